@@ -1,0 +1,1 @@
+"""Autoregressive models for time series with gaps and heavy tails."""

@@ -1,0 +1,1 @@
+"""Estimators: pure functions from one series to its parameters."""

@@ -1,0 +1,1 @@
+"""Fitting: check input, bucket shapes, chunk, shard and label results."""

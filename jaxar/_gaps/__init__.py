@@ -1,0 +1,1 @@
+"""Gaps: where values are missing, and the Gaussian algebra over them."""

@@ -1,0 +1,1 @@
+"""Inference: what a model says about one series."""

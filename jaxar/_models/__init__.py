@@ -1,0 +1,1 @@
+"""Models: the autoregression, its innovation families, simulation and second-order theory."""

@@ -1,0 +1,53 @@
+"""How a fit ended."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """How a fit ended. Pure functions return the integer, and `message` says what to do next.
+
+    Codes under 10 come with estimates, the others with NaN. Saved fits hold these numbers.
+    """
+
+    CONVERGED = 0
+    NU_AT_BOUND = 1
+    NOT_CONVERGED = 2
+    COMPONENT_AT_BOUND = 3
+    ALL_MISSING = 10
+    TOO_SHORT = 11
+    CONSTANT = 12
+    INFINITE = 13
+    NOT_NUMERIC = 14
+    TIES = 15
+    DETERMINISTIC = 16
+    NUMERICAL_FAILURE = 17
+    NOT_POSITIVE = 18
+
+    @property
+    def message(self) -> str:
+        """The cause in words, and the way out."""
+        return _MESSAGES[self]
+
+
+FIRST_FAILURE = Status.ALL_MISSING
+
+_MESSAGES = {
+    Status.CONVERGED: "converged",
+    Status.NU_AT_BOUND: "converged with nu at its bound; at the upper one, family 'gaussian' fits as well",
+    Status.NOT_CONVERGED: "not settled at the iteration limit; allow more iterations or fit a simpler model",
+    Status.COMPONENT_AT_BOUND: "a component is held at its least weight or scale; fit fewer components",
+    Status.ALL_MISSING: "all values are missing",
+    Status.TOO_SHORT: "too few observed values for this model; lower the order or supply more data",
+    Status.CONSTANT: "all observed values are equal (a constant series), so there is nothing to fit",
+    Status.INFINITE: "it holds infinite values; replace them with NaN to treat them as missing",
+    Status.NOT_NUMERIC: "it holds text or other values that are not real numbers; write gaps as NaN",
+    Status.TIES: (
+        "many exact ties (stale prices, rounded readings) drive sigma2 to 0 under a t likelihood; "
+        "mark repeats as missing, fix nu at a larger value, or use family 'gaussian'"
+    ),
+    Status.DETERMINISTIC: (
+        "it follows an exact linear recursion (a straight line, say), so sigma2 is 0; there is no noise to model"
+    ),
+    Status.NUMERICAL_FAILURE: "the arithmetic broke down; use float64, transform the series or lower the order",
+    Status.NOT_POSITIVE: "it holds a value that is zero or negative, which has no logarithm; drop the transform",
+}
