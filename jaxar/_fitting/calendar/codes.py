@@ -1,0 +1,39 @@
+"""Numbers that spell dates, such as 20240131, 202401 and 2024.01, whose differences mean nothing."""
+
+import numpy as np
+import pandas as pd
+
+
+def decode(labels: pd.Index) -> pd.DatetimeIndex | None:
+    """The dates that numeric labels spell, or None if they are plain numbers."""
+    values = labels.to_numpy(float)
+    if not len(values) or not 1600 <= values.min() <= values.max() < 2200_00_00:
+        return None
+    digits = values * _scale(labels)
+    if np.abs(digits - np.rint(digits)).max() > 1e-3:
+        return None
+    digits = np.rint(digits).astype(np.int64)
+    if _scale(labels) > 1:
+        digits += 1
+    # Within one year, 2024.01 and 2024.02 are as likely to be hundredths.
+    if digits.min() < 1600_00_00 or (values[0] < 10_000 and np.ptp(digits // 10_000) == 0):
+        return None
+    if not np.isin(digits // 100 % 100, range(1, 13)).all() or not np.isin(digits % 100, range(1, 32)).all():
+        return None
+    dates = pd.DatetimeIndex(pd.to_datetime(digits.astype(str), format="%Y%m%d", errors="coerce"))
+    return None if dates.hasnans else dates
+
+
+def encode(dates: pd.Index, like: pd.Index) -> pd.Index:
+    """Dates spelled as the labels of `like` are."""
+    digits = pd.DatetimeIndex(dates).strftime("%Y%m%d").to_numpy().astype(np.int64)
+    scale = _scale(like)
+    if scale == 10_000:
+        return pd.Index(digits // 100 / 100)
+    return pd.Index(digits // scale).astype(like.dtype)
+
+
+def _scale(labels: pd.Index) -> int:
+    """The factor that brings a label to eight digits."""
+    first = labels.to_numpy()[0]
+    return 10_000 if first < 10_000 else 100 if first < 1_000_000 else 1
