@@ -22,6 +22,7 @@ class Status(enum.IntEnum):
     DETERMINISTIC = 16
     NUMERICAL_FAILURE = 17
     NOT_POSITIVE = 18
+    LAYOUT_TOO_SMALL = 19
 
     @property
     def message(self) -> str:
@@ -50,4 +51,5 @@ _MESSAGES = {
     ),
     Status.NUMERICAL_FAILURE: "the arithmetic broke down; use float64, transform the series or lower the order",
     Status.NOT_POSITIVE: "it holds a value that is zero or negative, which has no logarithm; drop the transform",
+    Status.LAYOUT_TOO_SMALL: "the layout has no room for these gaps; make it with jaxar.layout_of(y, order)",
 }

@@ -1,0 +1,64 @@
+"""Stochastic approximation: the running average, its step size, and when to stop.
+
+Distances are in standard errors, as the inverse curvature gives them.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxar._estimators.maximization import Matrix, Statistics, Vector, times
+
+Scalar = Float[Array, ""]
+
+
+def approximate(curvature: Matrix, fresh: Statistics, gain: Scalar) -> Statistics:
+    """Equation 8 of Liu et al., AR(p), with step size `gain` (gamma).
+
+    The last M-step left the averaged score at zero, so only the curvature has a past to keep.
+    """
+    return Statistics(gain * fresh.score, curvature + gain * (fresh.curvature - curvature))
+
+
+class Monitor(NamedTuple):
+    """Running averages that tell a trend in the iterates from their Monte Carlo noise."""
+
+    averaged: Scalar
+    """How many steps are being averaged. It grows while noise dominates, and shrinks while a trend does."""
+    trend: Vector
+    scatter: Float[Array, "chains coordinates"]
+    """Each chain's averaged departure from the common score, which reflects its autocorrelation too."""
+    noise: Vector
+    """The Monte Carlo variance of each coordinate, per unit of gain."""
+    drift: Scalar
+    error: Scalar
+    """The largest Monte Carlo error of any coordinate."""
+    steady: Bool[Array, ""]
+    """Whether the drift is no more than the noise explains."""
+
+    @classmethod
+    def start(cls, chains: int, like: Vector) -> "Monitor":
+        zeros, zero = jnp.zeros_like(like), jnp.zeros((), like.dtype)
+        return cls(zero, zeros, jnp.tile(zeros, (chains, 1)), zeros, zero, zero, jnp.array(False))
+
+    def gain(self) -> Scalar:
+        # With 1/n, directions in which EM is slow would never forget their start.
+        return 2 / (self.averaged + 2)
+
+    def update(
+        self, score: Vector, scatter: Float[Array, "chains coordinates"], inverse: Matrix, gain: Scalar, floor: float
+    ) -> "Monitor":
+        """Take in one step. The squares of `scatter` sum to the score's variance; drift under `floor` is none."""
+        variances = jnp.diagonal(inverse)
+        per_variance = jnp.where(variances > 0, 1 / variances, 0)
+        trend = self.trend + gain * (score - self.trend)
+        scatter = self.scatter + gain * (scatter - self.scatter)
+        fresh = jnp.square(times(scatter, inverse)).sum(0) * per_variance / gain
+        noise = self.noise + jnp.minimum(gain, 0.5) * (fresh - self.noise)
+        drift = (jnp.square(times(inverse, trend)) * per_variance).sum()
+        steady = drift <= 4 * gain * noise.sum() + floor**2
+        # A score that turns against the trend has overshot, and calls for shorter steps as noise does.
+        onward = (score * times(inverse, self.trend)).sum() >= 0
+        averaged = jnp.maximum(self.averaged + jnp.where(onward & ~steady, -1, 1), 0)
+        return Monitor(averaged, trend, scatter, noise, jnp.sqrt(drift), jnp.sqrt(gain * noise.max()), steady)

@@ -1,0 +1,127 @@
+"""The Gibbs kernel: swap weights, draw the missing values given the weights, then the weights given them."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from jaxar._estimators.swap import swap
+from jaxar._gaps import banded
+from jaxar._gaps.layout import Layout
+from jaxar._gaps.windows import Gaps, PerRow, Rows, Series, find_gaps, layout_of
+from jaxar._models.ar import AR, cast
+from jaxar._models.family import Latent
+from jaxar._models.noise import Noise
+from jaxar._models.simulation import as_series
+
+
+class Chain(NamedTuple):
+    """One draw of everything hidden in the rows."""
+
+    fill: PerRow
+    """The missing values, less their placeholders."""
+    latent: Latent
+
+
+class Sweep(NamedTuple):
+    """The Gaussian step of one sweep, from which estimators take averages with less noise than the draw's."""
+
+    latent: Latent
+    factor: banded.Factor
+    mean: PerRow
+    deviation: PerRow
+    gram: Float[Array, "*lanes regressors regressors"]
+    swapped: Bool[Array, "*lanes rows"]
+
+
+def gaussian_terms(model: AR, rows: Rows, chain: Chain) -> tuple[PerRow, PerRow]:
+    """Each row's precision and residual, given its latent."""
+    mean, precision = model.innovations.given(chain.latent)
+    residuals = rows.innovations(model, chain.fill) - mean
+    return jnp.where(rows.scored, precision, rows.prior), jnp.where(rows.scored, residuals, chain.fill)
+
+
+def start_chain(noise: Noise, model: AR, rows: Rows) -> Chain:
+    """A draw from the Gaussian law with the model's bulk variance, and latents to suit it."""
+
+    def lane(rows: Rows) -> Chain:
+        for_values, for_latent = noise.at(rows.times).split(2)
+        family, empty = model.innovations, jnp.zeros_like(rows.prior)
+        precision = jnp.where(rows.scored, 1 / family.bulk_variance(), rows.prior)
+        residuals = jnp.where(rows.scored, rows.innovations(model, empty) - family.mean(), 0)
+        factor, _ = banded.eliminate(model.phi, rows, precision, residuals)
+        fill = banded.substitute(factor, factor.offset + jnp.sqrt(factor.variance) * for_values.normal())
+        informed = ~rows.missing | (factor.future > 0)
+        return Chain(fill, family.draw(for_latent, rows.innovations(model, fill), informed))
+
+    return jax.vmap(lane)(rows)
+
+
+def sweep(noise: Noise, model: AR, rows: Rows, chain: Chain, *regressors: PerRow) -> tuple[Chain, Sweep]:
+    """One pass of the kernel over every lane."""
+
+    def lane(rows: Rows, chain: Chain, *regressors: PerRow) -> tuple[Chain, Sweep]:
+        for_swap, for_values, for_latent = noise.at(rows.times).split(3)
+        latent, swapped = swap(for_swap, model, rows, chain.fill, chain.latent)
+        terms = gaussian_terms(model, rows, Chain(chain.fill, latent))
+        factor, gram = banded.eliminate(model.phi, rows, *terms, *regressors)
+        mean = chain.fill + banded.substitute(factor, factor.offset)
+        deviation = banded.deviations(factor, for_values.normal())
+        fill = mean + deviation
+        redrawn = model.innovations.redraw(for_latent, rows.innovations(model, fill), latent)
+        return Chain(fill, redrawn), Sweep(latent, factor, mean, deviation, gram, swapped)
+
+    return jax.vmap(lane)(rows, chain, *regressors)
+
+
+class State(eqx.Module):
+    """One Markov chain over the missing values of a series and the weights of their windows."""
+
+    _gaps: Gaps
+    _chain: Chain
+    _y: Series
+
+    @property
+    def series(self) -> Series:
+        """The series with the current draw in its gaps. Leading and trailing gaps stay NaN."""
+        drawn = self._gaps.unpack(self._gaps.rows.window[0] + self._chain.fill, self._y)
+        return jnp.where(jnp.isnan(self._y) & self._gaps.fits, drawn, self._y)
+
+    @property
+    def weights(self) -> Series:
+        """The current weight (tau) of each window that touches a gap, and NaN for the others."""
+        weights = jnp.where(self._gaps.rows.scored, self._chain.latent.weights, jnp.nan)
+        return self._gaps.unpack(weights, jnp.full_like(self._y, jnp.nan))
+
+
+class Info(NamedTuple):
+    """What happened in one step."""
+
+    swapped: Float[Array, ""]
+    """The share of the sampled weights that the Metropolis move changed."""
+
+
+def init(
+    key: PRNGKeyArray, model: AR, y: ArrayLike, *, series: ArrayLike | None = None, layout: Layout | None = None
+) -> State:
+    """Start a chain for the gaps of `y`, at the values that `series` has there if it is given."""
+    layout = layout or layout_of(y, model.order)
+    y = as_series(y)
+    model, gaps, noise = cast(model, y.dtype), find_gaps(y, model.order, layout), Noise.of(key)
+    rows = gaps.rows
+    if series is None:
+        return State(gaps, start_chain(noise, model, rows), y)
+    fill = jnp.where(rows.missing, jnp.asarray(series, y.dtype)[rows.times] - rows.window[0], 0)
+    latent = model.innovations.draw(noise.at(rows.times), rows.innovations(model, fill), rows.scored)
+    return State(gaps, Chain(fill, latent), y)
+
+
+def step(key: PRNGKeyArray, state: State, model: AR) -> tuple[State, Info]:
+    """One sweep, which leaves the law of the missing values given the observed ones unchanged."""
+    rows = state._gaps.rows
+    chain, info = sweep(Noise.of(key), cast(model, state._y.dtype), rows, state._chain)
+    share = info.swapped.sum(dtype=state._y.dtype) / jnp.maximum(rows.scored.sum(), 1)
+    return State(state._gaps, chain, state._y), Info(share)

@@ -1,0 +1,141 @@
+"""The sufficient statistics and the M-step.
+
+The expected complete log-likelihood Q is quadratic in the intercept and phi. It is kept as its score
+and curvature at the current model, rather than as raw sums of squares, so the closed form (equations
+16 and 17 of Liu et al., AR(p)) gives a correction to the model and rounding does not build up.
+The family's parameters take the same form, which makes their step Fisher scoring on the t likelihood.
+
+The *coordinates* are the intercept, the coefficients of y[t-1] and of the differences between
+successive lags, and then the family's own. Lags of a price are nearly collinear; their differences are not.
+"""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import block_diag
+from jax.scipy.special import digamma
+from jaxtyping import Array, Bool, Float
+
+from jaxar._gaps.windows import filtered
+from jaxar._models import student
+from jaxar._models.ar import AR
+
+Vector = Float[Array, " coordinates"]
+Matrix = Float[Array, "coordinates coordinates"]
+Selection = Bool[Array, " coordinates"]
+Values = Float[Array, "..."]
+
+_LONGEST_PHI_STEP = 0.5
+
+
+class Statistics(NamedTuple):
+    """The score and the curvature (the negative Hessian) of Q."""
+
+    score: Vector
+    curvature: Matrix
+
+    def beside(self, other: "Statistics") -> "Statistics":
+        return Statistics(jnp.concatenate([self.score, other.score]), block_diag(self.curvature, other.curvature))
+
+
+def times(matrix: Array, other: Array) -> Array:
+    return jnp.matmul(matrix, other, precision="highest")
+
+
+def regressors(window: list[Values]) -> list[Values]:
+    lags = window[1:]
+    return [jnp.ones_like(window[0]), *lags[:1], *(older - newer for newer, older in pairwise(lags))]
+
+
+def moved(model: AR, step: Vector) -> AR:
+    """The model after a step in its coordinates."""
+    in_lags = step[1 : model.order + 1]
+    phi = model.phi + in_lags - jnp.pad(in_lags, (0, 1))[1:]
+    return AR(model.intercept + step[0], phi, model.innovations.moved(step[model.order + 1 :]))
+
+
+def regression_statistics(window: list[Values], precision: Values, pull: Values) -> Statistics:
+    design = jnp.stack([column.ravel() for column in regressors(window)])
+    sums = times(design, jnp.concatenate([pull.reshape(1, -1), design * precision.ravel()]).T)
+    return Statistics(sums[:, 0], sums[:, 1:])
+
+
+def window_statistics(model: AR, window: list[Values], counted: Bool[Array, "..."]) -> Statistics:
+    """The statistics of fully known windows, with the latents integrated out in closed form."""
+    innovations = jnp.where(counted, filtered(model.phi, window) - model.intercept, 0)
+    precision, pull = model.innovations.expected_weights(innovations)
+    regression = regression_statistics(window, counted * precision, counted * pull)
+    return regression.beside(Statistics(*model.innovations.statistics(innovations, counted, counted)))
+
+
+def invert(curvature: Matrix, free: Selection) -> tuple[Matrix, Float[Array, ""]]:
+    """The inverse among the free coordinates, with zeros elsewhere, and the least relative pivot.
+
+    Gauss-Jordan sweeps in plain arithmetic run on any device and across a batch. A pivot lost to
+    rounding is replaced by a small one, which shortens that step and leaves its fixed point alone.
+    """
+    diagonal = jnp.diagonal(curvature)
+    usable = free & (diagonal > 0)
+    unit = jnp.where(usable, lax.rsqrt(jnp.where(usable, diagonal, 1)), 0)
+    index = jnp.arange(len(unit))
+    scaled = jnp.where(index[:, None] == index, 1, jnp.clip(curvature * jnp.outer(unit, unit), -1, 1))
+    floor = 16 * jnp.finfo(unit.dtype).eps
+
+    def sweep(k: int, carry: tuple[Matrix, Array]) -> tuple[Matrix, Array]:
+        matrix, least = carry
+        pivot = jnp.maximum(jnp.abs(matrix[k, k]), floor)
+        column, here = jnp.where(index == k, -1, matrix[k]), index == k
+        cleared = jnp.where(here[:, None] | here, 0, matrix)
+        return cleared - jnp.outer(column, column) / pivot, jnp.minimum(least, matrix[k, k])
+
+    swept, least = lax.fori_loop(0, len(unit), sweep, (scaled, (usable == free).all().astype(unit.dtype)))
+    return -swept * jnp.outer(unit, unit), least
+
+
+def room(model: AR, observations: Array) -> tuple[Vector, Vector]:
+    """How far each coordinate may move down and up."""
+    down, up = model.innovations.room(observations.astype(model.phi.dtype), model.order + 1)
+    before = (model.order + 1, 0)
+    return jnp.pad(down, before, constant_values=-jnp.inf), jnp.pad(up, before, constant_values=jnp.inf)
+
+
+def at_bound(model: AR, free: Selection, observations: Array, slack: float = 1e-5) -> Selection:
+    down, up = room(model, observations)
+    return free & ((down > -slack) | (up < slack))
+
+
+def maximize(model: AR, statistics: Statistics, free: Selection, observations: Array) -> tuple[AR, Matrix]:
+    """The M-step, within the family's bounds. Also returns the inverse curvature off those bounds."""
+    score, curvature = statistics
+    down, up = (jnp.where(free, limit, 0) for limit in room(model, observations))
+    wanted = times(invert(curvature, free)[0], score)
+    stopped = (wanted < down) | (wanted > up)
+    held = jnp.where(stopped, jnp.clip(wanted, down, up), 0)
+    inverse, _ = invert(curvature, free & ~stopped)
+    step = jnp.clip(held + times(inverse, score - times(curvature, held)), down, up)
+
+    # Far from the peak the quadratic is a poor guide.
+    regression, family = step[: model.order + 1], step[model.order + 1 :]
+    regression /= jnp.maximum(jnp.abs(regression[1:]).max(initial=0) / _LONGEST_PHI_STEP, 1)
+    family /= jnp.maximum(model.innovations.step_size(family), 1)
+    return moved(model, jnp.concatenate([regression, family])), inverse
+
+
+def maximize_as_published(model: AR, statistics: Statistics, free: Selection, windows: Array) -> AR:
+    """Equations 16 to 19 of Liu et al., AR(p), for t innovations, written in terms of the score."""
+    size, nu = model.order + 1, model.innovations.nu  # pyright: ignore[reportAttributeAccessIssue]
+    score, (in_scale, in_tail) = statistics.score[:size], statistics.score[size:]
+    regression = times(invert(statistics.curvature[:size, :size], free[:size])[0], score)
+    variance_ratio = 1 + (2 * in_scale - (regression * score).sum()) / windows
+
+    def excess(nu: Array) -> Array:
+        return jnp.log(nu / 2) - digamma(nu / 2)
+
+    # excess(nu) is close to 1/nu, so rescaling by the miss is a fast fixed-point iteration.
+    wanted = jnp.maximum(excess(nu) + 2 * in_tail / (nu * (nu + 1) * windows), 1e-3)
+    solved = lax.fori_loop(0, 16, lambda _, guess: guess * excess(guess) / wanted, nu)
+    tail = student.to_tail(jnp.clip(solved, student.NU_MIN, student.NU_MAX)) - student.to_tail(nu)
+    family = jnp.stack([jnp.log(jnp.maximum(variance_ratio, 1e-6)), tail])
+    return moved(model, jnp.concatenate([regression, jnp.where(free[size:], family, 0)]))

@@ -1,0 +1,140 @@
+"""Where SAEM starts: the fit to the complete windows, or Gaussian EM when those are too few."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+from jaxar._estimators import em
+from jaxar._estimators.approximation import Monitor, approximate
+from jaxar._estimators.gibbs import start_chain
+from jaxar._estimators.maximization import (
+    Selection,
+    at_bound,
+    invert,
+    maximize,
+    moved,
+    regression_statistics,
+    times,
+    window_statistics,
+)
+from jaxar._estimators.problem import Problem
+from jaxar._gaps.windows import Series, filtered, lagged, typical
+from jaxar._models.ar import AR, cast
+from jaxar._models.noise import Noise
+
+Mask = Bool[Array, " time"]
+
+_EM_STEPS = 100
+_REWEIGHTINGS = 4
+# sigma over the geometric mean of |innovation|, for a moderate nu.
+_SIGMA_PER_TYPICAL = 1.6
+
+
+def _with_variance(problem: Problem, model: AR, variance: Array) -> AR:
+    """The regression of `model`, with the target's family at this bulk variance."""
+    family = cast(problem.target.blank().innovations, variance.dtype).scaled(jnp.sqrt(variance))
+    intercept, family = family.absorb(model.intercept + model.innovations.mean())
+    return problem.constrain(AR(intercept, model.phi, family))
+
+
+def _gaussian(problem: Problem, wanted: Bool[Array, ""]) -> AR:
+    """A rough Gaussian EM fit, which takes no steps unless it is `wanted`."""
+    known = {name: value for name, value in problem.target.known.items() if name in ("intercept", "phi")}
+    problem = eqx.tree_at(lambda p: p.target.known, problem, known)
+
+    def going(carry: tuple[AR, Array, Array]) -> Array:
+        model, distance, steps = carry
+        alive = model.innovations.bulk_variance() > problem.least_variance
+        return wanted & alive & (distance > 0.01) & (steps < _EM_STEPS)
+
+    guess = em.first_guess(problem)
+    start = guess, jnp.ones_like(guess.intercept), 0
+    return lax.while_loop(going, lambda carry: (*em.update(carry[0], problem), carry[2] + 1), start)[0]
+
+
+def _reweighted(problem: Problem, model: AR, series: Series, counted: Mask, free: Selection) -> AR:
+    """Robust least squares that measures its scale afresh at each step, so it can start anywhere."""
+    window, size = lagged(series, model.order), model.order + 1
+
+    def residuals(model: AR) -> tuple[Series, Array]:
+        values = jnp.where(counted, filtered(model.phi, window) - model.intercept - model.innovations.mean(), 0)
+        variance = jnp.square(_SIGMA_PER_TYPICAL * typical(values, counted))
+        return values, jnp.maximum(jnp.where((values != 0).any(), variance, 0), problem.least_variance / 2)
+
+    def step(_: int, model: AR) -> AR:
+        values, variance = residuals(model)
+        weights = counted / (3 * variance + jnp.square(values)) * variance
+        score, curvature = regression_statistics(window, weights, weights * values)
+        # A mixture holds its intercept at 0 only after `_with_variance` has moved it into the locations.
+        movable = free[:size].at[0].set(free[:size].any() & ("intercept" not in problem.target.known) | free[0])
+        return moved(model, jnp.pad(times(invert(curvature, movable)[0], score), (0, len(free) - size)))
+
+    model = lax.fori_loop(0, _REWEIGHTINGS, step, model)
+    return _with_variance(problem, model, residuals(model)[1])
+
+
+def _climb(problem: Problem, model: AR, series: Series, counted: Mask, free: Selection, within: float, limit: int) -> AR:
+    """Maximise the likelihood of the counted windows, to `within` that many standard errors."""
+    window = lagged(series, model.order)
+
+    def step(carry: tuple[AR, Monitor, Array]) -> tuple[AR, Monitor, Array]:
+        model, monitor, steps = carry
+        fresh, gain = window_statistics(model, window, counted), monitor.gain()
+        model, inverse = maximize(model, approximate(fresh.curvature, fresh, gain), free, counted.sum())
+        return model, monitor.update(fresh.score, monitor.scatter, inverse, gain, within), steps + 1
+
+    def going(carry: tuple[AR, Monitor, Array]) -> Array:
+        model, monitor, steps = carry
+        return ~monitor.steady & (steps < limit) & (model.innovations.bulk_variance() > problem.least_variance)
+
+    return lax.while_loop(going, step, (model, Monitor.start(1, free.astype(series.dtype)), 0))[0]
+
+
+def _best_start(noise: Noise, problem: Problem, model: AR, series: Series, counted: Mask, free: Selection) -> AR:
+    window = lagged(series, model.order)
+    starts = model.innovations.starts(noise, filtered(model.phi, window) - model.intercept, counted)
+    if starts is None:
+        return _climb(problem, model, series, counted, free, within=0.5, limit=12)
+
+    def attempt(start: AR) -> tuple[AR, Array]:
+        fitted = _climb(problem, problem.constrain(start), series, counted, free, within=0.03, limit=150)
+        densities = fitted.innovations.log_density(filtered(fitted.phi, window) - fitted.intercept)
+        return fitted, jnp.nan_to_num(jnp.where(counted, densities, 0).sum(), nan=-jnp.inf)
+
+    fitted, heights = jax.vmap(lambda family: attempt(AR(model.intercept, model.phi, family)))(starts)
+    # A component pressed against its least weight or scale has found a few points, not a peak.
+    spurious = jax.vmap(lambda model: collapsing(problem, model, counted.sum()))(fitted)
+    best = jnp.where(spurious & ~spurious.all(), -jnp.inf, heights).argmax()
+    return jax.tree.map(lambda leaf: leaf[best], fitted)
+
+
+def collapsing(problem: Problem, model: AR, observations: Array) -> Bool[Array, ""]:
+    """Whether a parameter other than nu is at a bound."""
+    others = jnp.array([True] * (model.order + 1) + [name != "nu" for name in model.innovations.coordinate_names()])
+    return at_bound(model, others & problem.target.free(), observations, slack=0.05).any()
+
+
+def start(noise: Noise, problem: Problem, dense: bool, gaussian: bool) -> AR:
+    """The first model, in standard units. `gaussian` asks for the papers' start."""
+    target, gaps = problem.target, problem.gaps
+    if target.init is not None:
+        return problem.constrain(problem.units.model(target.init))
+    if gaussian:
+        model = _gaussian(problem, jnp.array(True))
+        return _with_variance(problem, model, model.innovations.bulk_variance())
+
+    for_fill, for_starts = noise.split(2)
+    model = problem.constrain(cast(target.blank(), gaps.filled.dtype))
+    series, counted, free = gaps.filled, gaps.complete, jnp.asarray(target.free())
+    if not dense:
+        # Keep EM's regression, and fit the family to the innovations of one Gaussian imputation.
+        sparse = gaps.complete.sum() < target.least_windows()
+        rough = _gaussian(problem, sparse)
+        drawn = gaps.unpack(gaps.rows.window[0] + start_chain(for_fill, rough, gaps.rows).fill, series)
+        fallback = _with_variance(problem, rough, rough.innovations.bulk_variance()), drawn, gaps.scored
+        model, series, counted = jax.tree.map(lambda a, b: jnp.where(sparse, a, b), fallback, (model, series, counted))
+        free &= ~sparse | (jnp.arange(len(free)) > target.order)
+    model = _reweighted(problem, model, series, counted, free)
+    return _best_start(for_starts, problem, model, series, counted, free)

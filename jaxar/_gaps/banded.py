@@ -1,0 +1,143 @@
+"""The Gaussian law of the missing values, given each innovation's mean and precision.
+
+Their precision matrix is banded. `eliminate` factors it as LDLᵀ from the last row to the first, which
+leaves each missing value's law given the p values before it; a forward pass then gives draws, means,
+variances or the likelihood. In this direction no pivot is smaller than its own row's precision, so
+neither a long gap, an explosive model nor a weight of 1e-20 can break it.
+
+Everything here is for one lane, and solves for the *change* to the fill at which the residuals were taken.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxar._gaps.windows import Rows, filtered, lagged
+
+Scalar = Float[Array, ""]
+PerRow = Float[Array, " rows"]
+Lags = Float[Array, " lags"]
+
+
+class Message(NamedTuple):
+    """What later rows say of the last p values x: a cost of ½ xᵀ·precision·x − pullᵀ·x for each column."""
+
+    precision: Float[Array, "lags lags"]
+    pull: Float[Array, "lags columns"]
+
+    @classmethod
+    def blank(cls, phi: Lags, columns: int) -> "Message":
+        return cls(jnp.zeros((len(phi), len(phi)), phi.dtype), jnp.zeros((len(phi), columns), phi.dtype))
+
+
+class Factor(NamedTuple):
+    """Each row's value is N(gainᵀ·(the p before it) + offset, variance), which is 0 if it is observed."""
+
+    gain: Float[Array, "*rows lags"]
+    offset: Float[Array, "*rows"]
+    variance: Float[Array, "*rows"]
+    future: Float[Array, "*rows"]
+    """The precision that later rows alone give the value."""
+
+
+def as_lags(phi: Float[Array, " order"]) -> Lags:
+    """Order 0 runs as order 1 with a zero coefficient."""
+    return phi if len(phi) else jnp.zeros(1, phi.dtype)
+
+
+def push(value: Scalar, lags: Lags) -> Lags:
+    return jnp.concatenate([value[None], lags[:-1]])
+
+
+def _older(values: Array, axes: int = 1) -> Array:
+    """Drop the newest lag, and add an oldest one about which nothing is known."""
+    return jnp.pad(values[(slice(1, None),) * axes], [(0, 1)] * axes + [(0, 0)] * (values.ndim - axes))
+
+
+def absorb(
+    message: Message, phi: Lags, missing: Bool[Array, ""], precision: Scalar, residuals: Float[Array, " columns"]
+) -> tuple[Message, Factor, tuple[Float[Array, "columns columns"], Float[Array, "columns columns"]]]:
+    """Add one row to the message, and integrate its value out if that is missing.
+
+    Also returns what the row adds to, and what integrating takes from, the weighted sums of squares.
+    """
+    future, coupling, pull = jnp.maximum(message.precision[0, 0], 0), _older(message.precision[0]), message.pull[0]
+    variance = jnp.where(missing, 1 / (precision + future), 0)
+    own = precision * variance
+    kept = jnp.where(missing, own * future, precision)
+    gain = own * phi - variance * coupling
+    offset = variance * pull - own * residuals
+
+    earlier = Message(
+        _older(message.precision, 2) + jnp.outer(coupling, gain) + jnp.outer(phi, kept * phi + own * coupling),
+        _older(message.pull) - jnp.outer(coupling, offset) + jnp.outer(phi, kept * residuals + own * pull),
+    )
+    added = jnp.outer(residuals, kept * residuals + own * pull) + own * jnp.outer(pull, residuals)
+    return earlier, Factor(gain, offset[0], variance, future), (added, variance * jnp.outer(pull, pull))
+
+
+def eliminate(
+    phi: Float[Array, " order"], rows: Rows, precision: PerRow, residuals: PerRow, *regressors: PerRow
+) -> tuple[Factor, Float[Array, "regressors regressors"]]:
+    """Factor the precision matrix in O(rows·p²).
+
+    Also returns the weighted Gram matrix of the regressors, less what the missing values could mimic.
+    """
+    phi = as_lags(phi)
+    # Rounding must not take more from the Gram matrix than was put in.
+    safety = 1 - 64 * jnp.finfo(phi.dtype).eps
+
+    def step(carry: tuple[Message, Array], row: tuple[Array, ...]) -> tuple[tuple[Message, Array], Factor]:
+        scored, missing, weight, *columns = row
+        message, factor, (added, taken) = absorb(carry[0], scored * phi, missing, weight, jnp.stack(columns))
+        return (message, carry[1] + (added - safety * taken)[1:, 1:]), factor
+
+    start = Message.blank(phi, 1 + len(regressors)), jnp.zeros((len(regressors),) * 2, phi.dtype)
+    (_, gram), factor = lax.scan(step, start, (rows.scored, rows.missing, precision, residuals, *regressors), reverse=True)
+    return factor, gram
+
+
+def substitute(factor: Factor, drive: PerRow) -> PerRow:
+    """The forward pass. Driven by `factor.offset` it gives the means."""
+
+    def step(lags: Lags, row: tuple[Array, Array]) -> tuple[Lags, Scalar]:
+        value = (row[0] * lags).sum() + row[1]
+        return push(value, lags), value
+
+    return lax.scan(step, jnp.zeros_like(factor.gain[0]), (factor.gain, drive))[1]
+
+
+def deviations(factor: Factor, normals: PerRow) -> PerRow:
+    """A draw, less its mean."""
+    return substitute(factor, jnp.sqrt(factor.variance) * normals)
+
+
+def covariances(factor: Factor, rows: Rows) -> tuple[PerRow, Float[Array, "lags+1 lags+1"]]:
+    """Each value's variance, and the covariance of the windows summed over the scored rows."""
+
+    def step(carry: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple[Array, Array], Scalar]:
+        (lags, total), (gain, noise, scored) = carry, row
+        across = (lags * gain).sum(1)
+        variance = jnp.maximum((gain * across).sum(), 0) + noise
+        window = jnp.block([[variance[None, None], across[None]], [across[:, None], lags]])
+        return (window[:-1, :-1], total + scored * window), variance
+
+    size, dtype = factor.gain.shape[1], factor.gain.dtype
+    start = jnp.zeros((size, size), dtype), jnp.zeros((size + 1, size + 1), dtype)
+    (_, total), variances = lax.scan(step, start, (factor.gain, factor.variance, rows.scored))
+    return variances, total
+
+
+def residuals_after(phi: Float[Array, " order"], rows: Rows, residuals: PerRow, change: PerRow) -> PerRow:
+    return residuals + jnp.where(rows.scored, filtered(phi, lagged(change, len(phi))), change)
+
+
+def log_likelihoods(phi: Float[Array, " order"], rows: Rows, precision: PerRow, residuals: PerRow) -> PerRow:
+    """Terms that sum, over each group, to the log density of its observed values."""
+    factor, _ = eliminate(phi, rows, precision, residuals)
+    at_mean = residuals_after(phi, rows, residuals, substitute(factor, factor.offset))
+    terms = jnp.log(precision * jnp.where(rows.missing, factor.variance, 0.5 / math.pi)) - precision * at_mean**2
+    return 0.5 * jnp.where(rows.scored | rows.missing, terms, 0)

@@ -1,0 +1,59 @@
+"""The static shape that holds a series' gaps."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Integer
+
+_SHORTEST_LANE = 256
+_MOST_LANES = 64
+
+
+class Layout(NamedTuple):
+    """Room for the windows that touch a gap: `lanes` that run side by side, of `rows` windows each.
+
+    `dense` promises enough complete windows to start a fit from, which spares compiling the fallback.
+    A layout changes the cost of a computation and never its answer.
+    """
+
+    lanes: int
+    rows: int
+    dense: bool = False
+
+
+class Census(NamedTuple):
+    """For each series, the counts of windows that decide its layout."""
+
+    touched: Integer[np.ndarray, " series"]
+    longest_group: Integer[np.ndarray, " series"]
+    complete: Integer[np.ndarray, " series"]
+
+    @classmethod
+    def of(cls, missing: Bool[np.ndarray, "series time"], order: int, ends: bool = False) -> "Census":
+        """With `ends`, leading and trailing gaps count too."""
+        time = np.arange(missing.shape[1], dtype=np.int32)
+        start = np.where(ends, 0, missing.argmin(1))[:, None]
+        stop = (len(time) - np.where(ends, 0, missing[:, ::-1].argmin(1)))[:, None]
+        inside = (time >= start) & (time < stop) & ~missing.all(1, keepdims=True)
+        latest = np.maximum.accumulate(np.where(missing & inside, time, np.int32(-order - 2)), axis=1)
+        touched = inside & (time - latest <= order)
+        opens = touched.copy()
+        opens[:, 1:] &= time[1:] - latest[:, :-1] > order
+        opened = np.maximum.accumulate(time * opens, axis=1)
+        complete = inside & ~touched & (time >= start + order)
+        return cls(touched.sum(1), ((time - opened + 1) * touched).max(1), complete.sum(1))
+
+    def lanes(self) -> Integer[np.ndarray, " series"]:
+        """A power of 4. Lanes are cut between groups, so each must be long against the longest group."""
+        fit = np.clip(self.touched // np.maximum(_SHORTEST_LANE, 3 * self.longest_group), 1, _MOST_LANES)
+        return 4 ** (np.log2(fit) // 2).astype(int)
+
+    def rows(self, lanes: Integer[np.ndarray, " series"] | int) -> Integer[np.ndarray, " series"]:
+        spill = np.where(np.equal(lanes, 1), 0, self.longest_group)
+        return np.maximum(-(-self.touched // lanes) + spill, 1)
+
+
+def round_up(size: int, steps_per_doubling: int = 4) -> int:
+    """The next of a few sizes, so that similar data shares compiled code."""
+    unit = max(2 ** (int(size - 1).bit_length() - 1) // steps_per_doubling, 8) if size > 1 else 8
+    return -(-max(size, 1) // unit) * unit

@@ -1,0 +1,179 @@
+"""Where the gaps are.
+
+The window at time t is (y[t], …, y[t-p]). Those without a gap are *complete*. The others are packed,
+in time order, into *rows*. Every missing value opens a row and is followed by its p successors, so a
+missing value at lag k of a window always sits k rows back, and the packed rows obey the same
+recursion as the series. A *group* is a run of rows that shares missing values; given the
+parameters, groups are independent (Lemma 2 of Liu et al., AR(p)).
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Integer
+
+from jaxar._gaps.layout import Census, Layout, round_up
+from jaxar._models.ar import AR
+
+Series = Float[Array, " time"]
+PerRow = Float[Array, "*lanes rows"]
+
+# The prior of a missing value that the likelihood conditions on is this many typical steps wide.
+_PRIOR_STEPS = 4.0
+
+
+def lagged(values: Float[Array, "*lanes time"], order: int) -> list[Float[Array, "*lanes time"]]:
+    """The values at lags 0 to `order`, with zeros before the start."""
+    length = values.shape[-1]
+    padded = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(order, 0)])
+    return [padded[..., order - lag : order - lag + length] for lag in range(order + 1)]
+
+
+def filtered(phi: Float[Array, " order"], window: list[Array]) -> Array:
+    """The newest value of each window, less what the lags predict."""
+    return window[0] - sum(phi[lag] * values for lag, values in enumerate(window[1:]))
+
+
+def typical(values: Float[Array, "..."], counted: Bool[Array, "..."]) -> Float[Array, ""]:
+    """The geometric mean of the nonzero magnitudes: a scale that exists under any tails, without a sort."""
+    counted = counted & (values != 0)
+    return jnp.exp(jnp.log(jnp.abs(jnp.where(counted, values, 1))).sum() / jnp.maximum(counted.sum(), 1))
+
+
+def carry_forward(y: Series) -> tuple[Series, Integer[Array, " time"]]:
+    """The series with each gap holding the value before it, and the time of that value."""
+    observed = ~jnp.isnan(y)
+    source = lax.cummax(jnp.where(observed, jnp.arange(len(y), dtype=jnp.int32), observed.argmax().astype(jnp.int32)))
+    return jnp.where(observed, y, 0)[source], source
+
+
+def typical_step(filled: Series) -> Float[Array, ""]:
+    steps = jnp.diff(filled)
+    return typical(steps, steps != 0)
+
+
+class Rows(NamedTuple):
+    """The windows that touch a gap. Rows past the last are padding: neither missing nor scored."""
+
+    times: Integer[Array, "*lanes rows"]
+    missing: Bool[Array, "*lanes rows"]
+    """Whether the window's newest value is missing."""
+    scored: Bool[Array, "*lanes rows"]
+    """Whether its innovation enters the likelihood, which is not so in the first p positions."""
+    prior: PerRow
+    """The precision of the prior of a value that is missing and not scored."""
+    group: Integer[Array, "*lanes rows"]
+    """The first row of the row's group."""
+    span: tuple[Integer[Array, "*lanes rows"], Integer[Array, "*lanes rows"]]
+    """The first scored row of the group, and the row after its last. An unscored row spans itself."""
+    window: list[PerRow]
+    """The values at lags 0 to p, with a placeholder for each missing one."""
+
+    def windows(self, fill: PerRow) -> list[PerRow]:
+        """The windows once `fill` is added to the placeholders."""
+        return [held + added for held, added in zip(self.window, lagged(fill, len(self.window) - 1), strict=True)]
+
+    def innovations(self, model: AR, fill: PerRow) -> PerRow:
+        return jnp.where(self.scored, filtered(model.phi, self.windows(fill)) - model.intercept, 0)
+
+
+class Gaps(eqx.Module):
+    """A series, split into complete windows and packed rows."""
+
+    filled: Series
+    """The series with a placeholder in each gap."""
+    complete: Bool[Array, " time"]
+    scored: Bool[Array, " time"]
+    """The observed values that the likelihood counts."""
+    rows: Rows
+    fits: Bool[Array, ""]
+    """False if the layout is too small for these gaps."""
+
+    def innovations(self, model: AR) -> Series:
+        """The innovations of the complete windows, and 0 elsewhere."""
+        return jnp.where(self.complete, filtered(model.phi, lagged(self.filled, model.order)) - model.intercept, 0)
+
+    def unpack(self, values: PerRow, elsewhere: Series) -> Series:
+        """Put the rows' values back at their times."""
+        return elsewhere.at[self.rows.times].set(values, mode="drop")
+
+
+def layout_of(y: ArrayLike, order: int, *, ends: bool = False) -> Layout:
+    """The smallest layout for a series or a batch of them, or one with room for any gaps if `y` is traced."""
+    if isinstance(y, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
+        return Layout(1, y.shape[-1])
+    missing = np.isnan(np.asarray(y, float))
+    census = Census.of(missing.reshape(-1, missing.shape[-1]), order, ends)
+    lanes = int(census.lanes().min())
+    return Layout(lanes, round_up(int(census.rows(lanes).max())))
+
+
+def find_gaps(
+    y: Series,
+    order: int,
+    layout: Layout,
+    *,
+    presample: int | None = None,
+    opening: tuple[Array, Array] | None = None,
+) -> Gaps:
+    """Split a series. Leading and trailing gaps carry no information and are left out.
+
+    The first `presample` positions (by default `order`) are conditioned on. One that is missing gets a
+    fixed normal prior about the value before it. A much wider prior would not be more neutral: it
+    would put a spike in the likelihood at phi[p-1] = 0.
+
+    `opening`, a mean and variance for the first values, brings the leading and trailing gaps in.
+    """
+    time = jnp.arange(len(y), dtype=jnp.int32)
+    observed = ~jnp.isnan(y)
+    filled, source = carry_forward(y)
+    variance = jnp.square(_PRIOR_STEPS * typical_step(filled)) * jnp.maximum(time - source, 1)
+    start, stop = source[0], source[-1] + 1
+    if opening is not None:
+        filled, variance = jnp.where(time < start, opening[0], filled), jnp.where(time < start, opening[1], variance)
+        start, stop = 0, len(y)
+    inside = (time >= start) & (time < stop)
+    missing = inside & ~observed
+    scored = inside & (time >= start + (order if presample is None else presample))
+
+    latest = lax.cummax(jnp.where(missing, time, -order - 2))
+    touched = inside & (time - latest <= order)
+    opens = missing & (time - jnp.pad(latest[:-1], (1, 0), constant_values=-order - 2) > order)
+    opened = lax.cummax(jnp.where(opens, time, 0))
+    closed = lax.cummin(jnp.where(jnp.pad((opens | ~touched)[1:], (0, 1), constant_values=True), time, len(y)), reverse=True)
+    times = _pack(touched, time - opened, layout)
+
+    def at_rows(values: Array, padding: float = 0) -> Array:
+        return values.at[times].get(mode="fill", fill_value=padding)
+
+    row = jnp.arange(layout.rows, dtype=jnp.int32)
+    first = jnp.where(scored, jnp.maximum(opened, scored.argmax().astype(jnp.int32)), time)
+    rows = Rows(
+        times=times,
+        missing=at_rows(missing),
+        scored=at_rows(scored),
+        prior=at_rows(1 / variance, 1),
+        group=row - at_rows(time - opened),
+        span=(row - at_rows(time - first), row + 1 + at_rows(jnp.where(scored, closed - time, 0))),
+        window=[at_rows(values) for values in lagged(filled, order)],
+    )
+    return Gaps(filled, scored & ~touched, scored & observed, rows, (times < len(y)).sum() == touched.sum())
+
+
+def _pack(
+    touched: Bool[Array, " time"], into_group: Integer[Array, " time"], layout: Layout
+) -> Integer[Array, "lanes rows"]:
+    """The time of each row, or T for padding. A group stays in the lane in which it begins."""
+    length = len(touched)
+    row = jnp.cumsum(touched, dtype=jnp.int32) - 1
+    lane = jnp.zeros_like(row)
+    if layout.lanes > 1:
+        lane = (row - into_group) // jnp.maximum(-(-(row[-1] + 1) // layout.lanes), 1)
+        row = row - jax.ops.segment_min(jnp.where(touched, row, length), lane, layout.lanes)[lane]
+    times = jnp.full((layout.lanes, layout.rows), length, jnp.int32)
+    return times.at[lane, jnp.where(touched, row, layout.rows)].set(jnp.arange(length, dtype=jnp.int32), mode="drop")

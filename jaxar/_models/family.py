@@ -1,0 +1,152 @@
+"""What the estimators need from a family of innovations."""
+
+import abc
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Integer, PRNGKeyArray
+
+from jaxar._models.noise import Noise
+
+Values = Float[Array, "..."]
+Mask = Bool[Array, "..."]
+Coordinates = Float[Array, " coordinates"]
+
+
+def as_parameter(value: Any) -> Any:
+    """JAX arrays stay as they are. Numbers become NumPy arrays, which keep float64 under any JAX setting."""
+    if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
+        array = jnp.asarray(value)
+        return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+    array = np.asarray(value)
+    if array.dtype.kind not in "fiu":
+        raise TypeError(f"a parameter must hold real numbers, not {value!r}")
+    return array if array.dtype.kind == "f" else array.astype(np.float64)
+
+
+def parameter() -> Any:
+    return eqx.field(converter=as_parameter)
+
+
+def check_positive(**parameters: Any) -> None:
+    """Plain numbers are checked when a model is built; JAX arrays may be traced, and are not."""
+    for name, value in parameters.items():
+        if isinstance(value, np.ndarray) and ((value <= 0) | np.isinf(value)).any():
+            raise ValueError(f"{name} must be positive and finite, not {value}")
+
+
+class Latent(NamedTuple):
+    """What makes an innovation Gaussian once it is known: its weight (tau), and its component if any."""
+
+    weights: Values
+    labels: Integer[Array, "..."] | None = None
+
+
+class Family(eqx.Module):
+    """A law of innovations that is Gaussian given a latent draw.
+
+    `log_density`, `cdf`, `sample`, `mean` and `variance` are public. The rest serves the estimators.
+    """
+
+    @abc.abstractmethod
+    def log_density(self, innovations: Values) -> Values:
+        """The log density at each innovation."""
+
+    @abc.abstractmethod
+    def cdf(self, innovations: Values) -> Values:
+        """The chance of an innovation at or below each of these."""
+
+    @abc.abstractmethod
+    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Values:
+        """Independent innovations."""
+
+    @abc.abstractmethod
+    def mean(self) -> Values:
+        """The mean, or the centre that it would have where the tails are too heavy for one."""
+
+    @abc.abstractmethod
+    def variance(self) -> Values:
+        """The variance, which is infinite for nu <= 2."""
+
+    @abc.abstractmethod
+    def bulk_variance(self) -> Values:
+        """The variance with every weight at 1: a finite measure of the squared scale."""
+
+    @abc.abstractmethod
+    def scaled(self, factor: Values) -> Self:
+        """The law of `factor` times the innovation."""
+
+    def absorb(self, intercept: Values) -> tuple[Values, Self]:
+        """Split a level between the intercept and the family, in the way that fits report it."""
+        return intercept, self
+
+    # Latent draws.
+
+    def neutral_latent(self, like: Values) -> Latent:
+        """A latent for each innovation from which a chain can start."""
+        return Latent(jnp.ones_like(like))
+
+    @abc.abstractmethod
+    def given(self, latent: Latent) -> tuple[Values, Values]:
+        """The mean and precision of each innovation, given its latent."""
+
+    @abc.abstractmethod
+    def draw(self, noise: Noise, innovations: Values, informed: Mask) -> Latent:
+        """Exact draws: given the innovation where `informed`, and from the prior elsewhere."""
+
+    @abc.abstractmethod
+    def redraw(self, noise: Noise, innovations: Values, latent: Latent) -> Latent:
+        """A loop-free move that leaves the law of the latents given the innovations unchanged."""
+
+    def propose(self, noise: Noise, latent: Latent, swapped: Latent, coin: Values) -> tuple[Latent, Values]:
+        """The Metropolis proposal, and its log prior and proposal ratio. `coin` is uniform, one per group."""
+        return swapped, jnp.zeros_like(latent.weights)
+
+    @abc.abstractmethod
+    def follow(self, latent: Latent) -> tuple[Latent, Values]:
+        """The latents and their log prior density, to be differentiated in the parameters."""
+
+    # Parameter updates, which are steps in a vector of unconstrained or box-bounded coordinates.
+
+    @abc.abstractmethod
+    def expected_weights(self, innovations: Values) -> tuple[Values, Values]:
+        """The expected precision of each innovation, and that of precision times (innovation - mean)."""
+
+    @abc.abstractmethod
+    def statistics(
+        self, innovations: Values, scored: Mask, observed: Mask
+    ) -> tuple[Coordinates, Float[Array, "coordinates coordinates"]]:
+        """The score of the `scored` innovations, and the curvature that the `observed` ones supply."""
+
+    @abc.abstractmethod
+    def coordinate_names(self) -> tuple[str, ...]:
+        """The parameter that each coordinate belongs to."""
+
+    @abc.abstractmethod
+    def moved(self, step: Coordinates) -> Self:
+        """The family after a step in its coordinates."""
+
+    @abc.abstractmethod
+    def room(self, observations: Values, regressors: int) -> tuple[Coordinates, Coordinates]:
+        """How far each coordinate may move down and up before it meets its bound."""
+
+    def step_size(self, step: Coordinates) -> Values:
+        """The length of a step, in units of the longest that is trusted."""
+        return jnp.abs(step).max() / 2
+
+    def redundant(self) -> Bool[np.ndarray, " coordinates"]:
+        """Coordinates that must be held for the others to be identified."""
+        return np.zeros(len(self.coordinate_names()), bool)
+
+    # Starting.
+
+    def starts(self, noise: Noise, innovations: Values, scored: Mask) -> Self | None:
+        """Starting points to try, stacked, where the likelihood has several peaks."""
+        return None
+
+    def canonical(self) -> Self:
+        """The same law, written in the one way that results use."""
+        return self

@@ -1,0 +1,104 @@
+"""Cheap random numbers, addressed by position.
+
+JAX's Threefry generator costs more on a CPU than the rest of a Gibbs sweep. Here a JAX key only
+seeds a hash of (stream, position). A draw therefore depends on the time point that it belongs to and
+not on the shape of the array, so padding, lanes and chunks never change a result.
+Variates have single precision, which no Monte Carlo average can tell from double.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Bool, Float, Integer, PRNGKeyArray, UInt32
+
+_GOLDEN = 0x9E3779B9
+
+
+def _mix(x: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
+    """MurmurHash3's finaliser: a bijection in which every input bit flips half of the output bits."""
+    x = (x ^ (x >> 16)) * np.uint32(0x85EBCA6B)
+    x = (x ^ (x >> 13)) * np.uint32(0xC2B2AE35)
+    return x ^ (x >> 16)
+
+
+class Noise(NamedTuple):
+    """A source of one independent variate per position. Drawing twice repeats it: `split` first."""
+
+    seed: UInt32[Array, "2"]
+    positions: Integer[Array, "..."]
+
+    @classmethod
+    def of(cls, key: PRNGKeyArray, positions: Integer[Array, "..."] | None = None) -> "Noise":
+        return cls(
+            jax.random.bits(key, (2,), jnp.uint32), jnp.zeros((), jnp.int32) if positions is None else positions
+        )
+
+    def at(self, positions: Integer[Array, "..."]) -> "Noise":
+        return Noise(self.seed, positions)
+
+    def fold(self, stream: int | Integer[Array, ""]) -> "Noise":
+        """An independent source for each value of `stream`."""
+        salt = (jnp.asarray(stream).astype(jnp.uint32) + np.uint32(1)) * np.uint32(_GOLDEN)
+        return Noise(_mix(self.seed + salt), self.positions)
+
+    def split(self, count: int) -> list["Noise"]:
+        return [self.fold(stream) for stream in range(count)]
+
+    def uniform(self) -> Float[Array, "..."]:
+        """Strictly inside (0, 1)."""
+        counter = self.positions.astype(jnp.uint32) * np.uint32(_GOLDEN)
+        bits = _mix(_mix(counter + self.seed[0]) ^ self.seed[1])
+        return ((bits >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23
+
+    def normal(self) -> Float[Array, "..."]:
+        return math.sqrt(2) * lax.erf_inv(2 * self.uniform() - 1)
+
+
+def _boosted(shape: Float[Array, "..."]) -> Float[Array, "..."]:
+    return jnp.where(shape < 1, shape + 1, shape)
+
+
+def propose_gamma(
+    noise: Noise, shape: Float[Array, "..."], thinning: Float[Array, "..."] | float = 0.0
+) -> tuple[Float[Array, "..."], Bool[Array, "..."]]:
+    """One Marsaglia-Tsang proposal for Gamma(shape, 1), and whether it is accepted.
+
+    An accepted value has exactly that law. `thinning` is the log of a further chance of acceptance.
+    """
+    for_normal, for_test, for_boost = noise.split(3)
+    d = (_boosted(shape) - 1 / 3).astype(jnp.float32)
+    x = for_normal.normal()
+    root = 1 + x * lax.rsqrt(9 * d)
+    cube = jnp.maximum(root, 1e-6) ** 3
+    bound = 0.5 * x * x + d * (1 - cube + jnp.log(cube)) + jnp.asarray(thinning, jnp.float32)
+    accepted = (root > 0) & (jnp.log(for_test.uniform()) < bound)
+    # Gamma(a) is Gamma(a + 1) times U^(1/a). The clip keeps reciprocals finite in single precision.
+    power = jnp.where(shape < 1, 1 / shape, 0).astype(jnp.float32)
+    boost = jnp.exp(jnp.maximum(power * jnp.log(for_boost.uniform()), -60))
+    return (d * cube * boost).astype(shape.dtype), accepted
+
+
+def log_gamma_acceptance(shape: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The log of the chance that `propose_gamma` accepts: the integral of its bound over the normal."""
+    a = _boosted(shape)
+    d = a - 1 / 3
+    return d + gammaln(a) - (a - 0.5) * jnp.log(d) - 0.5 * math.log(2 * math.pi)
+
+
+def gamma(noise: Noise, shape: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Exact Gamma(shape, 1) draws, by proposing until every position has accepted."""
+
+    def retry(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        attempt, values, done = carry
+        proposal, accepted = propose_gamma(noise.fold(attempt), shape)
+        return attempt + 1, jnp.where(done, values, proposal), done | accepted
+
+    size = noise.positions.shape
+    # A NaN shape never accepts, so it starts as done.
+    start = jnp.zeros((), jnp.int32), jnp.broadcast_to(shape, size), jnp.broadcast_to(~(shape > 0), size)
+    return lax.while_loop(lambda carry: ~carry[2].all() & (carry[0] < 64), retry, start)[1]

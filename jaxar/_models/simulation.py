@@ -1,0 +1,130 @@
+"""Simulated series, and ways to damage them."""
+
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Integer, PRNGKeyArray
+
+from jaxar._models import theory
+from jaxar._models.ar import AR, cast
+
+Series = Float[Array, " time"]
+
+_BURN_IN = 100
+
+
+def as_series(y: ArrayLike) -> Series:
+    """One series as a floating JAX array, in its own precision."""
+    series = jnp.asarray(y)
+    if series.ndim != 1 or series.size == 0:
+        raise ValueError(f"expected one series of shape (T,), not shape {series.shape}; use jax.vmap for a batch")
+    if jnp.iscomplexobj(series):
+        raise TypeError("a series must hold real numbers")
+    floating = jnp.issubdtype(series.dtype, jnp.floating)
+    return series.astype(jnp.promote_types(series.dtype, jnp.float32) if floating else float)
+
+
+def recurse(phi: Float[Array, " order"], drive: Series, past: Float[Array, " order"]) -> Series:
+    """y[t] = phi·(y[t-1], …) + drive[t], from `past` with its newest value first."""
+
+    def advance(lags: Array, push: Array) -> tuple[Array, Array]:
+        value = (phi * lags).sum() + push
+        return jnp.concatenate([value[None], lags])[:-1], value
+
+    return lax.scan(advance, past, drive)[1]
+
+
+def simulate(key: PRNGKeyArray, model: AR, length: int, *, initial: ArrayLike | None = None) -> Series:
+    """A series from the model.
+
+    It follows on from `initial`, the p values before it in time order. Without them, a stationary
+    model starts in its stationary state, and any other from zeros.
+    """
+    if model.phi.ndim != 1:
+        raise ValueError("simulate takes one model; use jax.vmap for a batch")
+    if length < 0:
+        raise ValueError(f"length cannot be negative, and is {length}")
+    model = cast(model, jnp.result_type(*jax.tree.leaves(model)))
+    for_past, for_series = jax.random.split(key)
+    if initial is None:
+        past = _stationary_past(for_past, model)
+    elif jnp.shape(initial) == (model.order,):
+        past = jnp.asarray(initial, model.phi.dtype)[::-1]
+    else:
+        raise ValueError(f"initial needs the {model.order} values before the series, not {jnp.shape(initial)}")
+    return recurse(model.phi, model.intercept + model.innovations.sample(for_series, (length,)), past)
+
+
+def _stationary_past(key: PRNGKeyArray, model: AR) -> Float[Array, " order"]:
+    """A Gaussian start settles the slow modes, and a burn-in then brings in the family's own tails."""
+    if model.order == 0:
+        return model.phi
+    for_start, for_burn_in = jax.random.split(key)
+    stationary = theory.is_stationary(model.phi)
+    phi = jnp.where(stationary, model.phi, 0)
+    lags = jnp.arange(model.order)
+    covariances = theory.autocovariance(phi, model.innovations.bulk_variance(), model.order - 1)
+    root = jnp.nan_to_num(jnp.linalg.cholesky(covariances[jnp.abs(lags[:, None] - lags)]))
+    start = (model.intercept + model.innovations.mean()) / (1 - phi.sum())
+    start = start + (root * jax.random.normal(for_start, lags.shape, phi.dtype)).sum(1)
+    drive = model.intercept + model.innovations.sample(for_burn_in, (_BURN_IN + model.order,))
+    return jnp.where(stationary, recurse(phi, drive, start)[::-1][: model.order], 0)
+
+
+def _check_fraction(fraction: ArrayLike) -> None:
+    if isinstance(fraction, int | float) and not 0 <= fraction <= 1:
+        raise ValueError(f"fraction must lie between 0 and 1, not {fraction}")
+
+
+def delete_at_random(key: PRNGKeyArray, y: ArrayLike, fraction: ArrayLike, *, keep_first: int = 0) -> Series:
+    """Set round(fraction·T) values to NaN, chosen at random from those after the first `keep_first`."""
+    _check_fraction(fraction)
+    y = as_series(y)
+    deleted = jax.random.permutation(key, max(len(y) - keep_first, 0)) < jnp.round(jnp.multiply(fraction, len(y)))
+    return jnp.where(jnp.pad(deleted, (len(y) - len(deleted), 0)), jnp.nan, y)
+
+
+def delete_blocks(
+    key: PRNGKeyArray, y: ArrayLike, fraction: ArrayLike, length: int, *, keep_first: int = 0
+) -> Series:
+    """Set round(fraction·T / length) runs of `length` values to NaN. Runs never overlap, but may touch."""
+    _check_fraction(fraction)
+    y = as_series(y)
+    room = len(y) - keep_first
+    if not 1 <= length <= room:
+        raise ValueError(f"length must lie between 1 and {room}, not {length}")
+    blocks = jnp.minimum(jnp.round(jnp.multiply(fraction, len(y)) / length).astype(int), room // length)
+    # Shuffle the blocks among the values that stay, counting each block as one item.
+    is_item = jnp.arange(room) < room - blocks * (length - 1)
+    is_block = jnp.argsort(jnp.argsort(jnp.where(is_item, jax.random.uniform(key, (room,)), 2))) < blocks
+    deleted = jnp.repeat(is_block, jnp.where(is_block, length, is_item), total_repeat_length=room)
+    return jnp.where(jnp.pad(deleted, (keep_first, 0)), jnp.nan, y)
+
+
+def plant_outliers(
+    key: PRNGKeyArray,
+    y: ArrayLike,
+    sizes: ArrayLike,
+    *,
+    kind: Literal["additive", "innovation"] = "additive",
+    model: AR | None = None,
+) -> tuple[Series, Integer[Array, " outliers"]]:
+    """Add one outlier of each size at distinct random times, and return the series and those times.
+
+    An additive outlier moves one value. An innovation outlier is a shock that `model` carries forward.
+    """
+    y = as_series(y)
+    sizes = jnp.atleast_1d(jnp.asarray(sizes, y.dtype))
+    times = jax.random.choice(key, len(y), sizes.shape, replace=False)
+    shocks = jnp.zeros_like(y).at[times].set(sizes)
+    if kind == "additive":
+        return y + shocks, times
+    if kind != "innovation":
+        raise ValueError(f"kind must be 'additive' or 'innovation', not {kind!r}")
+    if model is None:
+        raise ValueError("innovation outliers need the model that carries them forward")
+    phi = jnp.asarray(model.phi, y.dtype)
+    return y + recurse(phi, shocks, jnp.zeros_like(phi)), times

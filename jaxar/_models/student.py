@@ -1,0 +1,86 @@
+"""The mathematics of one Student-t component, shared by the single t and the mixture.
+
+`z2` is a squared innovation over sigma2. Estimators move nu along `tail = log(1 + 1/nu)`, in which the
+likelihood is close to quadratic for light and for heavy tails alike.
+"""
+
+import math
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import betainc, gammaln
+from jaxtyping import Array, Float
+
+Values = Float[Array, "..."]
+
+NU_MAX = 100.0
+NU_MIN = 0.1
+
+
+def to_tail(nu: Values | float) -> Values:
+    return jnp.log1p(1 / nu)
+
+
+def from_tail(tail: Values) -> Values:
+    return 1 / jnp.expm1(tail)
+
+
+def log_density(z2: Values, sigma2: Values, nu: Values) -> Values:
+    constant = gammaln((nu + 1) / 2) - gammaln(nu / 2) - 0.5 * jnp.log(math.pi * nu * sigma2)
+    return constant - (nu + 1) / 2 * jnp.log1p(z2 / nu)
+
+
+def cdf(z: Values, nu: Values) -> Values:
+    tail = 0.5 * betainc(nu / 2, jnp.full_like(nu, 0.5), nu / (nu + z * z))
+    return jnp.where(z < 0, tail, 1 - tail)
+
+
+def variance(sigma2: Values, nu: Values) -> Values:
+    return jnp.where(nu <= 2, jnp.inf, sigma2 * nu / jnp.where(nu <= 2, 1, nu - 2))
+
+
+def expected_weight(z2: Values, nu: Values) -> Values:
+    return (nu + 1) / (nu + z2)
+
+
+def _digamma_step(nu: Values) -> Values:
+    """digamma((nu+1)/2) - digamma(nu/2) - 1/nu, without the cancellation that large nu brings."""
+    shifted = nu + 12
+    u = 1 / (shifted * shifted)
+    series = u * (1 / 2 - u * (1 / 4 - u * (1 / 2 - u * 17 / 8)))
+    return series + sum(2 / ((nu + k) * (nu + k + 1) * (nu + k + 2)) for k in range(0, 12, 2))
+
+
+def scores(z2: Values, nu: Values) -> tuple[Values, Values]:
+    """Derivatives of the log density in log(sigma2) and in the tail coordinate."""
+    pull = expected_weight(z2, nu) * z2
+    in_nu = 0.5 * (_digamma_step(nu) - jnp.log1p(z2 / nu) + pull / nu)
+    return 0.5 * (pull - 1), -nu * (nu + 1) * in_nu
+
+
+def information(nu: Values) -> tuple[Values, Values, Values]:
+    """Fisher information of one innovation: in log(sigma2), across the two, and in the tail coordinate.
+
+    The part of the last that the scale cannot explain is a rational approximation, good to 2%. It only
+    sets the length of a step, never where the steps end.
+    """
+    scale, cross = nu / (2 * (nu + 3)), nu / (nu + 3)
+    return scale, cross, 2 * cross + 1.5 * (nu + 0.483) / (nu + 0.724)
+
+
+def log_weight_prior(log_weight: Values, nu: Values) -> Values:
+    """The log density of log(weight), where the weight is Gamma(nu/2, rate nu/2)."""
+    half = nu / 2
+    return half * (jnp.log(half) + log_weight - jnp.exp(log_weight)) - gammaln(half)
+
+
+def follow_nu(weight: Values, nu: Values) -> tuple[Values, Values]:
+    """The weight and its log prior density, with the weight moving along with nu under differentiation.
+
+    Holding the standardised log weight still, and not the weight itself, leaves every derivative
+    unbiased, and takes most of the Monte Carlo noise out of those in nu.
+    """
+    centre, spread = -1 / nu, jnp.sqrt(2 / nu + 4 / nu**2)
+    standardised = lax.stop_gradient((jnp.log(weight) - centre) / spread)
+    log_weight = centre + spread * standardised
+    return jnp.exp(log_weight), log_weight_prior(log_weight, nu) + jnp.log(spread)
