@@ -1,0 +1,199 @@
+"""Columns of numbers: which they are, which decimal mark they use, and their exact values."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from jaxar._files import cells
+from jaxar._files.cells import NUMBERS, Kind, Stored, quote
+from jaxar._files.sheet import Sheet, Style
+
+_PLAIN = re.compile(r"[-+]?(?:9+\.?9*|\.9+)(?:[eE][-+]?9+)?")
+_ZERO_FIRST = re.compile(r"(?<![\d.,])0([.,])\d")
+_INFINITE = re.compile(r"[-+]?(inf|infinity|∞)", re.IGNORECASE)
+_SENTINEL = re.compile(r"-9+(\.9+)?|9{2,}(\.9+)?|-?(8{3,}|7{3,}|32767|32768|65535)|-1|-?[\d.]+e\+[23]\d")
+
+
+class Numbers:
+    """Reads a sheet's columns as numbers, with the user's gap markers and decimal mark."""
+
+    def __init__(self, sheet: Sheet, na: Sequence[str], decimal: str | None) -> None:
+        self.sheet, self._decimal, self._na = sheet, decimal, set(na)
+        self._values: dict[int, np.ndarray] = {}
+        self._sentinels = []
+        for marker in na:
+            with suppress(ValueError):
+                self._sentinels.append(float(marker.replace(",", ".") if decimal != "." else marker))
+        self._shapes = [Counter(cells.shapes(self._text(j))) for j in range(len(sheet.columns))]
+        self.counts = [self._count(j) for j in range(len(sheet.columns))]
+
+    def kind(self, j: int) -> Kind:
+        """What most of a column's cells hold, gaps aside. Numbers win a tie."""
+        found = max((Kind.NUMBER, Kind.DATE, Kind.CLOCK, Kind.TEXT), key=lambda kind: self.counts[j][kind])
+        return found if self.counts[j][found] else Kind.GAP
+
+    @cached_property
+    def literal(self) -> "Numbers":
+        """The same reader without the user's gap markers: with --na 999, row 999 still has its time."""
+        return Numbers(self.sheet, (), self._decimal) if self._na else self
+
+    def is_clean(self, j: int) -> bool:
+        """Whether a column holds numbers, and nothing else but gaps."""
+        if not 0 < self.counts[j][Kind.NUMBER] == len(self.sheet) - self.counts[j][Kind.GAP]:
+            return False
+        try:
+            self.values(j)
+        except ValueError:
+            return False
+        return True
+
+    def looks_numeric(self, j: int) -> bool:
+        """Whether the user may take a column of text for numbers, as with "12 kg" or "<5"."""
+        return any(re.match(r"[<>~=]|[-+]?9", form) for form in self._shapes[j])
+
+    def values(self, j: int) -> np.ndarray:
+        """A column as float64, with NaN for gaps."""
+        if j not in self._values:
+            self._values[j] = self._read(j)
+        return self._values[j]
+
+    def style(self, j: int) -> Style:
+        forms = [
+            form for form, _ in self._shapes[j].most_common() if cells.kind_of_shape(form) is Kind.NUMBER
+        ]
+        usual = re.sub(r"[-+−–()']", "", forms[0]) if forms else "9"
+        prefix, suffix = re.split(r"[9.,](?:.*[9.,])?", usual)
+        return Style(self._mark(j), prefix, suffix)
+
+    def _read(self, j: int) -> np.ndarray:
+        column = self.sheet.columns[j]
+        if isinstance(column, pd.Index):
+            if column.dtype.kind not in "iuf":
+                raise ValueError(f"Column {quote(self.sheet.names[j])} holds times, not numbers.")
+            stored = column.to_numpy()
+        else:
+            stored = np.array(self._parse(j, self._text(j)))
+        values = stored.astype(float)
+        for sentinel in self._sentinels:
+            # A Python float is compared at the column's own precision, so -999.9 is found in float32.
+            values[stored == sentinel] = np.nan
+        if np.isinf(values).any():
+            i = int(np.isinf(values).argmax())
+            raise self._stray(i, j, str(column[i]), "is infinite")
+        return values
+
+    def _text(self, j: int) -> list[str]:
+        column = self.sheet.columns[j]
+        if isinstance(column, pd.Index):
+            return []
+        return ["" if cell in self._na else cell for cell in column] if self._na else column
+
+    def _count(self, j: int) -> Counter[Kind]:
+        column = self.sheet.columns[j]
+        if isinstance(column, pd.Index):
+            kind = Kind.NUMBER if column.dtype.kind in "iuf" else Kind.DATE
+            gaps = int(column.isna().sum())
+            return Counter({kind: len(column) - gaps, Kind.GAP: gaps})
+        counts: Counter[Kind] = Counter()
+        for form, count in self._shapes[j].items():
+            counts[cells.kind_of_shape(form)] += count
+        return counts
+
+    def _parse(self, j: int, text: list[str]) -> list[float]:
+        mark = self._mark(j)
+        gaps = {form for form in self._shapes[j] if cells.kind_of_shape(form) is Kind.GAP}
+        forms = self._shapes[j].keys() - gaps
+        if mark == "." and all(map(_PLAIN.fullmatch, forms)):
+            return [math.nan if cell in gaps else float(cell) for cell in text]
+        readable = {form for form in forms if NUMBERS[mark].fullmatch(form)}
+        tidy = dict.fromkeys(map(ord, "".join(readable))) | {ord(c): c for c in "9eE+-"}
+        tidy |= {ord(mark): ".", ord("("): "-", ord("−"): "-", ord("–"): "-"}
+        values = []
+        for i, (cell, form) in enumerate(zip(text, cells.shapes(text), strict=True)):
+            if form in gaps:
+                values.append(math.nan)
+            elif isinstance(cell, Stored) or _INFINITE.fullmatch(form):
+                values.append(float(cell.replace("∞", "inf")))
+            elif form in readable:
+                plain = cell.translate(tidy)
+                values.append(-float(plain[:-1]) if plain[-1] == "-" else float(plain))
+            elif cells.kind_of_shape(form) is Kind.NUMBER:
+                raise self._stray(i, j, cell, f"is not a number if the decimal mark (--decimal) is {mark!r}")
+            else:
+                raise self._stray(i, j, cell, "is not a number")
+        return values
+
+    def _stray(self, i: int, j: int, cell: str, problem: str) -> ValueError:
+        return ValueError(
+            f"{self.sheet.where(i, j)} holds {quote(cell)}, which {problem}. Correct it, or pass "
+            f"--na={quote(cell)} if it marks a gap, or choose other columns with --column."
+        )
+
+    def _written(self, j: int) -> Counter[str]:
+        """The shapes of the numbers that are written as text."""
+        forms = self._shapes[j]
+        if not self.sheet.delimiter:
+            forms = Counter(cells.shapes([cell for cell in self._text(j) if not isinstance(cell, Stored)]))
+        return Counter({form: n for form, n in forms.items() if cells.kind_of_shape(form) is Kind.NUMBER})
+
+    def _evidence(self, j: int) -> str | None:
+        """The decimal mark that a column's own cells show."""
+        votes: Counter[str] = Counter()
+        for form, count in self._written(j).items():
+            marks = [mark for mark, pattern in NUMBERS.items() if pattern.fullmatch(form)]
+            if len(marks) == 1:
+                votes[marks[0]] += count
+        if votes:
+            return votes.most_common(1)[0][0]
+        found = _ZERO_FIRST.search(" ".join(cell for cell in self._text(j) if not isinstance(cell, Stored)))
+        return found[1] if found else None
+
+    @cached_property
+    def _file_evidence(self) -> str | None:
+        numeric = [j for j in range(len(self.sheet.columns)) if self.kind(j) is Kind.NUMBER]
+        marks = {self._evidence(j) for j in numeric} - {None}
+        return marks.pop() if len(marks) == 1 else None
+
+    def _mark(self, j: int) -> str:
+        if mark := self._decimal or self._evidence(j) or self._file_evidence:
+            return mark
+        forms = self._written(j)
+        doubtful = {form for form in forms if "," in form or "." in form}
+        semicolons = self.sheet.delimiter == ";"
+        if not doubtful:
+            return "," if semicolons else "."
+        # 1.234 has a decimal point, unless semicolons or a neighbour such as 987 speak for thousands.
+        hundreds = self.sheet.delimiter != "," and "999" in forms and "9.999" in forms
+        if not semicolons and not hundreds and not any("," in form for form in doubtful):
+            return "."
+        i, cell = next((i, cell) for i, cell in enumerate(self._text(j)) if cells.shape(cell) in doubtful)
+        raise ValueError(
+            f"{self.sheet.where(i, j)} holds {quote(cell)}, where the mark could be a decimal mark or a "
+            "thousands separator, and the other numbers do not settle it. Name the decimal mark with "
+            "--decimal ',' or --decimal '.'."
+        )
+
+
+def likely_sentinels(values: np.ndarray) -> list[float]:
+    """Extremes such as -999 that lie far from all the other values."""
+    rest = values[~np.isnan(values)]
+    found: list[float] = []
+    while len(rest):
+        extremes = [x for x in (float(rest.min()), float(rest.max())) if _SENTINEL.fullmatch(f"{x:g}")]
+        others = rest[~np.isin(rest, extremes)] if extremes else rest[:0]
+        if len(others) < 3:
+            break
+        low, high = others.min(), others.max()
+        # Among values that are never negative, -99 stands out however wide their range is.
+        far = [x for x in extremes if max(low - x, x - high) > high - low or x <= -9 < 0 <= low]
+        if not far:
+            break
+        found += far
+        rest = rest[~np.isin(rest, far)]
+    return found
