@@ -43,7 +43,7 @@ def is_comment(text: str) -> bool:
 def find_layout(
     rows: list[Row], numbers: np.ndarray, na: Sequence[str], *, row_names: bool = False
 ) -> Layout:
-    """Lay out rows of trimmed cells, which messages call by `numbers`. `row_names` allows R's short header."""
+    """Lay out rows of trimmed cells, which messages call by `numbers`. `row_names` allows R's header."""
     page = _Page(rows, set(na))
     start = page.first_row_of_data()
     header_row = page.header_above(start)

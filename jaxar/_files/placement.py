@@ -58,7 +58,7 @@ def place_long(
     positions = grid.rows[np.argsort(order)][inverse]
 
     by_id = pd.Series(positions).groupby(groups)
-    spans = np.sum(np.asarray(by_id.max() - by_id.min() + 1))
+    spans = np.sum(np.asarray(by_id.max()) - np.asarray(by_id.min()) + 1)
     notes = tuple(note for note in grid.notes if not note.startswith("Inserted"))
     if holes := int(spans) - len(sheet):
         what = "rows as gaps" if holes > 1 else "row as a gap"
