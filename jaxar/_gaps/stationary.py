@@ -1,0 +1,200 @@
+"""The exact likelihood of a stationary Gaussian AR series with gaps, by a Kalman filter (Jones, 1980).
+
+The filter's state holds what the past contributes to each of the next p values, and its variances are in
+units of sigma2. In this form a step is a shift and two outer products, and its gradient needs only O(p)
+stored numbers. See `schedule` for how a series is given and for the static `Plan`.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxar._gaps.schedule import ANY_SERIES, Jumps, Plan, Walk, arrange
+from jaxar._models.theory import predictors, to_reflection, unexplained
+
+_matmul = partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
+
+
+class Whitened(NamedTuple):
+    """A series as independent errors of variance sigma2, in the schedule's places, with 0 in unused ones."""
+
+    errors: Float[Array, "columns places"]
+    log_determinant: Float[Array, ""]
+    """Of the observations' covariance matrix when sigma2 is 1."""
+
+
+class _Belief(NamedTuple):
+    mean: Float[Array, "columns p"]
+    covariance: Float[Array, "p p"]
+
+
+class _Step(NamedTuple):
+    values: Float[Array, "*steps columns"]
+    observed: Bool[Array, "*steps"]
+    influence: Float[Array, "*steps p"]
+    """The weight of this value in each of the next p predictions."""
+    noise: Float[Array, "*steps"]
+
+
+class _Jump(NamedTuple):
+    transition: Float[Array, "*jumps p p"]
+    noise: Float[Array, "*jumps p p"]
+
+
+def log_likelihood(
+    intercept: Float[ArrayLike, ""],
+    phi: Float[ArrayLike, " p"],
+    sigma2: Float[ArrayLike, ""],
+    values: Float[ArrayLike, " capacity"],
+    times: Int[ArrayLike, " capacity"],
+    plan: Plan = ANY_SERIES,
+) -> Float[Array, ""]:
+    """The log density of all the observed values. NaN when phi is not stationary.
+
+    It has derivatives of every order in the parameters and the values; those in the padding are 0.
+    """
+    whitened, _ = _whiten_series(intercept, phi, values, times, plan)
+    dtype = whitened.errors.dtype
+    count = jnp.sum(~jnp.isnan(values), dtype=dtype)
+    return log_density(
+        jnp.sum(whitened.errors**2), whitened.log_determinant, count, jnp.asarray(sigma2, dtype)
+    )
+
+
+def prediction_errors(
+    intercept: Float[ArrayLike, ""],
+    phi: Float[ArrayLike, " p"],
+    sigma2: Float[ArrayLike, ""],
+    values: Float[ArrayLike, " capacity"],
+    times: Int[ArrayLike, " capacity"],
+    plan: Plan = ANY_SERIES,
+) -> Float[Array, " capacity"]:
+    """Each value less its prediction from all earlier ones, over that error's standard deviation.
+
+    Under the model they are independent and standard normal. The padding stays NaN.
+    """
+    whitened, schedule = _whiten_series(intercept, phi, values, times, plan)
+    errors = whitened.errors[0, schedule.places]
+    undefined = jnp.isnan(values) | jnp.isnan(whitened.log_determinant)
+    return jnp.where(undefined, jnp.nan, errors / jnp.sqrt(jnp.asarray(sigma2, errors.dtype)))
+
+
+def log_density(squares: Array, log_determinant: Array, count: Array, sigma2: Array) -> Float[Array, ""]:
+    """The log-likelihood of `count` observations, from the sum of their squared whitened errors."""
+    return -(count * jnp.log(2 * jnp.pi * sigma2) + log_determinant + squares / sigma2) / 2
+
+
+def whiten(reflection: Float[Array, " p"], schedule: Walk | Jumps, plan: Plan) -> Whitened:
+    """Filter each column of a schedule as a zero-mean series with these reflection coefficients."""
+    order, count = reflection.size, schedule.observed.size
+    if order == 0 and isinstance(schedule, Walk):
+        return Whitened(schedule.windows[:, 0], jnp.zeros((), reflection.dtype))
+
+    # The first p positions follow the predictors of orders 0 to p - 1. Starting from the stationary
+    # covariance instead would subtract huge and nearly equal numbers when a pole is near the unit circle.
+    rows = predictors(reflection)
+    phi, lags = rows[-1], np.arange(order)
+    influence = rows[np.minimum(lags[:, None] + lags + 1, order), lags]
+    influence = jnp.concatenate([influence, jnp.broadcast_to(phi, (count - order, order))])
+    noise = jnp.pad(
+        1 / jnp.cumprod(unexplained(reflection)[::-1])[::-1], (0, count - order), constant_values=1
+    )
+
+    if isinstance(schedule, Walk):
+        # What the observed values predict is taken off beforehand, which leaves the filter the missing ones.
+        polynomials = jnp.pad(-rows, ((0, 0), (1, 0)), constant_values=1)
+        opening = jnp.sum(polynomials[:-1].T * schedule.windows[..., :order], axis=1)
+        residuals = jnp.sum(polynomials[-1][:, None] * schedule.windows, axis=1).at[:, :order].set(opening)
+        steps = _Step(residuals[:, :count].T, schedule.observed, influence, noise)
+        _, forecasts = jax.lax.scan(_advance, _certainty(steps), steps)
+        complete = residuals[:, count:]
+    else:
+        steps = _Step(schedule.values.T, schedule.observed, influence, noise)
+        jumps = jax.tree.map(lambda table: table[schedule.gaps], _jumps(phi, schedule.lengths, plan.bits))
+        _, forecasts = jax.lax.scan(_jump_and_advance, _certainty(steps), (jumps, steps))
+        complete = schedule.values[:, :0]
+
+    variances = jnp.where(schedule.observed, forecasts[:, -1] + noise, 1)
+    errors = jnp.where(schedule.observed, (steps.values - forecasts[:, :-1]).T, 0) / jnp.sqrt(variances)
+    defined = schedule.fits & jnp.all(jnp.abs(reflection) < 1)
+    log_determinant = jnp.sum(jnp.log(variances)) * jnp.where(defined, 1, jnp.nan)
+    return Whitened(jnp.concatenate([errors, complete], axis=1), log_determinant)
+
+
+def _whiten_series(
+    intercept: ArrayLike, phi: ArrayLike, values: ArrayLike, times: ArrayLike, plan: Plan
+) -> tuple[Whitened, Walk | Jumps]:
+    values = jnp.asarray(values, jnp.result_type(values, float))
+    phi = jnp.asarray(phi, values.dtype)
+    centred = values - jnp.asarray(intercept, values.dtype) / (1 - jnp.sum(phi))
+    schedule = arrange(centred[None], ~jnp.isnan(values), jnp.asarray(times), phi.size, plan)
+    return whiten(to_reflection(phi), schedule, plan), schedule
+
+
+def _certainty(steps: _Step) -> _Belief:
+    """Before the first position there is no past to contribute anything."""
+    columns, order, dtype = steps.values.shape[1], steps.influence.shape[1], steps.values.dtype
+    return _Belief(jnp.zeros((columns, order), dtype), jnp.zeros((order, order), dtype))
+
+
+def _advance(belief: _Belief, step: _Step) -> tuple[_Belief, Float[Array, " columns+1"]]:
+    """Move on by one position, giving each column's prediction there and then the variance of that."""
+    mean, covariance = belief
+    # One packed array, since each array that a scan stores costs a kernel at every step.
+    front = jnp.concatenate([mean[:, 0], covariance[0]])
+    change = _change(front, step)
+    mean = jnp.pad(mean[:, 1:], ((0, 0), (0, 1))) + change.mean
+    return _Belief(mean, jnp.pad(covariance[1:, 1:], (0, 1)) + change.covariance), front[: len(mean) + 1]
+
+
+@partial(jax.checkpoint, prevent_cse=False)
+def _change(front: Float[Array, " columns+p"], step: _Step) -> _Belief:
+    """An observed value corrects the belief. A missing one, given as 0, passes its own uncertainty on."""
+    columns = step.values.size
+    error, variance = step.values - front[:columns], front[columns] + step.noise
+    cross = jnp.pad(front[columns + 1 :], (0, 1))
+    gain = jnp.where(step.observed, cross / variance, -step.influence)
+    spread = jnp.where(step.observed, 0, cross + variance * step.influence)
+    return _Belief(error[:, None] * gain, step.influence[:, None] * spread - cross[:, None] * gain)
+
+
+@partial(jax.checkpoint, prevent_cse=False)
+def _jump_and_advance(belief: _Belief, inputs: tuple[_Jump, _Step]) -> tuple[_Belief, Array]:
+    jump, step = inputs
+    belief = _Belief(_matmul(belief.mean, jump.transition.T), _spread(belief.covariance, jump))
+    belief, forecast = _advance(belief, step)
+    return belief._replace(mean=belief.mean + step.values[:, None] * step.influence), forecast
+
+
+def _spread(covariance: Float[Array, "*jumps p p"], jump: _Jump) -> Float[Array, "*jumps p p"]:
+    return _matmul(_matmul(jump.transition, covariance), jump.transition.T) + jump.noise
+
+
+def _jumps(phi: Float[Array, " p"], lengths: Int[Array, " gaps"], bits: int) -> _Jump:
+    """The companion matrix to the power of each gap's length, and the noise gathered on the way, by squaring.
+
+    The noise is a sum of positive terms. As a difference of stationary covariances it would cancel.
+    """
+
+    def compose(first: _Jump, second: _Jump) -> _Jump:
+        return _Jump(_matmul(second.transition, first.transition), _spread(first.noise, second))
+
+    @partial(jax.checkpoint, prevent_cse=False)
+    def step(state: tuple[_Jump, _Jump], bit: Array) -> tuple[tuple[_Jump, _Jump], None]:
+        jumps, stride = state
+        takes = ((lengths >> bit) & 1 == 1)[:, None, None]
+        jumps = jax.tree.map(partial(jnp.where, takes), compose(jumps, stride), jumps)
+        # Powers that no jump needs could overflow, and would then spoil the gradient.
+        needed = jnp.any(lengths >> bit > 1)
+        return (jumps, jax.tree.map(partial(jnp.where, needed), compose(stride, stride), stride)), None
+
+    identity = jnp.eye(phi.size, dtype=phi.dtype)
+    unit = _Jump(jnp.concatenate([phi[None], identity[:-1]]).T, phi[:, None] * phi)
+    staying = jnp.broadcast_to(identity, (lengths.size, *identity.shape))
+    start = (_Jump(staying, jnp.zeros_like(staying)), unit)
+    (jumps, _), _ = jax.lax.scan(step, start, jnp.arange(bits, dtype=lengths.dtype))
+    return jumps
