@@ -1,1 +1,89 @@
 """Autoregressive models for time series with gaps and heavy tails."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jaxar import em, exact, gibbs, ratio, saem
+    from jaxar._estimators.iterate import Result
+    from jaxar._files.storage import load
+    from jaxar._fitting.correlation import acf, pacf
+    from jaxar._fitting.fit import fit
+    from jaxar._fitting.forecast import Forecast
+    from jaxar._fitting.outliers import Outliers
+    from jaxar._fitting.report import FitWarning
+    from jaxar._fitting.result import Fit
+    from jaxar._fitting.select import Choice, select
+    from jaxar._gaps.windows import layout_of
+    from jaxar._inference.likelihood import log_likelihood
+    from jaxar._models.ar import AR, model_error
+    from jaxar._models.innovations import Gaussian, StudentT
+    from jaxar._models.mixture import StudentTMixture
+    from jaxar._models.simulation import delete_at_random, delete_blocks, plant_outliers, simulate
+    from jaxar._models.status import Status
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AR",
+    "Choice",
+    "Fit",
+    "FitWarning",
+    "Forecast",
+    "Gaussian",
+    "Outliers",
+    "Result",
+    "Status",
+    "StudentT",
+    "StudentTMixture",
+    "acf",
+    "delete_at_random",
+    "delete_blocks",
+    "em",
+    "exact",
+    "fit",
+    "gibbs",
+    "layout_of",
+    "load",
+    "log_likelihood",
+    "model_error",
+    "pacf",
+    "plant_outliers",
+    "ratio",
+    "saem",
+    "select",
+    "simulate",
+]
+
+# Names load on first use, so that `jaxar --help` does not wait for JAX, nor a pure function for pandas.
+_HOMES = {
+    "_estimators.iterate": ("Result",),
+    "_files.storage": ("load",),
+    "_fitting.correlation": ("acf", "pacf"),
+    "_fitting.fit": ("fit",),
+    "_fitting.forecast": ("Forecast",),
+    "_fitting.outliers": ("Outliers",),
+    "_fitting.report": ("FitWarning",),
+    "_fitting.result": ("Fit",),
+    "_fitting.select": ("Choice", "select"),
+    "_gaps.windows": ("layout_of",),
+    "_inference.likelihood": ("log_likelihood",),
+    "_models.ar": ("AR", "model_error"),
+    "_models.innovations": ("Gaussian", "StudentT"),
+    "_models.mixture": ("StudentTMixture",),
+    "_models.simulation": ("delete_at_random", "delete_blocks", "plant_outliers", "simulate"),
+    "_models.status": ("Status",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'jaxar' has no attribute {name!r}")
+    home = next((home for home, names in _HOMES.items() if name in names), None)
+    module = importlib.import_module(f"jaxar.{home or name}")
+    globals()[name] = getattr(module, name) if home else module
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,6 +1,7 @@
 """Deterministic EM for Gaussian innovations, with exact conditional moments (Tian et al., 2003)."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -11,7 +12,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Integer
 
-from jaxar._estimators.implicit import differentiable
+from jaxar._estimators.implicit import conditional, differentiable
 from jaxar._estimators.iterate import MAX_ITERATIONS, Result, iterate
 from jaxar._estimators.maximization import Statistics, invert, moved, regression_statistics, times
 from jaxar._estimators.problem import Problem, blank_failure
@@ -35,8 +36,12 @@ def expectations(model: AR, gaps: Gaps) -> tuple[Statistics, Scalar]:
 
     def lane(rows: Rows) -> tuple[Array, Array]:
         precision = jnp.where(rows.scored, 1 / sigma2, rows.prior)
-        factor, _ = banded.eliminate(model.phi, rows, precision, rows.innovations(model, jnp.zeros_like(precision)))
-        return banded.substitute(factor, factor.offset), banded.covariances(factor, rows)[1][: order + 1, : order + 1]
+        factor, _ = banded.eliminate(
+            model.phi, rows, precision, rows.innovations(model, jnp.zeros_like(precision))
+        )
+        return banded.substitute(factor, factor.offset), banded.covariances(factor, rows)[1][
+            : order + 1, : order + 1
+        ]
 
     rows = gaps.rows
     mean, covariance = jax.vmap(lane)(rows)
@@ -55,14 +60,14 @@ def expectations(model: AR, gaps: Gaps) -> tuple[Statistics, Scalar]:
     return jax.tree.map(lambda *terms: sum(terms), *parts), squares
 
 
-def _one_at_a_time(statistics: Statistics, free: np.ndarray) -> Array:
+def _one_at_a_time(statistics: Statistics, free: Array) -> Array:
     """Tian's second method: maximise over the intercept and each of phi in turn."""
     size = len(free)
     # Each column is the move in our coordinates that changes one parameter. A random walk cannot change
     # one alone, and moves in the coordinates themselves.
-    directions = np.triu(np.ones((size, size))) if free[1:].all() else np.eye(size)
-    directions[0, 1:] = 0
-    directions = jnp.asarray(directions * free, statistics.score.dtype)
+    by_lag = np.triu(np.ones((size, size)))
+    by_lag[0, 1:] = 0
+    directions = (jnp.where(free[1:2].all(), by_lag, np.eye(size)) * free).astype(statistics.score.dtype)
 
     def along(step: Array, direction: Array) -> tuple[Array, None]:
         bend = times(statistics.curvature, direction)
@@ -75,12 +80,12 @@ def _one_at_a_time(statistics: Statistics, free: np.ndarray) -> Array:
 def update(model: AR, problem: Problem, coordinatewise: bool = False) -> tuple[AR, Scalar]:
     """One E-step and M-step, and how far they moved the model, in complete-data standard errors."""
     gaps, sigma2 = problem.gaps, model.innovations.bulk_variance()
-    free = problem.target.free()[: model.order + 1]
+    free = problem.target.movable()[: model.order + 1]
     statistics, squares = expectations(model, gaps)
     if coordinatewise:
         step = _one_at_a_time(statistics, free)
     else:
-        step = times(invert(statistics.curvature, jnp.asarray(free))[0], statistics.score)
+        step = times(invert(statistics.curvature, free)[0], statistics.score)
     length = (step * times(statistics.curvature, step)).sum()
     windows = gaps.complete.sum() + gaps.rows.scored.sum()
     remaining = squares - 2 * (step * statistics.score).sum() + length
@@ -126,7 +131,9 @@ def begin(problem: Problem, limit: ArrayLike, coordinatewise: bool = False) -> S
     init = problem.target.init
     model = first_guess(problem) if init is None else problem.constrain(problem.units.model(init))
     far = jnp.full_like(model.intercept, jnp.nan)
-    return State(problem, model, far, problem.status, jnp.zeros((), jnp.int32), jnp.asarray(limit), coordinatewise)
+    return State(
+        problem, model, far, problem.status, jnp.zeros((), jnp.int32), jnp.asarray(limit), coordinatewise
+    )
 
 
 def step(state: State) -> State:
@@ -136,7 +143,9 @@ def step(state: State) -> State:
     # at the level of rounding have no rate.
     tolerance = jnp.finfo(distance.dtype).eps ** 0.35
     rounding = jnp.sqrt(problem.least_variance / model.innovations.bulk_variance())
-    settled = (distance < tolerance * (1 - distance / state._distance)) | (distance < jnp.minimum(rounding, 1e-3))
+    settled = (distance < tolerance * (1 - distance / state._distance)) | (
+        distance < jnp.minimum(rounding, 1e-3)
+    )
     status = problem.diagnose(model, jnp.where(settled, int(Status.CONVERGED), int(Status.NOT_CONVERGED)))
     return State(problem, model, distance, status, state.iteration + 1, state._limit, state._coordinatewise)
 
@@ -167,4 +176,7 @@ def run(
 def _run(y: Series, target: Target, layout: Layout, coordinatewise: bool, iterations: int) -> Result:
     problem = Problem.of(*lax.stop_gradient((y, target)), layout)
     result = iterate(step, begin(problem, iterations, coordinatewise), iterations)
-    return result._replace(model=differentiable(None, result.model, y, target, layout))
+    unused = jax.random.key(0)
+    return result._replace(
+        model=differentiable(partial(conditional, layout), unused, result.model, y, target)
+    )

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
@@ -16,6 +17,9 @@ from jaxar._models.ar import AR, cast
 from jaxar._models.family import Latent
 from jaxar._models.noise import Noise
 from jaxar._models.simulation import as_series
+
+_BURN_IN = 40
+_THINNING = 2
 
 
 class Chain(NamedTuple):
@@ -77,6 +81,21 @@ def sweep(noise: Noise, model: AR, rows: Rows, chain: Chain, *regressors: PerRow
     return jax.vmap(lane)(rows, chain, *regressors)
 
 
+def walk(noise: Noise, model: AR, rows: Rows, count: int) -> Chain:
+    """A new chain's state at `count` moments after its burn-in, stacked."""
+
+    def moment(chain: Chain, index: Array) -> tuple[Chain, Chain]:
+        def one(number: Array, chain: Chain) -> Chain:
+            return sweep(noise.fold(index + 1).fold(number), model, rows, chain)[0]
+
+        chain = lax.fori_loop(0, jnp.where(index == 0, burn_in, _THINNING), one, chain)
+        return chain, chain
+
+    # Without latents the first draw is already exact.
+    burn_in = _BURN_IN if model.innovations.has_latents else 0
+    return lax.scan(moment, start_chain(noise.fold(0), model, rows), jnp.arange(count))[1]
+
+
 class State(eqx.Module):
     """One Markov chain over the missing values of a series and the weights of their windows."""
 
@@ -105,7 +124,12 @@ class Info(NamedTuple):
 
 
 def init(
-    key: PRNGKeyArray, model: AR, y: ArrayLike, *, series: ArrayLike | None = None, layout: Layout | None = None
+    key: PRNGKeyArray,
+    model: AR,
+    y: ArrayLike,
+    *,
+    series: ArrayLike | None = None,
+    layout: Layout | None = None,
 ) -> State:
     """Start a chain for the gaps of `y`, at the values that `series` has there if it is given."""
     layout = layout or layout_of(y, model.order)

@@ -1,16 +1,16 @@
-"""An estimate as the peak of its likelihood: its covariance, and its derivative in the data.
+"""An estimate as the peak of its likelihood: the information there, and its derivative in the data.
 
-Both come from the information at the peak, so neither looks back at the iterations.
+Neither looks back at the iterations, so their cost and memory do not depend on how many there were.
 """
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxar._estimators.information import information, local_likelihood, snapshot_count, snapshots
 from jaxar._estimators.maximization import Matrix, Selection, Vector, at_bound, invert, moved, times
@@ -21,84 +21,83 @@ from jaxar._gaps.windows import Series, find_gaps
 from jaxar._models.ar import AR, cast
 from jaxar._models.noise import Noise
 
-DRAWS = 512
-
 Likelihood = Callable[[AR, Series], Float[Array, ""]]
+"""A function of a model and a series in standard units."""
+
+
+class Chart(NamedTuple):
+    """The models near an estimate, as steps from it in the coordinates."""
+
+    units: Units
+    centre: AR
+
+    @classmethod
+    def of(cls, estimate: AR, y: Series, target: Target) -> "Chart":
+        units = Units.of(y, target.centred)
+        return cls(units, units.model(estimate))
+
+    def standard(self, step: Vector, target: Target) -> AR:
+        return target.impose(moved(self.centre, step), self.units.scale)
+
+    def model(self, step: Vector, target: Target) -> AR:
+        return target.impose(self.units.restore(self.standard(step, target)))
 
 
 class Peak(NamedTuple):
-    """The neighbourhood of an estimate, as functions of a step away from it in the coordinates."""
+    """The log-likelihood about an estimate."""
 
+    chart: Chart
     objective: Callable[[Vector, Series, Target], Float[Array, ""]]
-    model: Callable[[Vector, Target], AR]
-    origin: Vector
     inverse: Matrix
-    """The inverse information, or NaN if the information is singular."""
+    """The inverse information off the bounds, or NaN if the information is singular."""
     bounded: Selection
 
     @classmethod
-    def of(cls, estimate: AR, y: Series, target: Target, likelihood: Callable[[AR, Series], Likelihood]) -> "Peak":
-        """`likelihood` makes the function to differentiate, from the estimate and series in standard units."""
-        units = Units.of(y, target.centred)
-        centre, z = units.model(estimate), units.series(y)
-        local = likelihood(centre, z)
+    def of(cls, estimate: AR, y: Series, target: Target, near: Callable[[AR, Series], Likelihood]) -> "Peak":
+        """`near` makes the function to differentiate, from the estimate and the series in standard units."""
+        chart = Chart.of(estimate, y, target)
+        likelihood = near(chart.centre, chart.units.series(y))
 
         def objective(step: Vector, y: Series, target: Target) -> Array:
-            return local(target.impose(moved(centre, step), units.scale), units.series(y))
-
-        def model(step: Vector, target: Target) -> AR:
-            return target.impose(units.restore(target.impose(moved(centre, step), units.scale)))
+            return likelihood(chart.standard(step, target), chart.units.series(y))
 
         free = jnp.asarray(target.identified())
-        origin = jnp.zeros(len(free), y.dtype)
-        scored = (~jnp.isnan(y) & (jnp.arange(len(y)) >= jnp.isnan(y).argmin() + target.presample)).sum()
-        bounded = at_bound(centre, free, scored)
-        inverse, pivot = invert(information(lambda step: objective(step, y, target), origin), free & ~bounded)
-        return cls(objective, model, origin, jnp.where(regular(pivot), inverse, jnp.nan), bounded)
+        scored = ~jnp.isnan(y) & (jnp.arange(len(y)) >= jnp.isnan(y).argmin() + target.presample)
+        bounded = at_bound(chart.centre, free, scored.sum())
+        curvature = information(lambda step: objective(step, y, target), jnp.zeros(len(free), y.dtype))
+        inverse, pivot = invert(curvature, free & ~bounded)
+        return cls(
+            chart, objective, jnp.where(pivot > 256 * jnp.finfo(y.dtype).eps, inverse, jnp.nan), bounded
+        )
 
 
-def regular(pivot: Float[Array, ""]) -> Bool[Array, ""]:
-    return pivot > 256 * jnp.finfo(pivot.dtype).eps
+def conditional(layout: Layout, key: PRNGKeyArray, target: Target, centre: AR, z: Series) -> Likelihood:
+    """The likelihood given the first values, with the latents drawn at `centre`."""
+    split = partial(find_gaps, order=target.order, layout=layout, presample=target.presample)
+    latents = snapshots(Noise.of(key), centre, split(z).rows, snapshot_count(len(z)))
+    return lambda model, z: local_likelihood(model, split(z), latents)
 
 
-def conditional(
-    key: PRNGKeyArray | None, target: Target, layout: Layout, draws: int = DRAWS
-) -> Callable[[AR, Series], Likelihood]:
-    """The likelihood given the first values. Gaussian innovations need no draws, and take no key."""
+def differentiable(
+    near: Callable[..., Likelihood], extra: Any, estimate: AR, y: Series, target: Target
+) -> AR:
+    """`estimate` itself, with the derivative in `y` and the known values that the peak has.
 
-    def split(z: Series):  # noqa: ANN202
-        return find_gaps(z, target.order, layout, presample=target.presample)
-
-    def near(centre: AR, z: Series) -> Likelihood:
-        rows = split(z).rows
-        latents = None if key is None else snapshots(Noise.of(key), centre, rows, snapshot_count(draws, rows))
-        return lambda model, z: local_likelihood(model, split(z), latents)
-
-    return near
-
-
-def tangent(peak: Peak, y: Series, target: Target, y_dot: Series, target_dot: Target) -> AR:
-    """How the estimate moves with the data and the known values: the score must stay at zero."""
-
-    def score(y: Series, target: Target) -> Vector:
-        return jax.grad(peak.objective)(peak.origin, y, target)
-
-    step = times(peak.inverse, jax.jvp(score, (y, target), (y_dot, target_dot))[1])
-    return jax.jvp(peak.model, (peak.origin, target), (step, target_dot))[1]
-
-
-def differentiable(key: PRNGKeyArray | None, estimate: AR, y: Series, target: Target, layout: Layout) -> AR:
-    """`estimate` itself, with the derivative in `y` that the peak of the conditional likelihood has."""
-    return attach(partial(conditional, layout=layout), key, lax.stop_gradient(estimate), y, cast(target, y.dtype))
+    `near(extra, target, centre, z)` makes the likelihood, as `conditional` does.
+    """
+    return _attach(near, extra, lax.stop_gradient(estimate), y, cast(target, y.dtype))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def attach(likelihood: Callable, key: PRNGKeyArray | None, estimate: AR, y: Series, target: Target) -> AR:
+def _attach(near: Callable[..., Likelihood], extra: Any, estimate: AR, y: Series, target: Target) -> AR:
     return estimate
 
 
-@attach.defjvp
-def _(likelihood: Callable, primals: tuple, tangents: tuple) -> tuple[AR, AR]:
-    key, estimate, y, target = primals
-    peak = Peak.of(estimate, y, target, likelihood(key, target))
-    return estimate, tangent(peak, y, target, *tangents[2:])
+@_attach.defjvp
+def _attach_jvp(near: Callable[..., Likelihood], primals: tuple, tangents: tuple) -> tuple[AR, AR]:
+    (extra, estimate, y, target), (_, _, y_dot, target_dot) = primals, tangents
+    peak = Peak.of(estimate, y, target, partial(near, extra, target))
+    origin = jnp.zeros_like(peak.inverse[0])
+    # The score must stay at zero as the data moves.
+    pushed = jax.jvp(partial(jax.grad(peak.objective), origin), (y, target), (y_dot, target_dot))[1]
+    return estimate, jax.jvp(peak.chart.model, (origin, target), (times(peak.inverse, pushed), target_dot))[1]

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxar._estimators.gibbs import Chain, gaussian_terms, start_chain, sweep
+from jaxar._estimators.gibbs import Chain, gaussian_terms, walk
 from jaxar._estimators.maximization import Matrix, Vector
 from jaxar._gaps import banded
 from jaxar._gaps.windows import Gaps, Rows
@@ -23,24 +23,15 @@ from jaxar._models.noise import Noise
 Scalar = Float[Array, ""]
 
 CHAINS = 16
-BURN_IN = 30
-_THINNING = 2
 
 
-def snapshots(noise: Noise, model: AR, rows: Rows, count: int) -> Latent:
+def snapshots(noise: Noise, model: AR, rows: Rows, count: int) -> Latent | None:
     """The latents of independent chains at `count` moments, with shape (count, chains, lanes, rows)."""
-
-    def chain(noise: Noise) -> Latent:
-        def sweeps(state: Chain, moment: Array) -> tuple[Chain, Latent]:
-            def one(index: Array, state: Chain) -> Chain:
-                return sweep(noise.fold(moment + 1).fold(index), model, rows, state)[0]
-
-            state = lax.fori_loop(0, jnp.where(moment == 0, BURN_IN, _THINNING), one, state)
-            return state, state.latent
-
-        return lax.scan(sweeps, start_chain(noise.fold(0), model, rows), jnp.arange(count))[1]
-
-    return jax.vmap(lambda index: chain(noise.fold(index)), out_axes=1)(jnp.arange(CHAINS))
+    if not model.innovations.has_latents:
+        return None
+    return jax.vmap(lambda index: walk(noise.fold(index), model, rows, count).latent, out_axes=1)(
+        jnp.arange(CHAINS)
+    )
 
 
 def complete_likelihood(model: AR, gaps: Gaps) -> Scalar:
@@ -91,6 +82,6 @@ def information(objective: Callable[[Vector], Scalar], origin: Vector) -> Matrix
     return -(hessian + hessian.T) / 2
 
 
-def snapshot_count(draws: int, rows: Rows) -> int:
+def snapshot_count(length: int) -> int:
     """Groups average out each other's noise, so a long series needs, and stores, fewer draws."""
-    return max(min(draws, draws * 2048 // rows.prior.size) // CHAINS, 1)
+    return 32 if length <= 2048 else 8 if length <= 32768 else 2

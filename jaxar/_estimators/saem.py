@@ -1,6 +1,7 @@
 """Stochastic-approximation EM with a Gibbs kernel (Liu, Kumar and Palomar, 2019)."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Integer, PRNGKeyArray
 from jaxar._estimators.approximation import Monitor, approximate
 from jaxar._estimators.expectation import expectation
 from jaxar._estimators.gibbs import Chain, start_chain
-from jaxar._estimators.implicit import differentiable
+from jaxar._estimators.implicit import conditional, differentiable
 from jaxar._estimators.iterate import MAX_ITERATIONS, Result, iterate
 from jaxar._estimators.maximization import Matrix, at_bound, maximize, maximize_as_published
 from jaxar._estimators.problem import Problem, blank_failure, first_of
@@ -112,9 +113,11 @@ def step(key: PRNGKeyArray, state: State) -> tuple[State, Info]:
     The iteration number is folded into `key`, so every step may be given the same one.
     """
     problem, settings, model = state._problem, state._settings, state._model
-    gaps, free, iteration = problem.gaps, jnp.asarray(problem.target.free()), state.iteration + 1
+    gaps, free, iteration = problem.gaps, problem.target.movable(), state.iteration + 1
 
-    chains, fresh, scatter = expectation(Noise.of(key).fold(iteration), model, gaps, state._chains, settings.paper)
+    chains, fresh, scatter = expectation(
+        Noise.of(key).fold(iteration), model, gaps, state._chains, settings.paper
+    )
 
     gain = state._monitor.gain()
     if settings.paper:
@@ -213,4 +216,4 @@ _begin = jax.jit(begin, static_argnums=(3, 4))
 def _run(key: PRNGKeyArray, y: Series, target: Target, settings: Settings, layout: Layout) -> Result:
     state = begin(key, *lax.stop_gradient((y, target)), settings, layout)
     result = iterate(lambda state: step(key, state)[0], state, settings.iterations)
-    return result._replace(model=differentiable(key, result.model, y, target, layout))
+    return result._replace(model=differentiable(partial(conditional, layout), key, result.model, y, target))

@@ -59,7 +59,9 @@ def _reweighted(problem: Problem, model: AR, series: Series, counted: Mask, free
     window, size = lagged(series, model.order), model.order + 1
 
     def residuals(model: AR) -> tuple[Series, Array]:
-        values = jnp.where(counted, filtered(model.phi, window) - model.intercept - model.innovations.mean(), 0)
+        values = jnp.where(
+            counted, filtered(model.phi, window) - model.intercept - model.innovations.mean(), 0
+        )
         variance = jnp.square(_SIGMA_PER_TYPICAL * typical(values, counted))
         return values, jnp.maximum(jnp.where((values != 0).any(), variance, 0), problem.least_variance / 2)
 
@@ -68,14 +70,18 @@ def _reweighted(problem: Problem, model: AR, series: Series, counted: Mask, free
         weights = counted / (3 * variance + jnp.square(values)) * variance
         score, curvature = regression_statistics(window, weights, weights * values)
         # A mixture holds its intercept at 0 only after `_with_variance` has moved it into the locations.
-        movable = free[:size].at[0].set(free[:size].any() & ("intercept" not in problem.target.known) | free[0])
+        movable = (
+            free[:size].at[0].set(free[:size].any() & ("intercept" not in problem.target.known) | free[0])
+        )
         return moved(model, jnp.pad(times(invert(curvature, movable)[0], score), (0, len(free) - size)))
 
     model = lax.fori_loop(0, _REWEIGHTINGS, step, model)
     return _with_variance(problem, model, residuals(model)[1])
 
 
-def _climb(problem: Problem, model: AR, series: Series, counted: Mask, free: Selection, within: float, limit: int) -> AR:
+def _climb(
+    problem: Problem, model: AR, series: Series, counted: Mask, free: Selection, within: float, limit: int
+) -> AR:
     """Maximise the likelihood of the counted windows, to `within` that many standard errors."""
     window = lagged(series, model.order)
 
@@ -87,12 +93,16 @@ def _climb(problem: Problem, model: AR, series: Series, counted: Mask, free: Sel
 
     def going(carry: tuple[AR, Monitor, Array]) -> Array:
         model, monitor, steps = carry
-        return ~monitor.steady & (steps < limit) & (model.innovations.bulk_variance() > problem.least_variance)
+        return (
+            ~monitor.steady & (steps < limit) & (model.innovations.bulk_variance() > problem.least_variance)
+        )
 
     return lax.while_loop(going, step, (model, Monitor.start(1, free.astype(series.dtype)), 0))[0]
 
 
-def _best_start(noise: Noise, problem: Problem, model: AR, series: Series, counted: Mask, free: Selection) -> AR:
+def _best_start(
+    noise: Noise, problem: Problem, model: AR, series: Series, counted: Mask, free: Selection
+) -> AR:
     window = lagged(series, model.order)
     starts = model.innovations.starts(noise, filtered(model.phi, window) - model.intercept, counted)
     if starts is None:
@@ -112,7 +122,9 @@ def _best_start(noise: Noise, problem: Problem, model: AR, series: Series, count
 
 def collapsing(problem: Problem, model: AR, observations: Array) -> Bool[Array, ""]:
     """Whether a parameter other than nu is at a bound."""
-    others = jnp.array([True] * (model.order + 1) + [name != "nu" for name in model.innovations.coordinate_names()])
+    others = jnp.array(
+        [True] * (model.order + 1) + [name != "nu" for name in model.innovations.coordinate_names()]
+    )
     return at_bound(model, others & problem.target.free(), observations, slack=0.05).any()
 
 
@@ -127,14 +139,16 @@ def start(noise: Noise, problem: Problem, dense: bool, gaussian: bool) -> AR:
 
     for_fill, for_starts = noise.split(2)
     model = problem.constrain(cast(target.blank(), gaps.filled.dtype))
-    series, counted, free = gaps.filled, gaps.complete, jnp.asarray(target.free())
+    series, counted, free = gaps.filled, gaps.complete, target.movable()
     if not dense:
         # Keep EM's regression, and fit the family to the innovations of one Gaussian imputation.
         sparse = gaps.complete.sum() < target.least_windows()
         rough = _gaussian(problem, sparse)
         drawn = gaps.unpack(gaps.rows.window[0] + start_chain(for_fill, rough, gaps.rows).fill, series)
         fallback = _with_variance(problem, rough, rough.innovations.bulk_variance()), drawn, gaps.scored
-        model, series, counted = jax.tree.map(lambda a, b: jnp.where(sparse, a, b), fallback, (model, series, counted))
+        model, series, counted = jax.tree.map(
+            lambda a, b: jnp.where(sparse, a, b), fallback, (model, series, counted)
+        )
         free &= ~sparse | (jnp.arange(len(free)) > target.order)
     model = _reweighted(problem, model, series, counted, free)
     return _best_start(for_starts, problem, model, series, counted, free)

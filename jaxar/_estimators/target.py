@@ -40,8 +40,10 @@ class Target(eqx.Module):
     family: str = eqx.field(static=True)
     components: int = eqx.field(static=True)
     random_walk: bool = eqx.field(static=True)
-    presample: int = eqx.field(static=True)
+    presample: Any
     """How many first positions the likelihood conditions on."""
+    lags: Any
+    """How many of phi are not held at 0. Lower orders can share a higher one's compiled code this way."""
     known: dict[str, Any]
     init: AR | None
 
@@ -55,7 +57,6 @@ class Target(eqx.Module):
         random_walk: bool = False,
         fixed: Mapping[str, Any] | None = None,
         init: AR | None = None,
-        presample: int | None = None,
     ) -> "Target":
         order = count("order", order, 0, MAX_ORDER)
         if family not in FAMILIES:
@@ -63,9 +64,13 @@ class Target(eqx.Module):
         mixture = family == "t-mixture"
         if not mixture and components not in (None, 1):
             raise ValueError("components is an option of family 't-mixture'")
-        components = count("components", 2 if components is None else components, 1, MAX_COMPONENTS) if mixture else 1
+        components = (
+            count("components", 2 if components is None else components, 1, MAX_COMPONENTS) if mixture else 1
+        )
         if not isinstance(intercept, bool | np.bool_):
-            raise TypeError("intercept must be True or False; give a known value as fixed={'intercept': value}")
+            raise TypeError(
+                "intercept must be True or False; give a known value as fixed={'intercept': value}"
+            )
         if random_walk and order == 0:
             raise ValueError("a random walk needs an order of at least 1")
 
@@ -76,13 +81,21 @@ class Target(eqx.Module):
             raise ValueError("intercept=False already fixes the intercept at 0")
         if not intercept and not mixture:
             known["intercept"] = np.zeros(())
-        presample = order if presample is None else presample
-        target = cls(order, family, components, bool(random_walk), presample, known, init)
-        if init is not None:
-            shapes = [jax.tree.map(np.shape, model) for model in (init, target.blank())]
-            if not isinstance(init, AR) or not eqx.tree_equal(*shapes):
-                raise ValueError(f"init must be one jaxar.AR of order {order} with the innovations of {family!r}")
+        target = cls(
+            order, family, components, bool(random_walk), np.float64(order), np.float64(order), known, init
+        )
+        if init is not None and not (isinstance(init, AR) and target._describes(init)):
+            raise ValueError(
+                f"init must be a jaxar.AR of order {order} with the innovations of family {family!r}"
+            )
         return target
+
+    def _describes(self, model: AR) -> bool:
+        batch = model.phi.shape[:-1]
+        shapes = [(*batch, *leaf.shape) for leaf in jax.tree.leaves(self.blank())]
+        return type(model.innovations) is FAMILIES[self.family] and shapes == [
+            leaf.shape for leaf in jax.tree.leaves(model)
+        ]
 
     def blank(self) -> AR:
         """A model of the right shape, with unit scale."""
@@ -94,6 +107,18 @@ class Target(eqx.Module):
         }
         return AR(0.0, np.zeros(self.order), innovations[self.family])
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The parameters, in the order of `flatten`."""
+        family = self.blank().innovations.coordinate_names()
+        if self.family == "t-mixture":
+            family = [f"{name}[{index % self.components}]" for index, name in enumerate(family)]
+        return "intercept", *(f"phi[{lag}]" for lag in range(self.order)), *family
+
+    @property
+    def size(self) -> int:
+        return len(self.names)
+
     def free(self) -> Bool[np.ndarray, " coordinates"]:
         """Which coordinates are estimated: the intercept, those of phi, then the family's."""
         names = self.blank().innovations.coordinate_names()
@@ -101,6 +126,11 @@ class Target(eqx.Module):
         free[0] &= "loc" not in names
         free[1] &= not self.random_walk
         return free
+
+    def movable(self) -> Bool[Array, " coordinates"]:
+        """The free coordinates, less those of the lags held at 0."""
+        index = jnp.arange(len(self.free()))
+        return self.free() & ((index <= self.lags) | (index > self.order))
 
     def identified(self) -> Bool[np.ndarray, " coordinates"]:
         """The free coordinates without redundant ones. Their number is the number of parameters."""
@@ -127,9 +157,10 @@ class Target(eqx.Module):
             value = {"intercept": value / scale, "sigma2": value / scale / scale}.get(name, value)
             where = operator.attrgetter(name if name in ("intercept", "phi") else f"innovations.{name}")
             model = eqx.tree_at(where, model, jnp.broadcast_to(value, where(model).shape))
-        if self.random_walk:
-            model = AR(model.intercept, model.phi.at[0].set(1 - model.phi[1:].sum()), model.innovations)
-        return model
+        phi = jnp.where(jnp.arange(self.order) < self.lags, model.phi, 0)
+        return AR(
+            model.intercept, phi.at[0].set(1 - phi[1:].sum()) if self.random_walk else phi, model.innovations
+        )
 
 
 def _known(fixed: Mapping[str, Any], order: int, family: str) -> dict[str, Any]:

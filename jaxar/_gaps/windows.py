@@ -48,8 +48,16 @@ def typical(values: Float[Array, "..."], counted: Bool[Array, "..."]) -> Float[A
 def carry_forward(y: Series) -> tuple[Series, Integer[Array, " time"]]:
     """The series with each gap holding the value before it, and the time of that value."""
     observed = ~jnp.isnan(y)
-    source = lax.cummax(jnp.where(observed, jnp.arange(len(y), dtype=jnp.int32), observed.argmax().astype(jnp.int32)))
+    source = lax.cummax(
+        jnp.where(observed, jnp.arange(len(y), dtype=jnp.int32), observed.argmax().astype(jnp.int32))
+    )
     return jnp.where(observed, y, 0)[source], source
+
+
+def observed_first(y: Series) -> tuple[Series, Integer[Array, " time"]]:
+    """The observed values followed by NaN, and their times."""
+    times = jnp.argsort(jnp.isnan(y), stable=True)
+    return y[times], times
 
 
 def typical_step(filled: Series) -> Float[Array, ""]:
@@ -76,7 +84,9 @@ class Rows(NamedTuple):
 
     def windows(self, fill: PerRow) -> list[PerRow]:
         """The windows once `fill` is added to the placeholders."""
-        return [held + added for held, added in zip(self.window, lagged(fill, len(self.window) - 1), strict=True)]
+        return [
+            held + added for held, added in zip(self.window, lagged(fill, len(self.window) - 1), strict=True)
+        ]
 
     def innovations(self, model: AR, fill: PerRow) -> PerRow:
         return jnp.where(self.scored, filtered(model.phi, self.windows(fill)) - model.intercept, 0)
@@ -96,19 +106,29 @@ class Gaps(eqx.Module):
 
     def innovations(self, model: AR) -> Series:
         """The innovations of the complete windows, and 0 elsewhere."""
-        return jnp.where(self.complete, filtered(model.phi, lagged(self.filled, model.order)) - model.intercept, 0)
+        return jnp.where(
+            self.complete, filtered(model.phi, lagged(self.filled, model.order)) - model.intercept, 0
+        )
 
     def unpack(self, values: PerRow, elsewhere: Series) -> Series:
         """Put the rows' values back at their times."""
         return elsewhere.at[self.rows.times].set(values, mode="drop")
 
 
-def layout_of(y: ArrayLike, order: int, *, ends: bool = False) -> Layout:
+class Ends(NamedTuple):
+    """What it takes to cover a series from time 0 to `stop`: a prior for its first values."""
+
+    mean: Float[Array, ""]
+    variance: Float[Array, ""]
+    stop: Integer[Array, ""]
+
+
+def layout_of(y: ArrayLike, order: int) -> Layout:
     """The smallest layout for a series or a batch of them, or one with room for any gaps if `y` is traced."""
     if isinstance(y, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
         return Layout(1, y.shape[-1])
     missing = np.isnan(np.asarray(y, float))
-    census = Census.of(missing.reshape(-1, missing.shape[-1]), order, ends)
+    census = Census.of(missing.reshape(-1, missing.shape[-1]), order)
     lanes = int(census.lanes().min())
     return Layout(lanes, round_up(int(census.rows(lanes).max())))
 
@@ -118,25 +138,24 @@ def find_gaps(
     order: int,
     layout: Layout,
     *,
-    presample: int | None = None,
-    opening: tuple[Array, Array] | None = None,
+    presample: ArrayLike | None = None,
+    ends: Ends | None = None,
 ) -> Gaps:
-    """Split a series. Leading and trailing gaps carry no information and are left out.
+    """Split a series. Leading and trailing gaps carry no information, and are left out unless `ends` is given.
 
     The first `presample` positions (by default `order`) are conditioned on. One that is missing gets a
     fixed normal prior about the value before it. A much wider prior would not be more neutral: it
     would put a spike in the likelihood at phi[p-1] = 0.
-
-    `opening`, a mean and variance for the first values, brings the leading and trailing gaps in.
     """
     time = jnp.arange(len(y), dtype=jnp.int32)
     observed = ~jnp.isnan(y)
     filled, source = carry_forward(y)
     variance = jnp.square(_PRIOR_STEPS * typical_step(filled)) * jnp.maximum(time - source, 1)
     start, stop = source[0], source[-1] + 1
-    if opening is not None:
-        filled, variance = jnp.where(time < start, opening[0], filled), jnp.where(time < start, opening[1], variance)
-        start, stop = 0, len(y)
+    if ends is not None:
+        filled = jnp.where(time < start, ends.mean, filled)
+        variance = jnp.where(time < start, ends.variance, variance)
+        start, stop = 0, ends.stop
     inside = (time >= start) & (time < stop)
     missing = inside & ~observed
     scored = inside & (time >= start + (order if presample is None else presample))
@@ -145,7 +164,9 @@ def find_gaps(
     touched = inside & (time - latest <= order)
     opens = missing & (time - jnp.pad(latest[:-1], (1, 0), constant_values=-order - 2) > order)
     opened = lax.cummax(jnp.where(opens, time, 0))
-    closed = lax.cummin(jnp.where(jnp.pad((opens | ~touched)[1:], (0, 1), constant_values=True), time, len(y)), reverse=True)
+    closed = lax.cummin(
+        jnp.where(jnp.pad((opens | ~touched)[1:], (0, 1), constant_values=True), time, len(y)), reverse=True
+    )
     times = _pack(touched, time - opened, layout)
 
     def at_rows(values: Array, padding: float = 0) -> Array:
@@ -176,4 +197,6 @@ def _pack(
         lane = (row - into_group) // jnp.maximum(-(-(row[-1] + 1) // layout.lanes), 1)
         row = row - jax.ops.segment_min(jnp.where(touched, row, length), lane, layout.lanes)[lane]
     times = jnp.full((layout.lanes, layout.rows), length, jnp.int32)
-    return times.at[lane, jnp.where(touched, row, layout.rows)].set(jnp.arange(length, dtype=jnp.int32), mode="drop")
+    return times.at[lane, jnp.where(touched, row, layout.rows)].set(
+        jnp.arange(length, dtype=jnp.int32), mode="drop"
+    )

@@ -105,6 +105,21 @@ def cast(tree: Tree, dtype: DTypeLike) -> Tree:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
 
 
+def flatten(model: AR) -> Float[Array, "*batch parameters"]:
+    """The intercept, phi, and the family's parameters in the order of its fields."""
+    batch = model.intercept.shape
+    leaves = [leaf if leaf.ndim > len(batch) else leaf[..., None] for leaf in jax.tree.leaves(model)]
+    return (jnp if isinstance(model.intercept, jax.Array) else np).concatenate(leaves, axis=-1)  # pyright: ignore[reportReturnType]
+
+
+def unflatten(values: Any, like: AR) -> AR:
+    """The inverse of `flatten`, for a model shaped like the single model `like`. No value is checked."""
+    leaves, structure = jax.tree.flatten(like)
+    edges = np.cumsum([0, *(leaf.size for leaf in leaves)])
+    parts = zip(leaves, edges, edges[1:], strict=False)
+    return structure.unflatten(values[..., a:b] if leaf.ndim else values[..., a][()] for leaf, a, b in parts)
+
+
 def _unit_autocovariance(model: AR, lags: int) -> Array:
     return theory.autocovariance(model.phi, jnp.ones((), model.phi.dtype), lags)
 

@@ -1,7 +1,7 @@
 """What the estimators need from a family of innovations."""
 
 import abc
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -51,6 +51,9 @@ class Family(eqx.Module):
     `log_density`, `cdf`, `sample`, `mean` and `variance` are public. The rest serves the estimators.
     """
 
+    has_latents: ClassVar[bool] = True
+    """False where the latents are constant, so that nothing needs sampling."""
+
     @abc.abstractmethod
     def log_density(self, innovations: Values) -> Values:
         """The log density at each innovation."""
@@ -82,6 +85,13 @@ class Family(eqx.Module):
     def absorb(self, intercept: Values) -> tuple[Values, Self]:
         """Split a level between the intercept and the family, in the way that fits report it."""
         return intercept, self
+
+    def has_mean(self) -> Mask:
+        return jnp.array(True)
+
+    def responsibilities(self, innovations: Values) -> Float[Array, "... components"]:
+        """The chance that each innovation came from each component."""
+        return jnp.ones_like(innovations)[..., None]
 
     # Latent draws.
 

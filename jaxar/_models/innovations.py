@@ -1,7 +1,7 @@
 """Gaussian and Student-t innovations."""
 
 import math
-from typing import Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,8 @@ from jaxar._models.noise import Noise, gamma, propose_gamma
 
 class Gaussian(Family):
     """Normal innovations with mean 0 and variance `sigma2`: the case of weights that are all 1."""
+
+    has_latents: ClassVar[bool] = False
 
     sigma2: Values = parameter()
 
@@ -100,6 +102,9 @@ class StudentT(Family):
 
     def mean(self) -> Values:
         return jnp.zeros_like(self.sigma2)
+
+    def has_mean(self) -> Mask:
+        return self.nu > 1
 
     def variance(self) -> Values:
         return student.variance(self.sigma2, self.nu)

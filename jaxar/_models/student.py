@@ -36,7 +36,7 @@ def cdf(z: Values, nu: Values) -> Values:
 
 
 def variance(sigma2: Values, nu: Values) -> Values:
-    return jnp.where(nu <= 2, jnp.inf, sigma2 * nu / jnp.where(nu <= 2, 1, nu - 2))
+    return jnp.where(nu <= 2, jnp.inf, sigma2 / jnp.where(nu <= 2, 1, 1 - 2 / nu))
 
 
 def expected_weight(z2: Values, nu: Values) -> Values:

@@ -1,0 +1,54 @@
+"""Sample correlations of a user's data."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxar._estimators.target import count
+from jaxar._fitting.buckets import by_length, stack
+from jaxar._fitting.data import read
+from jaxar._fitting.forms import Form
+from jaxar._fitting.workers import Workers
+from jaxar._inference import correlation
+
+MAX_LAGS = 10_000
+
+
+def acf(y: Any, lags: int = 20, *, freq: str | float | None = None) -> Any:
+    """The sample autocorrelation at lags 0 to `lags`, each from its own observed pairs. `y` is as for `fit`."""
+    return _by_lag(correlation.acf, y, lags, freq)
+
+
+def pacf(y: Any, lags: int = 20, *, freq: str | float | None = None) -> Any:
+    """The sample partial autocorrelation at lags 0 to `lags`. `y` is as for `fit`."""
+    return _by_lag(correlation.pacf, y, lags, freq)
+
+
+def _of_one(function: Any, lags: int, key: jax.Array, y: jax.Array) -> jax.Array:
+    return function(y, lags)
+
+
+def _by_lag(function: Any, y: Any, lags: int, freq: str | float | None) -> Any:
+    lags = count("lags", lags, 0, MAX_LAGS)
+    if isinstance(y, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
+        return jax.numpy.vectorize(lambda series: function(series, lags), signature="(t)->(l)")(y)
+    data, workers = read(y, freq), Workers.of()
+    for series, values in enumerate(data.values):
+        if series in data.faults or np.isinf(values).any():
+            raise ValueError(f"{data.form.describe(series)} holds values that are not finite numbers")
+    results = np.empty((len(data), lags + 1))
+    for members, length, _ in by_length(np.array([len(values) for values in data.values])):
+        arguments = (
+            np.zeros((len(members), 2), np.uint32),
+            stack([data.values[member] for member in members], length),
+        )
+        size = workers.chunk_size(len(members), 4, 8 * (length + lags))
+        results[members] = workers.apply(_of_one, (function, lags), arguments, size)
+    form = data.form
+    if form.kind in ("array", "list"):
+        return results.reshape(*form.shape, -1)
+    return Form(form.kind, form.shape, form.polars, form.names, pd.RangeIndex(lags + 1, name="lag")).wrap(
+        list(results)
+    )

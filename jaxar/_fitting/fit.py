@@ -1,0 +1,83 @@
+"""Fit one series or a batch."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxar._estimators.target import FamilyName, Target
+from jaxar._fitting.data import Data, read
+from jaxar._fitting.job import Job
+from jaxar._fitting.options import MethodName, Options, choose_method
+from jaxar._fitting.report import announce
+from jaxar._fitting.result import Fit
+from jaxar._fitting.transforms import Transform, TransformName
+from jaxar._models.ar import AR, flatten
+
+
+def fit(
+    y: Any,
+    order: int = 1,
+    *,
+    family: FamilyName = "t",
+    components: int | None = None,
+    intercept: bool = True,
+    random_walk: bool = False,
+    fixed: Mapping[str, Any] | None = None,
+    method: MethodName | None = None,
+    init: AR | None = None,
+    chains: int | None = None,
+    iterations: int | None = None,
+    tolerance: float | None = None,
+    seed: int = 0,
+    transform: TransformName | None = None,
+    freq: str | float | None = None,
+    times: Any = None,
+    dtype: Any = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Fit an autoregression by maximum likelihood to each series of `y`, in which NaN is a gap.
+
+    Args:
+        y: An array of shape (..., T), a list of series, or a pandas or polars table with time down its rows.
+        order: The number of lags.
+        family: The law of the innovations.
+        components: The size of a mixture, by default 2.
+        intercept: False holds it at 0. In a mixture the locations carry the level either way.
+        random_walk: Impose a unit root, so that phi sums to 1.
+        fixed: Known values of "intercept", "phi", "sigma2" or "nu".
+        method: "saem" or "saem-paper" for t; "exact", "em", "ecm" or "ratio" for Gaussian. The first is the default.
+        init: A model to start from, or one for each series.
+        chains: SAEM's number of Markov chains, by default 8.
+        iterations: The limit on iterations.
+        tolerance: The Monte Carlo error, in standard errors, at which SAEM stops.
+        seed: With a series' position in the batch, it decides all its random numbers.
+        transform: Fit the logs, differences or log returns. Filled values and forecasts come back on y's scale.
+        freq: The spacing of labelled rows, if it is not to be inferred, or "rows" to take them as they come.
+        times: For very sparse data, the increasing integer time of each value.
+        dtype: The precision of the estimator: float64, or on a TPU float32, by default.
+        progress: Whether to show a bar. By default long work shows one on a terminal.
+
+    Raises:
+        ValueError: If an option is wrong, or if `y` is one series that cannot be fitted. In a batch
+            such a series gets a status and NaN parameters, and a `FitWarning` counts them.
+    """
+    target = Target.of(order, family, components, intercept, random_walk, fixed, init)
+    options = Options.of(chains, iterations, tolerance, seed, transform, dtype, progress)
+    chosen, notes = choose_method(method, target, options)
+    data = read(y, freq, times)
+    job = Job.of(
+        Transform.of(transform).apply(data), np.arange(len(data)), replace(target, init=None), chosen, options
+    )
+    if init is not None:
+        job = replace(job, target=replace(job.target, init=job.model(_starts(init, data))))
+    return announce(Fit._run(data, [job], notes))
+
+
+def _starts(init: AR, data: Data) -> np.ndarray:
+    parameters = np.asarray(flatten(jax.tree.map(np.asarray, init)), float)
+    if parameters.shape[:-1] not in ((), data.form.shape):
+        raise ValueError(f"init has batch shape {parameters.shape[:-1]}, and the data has {data.form.shape}")
+    return np.broadcast_to(parameters, (*data.form.shape, parameters.shape[-1])).reshape(len(data), -1)

@@ -1,0 +1,188 @@
+"""Forecasts, and one-step predictions along new data."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxar._estimators.target import count
+from jaxar._fitting.calendar import continue_index
+from jaxar._fitting.data import Data, read
+from jaxar._fitting.filling import Filler, run_in
+from jaxar._fitting.forms import Form
+from jaxar._fitting.summary import tails
+from jaxar._fitting.workers import Workers, take
+
+MAX_HORIZON = 10_000
+_CHAINS = 256
+# Where no p values in a row are observed, the past is cut after this many observations per lag.
+_MEMORY = 50
+
+
+def _recent(levels: np.ndarray, order: int) -> np.ndarray:
+    """The end of a series from its last p values in a row, which is all that the future depends on."""
+    observed = np.flatnonzero(~np.isnan(levels))
+    lags = max(order, 1)
+    unbroken = observed[: len(observed) - lags + 1][
+        observed[lags - 1 :] - observed[: len(observed) - lags + 1] == lags - 1
+    ]
+    start = max(observed[-min(_MEMORY * lags, len(observed))], unbroken[-1] if len(unbroken) else 0)
+    return run_in(levels[start:], order)
+
+
+class Forecast:
+    """The law of the next values of each series, on the user's scale. Made by `Fit.forecast`."""
+
+    def __init__(self, filler: Filler, horizon: int, uncertain: bool) -> None:
+        self.horizon = count("horizon", horizon, 1, MAX_HORIZON)
+        self._filler, self._uncertain, self._form = (
+            filler,
+            uncertain,
+            filler.data.form.following(self.horizon),
+        )
+        future = np.full(self.horizon, np.nan)
+        self._series = {
+            member: np.concatenate([_recent(filler.levels(member), order), future])
+            for member, order in filler.orders().items()
+        }
+
+    def _ahead(self, results: dict[int, np.ndarray], rows: int) -> list[np.ndarray]:
+        blank, undo = np.full((rows, self.horizon), np.nan), self._filler.transform.undo
+        return [
+            undo(results[series][:, -self.horizon :]) if series in results else blank
+            for series in range(len(self._filler.data))
+        ]
+
+    @cached_property
+    def _point(self) -> list[np.ndarray]:
+        summaries, points = self._filler.summarise(self._series, [0.5], False, _CHAINS), {}
+        for part in self._filler.parts:
+            members = part.job.members
+            model = take(self._filler.models(part, np.arange(len(members))), (slice(None), 0))
+            with Workers.of().settings():
+                centre, has_mean = jax.device_get((model.innovations.mean(), model.innovations.has_mean()))
+            # Means obey the recursion exactly, which spares them the noise of drawing the future.
+            order, ends = model.order, [summaries[member][0, : -self.horizon] for member in members]
+            path = np.pad(np.stack([own[len(own) - order :] for own in ends]), ((0, 0), (0, self.horizon)))
+            for step in range(self.horizon):
+                path[:, order + step] = (
+                    model.intercept + centre + (model.phi[:, ::-1] * path[:, step : order + step]).sum(1)
+                )
+            for member, mean, exists in zip(
+                members, path, np.broadcast_to(has_mean, len(members)), strict=True
+            ):
+                points[int(member)] = mean[None] if exists else summaries[member][1:]
+        return [own[0] for own in self._ahead(points, 1)]
+
+    def _quantiles(self, levels: Sequence[float]) -> list[np.ndarray]:
+        if not all(0 < level < 1 for level in levels):
+            raise ValueError(f"a quantile's level must lie between 0 and 1, not {list(levels)}")
+        summaries = self._filler.summarise(self._series, levels, self._uncertain, _CHAINS)
+        return [own[1:] for own in self._ahead(summaries, 1 + len(levels))]
+
+    @property
+    def point(self) -> Any:
+        """The mean, or the median where nu <= 1 leaves no mean. After a log transform, exp of that of the log."""
+        return self._form.wrap(self._point)
+
+    def quantile(self, level: float | Sequence[float]) -> Any:
+        """One quantile, or several along a new first axis."""
+        quantiles = self._quantiles(np.ravel(level).tolist())
+        return (
+            self._form.wrap_draws(quantiles)
+            if np.ndim(level)
+            else self._form.wrap([own[0] for own in quantiles])
+        )
+
+    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """The lower and upper limits of a central interval."""
+        lower, upper = self.quantile(tails(level))
+        return lower, upper
+
+    def paths(self, draws: int, *, seed: int | None = None) -> Any:
+        """Independent futures: along a new first axis of an array, and otherwise as a list."""
+        return self._form.wrap_draws(
+            self._ahead(self._filler.draw(self._series, draws, self._uncertain, seed), draws)
+        )
+
+    def to_frame(self, level: float = 0.95) -> Any:
+        """The forecast and its interval, with a row for each series and time."""
+        data, limits = self._filler.data, self._quantiles(tails(level))
+        frames = []
+        for series, (point, (lower, upper)) in enumerate(zip(self._point, limits, strict=True)):
+            own, first = self._form.one(series), len(data.values[series])
+            index = pd.RangeIndex(first, first + self.horizon) if own.index is None else own.index
+            frames.append(
+                pd.DataFrame(
+                    {"forecast": point, "lower": lower, "upper": upper}, index.rename(index.name or "time")
+                )
+            )
+        return data.form.table(data.form.stacked(frames))
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self.point, dtype)
+
+    def __repr__(self) -> str:
+        return f"<jaxar.Forecast: {self.horizon} steps of {len(self._filler.data):,} series>"
+
+    def __str__(self) -> str:
+        return str(self.to_frame())
+
+    def plot(self, *, ax: Any = None, history: int | None = None) -> Any:
+        """A matplotlib Figure of the fan, after the last `history` values."""
+        from jaxar._plots.fit import plot_forecast
+
+        return plot_forecast(self, ax, history)
+
+
+def _steps_between(old: Form, new: Form) -> int:
+    """How many positions lie between the fitted series and the new one. Unlabelled data follows on at once."""
+    if (
+        old.index is None
+        or new.index is None
+        or old.step == "rows"
+        or new.index.equals(pd.RangeIndex(len(new.index)))
+    ):
+        return 0
+    for reach in (1, 100, MAX_HORIZON):
+        found = np.flatnonzero(continue_index(old.index, old.step, reach) == new.index[0])
+        if len(found):
+            return 0 if old.step == "B" and found[0] <= 2 else int(found[0])
+    raise ValueError(
+        f"the new data starts at {new.index[0]}, which does not follow the fitted data's last row, {old.index[-1]}"
+    )
+
+
+def _check_new(filler: Filler, new: Data) -> None:
+    old = filler.data.form
+    if new.form.shape != old.shape:
+        raise ValueError(f"the new data has batch shape {new.form.shape}, and the fit has {old.shape}")
+    if old.kind == new.form.kind == "table" and list(old.series_index()) != list(new.form.series_index()):
+        raise ValueError("the new data must have the fitted data's columns, in the same order")
+    faults = filler.transform.apply(new).faults
+    for series in filler.orders():
+        if series in faults or np.isinf(new.values[series]).any():
+            cause = faults[series][0].message if series in faults else "it holds infinite values"
+            raise ValueError(f"cannot predict {new.form.describe(series)}: {cause}")
+
+
+def predict(filler: Filler, values: Any, freq: str | float | None) -> Any:
+    new = read(values, freq)
+    _check_new(filler, new)
+    series = {}
+    for member, order in filler.orders().items():
+        recent = _recent(filler.levels(member), order)
+        between = np.full(_steps_between(filler.data.form.one(member), new.form.one(member)), np.nan)
+        series[member] = np.concatenate([recent, between, filler.transform.levels(new.values[member])])
+    results = filler.one_step(series)
+    return new.form.wrap(
+        [
+            filler.transform.undo(results[member].mean[len(series[member]) - len(own) :])
+            if member in results
+            else np.nan * own
+            for member, own in enumerate(new.values)
+        ]
+    )

@@ -1,0 +1,163 @@
+"""Choose each series' order, family and number of components."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from jaxar._estimators.target import MAX_COMPONENTS, MAX_ORDER, FamilyName, Target, count
+from jaxar._fitting.candidates import Contest
+from jaxar._fitting.data import Data, read
+from jaxar._fitting.options import Options
+from jaxar._fitting.report import announce
+from jaxar._fitting.result import Fit
+from jaxar._fitting.transforms import Transform, TransformName
+from jaxar._models.status import Status
+
+# Each lag needs about this many pairs of observed values that far apart (Broersen and Bos, section 4).
+_PAIRS_PER_LAG = 5
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The outcome of `jaxar.select`. `order`, `family` and `components` have the batch shape."""
+
+    order: Any
+    family: Any
+    components: Any
+    fit: Fit
+    """Each series fitted with the model chosen for it."""
+    criterion: str
+    _table: pd.DataFrame = field(repr=False)
+
+    @property
+    def table(self) -> Any:
+        """A row for each series and candidate, with its likelihood, its criterion and whether it was chosen."""
+        form = self.fit._data.form
+        table = self._table.reset_index(drop=True)
+        if form.shape:
+            table.insert(0, "series", form.series_index().to_flat_index()[self._table.index])
+        return form.table(table)
+
+    def __str__(self) -> str:
+        shown = self._table[self._table.chosen] if self.fit._data.form.shape else self._table
+        shown = (
+            shown.set_axis(self.fit._data.form.series_index()[shown.index])
+            if self.fit._data.form.shape
+            else shown
+        )
+        table = shown.to_string(
+            index=bool(self.fit._data.form.shape), max_rows=60, float_format=lambda value: f"{value:.2f}"
+        )
+        return f"Chosen by {self.criterion}\n{table}\n\n{self.fit}"
+
+    def plot(self, *, ax: Any = None, series: Any = None) -> Any:
+        """A matplotlib Figure of the criterion by order, for one series."""
+        from jaxar._plots.choice import plot_choice
+
+        return plot_choice(self, ax, series)
+
+
+def select(
+    y: Any,
+    max_order: int = 10,
+    *,
+    family: FamilyName | Sequence[FamilyName] = "t",
+    min_order: int = 0,
+    max_components: int = 4,
+    criterion: Literal["aic", "bic", "gic"] | None = None,
+    penalty: float | None = None,
+    intercept: bool = True,
+    seed: int = 0,
+    transform: TransformName | None = None,
+    freq: str | float | None = None,
+    times: Any = None,
+    progress: bool | None = None,
+) -> Choice:
+    """Choose a model for each series of `y` by -2·log-likelihood + penalty·parameters.
+
+    Every candidate is scored on the same observations. The winner is then fitted to all of them.
+
+    Args:
+        y: As for `fit`, and so are the options from `intercept` on.
+        max_order: The highest order to try. It is lowered, with a note, for a series too short or sparse for it.
+        family: One family, or several to choose among.
+        min_order: The lowest order to try.
+        max_components: A mixture gains components, from 1 up to this, for as long as the criterion improves.
+        criterion: By default "gic" for the Gaussian family alone, and otherwise "bic". GIC's penalty is
+            Broersen's: 3 with under 25% missing, 5 with under 25% remaining, and 4 between.
+        penalty: A penalty of your own, in place of a criterion.
+    """
+    families = [family] if isinstance(family, str) else list(dict.fromkeys(family))
+    if not families:
+        raise ValueError("family must name at least one family")
+    max_order = count("max_order", max_order, 0, MAX_ORDER)
+    min_order = count("min_order", min_order, 0, max_order)
+    max_components = count("max_components", max_components, 1, MAX_COMPONENTS)
+    for name in families:
+        Target.of(max_order, name, intercept=intercept)
+    name = _criterion_name(criterion, penalty, families == ["gaussian"])
+    options = Options.of(seed=seed, transform=transform, progress=progress)
+    data = read(y, freq, times)
+    fitted = Transform.of(transform).apply(data)
+
+    observed, remaining = _coverage(fitted)
+    caps = np.clip(
+        observed * remaining // _PAIRS_PER_LAG, min(max(min_order, 1), max_order), max_order
+    ).astype(int)
+    broersen = np.select([remaining > 0.75, remaining < 0.25], [3.0, 5.0], 4.0)
+    penalties = {"AIC": np.full(len(data), 2.0), "BIC": None, "GIC": broersen}.get(
+        name, np.full(len(data), penalty)
+    )
+    contest = Contest(fitted, options, intercept, min_order, caps, penalties)
+    table = contest.run(families, max_components)
+
+    best = table.dropna(subset="criterion").sort_values("criterion", kind="stable")
+    best = best[~best.index.duplicated()]
+    table["chosen"] = table.candidate.isin(best.candidate)
+    # A series with no usable candidate gets the simplest, whose fit then says what is wrong.
+    best = best.reindex(range(len(data))).fillna({"family": families[0], "order": min_order, "components": 1})
+    best = best.astype({"order": int, "components": int})
+    jobs = [
+        contest.final(pd.DataFrame(group)) for _, group in best.groupby(["family", "order", "components"])
+    ]
+    fit = announce(Fit._run(data, jobs, (), _capped(data, caps, max_order)))
+
+    table["status"] = [Status(code).name.lower() for code in table.status]
+    order, chosen, components = (
+        fit._shaped(best[column].to_numpy(kind))
+        for column, kind in (("order", int), ("family", str), ("components", int))
+    )
+    return Choice(order, chosen, components, fit, name, table.drop(columns="candidate"))
+
+
+def _criterion_name(criterion: str | None, penalty: float | None, gaussian: bool) -> str:
+    if penalty is not None:
+        if criterion not in (None, "gic"):
+            raise ValueError("give a criterion or a penalty, not both")
+        if not 0 <= penalty < np.inf:
+            raise ValueError(f"penalty must be finite and not negative, not {penalty}")
+        return f"penalty {penalty:g}"
+    if criterion not in (None, "aic", "bic", "gic"):
+        raise ValueError(f"criterion must be 'aic', 'bic' or 'gic', not {criterion!r}")
+    return (criterion or ("gic" if gaussian else "bic")).upper()
+
+
+def _coverage(data: Data) -> tuple[np.ndarray, np.ndarray]:
+    """Each series' number of observed values, and their share of its span."""
+    times = [data.observed(series)[1] for series in range(len(data))]
+    observed = np.array([len(own) for own in times])
+    return observed, observed / np.array([np.ptp(own) + 1 if len(own) else 1 for own in times])
+
+
+def _capped(data: Data, caps: np.ndarray, max_order: int) -> tuple[str, ...]:
+    capped = np.flatnonzero(caps < max_order)
+    if not len(capped):
+        return ()
+    others = f", and it was lowered for {len(capped) - 1:,} more" if len(capped) > 1 else ""
+    return (
+        f"Too few neighbouring values are observed to support order {max_order}. The highest order tried for "
+        f"{data.form.describe(capped[0])} is capped at {caps[capped[0]]}{others}.",
+    )

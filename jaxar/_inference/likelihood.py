@@ -1,0 +1,185 @@
+"""The log-likelihood of the observed values."""
+
+from functools import partial
+from typing import Literal, NamedTuple, overload
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxar._estimators.information import (
+    complete_likelihood,
+    gaussian_likelihood,
+    local_likelihood,
+    snapshot_count,
+    snapshots,
+)
+from jaxar._estimators.problem import Units
+from jaxar._gaps import stationary as exact
+from jaxar._gaps.layout import Layout
+from jaxar._gaps.windows import Gaps, Series, find_gaps, layout_of, observed_first
+from jaxar._inference.particles import filter_rows
+from jaxar._models.ar import AR, cast
+from jaxar._models.noise import Noise
+from jaxar._models.simulation import as_series
+
+Scalar = Float[Array, ""]
+PerGroup = Float[Array, "lanes rows"]
+
+TOLERANCE = 0.03
+_FILTERS = 8
+_MOST_ROUNDS = 64
+# Rows times rounds, at order 1: a long series stops early, and reports the error that it has reached.
+_WORK = 50_000
+
+
+class _Tally(NamedTuple):
+    """Sums over independent filters, for each group: of its likelihood, its log, and their squares."""
+
+    count: Scalar
+    log_sum: PerGroup
+    log_sum_of_squares: PerGroup
+    mean_log: PerGroup
+    spread_log: PerGroup
+
+    def add(self, logs: Float[Array, "filters lanes rows"]) -> "_Tally":
+        count, shift = self.count + len(logs), logs.mean(0) - self.mean_log
+        return _Tally(
+            count,
+            jnp.logaddexp(self.log_sum, jax.nn.logsumexp(logs, axis=0)),
+            jnp.logaddexp(self.log_sum_of_squares, jax.nn.logsumexp(2 * logs, axis=0)),
+            self.mean_log + shift * len(logs) / count,
+            self.spread_log + len(logs) * (logs.var(0) + jnp.square(shift) * self.count / count),
+        )
+
+    def estimate(self) -> tuple[Scalar, Scalar]:
+        relative = (self.count * jnp.exp(self.log_sum_of_squares - 2 * self.log_sum) - 1) / (self.count - 1)
+        # The log of an unbiased estimate is low by half its relative variance. That variance cannot
+        # pass 1 however far the filters disagree, so the spread of their logs backs it up.
+        value = self.log_sum - jnp.log(self.count) + relative / 2
+        variance = jnp.maximum(relative, self.spread_log / (self.count * (self.count - 1)))
+        return value.sum(), jnp.sqrt(variance.sum())
+
+
+def _sampled(noise: Noise, model: AR, gaps: Gaps, tolerance: Scalar) -> tuple[Scalar, Scalar]:
+    rows = gaps.rows
+    by_group = jax.vmap(partial(jax.ops.segment_sum, num_segments=rows.group.shape[1]))
+    rounds = jnp.minimum(_WORK / (rows.scored.sum() * max(model.order, 1) + 1), _MOST_ROUNDS)
+
+    def one(index: Array) -> PerGroup:
+        terms = filter_rows(noise.fold(index), model, rows, 128 if model.order <= 1 else 256).log_density
+        return by_group(jnp.where(rows.scored, terms, 0), rows.group)
+
+    def more(tally: _Tally) -> _Tally:
+        return tally.add(jax.vmap(one)(tally.count.astype(jnp.int32) + jnp.arange(_FILTERS)))
+
+    def wanted(tally: _Tally) -> Array:
+        # A few filters can agree by luck, so their error is taken with a margin.
+        unsure = tally.estimate()[1] * (1 + 4 / tally.count) > tolerance
+        return (tally.count == 0) | (unsure & (tally.count < rounds * _FILTERS))
+
+    zeros = jnp.zeros_like(rows.prior)
+    value, error = lax.while_loop(
+        wanted, more, _Tally(zeros.sum(), zeros - jnp.inf, zeros - jnp.inf, zeros, zeros)
+    ).estimate()
+    sampled = rows.scored.any()
+    return complete_likelihood(model, gaps) + jnp.where(sampled, value, 0), jnp.where(sampled, error, 0)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _monte_carlo(
+    layout: Layout, key: PRNGKeyArray, model: AR, z: Series, presample: ArrayLike, tolerance: Scalar
+) -> tuple[Scalar, Scalar]:
+    return _sampled(Noise.of(key), model, find_gaps(z, model.order, layout, presample=presample), tolerance)
+
+
+@_monte_carlo.defjvp
+def _monte_carlo_jvp(layout: Layout, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    key, model, z, presample, _ = primals
+    split = partial(find_gaps, order=model.order, layout=layout, presample=presample)
+    centre, rows = lax.stop_gradient((model, split(z).rows))
+    latents = snapshots(Noise.of(key).fold(_MOST_ROUNDS * _FILTERS), centre, rows, snapshot_count(len(z)))
+    slope = jax.jvp(lambda model, z: local_likelihood(model, split(z), latents), (model, z), tangents[1:3])[1]
+    return _monte_carlo(layout, *primals), (slope, jnp.zeros_like(slope))
+
+
+def conditional_likelihood(
+    layout: Layout, key: PRNGKeyArray, model: AR, y: Series, presample: ArrayLike, tolerance: ArrayLike
+) -> tuple[Scalar, Scalar]:
+    """The log-likelihood given the first `presample` positions, and its Monte Carlo standard error."""
+    units = Units.of(y)
+    model, z = units.model(model), units.series(y)
+    gaps = find_gaps(z, model.order, layout, presample=presample)
+    if model.innovations.has_latents:
+        value, error = _monte_carlo(layout, key, model, z, presample, jnp.asarray(tolerance, y.dtype))
+    else:
+        value, error = gaussian_likelihood(model, gaps), jnp.zeros((), y.dtype)
+    return jnp.where(gaps.fits, value - gaps.scored.sum() * jnp.log(units.scale), jnp.nan), error
+
+
+_conditional = jax.jit(conditional_likelihood, static_argnums=0)
+
+
+@jax.jit
+def _stationary(model: AR, y: Series) -> tuple[Scalar, Scalar]:
+    value = exact.log_likelihood(
+        model.intercept, model.phi, model.innovations.bulk_variance(), *observed_first(y)
+    )
+    return value, jnp.zeros_like(value)
+
+
+@overload
+def log_likelihood(
+    model: AR,
+    y: ArrayLike,
+    *,
+    key: PRNGKeyArray | None = ...,
+    stationary: bool = ...,
+    tolerance: float = ...,
+    layout: Layout | None = ...,
+    return_error: Literal[False] = ...,
+) -> Scalar: ...
+@overload
+def log_likelihood(
+    model: AR,
+    y: ArrayLike,
+    *,
+    key: PRNGKeyArray | None = ...,
+    stationary: bool = ...,
+    tolerance: float = ...,
+    layout: Layout | None = ...,
+    return_error: Literal[True],
+) -> tuple[Scalar, Scalar]: ...
+def log_likelihood(
+    model: AR,
+    y: ArrayLike,
+    *,
+    key: PRNGKeyArray | None = None,
+    stationary: bool = False,
+    tolerance: float = TOLERANCE,
+    layout: Layout | None = None,
+    return_error: bool = False,
+) -> Scalar | tuple[Scalar, Scalar]:
+    """The log-likelihood of the observed values of one series, given its first p positions.
+
+    It is exact without gaps, and for Gaussian innovations. Otherwise it is a Monte Carlo estimate that
+    aims at a standard error of `tolerance`; `return_error` also returns the one that it reached. It can be
+    differentiated twice, in the model and in `y`. With `stationary`, for a Gaussian model, the first
+    values are scored too, as `method="exact"` scores them.
+    """
+    if model.phi.ndim != 1:
+        raise ValueError("log_likelihood takes one model; use jax.vmap for a batch")
+    if stationary and model.innovations.has_latents:
+        raise ValueError("the stationary likelihood is known for Gaussian innovations only")
+    series = as_series(y)
+    model = cast(model, series.dtype)
+    if stationary:
+        value, error = _stationary(model, series)
+    else:
+        key = jax.random.key(0) if key is None else key
+        value, error = _conditional(
+            layout or layout_of(y, model.order), key, model, series, model.order, tolerance
+        )
+    return (value, error) if return_error else value

@@ -1,0 +1,151 @@
+"""A particle filter over the rows: each particle draws the latents, and a Kalman filter does the rest.
+
+Drawing weights from their prior fails when a huge outlier follows a gap, since no particle has the
+tiny weight that explains it. So each row looks ahead, through the Gaussian factor, for the innovation
+that would best explain what follows. Where that is a surprise, some particles draw their latent as if
+they had seen it. The rest still draw from the prior, which bounds every importance ratio.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import ndtr
+from jaxtyping import Array, Bool, Float
+
+from jaxar._gaps import banded
+from jaxar._gaps.windows import Rows
+from jaxar._models.ar import AR
+from jaxar._models.family import Family
+from jaxar._models.noise import Noise
+
+PerParticle = Float[Array, " particles"]
+
+_RESAMPLING_PERIOD = 8
+
+
+class Prediction(NamedTuple):
+    """What the observed past says of each row's value."""
+
+    log_density: Float[Array, "*rows"]
+    """Terms that sum, over each group, to the log of an unbiased estimate of its likelihood."""
+    mean: Float[Array, "*rows"]
+    """The expected value, less the value itself or its placeholder."""
+    below: Float[Array, "*rows"]
+    above: Float[Array, "*rows"]
+    """The chances of a value beyond the observed one, kept apart so that both tails are precise."""
+
+
+class _Cloud(NamedTuple):
+    mean: Float[Array, "lags particles"]
+    covariance: Float[Array, "lags lags particles"]
+    log_weights: PerParticle
+
+
+class _Row(NamedTuple):
+    time: Array
+    opens: Bool[Array, ""]
+    scored: Bool[Array, ""]
+    missing: Bool[Array, ""]
+    prior: Array
+    innovation: Array
+    guide: banded.Factor
+
+
+def _log_normal(deviation: Array, precision: Array) -> Array:
+    return 0.5 * (jnp.log(precision / (2 * math.pi)) - precision * jnp.square(deviation))
+
+
+def _propose(noise: Noise, family: Family, phi: Array, cloud: _Cloud, row: _Row) -> tuple[PerParticle, ...]:
+    """Each particle's innovation mean and variance, and the log of prior over proposal."""
+    for_choice, for_latent = noise.split(2)
+    # `share` is this innovation's part in the variance of what is seen next.
+    share = jnp.maximum(jnp.where(row.missing, row.guide.future * row.guide.variance, 1), 1e-6)
+    lean = (row.guide.gain - phi)[:, None]
+    jump = ((lean * cloud.mean).sum(0) + row.guide.offset + row.innovation - family.mean()) / share
+    own = family.bulk_variance() / share
+    spread = own + jnp.maximum((lean * lean[:, None] * cloud.covariance).sum((0, 1)), 0) / share**2
+    surprise = jnp.square(jump) / (jnp.square(jump) + 4 * spread)
+    chance = jnp.where(row.missing, 0.6 * share * surprise, 0.95 * jnp.maximum(surprise, own / spread))
+
+    guess = jump + family.mean()
+    mean, precision = family.given(family.draw(for_latent, guess, for_choice.uniform() < chance))
+    informed = _log_normal(guess - mean, precision) - family.log_density(guess)
+    return mean, 1 / precision, -jnp.log1p(chance * jnp.expm1(jnp.minimum(informed, 80 * phi.itemsize / 4)))
+
+
+def _step(noise: Noise, model: AR, cloud: _Cloud, row: _Row) -> tuple[_Cloud, Prediction]:
+    family, phi = model.innovations, row.scored * banded.as_lags(model.phi)
+    count = len(cloud.log_weights)
+    mean, variance, log_ratio = _propose(noise.fold(row.time).at(jnp.arange(count)), family, phi, cloud, row)
+    mean, variance = jnp.where(row.scored, mean, 0), jnp.where(row.scored, variance, 1 / row.prior)
+    before = jnp.where(row.opens, -math.log(count), cloud.log_weights)
+    proposed = before + jnp.where(row.scored, log_ratio, 0)
+
+    carried = (phi[:, None] * cloud.mean).sum(0) - row.innovation
+    across = (phi[:, None, None] * cloud.covariance).sum(0)
+    expected, spread = carried + mean, jnp.maximum((phi[:, None] * across).sum(0), 0) + variance
+    seen = row.scored & ~row.missing
+    after = proposed + jnp.where(seen, _log_normal(expected, 1 / spread), 0)
+    log_density = jax.nn.logsumexp(after)
+
+    gain = jnp.where(seen, across[:-1] / spread, 0)
+    edge = jnp.where(row.missing, jnp.concatenate([spread[None], across[:-1]]), 0)
+    older = cloud.covariance[:-1, :-1] - gain * across[:-1, None]
+    updated = _Cloud(
+        jnp.concatenate([jnp.where(row.missing, expected, 0)[None], cloud.mean[:-1] - gain * expected]),
+        jnp.concatenate([edge[None], jnp.concatenate([edge[1:, None], older], axis=1)]),
+        after - log_density,
+    )
+    weights, z = jax.nn.softmax(proposed), expected * lax.rsqrt(spread)
+    centre = (jnp.exp(before) * carried).sum() + family.mean()
+    return updated, Prediction(log_density, centre, (weights * ndtr(-z)).sum(), (weights * ndtr(z)).sum())
+
+
+def _resample(noise: Noise, cloud: _Cloud, allowed: Bool[Array, ""]) -> _Cloud:
+    """Systematic resampling, once the weights have degenerated."""
+    weights, count = jnp.exp(cloud.log_weights), len(cloud.log_weights)
+    # Part of the chance is spread evenly, to keep particles whose outlier has yet to show in the data.
+    chances = 0.75 * weights + 0.25 / count
+    marks = (jnp.arange(count, dtype=weights.dtype) + noise.uniform()) / count
+    parents = jnp.minimum(jnp.searchsorted(jnp.cumsum(chances), marks), count - 1)
+    kept = jax.tree.map(
+        lambda part: part[..., parents], cloud._replace(log_weights=cloud.log_weights - jnp.log(chances))
+    )
+    kept = kept._replace(log_weights=kept.log_weights - math.log(count))
+    wanted = allowed & (jnp.square(weights).sum() * count > 2)
+    return jax.tree.map(lambda new, old: jnp.where(wanted, new, old), kept, cloud)
+
+
+def filter_rows(noise: Noise, model: AR, rows: Rows, particles: int) -> Prediction:
+    """Run one filter along every lane."""
+    for_steps, for_resampling = noise.split(2)
+    family = model.innovations
+
+    def lane(rows: Rows) -> Prediction:
+        innovations, length = rows.innovations(model, jnp.zeros_like(rows.prior)), len(rows.prior)
+        precision = jnp.where(rows.scored, 1 / family.bulk_variance(), rows.prior)
+        guide, _ = banded.eliminate(model.phi, rows, precision, innovations - rows.scored * family.mean())
+        opens = rows.group == jnp.arange(length)
+        inputs = _Row(rows.times, opens, rows.scored, rows.missing, rows.prior, innovations, guide)
+        zeros = jnp.zeros((max(model.order, 1), particles), innovations.dtype)
+        cloud = _Cloud(zeros, zeros * zeros[:, None], zeros[0])
+
+        def scan(cloud: _Cloud, inputs: _Row) -> tuple[_Cloud, Prediction]:
+            return lax.scan(lambda cloud, row: _step(for_steps, model, cloud, row), cloud, inputs)
+
+        if model.order <= 1:
+            # Every observed value ends its group, where the weights start afresh.
+            return scan(cloud, inputs)[1]
+
+        def period(cloud: _Cloud, inputs: _Row) -> tuple[_Cloud, Prediction]:
+            cloud, predictions = scan(cloud, inputs)
+            return _resample(for_resampling.at(inputs.time[-1]), cloud, ~inputs.missing[-1]), predictions
+
+        index = jnp.minimum(jnp.arange(length + -length % _RESAMPLING_PERIOD), length - 1)
+        periods = jax.tree.map(lambda part: part[index.reshape(-1, _RESAMPLING_PERIOD)], inputs)
+        return jax.tree.map(lambda part: part.ravel()[:length], lax.scan(period, cloud, periods)[1])
+
+    return jax.vmap(lane)(rows)
