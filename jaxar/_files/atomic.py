@@ -11,21 +11,26 @@ from pathlib import Path
 PathLike = str | os.PathLike[str]
 
 
+def check_writable(destination: PathLike) -> None:
+    given = Path(destination)
+    if given.is_dir():
+        raise IsADirectoryError(f"Cannot write to {given}: it is a folder. Name a file.")
+    if given.exists() and not os.access(given, os.W_OK):
+        raise PermissionError(f"Cannot write to {given}: it is read-only.")
+    if not given.exists() and not Path(os.path.realpath(given)).parent.is_dir():
+        raise FileNotFoundError(f"Cannot write to {given}: there is no folder {given.parent}.")
+
+
 @contextmanager
 def atomic_path(destination: PathLike) -> Iterator[Path]:
     """A temporary path with the same extension, which replaces `destination` if the block succeeds."""
     given = Path(destination)
-    if given.is_dir():
-        raise IsADirectoryError(f"Cannot write to {given}: it is a folder. Name a file.")
+    check_writable(given)
     if given.exists() and not given.is_file():
         # A pipe or a device must be written to, not replaced.
         yield given
         return
     target = Path(os.path.realpath(given))
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot write to {given}: there is no folder {given.parent}.")
-    if target.exists() and not os.access(target, os.W_OK):
-        raise PermissionError(f"Cannot write to {given}: it is read-only.")
     temporary = target.with_name(f".jaxar-{secrets.token_hex(6)}{given.suffix}")
     try:
         temporary.touch(exist_ok=False)

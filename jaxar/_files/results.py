@@ -27,13 +27,15 @@ def suffix_of(destination: PathLike | None) -> str:
     return "" if destination is None else Path(destination).suffix.lower()
 
 
+def check_suffix(suffix: str) -> None:
+    if suffix not in ("", ".csv", ".tsv", ".txt", ".xlsx", ".parquet", ".pq", ".npy", ".json"):
+        raise ValueError(f"Cannot write {suffix} files. Use .csv, .tsv, .xlsx, .parquet, .npy or .json.")
+
+
 def render(frame: pd.DataFrame, suffix: str) -> bytes:
     """A frame's columns as the content of a file."""
+    check_suffix(suffix)
     match suffix:
-        case "" | ".csv" | ".tsv" | ".txt":
-            return frame.to_csv(
-                index=False, sep="\t" if suffix == ".tsv" else ",", lineterminator="\n"
-            ).encode()
         case ".xlsx":
             from jaxar._files import workbook
 
@@ -47,7 +49,8 @@ def render(frame: pd.DataFrame, suffix: str) -> bytes:
         case ".json":
             return _json(frame)
         case _:
-            raise ValueError(f"Cannot write {suffix} files. Use .csv, .tsv, .xlsx, .parquet, .npy or .json.")
+            separator = "\t" if suffix == ".tsv" else ","
+            return frame.to_csv(index=False, sep=separator, lineterminator="\n").encode()
 
 
 def _json(frame: pd.DataFrame) -> bytes:

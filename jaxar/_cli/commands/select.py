@@ -1,0 +1,30 @@
+"""`jaxar select`."""
+
+from argparse import Namespace
+from dataclasses import replace
+
+import jaxar
+from jaxar._cli import flags, output, records
+from jaxar._cli.source import Source, is_saved
+from jaxar._files import write_frame
+
+_CANDIDATES = ("max_order", "min_order", "family", "max_components", "criterion", "penalty")
+
+
+def run(args: Namespace) -> int:
+    if is_saved(args):
+        raise ValueError(f"{args.file} is a saved fit, whose model is already chosen. Name a table.")
+    source = Source.read(args)
+    choice = source.call(jaxar.select, args, **flags.given(args, (*_CANDIDATES, "intercept", "transform")))
+    choice = replace(choice, fit=source.with_step(choice.fit))
+    if args.save:
+        choice.fit.save(args.save)
+    if args.output:
+        write_frame(choice.table, args.output)
+    if args.json:
+        output.print_text(records.as_json(records.of_choice(choice, source.table.notes)))
+    elif args.output != "-":
+        output.print_summary(choice)
+    if args.plot:
+        output.write_picture(choice.plot(), args.plot)
+    return output.exit_status(choice.fit)

@@ -1,0 +1,133 @@
+"""The groups of flags that commands share, and the types of their values.
+
+A flag that stands for an argument of the library has that argument's name and no default of its own.
+"""
+
+import math
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Callable, Iterable
+from typing import Any
+
+FAMILIES = ("t", "gaussian", "t-mixture")
+METHODS = ("saem", "saem-paper", "exact", "em", "ecm", "ratio")
+PLOT_KINDS = ("series", "forecast", "trace", "qq", "density", "acf", "spectrum")
+
+READING = ("columns", "na", "freq", "time", "id", "dayfirst", "decimal", "encoding", "sheet")
+MODEL = ("order", "family", "components", "intercept", "random_walk", "fixed", "transform")
+ESTIMATOR = ("method", "chains", "iterations", "tolerance", "dtype")
+
+
+def given(args: Namespace, names: Iterable[str]) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(args, name, None)) is not None}
+
+
+def number(text: str) -> float:
+    try:
+        if math.isfinite(value := float(text)):
+            return value
+    except ValueError:
+        pass
+    raise ArgumentTypeError(f"{text!r} is not a number")
+
+
+def numbers(text: str) -> list[float]:
+    return [number(part) for part in text.split(",")]
+
+
+def whole(least: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if not text.isdecimal() or int(text) < least:
+            raise ArgumentTypeError(f"{text!r} is not a whole number of at least {least}")
+        return int(text)
+
+    return parse
+
+
+def probability(text: str) -> float:
+    if not 0 < (value := number(text)) < 1:
+        raise ArgumentTypeError(f"{text} does not lie between 0 and 1; write 95% as 0.95")
+    return value
+
+
+def probabilities(text: str) -> list[float]:
+    return [probability(part) for part in text.split(",")]
+
+
+def tail(text: str) -> float:
+    if not 0 < (value := number(text)) <= 0.5:
+        raise ArgumentTypeError(f"{text} is not a small tail probability, such as 0.01")
+    return value
+
+
+def _assignment(text: str) -> tuple[str, float | list[float]]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise ArgumentTypeError(f"{text!r} is not NAME=VALUE, as in nu=4 or phi=0.5,0.2")
+    return name.strip(), numbers(value) if "," in value else number(value)
+
+
+def add_input(parser: ArgumentParser, *, saved: bool = True) -> None:
+    source = parser.add_mutually_exclusive_group(required=True).add_argument
+    kinds = "CSV, TSV, xlsx, Parquet or npy; - for standard input" + "; or a saved fit" * saved
+    source("file", nargs="?", metavar="FILE", help=kinds)
+    source("--example", action="store_true", help="use the daily oil prices that come with jaxar")
+    group = parser.add_argument_group("reading the file")
+    add = group.add_argument
+    add("--column", dest="columns", action="append", metavar="NAME", help="a column or id to use; repeatable")
+    add("--na", action="append", metavar="VALUE", help="another marker of a gap, such as -999; repeatable")
+    add("--time", metavar="NAME", help="the column of times, or none")
+    add("--id", metavar="NAME", help="the column that names the series in a long table, or none")
+    add("--freq", metavar="STEP", help="the spacing of the times: h, D, B, MS, a number, or rows")
+    dates = group.add_mutually_exclusive_group().add_argument
+    dates("--day-first", dest="dayfirst", action="store_const", const=True, help="01/02 is 1 February")
+    dates("--month-first", dest="dayfirst", action="store_const", const=False, help="01/02 is 2 January")
+    add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
+    add("--encoding", metavar="NAME", help="the encoding of text without a byte-order mark")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+
+
+def add_common_model(add: Callable[..., Any]) -> None:
+    """What `fit` and `select` share."""
+    transforms = ("log", "diff", "log-return")
+    add("--transform", choices=transforms, help="what to fit; filled values and forecasts are turned back")
+    add("--no-intercept", dest="intercept", action="store_const", const=False, help="hold the intercept at 0")
+    add("--seed", type=whole(0), metavar="N", help="decides all random numbers (default 0)")
+
+
+def add_model(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("the model").add_argument
+    add("--order", type=whole(0), metavar="P", help="the number of lags (default 1)")
+    add("--family", choices=FAMILIES, help="the law of the innovations (default t)")
+    add("--components", type=whole(1), metavar="K", help="the size of a t-mixture (default 2)")
+    add_common_model(add)
+    add("--random-walk", action="store_const", const=True, help="impose a unit root")
+    known = "a known intercept, phi, sigma2 or nu, as in nu=4; repeatable"
+    add("--fix", dest="fixed", type=_assignment, action="append", metavar="NAME=VALUE", help=known)
+    add = parser.add_argument_group("the estimator").add_argument
+    add("--method", choices=METHODS, help="default saem, or exact for the gaussian family")
+    add("--chains", type=whole(1), metavar="N", help="SAEM's number of Markov chains")
+    add("--iterations", type=whole(1), metavar="N", help="the limit on iterations")
+    add("--tolerance", type=number, metavar="X", help="SAEM's Monte Carlo error, in standard errors")
+    add("--dtype", choices=("float64", "float32"), help="the precision of the estimator")
+
+
+def add_spikes(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("spikes").add_argument
+    add("--drop-spikes", action="store_true", help="treat one-off outliers as gaps, and fit again")
+    add("--spike-level", type=tail, metavar="P", help="the tail probability of a spike (default 0.01)")
+
+
+def add_output(
+    parser: ArgumentParser, table: str, *, json: bool = True, fits: bool = True
+) -> Callable[..., Any]:
+    """Returns the way to add a command's own flags to the group."""
+    add = parser.add_argument_group("output").add_argument
+    add("-o", "--output", metavar="FILE", help=f"write {table}: .csv, .tsv, .xlsx, .parquet, .npy or .json")
+    add("--plot", metavar="FILE", help="draw a picture: .png, .svg, .pdf or .jpg")
+    if json:
+        add("--json", action="store_true", help="print JSON")
+    if fits:
+        add("--save", metavar="FILE", help="save the fit, for other commands and jaxar.load")
+        add("--overwrite", action="store_true", help="let a file that is written replace the input")
+        add("--quiet", action="store_true", help="show no progress bar")
+    return add

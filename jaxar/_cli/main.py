@@ -1,0 +1,38 @@
+"""The entry point: run a command, and turn what goes wrong into a message and an exit status."""
+
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from jaxar._cli import cache
+from jaxar._cli.messages import Exit, say, show_warnings_plainly
+from jaxar._cli.parser import build_parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    try:
+        args = build_parser().parse_args(argv)
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    try:
+        with warnings.catch_warnings():
+            show_warnings_plainly()
+            cache.turn_on()
+            # Imported only now, so that help and mistyped flags do not wait for JAX.
+            status = importlib.import_module(f"jaxar._cli.commands.{args.command}").run(args)
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        return Exit.INTERRUPTED
+    except BrokenPipeError:
+        # Python flushes standard output once more as it exits, and would complain then.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return Exit.BROKEN_PIPE
+    except (ValueError, OSError) as error:
+        say("error", str(error))
+        return Exit.MISTAKE
+    except MemoryError:
+        say("error", "There is not enough memory. Take fewer series, values or draws at a time.")
+        return Exit.MISTAKE
+    return status

@@ -1,0 +1,71 @@
+"""Where a command's results go."""
+
+import os
+from argparse import Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from jaxar._cli import flags
+from jaxar._cli.messages import Exit
+from jaxar._files import atomic_path, protect_input, results, write_frame
+from jaxar._files.atomic import PathLike, check_writable, write_bytes
+from jaxar._models.status import FIRST_FAILURE
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from jaxar._fitting.result import Fit
+
+_PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
+
+
+def check_destinations(args: Namespace, source: PathLike | None = None) -> None:
+    """Refuse before the work what could not be written after it."""
+    named = flags.given(args, ["output", "save", "plot"])
+    if args.plot is not None and results.suffix_of(args.plot) not in _PICTURES:
+        raise ValueError(f"Cannot draw to {args.plot}. Use .png, .svg, .pdf or .jpg.")
+    if named.get("save") == "-":
+        raise ValueError("--save needs the name of a file.")
+    if args.output == "-" and getattr(args, "json", False):
+        raise ValueError("--json and --output - would both write to standard output.")
+    # A filled file may keep the extension that it came with, whatever that is.
+    if args.command != "impute" or results.suffix_of(args.output) != results.suffix_of(source):
+        results.check_suffix(results.suffix_of(args.output))
+    paths = [path for path in named.values() if path != "-"]
+    if len(set(map(os.path.realpath, paths))) < len(paths):
+        raise ValueError("--output, --save and --plot need different files.")
+    for path in paths:
+        check_writable(path)
+        if source is not None and (args.example or not args.overwrite):
+            protect_input(source, path)
+
+
+def print_text(text: str) -> None:
+    write_bytes(f"{text}\n".encode(), None)
+
+
+def print_summary(result: object) -> None:
+    print_text(str(result).replace("to_frame()", "jaxar fit --output"))
+
+
+def write_table(frame: pd.DataFrame, args: Namespace) -> None:
+    """A table that is the whole result: to --output, and to standard output as CSV if not, or as JSON."""
+    if args.json:
+        write_bytes(results.render(frame.reset_index(allow_duplicates=True), ".json"), None)
+    if not args.json or args.output:
+        write_frame(frame, args.output)
+
+
+def write_picture(figure: "Figure", destination: str) -> None:
+    with atomic_path(destination) as path:
+        figure.savefig(path, format=Path(destination).suffix[1:].lower(), dpi=150)
+
+
+def failures(fit: "Fit") -> int:
+    return int((fit._status >= FIRST_FAILURE).sum())
+
+
+def exit_status(fit: "Fit") -> Exit:
+    return Exit.SOME_FAILED if failures(fit) else Exit.DONE

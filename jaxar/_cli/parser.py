@@ -1,0 +1,132 @@
+"""The commands and their flags. Nothing here imports JAX or pandas, so that help is instant."""
+
+import re
+from argparse import ArgumentParser
+from typing import Any, NoReturn
+
+from jaxar import __version__
+from jaxar._cli import flags
+from jaxar._cli.flags import number, numbers, probability, whole
+from jaxar._cli.messages import Exit
+
+_UNCERTAINTY = "allow for the error of the estimates in intervals and draws"
+
+
+class _Parser(ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        super().__init__(allow_abbrev=False, **options)
+        # Before Python 3.14, argparse takes values such as -1e3 and -0.5,0.2 for flags.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(Exit.MISTAKE, f"jaxar: error: {message}\nSee {self.prog} --help.\n")
+
+
+def _fit(parser: ArgumentParser) -> None:
+    """Fit a model to each series, and print the estimates."""
+    flags.add_input(parser)
+    flags.add_model(parser)
+    flags.add_spikes(parser)
+    add = flags.add_output(parser, "a row for each series")
+    add("--plot-kind", choices=flags.PLOT_KINDS, help="what --plot draws (default series)")
+
+
+def _select(parser: ArgumentParser) -> None:
+    """Choose each series' order, family and number of components."""
+    flags.add_input(parser, saved=False)
+    add = parser.add_argument_group("the candidates").add_argument
+    add("--max-order", type=whole(0), metavar="P", help="the highest order (default 10)")
+    add("--min-order", type=whole(0), metavar="P", help="the lowest order (default 0)")
+    add("--family", choices=flags.FAMILIES, action="append", help="a family to try (default t); repeatable")
+    add("--max-components", type=whole(1), metavar="K", help="the largest t-mixture (default 4)")
+    add("--criterion", choices=("aic", "bic", "gic"), help="default bic, or gic for gaussian alone")
+    add("--penalty", type=number, metavar="X", help="your own penalty for each parameter")
+    flags.add_common_model(add)
+    flags.add_output(parser, "a row for each candidate")
+
+
+def _impute(parser: ArgumentParser) -> None:
+    """Fill the gaps in a file, and keep the rest of it as it is."""
+    flags.add_input(parser)
+    add = parser.add_argument_group("filling").add_argument
+    add("--edges", action="store_true", help="fill leading and trailing gaps too")
+    add("--level", type=probability, metavar="P", help="add an interval, as NAME_lower and NAME_upper")
+    add("--draws", type=whole(1), metavar="N", help="add multiple imputations, as NAME_draw1 and so on")
+    add("--parameter-uncertainty", action="store_true", help=_UNCERTAINTY)
+    flags.add_model(parser)
+    flags.add_spikes(parser)
+    flags.add_output(parser, "the filled file", json=False)
+
+
+def _forecast(parser: ArgumentParser) -> None:
+    """Forecast the steps after the last row."""
+    flags.add_input(parser)
+    add = parser.add_argument_group("forecasting").add_argument
+    add("--horizon", type=whole(1), default=10, metavar="N", help="the number of steps (default 10)")
+    add("--level", type=probability, default=0.95, metavar="P", help="the interval's level (default 0.95)")
+    add("--quantiles", type=flags.probabilities, metavar="P,...", help="add quantiles, as q0.1 and so on")
+    add("--paths", type=whole(1), metavar="N", help="add simulated futures, as path1 and so on")
+    add("--parameter-uncertainty", action="store_true", help=_UNCERTAINTY)
+    flags.add_model(parser)
+    flags.add_spikes(parser)
+    flags.add_output(parser, "the forecasts")
+
+
+def _outliers(parser: ArgumentParser) -> None:
+    """Rank improbable values, and tell spikes from lasting shocks."""
+    flags.add_input(parser)
+    add = parser.add_argument_group("outliers").add_argument
+    add("--level", type=flags.tail, default=0.01, metavar="P", help="the tail probability (default 0.01)")
+    flags.add_model(parser)
+    flags.add_output(parser, "the outliers")
+
+
+def _simulate(parser: ArgumentParser) -> None:
+    """Simulate series from a model, with gaps if wanted."""
+    add = parser.add_argument_group("the model", "A t-mixture takes a value per component.").add_argument
+    add("--family", choices=flags.FAMILIES, default="t", help="the law of the innovations (default t)")
+    add("--intercept", type=number, default=0.0, metavar="X", help="default 0")
+    add("--phi", type=numbers, default=[0.5], metavar="X,...", help="one for each lag (default 0.5)")
+    add("--sigma2", type=numbers, metavar="X,...", help="the squared scale (default 1)")
+    add("--nu", type=numbers, metavar="X,...", help="the degrees of freedom (default 4)")
+    add("--loc", type=numbers, metavar="X,...", help="a mixture's locations (default 0)")
+    add("--weights", type=numbers, metavar="X,...", help="a mixture's weights (default equal)")
+    add = parser.add_argument_group("the series").add_argument
+    add("--length", type=whole(1), default=300, metavar="T", help="values in each series (default 300)")
+    add("--series", type=whole(1), default=1, metavar="N", help="the number of series (default 1)")
+    add("--missing", type=number, default=0.0, metavar="SHARE", help="the share to delete (default 0)")
+    add("--gap-length", type=whole(1), default=1, metavar="N", help="delete runs of this length (default 1)")
+    add("--seed", type=whole(0), default=0, metavar="N", help="decides all random numbers (default 0)")
+    flags.add_output(parser, "the series", json=False, fits=False)
+
+
+def _sweep(parser: ArgumentParser) -> None:
+    """Run the simulation study that a TOML file describes."""
+    add = parser.add_argument
+    add("config", metavar="CONFIG", help="the TOML file")
+    add("-o", "--output", required=True, metavar="DIR", help="where results go, and are resumed from")
+    add("--quiet", action="store_true", help="show no progress bar")
+    add = parser.add_argument_group(
+        "several hosts", "JAX finds the last three on Slurm and TPUs."
+    ).add_argument
+    add("--distributed", action="store_true", help="join the other processes through jax.distributed")
+    add("--coordinator", metavar="HOST:PORT", help="the address of process 0")
+    add("--processes", type=whole(1), metavar="N", help="the number of processes")
+    add("--process-id", type=whole(0), metavar="I", help="this process's number, from 0")
+
+
+def build_parser() -> ArgumentParser:
+    parser = _Parser(
+        prog="jaxar",
+        description="Autoregressive models for time series with gaps and heavy tails.",
+        epilog="Try: jaxar fit --example --transform log-return",
+    )
+    parser.add_argument("--version", action="version", version=f"jaxar {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for describe in (_fit, _select, _impute, _forecast, _outliers, _simulate, _sweep):
+        name, purpose = describe.__name__.lstrip("_"), describe.__doc__
+        operand = {"simulate": "", "sweep": " CONFIG --output DIR"}.get(name, " (FILE | --example)")
+        usage, prog = f"%(prog)s{operand} [options]", f"jaxar {name}"
+        describe(commands.add_parser(name, help=purpose, description=purpose, usage=usage, prog=prog))
+    return parser

@@ -1,0 +1,131 @@
+"""From a command's FILE to a fit: read a table and fit it, or load a fit that was saved."""
+
+from argparse import Namespace
+from dataclasses import dataclass, replace
+from functools import cached_property
+from importlib import resources
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import jaxar
+from jaxar._cli import flags, output
+from jaxar._cli.messages import say
+from jaxar._files import Table, archive, read_table, storage
+from jaxar._fitting.forms import Form
+from jaxar._fitting.result import Fit
+from jaxar._fitting.transforms import Transform
+
+
+@dataclass(frozen=True)
+class Source:
+    """A table's series, as the library takes them."""
+
+    table: Table
+
+    @classmethod
+    def read(cls, args: Namespace) -> "Source":
+        with resources.as_file(resources.files("jaxar") / "data" / "wti.csv") as example:
+            path = example if args.example else args.file
+            output.check_destinations(args, path)
+            source = cls(read_table(path, **flags.given(args, flags.READING)))
+        for note in source.table.notes:
+            say("note", note)
+        if Transform.of(args.transform).logged:
+            source._check_positive()
+        return source
+
+    def _check_positive(self) -> None:
+        """The library would name a position on the grid, and the user needs the row of the file."""
+        frame = self.table.frame
+        for name in frame.columns[(frame <= 0).any()][:3]:
+            values = frame[name].to_numpy()
+            first = int((values <= 0).argmax())
+            value = repr(float(values[first])).removesuffix(".0")
+            text = (
+                f"Row {self.table.row_number(name, first)} holds {value} for {name!r}, which has no "
+                f"logarithm. If it marks a gap, pass --na={value}. Otherwise use --transform diff, or none."
+            )
+            if frame.shape[1] == 1:
+                raise ValueError(text)
+            say("warning", text)
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        """The part of the grid that each series has rows for. Its forecasts start where that ends."""
+        origin = self.table.origin
+        by_id = pd.Series(origin.positions).groupby(origin.groups)
+        first, last = np.asarray(by_id.min()), np.asarray(by_id.max())
+        return [slice(int(first[group]), int(last[group]) + 1) for group, _ in origin.series.values()]
+
+    def series(self) -> Any:
+        frame, spans = self.table.frame, self.spans
+        if len(spans) > 1 and all(span == slice(0, len(frame)) for span in spans):
+            return frame
+        own = [column.iloc[span] for (_, column), span in zip(frame.items(), spans, strict=True)]
+        return own if len(own) > 1 else own[0]
+
+    def call(self, function: Any, args: Namespace, **options: Any) -> Any:
+        """`jaxar.fit` or `jaxar.select`, which must not put the rows on a grid a second time."""
+        options |= flags.given(args, ["seed"])
+        return function(self.series(), freq="rows", progress=False if args.quiet else None, **options)
+
+    def with_step(self, fit: Fit) -> Fit:
+        """The fit, knowing again how the grid continues."""
+        return _reformed(fit, step=self.table.step)
+
+    def on_grid(self, series: list[np.ndarray]) -> pd.DataFrame:
+        """An array for each series, as a frame like the table's."""
+        frame = self.table.frame
+        values = np.full(frame.shape, np.nan)
+        for column, (own, span) in enumerate(zip(series, self.spans, strict=True)):
+            values[span, column] = own
+        return pd.DataFrame(values, frame.index, frame.columns)
+
+
+def _reformed(fit: Fit, **changes: Any) -> Fit:
+    def changed(form: Form) -> Form:
+        return replace(form, items=tuple(map(changed, form.items)), **changes)
+
+    return Fit(replace(fit._data, form=changed(fit._data.form)), fit._parts, fit._notes, fit._cautions)
+
+
+def is_saved(args: Namespace) -> bool:
+    return args.file not in (None, "-") and archive.is_archive(args.file)
+
+
+def _load(args: Namespace) -> Fit:
+    if flags.given(args, (*flags.READING, *flags.MODEL, *flags.ESTIMATOR)):
+        raise ValueError(
+            f"{args.file} is a saved fit, which has its data and its model. Leave out the flags that read a "
+            "file or describe a model, or name the table to fit it again."
+        )
+    output.check_destinations(args, args.file)
+    # Whatever objects it was fitted to in Python, a command wants pandas, oldest first.
+    fit = _reformed(storage.load(args.file), polars=False, rows=None, time_column=None)
+    if failed := output.failures(fit):
+        say("warning", f"{failed:,} of the {len(fit._data):,} series in {args.file} could not be fitted.")
+    return fit
+
+
+def obtain(args: Namespace) -> tuple[Fit, Source | None]:
+    """The fit that the flags ask for, saved if they say so, and its table unless it was loaded."""
+    dropping = getattr(args, "drop_spikes", False)
+    if flags.given(args, ["spike_level"]) and not dropping:
+        raise ValueError("--spike-level goes with --drop-spikes.")
+    if is_saved(args):
+        fit, source = _load(args), None
+    else:
+        options = flags.given(args, (*flags.MODEL, *flags.ESTIMATOR))
+        options["fixed"] = dict(args.fixed or ())
+        if len(options["fixed"]) < len(args.fixed or ()):
+            raise ValueError("--fix names a parameter twice. Give all of phi at once, as in phi=0.5,0.2.")
+        source = Source.read(args)
+        fit = source.with_step(source.call(jaxar.fit, args, **options))
+    if dropping:
+        fit = fit.without_spikes(*flags.given(args, ["spike_level"]).values())
+        say("note", fit._notes[-1])
+    if args.save:
+        storage.save(fit, args.save)
+    return fit, source
