@@ -12,6 +12,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Integer
 
+from jaxar._estimators.gibbs import conditional_moments
 from jaxar._estimators.implicit import conditional, differentiable
 from jaxar._estimators.iterate import MAX_ITERATIONS, Result, iterate
 from jaxar._estimators.maximization import Statistics, invert, moved, regression_statistics, times
@@ -21,6 +22,7 @@ from jaxar._gaps import banded
 from jaxar._gaps.layout import Layout
 from jaxar._gaps.windows import Gaps, Rows, Series, lagged, layout_of
 from jaxar._models.ar import AR
+from jaxar._models.family import Latent
 from jaxar._models.innovations import Gaussian
 from jaxar._models.simulation import as_series
 from jaxar._models.status import Status
@@ -35,13 +37,8 @@ def expectations(model: AR, gaps: Gaps) -> tuple[Statistics, Scalar]:
     order, sigma2 = model.order, model.innovations.bulk_variance()
 
     def lane(rows: Rows) -> tuple[Array, Array]:
-        precision = jnp.where(rows.scored, 1 / sigma2, rows.prior)
-        factor, _ = banded.eliminate(
-            model.phi, rows, precision, rows.innovations(model, jnp.zeros_like(precision))
-        )
-        return banded.substitute(factor, factor.offset), banded.covariances(factor, rows)[1][
-            : order + 1, : order + 1
-        ]
+        mean, factor = conditional_moments(model, rows, Latent(jnp.ones_like(rows.prior)))
+        return mean, banded.covariances(factor, rows)[1][: order + 1, : order + 1]
 
     rows = gaps.rows
     mean, covariance = jax.vmap(lane)(rows)

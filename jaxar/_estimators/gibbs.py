@@ -48,6 +48,13 @@ def gaussian_terms(model: AR, rows: Rows, chain: Chain) -> tuple[PerRow, PerRow]
     return jnp.where(rows.scored, precision, rows.prior), jnp.where(rows.scored, residuals, chain.fill)
 
 
+def conditional_moments(model: AR, rows: Rows, latent: Latent) -> tuple[PerRow, banded.Factor]:
+    """The mean fill of one lane given its latents, and the factor that holds its covariance."""
+    terms = gaussian_terms(model, rows, Chain(jnp.zeros_like(rows.prior), latent))
+    factor, _ = banded.eliminate(model.phi, rows, *terms)
+    return banded.substitute(factor, factor.offset), factor
+
+
 def start_chain(noise: Noise, model: AR, rows: Rows) -> Chain:
     """A draw from the Gaussian law with the model's bulk variance, and latents to suit it."""
 

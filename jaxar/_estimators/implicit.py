@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxar._estimators.information import information, local_likelihood, snapshot_count, snapshots
+from jaxar._estimators.information import information, local_likelihood, snapshots
 from jaxar._estimators.maximization import Matrix, Selection, Vector, at_bound, invert, moved, times
 from jaxar._estimators.problem import Units
 from jaxar._estimators.target import Target
@@ -74,8 +74,8 @@ class Peak(NamedTuple):
 def conditional(layout: Layout, key: PRNGKeyArray, target: Target, centre: AR, z: Series) -> Likelihood:
     """The likelihood given the first values, with the latents drawn at `centre`."""
     split = partial(find_gaps, order=target.order, layout=layout, presample=target.presample)
-    latents = snapshots(Noise.of(key), centre, split(z).rows, snapshot_count(len(z)))
-    return lambda model, z: local_likelihood(model, split(z), latents)
+    draws = snapshots(Noise.of(key), centre, split(z))
+    return lambda model, z: local_likelihood(model, split(z), draws)
 
 
 def differentiable(

@@ -71,7 +71,7 @@ def run_exact(
         jnp.shape(times) != values.shape or not jnp.issubdtype(jnp.result_type(times), jnp.integer)
     ):
         raise ValueError("times must be integers, one for each value")
-    positions = positions if times is None else jnp.asarray(times)[positions]
+    positions = positions if times is None else times[positions]
     if not isinstance(values + positions, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
         plan = choose_plan(np.asarray(values), np.asarray(positions), target.order)
     else:

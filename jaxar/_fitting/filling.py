@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxar._estimators.information import snapshot_count
 from jaxar._estimators.target import count
 from jaxar._fitting.buckets import buckets, extent
 from jaxar._fitting.data import MAX_VALUES, Data
@@ -101,7 +100,7 @@ class Filler:
 
         def plan(has_latents: bool, length: int) -> tuple[tuple[int, int], int]:
             used = max(chains, _MODELS) if uncertain else chains if has_latents else 1
-            moments = max(snapshot_count(length) * chains // (2 * used), 1) if has_latents else 1
+            moments = max(_moments(length) * chains // used, 1) if has_latents else 1
             return (used, moments), used * moments
 
         results = self.run(
@@ -175,12 +174,17 @@ class Filler:
 
     def responsibilities(self, components: int) -> list[np.ndarray]:
         series, restore = self.observed_spans()
-        plan = lambda _, length: ((_CHAINS, snapshot_count(length) // 2), _CHAINS * snapshot_count(length))  # noqa: E731
+        plan = lambda _, length: ((_CHAINS, _moments(length)), _CHAINS * _moments(length))  # noqa: E731
         shares = self.run(posterior.responsibilities, plan, series, Purpose.POSTERIOR)
         return restore(
             {member: np.vstack([own, *[0 * own[0]] * (components - len(own))]) for member, own in shares},
             components,
         )
+
+
+def _moments(length: int) -> int:
+    """How many draws each chain gives. All are held at once, so a long series makes do with fewer."""
+    return 16 if length <= 8192 else 8 if length <= 131_072 else 2
 
 
 def run_in(levels: np.ndarray, order: int) -> np.ndarray:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxar._gaps.windows import Rows, filtered, lagged
+from jaxar._gaps.windows import Rows
 
 Scalar = Float[Array, ""]
 PerRow = Float[Array, " rows"]
@@ -131,13 +131,19 @@ def covariances(factor: Factor, rows: Rows) -> tuple[PerRow, Float[Array, "lags+
     return variances, total
 
 
-def residuals_after(phi: Float[Array, " order"], rows: Rows, residuals: PerRow, change: PerRow) -> PerRow:
-    return residuals + jnp.where(rows.scored, filtered(phi, lagged(change, len(phi))), change)
-
-
 def log_likelihoods(phi: Float[Array, " order"], rows: Rows, precision: PerRow, residuals: PerRow) -> PerRow:
-    """Terms that sum, over each group, to the log density of its observed values."""
-    factor, _ = eliminate(phi, rows, precision, residuals)
-    at_mean = residuals_after(phi, rows, residuals, substitute(factor, factor.offset))
-    terms = jnp.log(precision * jnp.where(rows.missing, factor.variance, 0.5 / math.pi)) - precision * at_mean**2
+    """Terms that sum, over each group, to the log density of its observed values.
+
+    The sum is the same at any fill, but only a likely one keeps its terms from cancelling.
+    """
+    phi = as_lags(phi)
+
+    def step(message: Message, row: tuple[Array, ...]) -> tuple[Message, tuple[Scalar, Scalar]]:
+        scored, missing, weight, residual = row
+        message, factor, (added, taken) = absorb(message, scored * phi, missing, weight, residual[None])
+        return message, (factor.variance, (added - taken)[0, 0])
+
+    inputs = rows.scored, rows.missing, precision, residuals
+    variances, squares = lax.scan(step, Message.blank(phi, 1), inputs, reverse=True)[1]
+    terms = jnp.log(precision * jnp.where(rows.missing, variances, 0.5 / math.pi)) - squares
     return 0.5 * jnp.where(rows.scored | rows.missing, terms, 0)

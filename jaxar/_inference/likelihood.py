@@ -11,9 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxar._estimators.information import (
     complete_likelihood,
-    gaussian_likelihood,
     local_likelihood,
-    snapshot_count,
     snapshots,
 )
 from jaxar._estimators.problem import Units
@@ -99,9 +97,8 @@ def _monte_carlo(
 def _monte_carlo_jvp(layout: Layout, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     key, model, z, presample, _ = primals
     split = partial(find_gaps, order=model.order, layout=layout, presample=presample)
-    centre, rows = lax.stop_gradient((model, split(z).rows))
-    latents = snapshots(Noise.of(key).fold(_MOST_ROUNDS * _FILTERS), centre, rows, snapshot_count(len(z)))
-    slope = jax.jvp(lambda model, z: local_likelihood(model, split(z), latents), (model, z), tangents[1:3])[1]
+    draws = snapshots(Noise.of(key).fold(_MOST_ROUNDS * _FILTERS), model, split(z))
+    slope = jax.jvp(lambda model, z: local_likelihood(model, split(z), draws), (model, z), tangents[1:3])[1]
     return _monte_carlo(layout, *primals), (slope, jnp.zeros_like(slope))
 
 
@@ -115,7 +112,7 @@ def conditional_likelihood(
     if model.innovations.has_latents:
         value, error = _monte_carlo(layout, key, model, z, presample, jnp.asarray(tolerance, y.dtype))
     else:
-        value, error = gaussian_likelihood(model, gaps), jnp.zeros((), y.dtype)
+        value, error = local_likelihood(model, gaps, snapshots(Noise.of(key), model, gaps)), jnp.zeros((), y.dtype)
     return jnp.where(gaps.fits, value - gaps.scored.sum() * jnp.log(units.scale), jnp.nan), error
 
 

@@ -13,7 +13,7 @@ from jax import lax
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Float, Integer, PRNGKeyArray
 
-from jaxar._estimators.gibbs import Chain, gaussian_terms, walk
+from jaxar._estimators.gibbs import Chain, conditional_moments, walk
 from jaxar._estimators.problem import Units
 from jaxar._gaps import banded
 from jaxar._gaps.layout import Layout
@@ -108,9 +108,8 @@ def summarise(
         model = standard.model(index)
 
         def lane(rows: Rows, chain: Chain) -> tuple[PerRow, PerRow]:
-            chain = chain._replace(fill=jnp.zeros_like(chain.fill))
-            factor, _ = banded.eliminate(model.phi, rows, *gaussian_terms(model, rows, chain))
-            return banded.substitute(factor, factor.offset), jnp.sqrt(banded.covariances(factor, rows)[0])
+            mean, factor = conditional_moments(model, rows, chain.latent)
+            return mean, jnp.sqrt(banded.covariances(factor, rows)[0])
 
         return jax.vmap(jax.vmap(lane), (None, 0))(rows, walk(noise.fold(index), model, rows, moments))
 

@@ -95,10 +95,6 @@ class Family(eqx.Module):
 
     # Latent draws.
 
-    def neutral_latent(self, like: Values) -> Latent:
-        """A latent for each innovation from which a chain can start."""
-        return Latent(jnp.ones_like(like))
-
     @abc.abstractmethod
     def given(self, latent: Latent) -> tuple[Values, Values]:
         """The mean and precision of each innovation, given its latent."""

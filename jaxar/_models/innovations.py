@@ -49,7 +49,7 @@ class Gaussian(Family):
         return jnp.zeros_like(latent.weights), latent.weights / self.sigma2
 
     def draw(self, noise: Noise, innovations: Values, informed: Mask) -> Latent:
-        return self.neutral_latent(innovations)
+        return Latent(jnp.ones_like(innovations))
 
     def redraw(self, noise: Noise, innovations: Values, latent: Latent) -> Latent:
         return latent

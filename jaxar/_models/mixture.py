@@ -97,9 +97,6 @@ class StudentTMixture(Family):
         shifted = type(self)(self.weights, self.loc + intercept, self.sigma2, self.nu)
         return jnp.zeros_like(intercept), shifted
 
-    def neutral_latent(self, like: Values) -> Latent:
-        return Latent(jnp.ones_like(like), self._log_joint(like).argmax(0).astype(jnp.int32))
-
     def given(self, latent: Latent) -> tuple[Values, Values]:
         return _of(self.loc, latent.labels), latent.weights * _of(1 / self.sigma2, latent.labels)
 

@@ -51,10 +51,10 @@ def simulate(key: PRNGKeyArray, model: AR, length: int, *, initial: ArrayLike | 
     for_past, for_series = jax.random.split(key)
     if initial is None:
         past = _stationary_past(for_past, model)
-    elif jnp.shape(initial) == (model.order,):
+    elif jnp.asarray(initial).shape == (model.order,):
         past = jnp.asarray(initial, model.phi.dtype)[::-1]
     else:
-        raise ValueError(f"initial needs the {model.order} values before the series, not {jnp.shape(initial)}")
+        raise ValueError(f"initial needs the {model.order} values before the series, not {jnp.asarray(initial).shape}")
     return recurse(model.phi, model.intercept + model.innovations.sample(for_series, (length,)), past)
 
 

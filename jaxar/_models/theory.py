@@ -5,11 +5,14 @@ k are their negatives. The recursions carry the polynomial (1, -phi) together wi
 keeps every shape fixed, so that compile time does not grow with the order.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 
+@jax.jit
 def from_reflection(reflection: Float[ArrayLike, " p"]) -> Float[Array, " p"]:
     """The coefficients phi, which are stationary when every reflection coefficient is within (-1, 1)."""
     return predictors(_floats(reflection))[-1]
@@ -29,6 +32,7 @@ def predictors(reflection: Float[Array, "p *lanes"]) -> Float[Array, "p+1 p *lan
     return jnp.concatenate([jnp.zeros_like(reflection)[None], rows])
 
 
+@jax.jit
 def to_reflection(phi: Float[ArrayLike, " p"]) -> Float[Array, " p"]:
     """The inverse of `from_reflection`. Without stationarity, some entry is NaN or outside (-1, 1)."""
 
@@ -48,6 +52,7 @@ def unexplained(reflection: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return (1 - reflection) * (1 + reflection)
 
 
+@jax.jit
 def levinson_durbin(
     autocovariance: Float[ArrayLike, " p+1"],
 ) -> tuple[Float[Array, " p"], Float[Array, " p"], Float[Array, ""]]:
@@ -73,11 +78,13 @@ def levinson_durbin(
     return -forward[1:], reflection, variance
 
 
+@jax.jit
 def is_stationary(phi: Float[ArrayLike, " p"]) -> Bool[Array, ""]:
     """Whether every pole is inside the unit circle, decided without finding the poles."""
     return jnp.all(jnp.abs(to_reflection(phi)) < 1)
 
 
+@jax.jit
 def roots(phi: Float[ArrayLike, " p"]) -> Complex[Array, " p"]:
     """The poles, largest first: the roots of z^p - phi[0]·z^(p-1) - … - phi[p-1]."""
     phi = _floats(phi)
@@ -87,6 +94,7 @@ def roots(phi: Float[ArrayLike, " p"]) -> Complex[Array, " p"]:
     return poles[jnp.argsort(-jnp.abs(poles))]
 
 
+@partial(jax.jit, static_argnames="lags")
 def autocovariance(
     phi: Float[ArrayLike, " p"], variance: Float[ArrayLike, ""], lags: int
 ) -> Float[Array, " lags+1"]:
@@ -107,6 +115,7 @@ def autocovariance(
     )
 
 
+@jax.jit
 def spectrum(
     phi: Float[ArrayLike, " p"], variance: Float[ArrayLike, ""], frequencies: Float[ArrayLike, "*shape"]
 ) -> Float[Array, "*shape"]:
@@ -123,6 +132,7 @@ def spectrum(
     return jnp.asarray(variance, dtype) / (real**2 + imaginary**2)
 
 
+@jax.jit
 def model_error(
     phi: Float[ArrayLike, " p"], true_phi: Float[ArrayLike, " q"], observations: Float[ArrayLike, ""]
 ) -> Float[Array, ""]:

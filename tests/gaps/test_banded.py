@@ -1,0 +1,97 @@
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracles
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxar
+from jaxar._estimators.gibbs import Chain, conditional_moments, gaussian_terms
+from jaxar._estimators.information import complete_likelihood
+from jaxar._gaps import banded
+from jaxar._gaps.layout import Census, Layout
+from jaxar._gaps.windows import find_gaps
+from jaxar._models.family import Latent
+
+
+@partial(jax.jit, static_argnums=3)
+def law(model, y, weights, layout):
+    """The sampler's mean, covariance and variances over time, and the likelihood, given the weights."""
+    gaps = find_gaps(y, model.order, layout)
+
+    def lane(rows):
+        latent = Latent(weights[rows.times])
+        mean, factor = conditional_moments(model, rows, latent)
+        # A draw is linear in its normals, so these are the columns of a square root of its covariance.
+        root = jax.vmap(lambda time: banded.deviations(factor, 1.0 * (rows.times == time)))(jnp.arange(len(y)))
+        terms = banded.log_likelihoods(model.phi, rows, *gaussian_terms(model, rows, Chain(mean, latent)))
+        return rows.window[0] + mean, root.T, banded.covariances(factor, rows)[0], terms.sum()
+
+    mean, root, variances, terms = jax.vmap(lane)(gaps.rows)
+    root = gaps.unpack(root, jnp.zeros((len(y), len(y))))
+    density = terms.sum() + complete_likelihood(model, gaps)
+    return gaps.unpack(mean, y), root @ root.T, gaps.unpack(variances, 0 * gaps.filled), density
+
+
+@pytest.mark.parametrize(("order", "lanes"), [(0, 1), (1, 3), (3, 1), (3, 2)])
+@given(seed=st.integers(0, 2**32 - 1), share=st.floats(0.05, 0.9))
+def test_any_pattern_matches_dense_conditioning(order, lanes, seed, share):
+    rng = np.random.default_rng(seed)
+    phi = rng.uniform(-1.1, 1.1, order) / max(order / 2, 1)
+    y = oracles.delete(rng, rng.normal(size=24), share, max(order, 1))
+    touched = np.convolve(np.isnan(y), np.ones(order + 1))[:24] > 0
+    weights, gaps = np.where(touched, rng.gamma(1.0, size=24) + 0.01, 1), np.isnan(y)
+    mean, covariance, variances, density = law(jaxar.AR(0.3, phi, jaxar.Gaussian(0.7)), y, weights, Layout(lanes, 24))
+    wanted = oracles.condition(*oracles.dense_law(0.3, phi, 0.7 / weights, y[:order]), y, order)
+    np.testing.assert_allclose(mean[gaps], wanted[0], atol=1e-6)
+    np.testing.assert_allclose(covariance[np.ix_(gaps, gaps)], wanted[1], atol=1e-6)
+    np.testing.assert_allclose(variances[gaps], np.diag(wanted[1]), atol=1e-6)
+    assert density == pytest.approx(wanted[2], abs=1e-6)
+
+
+def test_one_gap_matches_equations_29_and_30():
+    intercept, phi, sigma2, n = 0.4, 0.7, 0.3, 5
+    y = np.r_[1.3, np.full(n, np.nan), -0.8, np.zeros(17)]
+    tau = np.random.default_rng(0).gamma(2.0, size=24)
+    mean, covariance, _, _ = law(jaxar.AR(intercept, [phi], jaxar.Gaussian(sigma2)), y, tau, Layout(3, 24))
+
+    def total(upto, power):
+        return sum(phi ** (power - 2 * q) / tau[q] for q in range(1, upto + 1))
+
+    def drift(steps):
+        return sum(phi**q * intercept for q in range(steps)) + phi**steps * y[0]
+
+    for i in range(1, n + 1):
+        assert mean[i] == pytest.approx(drift(i) + total(i, i) / total(n + 1, n + 1) * (y[n + 1] - drift(n + 1)))
+        for j in range(1, n + 1):
+            wanted = total(min(i, j), i + j) - total(i, i) * total(j, j) / total(n + 1, 0)
+            assert covariance[i, j] == pytest.approx(sigma2 * wanted)
+
+
+def test_a_long_gap_in_a_random_walk_is_a_brownian_bridge():
+    y = jnp.full(10_001, jnp.nan).at[0].set(0).at[-1].set(5)
+    model = jaxar.AR(jnp.zeros(()), jnp.ones(1), jaxar.Gaussian(jnp.ones(())))
+
+    @jax.jit
+    def moments():
+        rows = jax.tree.map(lambda part: part[0], find_gaps(y, 1, Layout(1, 10_000)).rows)
+        mean, factor = conditional_moments(model, rows, Latent(jnp.ones(10_000)))
+        return mean[:-1], banded.covariances(factor, rows)[0][:-1]
+
+    time = np.arange(1, 10_000)
+    np.testing.assert_allclose(moments(), [5 * time / 10_000, time * (1 - time / 10_000)], rtol=1e-8)
+
+
+PACK = jax.jit(find_gaps, static_argnums=(1, 2))
+
+
+@given(st.lists(st.booleans(), min_size=40, max_size=40).filter(lambda gaps: not all(gaps)))
+def test_the_census_promises_what_packing_needs(missing):
+    y = np.where(missing, np.nan, np.arange(40.0))
+    census, gaps = Census.of(np.isnan(y)[None], 2), PACK(y, 2, Layout(4, 40))
+    used = (np.asarray(gaps.rows.times) < 40).sum(1)
+    assert (used.sum(), gaps.complete.sum()) == (census.touched[0], census.complete[0])
+    assert used.max() <= census.rows(4)[0]

@@ -1,0 +1,84 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracles
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import integrate, special, stats
+
+import jaxar
+from jaxar._models import student
+from jaxar._models.ar import cast
+from jaxar._models.noise import Noise
+
+MIXTURE = jaxar.StudentTMixture([0.3, 0.7], [-1.0, 2.0], [0.5, 2.0], [1.0, 30.0])
+FAMILIES = [jaxar.Gaussian(2.0), jaxar.StudentT(0.3, 0.6), MIXTURE]
+
+
+@pytest.mark.parametrize("family", FAMILIES, ids=type)
+def test_density_cdf_and_draws_agree_with_scipy(family):
+    points = np.array([-7.0, -0.2, 0.0, 1.5, 12.0])
+    np.testing.assert_allclose(family.log_density(points), oracles.log_density(family, points), rtol=1e-10)
+    mass = [integrate.quad(lambda x: np.exp(oracles.log_density(family, x)), -7, end)[0] for end in points]
+    np.testing.assert_allclose(family.cdf(points) - family.cdf(points[0]), mass, atol=1e-7)
+    assert stats.kstest(family.sample(jax.random.key(0), (20_000,)), family.cdf).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("family", FAMILIES, ids=type)
+def test_scores_are_the_slopes_of_the_log_density(family):
+    family, values = cast(family, float), jnp.array([-7.0, -0.2, 0.4, 1.5, 5.0])
+    everything = jnp.ones(5, bool)
+    score, _ = family.statistics(values, everything, everything)
+    slope = jax.jit(jax.grad(lambda step: family.moved(step).log_density(values).sum()))(jnp.zeros(len(score)))
+    np.testing.assert_allclose(score, slope, atol=1e-8)
+    pull = -jax.jit(jax.grad(lambda values: family.log_density(values).sum()))(values)
+    np.testing.assert_allclose(family.expected_weights(values)[1], pull, atol=1e-10)
+
+
+@given(st.floats(0.1, 100))
+def test_information_is_close_to_fishers(nu):
+    trigammas = special.polygamma(1, nu / 2) - special.polygamma(1, (nu + 1) / 2)
+    exact = (trigammas / 4 - (nu + 5) / (2 * nu * (nu + 1) * (nu + 3))) * (nu * (nu + 1)) ** 2
+    assert student.information(nu)[2] == pytest.approx(exact, rel=0.02)
+
+
+def test_loop_free_redraw_keeps_the_labels_of_a_mixture_in_proportion():
+    # Its gamma proposals are accepted 95% of the time in one component and 99.8% in the other.
+    family, values = cast(MIXTURE, float), jnp.full(200_000, -0.3)
+    noise = Noise.of(jax.random.key(1), jnp.arange(len(values)))
+
+    @jax.jit
+    def chain():
+        start = family.draw(noise.fold(99), values, values < 0)
+        return jax.lax.fori_loop(0, 5, lambda i, latent: family.redraw(noise.fold(i), values, latent), start)
+
+    latent = chain()
+    first = 0.3 * stats.t.pdf(-0.3, 1, -1, 0.5**0.5) / np.exp(oracles.log_density(MIXTURE, -0.3))
+    oracles.assert_mean(latent.labels == 0, first)
+    weights = latent.weights[latent.labels == 0]
+    assert stats.kstest(weights, "gamma", (1, 0, 2 / (1 + 0.7**2 / 0.5))).pvalue > 1e-4
+
+
+def test_moments():
+    assert jaxar.StudentT(2.0, 5.0).variance() == pytest.approx(stats.t.var(5, scale=2**0.5))
+    assert jaxar.StudentT(2.0, 2.0).variance() == np.inf
+    family = jaxar.StudentTMixture([0.5, 0.5], [0.0, 2.0], [1.0, 1.0], [4.0, 6.0])
+    assert (family.mean(), family.variance()) == pytest.approx((1, 1 + (2 + 1.5) / 2))
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: jaxar.StudentT(-1.0, 3.0), "sigma2 must be positive"),
+        (lambda: jaxar.StudentT(1.0, 0), "nu must be positive"),
+        (lambda: jaxar.Gaussian("1"), "real numbers"),
+        (lambda: jaxar.StudentTMixture([0.3, 0.4], [0, 1], [1, 1], [3, 3]), "sum to 1"),
+        (lambda: jaxar.StudentTMixture([0.3, 0.7], [0], [1, 1], [3, 3]), "one value per component"),
+        (lambda: jaxar.AR(0.0, 0.5, jaxar.Gaussian(1.0)), "one value per lag"),
+        (lambda: jaxar.AR(0.0, [0.5], 1.0), "innovations must be"),
+    ],
+)
+def test_wrong_parameters_are_named(build, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        build()
