@@ -183,14 +183,15 @@ def _jumps(phi: Float[Array, " p"], lengths: Int[Array, " gaps"], bits: int) -> 
     def compose(first: _Jump, second: _Jump) -> _Jump:
         return _Jump(_matmul(second.transition, first.transition), _spread(first.noise, second))
 
+    def take_bit(bit: Array, jumps: _Jump, stride: _Jump) -> tuple[_Jump, _Jump]:
+        takes = ((lengths >> bit) & 1 == 1)[:, None, None]
+        return jax.tree.map(partial(jnp.where, takes), compose(jumps, stride), jumps), compose(stride, stride)
+
     @partial(jax.checkpoint, prevent_cse=False)
     def step(state: tuple[_Jump, _Jump], bit: Array) -> tuple[tuple[_Jump, _Jump], None]:
-        jumps, stride = state
-        takes = ((lengths >> bit) & 1 == 1)[:, None, None]
-        jumps = jax.tree.map(partial(jnp.where, takes), compose(jumps, stride), jumps)
-        # Powers that no jump needs could overflow, and would then spoil the gradient.
-        needed = jnp.any(lengths >> bit > 1)
-        return (jumps, jax.tree.map(partial(jnp.where, needed), compose(stride, stride), stride)), None
+        # Powers that no gap needs would waste time, and could overflow.
+        needed = jnp.any(lengths >> bit > 0)
+        return jax.lax.cond(needed, partial(take_bit, bit), lambda *state: state, *state), None
 
     identity = jnp.eye(phi.size, dtype=phi.dtype)
     unit = _Jump(jnp.concatenate([phi[None], identity[:-1]]).T, phi[:, None] * phi)

@@ -1,5 +1,7 @@
 """The sample autocorrelation and partial autocorrelation of a series with NaN for gaps."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
@@ -7,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxar._models.theory import levinson_durbin
 
 
+@partial(jax.jit, static_argnames="lags")
 def acf(y: Float[ArrayLike, " T"], lags: int) -> Float[Array, " lags+1"]:
     """The autocorrelation at lags 0 to `lags`, within [-1, 1]. NaN at a lag with no observed pair.
 
@@ -30,6 +33,7 @@ def acf(y: Float[ArrayLike, " T"], lags: int) -> Float[Array, " lags+1"]:
     return jnp.where(pairs > 0, jnp.clip(covariance / covariance[0], -1, 1), jnp.nan)
 
 
+@partial(jax.jit, static_argnames="lags")
 def pacf(y: Float[ArrayLike, " T"], lags: int) -> Float[Array, " lags+1"]:
     """The partial autocorrelation at lags 0 to `lags`. NaN from the first lag with no observed pair.
 

@@ -64,7 +64,7 @@ def test_spectrum_matches_scipy_and_integrates_to_the_variance():
     density = theory.spectrum(PHI, 2.0, frequencies)
     response = signal.freqz(1, np.r_[1, -PHI], worN=frequencies, fs=1)[1]
     np.testing.assert_allclose(density, 2 * np.abs(response) ** 2, rtol=1e-12)
-    assert density.mean() == pytest.approx(theory.autocovariance(PHI, 2.0, 0)[0], rel=1e-12)
+    assert density.mean() == pytest.approx(theory.autocovariance(PHI, 2.0, 0).item(), rel=1e-12)
 
 
 @pytest.mark.parametrize("phi", [[], [0.8], [0.7, 0.2, -0.1, 0.05]])

@@ -1,0 +1,107 @@
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from jaxar._gaps import stationary
+from jaxar._gaps.schedule import Plan, choose_plan
+
+PHI = np.array([0.75, 0.25, -0.19])
+WALK, JUMP = Plan(steps=512), Plan()
+log_likelihood = jax.jit(stationary.log_likelihood, static_argnums=5)
+both_ways = pytest.mark.parametrize("plan", [WALK, JUMP], ids=["walk", "jump"])
+
+
+@jax.jit(static_argnums=5)
+def both(*arguments):
+    return stationary.log_likelihood(*arguments), stationary.prediction_errors(*arguments)
+
+
+distances = st.lists(st.sampled_from([1, 1, 1, 1, 2, 3, 11]), min_size=1, max_size=40)
+
+
+def series_with(distances):
+    values = np.random.default_rng(len(distances)).normal(size=len(distances))
+    padding = (0, 40 - len(distances))
+    return np.pad(values, padding, constant_values=np.nan), np.pad(np.cumsum(distances) - 7, padding)
+
+
+@both_ways
+@given(distances, st.lists(st.floats(-0.33, 0.33), min_size=3, max_size=3))
+def test_any_pattern_of_gaps_matches_dense_algebra(oracle, plan, distances, phi):
+    arguments = 0.3, np.round(phi, 6), 2.0, *series_with(distances)
+    value, errors = both(*arguments, plan)
+    expected, expected_errors = oracle.dense(*arguments)
+    assert value == pytest.approx(expected, rel=1e-10)
+    np.testing.assert_allclose(errors[: len(distances)], expected_errors, atol=1e-10)
+    assert np.isnan(errors[len(distances) :]).all()
+
+
+@pytest.mark.parametrize(("order", "missing"), [(0, 0.3), (1, 0.97), (12, 0.1)])
+def test_the_chosen_plan_holds_the_series(oracle, order, missing):
+    phi = 0.4 * (-0.5) ** np.arange(order)
+    arguments = 0.3, phi, 2.0, *oracle.pack(oracle.simulate(0, phi, int(90 / (1 - missing)), missing), 128)
+    plan = choose_plan(*arguments[3:], order)
+    assert (plan.steps is None) == (missing > 0.9)
+    assert log_likelihood(*arguments, plan) == pytest.approx(oracle.dense(*arguments)[0], rel=1e-10)
+
+
+def test_similar_batches_share_a_plan(oracle):
+    batches = [
+        [oracle.pack(oracle.simulate((i, j), PHI, 500, 0.2), 512) for j in range(20)] for i in range(5)
+    ]
+    assert len({choose_plan(*map(np.array, zip(*batch, strict=True)), 3) for batch in batches}) == 1
+
+
+@pytest.mark.parametrize("plan", [Plan(steps=32), Plan(gaps=2), Plan(bits=3)])
+def test_a_plan_that_is_too_small_gives_nan(plan):
+    assert np.isnan(log_likelihood(0.0, PHI[:1], 1.0, *series_with([1, 2, 3, 11] * 5), plan))
+
+
+@both_ways
+def test_no_stationarity_gives_nan(plan):
+    value, errors = both(0.3, np.array([0.7, 0.5, 0.0]), 2.0, *series_with([1, 2, 1, 1]), plan)
+    assert np.isnan(value)
+    assert np.isnan(errors).all()
+
+
+@both_ways
+def test_derivatives_match_finite_differences_and_ignore_the_padding(oracle, plan):
+    values, times = series_with([1, 2, 1, 1, 1, 1, 11, 1, 3, 1, 1, 1, 1, 2])
+    point = np.r_[0.3, PHI, 2.0, values]
+
+    def apply(function, point, *rest):
+        return function(point[0], point[1:4], point[4], point[5:], times, *rest)
+
+    @jax.jit
+    def derivatives(point, direction):
+        return jax.jvp(
+            jax.grad(lambda at: apply(stationary.log_likelihood, at, plan)), (point,), (direction,)
+        )
+
+    direction, step = np.random.default_rng(0).normal(size=point.size), 1e-6
+    gradient, curvature = derivatives(point, direction)
+    differences = [
+        (apply(oracle.dense, point + move)[0] - apply(oracle.dense, point - move)[0]) / (2 * step)
+        for move in step * np.eye(point.size)
+    ]
+    np.testing.assert_allclose(gradient, differences, rtol=1e-6, atol=1e-7, equal_nan=False)
+    above, below = (derivatives(point + sign * step * direction, direction)[0] for sign in (1, -1))
+    np.testing.assert_allclose(curvature, (above - below) / (2 * step), rtol=1e-6, atol=1e-7, equal_nan=False)
+
+
+@pytest.mark.parametrize(("dtype", "nearness"), [(np.float64, 2.0**-40), (np.float32, 2.0**-20)])
+def test_huge_gaps_near_a_unit_root_match_the_closed_form(dtype, nearness):
+    distances = np.array([1, 1, 5, 1, 1000, 1, 2, 10**9, 1, 1])
+    decay = distances * np.log1p(-nearness)
+    deviations = np.sqrt(np.r_[1, -np.expm1(2 * decay)] / (nearness * (2 - nearness)))
+    values = np.cumsum(np.random.default_rng(0).normal(size=11)).astype(dtype)
+    expected = stats.norm.logpdf(values, np.r_[0, np.exp(decay) * values[:-1]], deviations).sum()
+
+    # The second coefficient is 0, but brings in the matrices.
+    value = log_likelihood(0.0, np.array([1 - nearness, 0]), 1.0, values, np.r_[0, distances.cumsum()], JUMP)
+    assert value.dtype == dtype
+    # The powers of a pole this near to 1 keep only half of their digits.
+    assert float(value) == pytest.approx(expected, abs=float(np.finfo(dtype).eps) ** 0.5)
