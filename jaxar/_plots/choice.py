@@ -1,0 +1,45 @@
+"""The picture of a selection: the criterion by order."""
+
+from typing import Any
+
+import pandas as pd
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxar._fitting.select import Choice
+from jaxar._plots import canvas
+from jaxar._plots.canvas import CYCLE, DATA
+
+# Differences beyond this are decisive, and go on a log scale so that they do not flatten the close ones.
+_CLOSE = 10
+
+
+def plot_choice(choice: Choice, ax: Any, series: Any) -> Figure:
+    data, table = choice.fit._data, choice._table
+    positions = canvas.pick(data.form, series, table.index[table["chosen"]].tolist())
+    axes = canvas.panels(ax, len(positions), 2, (5.5, 3.6))
+    for own, position in zip(axes, positions, strict=True):
+        _draw(own, table.loc[position:position], choice.criterion)
+        canvas.title(own, canvas.name_of(data.form, position))
+    return canvas.finish(axes, ax, len(positions), len(data))
+
+
+def _draw(ax: Axes, table: pd.DataFrame, criterion: str) -> None:
+    table = table.assign(excess=table["criterion"] - table["criterion"].min())
+    for number, (_, rows) in enumerate(table.groupby(["family", "components"], sort=False)):
+        family, components = rows.iloc[0][["family", "components"]]
+        label = f"{family} of {components}" if family == "t-mixture" else family
+        ax.plot(
+            rows["order"], rows["excess"], "o-", color=CYCLE[number % len(CYCLE)], markersize=4, label=label
+        )
+    chosen = table[table["chosen"]]
+    ax.scatter(chosen["order"], chosen["excess"], 130, facecolors="none", edgecolors=DATA, label="chosen")
+    if table["excess"].max() > 5 * _CLOSE:
+        ax.set_yscale("symlog", linthresh=_CLOSE)
+        ax.set_yticks([0, 2, 5, *(_CLOSE**power for power in range(1, 10))])
+        ax.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:,.0f}"))
+        ax.set_ylim(-1, 1.5 * table["excess"].max())
+    ax.set(xlabel="order", ylabel=f"{criterion} above the best")
+    canvas.whole_ticks(ax)
+    canvas.legend(ax)

@@ -1,0 +1,130 @@
+"""Series against time: filled gaps with their bands, outliers, and the forecast's fan."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxar._estimators.target import count
+from jaxar._fitting.data import MAX_LENGTH
+from jaxar._fitting.filling import Filler
+from jaxar._fitting.forecast import Forecast
+from jaxar._fitting.outliers import find_outliers
+from jaxar._fitting.summary import tails
+from jaxar._plots import canvas
+from jaxar._plots.canvas import DATA, FILLED, MODEL, SHOCK, SPIKE
+
+SIZE = (9.0, 3.2)
+
+
+def draw_series(
+    axes: list[Axes],
+    filler: Filler,
+    *,
+    level: float = 0.95,
+    edges: bool = False,
+    outliers: bool | float = False,
+    horizon: int | None = None,
+    history: int | None = None,
+    parameter_uncertainty: bool = False,
+) -> None:
+    (ax,), values, form = axes, filler.data.dense(0), filler.data.form
+    forecast = None if horizon is None else Forecast(filler, horizon, parameter_uncertainty)
+    start = 0 if history is None else max(len(values) - count("history", history, 1, MAX_LENGTH), 0)
+    index = form.labels(0, len(values))[start:]
+    if forecast is not None:
+        ahead, first = forecast._form.index, len(values)
+        index = index.append(pd.RangeIndex(first, first + forecast.horizon) if ahead is None else ahead)
+    past, future = np.split(canvas.time_axis(ax, index), [len(values) - start])
+
+    # A fan must not hang in the air after a trailing gap.
+    edges = edges or (forecast is not None and bool(np.isnan(values[-1])))
+    filled = filler.summary(tails(level), edges, parameter_uncertainty)[0][:, start:]
+    _observed(ax, past, values[start:], label="observed")
+    _gaps(ax, past, values[start:], filled, level)
+    if outliers:
+        _outliers(ax, past, start, filler, 0.01 if outliers is True else outliers)
+    if forecast is not None:
+        _fan(ax, np.r_[past[-1:], future], filled[:, -1], forecast, level)
+    ax.margins(x=0.01)
+    canvas.legend(ax, loc="lower right", bbox_to_anchor=(1, 1), ncols=6, borderaxespad=0, columnspacing=1)
+
+
+def draw_forecast(
+    axes: list[Axes],
+    filler: Filler,
+    *,
+    horizon: int = 20,
+    history: int | None = None,
+    level: float = 0.95,
+    parameter_uncertainty: bool = False,
+) -> None:
+    history = max(100, 4 * horizon) if history is None else history
+    draw_series(
+        axes,
+        filler,
+        level=level,
+        horizon=horizon,
+        history=history,
+        parameter_uncertainty=parameter_uncertainty,
+    )
+
+
+def plot_table(frame: pd.DataFrame) -> Figure:
+    """The first few columns as they are, with no model."""
+    shown = frame.columns[: canvas.MOST_SERIES]
+    axes = canvas.panels(None, len(shown), 1, SIZE)
+    for ax, name in zip(axes, shown, strict=True):
+        _observed(ax, canvas.time_axis(ax, frame.index), frame[name].to_numpy())
+        canvas.title(ax, str(name))
+        ax.margins(x=0.01)
+    return canvas.finish(axes, None, len(shown), frame.shape[1])
+
+
+def _beside(mask: np.ndarray) -> np.ndarray:
+    padded = np.pad(mask, 1)
+    return padded[:-2] | padded[2:]
+
+
+def _observed(ax: Axes, times: np.ndarray, values: np.ndarray, label: str | None = None) -> None:
+    ax.plot(times, values, color=DATA, linewidth=0.9, label=label, zorder=3)
+    # A line has no way to show a value between two gaps.
+    alone = ~np.isnan(values) & ~_beside(~np.isnan(values))
+    ax.plot(times[alone], values[alone], ".", color=DATA, markersize=3, zorder=3)
+
+
+def _gaps(ax: Axes, times: np.ndarray, values: np.ndarray, filled: np.ndarray, level: float) -> None:
+    gaps = np.isnan(values) & ~np.isnan(filled[0])
+    if not gaps.any():
+        return
+    # With the observed value on either side, so that the line and the band join the data.
+    mean, lower, upper = np.where(gaps | _beside(gaps), filled, np.nan)
+    ax.fill_between(times, lower, upper, color=FILLED, alpha=0.25, linewidth=0)
+    ax.plot(times, mean, color=FILLED, linewidth=1.1, label=f"filled, {100 * level:g}% band")
+
+
+def _outliers(ax: Axes, times: np.ndarray, start: int, filler: Filler, level: float) -> None:
+    found, values = find_outliers(filler, level), filler.data.dense(0)[start:]
+    spikes, shocks = found._spikes[0][start:], found._shocks[0][start:]
+    unclear = (found._probabilities[0][start:] < level) & ~spikes & ~shocks
+    for label, marked, marker, colour in (
+        ("spike", spikes, "o", SPIKE),
+        ("shock", shocks, "s", SHOCK),
+        ("unclear", unclear, "D", "#888888"),
+    ):
+        if marked.any():
+            style = {"facecolors": "none", "edgecolors": colour, "linewidths": 1.5, "zorder": 4}
+            ax.scatter(times[marked], values[marked], 36, marker=marker, label=label, **style)
+
+
+def _fan(ax: Axes, times: np.ndarray, last: np.ndarray, forecast: Forecast, level: float) -> None:
+    """`last` holds the mean and the limits of the value that the fan starts from."""
+    levels = [inner for inner in (0.5, 0.8) if inner < level] + [level]
+    limits = forecast._quantiles([tail for own in levels for tail in tails(own)])[0].reshape(
+        len(levels), 2, -1
+    )
+    for own, (lower, upper) in zip(levels, limits, strict=True):
+        low, high = last[1:] if own == level else last[[0, 0]]
+        ax.fill_between(times, np.r_[low, lower], np.r_[high, upper], color=MODEL, alpha=0.17, linewidth=0)
+    label = f"forecast, {'/'.join(f'{100 * own:g}' for own in levels)}%"
+    ax.plot(times, np.r_[last[0], forecast._point[0]], color=MODEL, linewidth=1.4, label=label)
