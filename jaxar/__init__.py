@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from jaxar._fitting.report import FitWarning
     from jaxar._fitting.result import Fit
     from jaxar._fitting.select import Choice, select
+    from jaxar._fitting.sweep.run import Sweep, sweep
     from jaxar._gaps.windows import layout_of
     from jaxar._inference.likelihood import log_likelihood
     from jaxar._models.ar import AR, model_error
@@ -36,6 +37,7 @@ __all__ = [
     "Status",
     "StudentT",
     "StudentTMixture",
+    "Sweep",
     "acf",
     "delete_at_random",
     "delete_blocks",
@@ -53,6 +55,7 @@ __all__ = [
     "saem",
     "select",
     "simulate",
+    "sweep",
 ]
 
 # Names load on first use, so that `jaxar --help` does not wait for JAX, nor a pure function for pandas.
@@ -66,6 +69,7 @@ _HOMES = {
     "_fitting.report": ("FitWarning",),
     "_fitting.result": ("Fit",),
     "_fitting.select": ("Choice", "select"),
+    "_fitting.sweep.run": ("Sweep", "sweep"),
     "_gaps.windows": ("layout_of",),
     "_inference.likelihood": ("log_likelihood",),
     "_models.ar": ("AR", "model_error"),
