@@ -172,7 +172,7 @@ def run(
 @jax.jit(static_argnums=(2, 3, 4))
 def _run(y: Series, target: Target, layout: Layout, coordinatewise: bool, iterations: int) -> Result:
     problem = Problem.of(*lax.stop_gradient((y, target)), layout)
-    result = iterate(step, begin(problem, iterations, coordinatewise), iterations)
+    result = iterate(lambda state, _: step(state), begin(problem, iterations, coordinatewise), iterations)
     unused = jax.random.key(0)
     return result._replace(
         model=differentiable(partial(conditional, layout), unused, result.model, y, target)

@@ -1,63 +1,92 @@
 """SAEM's E-step: closed forms for the complete windows, and the chains for the rest."""
 
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxar._estimators.gibbs import Chain, Sweep, sweep
+from jaxar._estimators.gibbs import Chain, Draw, gaussian_terms, redraw, swap_weights
 from jaxar._estimators.maximization import Statistics, regressors, window_statistics
+from jaxar._gaps import banded
 from jaxar._gaps.windows import Gaps, Rows, lagged
 from jaxar._models.ar import AR
+from jaxar._models.family import Latent
 from jaxar._models.noise import Noise
 
 # An innovation of which later values say less than this, relative to its prior, has no score on average.
 _NO_INFORMATION = 1e-12
 
 
-def _regression(model: AR, rows: Rows, drawn: Sweep) -> Statistics:
-    """The regression's statistics given the weights, with the missing values integrated out.
+Output = TypeVar("Output")
 
-    A draw of a value that follows a huge outlier would pin phi far more tightly than the data does,
-    and EM would crawl. So the score uses the Gaussian mean, and needs the draw only for the covariance
-    of each innovation with its lags. The curvature leaves out what the missing values could mimic.
+
+class Chains(NamedTuple):
+    states: Chain
+    gram: Float[Array, "regressors regressors"]
+    """The rows' part of the regression's curvature, times the bulk variance."""
+
+
+def each_chain(function: Callable[..., Output], noise: Noise, count: int, *states: Chain) -> Output:
+    return jax.vmap(lambda index, *state: function(noise.fold(index), *state))(jnp.arange(count), *states)
+
+
+def refresh(noise: Noise, model: AR, rows: Rows, chains: Chains) -> Chains:
+    """The costly work that need not be done at every step: the swap move, and the rows' curvature.
+
+    A draw of a value that follows a huge outlier would pin phi far more tightly than the data does, and
+    EM would crawl. So the curvature leaves out what the missing values could mimic.
     """
-    centre, precision = model.innovations.given(drawn.latent)
+
+    def gram(rows: Rows, chain: Chain) -> Array:
+        columns = (rows.scored * column for column in regressors(rows.windows(chain.fill)))
+        return banded.eliminate(model.phi, rows, *gaussian_terms(model, rows, chain), *columns)[1]
+
+    def one(noise: Noise, chain: Chain) -> tuple[Chain, Array]:
+        return swap_weights(noise, model, rows, chain), jax.vmap(gram)(rows, chain).sum(0)
+
+    states, grams = each_chain(one, noise, len(chains.states.fill), chains.states)
+    return Chains(states, grams.mean(0) * model.innovations.bulk_variance())
+
+
+def _regression_score(model: AR, rows: Rows, latent: Latent, draw: Draw) -> Float[Array, " regressors"]:
+    """The score given the latents. It needs the draw only for each innovation's covariance with its lags."""
+    centre, precision = model.innovations.given(latent)
     precision = jnp.where(rows.scored, precision, 0)
-    pull = precision * (rows.innovations(model, drawn.mean) - centre)
-    deviations = lagged(drawn.deviation, model.order)
-    foreseen = sum((drawn.factor.gain[..., lag] - model.phi[lag]) * deviations[lag + 1] for lag in range(model.order))
-    at_mean, spread = regressors(rows.windows(drawn.mean)), [0, *regressors(deviations)[1:]]
-    score = [(pull * a + precision * foreseen * b).sum() for a, b in zip(at_mean, spread, strict=True)]
-    return Statistics(jnp.stack(score), drawn.gram.sum(0))
-
-
-def _chain_step(noise: Noise, model: AR, rows: Rows, chain: Chain, plain: bool) -> tuple[Chain, Statistics]:
-    if plain:
-        chain, _ = sweep(noise, model, rows, chain)
-        return chain, window_statistics(model, rows.windows(chain.fill), rows.scored)
-    columns = [rows.scored * column for column in regressors(rows.windows(chain.fill))]
-    chain, drawn = sweep(noise, model, rows, chain, *columns)
-    # The innovations deep in a long gap would add noise and nothing else.
-    silent = rows.missing & (drawn.factor.future * model.innovations.bulk_variance() < _NO_INFORMATION)
-    innovations = rows.innovations(model, chain.fill)
-    family = model.innovations.statistics(innovations, rows.scored & ~silent, rows.scored & ~rows.missing)
-    return chain, _regression(model, rows, drawn).beside(Statistics(*family))
+    pull = precision * (rows.innovations(model, draw.mean) - centre)
+    deviations = lagged(draw.deviation, model.order)
+    foreseen = sum((draw.factor.gain[..., lag] - model.phi[lag]) * deviations[lag + 1] for lag in range(model.order))
+    at_mean, spread = regressors(rows.windows(draw.mean)), [0, *regressors(deviations)[1:]]
+    return jnp.stack([(pull * a + precision * foreseen * b).sum() for a, b in zip(at_mean, spread, strict=True)])
 
 
 def expectation(
-    noise: Noise, model: AR, gaps: Gaps, chains: Chain, plain: bool
-) -> tuple[Chain, Statistics, Float[Array, "chains coordinates"]]:
+    noise: Noise, model: AR, gaps: Gaps, chains: Chains, plain: bool
+) -> tuple[Chains, Statistics, Float[Array, "chains coordinates"]]:
     """Move every chain, and return the averaged statistics and the chains' scatter about their score.
 
     With `plain`, the statistics are those of the drawn series, as in the papers.
     """
-    count = len(chains.fill)
-    chains, drawn = jax.vmap(lambda index, chain: _chain_step(noise.fold(index), model, gaps.rows, chain, plain))(
-        jnp.arange(count), chains
-    )
+    rows, variance, count = gaps.rows, model.innovations.bulk_variance(), len(chains.states.fill)
+
+    def one(noise: Noise, old: Chain) -> tuple[Chain, Statistics]:
+        new, draw = redraw(noise, model, rows, old)
+        if plain:
+            return new, window_statistics(model, rows.windows(new.fill), rows.scored)
+        # The innovations deep in a long gap would add noise and nothing else.
+        silent = rows.missing & (draw.factor.future * variance < _NO_INFORMATION)
+        innovations = rows.innovations(model, new.fill)
+        family = model.innovations.statistics(innovations, rows.scored & ~silent, rows.scored & ~rows.missing)
+        regression = Statistics(_regression_score(model, rows, old.latent, draw), chains.gram / variance)
+        return new, regression.beside(Statistics(*family))
+
+    states, drawn = each_chain(one, noise, count, chains.states)
     known = window_statistics(model, lagged(gaps.filled, model.order), gaps.complete)
     total = jax.tree.map(lambda exact, sampled: exact + sampled.mean(0), known, drawn)
     if count == 1:
         # A lone chain has only the size of the score itself to tell its noise by.
-        return chains, total, total.score[None] * gaps.rows.missing.any()
-    return chains, total, (drawn.score - drawn.score.mean(0)) / (count * (count - 1)) ** 0.5
+        scatter = total.score[None] * rows.missing.any()
+    else:
+        scatter = (drawn.score - drawn.score.mean(0)) / (count * (count - 1)) ** 0.5
+    return Chains(states, chains.gram), total, scatter

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxar._estimators.swap import swap
 from jaxar._gaps import banded
@@ -30,15 +30,12 @@ class Chain(NamedTuple):
     latent: Latent
 
 
-class Sweep(NamedTuple):
-    """The Gaussian step of one sweep, from which estimators take averages with less noise than the draw's."""
+class Draw(NamedTuple):
+    """The Gaussian draw in its parts, from which estimators take averages with less noise than its own."""
 
-    latent: Latent
     factor: banded.Factor
     mean: PerRow
     deviation: PerRow
-    gram: Float[Array, "*lanes regressors regressors"]
-    swapped: Bool[Array, "*lanes rows"]
 
 
 def gaussian_terms(model: AR, rows: Rows, chain: Chain) -> tuple[PerRow, PerRow]:
@@ -71,21 +68,28 @@ def start_chain(noise: Noise, model: AR, rows: Rows) -> Chain:
     return jax.vmap(lane)(rows)
 
 
-def sweep(noise: Noise, model: AR, rows: Rows, chain: Chain, *regressors: PerRow) -> tuple[Chain, Sweep]:
-    """One pass of the kernel over every lane."""
+def swap_weights(noise: Noise, model: AR, rows: Rows, chain: Chain) -> Chain:
+    """The Metropolis move on every lane. It leaves the fill stale, so `redraw` must follow."""
 
-    def lane(rows: Rows, chain: Chain, *regressors: PerRow) -> tuple[Chain, Sweep]:
-        for_swap, for_values, for_latent = noise.at(rows.times).split(3)
-        latent, swapped = swap(for_swap, model, rows, chain.fill, chain.latent)
-        terms = gaussian_terms(model, rows, Chain(chain.fill, latent))
-        factor, gram = banded.eliminate(model.phi, rows, *terms, *regressors)
+    def lane(rows: Rows, chain: Chain) -> Chain:
+        return Chain(chain.fill, swap(noise.at(rows.times), model, rows, *chain))
+
+    return jax.vmap(lane)(rows, chain)
+
+
+def redraw(noise: Noise, model: AR, rows: Rows, chain: Chain) -> tuple[Chain, Draw]:
+    """The two Gibbs draws on every lane: the missing values given the latents, then the reverse."""
+
+    def lane(rows: Rows, chain: Chain) -> tuple[Chain, Draw]:
+        for_values, for_latent = noise.at(rows.times).split(2)
+        factor, _ = banded.eliminate(model.phi, rows, *gaussian_terms(model, rows, chain))
         mean = chain.fill + banded.substitute(factor, factor.offset)
         deviation = banded.deviations(factor, for_values.normal())
         fill = mean + deviation
-        redrawn = model.innovations.redraw(for_latent, rows.innovations(model, fill), latent)
-        return Chain(fill, redrawn), Sweep(latent, factor, mean, deviation, gram, swapped)
+        latent = model.innovations.redraw(for_latent, rows.innovations(model, fill), chain.latent)
+        return Chain(fill, latent), Draw(factor, mean, deviation)
 
-    return jax.vmap(lane)(rows, chain, *regressors)
+    return jax.vmap(lane)(rows, chain)
 
 
 def walk(noise: Noise, model: AR, rows: Rows, count: int) -> Chain:
@@ -93,14 +97,17 @@ def walk(noise: Noise, model: AR, rows: Rows, count: int) -> Chain:
 
     def moment(chain: Chain, index: Array) -> tuple[Chain, Chain]:
         def one(number: Array, chain: Chain) -> Chain:
-            return sweep(noise.fold(index + 1).fold(number), model, rows, chain)[0]
+            for_swap, for_draws = noise.fold(index + 1).fold(number).split(2)
+            return redraw(for_draws, model, rows, swap_weights(for_swap, model, rows, chain))[0]
 
-        chain = lax.fori_loop(0, jnp.where(index == 0, burn_in, _THINNING), one, chain)
+        chain = lax.fori_loop(0, jnp.where(index == 0, _BURN_IN, _THINNING), one, chain)
         return chain, chain
 
-    # Without latents the first draw is already exact.
-    burn_in = _BURN_IN if model.innovations.has_latents else 0
-    return lax.scan(moment, start_chain(noise.fold(0), model, rows), jnp.arange(count))[1]
+    start = start_chain(noise.fold(0), model, rows)
+    if count == 1 and not model.innovations.has_latents:
+        # Without latents the first draw is already exact.
+        return jax.tree.map(lambda part: part[None], start)
+    return lax.scan(moment, start, jnp.arange(count))[1]
 
 
 class State(eqx.Module):
@@ -152,7 +159,9 @@ def init(
 
 def step(key: PRNGKeyArray, state: State, model: AR) -> tuple[State, Info]:
     """One sweep, which leaves the law of the missing values given the observed ones unchanged."""
-    rows = state._gaps.rows
-    chain, info = sweep(Noise.of(key), cast(model, state._y.dtype), rows, state._chain)
-    share = info.swapped.sum(dtype=state._y.dtype) / jnp.maximum(rows.scored.sum(), 1)
-    return State(state._gaps, chain, state._y), Info(share)
+    rows, dtype = state._gaps.rows, state._y.dtype
+    model, (for_swap, for_draws) = cast(model, dtype), Noise.of(key).split(2)
+    swapped = swap_weights(for_swap, model, rows, state._chain)
+    changed = (swapped.latent.weights != state._chain.latent.weights).sum(dtype=dtype)
+    chain, _ = redraw(for_draws, model, rows, swapped)
+    return State(state._gaps, chain, state._y), Info(changed / jnp.maximum(rows.scored.sum(), 1))

@@ -12,7 +12,7 @@ from jaxar._models.ar import AR
 from jaxar._models.status import Status
 
 MAX_ITERATIONS = 100_000
-_ROUND = 4
+ROUND = 4
 
 
 class Result(NamedTuple):
@@ -45,27 +45,30 @@ class Iterate(Protocol):
 State = TypeVar("State", bound=Iterate)
 
 
-def advance(step: Callable[[State], State], state: State, length: int) -> tuple[State, AR]:
-    """Scan `length` steps, and return the model after each. A state that is done stays as it is."""
+def advance(step: Callable[[State, Integer[Array, ""]], State], state: State, length: int) -> tuple[State, AR]:
+    """Scan whole rounds of `step(state, place in its round)`, and return the model after each step.
 
-    def guarded(old: State, _: None) -> tuple[State, AR]:
+    A state that is done stays as it is.
+    """
+
+    def guarded(old: State, phase: Array) -> tuple[State, AR]:
         done = old.done
-        new = jax.tree.map(lambda a, b: a if a is b else jnp.where(done, a, b), old, step(old))
+        new = jax.tree.map(lambda a, b: a if a is b else jnp.where(done, a, b), old, step(old, phase))
         return new, new.model
 
-    return lax.scan(guarded, state, length=length)
+    return lax.scan(guarded, state, jnp.arange(length) % ROUND)
 
 
-def iterate(step: Callable[[State], State], state: State, limit: int) -> Result:
+def iterate(step: Callable[[State, Integer[Array, ""]], State], state: State, limit: int) -> Result:
     """Scan in short rounds until the state is done, which it must be after `limit` steps."""
 
     def round_(carry: tuple[State, AR, Array]) -> tuple[State, AR, Array]:
         state, trace, slot = carry
-        state, models = advance(step, state, _ROUND)
+        state, models = advance(step, state, ROUND)
         trace = jax.tree.map(lambda all_, new: lax.dynamic_update_slice_in_dim(all_, new, slot, 0), trace, models)
-        return state, trace, slot + _ROUND
+        return state, trace, slot + ROUND
 
-    trace = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (limit + _ROUND + 1, *leaf.shape)), state.model)
+    trace = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (limit + ROUND + 1, *leaf.shape)), state.model)
     state, trace, _ = lax.while_loop(lambda carry: ~carry[0].done, round_, (state, trace, jnp.ones((), jnp.int32)))
     reached = jnp.arange(limit + 1) <= state.iteration
     trace = jax.tree.map(lambda leaf: jnp.where(reached, leaf[: limit + 1].T, jnp.nan).T, trace)

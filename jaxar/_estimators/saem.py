@@ -12,10 +12,10 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Integer, PRNGKeyArray
 
 from jaxar._estimators.approximation import Monitor, approximate
-from jaxar._estimators.expectation import expectation
-from jaxar._estimators.gibbs import Chain, start_chain
+from jaxar._estimators.expectation import Chains, each_chain, expectation, refresh
+from jaxar._estimators.gibbs import start_chain
 from jaxar._estimators.implicit import conditional, differentiable
-from jaxar._estimators.iterate import MAX_ITERATIONS, Result, iterate
+from jaxar._estimators.iterate import MAX_ITERATIONS, ROUND, Result, iterate
 from jaxar._estimators.maximization import Matrix, at_bound, maximize, maximize_as_published
 from jaxar._estimators.problem import Problem, blank_failure, first_of
 from jaxar._estimators.start import collapsing, start
@@ -64,7 +64,7 @@ class State(eqx.Module):
 
     _problem: Problem
     _model: AR
-    _chains: Chain
+    _chains: Chains
     _curvature: Matrix
     _monitor: Monitor
     status: Integer[Array, ""]
@@ -98,9 +98,8 @@ def begin(key: PRNGKeyArray, y: Series, target: Target, settings: Settings, layo
     problem = Problem.of(y, target, layout)
     for_start, for_chains = Noise.of(key).fold(MAX_ITERATIONS + 1).split(2)
     model = start(for_start, problem, layout.dense, gaussian=settings.paper)
-    chains = jax.vmap(lambda chain: start_chain(for_chains.fold(chain), model, problem.gaps.rows))(
-        jnp.arange(settings.chains)
-    )
+    states = each_chain(lambda noise: start_chain(noise, model, problem.gaps.rows), for_chains, settings.chains)
+    chains = Chains(states, jnp.zeros((target.order + 1,) * 2, y.dtype))
     zeros = jnp.zeros(len(target.free()), y.dtype)
     status = problem.diagnose(model, problem.status)
     monitor = Monitor.start(settings.chains, zeros)
@@ -112,12 +111,17 @@ def step(key: PRNGKeyArray, state: State) -> tuple[State, Info]:
 
     The iteration number is folded into `key`, so every step may be given the same one.
     """
+    return step_at(key, state, state.iteration % ROUND)
+
+
+def step_at(key: PRNGKeyArray, state: State, phase: Integer[Array, ""]) -> tuple[State, Info]:
+    """`step`, told its place in the round. A batch that shares one `phase` can skip work, and not just discard it."""
     problem, settings, model = state._problem, state._settings, state._model
     gaps, free, iteration = problem.gaps, problem.target.movable(), state.iteration + 1
 
-    chains, fresh, scatter = expectation(
-        Noise.of(key).fold(iteration), model, gaps, state._chains, settings.paper
-    )
+    for_refresh, for_draws = Noise.of(key).fold(iteration).split(2)
+    chains = lax.cond(phase == 0, partial(refresh, for_refresh, model, gaps.rows), lambda same: same, state._chains)
+    chains, fresh, scatter = expectation(for_draws, model, gaps, chains, settings.paper)
 
     gain = state._monitor.gain()
     if settings.paper:
@@ -215,5 +219,5 @@ _begin = jax.jit(begin, static_argnums=(3, 4))
 @jax.jit(static_argnums=(3, 4))
 def _run(key: PRNGKeyArray, y: Series, target: Target, settings: Settings, layout: Layout) -> Result:
     state = begin(key, *lax.stop_gradient((y, target)), settings, layout)
-    result = iterate(lambda state: step(key, state)[0], state, settings.iterations)
+    result = iterate(lambda state, phase: step_at(key, state, phase)[0], state, settings.iterations)
     return result._replace(model=differentiable(partial(conditional, layout), key, result.model, y, target))

@@ -10,7 +10,7 @@ makes many moves even where the whole series is a single group.
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Integer
+from jaxtyping import Array, Integer
 
 from jaxar._gaps.banded import Message, PerRow, absorb, as_lags
 from jaxar._gaps.windows import Rows
@@ -35,14 +35,16 @@ def _blocks(noise: Noise, rows: Rows) -> tuple[Index, Index]:
     return jnp.maximum(begins, first), jnp.minimum(begins + length.astype(jnp.int32), stop) - 1
 
 
-def swap(noise: Noise, model: AR, rows: Rows, fill: PerRow, latent: Latent) -> tuple[Latent, Bool[Array, " rows"]]:
-    """The latents of one lane after the move, and which of them changed. The fill must be redrawn next."""
+def swap(noise: Noise, model: AR, rows: Rows, fill: PerRow, latent: Latent) -> Latent:
+    """The latents of one lane after the move."""
     for_blocks, for_coin, for_proposal, for_test = noise.split(4)
     family, phi = model.innovations, as_lags(model.phi)
     row = jnp.arange(len(fill), dtype=jnp.int32)
     groups = rows.times - (row - rows.span[0])
     first, last = _blocks(for_blocks.at(groups), rows)
-    mirrored = jax.tree.map(lambda values: values.at[first + last - row].get(mode="promise_in_bounds"), latent)
+    # The barrier keeps this arithmetic out of the gather, where it would not be vectorised.
+    mirror = lax.optimization_barrier(first + last - row)
+    mirrored = jax.tree.map(lambda values: jnp.take_along_axis(values, mirror, 0, mode="promise_in_bounds"), latent)
     proposal, log_prior_ratio = family.propose(for_proposal, latent, mirrored, for_coin.at(groups).uniform())
     innovations = rows.innovations(model, fill)
     rounding = jnp.finfo(fill.dtype).eps
@@ -68,7 +70,9 @@ def swap(noise: Noise, model: AR, rows: Rows, fill: PerRow, latent: Latent) -> t
 
     blank, zero = Message.blank(phi, 1), jnp.zeros((), fill.dtype)
     at = rows.scored, rows.missing, innovations
-    inputs = at, latent, proposal, log_prior_ratio, row == first, jnp.log(for_test.uniform())
-    accepted = lax.scan(step, (blank, blank, zero, zero), inputs, reverse=True)[1].at[first].get(mode="promise_in_bounds")
-    moved = jax.tree.map(lambda a, b: jnp.where(accepted, a, b), proposal, latent)
-    return moved, moved.weights != latent.weights
+    opens = row == first
+    inputs = at, latent, proposal, log_prior_ratio, opens, jnp.log(for_test.uniform())
+    verdicts = lax.scan(step, (blank, blank, zero, zero), inputs, reverse=True)[1]
+    # Each block's verdict stands at its first row.
+    accepted = lax.scan(lambda held, at: (jnp.where(*at, held),) * 2, jnp.array(False), (opens, verdicts))[1]
+    return jax.tree.map(lambda a, b: jnp.where(accepted, a, b), proposal, latent)

@@ -87,8 +87,8 @@ def _begin_saem(
     return key, saem.begin(key, y, target, settings, layout)
 
 
-def _step_saem(key: jax.Array, state: saem.State) -> saem.State:
-    return saem.step(key, state)[0]
+def _step_saem(key: jax.Array, state: saem.State, phase: jax.Array) -> saem.State:
+    return saem.step_at(key, state, phase)[0]
 
 
 def _begin_em(
@@ -98,5 +98,5 @@ def _begin_em(
     return key, em.begin(Problem.of(y, target, layout), *settings)
 
 
-def _step_em(key: jax.Array, state: em.State) -> em.State:
+def _step_em(key: jax.Array, state: em.State, phase: jax.Array) -> em.State:
     return em.step(state)

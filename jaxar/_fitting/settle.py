@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
-from jaxar._estimators.iterate import advance
+from jaxar._estimators.iterate import ROUND, advance
 from jaxar._fitting.estimates import Estimates
 from jaxar._fitting.workers import Workers, as_key, take
 from jaxar._models.ar import flatten
 
-Step = Callable[[jax.Array, Any], Any]
+Step = Callable[[jax.Array, Any, jax.Array], Any]
 
 _IDLE = -1
 # The last stragglers move to a narrower chunk, but only once they have cost more than compiling it might.
@@ -36,7 +36,7 @@ def settle(
     size: int,
     bar: tqdm,
 ) -> Estimates:
-    """`begin(*static, key, *arguments)` makes a series' key and state, and `step(key, state)` moves the state."""
+    """`begin(*static, key, *arguments)` makes a series' key and state, and `step(key, state, phase)` moves it."""
     count = len(arguments[0])
     starts, lock, stop = iter(range(0, count, size)), threading.Lock(), threading.Event()
 
@@ -128,7 +128,7 @@ def _gather(current: Any, reserve: Any, source: jax.Array) -> Any:
 @functools.lru_cache(maxsize=16)
 def _compiled_round(workers: Workers, step: Step) -> Callable[..., Any]:
     def one(key: jax.Array, state: Any) -> tuple[Any, Any]:
-        moved, models = advance(functools.partial(step, as_key(key)), state, 4 if workers.on_cpu else 16)
+        moved, models = advance(functools.partial(step, as_key(key)), state, ROUND * (1 if workers.on_cpu else 4))
         iterates = jnp.concatenate([flatten(state.model)[None], flatten(models)])
         return (key, moved), (state.iteration, moved.iteration, moved.done, moved.status, iterates)
 
