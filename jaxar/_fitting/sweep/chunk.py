@@ -120,9 +120,14 @@ class Chunk:
     def _path(self, estimator: Estimator, seen: _Seen) -> exact.ExactPath:
         """The fits of every order, which estimators that differ only in their choice share."""
         target, options = estimator.target, estimator.options
-        name = target.order, options, *((key, float(value)) for key, value in target.known.items())
+        name = (
+            target.order,
+            options,
+            estimator.starts,
+            *((key, float(value)) for key, value in target.known.items()),
+        )
         if name not in self._paths:
-            static = seen.shape, target.order, options.iterations or ITERATIONS
+            static = seen.shape, target.order, options.iterations or ITERATIONS, estimator.starts
             arguments = self._keys(Purpose.FIT), *seen.series[:2], self._spread(target.known)
             self._paths[name] = seen.workers.apply(
                 _path, static, arguments, self._size(seen, target.order, 16), self.bar
@@ -133,9 +138,16 @@ class Chunk:
 
 
 def _path(
-    plan: Plan, top: int, iterations: int, key: jax.Array, values: jax.Array, times: jax.Array, known: dict
+    plan: Plan,
+    top: int,
+    iterations: int,
+    starts: int,
+    key: jax.Array,
+    values: jax.Array,
+    times: jax.Array,
+    known: dict,
 ) -> exact.ExactPath:
-    return exact.path(values, times, top, plan, iterations=iterations, **known)
+    return exact.path(values, times, top, plan, starts=starts, iterations=iterations, **known)
 
 
 @jax.jit

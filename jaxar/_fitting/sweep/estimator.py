@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from jaxar._estimators.exact_starts import MOST_STARTS
 from jaxar._estimators.target import MAX_ORDER, Target, count
 from jaxar._fitting.options import Options, choose_method
 from jaxar._fitting.sweep.entries import Entry, check_keys, located, number
@@ -9,7 +10,8 @@ from jaxar._fitting.sweep.scenario import read_model
 
 _MODEL = ("order", "family", "components", "intercept", "random_walk", "fixed", "init")
 _OPTIONS = ("chains", "iterations", "tolerance", "dtype")
-_SELECTION = ("max_order", "min_order", "penalty")
+_SELECTION = ("max_order", "min_order", "penalty", "starts")
+_STARTS = 3
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,7 @@ class Estimator:
     orders: range | None = None
     """The candidates among the fits of all orders up to the target's, or None to fit that order alone."""
     penalty: float = 0.0
+    starts: int = _STARTS
 
     @classmethod
     def of(cls, name: str, entry: Entry) -> "Estimator":
@@ -44,7 +47,8 @@ class Estimator:
             raise ValueError(
                 "choosing an order needs max_order, family 'gaussian', method 'exact' and no init"
             )
-        return cls(name, target, method, options, *_candidates(entry, target.order))
+        starts = count("starts", entry.get("starts", _STARTS), 1, MOST_STARTS)
+        return cls(name, target, method, options, *_candidates(entry, target.order), starts)
 
 
 def _candidates(entry: Entry, top: int) -> tuple[range, float]:

@@ -16,7 +16,7 @@ _SMALL = 2**24
 
 def capacity_for(size: int, replications: int) -> tuple[int, bool]:
     """The padded size of a cell's series, and whether its shapes are coarse."""
-    padded = _rung(size, 512, 2)
+    padded = _rung(size, 512, 2) if size <= 2048 else round_up(size)
     return (padded, True) if padded * replications <= _SMALL else (round_up(size, 8), False)
 
 
@@ -25,7 +25,7 @@ def layout_for(values: Array, target: Target, coarse: bool) -> Layout:
     lanes = int(census.lanes().min())
     rows = int(census.rows(lanes).max())
     dense = bool(census.complete.min() >= target.least_windows() + target.order)
-    return Layout(lanes, _rung(rows, 128, 2) if coarse and rows > 1 else round_up(rows), dense)
+    return Layout(lanes, _rung(rows, 128, 4) if coarse and rows > 1 else round_up(rows), dense)
 
 
 def plan_for(values: Array, times: Array, order: int, coarse: bool) -> Plan:
