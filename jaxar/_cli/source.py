@@ -104,6 +104,9 @@ def _load(args: Namespace) -> Fit:
     output.check_destinations(args, args.file)
     # Whatever objects it was fitted to in Python, a command wants pandas, oldest first.
     fit = _reformed(storage.load(args.file), polars=False, rows=None, time_column=None)
+    if args.quiet:
+        parts = [part.moved(options=replace(fit._options, progress=False)) for part in fit._parts]
+        fit = Fit(fit._data, parts, fit._notes, fit._cautions)
     if failed := output.failures(fit):
         say("warning", f"{failed:,} of the {len(fit._data):,} series in {args.file} could not be fitted.")
     return fit

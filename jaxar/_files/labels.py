@@ -109,7 +109,10 @@ def _content(index: Any) -> Record:
             return {"kind": "range", "start": index.start, "stop": index.stop, "step": index.step}
         case pd.DatetimeIndex() | pd.TimedeltaIndex():
             zone = _zone_name(getattr(index, "tz", None))
-            return {"kind": "times", "values": index.values, "zone": zone, "freq": index.freqstr}
+            values = (
+                index.tz_convert(None) if isinstance(index, pd.DatetimeIndex) and zone else index
+            ).values
+            return {"kind": "times", "values": values, "zone": zone, "freq": index.freqstr}
         case pd.PeriodIndex():
             return {"kind": "periods", "ordinals": index.asi8, "freq": index.freqstr}  # pyright: ignore[reportAttributeAccessIssue]
         case pd.CategoricalIndex():

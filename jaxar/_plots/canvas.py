@@ -101,7 +101,7 @@ def time_axis(ax: Axes, index: pd.Index) -> np.ndarray:
         locator = dates.AutoDateLocator(zone)
         ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
-        return pd.DatetimeIndex(pd.to_datetime(index, utc=True)).values
+        return pd.DatetimeIndex(pd.to_datetime(index, utc=True)).tz_convert(None).to_numpy()
     if index.name is not None:
         ax.set_xlabel(str(index.name), parse_math=False, usetex=False)
     if index.dtype.kind in "iuf" and not index.hasnans:

@@ -92,7 +92,8 @@ def draw_acf(axes: list[Axes], filler: Filler, *, lags: int = 20) -> None:
     samples, stationary = (acf(values, lags), pacf(values, lags)), model.is_stationary()
     theory = model.autocorrelation(lags)[1:], np.r_[model.reflection_coefficients(), np.zeros(lags)][:lags]
     seen, steps = ~np.isnan(values), np.arange(1, lags + 1)
-    reach = ndtri(0.975) / np.sqrt([max(np.count_nonzero(seen[lag:] & seen[:-lag]), 1) for lag in steps])
+    pairs = np.array([np.count_nonzero(seen[lag:] & seen[:-lag]) for lag in steps])
+    reach = ndtri(0.975) / np.sqrt(np.maximum(pairs, 1))
     names = "autocorrelation", "partial autocorrelation"
     for ax, name, sample, implied in zip(axes, names, samples, theory, strict=True):
         ax.fill_between(steps, -reach, reach, color=FAINT, alpha=0.4, linewidth=0, label="95% of white noise")
@@ -126,7 +127,7 @@ def draw_spectrum(axes: list[Axes], filler: Filler) -> None:
     ax.set(xlabel="cycles per step", ylabel="power / variance", yscale="log", xlim=(0, 0.5))
     # At least a decade, so that noise about a flat spectrum looks like noise.
     low, high = ax.get_ylim()
-    ax.set_ylim(min(max(low, implied.min() / 30), 0.3), max(high, 3.3))
+    ax.set_ylim(min(max(low, float(implied.min()) / 30), 0.3), max(high, 3.3))
     canvas.legend(ax)
 
 

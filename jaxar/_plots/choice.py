@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
@@ -17,7 +18,7 @@ _CLOSE = 10
 
 def plot_choice(choice: Choice, ax: Any, series: Any) -> Figure:
     data, table = choice.fit._data, choice._table
-    positions = canvas.pick(data.form, series, table.index[table["chosen"]].tolist())
+    positions = canvas.pick(data.form, series, table.query("chosen").index.tolist())
     axes = canvas.panels(ax, len(positions), 2, (5.5, 3.6))
     for own, position in zip(axes, positions, strict=True):
         _draw(own, table.loc[position:position], choice.criterion)
@@ -35,11 +36,11 @@ def _draw(ax: Axes, table: pd.DataFrame, criterion: str) -> None:
         )
     chosen = table[table["chosen"]]
     ax.scatter(chosen["order"], chosen["excess"], 130, facecolors="none", edgecolors=DATA, label="chosen")
-    if table["excess"].max() > 5 * _CLOSE:
+    if (worst := np.nanmax(table["excess"].to_numpy())) > 5 * _CLOSE:
         ax.set_yscale("symlog", linthresh=_CLOSE)
         ax.set_yticks([0, 2, 5, *(_CLOSE**power for power in range(1, 10))])
         ax.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:,.0f}"))
-        ax.set_ylim(-1, 1.5 * table["excess"].max())
+        ax.set_ylim(-1, 1.5 * worst)
     ax.set(xlabel="order", ylabel=f"{criterion} above the best")
     canvas.whole_ticks(ax)
     canvas.legend(ax)
