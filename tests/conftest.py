@@ -5,11 +5,13 @@ import jax
 import pytest
 from hypothesis import settings
 
+from jaxar._fitting.programs import hasty_options
+
 jax.config.update("jax_enable_x64", True)
 # Nearly all of the suite's time is compilation, and its series are short.
-os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
-if jax.__version__.startswith("0.10."):
-    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+_FLAGS = [f"--{name}={str(value).lower()}" for name, value in hasty_options().items()]
+os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *_FLAGS]).strip()
+os.environ["JAXAR_NO_CACHE"] = "1"
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
@@ -20,7 +22,10 @@ def _share_compiled_code(tmp_path_factory):
     """Compiling takes most of the time, so the workers and subprocesses of one run share what they compile."""
     base = tmp_path_factory.getbasetemp()
     folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
-    jax.config.update("jax_compilation_cache_dir", os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder)))
+    jax.config.update(
+        "jax_compilation_cache_dir", os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
+    )
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
 @pytest.fixture(scope="session")

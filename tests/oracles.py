@@ -1,9 +1,13 @@
 """Independent answers: plain NumPy and SciPy, with none of jaxar's algebra."""
 
+import functools
+
 import numpy as np
-from scipy import signal, stats
+from scipy import signal, special, stats
 
 import jaxar
+
+legendre = functools.cache(special.roots_legendre)
 
 
 def simulate(seed, shape, intercept=1.0, phi=(0.5,), sigma=0.1, nu=2.5, missing=0.1, keep=None):
@@ -32,11 +36,15 @@ def innovations(intercept, phi, series):
 def dense_law(intercept, phi, variances, start):
     """The mean and covariance of a series given its first p values, with an innovation variance for each time."""
     order, length = len(phi), len(variances)
-    operator = np.eye(length) - sum((value * np.eye(length, k=-lag - 1) for lag, value in enumerate(phi)), 0.0)
+    operator = np.eye(length) - sum(
+        (value * np.eye(length, k=-lag - 1) for lag, value in enumerate(phi)), 0.0
+    )
     operator[:order] = np.eye(length)[:order]
     response = np.linalg.inv(operator)
     drive = np.concatenate([start, np.full(length - order, intercept)])
-    return response @ drive, response @ np.diag(np.where(np.arange(length) < order, 0, variances)) @ response.T
+    return response @ drive, response @ np.diag(
+        np.where(np.arange(length) < order, 0, variances)
+    ) @ response.T
 
 
 def condition(mean, covariance, y, order):
@@ -55,20 +63,25 @@ def log_density(family, values):
     if isinstance(family, jaxar.StudentT):
         return stats.t.logpdf(values, family.nu, scale=np.sqrt(family.sigma2))
     parts = zip(family.weights, family.loc, family.sigma2, family.nu, strict=True)
-    return np.log(sum(weight * stats.t.pdf(values, nu, loc, np.sqrt(sigma2)) for weight, loc, sigma2, nu in parts))
+    return np.log(
+        sum(weight * stats.t.pdf(values, nu, loc, np.sqrt(sigma2)) for weight, loc, sigma2, nu in parts)
+    )
 
 
 def lone_gap(model, y, time, points=120):
     """Quadrature nodes for one missing value with no other within p steps, and the log of each one's mass."""
     order = len(model.phi)
     around = np.nan_to_num(y[time - order : time + order + 1])
-    base, slopes = innovations(model.intercept, model.phi, around), np.array([1, *-model.phi])[: len(around) - order]
+    base, slopes = (
+        innovations(model.intercept, model.phi, around),
+        np.array([1, *-model.phi])[: len(around) - order],
+    )
     # Each window makes a peak. Panels run between the peaks, with nodes crowded towards both ends.
     centres = np.ravel(getattr(model.innovations, "loc", 0.0))[:, None]
     peaks = np.unique((centres - base)[:, slopes != 0] / slopes[slopes != 0])
     scale = np.sqrt(np.min(model.innovations.sigma2))
     reaches = np.concatenate([[1e9 * scale], np.diff(peaks) / 2, [1e9 * scale]])
-    unit, masses = np.polynomial.legendre.leggauss(points)
+    unit, masses = legendre(points)
     nodes, weights = [], []
     for index, peak in enumerate(peaks):
         for sign, reach in ((-1, reaches[index]), (1, reaches[index + 1])):
@@ -76,7 +89,9 @@ def lone_gap(model, y, time, points=120):
             nodes.append(peak + sign * scale * np.sinh(top * (unit + 1) / 2))
             weights.append(masses * top / 2 * scale * np.cosh(top * (unit + 1) / 2))
     nodes = np.concatenate(nodes)
-    return nodes, log_density(model.innovations, base + nodes[:, None] * slopes).sum(1) + np.log(np.concatenate(weights))
+    return nodes, log_density(model.innovations, base + nodes[:, None] * slopes).sum(1) + np.log(
+        np.concatenate(weights)
+    )
 
 
 def lone_gap_likelihood(model, y):

@@ -11,18 +11,21 @@ def _folder() -> Path:
     return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache") / "jaxar"
 
 
-def turn_on() -> None:
+def turn_on() -> Path | None:
+    """Returns the folder for traced programs, if there is a local one."""
     if os.environ.get("JAXAR_NO_CACHE", "0") not in ("", "0"):
-        return
+        return None
     import jax
 
     # JAX has read the user's own choice of folder, which may be a bucket's address.
-    if not jax.config.jax_compilation_cache_dir:  # pyright: ignore[reportAttributeAccessIssue]
+    place = jax.config.jax_compilation_cache_dir  # pyright: ignore[reportAttributeAccessIssue]
+    if not place:
         try:
             # Whoever can write to the cache can run code as its owner.
             (place := _folder()).mkdir(0o700, parents=True, exist_ok=True)
         except (OSError, RuntimeError):
-            return
+            return None
         jax.config.update("jax_compilation_cache_dir", str(place))
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    return None if "://" in str(place) else Path(place, "traced")

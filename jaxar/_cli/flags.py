@@ -130,4 +130,5 @@ def add_output(
         add("--save", metavar="FILE", help="save the fit, for other commands and jaxar.load")
         add("--overwrite", action="store_true", help="let a file that is written replace the input")
         add("--quiet", action="store_true", help="show no progress bar")
+        add("--strict", action="store_true", help="exit with status 3 if any series cannot be fitted")
     return add

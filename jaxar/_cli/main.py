@@ -19,8 +19,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             show_warnings_plainly()
-            cache.turn_on()
             # Imported only now, so that help and mistyped flags do not wait for JAX.
+            importlib.import_module("jaxar._fitting.programs").keep_in(cache.turn_on())
             status = importlib.import_module(f"jaxar._cli.commands.{args.command}").run(args)
         sys.stdout.flush()
     except KeyboardInterrupt:

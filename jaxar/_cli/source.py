@@ -13,9 +13,14 @@ import jaxar
 from jaxar._cli import flags, output
 from jaxar._cli.messages import say
 from jaxar._files import Table, archive, read_table, storage
+from jaxar._fitting import programs
 from jaxar._fitting.forms import Form
 from jaxar._fitting.result import Fit
 from jaxar._fitting.transforms import Transform
+
+# A fit this small is over sooner than the compiler can optimise it.
+_FEW_VALUES = 5000
+_FEW_WINDOWS = 150
 
 
 @dataclass(frozen=True)
@@ -30,6 +35,13 @@ class Source:
             path = example if args.example else args.file
             output.check_destinations(args, path)
             source = cls(read_table(path, **flags.given(args, flags.READING)))
+        frame = source.table.frame
+        gaps = np.count_nonzero(np.isnan(frame.to_numpy()))
+        programs.compile_hastily(
+            args.command == "fit"
+            and frame.size <= _FEW_VALUES
+            and gaps * ((args.order or 1) + 1) <= _FEW_WINDOWS
+        )
         for note in source.table.notes:
             say("note", note)
         if Transform.of(args.transform).logged:

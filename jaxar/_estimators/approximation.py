@@ -47,7 +47,12 @@ class Monitor(NamedTuple):
         return 2 / (self.averaged + 2)
 
     def update(
-        self, score: Vector, scatter: Float[Array, "chains coordinates"], inverse: Matrix, gain: Scalar, floor: float
+        self,
+        score: Vector,
+        scatter: Float[Array, "chains coordinates"],
+        inverse: Matrix,
+        gain: Scalar,
+        floor: float,
     ) -> "Monitor":
         """Take in one step. The squares of `scatter` sum to the score's variance; drift under `floor` is none."""
         variances = jnp.diagonal(inverse)

@@ -56,9 +56,13 @@ def _regression_score(model: AR, rows: Rows, latent: Latent, draw: Draw) -> Floa
     precision = jnp.where(rows.scored, precision, 0)
     pull = precision * (rows.innovations(model, draw.mean) - centre)
     deviations = lagged(draw.deviation, model.order)
-    foreseen = sum((draw.factor.gain[..., lag] - model.phi[lag]) * deviations[lag + 1] for lag in range(model.order))
+    foreseen = sum(
+        (draw.factor.gain[..., lag] - model.phi[lag]) * deviations[lag + 1] for lag in range(model.order)
+    )
     at_mean, spread = regressors(rows.windows(draw.mean)), [0, *regressors(deviations)[1:]]
-    return jnp.stack([(pull * a + precision * foreseen * b).sum() for a, b in zip(at_mean, spread, strict=True)])
+    return jnp.stack(
+        [(pull * a + precision * foreseen * b).sum() for a, b in zip(at_mean, spread, strict=True)]
+    )
 
 
 def expectation(

@@ -44,13 +44,15 @@ def swap(noise: Noise, model: AR, rows: Rows, fill: PerRow, latent: Latent) -> L
     first, last = _blocks(for_blocks.at(groups), rows)
     # The barrier keeps this arithmetic out of the gather, where it would not be vectorised.
     mirror = lax.optimization_barrier(first + last - row)
-    mirrored = jax.tree.map(lambda values: jnp.take_along_axis(values, mirror, 0, mode="promise_in_bounds"), latent)
+    mirrored = jax.tree.map(
+        lambda values: jnp.take_along_axis(values, mirror, 0, mode="promise_in_bounds"), latent
+    )
     proposal, log_prior_ratio = family.propose(for_proposal, latent, mirrored, for_coin.at(groups).uniform())
     innovations = rows.innovations(model, fill)
     rounding = jnp.finfo(fill.dtype).eps
 
     def cost(message: Message, latent: Latent, at: tuple[Array, ...]) -> tuple[Message, Array, Array, Array]:
-        scored, missing, innovation = at
+        _, missing, innovation = at
         mean, precision = family.given(latent)
         message, factor, (added, taken) = absorb(message, phi, missing, precision, (innovation - mean)[None])
         return message, (added - taken)[0, 0], taken[0, 0], precision * jnp.where(missing, factor.variance, 1)

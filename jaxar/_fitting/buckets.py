@@ -10,6 +10,8 @@ from jaxar._gaps.layout import Census, Layout, round_up
 # With fewer values than this, compiling costs far more than padding does, and shapes are coarse.
 _SMALL = 50_000
 _SHORTEST = 512
+_LONGEST_IN_ONE_LANE = 2048
+_FILLING_EFFORT = 16
 _VALUES_AT_ONCE = 2**22
 
 
@@ -37,12 +39,15 @@ def stack(series: Sequence[np.ndarray], length: int, padding: float = np.nan) ->
     return values
 
 
-def by_length(lengths: np.ndarray) -> Iterator[tuple[np.ndarray, int, bool]]:
-    """Groups of similar length, each with its padded length and whether it is small."""
+def by_length(lengths: np.ndarray, effort: int = 1) -> Iterator[tuple[np.ndarray, int, bool]]:
+    """Groups of similar length, each with its padded length and whether it is small.
+
+    `effort` is the work on each value, relative to a fit's.
+    """
     ceilings = _SHORTEST * 4 ** np.ceil(np.log2(np.maximum(lengths / _SHORTEST, 1)) / 2).astype(int)
     for ceiling in np.unique(ceilings):
         members = np.flatnonzero(ceilings == ceiling)
-        small = bool(len(members) * ceiling <= _SMALL)
+        small = bool((len(members) == 1 and ceiling <= _SMALL) or len(members) * ceiling * effort <= _SMALL)
         yield members, int(ceiling) if small else round_up(int(lengths[members].max()), 8), small
 
 
@@ -54,10 +59,10 @@ def buckets(
     With `ends`, leading and trailing gaps get rows too. A series with `enough` complete windows is dense.
     """
     lengths = np.array([len(values) for values in series])
-    for members, length, small in by_length(lengths):
+    for members, length, small in by_length(lengths, _FILLING_EFFORT if ends else 1):
         values = stack([series[member] for member in members], length)
         census = _census(values, lengths[members], order, ends)
-        lanes = census.lanes()
+        lanes = census.lanes() if length > _LONGEST_IN_ONE_LANE else np.ones(len(members), int)
         rows = census.rows(lanes)
         # One series with many gaps must not make all the others pay for its rows.
         excess = np.ceil(np.log2(np.maximum(rows / max(2 * np.median(rows), 64), 1)) / 2).astype(int)
@@ -66,11 +71,9 @@ def buckets(
         for kind in np.unique(kinds, axis=0):
             chosen = (kinds == kind).all(1)
             most = int(rows[chosen].max())
-            capacity = (
-                next(size for size in 128 * 4 ** np.arange(12) if size >= most)
-                if small
-                else round_up(most, 8)
-            )
+            # A forecast has very few rows, and many chains.
+            coarse = (32 if ends else min(length // 4, 512)) * 4 ** np.arange(12)
+            capacity = coarse[coarse >= most][0] if small else round_up(most, 8)
             yield Bucket(members[chosen], values[chosen], Layout(int(kind[0]), int(capacity), bool(kind[1])))
 
 

@@ -126,7 +126,7 @@ class Filler:
         )
 
     def one_step(self, series: Series) -> dict[int, posterior.Prediction]:
-        """Predictions along series that start with an observed value."""
+        """What the past predicts at each time of each series."""
         return dict(
             self.run(
                 posterior.one_step, lambda latents, _: ((), 64 if latents else 4), series, Purpose.PREDICTION

@@ -78,11 +78,12 @@ class Form:
 
     def stacked(self, frames: list[pd.DataFrame]) -> pd.DataFrame:
         """A table for each series, as one."""
-        return (
-            pd.concat(frames, keys=list(self.series_index())).rename_axis(index={None: "series"})
-            if self.shape
-            else frames[0]
-        )
+        if not self.shape:
+            return frames[0]
+        whole, series = pd.concat(frames), self.series_index().repeat([len(frame) for frame in frames])
+        levels = [series.get_level_values(level) for level in range(series.nlevels)]
+        names = [f"series{level}" if name is None else name for level, name in enumerate(series.names)]
+        return whole.set_index([*levels, whole.index]).rename_axis([*names, *whole.index.names])
 
     def one(self, series: int) -> "Form":
         """The form of one series of the batch."""

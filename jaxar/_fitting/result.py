@@ -180,7 +180,7 @@ class Fit:
         return self._tree(self._errors)
 
     def confidence_intervals(self, level: float = 0.95) -> tuple[AR, AR]:
-        """Trees of lower and upper limits: Wald intervals, on the log scale for positive parameters."""
+        """Trees of lower and upper limits: Wald intervals, on scales that keep each parameter in its range."""
         lower, upper = summary.limits(self.parameter_names, self._parameters, self._errors, level)
         return self._tree(lower), self._tree(upper)
 
@@ -259,9 +259,10 @@ class Fit:
         )
 
     def plot(self, kind: str = "series", *, ax: Any = None, **options: Any) -> Any:
-        """A matplotlib Figure of one series' fit. Pick a series of a batch with `fit[name]` first.
+        """A matplotlib Figure of the fit. A batch shows its first four series, or the one that `series=` names.
 
-        The kinds are "series", "forecast", "trace", "qq", "density", "acf" and "spectrum".
+        The kinds are "series" (with the options level, edges, outliers, horizon, history and
+        parameter_uncertainty), "forecast", "trace", "qq", "density", "acf" (with lags) and "spectrum".
         """
         from jaxar._plots.fit import plot
 

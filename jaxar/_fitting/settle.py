@@ -15,6 +15,7 @@ import numpy as np
 from tqdm import tqdm
 
 from jaxar._estimators.iterate import ROUND, advance
+from jaxar._fitting import programs
 from jaxar._fitting.estimates import Estimates
 from jaxar._fitting.workers import Workers, as_key, take
 from jaxar._models.ar import flatten
@@ -128,11 +129,13 @@ def _gather(current: Any, reserve: Any, source: jax.Array) -> Any:
 @functools.lru_cache(maxsize=16)
 def _compiled_round(workers: Workers, step: Step) -> Callable[..., Any]:
     def one(key: jax.Array, state: Any) -> tuple[Any, Any]:
-        moved, models = advance(functools.partial(step, as_key(key)), state, ROUND * (1 if workers.on_cpu else 4))
+        moved, models = advance(
+            functools.partial(step, as_key(key)), state, ROUND * (1 if workers.on_cpu else 4)
+        )
         iterates = jnp.concatenate([flatten(state.model)[None], flatten(models)])
         return (key, moved), (state.iteration, moved.iteration, moved.done, moved.status, iterates)
 
     def round_(current: Any, reserve: Any, source: jax.Array) -> Any:
         return workers.batched(one)(*_gather(current, reserve, source))
 
-    return jax.jit(round_)
+    return programs.jit(round_, step)

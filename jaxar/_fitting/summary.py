@@ -42,12 +42,15 @@ def limits(
 
     def limit(reach: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
-            positive, share = (
-                values * np.exp(reach / values),
-                expit(logit(values) + reach / (values * (1 - values))),
-            )
-        cases = [reach == 0, np.isin(kinds, ["sigma2", "nu"]), kinds == "weights"]
-        return np.select(np.broadcast_arrays(*cases), [values, positive, share], values + reach)
+            # In log(1 + 1/nu) the Gaussian lies at a finite distance, and an interval can reach it.
+            tail = np.maximum(np.log1p(1 / values) - reach / (values * (values + 1)), 0)
+            by_kind = {
+                "sigma2": values * np.exp(reach / values),
+                "nu": 1 / np.expm1(tail),
+                "weights": expit(logit(values) + reach / (values * (1 - values))),
+            }
+        cases = np.broadcast_arrays(reach == 0, *(kinds == kind for kind in by_kind))
+        return np.select(cases, [values, *by_kind.values()], values + reach)
 
     lower, upper = (limit(ndtri(tail) * errors) for tail in tails(level))
     return lower, upper
@@ -136,6 +139,10 @@ def _one(fit: "Fit") -> list[str]:
         for (a, b), (c, d) in zip(left.items(), right.items(), strict=True)
     ]
     remarks = [f"Status: {fit.status.message}."]
+    if not fit._parts[0].job.target.random_walk and np.abs(np.roots([1, *-fit.model.phi])).max(initial=0) > 1:
+        remarks.append(
+            "The model is explosive, so its forecasts grow without limit. A price is usually fitted as a random walk or by its log returns."
+        )
     if _has_errors(fit) and fit._parts[0].uncertainty.singular[0]:
         remarks.append(
             "The data cannot tell some parameters apart, so there are no standard errors. Try a simpler model."

@@ -14,6 +14,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
+from jaxar._fitting import programs
+
 Item = TypeVar("Item")
 Output = TypeVar("Output")
 
@@ -187,4 +189,4 @@ def _compiled(workers: Workers, function: Callable[..., Any], static: tuple) -> 
         return function(*static, as_key(key), *arguments)
 
     of_one.__name__ = function.__name__
-    return jax.jit(workers.batched(of_one))
+    return programs.jit(workers.batched(of_one), (function, static))

@@ -58,13 +58,21 @@ def _older(values: Array, axes: int = 1) -> Array:
 
 
 def absorb(
-    message: Message, phi: Lags, missing: Bool[Array, ""], precision: Scalar, residuals: Float[Array, " columns"]
+    message: Message,
+    phi: Lags,
+    missing: Bool[Array, ""],
+    precision: Scalar,
+    residuals: Float[Array, " columns"],
 ) -> tuple[Message, Factor, tuple[Float[Array, "columns columns"], Float[Array, "columns columns"]]]:
     """Add one row to the message, and integrate its value out if that is missing.
 
     Also returns what the row adds to, and what integrating takes from, the weighted sums of squares.
     """
-    future, coupling, pull = jnp.maximum(message.precision[0, 0], 0), _older(message.precision[0]), message.pull[0]
+    future, coupling, pull = (
+        jnp.maximum(message.precision[0, 0], 0),
+        _older(message.precision[0]),
+        message.pull[0],
+    )
     variance = jnp.where(missing, 1 / (precision + future), 0)
     own = precision * variance
     kept = jnp.where(missing, own * future, precision)
@@ -72,7 +80,9 @@ def absorb(
     offset = variance * pull - own * residuals
 
     earlier = Message(
-        _older(message.precision, 2) + jnp.outer(coupling, gain) + jnp.outer(phi, kept * phi + own * coupling),
+        _older(message.precision, 2)
+        + jnp.outer(coupling, gain)
+        + jnp.outer(phi, kept * phi + own * coupling),
         _older(message.pull) - jnp.outer(coupling, offset) + jnp.outer(phi, kept * residuals + own * pull),
     )
     added = jnp.outer(residuals, kept * residuals + own * pull) + own * jnp.outer(pull, residuals)
@@ -96,7 +106,9 @@ def eliminate(
         return (message, carry[1] + (added - safety * taken)[1:, 1:]), factor
 
     start = Message.blank(phi, 1 + len(regressors)), jnp.zeros((len(regressors),) * 2, phi.dtype)
-    (_, gram), factor = lax.scan(step, start, (rows.scored, rows.missing, precision, residuals, *regressors), reverse=True)
+    (_, gram), factor = lax.scan(
+        step, start, (rows.scored, rows.missing, precision, residuals, *regressors), reverse=True
+    )
     return factor, gram
 
 

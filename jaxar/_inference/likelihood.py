@@ -112,7 +112,10 @@ def conditional_likelihood(
     if model.innovations.has_latents:
         value, error = _monte_carlo(layout, key, model, z, presample, jnp.asarray(tolerance, y.dtype))
     else:
-        value, error = local_likelihood(model, gaps, snapshots(Noise.of(key), model, gaps)), jnp.zeros((), y.dtype)
+        value, error = (
+            local_likelihood(model, gaps, snapshots(Noise.of(key), model, gaps)),
+            jnp.zeros((), y.dtype),
+        )
     return jnp.where(gaps.fits, value - gaps.scored.sum() * jnp.log(units.scale), jnp.nan), error
 
 

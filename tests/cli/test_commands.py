@@ -64,7 +64,8 @@ def test_standard_input_and_reader_flags(jaxar, prices, monkeypatch):
 
 def test_a_failed_series_leaves_the_others_and_sets_the_status(jaxar, prices):
     prices.to_frame().assign(flat=1.0).to_csv("two.csv")
-    outcome = jaxar("fit two.csv EM --json", status=3)
+    outcome = jaxar("fit two.csv EM --json --strict", status=3)
+    assert jaxar("fit two.csv EM --json", status=0).out == outcome.out
     good, flat = outcome.json["series"]
     assert good["parameters"]["phi"] == pytest.approx([estimates(jaxar)[1]])
     assert (flat["status"], flat["parameters"]["phi"], flat["aic"]) == ("constant", [None], None)

@@ -135,3 +135,18 @@ def test_the_cache_can_be_off_or_impossible(settings, tmp_path, monkeypatch):
     monkeypatch.setenv("JAXAR_NO_CACHE", "1")
     cache.turn_on()
     assert (settings, os.listdir(tmp_path)) == ({}, [])
+
+
+def test_a_later_process_runs_the_programs_that_the_first_traced(jaxar, prices, tmp_path):
+    environment = os.environ | {"JAXAR_NO_CACHE": "0", "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}
+    command = [sys.executable, "-m", "jaxar", "fit", "in.csv", "--family", "gaussian", "--method", "em"]
+
+    def run():
+        out = subprocess.run(command, env=environment, capture_output=True, text=True, check=True).stdout
+        return out, {path: path.stat().st_mtime_ns for path in (tmp_path / "cache/traced").iterdir()}
+
+    (first, traced), (second, again) = run(), run()
+    assert first == second == jaxar("fit in.csv EM").out
+    assert traced == again != {}
+    next(iter(traced)).write_bytes(b"damaged")
+    assert run()[0] == first

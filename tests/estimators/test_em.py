@@ -35,7 +35,11 @@ def test_both_m_steps_agree_from_all_of_tians_starts(gap):
     y, _ = oracles.simulate(1, 100, phi=(0.6, 0.2), intercept=0, sigma=1, nu=None)
     y[gap] = np.nan
     options = {"family": "gaussian", "intercept": False, "fixed": {"sigma2": 1.0}}
-    fits = [jaxar.fit(y, 2, method=method, init=gaussian(start), **options) for method in ("em", "ecm") for start in TIANS_STARTS]
+    fits = [
+        jaxar.fit(y, 2, method=method, init=gaussian(start), **options)
+        for method in ("em", "ecm")
+        for start in TIANS_STARTS
+    ]
     best = optimize.minimize(lambda phi: -dense_likelihood([0, *phi, 1], y), [0, 0])
     np.testing.assert_allclose([fit.model.phi for fit in fits], [best.x] * 6, atol=1e-5)
     assert fits[3].trace.phi[0].tolist() == [1.2, 0.5]
@@ -62,5 +66,7 @@ def test_a_gaussian_random_walk_uses_the_conditional_likelihood_and_says_so():
     steps, spans = np.diff(y[times]), np.diff(times)
     drift = steps.sum() / spans.sum()
     assert (fit.model.intercept, fit.model.phi[0]) == pytest.approx((drift, 1))
-    assert fit.model.innovations.sigma2 == pytest.approx(np.mean((steps - drift * spans) ** 2 / spans), rel=1e-5)
+    assert fit.model.innovations.sigma2 == pytest.approx(
+        np.mean((steps - drift * spans) ** 2 / spans), rel=1e-5
+    )
     assert "conditional" in fit.notes[0]

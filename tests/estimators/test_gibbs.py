@@ -40,7 +40,10 @@ def test_the_kernel_preserves_the_joint_distribution(phi, family):
     """
     rng, order = np.random.default_rng(1), len(phi)
     gaps = np.array([0] * order + [1, 0, 0, 1, 1, 1, 0, 1, 0, 0], bool)
-    shares, loc, sigma2, nu = (np.ravel(getattr(family, name, default)) for name, default in (("weights", 1), ("loc", 0), ("sigma2", 1), ("nu", 1)))
+    shares, loc, sigma2, nu = (
+        np.ravel(getattr(family, name, default))
+        for name, default in (("weights", 1), ("loc", 0), ("sigma2", 1), ("nu", 1))
+    )
     labels = rng.choice(len(shares), (CHAINS, len(gaps)), p=shares)
     shocks = loc[labels] + np.sqrt(sigma2[labels]) * rng.standard_t(nu[labels])
     full = np.zeros_like(shocks)
@@ -62,7 +65,11 @@ def test_the_kernel_preserves_the_joint_distribution(phi, family):
 
 @pytest.mark.parametrize(
     ("phi", "y"),
-    [([1.0], [0, 0, np.nan, 100, 100]), ([0.7], [0, 0, np.nan, 100, 70]), ([0.0, 0.8], [0, 0, np.nan, 0, 100])],
+    [
+        ([1.0], [0, 0, np.nan, 100, 100]),
+        ([0.7], [0, 0, np.nan, 100, 70]),
+        ([0.0, 0.8], [0, 0, np.nan, 0, 100]),
+    ],
     ids=["level shift", "decaying", "two steps apart"],
 )
 def test_a_jump_hidden_in_a_gap_gets_both_modes_in_their_exact_proportions(phi, y):

@@ -58,10 +58,14 @@ def test_simulation_follows_the_dtype_and_starts_a_random_walk_at_zero():
 
 def test_deletion_is_exact_in_number_and_even_in_place():
     keys = jax.random.split(KEY, 3000)
-    gaps = np.isnan(jax.vmap(lambda key: jaxar.delete_at_random(key, jnp.zeros(20), 0.25, keep_first=2))(keys))
+    gaps = np.isnan(
+        jax.vmap(lambda key: jaxar.delete_at_random(key, jnp.zeros(20), 0.25, keep_first=2))(keys)
+    )
     assert (gaps.sum(1) == 5).all()
     oracles.assert_mean(gaps, [0, 0, *[5 / 18] * 18])
-    for row in np.isnan(jax.vmap(lambda key: jaxar.delete_blocks(key, jnp.zeros(40), 0.3, 4, keep_first=1))(keys[:200])):
+    for row in np.isnan(
+        jax.vmap(lambda key: jaxar.delete_blocks(key, jnp.zeros(40), 0.3, 4, keep_first=1))(keys[:200])
+    ):
         runs = np.diff(np.flatnonzero(np.diff(np.r_[0, row, 0])))[::2]
         assert (runs.sum(), (runs % 4).max(), row[0]) == (12, 0, False)
 

@@ -19,4 +19,4 @@ def run(args: Namespace) -> int:
         output.print_summary(fit)
     if args.plot:
         output.write_picture(fit.plot(args.plot_kind or "series"), args.plot)
-    return output.exit_status(fit)
+    return output.exit_status(fit, args.strict)

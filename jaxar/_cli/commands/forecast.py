@@ -29,7 +29,7 @@ def run(args: Namespace) -> int:
             parameter_uncertainty=args.parameter_uncertainty,
         )
         output.write_picture(figure, args.plot)
-    return output.exit_status(fit)
+    return output.exit_status(fit, args.strict)
 
 
 def _end_to_end(values: Any) -> np.ndarray:

@@ -32,7 +32,7 @@ def run(args: Namespace) -> int:
             level=args.level or 0.95, edges=args.edges, parameter_uncertainty=args.parameter_uncertainty
         )
         output.write_picture(figure, args.plot)
-    return output.exit_status(fit)
+    return output.exit_status(fit, args.strict)
 
 
 def _extra(fit: Fit, args: Namespace) -> Columns:

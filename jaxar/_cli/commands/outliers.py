@@ -11,4 +11,4 @@ def run(args: Namespace) -> int:
     output.write_table(fit.outliers(args.level).to_frame(), args)
     if args.plot:
         output.write_picture(fit.plot(outliers=args.level), args.plot)
-    return output.exit_status(fit)
+    return output.exit_status(fit, args.strict)

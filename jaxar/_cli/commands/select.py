@@ -27,4 +27,4 @@ def run(args: Namespace) -> int:
         output.print_summary(choice)
     if args.plot:
         output.write_picture(choice.plot(), args.plot)
-    return output.exit_status(choice.fit)
+    return output.exit_status(choice.fit, args.strict)

@@ -1,0 +1,106 @@
+"""Whether intervals cover and choices are right: python benchmarks/calibration.py [STUDY]...
+
+The studies are parameters, intervals, mixtures, orders, cauchy and gaussian.
+"""
+
+import sys
+import warnings
+
+import jax
+import numpy as np
+import peers
+from workloads import WORKLOADS, Workload
+
+import jaxar
+from jaxar._models.ar import flatten
+
+
+def report(study: str, hits: np.ndarray) -> None:
+    """The share of hits, with its standard error across series."""
+    peers.row(study, len(hits), f"{np.mean(hits):.1%} ± {np.std(hits) / np.sqrt(len(hits)):.1%}")
+
+
+def parameters() -> None:
+    lower, upper = (flatten(limit) for limit in jaxar.fit(WORKLOADS["A"].series(1000)).confidence_intervals())
+    truth = {"the intercept": 1, "phi": 0.5, "sigma2": 0.01, "nu": 2.5}
+    for column, (name, value) in enumerate(truth.items()):
+        report(
+            f"95% interval covers {name}, workload A", (lower[:, column] < value) & (value < upper[:, column])
+        )
+
+
+def intervals() -> None:
+    for phi in ((0.5,), (0.9, 0.12, -0.16)):
+        workload = Workload(phi, 3.0, 505, 0.2)
+        full, y = workload.complete(400), workload.series(400)[:, :500]
+        fit, gaps = jaxar.fit(y, len(phi)), np.isnan(y)
+        lower, upper = fit.interval(0.9, edges=True)
+        inside = (lower < full[:, :500]) & (full[:, :500] < upper)
+        report(f"90% imputation interval covers, t AR({len(phi)})", (inside & gaps).sum(1) / gaps.sum(1))
+        lower, upper = fit.forecast(5).interval(0.9)
+        report(
+            f"90% forecast interval covers, t AR({len(phi)}), 1 to 5 steps",
+            ((lower < full[:, 500:]) & (full[:, 500:] < upper)).mean(1),
+        )
+
+
+def mixtures() -> None:
+    truth = jaxar.AR(0.0, [0.5], jaxar.StudentTMixture([0.4, 0.6], [-3.0, 3.0], [1.0, 0.5], [4.0, 6.0]))
+    keys = jax.random.split(jax.random.key(0), (100, 2))
+    y = np.asarray(
+        jax.vmap(lambda pair: jaxar.delete_at_random(pair[1], jaxar.simulate(pair[0], truth, 1000), 0.2))(
+            keys
+        )
+    )
+    model, family = jaxar.fit(y, family="t-mixture").model, truth.innovations
+    misses = [
+        np.abs(model.phi - truth.phi) / 0.05,
+        np.abs(model.innovations.weights - family.weights) / 0.07,
+        np.abs(model.innovations.loc - family.loc) / 0.3,
+        np.abs(np.log2(model.innovations.sigma2 / family.sigma2)),
+    ]
+    report(
+        "a mixture is recovered: phi within 0.05, weights 0.07, locations 0.3, sigma2 a factor of 2",
+        np.hstack(misses).max(1) < 1,
+    )
+    for components, series in ((2, y), (1, Workload((0.5,), 4.0, 1000, 0.2).series(100))):
+        choice = jaxar.select(series, 1, min_order=1, family="t-mixture")
+        report(
+            f"selection finds {components} component{'s' * (components > 1)}", choice.components == components
+        )
+
+
+def orders() -> None:
+    y = Workload((0.5, -0.4, 0.35), 3.0, 500, 0.2).series(100)
+    report("selection finds order 3 among 0 to 6, t AR(3)", jaxar.select(y, 6).order == 3)
+
+
+def cauchy() -> None:
+    for dtype in ("float64", "float32"):
+        fit = jaxar.fit(WORKLOADS["C"].series(1000), 3, dtype=dtype)
+        report(f"workload C has finite estimates in {dtype}", np.isfinite(flatten(fit.model)).all(1))
+        report(f"workload C converges in {dtype}", fit.converged)
+
+
+def gaussian() -> None:
+    rng, margins = np.random.default_rng(0), []
+    for order in range(1, 7):
+        models = jaxar.AR.from_reflection_coefficients(
+            0.0, rng.uniform(-0.9, 0.9, (34, order)), jaxar.Gaussian(1.0)
+        )
+        y = [
+            Workload(tuple(phi), None, 400, rng.uniform(0, 0.9)).series(1, rng.integers(2**32))[0]
+            for phi in models.phi
+        ]
+        ours = jaxar.fit(y, order, family="gaussian").log_likelihood()
+        margins += list(ours - [peers.statsmodels_fit(series, order).llf for series in y])
+    report("the exact Gaussian maximum is at least statsmodels' less 0.001", np.array(margins) > -1e-3)
+    report("it is above statsmodels' by more than 0.1", np.array(margins) > 0.1)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", jaxar.FitWarning)
+    studies = {study.__name__: study for study in (parameters, intervals, mixtures, orders, cauchy, gaussian)}
+    peers.header("claim", "series", "share")
+    for name in sys.argv[1:] or studies:
+        studies[name]()

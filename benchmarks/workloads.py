@@ -1,0 +1,49 @@
+"""The simulated data that the benchmarks share. It is made with NumPy, so jaxar has no hand in it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import signal
+
+
+class Workload(NamedTuple):
+    phi: tuple[float, ...]
+    nu: float | None
+    """None for Gaussian innovations."""
+    length: int
+    missing: float
+
+    def complete(self, count: int, seed: int = 0) -> np.ndarray:
+        """Series with intercept 1 and sigma2 0.01."""
+        rng, size = np.random.default_rng(seed), (count, self.length + 200)
+        shocks = rng.standard_normal(size) if self.nu is None else rng.standard_t(self.nu, size)
+        return signal.lfilter([1], [1, *-np.array(self.phi)], 1 + 0.1 * shocks)[:, 200:]
+
+    def series(self, count: int, seed: int = 0) -> np.ndarray:
+        """The same with values deleted at random. The first p and the last stay, as some peers need."""
+        y, rng = self.complete(count, seed), np.random.default_rng([seed, 1])
+        for row in y:
+            row[
+                rng.choice(
+                    np.arange(len(self.phi), self.length - 1),
+                    round(self.missing * self.length),
+                    replace=False,
+                )
+            ] = np.nan
+        return y
+
+    @property
+    def options(self) -> dict:
+        return {"order": len(self.phi), "family": "gaussian" if self.nu is None else "t"}
+
+    def error(self, phi: np.ndarray) -> float:
+        """The mean squared error of phi."""
+        return float(np.mean((phi - self.phi) ** 2))
+
+
+WORKLOADS = {
+    "A": Workload((0.5,), 2.5, 300, 0.1),
+    "B": Workload((0.5,), 2.5, 500, 0.4),
+    "C": Workload((0.9, 0.12, -0.16), 1.0, 500, 0.2),
+    "D": Workload((0.9, 0.12, -0.16), None, 500, 0.2),
+}

@@ -1,0 +1,64 @@
+"""The code in the README and the docs runs, and their links lead somewhere."""
+
+import re
+import runpy
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxar
+from jaxar._cli.main import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+def pages_with(language):
+    return pytest.mark.parametrize(
+        "page", [page for page in PAGES if blocks(page, language)], ids=lambda page: page.name
+    )
+
+
+@pages_with("python")
+def test_python_blocks_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), names)
+    assert "jaxar" in names
+
+
+@pages_with("console")
+def test_commands_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    commands = re.findall(r"^\$ jaxar (.*)", "".join(blocks(page, "console")), re.MULTILINE)
+    assert {main(shlex.split(command, comments=True)) for command in commands} == {0}
+
+
+def test_links_lead_somewhere():
+    links = [(page, link) for page in PAGES for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text())]
+    assert [(page.name, link) for page, link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_reference_covers_every_public_name():
+    text = (ROOT / "docs/python.md").read_text()
+    names = [*jaxar.__all__, *(name for name in dir(jaxar.Fit) if name[0] != "_"), *jaxar.Status.__members__]
+    assert [name for name in names if not re.search(rf"`[^`\n]*\b{name}\b", text)] == []
+    assert all(getattr(jaxar, name).__doc__ for name in jaxar.__all__)
+
+
+def test_an_outlier_has_less_influence_under_t():
+    names = runpy.run_path(str(ROOT / "docs/examples/influence.py"))
+    assert np.abs(names["heavy"][100:103]).max() < np.abs(names["gaussian"][100:103]).max()
+    assert np.isfinite(names["heavy"]).all()
+
+
+def test_the_network_learns_phi():
+    names = runpy.run_path(str(ROOT / "docs/examples/network.py"))
+    # One series of 100 values alone gives phi to about 0.1, and pooling them must do better.
+    assert np.sqrt(np.mean((names["learnt"] - 0.8 * names["covariates"]) ** 2)) < 0.1
