@@ -65,7 +65,7 @@ def fit(
         plan: Static sizes from `choose_plan`, which make the fit much quicker.
         intercept: Its known value, such as 0 for a series of mean 0, or None to estimate it.
         sigma2: The known innovation variance, or None to estimate it.
-        init: A phi to use as the only start. One that is not stationary is pulled inside.
+        init: A phi to use as the only start. Its reflection coefficients are first held within ±0.99.
         iterations: The most iterations from each start.
         tolerance: The gain in log-likelihood that is not worth another iteration.
     """
@@ -75,8 +75,8 @@ def fit(
         starts, count = _to_line(reflections), needed[-1] if order else 1
     else:
         reflection = jnp.nan_to_num(to_reflection(jnp.asarray(init, profile.scale.dtype)))
-        inside = jnp.where(jnp.abs(reflection) < 1, reflection, 0.99 * jnp.sign(reflection))
-        starts, count = _to_line(inside)[None], 1
+        # From the very edge, where the tan map is flat, a descent would stall.
+        starts, count = _to_line(jnp.clip(reflection, -0.99, 0.99))[None], 1
 
     problem = _find_problem(values, profile, order)
     best = _search(
@@ -145,8 +145,8 @@ def _search(
         start = jnp.where(index < count, start, jnp.nan)
         found = minimize(
             lambda position: profile.evaluate(_from_line(position)),
+            lambda position: jnp.where(free & free[:, None], _axes(position, profile.observations), 0),
             start,
-            jnp.where(free & free[:, None], _axes(start) / jnp.sqrt(profile.observations), 0),
             record_size=order + 3,
             iterations=iterations,
             tolerance=resolution,
@@ -173,21 +173,24 @@ def _inside(reflection: Array) -> Array:
     return jnp.clip(reflection, -edge, edge)
 
 
-def _axes(position: Float[Array, " p"]) -> Float[Array, "p p"]:
-    """A square root of the inverse information in one observation, as if there were no gaps.
+def _axes(position: Float[Array, " p"], observations: Float[Array, ""]) -> Float[Array, "p p"]:
+    """A square root of the inverse information, as if there were no gaps.
 
     For phi that inverse is the precision matrix of p successive values, which the backward predictors
     factor. The chain rule carries it over to the position.
     """
     reflection, lags = _from_line(position), np.arange(position.size)
     # Nearer to ±1 the derivative is lost to rounding, so only the size is taken from the true value.
-    mild = jnp.clip(reflection, -0.99, 0.99)
+    edge = 1 - jnp.finfo(position.dtype).eps ** (1 / 3)
+    mild = jnp.clip(reflection, -edge, edge)
     rows = predictors(mild)
     backward = jnp.eye(lags.size, dtype=rows.dtype) - jnp.triu(rows[lags, lags - lags[:, None] - 1], 1)
     root = backward * jnp.sqrt(jnp.cumprod(unexplained(mild)[::-1])[::-1])
     axes = jax.vmap(lambda axis: jax.jvp(to_reflection, (rows[-1],), (axis,))[1], 1, 1)(root)
     axes = jnp.where(jnp.isfinite(axes).all(), axes, jnp.diag(jnp.sqrt(unexplained(mild))))
-    stretch = jnp.pi / 2 * (1 + position**2) * jnp.sqrt(unexplained(reflection) / unexplained(mild))
+    # The second term is what the first values tell through their variance. At the edge it is the larger.
+    information = observations / unexplained(reflection) + 2 * (reflection / unexplained(reflection)) ** 2
+    stretch = jnp.pi / 2 * (1 + position**2) / jnp.sqrt(information * unexplained(mild))
     return stretch[:, None] * axes
 
 
@@ -203,9 +206,12 @@ def _conclude(
     profile: Profile, estimate: Estimate, best: Minimum, problem: Int[Array, ""]
 ) -> tuple[Estimate, Int[Array, ""]]:
     noise = estimate.sigma2 / profile.scale**2 if profile.sigma2 is None else jnp.ones_like(profile.scale)
+    # An exact recursion has no maximum: the climb goes on until sigma2, or some 1 - |k|, is mere rounding.
+    climbing = ~best.converged | jnp.any(jnp.abs(best.position) > 1e13)
+    noiseless = noise < jnp.where(climbing, 1e-10, 1e-14)
     sound = jnp.isfinite(estimate.intercept + estimate.sigma2 + best.value) & is_stationary(estimate.phi)
     endings = {
-        Status.DETERMINISTIC: (noise < float(np.finfo(np.float64).eps)) & jnp.isfinite(profile.scale**2),
+        Status.DETERMINISTIC: noiseless & jnp.isfinite(profile.scale**2),
         # float32 cannot place a pole near enough to the unit circle to tell less noise than this from none.
         Status.NUMERICAL_FAILURE: ~sound | ~(noise >= jnp.finfo(noise.dtype).eps),
         Status.NOT_CONVERGED: ~best.converged,

@@ -2,6 +2,10 @@
 
 Each pass of the loop evaluates the objective once, whether that ends a line search or not. So a series that
 must shorten its step does not hold up the others, and the objective is compiled only once.
+
+Moves and gradients are measured along axes that the caller gives for each position, in which the Hessian is
+near the identity. L-BFGS then has only the remainder to learn. Axes fixed at the start would go stale on a
+long descent, and a slope along one that had become far too short would pass for a minimum.
 """
 
 from collections.abc import Callable
@@ -38,7 +42,10 @@ class _Line(NamedTuple):
     """A search along one direction, by doubling and then bisection."""
 
     direction: Array
+    along_axes: Array
+    slope: Array
     length: Array
+    longest: Array
     too_short: Array
     too_long: Array
     trials: Array
@@ -46,7 +53,6 @@ class _Line(NamedTuple):
 
 class _State(NamedTuple):
     best: Minimum
-    gradient: Array
     memory: Any
     line: _Line
     done: Array
@@ -54,8 +60,8 @@ class _State(NamedTuple):
 
 def minimize(
     objective: Callable[[Float[Array, " n"]], tuple[Float[Array, ""], Float[Array, " record"]]],
+    axes_at: Callable[[Float[Array, " n"]], Float[Array, "n n"]],
     start: Float[Array, " n"],
-    axes: Float[Array, "n n"],
     *,
     record_size: int,
     iterations: int,
@@ -63,67 +69,82 @@ def minimize(
 ) -> Minimum:
     """Descend until the quadratic model promises a gain under `tolerance`, never accepting a higher value.
 
-    The objective returns its value and a record for the trace. The search runs along the columns of
-    `axes`, and is quickest when axes @ axes.T is the inverse Hessian; a row of zeros holds that coordinate
-    still. A start without a finite value ends at inf.
+    The objective returns its value and a record for the trace. The axes are columns, at best such that
+    axes @ axes.T is the inverse Hessian; a row of zeros holds that coordinate still. A start without a
+    finite value ends at inf.
     """
     lbfgs = optax.scale_by_lbfgs(memory_size=min(2 * start.size + 2, 20))
-    zero, infinity = jnp.zeros((), start.dtype), jnp.array(jnp.inf, start.dtype)
+    origin, zero = jnp.zeros_like(start), jnp.zeros((), start.dtype)
+    # optax makes this one field in the default dtype, whatever that of the parameters.
+    blank: Any = lbfgs.init(start)
+    blank = blank._replace(weights_memory=blank.weights_memory.astype(start.dtype))
+
+    def learn(memory: Any, move: Array, gradient: Array) -> tuple[Array, Any]:
+        """The next direction along the axes. A move that shows no upward curvature starts L-BFGS afresh."""
+        curved = jnp.sum(move * (gradient - memory.updates)) > 0
+        with jax.default_matmul_precision("highest"):
+            ascent, memory = lbfgs.update(
+                gradient, _choose(curved, memory._replace(params=origin), blank), move
+            )
+        # optax shortens its first step to unit length, but along these axes the full step is Newton's.
+        return -_choose(curved, ascent, gradient), memory
 
     def step(state: _State) -> _State:
         best, line = state.best, state.line
-        travelled = state.memory.params + line.length * line.direction
-        position = start + jnp.sum(axes * travelled, axis=1)
+        position = best.position + line.length * line.direction
         (value, record), gradient = jax.value_and_grad(objective, has_aux=True)(position)
-        gradient = jnp.sum(axes.T * gradient, axis=1)
-
-        starting = best.iterations < 0
-        slope = jnp.sum(state.gradient * line.direction)
-        lower = jnp.isfinite(value + jnp.sum(gradient)) & (
-            value <= best.value + _DECREASE * line.length * slope
-        )
-        flatter = jnp.sum(gradient * line.direction) >= _CURVATURE * slope
+        lower = value <= best.value + _DECREASE * line.length * line.slope
+        lower &= jnp.isfinite(value + jnp.sum(gradient))
+        flatter = jnp.sum(gradient * line.direction) >= _CURVATURE * line.slope
         exhausted = line.trials + 1 >= _MOST_TRIALS
 
-        with jax.default_matmul_precision("highest"):
-            ascent, memory = lbfgs.update(gradient, state.memory, travelled)
-        # optax shortens its first step to unit length, but along these axes the full step is Newton's.
-        direction = -jnp.where(starting, gradient, jnp.asarray(ascent))
-        converged = jnp.abs(jnp.sum(gradient * direction)) / 2 <= tolerance
+        axes = axes_at(position)
+        gradient = jnp.sum(axes.T * gradient, axis=1)
+        along_axes, memory = learn(state.memory, line.length * line.along_axes, gradient)
+        direction, slope = jnp.sum(axes * along_axes, axis=1), jnp.sum(gradient * along_axes)
+        # L-BFGS may have learnt too strong a curvature, so the plain gradient must be small as well.
+        converged = jnp.maximum(-slope, jnp.sum(gradient**2) / 10) / 2 <= tolerance
+        # The tan map is steep near 0 and flat far out, so a move is held in proportion to the position.
+        reach = 0.5 + jnp.where(direction * position > 0, 2, 0.5) * jnp.abs(position)
+        longest = jnp.min(reach / jnp.abs(direction), initial=jnp.inf)
         count = best.iterations + 1
-        # Far out, the tan map is so flat that an overshoot would pass for a minimum.
-        length = 1 / jnp.max(
-            2 * jnp.abs(jnp.sum(axes * direction, axis=1)) / (1 + jnp.abs(position)), initial=1
-        )
         accepted = _State(
             Minimum(position, value, converged, count, best.trace.at[count].set(record)),
-            gradient,
             memory,
-            _Line(direction, length, zero, infinity, jnp.zeros_like(line.trials)),
-            converged | (count >= iterations) | ~flatter,
+            _Line(
+                direction,
+                along_axes,
+                slope,
+                jnp.minimum(longest, 1),
+                longest,
+                zero,
+                zero + jnp.inf,
+                jnp.array(0),
+            ),
+            converged | (count >= iterations),
         )
 
         # When even the slope promises less than the tolerance, rounding is all that is left to search.
-        settled = ~starting & ~lower & (-slope * line.length <= tolerance) & jnp.isfinite(value)
-        retried = state._replace(
-            best=best._replace(converged=settled),
-            line=_retry(line, lower),
-            done=starting | settled | exhausted,
-        )
-        accept = lower & (flatter | exhausted)
-        return jax.tree.map(lambda yes, no: jnp.where(accept, yes, no), accepted, retried)
+        # That is a minimum only if the full step promised little too.
+        starting = best.iterations < 0
+        settled = ~starting & ~lower & (-line.slope * line.length <= tolerance) & jnp.isfinite(value)
+        done = starting | settled | exhausted
+        near = settled & (-line.slope <= 1e4 * tolerance)
+        retried = _State(best._replace(converged=near), state.memory, _retry(line, lower), done)
+        return _choose(lower & (flatter | exhausted | (line.length >= line.longest)), accepted, retried)
 
-    nowhere = Minimum.nowhere(start, iterations, record_size)
-    line = _Line(jnp.zeros_like(start), zero, zero, infinity, jnp.array(0))
-    # optax makes this one field in the default dtype, whatever the parameters' is.
-    memory: Any = lbfgs.init(start)
-    memory = memory._replace(weights_memory=memory.weights_memory.astype(start.dtype))
-    state = _State(nowhere, jnp.zeros_like(start), memory, line, jnp.array(False))
+    line = _Line(origin, origin, zero, zero, zero, zero, zero, jnp.array(0))
+    state = _State(Minimum.nowhere(start, iterations, record_size), blank, line, jnp.array(False))
     return jax.lax.while_loop(lambda state: ~state.done, step, state).best
 
 
 def _retry(line: _Line, lower: Bool[Array, ""]) -> _Line:
     too_short = jnp.where(lower, line.length, line.too_short)
     too_long = jnp.where(lower, line.too_long, line.length)
-    length = jnp.where(jnp.isinf(too_long), 2 * too_short, (too_short + too_long) / 2)
-    return _Line(line.direction, length, too_short, too_long, line.trials + 1)
+    doubled = jnp.minimum(2 * too_short, line.longest)
+    length = jnp.where(jnp.isinf(too_long), doubled, (too_short + too_long) / 2)
+    return line._replace(length=length, too_short=too_short, too_long=too_long, trials=line.trials + 1)
+
+
+def _choose(condition: Bool[Array, ""], if_so: Any, if_not: Any) -> Any:
+    return jax.tree.map(lambda yes, no: jnp.where(condition, yes, no), if_so, if_not)

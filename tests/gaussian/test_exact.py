@@ -79,14 +79,14 @@ def test_the_trace_climbs_to_the_estimate(series):
     assert found.iterations > 0
     assert np.all(np.diff(climb) > 0)
     for field, last in zip(found.trace, found[:4], strict=True):
-        np.testing.assert_array_equal(field[found.iterations], last)
+        np.testing.assert_allclose(field[found.iterations], last, rtol=1e-14)
         assert np.isnan(field[found.iterations + 1 :]).all()
 
 
 @pytest.mark.parametrize("intercept", [0.0, 1.2])
-@pytest.mark.parametrize("init", [[-0.5, 0.1], [2.0, 1.0]], ids=["stationary", "explosive"])
+@pytest.mark.parametrize("init", [[-0.5, 0.1], [2.0, 1.0], [0, 1 - 1e-13]], ids=["inside", "outside", "edge"])
 def test_known_values_are_kept_and_the_rest_is_maximised(series, intercept, init):
-    found = fit(series, intercept=intercept, sigma2=1.5, init=np.array(init), iterations=30)
+    found = fit(series, intercept=intercept, sigma2=1.5, init=np.array(init))
     assert (found.status, found.intercept, found.sigma2) == (Status.CONVERGED, intercept, 1.5)
 
     def cost(phi):
@@ -97,12 +97,17 @@ def test_known_values_are_kept_and_the_rest_is_maximised(series, intercept, init
     np.testing.assert_allclose(found.phi, best.x, atol=1e-3)
 
 
+@given(st.lists(st.floats(-3, 3), min_size=2, max_size=2))
+def test_a_dense_series_has_one_answer_from_any_start(series, init):
+    found, usual = (fit(series, intercept=1.2, sigma2=1.5, init=np.array(phi)) for phi in (init, PHI))
+    assert found.log_likelihood == pytest.approx(usual.log_likelihood, abs=1e-5)
+
+
 def test_the_iteration_limit_is_reported_with_estimates(series):
-    init = np.array([0, 1 - 1e-13])
-    found = fit(series, intercept=0.0, sigma2=1.5, init=init, iterations=30)
-    assert (found.status, found.iterations) == (Status.NOT_CONVERGED, 30)
-    np.testing.assert_allclose(found.trace.phi[0], init, rtol=0, atol=1e-15)
-    assert found.log_likelihood > found.trace.log_likelihood[0]
+    found = fit(series, 1, init=np.array([-0.8]), iterations=2)
+    assert (found.status, found.iterations) == (Status.NOT_CONVERGED, 2)
+    assert found.trace.phi[0, 0] == pytest.approx(-0.8)
+    assert -0.8 < found.phi[0] < 1
 
 
 def test_order_zero_is_the_sample_mean_and_variance(series):
