@@ -104,7 +104,7 @@ def table_5(run: Experiment, fits: pd.DataFrame) -> None:
             dict(zip(GAMMAS, TABLE_5[estimator], strict=True)),
         )
         cells = {
-            f"γ = {gamma}": f"{with_error(*ours)} ({shown(paper[gamma])})"
+            f"γ = {gamma}": f"{with_error(*ours)} ({shown(paper[gamma])})".removesuffix(" ()")
             for gamma, ours in errors.iterrows()
         }
         rows.append({"model": estimator.split()[1].replace("=", " "), **cells})
