@@ -8,6 +8,7 @@ import numpy as np
 from jaxar._estimators.target import FAMILIES, count
 from jaxar._fitting.sweep.entries import Entry, check_distinct, check_keys, choice, number, numbers
 from jaxar._models.ar import AR
+from jaxar._models.family import as_parameter
 from jaxar._models.innovations import Gaussian
 
 MOST_TIME = 2**30
@@ -35,7 +36,7 @@ def read_model(entry: Entry) -> AR:
     innovations = FAMILIES[family](*(read(key, entry[key]) for key in keys))
     intercept = number("intercept", entry.get("intercept", 0))
     if "phi" in entry:
-        return AR(intercept, numbers("phi", entry["phi"]), innovations)
+        return AR(as_parameter(intercept), as_parameter(numbers("phi", entry["phi"])), innovations)
     return AR.from_reflection_coefficients(intercept, numbers("reflection", entry["reflection"]), innovations)
 
 
@@ -152,7 +153,7 @@ class Scenario:
             # A t law holds the Gaussian as a limit, but a Gaussian's variance is not a t law's squared scale.
             shared = own if own.keys() <= theirs.keys() else {}
             return values | {"intercept": float(model.intercept)} | {k: float(v) for k, v in shared.items()}
-        if "loc" in own and np.shape(own["loc"]) == np.shape(theirs.get("loc")):
+        if "loc" in own and np.shape(own["loc"]) == np.shape(theirs.get("loc", [])):
             ranks = np.argsort(own["loc"], kind="stable")
             for name, parts in (own | {"loc": own["loc"] + model.intercept}).items():
                 values |= {f"{name}[{place}]": float(part) for place, part in enumerate(parts[ranks])}
