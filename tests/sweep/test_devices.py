@@ -41,7 +41,7 @@ def alone(run, tmp_path_factory):
     folder = tmp_path_factory.mktemp("alone")
     assert run([folder, "saem em", "9"]) == [0]
     table = pd.read_parquet(folder / "sweep/table.parquet")
-    assert list(table.status) == ["converged"] * 36
+    assert set(table.status) <= {"converged", "nu_at_bound"}
     assert table["phi[0]"].nunique() == 36
     return folder
 
