@@ -7,12 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxar._estimators.gibbs import Chain, Draw, gaussian_terms, redraw, swap_weights
+from jaxar._estimators.gibbs import Chain, gaussian_terms, redraw, swap_weights
 from jaxar._estimators.maximization import Statistics, regressors, window_statistics
 from jaxar._gaps import banded
 from jaxar._gaps.windows import Gaps, Rows, lagged
 from jaxar._models.ar import AR
-from jaxar._models.family import Latent
 from jaxar._models.noise import Noise
 
 # An innovation of which later values say less than this, relative to its prior, has no score on average.
@@ -50,21 +49,6 @@ def refresh(noise: Noise, model: AR, rows: Rows, chains: Chains) -> Chains:
     return Chains(states, grams.mean(0) * model.innovations.bulk_variance())
 
 
-def _regression_score(model: AR, rows: Rows, latent: Latent, draw: Draw) -> Float[Array, " regressors"]:
-    """The score given the latents. It needs the draw only for each innovation's covariance with its lags."""
-    centre, precision = model.innovations.given(latent)
-    precision = jnp.where(rows.scored, precision, 0)
-    pull = precision * (rows.innovations(model, draw.mean) - centre)
-    deviations = lagged(draw.deviation, model.order)
-    foreseen = sum(
-        (draw.factor.gain[..., lag] - model.phi[lag]) * deviations[lag + 1] for lag in range(model.order)
-    )
-    at_mean, spread = regressors(rows.windows(draw.mean)), [0, *regressors(deviations)[1:]]
-    return jnp.stack(
-        [(pull * a + precision * foreseen * b).sum() for a, b in zip(at_mean, spread, strict=True)]
-    )
-
-
 def expectation(
     noise: Noise, model: AR, gaps: Gaps, chains: Chains, plain: bool
 ) -> tuple[Chains, Statistics, Float[Array, "chains coordinates"]]:
@@ -75,14 +59,15 @@ def expectation(
     rows, variance, count = gaps.rows, model.innovations.bulk_variance(), len(chains.states.fill)
 
     def one(noise: Noise, old: Chain) -> tuple[Chain, Statistics]:
-        new, draw = redraw(noise, model, rows, old)
+        new, sweep = redraw(noise, model, rows, old.latent)
         if plain:
             return new, window_statistics(model, rows.windows(new.fill), rows.scored)
         # The innovations deep in a long gap would add noise and nothing else.
-        silent = rows.missing & (draw.factor.future * variance < _NO_INFORMATION)
-        innovations = rows.innovations(model, new.fill)
-        family = model.innovations.statistics(innovations, rows.scored & ~silent, rows.scored & ~rows.missing)
-        regression = Statistics(_regression_score(model, rows, old.latent, draw), chains.gram / variance)
+        silent = rows.missing & (sweep.future * variance < _NO_INFORMATION)
+        family = model.innovations.statistics(sweep.innovations, rows.scored & ~silent, rows.scored & ~rows.missing)
+        # The score changes to our coordinates as the regressors do.
+        score = sweep.score.sum(0)
+        regression = Statistics(jnp.stack([score[0], *regressors(list(score))[1:]]), chains.gram / variance)
         return new, regression.beside(Statistics(*family))
 
     states, drawn = each_chain(one, noise, count, chains.states)

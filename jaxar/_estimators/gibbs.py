@@ -30,12 +30,13 @@ class Chain(NamedTuple):
     latent: Latent
 
 
-class Draw(NamedTuple):
-    """The Gaussian draw in its parts, from which estimators take averages with less noise than its own."""
+class Sweep(NamedTuple):
+    """What estimators need of a pass, beyond the chain."""
 
-    factor: banded.Factor
-    mean: PerRow
-    deviation: PerRow
+    innovations: PerRow
+    score: Float[Array, "lanes order+1"]
+    future: PerRow
+    """The precision that later values give each missing one."""
 
 
 def gaussian_terms(model: AR, rows: Rows, chain: Chain) -> tuple[PerRow, PerRow]:
@@ -77,19 +78,19 @@ def swap_weights(noise: Noise, model: AR, rows: Rows, chain: Chain) -> Chain:
     return jax.vmap(lane)(rows, chain)
 
 
-def redraw(noise: Noise, model: AR, rows: Rows, chain: Chain) -> tuple[Chain, Draw]:
+def redraw(noise: Noise, model: AR, rows: Rows, latent: Latent) -> tuple[Chain, Sweep]:
     """The two Gibbs draws on every lane: the missing values given the latents, then the reverse."""
 
-    def lane(rows: Rows, chain: Chain) -> tuple[Chain, Draw]:
+    def lane(rows: Rows, latent: Latent) -> tuple[Chain, Sweep]:
         for_values, for_latent = noise.at(rows.times).split(2)
-        factor, _ = banded.eliminate(model.phi, rows, *gaussian_terms(model, rows, chain))
-        mean = chain.fill + banded.substitute(factor, factor.offset)
-        deviation = banded.deviations(factor, for_values.normal())
-        fill = mean + deviation
-        latent = model.innovations.redraw(for_latent, rows.innovations(model, fill), chain.latent)
-        return Chain(fill, latent), Draw(factor, mean, deviation)
+        terms = gaussian_terms(model, rows, Chain(jnp.zeros_like(rows.prior), latent))
+        factor, _ = banded.eliminate(model.phi, rows, *terms)
+        drawn = banded.draw(model.phi, rows, factor, *terms, for_values.normal())
+        innovations = drawn.residuals + model.innovations.given(latent)[0]
+        latent = model.innovations.redraw(for_latent, innovations, latent)
+        return Chain(drawn.change, latent), Sweep(innovations, drawn.score, factor.future)
 
-    return jax.vmap(lane)(rows, chain)
+    return jax.vmap(lane)(rows, latent)
 
 
 def walk(noise: Noise, model: AR, rows: Rows, count: int) -> Chain:
@@ -98,7 +99,7 @@ def walk(noise: Noise, model: AR, rows: Rows, count: int) -> Chain:
     def moment(chain: Chain, index: Array) -> tuple[Chain, Chain]:
         def one(number: Array, chain: Chain) -> Chain:
             for_swap, for_draws = noise.fold(index + 1).fold(number).split(2)
-            return redraw(for_draws, model, rows, swap_weights(for_swap, model, rows, chain))[0]
+            return redraw(for_draws, model, rows, swap_weights(for_swap, model, rows, chain).latent)[0]
 
         chain = lax.fori_loop(0, jnp.where(index == 0, _BURN_IN, _THINNING), one, chain)
         return chain, chain
@@ -163,5 +164,5 @@ def step(key: PRNGKeyArray, state: State, model: AR) -> tuple[State, Info]:
     model, (for_swap, for_draws) = cast(model, dtype), Noise.of(key).split(2)
     swapped = swap_weights(for_swap, model, rows, state._chain)
     changed = (swapped.latent.weights != state._chain.latent.weights).sum(dtype=dtype)
-    chain, _ = redraw(for_draws, model, rows, swapped)
+    chain, _ = redraw(for_draws, model, rows, swapped.latent)
     return State(state._gaps, chain, state._y), Info(changed / jnp.maximum(rows.scored.sum(), 1))

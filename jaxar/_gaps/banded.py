@@ -122,9 +122,38 @@ def substitute(factor: Factor, drive: PerRow) -> PerRow:
     return lax.scan(step, jnp.zeros_like(factor.gain[0]), (factor.gain, drive))[1]
 
 
-def deviations(factor: Factor, normals: PerRow) -> PerRow:
-    """A draw, less its mean."""
-    return substitute(factor, jnp.sqrt(factor.variance) * normals)
+class Draw(NamedTuple):
+    change: PerRow
+    residuals: PerRow
+    """What they are after the change."""
+    score: Float[Array, " order+1"]
+    """An unbiased estimate of the slope of the rows' log-likelihood in the intercept and phi."""
+
+
+def draw(
+    phi: Float[Array, " order"], rows: Rows, factor: Factor, precision: PerRow, residuals: PerRow, normals: PerRow
+) -> Draw:
+    """The forward pass for the mean and a draw's deviation from it, with the residuals taken at the placeholders.
+
+    The score uses the mean, and the draw only for each innovation's covariance with its lags. It has far
+    less noise than the score of the drawn series.
+    """
+    order, phi = len(phi), as_lags(phi)
+
+    def step(carry: tuple[Array, ...], row: tuple) -> tuple[tuple[Array, ...], tuple[Scalar, Scalar]]:
+        (means, deviations, in_level, in_lags), (own, scored, weight, residual, normal, held) = carry, row
+        mean, carried = (own.gain * means).sum() + own.offset, (own.gain * deviations).sum()
+        surprise = jnp.sqrt(own.variance) * normal
+        at_mean, foreseen = residual + mean - (phi * means).sum(), carried - (phi * deviations).sum()
+        weight = jnp.where(scored, weight, 0)
+        sums = in_level + weight * at_mean, in_lags + weight * (at_mean * (held + means) + foreseen * deviations)
+        deviation = carried + surprise
+        return (push(mean, means), push(deviation, deviations), *sums), (mean + deviation, at_mean + foreseen + surprise)
+
+    zeros, held = jnp.zeros_like(phi), jnp.stack(rows.window[1:] or rows.window, axis=1)
+    inputs = factor, rows.scored, precision, residuals, normals, held
+    (_, _, in_level, in_lags), (change, after) = lax.scan(step, (zeros, zeros, zeros[0], zeros), inputs)
+    return Draw(change, jnp.where(rows.scored, after, 0), jnp.append(in_level, in_lags[:order]))
 
 
 def covariances(factor: Factor, rows: Rows) -> tuple[PerRow, Float[Array, "lags+1 lags+1"]]:

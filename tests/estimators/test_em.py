@@ -40,7 +40,7 @@ def test_both_m_steps_agree_from_all_of_tians_starts(gap):
         for method in ("em", "ecm")
         for start in TIANS_STARTS
     ]
-    best = optimize.minimize(lambda phi: -dense_likelihood([0, *phi, 1], y), [0, 0])
+    best = optimize.minimize(lambda phi: -dense_likelihood([0, *phi, 1], y), [0.5, 0.1], method="Nelder-Mead", options={"xatol": 1e-7})
     np.testing.assert_allclose([fit.model.phi for fit in fits], [best.x] * 6, atol=1e-5)
     assert fits[3].trace.phi[0].tolist() == [1.2, 0.5]
     assert fits[3].iterations > fits[0].iterations

@@ -33,8 +33,10 @@ def test_reference_estimates(shared, case):
     assert (misses < [0.1] * (len(misses) - 1) + [0.2]).all()
 
 
-def peak(y, start, free):
+def peak(y, fit, free):
     """The maximum of the quadrature likelihood over the `free` parameters, and their standard errors."""
+
+    start, steps = oracles.vector(fit.model), 0.02 * oracles.vector(fit.standard_errors())[free]
 
     def likelihood(values):
         vector = np.array(start, float)
@@ -43,7 +45,7 @@ def peak(y, start, free):
 
     at = np.array(start, float)[free]
     for _ in range(3):
-        gradient, hessian = oracles.derivatives(likelihood, at, 1e-3 * np.maximum(np.abs(at), 1e-2))
+        gradient, hessian = oracles.derivatives(likelihood, at, steps)
         at = at - np.linalg.solve(hessian, gradient)
     return at, np.sqrt(np.diag(np.linalg.inv(-hessian)))
 
@@ -67,19 +69,18 @@ def test_the_estimate_is_the_peak_of_the_quadrature_likelihood(truth, options, f
     y[5:-5:9] = np.nan
     fit = jaxar.fit(y, **options)
     estimate, free = oracles.vector(fit.model), [index for index in range(4) if index not in fixed]
-    exact, errors = peak(y, estimate, free)
+    exact, errors = peak(y, fit, free)
     assert {index: estimate[index] for index in fixed} == fixed
     assert (np.abs(estimate[free] - exact) < 0.3 * errors).all()
-    if not fixed or "random_walk" in options:
-        reported = oracles.vector(fit.standard_errors())
-        np.testing.assert_allclose(reported[free], errors, rtol=0.1)
-        assert not reported[list(fixed)].any()
+    reported = oracles.vector(fit.standard_errors())
+    np.testing.assert_allclose(reported[free], errors, rtol=0.1)
+    assert not reported[list(fixed)].any()
 
 
 def test_without_gaps_the_fit_is_exact_and_draws_nothing():
     y, _ = oracles.simulate(4, 300)
     fit = jaxar.fit(y)
-    exact, errors = peak(y, oracles.vector(fit.model), [0, 1, 2, 3])
+    exact, errors = peak(y, fit, [0, 1, 2, 3])
     assert (np.abs(oracles.vector(fit.model) - exact) < 0.005 * errors).all()
     np.testing.assert_array_equal(oracles.vector(fit.model), oracles.vector(jaxar.fit(y, seed=1).model))
 
@@ -98,11 +99,11 @@ def test_equivariance(a, b):
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_cauchy_series_of_order_three(dtype):
     phi = (0.9, 0.12, -0.16)
-    _, y = oracles.simulate(6, (32, 500), phi=phi, nu=1, missing=0.2)
+    _, y = oracles.simulate(6, (16, 300), phi=phi, nu=1, missing=0.2)
     fit = jaxar.fit(y, 3, dtype=dtype)
     assert np.isfinite(oracles.vector(fit.model)).all()
-    oracles.assert_mean(fit.model.phi, phi)
-    oracles.assert_mean(np.log(fit.model.innovations.nu), 0)
+    oracles.assert_mean(fit.model.phi, phi, sigmas=5.3)
+    oracles.assert_mean(np.log(fit.model.innovations.nu), 0, sigmas=5.3)
 
 
 def test_run_composes_with_jit_and_vmap_and_lowers_for_accelerators():

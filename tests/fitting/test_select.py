@@ -1,4 +1,5 @@
 import json
+import warnings
 
 import jax
 import numpy as np
@@ -85,8 +86,7 @@ def test_no_component_collapses_onto_ties():
     y = np.random.default_rng(1).standard_t(5, 500)
     y[::60] = 0.25
     y[5:-5:12] = np.nan
-    with np.testing.suppress_warnings() as allowed:
-        allowed.filter(jaxar.FitWarning)
+    with warnings.catch_warnings(action="ignore", category=jaxar.FitWarning):
         family = jaxar.fit(y, family="t-mixture").model.innovations
     assert family.sigma2.min() > 0.9e-3 * family.sigma2.max()
     assert family.weights.min() * 458 > 9

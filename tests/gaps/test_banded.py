@@ -26,9 +26,9 @@ def law(model, y, weights, layout):
         latent = Latent(weights[rows.times])
         mean, factor = conditional_moments(model, rows, latent)
         # A draw is linear in its normals, so these are the columns of a square root of its covariance.
-        root = jax.vmap(lambda time: banded.deviations(factor, 1.0 * (rows.times == time)))(
-            jnp.arange(len(y))
-        )
+        at_placeholders = gaussian_terms(model, rows, Chain(0 * mean, latent))
+        units = 1.0 * (rows.times == jnp.arange(len(y))[:, None])
+        root = jax.vmap(lambda unit: banded.draw(model.phi, rows, factor, *at_placeholders, unit).change - mean)(units)
         terms = banded.log_likelihoods(model.phi, rows, *gaussian_terms(model, rows, Chain(mean, latent)))
         return rows.window[0] + mean, root.T, banded.covariances(factor, rows)[0], terms.sum()
 

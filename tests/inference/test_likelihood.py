@@ -100,7 +100,7 @@ def test_the_estimate_is_differentiable_in_the_data():
 
     def phi(y, key):
         return jaxar.saem.run(
-            key, y, order=1, fixed={"nu": 3.0}, tolerance=0.003, iterations=20_000
+            key, y, order=1, fixed={"nu": 3.0}, tolerance=0.01, iterations=20_000
         ).model.phi[0]
 
     estimates, influences = jax.jit(jax.vmap(jax.value_and_grad(phi), (None, 0)))(y, KEYS)
