@@ -1,6 +1,6 @@
 """Whether intervals cover and choices are right: python benchmarks/calibration.py [STUDY]...
 
-The studies are parameters, intervals, mixtures, orders, cauchy and gaussian.
+The studies are parameters, intervals, mixtures, orders, cauchy, gaussian and sparse.
 """
 
 import sys
@@ -24,9 +24,7 @@ def parameters() -> None:
     lower, upper = (flatten(limit) for limit in jaxar.fit(WORKLOADS["A"].series(1000)).confidence_intervals())
     truth = {"the intercept": 1, "phi": 0.5, "sigma2": 0.01, "nu": 2.5}
     for column, (name, value) in enumerate(truth.items()):
-        report(
-            f"95% interval covers {name}, workload A", (lower[:, column] < value) & (value < upper[:, column])
-        )
+        report(f"95% interval covers {name}, workload A", (lower[:, column] < value) & (value < upper[:, column]))
 
 
 def intervals() -> None:
@@ -48,9 +46,7 @@ def mixtures() -> None:
     truth = jaxar.AR(0.0, [0.5], jaxar.StudentTMixture([0.4, 0.6], [-3.0, 3.0], [1.0, 0.5], [4.0, 6.0]))
     keys = jax.random.split(jax.random.key(0), (100, 2))
     y = np.asarray(
-        jax.vmap(lambda pair: jaxar.delete_at_random(pair[1], jaxar.simulate(pair[0], truth, 1000), 0.2))(
-            keys
-        )
+        jax.vmap(lambda pair: jaxar.delete_at_random(pair[1], jaxar.simulate(pair[0], truth, 1000), 0.2))(keys)
     )
     model, family = jaxar.fit(y, family="t-mixture").model, truth.innovations
     misses = [
@@ -65,9 +61,7 @@ def mixtures() -> None:
     )
     for components, series in ((2, y), (1, Workload((0.5,), 4.0, 1000, 0.2).series(100))):
         choice = jaxar.select(series, 1, min_order=1, family="t-mixture")
-        report(
-            f"selection finds {components} component{'s' * (components > 1)}", choice.components == components
-        )
+        report(f"selection finds {components} component{'s' * (components > 1)}", choice.components == components)
 
 
 def orders() -> None:
@@ -85,12 +79,9 @@ def cauchy() -> None:
 def gaussian() -> None:
     rng, margins = np.random.default_rng(0), []
     for order in range(1, 7):
-        models = jaxar.AR.from_reflection_coefficients(
-            0.0, rng.uniform(-0.9, 0.9, (34, order)), jaxar.Gaussian(1.0)
-        )
+        models = jaxar.AR.from_reflection_coefficients(0.0, rng.uniform(-0.9, 0.9, (34, order)), jaxar.Gaussian(1.0))
         y = [
-            Workload(tuple(phi), None, 400, rng.uniform(0, 0.9)).series(1, rng.integers(2**32))[0]
-            for phi in models.phi
+            Workload(tuple(phi), None, 400, rng.uniform(0, 0.9)).series(1, rng.integers(2**32))[0] for phi in models.phi
         ]
         ours = jaxar.fit(y, order, family="gaussian").log_likelihood()
         margins += list(ours - [peers.statsmodels_fit(series, order).llf for series in y])
@@ -98,9 +89,19 @@ def gaussian() -> None:
     report("it is above statsmodels' by more than 0.1", np.array(margins) > 0.1)
 
 
+def sparse() -> None:
+    rng, workload = np.random.default_rng(0), Workload((0.9,), None, 100_000, 0)
+    times = np.sort([rng.choice(workload.length, 1000, replace=False) for _ in range(200)])
+    y = np.array([workload.complete(1, seed)[0, own] for seed, own in enumerate(times)]) - 10
+    fit = jaxar.fit(y, times=times, family="gaussian", intercept=False)
+    errors = jaxar.model_error(fit.model, jaxar.AR(0.0, [0.9], jaxar.Gaussian(0.01)), 1000)
+    claim = "mean ME at phi 0.9, with 1,000 values that are 1% of the span"
+    peers.row(claim, len(errors), f"{errors.mean():.2f} ± {errors.std() / np.sqrt(len(errors)):.2f}")
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jaxar.FitWarning)
-    studies = {study.__name__: study for study in (parameters, intervals, mixtures, orders, cauchy, gaussian)}
-    peers.header("claim", "series", "share")
+    studies = {study.__name__: study for study in (parameters, intervals, mixtures, orders, cauchy, gaussian, sparse)}
+    peers.header("claim", "series", "result")
     for name in sys.argv[1:] or studies:
         studies[name]()

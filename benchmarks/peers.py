@@ -30,8 +30,7 @@ def installed(peer: str) -> bool:
         return True
     check = f"quit(status = !requireNamespace('{_PACKAGES.get(peer, 'imputeFin')}', quietly = TRUE))"
     return (
-        bool(shutil.which("Rscript"))
-        and subprocess.run(["Rscript", "-e", check], capture_output=True).returncode == 0
+        bool(shutil.which("Rscript")) and subprocess.run(["Rscript", "-e", check], capture_output=True).returncode == 0
     )
 
 

@@ -46,29 +46,21 @@ def calls(axis: str, size: int) -> list[dict]:
         ]
     times = np.sort(rng.choice(size, 5000, replace=False))
     return [
-        {
-            "y": A._replace(phi=(0.9,), nu=None, length=size).complete(1)[0, times],
-            "times": times,
-            "family": "gaussian",
-        }
+        {"y": A._replace(phi=(0.9,), nu=None, length=size).complete(1)[0, times], "times": times, "family": "gaussian"}
     ]
 
 
 def measure(axis: str, size: int) -> None:
     arguments, compilations, times = calls(axis, size), [], []
     jax.monitoring.register_event_duration_secs_listener(
-        lambda event, seconds, **_: (
-            compilations.append(seconds) if event.endswith("backend_compile_duration") else None
-        )
+        lambda event, seconds, **_: compilations.append(seconds) if event.endswith("backend_compile_duration") else None
     )
     for _ in range(2):
         start = time.perf_counter()
         fits = [jaxar.fit(**own) for own in arguments]
         times.append(time.perf_counter() - start)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    iterations, converged = (
-        np.mean([getattr(fit, name) for fit in fits]) for name in ("iterations", "converged")
-    )
+    iterations, converged = (np.mean([getattr(fit, name) for fit in fits]) for name in ("iterations", "converged"))
     cells = (
         f"{times[0]:.1f} s",
         f"{times[1]:.3f} s",
@@ -86,14 +78,7 @@ if __name__ == "__main__":
     else:
         print(peers.machine())
         peers.header(
-            "varying",
-            "size",
-            "first call",
-            "warm",
-            "peak memory",
-            "programs compiled",
-            "iterations",
-            "converged",
+            "varying", "size", "first call", "warm", "peak memory", "programs compiled", "iterations", "converged"
         )
         for axis in sys.argv[1:] or SIZES:
             for size in SIZES[axis]:

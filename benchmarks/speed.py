@@ -49,9 +49,7 @@ def batch(name: str) -> None:
             continue
         theirs = peers.run(peer, y[:count], len(workload.phi))
         errors = (f"{workload.error(estimates):.3g}" for estimates in (phi[:count], theirs.results))
-        peers.row(
-            *ours, title, f"{theirs.seconds * 1e3:,.1f} ms", f"{theirs.seconds / warm:,.0f}", count, *errors
-        )
+        peers.row(*ours, title, f"{theirs.seconds * 1e3:,.1f} ms", f"{theirs.seconds / warm:,.0f}", count, *errors)
 
 
 def command() -> None:
@@ -91,11 +89,7 @@ def floor() -> None:
 
         def iteration(number: int, total: jax.Array) -> jax.Array:
             a, b, c = noise.fold(number).split(3)
-            return (
-                total
-                + (a.normal() + b.normal() + c.uniform()).sum()
-                + jnp.nansum(jnp.square(y - total * 1e-30))
-            )
+            return total + (a.normal() + b.normal() + c.uniform()).sum() + jnp.nansum(jnp.square(y - total * 1e-30))
 
         return jax.lax.fori_loop(0, iterations, iteration, jnp.zeros((), y.dtype))
 

@@ -24,11 +24,7 @@ class Workload(NamedTuple):
         y, rng = self.complete(count, seed), np.random.default_rng([seed, 1])
         for row in y:
             row[
-                rng.choice(
-                    np.arange(len(self.phi), self.length - 1),
-                    round(self.missing * self.length),
-                    replace=False,
-                )
+                rng.choice(np.arange(len(self.phi), self.length - 1), round(self.missing * self.length), replace=False)
             ] = np.nan
         return y
 

@@ -110,9 +110,7 @@ def table_5(run: Experiment, fits: pd.DataFrame) -> None:
         rows.append({"model": estimator.split()[1].replace("=", " "), **cells})
         if estimator.startswith("selected"):
             ax = axes.pop(0)
-            ax.errorbar(
-                errors.index, errors["mean"], 2 * errors["sem"], marker=".", capsize=3, label="ours ± 2 SE"
-            )
+            ax.errorbar(errors.index, errors["mean"], 2 * errors["sem"], marker=".", capsize=3, label="ours ± 2 SE")
             ax.plot(GAMMAS, TABLE_5[estimator], "x", color="black", label="paper")
             ax.set(title=rows[-1]["model"], xlabel="remaining fraction", ylabel="mean ME", yscale="log")
             ax.legend()
@@ -139,13 +137,9 @@ def main() -> None:
     fits = fits.assign(gamma=(1 - fits.fraction).round(6))
     if not run.quick:
         for number, name in enumerate(TABLES_1_2, 1):
-            run.report(
-                f"Table {number}", by_order(fits[(fits.grid == "tables-1-2") & (fits.model == name)], name)
-            )
+            run.report(f"Table {number}", by_order(fits[(fits.grid == "tables-1-2") & (fits.model == name)], name))
         for grid, paper in TABLE_3.items():
-            run.report(
-                f"Table 3, {grid.split('-')[-1]}", first_order(fits[fits.grid == grid], paper, each=True)
-            )
+            run.report(f"Table 3, {grid.split('-')[-1]}", first_order(fits[fits.grid == grid], paper, each=True))
         run.report("Table 4", first_order(fits[fits.grid.str.startswith("table-4")], TABLE_4, each=False))
     fits = fits[fits.grid == "table-5"]
     table_5(run, fits)

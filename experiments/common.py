@@ -51,14 +51,10 @@ class Experiment:
         config = tomllib.loads((CONFIGS / f"{self.name}.toml").read_text("utf-8"))
         if self.quick:
             config["replications"] = self.draws
-            config["grids"] = [
-                grid | quick[grid["name"]] for grid in config["grids"] if grid["name"] in quick
-            ]
+            config["grids"] = [grid | quick[grid["name"]] for grid in config["grids"] if grid["name"] in quick]
         limit = None if self.minutes is None else 60 * self.minutes
         result = jaxar.sweep(config, self.output / "sweep", time_limit=limit)
-        counts = (
-            result.table.groupby(["grid", "estimator", "status"], sort=False).size().unstack(fill_value=0)
-        )
+        counts = result.table.groupby(["grid", "estimator", "status"], sort=False).size().unstack(fill_value=0)
         self.report("How the fits ended", counts.reset_index())
         return result
 

@@ -67,9 +67,7 @@ def figure_2(run: Experiment, summary: pd.DataFrame) -> None:
     figure, axes = panels(2, 2)
     for ax, name in zip(axes, NAMES, strict=True):
         for fraction, own in summary[summary.quantity == name].groupby("fraction"):
-            ax.errorbar(
-                own["size"], own.mse, own.mse_se, marker=".", capsize=2, label=f"{fraction:.0%} missing"
-            )
+            ax.errorbar(own["size"], own.mse, own.mse_se, marker=".", capsize=2, label=f"{fraction:.0%} missing")
         ax.set(xlabel="T", ylabel=f"MSE of {name}", yscale="log")
     axes[0].legend()
     run.save("figure_2", figure)

@@ -45,9 +45,7 @@ def real_data(run: Experiment, waiting: np.ndarray) -> None:
     choice = jaxar.select(waiting, 1, min_order=1, family="t-mixture", max_components=3)
     table = choice.table.assign(AIC=lambda own: 2 * own.parameters - 2 * own.log_likelihood)
     table = table.rename(columns={"components": "K", "criterion": "BIC"}).round(1).astype(str)
-    run.report(
-        "The choice of K", table[["K", "parameters", "log_likelihood", "AIC", "BIC", "status", "chosen"]]
-    )
+    run.report("The choice of K", table[["K", "parameters", "log_likelihood", "AIC", "BIC", "status", "chosen"]])
     model = choice.fit.model
     innovations = waiting[1:] - model.intercept - model.phi[0] * waiting[:-1]
     points = np.linspace(innovations.min() - 5, innovations.max() + 5, 400)

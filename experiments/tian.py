@@ -29,9 +29,7 @@ def compared(fits: pd.DataFrame, grid: str) -> Iterator[Row]:
     """Our mean and standard deviation, and how many of those the paper's estimate lies from our mean."""
     for truth, estimates in PAPER[grid].items():
         own = fits[(fits.grid == grid) & (fits.model == f"AR(2) phi={list(truth)}") & (fits.gaps == "one")]
-        for start, paper, (_, runs) in zip(
-            STARTS, estimates, own.groupby("estimator", sort=False), strict=False
-        ):
+        for start, paper, (_, runs) in zip(STARTS, estimates, own.groupby("estimator", sort=False), strict=False):
             row: Row = {"true phi": truth, **({"start": start} if grid == "table-2" else {}), "paper": paper}
             for length, ours in runs.groupby("size"):
                 mean, sd = ours[PHI].mean(), ours[PHI].std()
@@ -71,9 +69,7 @@ def real_data(hang_seng: pd.Series, dow_jones: pd.Series) -> Iterator[Row]:
         model = jaxar.fit(copies, 2, family="gaussian", method=method, intercept=False, fixed=fixed).model
         row: Row = {"method": method, "sigma2": np.median(model.innovations.sigma2)}
         for name, values in zip(PHI, model.phi.T, strict=True):
-            row[f"{name}: median (range)"] = (
-                f"{np.median(values):.3f} ({values.min():.3f} to {values.max():.3f})"
-            )
+            row[f"{name}: median (range)"] = f"{np.median(values):.3f} ({values.min():.3f} to {values.max():.3f})"
         yield row
 
 

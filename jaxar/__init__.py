@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from jaxar._version import __version__ as __version__
+
 if TYPE_CHECKING:
     from jaxar import em, exact, gibbs, ratio, saem
     from jaxar._estimators.iterate import Result
@@ -22,8 +24,6 @@ if TYPE_CHECKING:
     from jaxar._models.mixture import StudentTMixture
     from jaxar._models.simulation import delete_at_random, delete_blocks, plant_outliers, simulate
     from jaxar._models.status import Status
-
-__version__ = "0.1.0"
 
 __all__ = [
     "AR",

@@ -36,15 +36,11 @@ def innovations(intercept, phi, series):
 def dense_law(intercept, phi, variances, start):
     """The mean and covariance of a series given its first p values, with an innovation variance for each time."""
     order, length = len(phi), len(variances)
-    operator = np.eye(length) - sum(
-        (value * np.eye(length, k=-lag - 1) for lag, value in enumerate(phi)), 0.0
-    )
+    operator = np.eye(length) - sum((value * np.eye(length, k=-lag - 1) for lag, value in enumerate(phi)), 0.0)
     operator[:order] = np.eye(length)[:order]
     response = np.linalg.inv(operator)
     drive = np.concatenate([start, np.full(length - order, intercept)])
-    return response @ drive, response @ np.diag(
-        np.where(np.arange(length) < order, 0, variances)
-    ) @ response.T
+    return response @ drive, response @ np.diag(np.where(np.arange(length) < order, 0, variances)) @ response.T
 
 
 def condition(mean, covariance, y, order):
@@ -63,19 +59,14 @@ def log_density(family, values):
     if isinstance(family, jaxar.StudentT):
         return stats.t.logpdf(values, family.nu, scale=np.sqrt(family.sigma2))
     parts = zip(family.weights, family.loc, family.sigma2, family.nu, strict=True)
-    return np.log(
-        sum(weight * stats.t.pdf(values, nu, loc, np.sqrt(sigma2)) for weight, loc, sigma2, nu in parts)
-    )
+    return np.log(sum(weight * stats.t.pdf(values, nu, loc, np.sqrt(sigma2)) for weight, loc, sigma2, nu in parts))
 
 
 def lone_gap(model, y, time, points=120):
     """Quadrature nodes for one missing value with no other within p steps, and the log of each one's mass."""
     order = len(model.phi)
     around = np.nan_to_num(y[time - order : time + order + 1])
-    base, slopes = (
-        innovations(model.intercept, model.phi, around),
-        np.array([1, *-model.phi])[: len(around) - order],
-    )
+    base, slopes = (innovations(model.intercept, model.phi, around), np.array([1, *-model.phi])[: len(around) - order])
     # Each window makes a peak. Panels run between the peaks, with nodes crowded towards both ends.
     centres = np.ravel(getattr(model.innovations, "loc", 0.0))[:, None]
     peaks = np.unique((centres - base)[:, slopes != 0] / slopes[slopes != 0])

@@ -148,11 +148,7 @@ def test_local_midnights_written_in_utc_are_days():
         (pd.Index([1945.0, 1945.5, 1946.0]), "1/4", [0, 2, 4]),
         (pd.DatetimeIndex(["2024-01-03", "2024-02-27", "2024-04-11"]), "M", [0, 1, 3]),
         (pd.DatetimeIndex(["2024-01-01 08:10", "2024-01-02 19:00", "2024-01-04 07:00"]), "D", [0, 1, 3]),
-        (
-            pd.DatetimeIndex(["2024-01-01 00:00:01", "2024-01-01 00:00:59", "2024-01-01 00:03"]),
-            "T",
-            [0, 1, 3],
-        ),
+        (pd.DatetimeIndex(["2024-01-01 00:00:01", "2024-01-01 00:00:59", "2024-01-01 00:03"]), "T", [0, 1, 3]),
         (pd.DatetimeIndex(["2024-01-01", "2024-01-15", "2024-02-15"]), "SMS", [0, 1, 3]),
         (pd.Index([5, 5, 90, 7]), "rows", [0, 1, 2, 3]),
         (pd.DatetimeIndex(["2024-05-09", "2024-02-27", "2024-01-03"]), "rows", [2, 1, 0]),
@@ -173,8 +169,7 @@ def test_business_hours_are_taken_from_the_index():
 
 
 @pytest.mark.parametrize(
-    "index",
-    [pd.Index(["b", "a", "a"]), pd.MultiIndex.from_tuples([(1, 2), (1, 1), (2, 0)]), pd.Index([2, 0, 1])],
+    "index", [pd.Index(["b", "a", "a"]), pd.MultiIndex.from_tuples([(1, 2), (1, 1), (2, 0)]), pd.Index([2, 0, 1])]
 )
 def test_labels_that_are_not_times_stay_as_they_come(index):
     grid = regularise(index)

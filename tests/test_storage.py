@@ -100,21 +100,7 @@ def test_a_selection_keeps_a_model_for_each_series(again):
     assert again(choice.fit).to_frame(inference=False)["order"].tolist() == [0, 1]
 
 
-ODD = [
-    None,
-    True,
-    2**70,
-    1.5,
-    np.nan,
-    -np.inf,
-    "$x",
-    b"\xff",
-    ("a", (1, None)),
-    pd.NA,
-    pd.NaT,
-    Decimal("1.10"),
-    2j,
-]
+ODD = [None, True, 2**70, 1.5, np.nan, -np.inf, "$x", b"\xff", ("a", (1, None)), pd.NA, pd.NaT, Decimal("1.10"), 2j]
 ODD += [dt.date(2024, 1, 2), dt.datetime(2024, 10, 27, 2, 30, fold=1, tzinfo=ZoneInfo("Europe/Berlin"))]
 ODD += [pd.Timestamp("2024-01-01 00:00:00.000000001"), pd.Timedelta("-36h"), pd.Period("2024Q1")]
 INDEXES = [

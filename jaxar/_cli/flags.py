@@ -117,9 +117,7 @@ def add_spikes(parser: ArgumentParser) -> None:
     add("--spike-level", type=tail, metavar="P", help="the tail probability of a spike (default 0.01)")
 
 
-def add_output(
-    parser: ArgumentParser, table: str, *, json: bool = True, fits: bool = True
-) -> Callable[..., Any]:
+def add_output(parser: ArgumentParser, table: str, *, json: bool = True, fits: bool = True) -> Callable[..., Any]:
     """Returns the way to add a command's own flags to the group."""
     add = parser.add_argument_group("output").add_argument
     add("-o", "--output", metavar="FILE", help=f"write {table}: .csv, .tsv, .xlsx, .parquet, .npy or .json")

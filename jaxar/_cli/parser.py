@@ -4,10 +4,10 @@ import re
 from argparse import ArgumentParser
 from typing import Any, NoReturn
 
-from jaxar import __version__
 from jaxar._cli import flags
 from jaxar._cli.flags import number, numbers, probability, whole
 from jaxar._cli.messages import Exit
+from jaxar._version import __version__
 
 _UNCERTAINTY = "allow for the error of the estimates in intervals and draws"
 
@@ -107,9 +107,7 @@ def _sweep(parser: ArgumentParser) -> None:
     add("config", metavar="CONFIG", help="the TOML file")
     add("-o", "--output", required=True, metavar="DIR", help="where results go, and are resumed from")
     add("--quiet", action="store_true", help="show no progress bar")
-    add = parser.add_argument_group(
-        "several hosts", "JAX finds the last three on Slurm and TPUs."
-    ).add_argument
+    add = parser.add_argument_group("several hosts", "JAX finds the last three on Slurm and TPUs.").add_argument
     add("--distributed", action="store_true", help="join the other processes through jax.distributed")
     add("--coordinator", metavar="HOST:PORT", help="the address of process 0")
     add("--processes", type=whole(1), metavar="N", help="the number of processes")

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxar import __version__
 from jaxar._fitting.part import Part
 from jaxar._fitting.result import Fit
 from jaxar._fitting.select import Choice
 from jaxar._models.status import Status
+from jaxar._version import __version__
 
 _MEASURES = ("converged", "iterations", "observed", "missing", "log_likelihood", "aic", "bic")
 

@@ -36,11 +36,9 @@ class Source:
             output.check_destinations(args, path)
             source = cls(read_table(path, **flags.given(args, flags.READING)))
         frame = source.table.frame
-        gaps = np.count_nonzero(np.isnan(frame.to_numpy()))
+        gaps = int(np.isnan(frame.to_numpy()).sum())
         programs.compile_hastily(
-            args.command == "fit"
-            and frame.size <= _FEW_VALUES
-            and gaps * ((args.order or 1) + 1) <= _FEW_WINDOWS
+            args.command == "fit" and frame.size <= _FEW_VALUES and gaps * ((args.order or 1) + 1) <= _FEW_WINDOWS
         )
         for note in source.table.notes:
             say("note", note)

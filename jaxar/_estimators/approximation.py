@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from jaxar._estimators.maximization import Matrix, Statistics, Vector, times
 
 Scalar = Float[Array, ""]
+PerChain = Float[Array, "chains coordinates"]
 
 
 def approximate(curvature: Matrix, fresh: Statistics, gain: Scalar) -> Statistics:
@@ -27,7 +28,7 @@ class Monitor(NamedTuple):
     averaged: Scalar
     """How many steps are being averaged. It grows while noise dominates, and shrinks while a trend does."""
     trend: Vector
-    scatter: Float[Array, "chains coordinates"]
+    scatter: PerChain
     """Each chain's averaged departure from the common score, which reflects its autocorrelation too."""
     noise: Vector
     """The Monte Carlo variance of each coordinate, per unit of gain."""
@@ -49,10 +50,10 @@ class Monitor(NamedTuple):
     def update(
         self,
         score: Vector,
-        scatter: Float[Array, "chains coordinates"],
+        scatter: PerChain,
         inverse: Matrix,
         gain: Scalar,
-        floor: float,
+        floor: Scalar | float,
     ) -> "Monitor":
         """Take in one step. The squares of `scatter` sum to the score's variance; drift under `floor` is none."""
         variances = jnp.diagonal(inverse)

@@ -128,9 +128,7 @@ def begin(problem: Problem, limit: ArrayLike, coordinatewise: bool = False) -> S
     init = problem.target.init
     model = first_guess(problem) if init is None else problem.constrain(problem.units.model(init))
     far = jnp.full_like(model.intercept, jnp.nan)
-    return State(
-        problem, model, far, problem.status, jnp.zeros((), jnp.int32), jnp.asarray(limit), coordinatewise
-    )
+    return State(problem, model, far, problem.status, jnp.zeros((), jnp.int32), jnp.asarray(limit), coordinatewise)
 
 
 def step(state: State) -> State:
@@ -140,9 +138,7 @@ def step(state: State) -> State:
     # at the level of rounding have no rate.
     tolerance = jnp.finfo(distance.dtype).eps ** 0.35
     rounding = jnp.sqrt(problem.least_variance / model.innovations.bulk_variance())
-    settled = (distance < tolerance * (1 - distance / state._distance)) | (
-        distance < jnp.minimum(rounding, 1e-3)
-    )
+    settled = (distance < tolerance * (1 - distance / state._distance)) | (distance < jnp.minimum(rounding, 1e-3))
     status = problem.diagnose(model, jnp.where(settled, int(Status.CONVERGED), int(Status.NOT_CONVERGED)))
     return State(problem, model, distance, status, state.iteration + 1, state._limit, state._coordinatewise)
 
@@ -174,6 +170,4 @@ def _run(y: Series, target: Target, layout: Layout, coordinatewise: bool, iterat
     problem = Problem.of(*lax.stop_gradient((y, target)), layout)
     result = iterate(lambda state, _: step(state), begin(problem, iterations, coordinatewise), iterations)
     unused = jax.random.key(0)
-    return result._replace(
-        model=differentiable(partial(conditional, layout), unused, result.model, y, target)
-    )
+    return result._replace(model=differentiable(partial(conditional, layout), unused, result.model, y, target))

@@ -79,13 +79,9 @@ def fit(
         starts, count = _to_line(jnp.clip(reflection, -0.99, 0.99))[None], 1
 
     problem = _find_problem(values, profile, order)
-    best = _search(
-        profile, starts, count * (problem < FIRST_FAILURE), jnp.ones(order, bool), iterations, tolerance
-    )
+    best = _search(profile, starts, count * (problem < FIRST_FAILURE), jnp.ones(order, bool), iterations, tolerance)
     trace = jax.vmap(profile.estimate)(best.trace)
-    estimate, status = _conclude(
-        profile, Estimate(*(field[best.iterations] for field in trace)), best, problem
-    )
+    estimate, status = _conclude(profile, Estimate(*(field[best.iterations] for field in trace)), best, problem)
     return ExactFit(*estimate, status, jnp.maximum(best.iterations, 0), trace)
 
 
@@ -114,9 +110,7 @@ def path(
         free = jnp.arange(max_order) < order
         candidates = jnp.where(free, _to_line(reflections), 0).at[0].set(previous)
         problem = _find_problem(values, profile, order)
-        best = _search(
-            profile, candidates, counts[order] * (problem < FIRST_FAILURE), free, iterations, tolerance
-        )
+        best = _search(profile, candidates, counts[order] * (problem < FIRST_FAILURE), free, iterations, tolerance)
         estimate, status = _conclude(profile, profile.estimate(best.trace[best.iterations]), best, problem)
         return best.position, ExactPath(*estimate, status, jnp.maximum(best.iterations, 0))
 
@@ -197,9 +191,7 @@ def _axes(position: Float[Array, " p"], observations: Float[Array, ""]) -> Float
 def _find_problem(values: ArrayLike, profile: Profile, order: Any) -> Int[Array, ""]:
     """The status of a series that cannot be fitted at this order, or else NOT_CONVERGED."""
     parameters = order + (profile.intercept is None) + (profile.sigma2 is None)
-    return first_of(
-        {Status.LAYOUT_TOO_SMALL: ~profile.schedule.fits}, screen(jnp.asarray(values), parameters + 1)
-    )
+    return first_of({Status.LAYOUT_TOO_SMALL: ~profile.schedule.fits}, screen(jnp.asarray(values), parameters + 1))
 
 
 def _conclude(

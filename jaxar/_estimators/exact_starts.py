@@ -31,9 +31,7 @@ def propose(profile: Profile, order: int) -> Starts:
     first = jnp.eye(1, order, dtype=burg.dtype)[0]
     decay = _decay(profile)
     scattered = np.random.default_rng(0).uniform(-0.9, 0.9, (order, MOST_STARTS - 4)).T
-    reflections = jnp.vstack(
-        [burg, decay * first, -decay * first, 0 * first, jnp.asarray(scattered, burg.dtype)]
-    )
+    reflections = jnp.vstack([burg, decay * first, -decay * first, 0 * first, jnp.asarray(scattered, burg.dtype)])
 
     orders = jnp.arange(1, order + 1)
     adjacent = windows[:1] / (profile.observations - 1)
@@ -45,21 +43,14 @@ def _burg(profile: Profile, order: int) -> tuple[Float[Array, " p"], Float[Array
     """Burg's reflection coefficients, each from the unbroken windows of its order, and how many those are."""
     adjacent = is_complete(profile.observed, profile.times, 1)
 
-    def step(
-        state: tuple[Array, Array, Array], _: None
-    ) -> tuple[tuple[Array, Array, Array], tuple[Array, Array]]:
+    def step(state: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, Array, Array], tuple[Array, Array]]:
         forward, backward, unbroken = state
         unbroken = adjacent & delayed(unbroken, 1)
         forward, backward = jnp.where(unbroken, forward, 0), jnp.where(unbroken, delayed(backward, 1), 0)
         windows, power = jnp.sum(unbroken, dtype=forward.dtype), jnp.sum(forward**2 + backward**2)
         # One window more, with no correlation, keeps an estimate from few of them away from ±1.
-        reflection = (
-            2 * jnp.sum(forward * backward) / jnp.where(power > 0, power, 1) * windows / (windows + 1)
-        )
-        return (forward - reflection * backward, backward - reflection * forward, unbroken), (
-            reflection,
-            windows,
-        )
+        reflection = 2 * jnp.sum(forward * backward) / jnp.where(power > 0, power, 1) * windows / (windows + 1)
+        return (forward - reflection * backward, backward - reflection * forward, unbroken), (reflection, windows)
 
     return jax.lax.scan(step, (profile.standardised, profile.standardised, profile.observed), length=order)[1]
 

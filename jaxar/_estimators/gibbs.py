@@ -139,12 +139,7 @@ class Info(NamedTuple):
 
 
 def init(
-    key: PRNGKeyArray,
-    model: AR,
-    y: ArrayLike,
-    *,
-    series: ArrayLike | None = None,
-    layout: Layout | None = None,
+    key: PRNGKeyArray, model: AR, y: ArrayLike, *, series: ArrayLike | None = None, layout: Layout | None = None
 ) -> State:
     """Start a chain for the gaps of `y`, at the values that `series` has there if it is given."""
     layout = layout or layout_of(y, model.order)

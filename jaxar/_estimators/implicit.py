@@ -66,9 +66,7 @@ class Peak(NamedTuple):
         bounded = at_bound(chart.centre, free, scored.sum())
         curvature = information(lambda step: objective(step, y, target), jnp.zeros(len(free), y.dtype))
         inverse, pivot = invert(curvature, free & ~bounded)
-        return cls(
-            chart, objective, jnp.where(pivot > 256 * jnp.finfo(y.dtype).eps, inverse, jnp.nan), bounded
-        )
+        return cls(chart, objective, jnp.where(pivot > 256 * jnp.finfo(y.dtype).eps, inverse, jnp.nan), bounded)
 
 
 def conditional(layout: Layout, key: PRNGKeyArray, target: Target, centre: AR, z: Series) -> Likelihood:
@@ -78,9 +76,7 @@ def conditional(layout: Layout, key: PRNGKeyArray, target: Target, centre: AR, z
     return lambda model, z: local_likelihood(model, split(z), draws)
 
 
-def differentiable(
-    near: Callable[..., Likelihood], extra: Any, estimate: AR, y: Series, target: Target
-) -> AR:
+def differentiable(near: Callable[..., Likelihood], extra: Any, estimate: AR, y: Series, target: Target) -> AR:
     """`estimate` itself, with the derivative in `y` and the known values that the peak has.
 
     `near(extra, target, centre, z)` makes the likelihood, as `conditional` does.

@@ -38,9 +38,7 @@ def snapshots(noise: Noise, model: AR, gaps: Gaps) -> Chain:
         return jax.tree.map(lambda part: part[None, None], Chain(mean, latent))
     affordable = _NUMBERS // (rows.prior.size * (model.order + 1) ** 2)
     chains, moments = min(max(affordable, 4), _CHAINS), min(max(affordable // _CHAINS, 1), _MOMENTS)
-    return jax.vmap(lambda index: walk(noise.fold(index), model, rows, moments), out_axes=1)(
-        jnp.arange(chains)
-    )
+    return jax.vmap(lambda index: walk(noise.fold(index), model, rows, moments), out_axes=1)(jnp.arange(chains))
 
 
 def complete_likelihood(model: AR, gaps: Gaps) -> Scalar:

@@ -45,9 +45,7 @@ class Iterate(Protocol):
 State = TypeVar("State", bound=Iterate)
 
 
-def advance(
-    step: Callable[[State, Integer[Array, ""]], State], state: State, length: int
-) -> tuple[State, AR]:
+def advance(step: Callable[[State, Integer[Array, ""]], State], state: State, length: int) -> tuple[State, AR]:
     """Scan whole rounds of `step(state, place in its round)`, and return the model after each step.
 
     A state that is done stays as it is.
@@ -67,15 +65,11 @@ def iterate(step: Callable[[State, Integer[Array, ""]], State], state: State, li
     def round_(carry: tuple[State, AR, Array]) -> tuple[State, AR, Array]:
         state, trace, slot = carry
         state, models = advance(step, state, ROUND)
-        trace = jax.tree.map(
-            lambda all_, new: lax.dynamic_update_slice_in_dim(all_, new, slot, 0), trace, models
-        )
+        trace = jax.tree.map(lambda all_, new: lax.dynamic_update_slice_in_dim(all_, new, slot, 0), trace, models)
         return state, trace, slot + ROUND
 
     trace = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (limit + ROUND + 1, *leaf.shape)), state.model)
-    state, trace, _ = lax.while_loop(
-        lambda carry: ~carry[0].done, round_, (state, trace, jnp.ones((), jnp.int32))
-    )
+    state, trace, _ = lax.while_loop(lambda carry: ~carry[0].done, round_, (state, trace, jnp.ones((), jnp.int32)))
     reached = jnp.arange(limit + 1) <= state.iteration
     trace = jax.tree.map(lambda leaf: jnp.where(reached, leaf[: limit + 1].T, jnp.nan).T, trace)
     return Result(state.model, state.status, state.iteration, trace)

@@ -83,9 +83,7 @@ def minimize(
         """The next direction along the axes. A move that shows no upward curvature starts L-BFGS afresh."""
         curved = jnp.sum(move * (gradient - memory.updates)) > 0
         with jax.default_matmul_precision("highest"):
-            ascent, memory = lbfgs.update(
-                gradient, _choose(curved, memory._replace(params=origin), blank), move
-            )
+            ascent, memory = lbfgs.update(gradient, _choose(curved, memory._replace(params=origin), blank), move)
         # optax shortens its first step to unit length, but along these axes the full step is Newton's.
         return -_choose(curved, ascent, gradient), memory
 
@@ -111,16 +109,7 @@ def minimize(
         accepted = _State(
             Minimum(position, value, converged, count, best.trace.at[count].set(record)),
             memory,
-            _Line(
-                direction,
-                along_axes,
-                slope,
-                jnp.minimum(longest, 1),
-                longest,
-                zero,
-                zero + jnp.inf,
-                jnp.array(0),
-            ),
+            _Line(direction, along_axes, slope, jnp.minimum(longest, 1), longest, zero, zero + jnp.inf, jnp.array(0)),
             converged | (count >= iterations),
         )
 

@@ -37,9 +37,7 @@ class Statistics(NamedTuple):
     curvature: Matrix
 
     def beside(self, other: "Statistics") -> "Statistics":
-        return Statistics(
-            jnp.concatenate([self.score, other.score]), block_diag(self.curvature, other.curvature)
-        )
+        return Statistics(jnp.concatenate([self.score, other.score]), block_diag(self.curvature, other.curvature))
 
 
 def times(matrix: Array, other: Array) -> Array:

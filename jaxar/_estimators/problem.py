@@ -34,9 +34,7 @@ class Units(NamedTuple):
             weights = observed / (1 + jnp.abs(filled - centre) / scale)
             return centre + (weights * (filled - centre)).sum() / weights.sum()
 
-        return cls(
-            lax.fori_loop(0, 6, towards_median, filled[0]) if centred else jnp.zeros_like(scale), scale
-        )
+        return cls(lax.fori_loop(0, 6, towards_median, filled[0]) if centred else jnp.zeros_like(scale), scale)
 
     def series(self, y: Series) -> Series:
         # Arithmetic on the NaN themselves would leak into gradients.
@@ -96,10 +94,7 @@ class Problem(eqx.Module):
         units = Units.of(y, target.centred)
         gaps = find_gaps(units.series(y), target.order, layout, presample=target.presample)
         status = screen(y, target.least_observations())
-        late = {
-            Status.TOO_SHORT: gaps.scored.sum() < target.least_observations(),
-            Status.LAYOUT_TOO_SMALL: ~gaps.fits,
-        }
+        late = {Status.TOO_SHORT: gaps.scored.sum() < target.least_observations(), Status.LAYOUT_TOO_SMALL: ~gaps.fits}
         status = jnp.where(status >= FIRST_FAILURE, status, first_of(late, status))
 
         rounding, size = jnp.finfo(y.dtype).eps, typical(gaps.filled, gaps.scored)

@@ -74,9 +74,7 @@ def make_profile(
 ) -> Profile:
     """Prepare a series for many evaluations. An intercept or sigma2 of None is to be estimated."""
     values, times = jnp.asarray(values, jnp.result_type(values, float)), jnp.asarray(times)
-    intercept, sigma2 = (
-        None if known is None else jnp.asarray(known, values.dtype) for known in (intercept, sigma2)
-    )
+    intercept, sigma2 = (None if known is None else jnp.asarray(known, values.dtype) for known in (intercept, sigma2))
     observed = ~jnp.isnan(values)
     count = jnp.sum(observed, dtype=values.dtype)
 

@@ -41,9 +41,7 @@ def fit(y: Float[ArrayLike, " T"], order: int, *, centred: bool = True) -> Ratio
     centre = jnp.nanmedian(y) if centred else jnp.zeros((), y.dtype)
     series = y - centre
     padded = jnp.pad(series, (order, 0), constant_values=jnp.nan)
-    past = jax.vmap(lambda lag: jax.lax.dynamic_slice(padded, (order - lag,), y.shape))(
-        jnp.arange(1, order + 1)
-    )
+    past = jax.vmap(lambda lag: jax.lax.dynamic_slice(padded, (order - lag,), y.shape))(jnp.arange(1, order + 1))
 
     # Dividing first keeps the squares in range. A pair of zeros has no ratio, and drops out as NaN.
     radius = jnp.hypot(series, past)

@@ -98,9 +98,7 @@ def begin(key: PRNGKeyArray, y: Series, target: Target, settings: Settings, layo
     problem = Problem.of(y, target, layout)
     for_start, for_chains = Noise.of(key).fold(MAX_ITERATIONS + 1).split(2)
     model = start(for_start, problem, layout.dense, gaussian=settings.paper)
-    states = each_chain(
-        lambda noise: start_chain(noise, model, problem.gaps.rows), for_chains, settings.chains
-    )
+    states = each_chain(lambda noise: start_chain(noise, model, problem.gaps.rows), for_chains, settings.chains)
     chains = Chains(states, jnp.zeros((target.order + 1,) * 2, y.dtype))
     zeros = jnp.zeros(len(target.free()), y.dtype)
     status = problem.diagnose(model, problem.status)
@@ -122,9 +120,7 @@ def step_at(key: PRNGKeyArray, state: State, phase: Integer[Array, ""]) -> tuple
     gaps, free, iteration = problem.gaps, problem.target.movable(), state.iteration + 1
 
     for_refresh, for_draws = Noise.of(key).fold(iteration).split(2)
-    chains = lax.cond(
-        phase == 0, partial(refresh, for_refresh, model, gaps.rows), lambda same: same, state._chains
-    )
+    chains = lax.cond(phase == 0, partial(refresh, for_refresh, model, gaps.rows), lambda same: same, state._chains)
     chains, fresh, scatter = expectation(for_draws, model, gaps, chains, settings.paper)
 
     gain = state._monitor.gain()
@@ -143,10 +139,7 @@ def step_at(key: PRNGKeyArray, state: State, phase: Integer[Array, ""]) -> tuple
     monitor = state._monitor.update(fresh.score, scatter, inverse, gain, _negligible_drift(state))
     sampled = gaps.rows.missing.any()
     monitor = monitor._replace(averaged=jnp.where(sampled & (iteration <= _BURN_IN), 0, monitor.averaged))
-    if settings.paper:
-        ripe = iteration >= settings.iterations
-    else:
-        ripe = ~sampled | (iteration >= _BURN_IN + _LEAST_AVERAGED)
+    ripe = iteration >= (settings.iterations if settings.paper else sampled * (_BURN_IN + _LEAST_AVERAGED))
     settled = ripe & monitor.steady & (monitor.error <= settings.tolerance)
     outcomes = {
         Status.NOT_CONVERGED: ~settled,

@@ -50,7 +50,7 @@ def _gaussian(problem: Problem, wanted: Bool[Array, ""]) -> AR:
         return wanted & alive & (distance > 0.01) & (steps < _EM_STEPS)
 
     guess = em.first_guess(problem)
-    start = guess, jnp.ones_like(guess.intercept), 0
+    start = guess, jnp.ones_like(guess.intercept), jnp.array(0)
     return lax.while_loop(going, lambda carry: (*em.update(carry[0], problem), carry[2] + 1), start)[0]
 
 
@@ -58,10 +58,11 @@ def _reweighted(problem: Problem, model: AR, series: Series, counted: Mask, free
     """Robust least squares that measures its scale afresh at each step, so it can start anywhere."""
     window, size = lagged(series, model.order), model.order + 1
 
+    # A mixture's intercept is held at 0, but not until `_with_variance` has moved it into the locations.
+    movable = free[:size].at[0].set(free[:size].any() & ("intercept" not in problem.target.known))
+
     def residuals(model: AR) -> tuple[Series, Array]:
-        values = jnp.where(
-            counted, filtered(model.phi, window) - model.intercept - model.innovations.mean(), 0
-        )
+        values = jnp.where(counted, filtered(model.phi, window) - model.intercept - model.innovations.mean(), 0)
         variance = jnp.square(_SIGMA_PER_TYPICAL * typical(values, counted))
         return values, jnp.maximum(jnp.where((values != 0).any(), variance, 0), problem.least_variance / 2)
 
@@ -69,10 +70,6 @@ def _reweighted(problem: Problem, model: AR, series: Series, counted: Mask, free
         values, variance = residuals(model)
         weights = counted / (3 * variance + jnp.square(values)) * variance
         score, curvature = regression_statistics(window, weights, weights * values)
-        # A mixture holds its intercept at 0 only after `_with_variance` has moved it into the locations.
-        movable = (
-            free[:size].at[0].set(free[:size].any() & ("intercept" not in problem.target.known) | free[0])
-        )
         return moved(model, jnp.pad(times(invert(curvature, movable)[0], score), (0, len(free) - size)))
 
     model = lax.fori_loop(0, _REWEIGHTINGS, step, model)
@@ -93,16 +90,12 @@ def _climb(
 
     def going(carry: tuple[AR, Monitor, Array]) -> Array:
         model, monitor, steps = carry
-        return (
-            ~monitor.steady & (steps < limit) & (model.innovations.bulk_variance() > problem.least_variance)
-        )
+        return ~monitor.steady & (steps < limit) & (model.innovations.bulk_variance() > problem.least_variance)
 
-    return lax.while_loop(going, step, (model, Monitor.start(1, free.astype(series.dtype)), 0))[0]
+    return lax.while_loop(going, step, (model, Monitor.start(1, free.astype(series.dtype)), jnp.array(0)))[0]
 
 
-def _best_start(
-    noise: Noise, problem: Problem, model: AR, series: Series, counted: Mask, free: Selection
-) -> AR:
+def _best_start(noise: Noise, problem: Problem, model: AR, series: Series, counted: Mask, free: Selection) -> AR:
     window = lagged(series, model.order)
     starts = model.innovations.starts(noise, filtered(model.phi, window) - model.intercept, counted)
     if starts is None:
@@ -122,9 +115,7 @@ def _best_start(
 
 def collapsing(problem: Problem, model: AR, observations: Array) -> Bool[Array, ""]:
     """Whether a parameter other than nu is at a bound."""
-    others = jnp.array(
-        [True] * (model.order + 1) + [name != "nu" for name in model.innovations.coordinate_names()]
-    )
+    others = jnp.array([True] * (model.order + 1) + [name != "nu" for name in model.innovations.coordinate_names()])
     return at_bound(model, others & problem.target.free(), observations, slack=0.05).any()
 
 
@@ -146,9 +137,7 @@ def start(noise: Noise, problem: Problem, dense: bool, gaussian: bool) -> AR:
         rough = _gaussian(problem, sparse)
         drawn = gaps.unpack(gaps.rows.window[0] + start_chain(for_fill, rough, gaps.rows).fill, series)
         fallback = _with_variance(problem, rough, rough.innovations.bulk_variance()), drawn, gaps.scored
-        model, series, counted = jax.tree.map(
-            lambda a, b: jnp.where(sparse, a, b), fallback, (model, series, counted)
-        )
+        model, series, counted = jax.tree.map(lambda a, b: jnp.where(sparse, a, b), fallback, (model, series, counted))
         free &= ~sparse | (jnp.arange(len(free)) > target.order)
     model = _reweighted(problem, model, series, counted, free)
     return _best_start(for_starts, problem, model, series, counted, free)

@@ -35,6 +35,11 @@ def _blocks(noise: Noise, rows: Rows) -> tuple[Index, Index]:
     return jnp.maximum(begins, first), jnp.minimum(begins + length.astype(jnp.int32), stop) - 1
 
 
+def _hold(held: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+    held = jnp.where(row[0], row[1], held)
+    return held, held
+
+
 def swap(noise: Noise, model: AR, rows: Rows, fill: PerRow, latent: Latent) -> Latent:
     """The latents of one lane after the move."""
     for_blocks, for_coin, for_proposal, for_test = noise.split(4)
@@ -44,9 +49,7 @@ def swap(noise: Noise, model: AR, rows: Rows, fill: PerRow, latent: Latent) -> L
     first, last = _blocks(for_blocks.at(groups), rows)
     # The barrier keeps this arithmetic out of the gather, where it would not be vectorised.
     mirror = lax.optimization_barrier(first + last - row)
-    mirrored = jax.tree.map(
-        lambda values: jnp.take_along_axis(values, mirror, 0, mode="promise_in_bounds"), latent
-    )
+    mirrored = jax.tree.map(lambda values: jnp.take_along_axis(values, mirror, 0, mode="promise_in_bounds"), latent)
     proposal, log_prior_ratio = family.propose(for_proposal, latent, mirrored, for_coin.at(groups).uniform())
     innovations = rows.innovations(model, fill)
     rounding = jnp.finfo(fill.dtype).eps
@@ -76,5 +79,5 @@ def swap(noise: Noise, model: AR, rows: Rows, fill: PerRow, latent: Latent) -> L
     inputs = at, latent, proposal, log_prior_ratio, opens, jnp.log(for_test.uniform())
     verdicts = lax.scan(step, (blank, blank, zero, zero), inputs, reverse=True)[1]
     # Each block's verdict stands at its first row.
-    accepted = lax.scan(lambda held, at: (jnp.where(*at, held),) * 2, jnp.array(False), (opens, verdicts))[1]
+    accepted = lax.scan(_hold, jnp.array(False), (opens, verdicts))[1]
     return jax.tree.map(lambda a, b: jnp.where(accepted, a, b), proposal, latent)

@@ -64,13 +64,9 @@ class Target(eqx.Module):
         mixture = family == "t-mixture"
         if not mixture and components not in (None, 1):
             raise ValueError("components is an option of family 't-mixture'")
-        components = (
-            count("components", 2 if components is None else components, 1, MAX_COMPONENTS) if mixture else 1
-        )
+        components = count("components", 2 if components is None else components, 1, MAX_COMPONENTS) if mixture else 1
         if not isinstance(intercept, bool | np.bool_):
-            raise TypeError(
-                "intercept must be True or False; give a known value as fixed={'intercept': value}"
-            )
+            raise TypeError("intercept must be True or False; give a known value as fixed={'intercept': value}")
         if random_walk and order == 0:
             raise ValueError("a random walk needs an order of at least 1")
 
@@ -81,13 +77,9 @@ class Target(eqx.Module):
             raise ValueError("intercept=False already fixes the intercept at 0")
         if not intercept and not mixture:
             known["intercept"] = np.zeros(())
-        target = cls(
-            order, family, components, bool(random_walk), np.float64(order), np.float64(order), known, init
-        )
+        target = cls(order, family, components, bool(random_walk), np.float64(order), np.float64(order), known, init)
         if init is not None and not (isinstance(init, AR) and target._describes(init)):
-            raise ValueError(
-                f"init must be a jaxar.AR of order {order} with the innovations of family {family!r}"
-            )
+            raise ValueError(f"init must be a jaxar.AR of order {order} with the innovations of family {family!r}")
         return target
 
     def _describes(self, model: AR) -> bool:
@@ -158,9 +150,7 @@ class Target(eqx.Module):
             where = operator.attrgetter(name if name in ("intercept", "phi") else f"innovations.{name}")
             model = eqx.tree_at(where, model, jnp.broadcast_to(value, where(model).shape))
         phi = jnp.where(jnp.arange(self.order) < self.lags, model.phi, 0)
-        return AR(
-            model.intercept, phi.at[0].set(1 - phi[1:].sum()) if self.random_walk else phi, model.innovations
-        )
+        return AR(model.intercept, phi.at[0].set(1 - phi[1:].sum()) if self.random_walk else phi, model.innovations)
 
 
 def _known(fixed: Mapping[str, Any], order: int, family: str) -> dict[str, Any]:

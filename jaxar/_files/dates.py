@@ -79,9 +79,7 @@ def assemble(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> tuple[np.n
     """Dates from their parts, and which of them exist."""
     months = ((year - 1970) * 12 + month - 1).astype("M8[M]")
     days = months.astype("M8[D]") + (day - 1).astype("m8[D]")
-    return days, (year > 0) & (year < 10_000) & (month >= 1) & (month <= 12) & (
-        days.astype("M8[M]") == months
-    )
+    return days, (year > 0) & (year < 10_000) & (month >= 1) & (month <= 12) & (days.astype("M8[M]") == months)
 
 
 def _split(cells: Sequence[str], where: Callable[[int], str]) -> tuple[Fields, frozenset[str]]:
@@ -139,9 +137,7 @@ def _widen_years(fields: Fields, cells: Sequence[str], where: Callable[[int], st
     fields["year"][short] = (2000 if end < 50 else 1900) + end - (end - fields["year"][short]) % 100
 
 
-def _settle_order(
-    fields: Fields, cells: Sequence[str], where: Callable[[int], str], dayfirst: bool | None
-) -> bool:
+def _settle_order(fields: Fields, cells: Sequence[str], where: Callable[[int], str], dayfirst: bool | None) -> bool:
     either = fields["either"] == 1
     if dayfirst is not None or not either.any():
         return bool(dayfirst)
@@ -181,17 +177,13 @@ def _time_of_day(fields: Fields) -> tuple[np.ndarray, np.ndarray]:
     return time, (fields["minute"] < 60) & (fields["second"] < 60)
 
 
-def _clock_times(
-    fields: Fields, cells: Sequence[str], where: Callable[[int], str], unpadded: frozenset[str]
-) -> Dates:
+def _clock_times(fields: Fields, cells: Sequence[str], where: Callable[[int], str], unpadded: frozenset[str]) -> Dates:
     time, valid = _time_of_day(fields)
     _require(valid, cells, where, "is no real time")
     return Dates(pd.TimedeltaIndex(time), False, unpadded, wraps=bool(fields["hour"].max() < 24))
 
 
-def _with_zone(
-    wall: pd.DatetimeIndex, fields: Fields, cells: Sequence[str], where: Callable[[int], str]
-) -> pd.Index:
+def _with_zone(wall: pd.DatetimeIndex, fields: Fields, cells: Sequence[str], where: Callable[[int], str]) -> pd.Index:
     zoned = fields["zoned"]
     _require(zoned == zoned[0], cells, where, "differs from the first row in whether it has a time zone")
     if not zoned[0]:
@@ -208,6 +200,4 @@ def _with_zone(
 def _require(good: np.ndarray, cells: Sequence[str], where: Callable[[int], str], problem: str) -> None:
     if not good.all():
         i = int(good.argmin())
-        raise ValueError(
-            f"{where(i)} holds {quote(cells[i])}, which {problem}. Correct it or remove the row."
-        )
+        raise ValueError(f"{where(i)} holds {quote(cells[i])}, which {problem}. Correct it or remove the row.")

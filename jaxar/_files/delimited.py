@@ -58,10 +58,7 @@ def _split(lines: list[str], delimiter: str) -> tuple[list[list[str]], np.ndarra
     rows, starts = [], [0]
     try:
         for row in reader:
-            if (
-                reader.line_num - starts[-1] > 1
-                and "".join(lines[starts[-1] : reader.line_num]).count('"') % 2
-            ):
+            if reader.line_num - starts[-1] > 1 and "".join(lines[starts[-1] : reader.line_num]).count('"') % 2:
                 raise csv.Error
             cells = [cell.strip(_PADDING) for cell in row]
             rows.append([] if cells == [""] and '"' not in lines[starts[-1]] else cells)
@@ -126,9 +123,7 @@ class TextFile:
         except UnicodeEncodeError:
             raise ValueError(f"The new columns' names cannot be written in {self.coding.codec}.") from None
 
-    def _changes(
-        self, sheet: Sheet, edits: Edits, styles: dict[int, Style], plain: Style
-    ) -> dict[int, dict[int, str]]:
+    def _changes(self, sheet: Sheet, edits: Edits, styles: dict[int, Style], plain: Style) -> dict[int, dict[int, str]]:
         """The new text of cells, by row and column."""
         changes: dict[int, dict[int, str]] = {}
         for j, labels in edits.labels.items():

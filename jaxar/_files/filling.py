@@ -54,9 +54,7 @@ def write_filled(
         protect_input(origin.source, destination)
     for frame in (filled, *extra.values()):
         if len(frame) != len(table.frame) or not set(frame.columns) <= origin.series.keys():
-            raise ValueError(
-                "The values to write must have the rows and the series of the table that was read."
-            )
+            raise ValueError("The values to write must have the rows and the series of the table that was read.")
     if extra and suffix == ".npy":
         raise ValueError("An npy file has no room for further columns. Write CSV or Parquet.")
 
@@ -81,9 +79,7 @@ def _find_holes(origin: Origin) -> _Holes:
     earlier, later = earlier[same], later[same]
     lengths = origin.positions[later] - origin.positions[earlier] - 1
     like = np.repeat(earlier, lengths)
-    positions = (
-        origin.positions[like] + np.arange(len(like)) - np.repeat(np.cumsum(lengths) - lengths, lengths) + 1
-    )
+    positions = origin.positions[like] + np.arange(len(like)) - np.repeat(np.cumsum(lengths) - lengths, lengths) + 1
 
     direction = 1 if 2 * np.sum(later > earlier) >= len(later) else -1
     times = direction * origin.positions

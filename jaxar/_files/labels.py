@@ -109,9 +109,7 @@ def _content(index: Any) -> Record:
             return {"kind": "range", "start": index.start, "stop": index.stop, "step": index.step}
         case pd.DatetimeIndex() | pd.TimedeltaIndex():
             zone = _zone_name(getattr(index, "tz", None))
-            values = (
-                index.tz_convert(None) if isinstance(index, pd.DatetimeIndex) and zone else index
-            ).values
+            values = (index.tz_convert(None) if isinstance(index, pd.DatetimeIndex) and zone else index).values
             return {"kind": "times", "values": values, "zone": zone, "freq": index.freqstr}
         case pd.PeriodIndex():
             return {"kind": "periods", "ordinals": index.asi8, "freq": index.freqstr}  # pyright: ignore[reportAttributeAccessIssue]
@@ -148,9 +146,7 @@ def _unnamed(record: Record) -> pd.Index:
         case "periods":
             return pd.PeriodIndex.from_ordinals(record["ordinals"], freq=record["freq"])
         case "categories":
-            return pd.Index(
-                pd.Categorical.from_codes(record["codes"], read_index(record["of"]), record["ordered"])
-            )
+            return pd.Index(pd.Categorical.from_codes(record["codes"], read_index(record["of"]), record["ordered"]))
         case "cells":
             index = pd.Index(read_cells(record["cells"]), dtype=object, tupleize_cols=False)
             # Nor can pandas read back the name of every type that it has.

@@ -40,9 +40,7 @@ def is_comment(text: str) -> bool:
     return text[:1] == "#" and not re.match(r"#+$|#[A-Z/0]+[!?]?($|[,;\t|])", text)
 
 
-def find_layout(
-    rows: list[Row], numbers: np.ndarray, na: Sequence[str], *, row_names: bool = False
-) -> Layout:
+def find_layout(rows: list[Row], numbers: np.ndarray, na: Sequence[str], *, row_names: bool = False) -> Layout:
     """Lay out rows of trimmed cells, which messages call by `numbers`. `row_names` allows R's header."""
     page = _Page(rows, set(na))
     start = page.first_row_of_data()
@@ -101,9 +99,7 @@ class _Page:
         if not sample:
             first = next((cell for row in rows for cell in row if cell), None)
             raise ValueError(
-                f"The file has no rows of numbers; it starts with {quote(first)}."
-                if first
-                else "The file is empty."
+                f"The file has no rows of numbers; it starts with {quote(first)}." if first else "The file is empty."
             )
         usual = Counter(map(len, sample)).most_common(1)[0][0]
         tallies = [Counter(self._kind(row, j) for row in sample) for j in range(usual)]

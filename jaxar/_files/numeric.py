@@ -64,9 +64,7 @@ class Numbers:
         return self._values[j]
 
     def style(self, j: int) -> Style:
-        forms = [
-            form for form, _ in self._shapes[j].most_common() if cells.kind_of_shape(form) is Kind.NUMBER
-        ]
+        forms = [form for form, _ in self._shapes[j].most_common() if cells.kind_of_shape(form) is Kind.NUMBER]
         usual = re.sub(r"[-+−–()']", "", forms[0]) if forms else "9"
         prefix, suffix = re.split(r"[9.,](?:.*[9.,])?", usual)
         return Style(self._mark(j), prefix, suffix)

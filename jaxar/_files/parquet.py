@@ -65,9 +65,7 @@ class ParquetFile:
         metadata = dict(self.table.schema.metadata or {})
         if described := self.table.schema.pandas_metadata:
             changed = {
-                new.name
-                for new, old in zip(table.schema, self.table.schema, strict=False)
-                if new.type != old.type
+                new.name for new, old in zip(table.schema, self.table.schema, strict=False) if new.type != old.type
             }
             for column in described["columns"]:
                 if column.get("field_name") in changed:

@@ -20,9 +20,7 @@ def place_wide(sheet: Sheet, labels: pd.Index | None, freq: str | None) -> Grid:
     except ValueError as error:
         if "repeats" not in str(error):
             raise
-        raise ValueError(
-            f"{error} If a column says which series a row belongs to, name it with --id."
-        ) from None
+        raise ValueError(f"{error} If a column says which series a row belongs to, name it with --id.") from None
 
 
 def read_ids(sheet: Sheet, j: int) -> tuple[np.ndarray, list[str]]:
@@ -35,9 +33,7 @@ def read_ids(sheet: Sheet, j: int) -> tuple[np.ndarray, list[str]]:
     return groups, names
 
 
-def place_long(
-    sheet: Sheet, labels: pd.Index | None, freq: str | None, groups: np.ndarray, ids: list[str]
-) -> Grid:
+def place_long(sheet: Sheet, labels: pd.Index | None, freq: str | None, groups: np.ndarray, ids: list[str]) -> Grid:
     """One grid for the times of all ids. An id is missing wherever it has no row."""
     if labels is None:
         return _without_times(_count_within(groups), freq)

@@ -74,9 +74,7 @@ def read_table(
     return _tabulate(source, numbers, jobs, None if freq is None else str(freq).strip(), notes)
 
 
-def _load(
-    source: PathLike, *, encoding: str | None, decimal: str | None, title: str | None, na: list[str]
-) -> Sheet:
+def _load(source: PathLike, *, encoding: str | None, decimal: str | None, title: str | None, na: list[str]) -> Sheet:
     """The format is told by the content, since extensions lie and standard input has none."""
     try:
         content = sys.stdin.buffer.read() if source == "-" else Path(source).read_bytes()
@@ -114,9 +112,7 @@ def _filled_rows(sheet: Sheet) -> np.ndarray:
     return filled
 
 
-def _tabulate(
-    source: PathLike, numbers: Numbers, jobs: roles.Roles, freq: str | None, notes: list[str]
-) -> Table:
+def _tabulate(source: PathLike, numbers: Numbers, jobs: roles.Roles, freq: str | None, notes: list[str]) -> Table:
     sheet = numbers.sheet
     values = {j: numbers.values(j) for j in jobs.values}
     labels = None if jobs.times is None else jobs.times.labels
@@ -149,8 +145,7 @@ def _name_series(sheet: Sheet, ids: list[str], jobs: roles.Roles) -> dict[str, t
     groups = {name: group for group, name in enumerate(ids)}
     if unknown := [name for name in jobs.chosen_ids if name not in groups]:
         raise ValueError(
-            f"--column {quote(unknown[0])} is neither a column ({listing(sheet.names)}) nor an id "
-            f"({listing(ids)})."
+            f"--column {quote(unknown[0])} is neither a column ({listing(sheet.names)}) nor an id ({listing(ids)})."
         )
     return {
         name if len(jobs.values) == 1 else f"{name}:{sheet.names[j]}": (groups[name], j)
@@ -164,9 +159,7 @@ def _sentinel_warnings(sheet: Sheet, values: dict[int, np.ndarray]) -> list[str]
     first: dict[str, str] = {}
     for j, column in values.items():
         for sentinel in likely_sentinels(column):
-            first.setdefault(
-                repr(sentinel).removesuffix(".0"), sheet.where(int((column == sentinel).argmax()), j)
-            )
+            first.setdefault(repr(sentinel).removesuffix(".0"), sheet.where(int((column == sentinel).argmax()), j))
     return [
         f"{where} holds {number}, far from the other values. If it marks a gap, pass --na={number}."
         for number, where in first.items()

@@ -74,9 +74,7 @@ def assign(
     if unknown and id_column is None:
         sheet.require(unknown[0], "--column")
     if both := taken.intersection(wanted):
-        raise ValueError(
-            f"Column {quote(sheet.names[both.pop()])} is the time or the id, so it is no series."
-        )
+        raise ValueError(f"Column {quote(sheet.names[both.pop()])} is the time or the id, so it is no series.")
     notes = list(found.notes if found else ())
     if id_column is not None and id is None:
         notes.append(f"Each value of column {quote(sheet.names[id_column])} counts as a series of its own.")
@@ -231,9 +229,7 @@ def _is_label(numbers: Numbers, j: int, role: str | None) -> bool:
             counts = (known == np.rint(known)).all() and np.ptp(known) < 3 * len(np.unique(known))
             return bool(counts and len(np.unique(known)) == len(known)) or _is_monotonic(known)
         return True
-    if not numbers.is_clean(j) or not all(
-        str(cell).isdecimal() or cell == "" for cell in numbers.sheet.columns[j][:9]
-    ):
+    if not numbers.is_clean(j) or not all(str(cell).isdecimal() or cell == "" for cell in numbers.sheet.columns[j][:9]):
         return False
     values = numbers.values(j)
     steps = np.diff(values[~np.isnan(values)])
@@ -256,6 +252,4 @@ def _is_evenly_spaced(values: np.ndarray) -> bool:
     if len(steps) < 3 or np.isnan(steps).any():
         return False
     usual = np.quantile(steps, 0.5, method="lower")
-    return bool(
-        np.mean(np.isclose(steps, usual, rtol=1e-6, atol=0)) > 0.5 and np.mean(steps * usual > 0) >= 0.9
-    )
+    return bool(np.mean(np.isclose(steps, usual, rtol=1e-6, atol=0)) > 0.5 and np.mean(steps * usual > 0) >= 0.9)

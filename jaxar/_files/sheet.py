@@ -107,10 +107,6 @@ class Sheet:
         return column
 
     def take(self, rows: np.ndarray) -> "Sheet":
-        columns = [
-            c[rows] if isinstance(c, pd.Index) else [c[i] for i in rows.tolist()] for c in self.columns
-        ]
+        columns = [c[rows] if isinstance(c, pd.Index) else [c[i] for i in rows.tolist()] for c in self.columns]
         numbers = self.row_numbers[rows]
-        return Sheet(
-            self.header, columns, numbers, self.original, self.notes, self.delimiter, self.only_series
-        )
+        return Sheet(self.header, columns, numbers, self.original, self.notes, self.delimiter, self.only_series)

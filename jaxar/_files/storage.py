@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxar import __version__
 from jaxar._estimators.target import Target
 from jaxar._files import archive, labels
 from jaxar._files.atomic import PathLike
@@ -22,6 +21,7 @@ from jaxar._fitting.part import Part
 from jaxar._fitting.result import Fit
 from jaxar._fitting.transforms import Transform
 from jaxar._models.status import Status
+from jaxar._version import __version__
 
 FORMAT = 1
 

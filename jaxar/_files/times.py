@@ -75,9 +75,7 @@ def with_clock(day: Times, numbers: Numbers, j: int) -> Times:
     def spell(labels: pd.Index, like: np.ndarray) -> Cells:
         stamps = pd.DatetimeIndex(labels)
         days = (stamps - lag).normalize()
-        return day.spell(days, like) | clock.spell(
-            stamps - days if unit is None else (stamps - days) / unit, like
-        )
+        return day.spell(days, like) | clock.spell(stamps - days if unit is None else (stamps - days) / unit, like)
 
     return Times((day.labels + since).rename(day.labels.name), (*day.columns, j), spell)
 
@@ -93,9 +91,7 @@ def from_parts(numbers: Numbers, parts: dict[str, int]) -> Times:
         i = int(valid.argmin())
         given = ", ".join(f"{part} {column[i]}" for part, column in values.items())
         raise ValueError(f"Row {sheet.row_numbers[i]} has {given}, which is no real date. Correct it.")
-    seconds = sum(
-        values.get(part, 0 * ones) * n for part, n in [("hour", 3600), ("minute", 60), ("second", 1)]
-    )
+    seconds = sum(values.get(part, 0 * ones) * n for part, n in [("hour", 3600), ("minute", 60), ("second", 1)])
     named = {j for j in parts.values() if numbers.kind(j) is Kind.TEXT}
 
     def spell(labels: pd.Index, like: np.ndarray) -> Cells:

@@ -70,11 +70,7 @@ def _cells(page: Any) -> tuple[list[list[str]], list[tuple[int, int]]]:
     rows, unknown = [], []
     for i, cells in enumerate(page.iter_rows()):
         rows.append([_text(cell.value) for cell in cells])
-        unknown += [
-            (i, j)
-            for j, c in enumerate(cells)
-            if c.value is None and c.data_type == "n" and hasattr(c, "row")
-        ]
+        unknown += [(i, j) for j, c in enumerate(cells) if c.value is None and c.data_type == "n" and hasattr(c, "row")]
     return rows, unknown
 
 
@@ -233,9 +229,7 @@ def _put(cell: Any, value: Any) -> None:
 
 def _check_size(rows: int, columns: int) -> None:
     if rows > _MAX_ROWS or columns > _MAX_COLUMNS:
-        raise ValueError(
-            f"An xlsx sheet cannot hold {rows:,} rows by {columns:,} columns. Use CSV or Parquet."
-        )
+        raise ValueError(f"An xlsx sheet cannot hold {rows:,} rows by {columns:,} columns. Use CSV or Parquet.")
 
 
 def _save(book: Any) -> bytes:

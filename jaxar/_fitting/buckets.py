@@ -82,7 +82,5 @@ def _census(values: np.ndarray, lengths: np.ndarray, order: int, ends: bool) -> 
     if ends:
         missing &= np.arange(values.shape[1]) < lengths[:, None]
     block = max(_VALUES_AT_ONCE // values.shape[1], 1)
-    parts = [
-        Census.of(missing[start : start + block], order, ends) for start in range(0, len(missing), block)
-    ]
+    parts = [Census.of(missing[start : start + block], order, ends) for start in range(0, len(missing), block)]
     return Census(*map(np.concatenate, zip(*parts, strict=True)))

@@ -61,9 +61,7 @@ class Contest:
         job = Job.of(self.data, members, target, METHODS[target.family][0], self.options)
         if self.peaks is None:
             return job
-        starts = np.pad(
-            np.nan_to_num(self.peaks[members, order, :order]), ((0, 0), (1, 1)), constant_values=(0, 1)
-        )
+        starts = np.pad(np.nan_to_num(self.peaks[members, order, :order]), ((0, 0), (1, 1)), constant_values=(0, 1))
         return replace(job, target=replace(job.target, init=job.model(starts)))
 
     def _rows(
@@ -88,11 +86,7 @@ class Contest:
         """The exact likelihood scores every observation at every order."""
         top, count, workers = int(self.caps.max()), len(self.data), Workers.of(self.options.dtype)
         everyone = Job.of(self.data, np.arange(count), Target.of(top, "gaussian"), "exact", self.options)
-        values, status, scored = (
-            np.empty((count, top + 1)),
-            np.empty((count, top + 1), int),
-            np.empty(count, int),
-        )
+        values, status, scored = (np.empty((count, top + 1)), np.empty((count, top + 1), int), np.empty(count, int))
         self.peaks, bar.total = np.empty((count, top + 1, top)), count
         for places, plan, arrays in everyone.shaped():
             size = workers.chunk_size(len(places), *footprint(plan, arrays[0].shape[1], top, 16))
@@ -110,9 +104,7 @@ class Contest:
                 Target.of(order, "gaussian", intercept=self.intercept),
             )
             tables.append(
-                self._rows(
-                    members, target, status[members, order], values[members, order], 0.0, scored[members]
-                )
+                self._rows(members, target, status[members, order], values[members, order], 0.0, scored[members])
             )
         return pd.concat(tables)
 
@@ -125,16 +117,10 @@ class Contest:
             carrier = min(size for size in (top, -(-top // 2), -(-top // 5)) if size >= order)
             method = "em" if family == "gaussian" else "saem"
             job = Job.of(
-                self.data,
-                members,
-                Target.of(carrier, family, components, self.intercept),
-                method,
-                self.options,
+                self.data, members, Target.of(carrier, family, components, self.intercept), method, self.options
             )
             target = replace(
-                job.target,
-                presample=self.caps[members].astype(float),
-                lags=np.full(len(members), float(order)),
+                job.target, presample=self.caps[members].astype(float), lags=np.full(len(members), float(order))
             )
             job = replace(job, target=target)
             part = Part(job, job.estimate(bar))

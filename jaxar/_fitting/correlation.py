@@ -40,15 +40,10 @@ def _by_lag(function: Any, y: Any, lags: int, freq: str | float | None) -> Any:
             raise ValueError(f"{data.form.describe(series)} holds values that are not finite numbers")
     results = np.empty((len(data), lags + 1))
     for members, length, _ in by_length(np.array([len(values) for values in data.values])):
-        arguments = (
-            np.zeros((len(members), 2), np.uint32),
-            stack([data.values[member] for member in members], length),
-        )
+        arguments = (np.zeros((len(members), 2), np.uint32), stack([data.values[member] for member in members], length))
         size = workers.chunk_size(len(members), 4, 8 * (length + lags))
         results[members] = workers.apply(_of_one, (function, lags), arguments, size)
     form = data.form
     if form.kind in ("array", "list"):
         return results.reshape(*form.shape, -1)
-    return Form(form.kind, form.shape, form.polars, form.names, pd.RangeIndex(lags + 1, name="lag")).wrap(
-        list(results)
-    )
+    return Form(form.kind, form.shape, form.polars, form.names, pd.RangeIndex(lags + 1, name="lag")).wrap(list(results))

@@ -72,9 +72,7 @@ def read(y: Any, freq: str | float | None = None, times: Any = None) -> Data:
         data = replace(data, form=replace(data.form, polars=True))
     elif isinstance(y, pd.Series | pd.DataFrame):
         data = _read_pandas(y, freq)
-    elif isinstance(y, list | tuple) and any(
-        hasattr(item, "__len__") and not isinstance(item, str) for item in y
-    ):
+    elif isinstance(y, list | tuple) and any(hasattr(item, "__len__") and not isinstance(item, str) for item in y):
         data = _read_list(y, freq)
     elif freq not in (None, "rows"):
         raise ValueError("freq needs data with labelled rows, such as a pandas Series")
@@ -110,9 +108,7 @@ def _numbers(cells: np.ndarray) -> tuple[np.ndarray, Fault | None]:
 
 def _collect(columns: list[np.ndarray], form: Form) -> Data:
     parsed = [_numbers(cells) for cells in columns]
-    return Data(
-        [values for values, _ in parsed], form, {i: fault for i, (_, fault) in enumerate(parsed) if fault}
-    )
+    return Data([values for values, _ in parsed], form, {i: fault for i, (_, fault) in enumerate(parsed) if fault})
 
 
 def _read_array(y: Any) -> Data:
@@ -136,9 +132,7 @@ def _read_list(y: list | tuple, freq: str | float | None) -> Data:
     items = []
     for position, item in enumerate(y):
         if isinstance(item, str) or np.ndim(item) != 1:
-            raise ValueError(
-                f"item {position} of the list is not one series; use an array for more batch axes"
-            )
+            raise ValueError(f"item {position} of the list is not one series; use an array for more batch axes")
         items.append(read(item, freq) if len(item) else Data([np.empty(0)], Form("array")))
     return Data(
         [item.values[0] for item in items],
@@ -186,14 +180,7 @@ def _read_pandas(y: pd.Series | pd.DataFrame, freq: str | float | None) -> Data:
     cells = [_on_grid(_cells(column), grid) for column in columns]
     shape = () if single else (len(columns),)
     form = Form(
-        "series" if single else "table",
-        shape,
-        False,
-        names,
-        grid.index,
-        grid.step,
-        _row_order(grid),
-        time_column,
+        "series" if single else "table", shape, False, names, grid.index, grid.step, _row_order(grid), time_column
     )
     data = _collect(cells, form)
     form = replace(form, texts={position: cells[position] for position in data.faults})
@@ -238,6 +225,4 @@ def _with_times(data: Data, times: Any) -> Data:
     first, last = int(flat.min()), int(flat.max())
     if last - first >= MAX_SPAN:
         raise ValueError(f"times may span {MAX_SPAN:,} positions, and these span {last - first + 1:,}")
-    return replace(
-        data, form=replace(form, index=pd.RangeIndex(first, last + 1), step="1"), times=list(flat - first)
-    )
+    return replace(data, form=replace(form, index=pd.RangeIndex(first, last + 1), step="1"), times=list(flat - first))

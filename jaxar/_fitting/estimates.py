@@ -18,11 +18,7 @@ class Estimates(NamedTuple):
 
     @classmethod
     def failed(cls, status: np.ndarray, parameters: int) -> "Estimates":
-        return cls(
-            status.astype(np.int32),
-            np.zeros(len(status), np.int32),
-            np.full((len(status), parameters), np.nan),
-        )
+        return cls(status.astype(np.int32), np.zeros(len(status), np.int32), np.full((len(status), parameters), np.nan))
 
     @classmethod
     def from_padded(cls, status: np.ndarray, iterations: np.ndarray, trace: np.ndarray) -> "Estimates":

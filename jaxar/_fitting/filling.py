@@ -39,9 +39,7 @@ class Filler:
     def orders(self) -> dict[int, int]:
         """The order of each fitted series' model of its levels."""
         extra = self.transform.differenced
-        return {
-            int(member): part.job.target.order + extra for part in self.parts for member in part.job.members
-        }
+        return {int(member): part.job.target.order + extra for part in self.parts for member in part.job.members}
 
     def models(self, part: Part, places: np.ndarray, drawn: int = 0, seed: int | None = None) -> AR:
         """A stack of models of the levels for each place: the estimate, or else this many draws about it."""
@@ -104,12 +102,7 @@ class Filler:
             return (used, moments), used * moments
 
         results = self.run(
-            posterior.summarise,
-            plan,
-            series,
-            Purpose.POSTERIOR,
-            np.array(levels, float),
-            drawn=_MODELS * uncertain,
+            posterior.summarise, plan, series, Purpose.POSTERIOR, np.array(levels, float), drawn=_MODELS * uncertain
         )
         return {member: np.vstack([result.mean, result.quantiles]) for member, result in results}
 
@@ -117,25 +110,17 @@ class Filler:
         draws = count("draws", draws, 1, MAX_DRAWS)
         seed = None if seed is None else count("seed", seed, 0, MAX_SEED)
         if draws * sum(map(len, series.values())) > MAX_VALUES:
-            raise ValueError(
-                f"the limit is {MAX_VALUES:,} drawn values at a time; ask for fewer, with several seeds"
-            )
+            raise ValueError(f"the limit is {MAX_VALUES:,} drawn values at a time; ask for fewer, with several seeds")
         plan = lambda *_: ((draws,), draws)  # noqa: E731
-        return dict(
-            self.run(posterior.sample, plan, series, Purpose.SAMPLE, drawn=draws * uncertain, seed=seed)
-        )
+        return dict(self.run(posterior.sample, plan, series, Purpose.SAMPLE, drawn=draws * uncertain, seed=seed))
 
     def one_step(self, series: Series) -> dict[int, posterior.Prediction]:
         """What the past predicts at each time of each series."""
         return dict(
-            self.run(
-                posterior.one_step, lambda latents, _: ((), 64 if latents else 4), series, Purpose.PREDICTION
-            )
+            self.run(posterior.one_step, lambda latents, _: ((), 64 if latents else 4), series, Purpose.PREDICTION)
         )
 
-    def _fill(
-        self, compute: Callable[[Series], dict[int, np.ndarray]], rows: int, edges: bool
-    ) -> list[np.ndarray]:
+    def _fill(self, compute: Callable[[Series], dict[int, np.ndarray]], rows: int, edges: bool) -> list[np.ndarray]:
         """Copies of every series, with the gaps of each taken from a row of what `compute` gives."""
         wanted, spans = {}, {}
         for member, order in self.orders().items():
@@ -163,9 +148,7 @@ class Filler:
         spans = {member: slice(*extent(values)) for member, values in levels.items()}
 
         def restore(results: Series, *shape: int, blank: Any = np.nan) -> list[np.ndarray]:
-            whole = [
-                np.full((*shape, len(self.data.dense(series))), blank) for series in range(len(self.data))
-            ]
+            whole = [np.full((*shape, len(self.data.dense(series))), blank) for series in range(len(self.data))]
             for member, values in results.items():
                 whole[member][..., spans[member]] = values
             return whole
@@ -177,8 +160,7 @@ class Filler:
         plan = lambda _, length: ((_CHAINS, _moments(length)), _CHAINS * _moments(length))  # noqa: E731
         shares = self.run(posterior.responsibilities, plan, series, Purpose.POSTERIOR)
         return restore(
-            {member: np.vstack([own, *[0 * own[0]] * (components - len(own))]) for member, own in shares},
-            components,
+            {member: np.vstack([own, *[0 * own[0]] * (components - len(own))]) for member, own in shares}, components
         )
 
 
@@ -189,8 +171,4 @@ def _moments(length: int) -> int:
 
 def run_in(levels: np.ndarray, order: int) -> np.ndarray:
     """The series, after a run of unobserved steps if any of its first p values is missing."""
-    return (
-        np.concatenate([np.full(_RUN_IN + order, np.nan), levels])
-        if np.isnan(levels[:order]).any()
-        else levels
-    )
+    return np.concatenate([np.full(_RUN_IN + order, np.nan), levels]) if np.isnan(levels[:order]).any() else levels

@@ -68,9 +68,7 @@ def fit(
     options = Options.of(chains, iterations, tolerance, seed, transform, dtype, progress)
     chosen, notes = choose_method(method, target, options)
     data = read(y, freq, times)
-    job = Job.of(
-        Transform.of(transform).apply(data), np.arange(len(data)), replace(target, init=None), chosen, options
-    )
+    job = Job.of(Transform.of(transform).apply(data), np.arange(len(data)), replace(target, init=None), chosen, options)
     if init is not None:
         job = replace(job, target=replace(job.target, init=job.model(_starts(init, data))))
     return announce(Fit._run(data, [job], notes))

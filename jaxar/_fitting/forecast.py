@@ -38,11 +38,7 @@ class Forecast:
 
     def __init__(self, filler: Filler, horizon: int, uncertain: bool) -> None:
         self.horizon = count("horizon", horizon, 1, MAX_HORIZON)
-        self._filler, self._uncertain, self._form = (
-            filler,
-            uncertain,
-            filler.data.form.following(self.horizon),
-        )
+        self._filler, self._uncertain, self._form = (filler, uncertain, filler.data.form.following(self.horizon))
         future = np.full(self.horizon, np.nan)
         self._series = {
             member: np.concatenate([_recent(filler.levels(member), order), future])
@@ -71,9 +67,7 @@ class Forecast:
                 path[:, order + step] = (
                     model.intercept + centre + (model.phi[:, ::-1] * path[:, step : order + step]).sum(1)
                 )
-            for member, mean, exists in zip(
-                members, path, np.broadcast_to(has_mean, len(members)), strict=True
-            ):
+            for member, mean, exists in zip(members, path, np.broadcast_to(has_mean, len(members)), strict=True):
                 points[int(member)] = mean[None] if exists else summaries[member][1:]
         return [own[0] for own in self._ahead(points, 1)]
 
@@ -91,11 +85,7 @@ class Forecast:
     def quantile(self, level: float | Sequence[float]) -> Any:
         """One quantile, or several along a new first axis."""
         quantiles = self._quantiles(np.ravel(level).tolist())
-        return (
-            self._form.wrap_draws(quantiles)
-            if np.ndim(level)
-            else self._form.wrap([own[0] for own in quantiles])
-        )
+        return self._form.wrap_draws(quantiles) if np.ndim(level) else self._form.wrap([own[0] for own in quantiles])
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The lower and upper limits of a central interval."""
@@ -104,9 +94,7 @@ class Forecast:
 
     def paths(self, draws: int, *, seed: int | None = None) -> Any:
         """Independent futures: along a new first axis of an array, and otherwise as a list."""
-        return self._form.wrap_draws(
-            self._ahead(self._filler.draw(self._series, draws, self._uncertain, seed), draws)
-        )
+        return self._form.wrap_draws(self._ahead(self._filler.draw(self._series, draws, self._uncertain, seed), draws))
 
     def to_frame(self, level: float = 0.95) -> Any:
         """The forecast and its interval, with a row for each series and time."""
@@ -116,9 +104,7 @@ class Forecast:
             own, first = self._form.one(series), len(data.values[series])
             index = pd.RangeIndex(first, first + self.horizon) if own.index is None else own.index
             frames.append(
-                pd.DataFrame(
-                    {"forecast": point, "lower": lower, "upper": upper}, index.rename(index.name or "time")
-                )
+                pd.DataFrame({"forecast": point, "lower": lower, "upper": upper}, index.rename(index.name or "time"))
             )
         return data.form.table(data.form.stacked(frames))
 
@@ -140,12 +126,7 @@ class Forecast:
 
 def _steps_between(old: Form, new: Form) -> int:
     """How many positions lie between the fitted series and the new one. Unlabelled data follows on at once."""
-    if (
-        old.index is None
-        or new.index is None
-        or old.step == "rows"
-        or new.index.equals(pd.RangeIndex(len(new.index)))
-    ):
+    if old.index is None or new.index is None or old.step == "rows" or new.index.equals(pd.RangeIndex(len(new.index))):
         return 0
     for reach in (1, 100, MAX_HORIZON):
         found = np.flatnonzero(continue_index(old.index, old.step, reach) == new.index[0])
@@ -180,7 +161,7 @@ def predict(filler: Filler, values: Any, freq: str | float | None) -> Any:
     results = filler.one_step(series)
     return new.form.wrap(
         [
-            filler.transform.undo(results[member].mean[len(series[member]) - len(own) :])
+            filler.transform.undo(np.asarray(results[member].mean)[len(series[member]) - len(own) :])
             if member in results
             else np.nan * own
             for member, own in enumerate(new.values)

@@ -114,7 +114,7 @@ class Form:
         frame = pd.DataFrame(np.stack(values, axis=1), self.index)
         for position, cells in self.texts.items() if with_text else ():
             frame[position] = pd.Series(cells, frame.index, dtype=object).infer_objects()
-        frame.columns = self.names
+        frame.columns = frame.columns if self.names is None else self.names
         if self.rows is not None:
             frame = frame.iloc[self.rows]
         if self.time_column is not None:

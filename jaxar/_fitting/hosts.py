@@ -68,6 +68,4 @@ def share(count: int, estimate: Callable[[np.ndarray], Estimates]) -> Estimates:
         data = bytearray().join(gather(part.astype(dtype).tobytes()))
         return np.frombuffer(data, dtype).reshape(-1, *part.shape[1:])
 
-    return Estimates(
-        whole(own.status, np.int32), whole(own.iterations, np.int32), whole(own.trace, np.float64)
-    )
+    return Estimates(whole(own.status, np.int32), whole(own.iterations, np.int32), whole(own.trace, np.float64))

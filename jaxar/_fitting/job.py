@@ -81,15 +81,11 @@ class Job:
         pieces = [(np.flatnonzero(faulty), Estimates.failed(codes, self.target.size))]
         bar.update(len(codes))
         sound, workers = np.flatnonzero(~faulty), Workers.of(self.options.dtype)
-        for places, shape, arrays in (
-            self.take(sound).shaped(starting=self.method == "saem") if len(sound) else ()
-        ):
+        for places, shape, arrays in self.take(sound).shaped(starting=self.method == "saem") if len(sound) else ():
             pieces.append((sound[places], self.take(sound[places])._estimate(workers, shape, arrays, bar)))
         return Estimates.merged(pieces)
 
-    def _estimate(
-        self, workers: Workers, shape: Shape, arrays: tuple[np.ndarray, ...], bar: tqdm
-    ) -> Estimates:
+    def _estimate(self, workers: Workers, shape: Shape, arrays: tuple[np.ndarray, ...], bar: tqdm) -> Estimates:
         (values, *times), target = arrays, self.target
         # Single precision cannot hold a price and its noise at once, so the level comes off on the host.
         level = np.zeros(len(values))
@@ -97,9 +93,7 @@ class Job:
             level = np.nan_to_num(values[:, 0], posinf=0, neginf=0)
             values = values - level[:, None]
             if target.init is not None:
-                target = replace(
-                    target, init=self.model(self._raised(np.asarray(flatten(target.init)), -level))
-                )
+                target = replace(target, init=self.model(self._raised(np.asarray(flatten(target.init)), -level)))
         estimates = estimate(
             workers,
             as_given,
@@ -112,9 +106,7 @@ class Job:
             (self.keys(Purpose.FIT), values, target, *times),
             bar,
         )
-        return estimates._replace(
-            trace=self._raised(estimates.trace, np.repeat(level, estimates.iterations + 1))
-        )
+        return estimates._replace(trace=self._raised(estimates.trace, np.repeat(level, estimates.iterations + 1)))
 
     def _raised(self, parameters: np.ndarray, level: np.ndarray) -> np.ndarray:
         """The parameters that fit the series once `level` is added to it."""
@@ -125,21 +117,13 @@ class Job:
         return parameters + np.outer(level * (1 - parameters[:, names == "phi"].sum(1)), carriers)
 
     def _each(
-        self,
-        function: Any,
-        purpose: Purpose,
-        parameters: np.ndarray,
-        width: int,
-        bar: tqdm | None,
-        *extra: Any,
+        self, function: Any, purpose: Purpose, parameters: np.ndarray, width: int, bar: tqdm | None, *extra: Any
     ) -> Any:
         """`function(shape, key, model, target, arrays, *extra)` for every member, in float64."""
         workers, results, order = Workers.of(), [], []
         for places, shape, arrays in self.shaped():
             job = self.take(places)
-            size = workers.chunk_size(
-                len(places), *footprint(shape, arrays[0].shape[1], self.target.order, width)
-            )
+            size = workers.chunk_size(len(places), *footprint(shape, arrays[0].shape[1], self.target.order, width))
             spread = (np.full(len(places), value) for value in extra)
             arguments = job.keys(purpose), job.model(parameters[places]), job.target, arrays, *spread
             results.append(workers.apply(function, (shape,), arguments, size, bar))
@@ -147,9 +131,7 @@ class Job:
         rank = np.argsort(np.concatenate(order))
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[rank], *results)
 
-    def likelihoods(
-        self, parameters: np.ndarray, tolerance: float, bar: tqdm | None
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def likelihoods(self, parameters: np.ndarray, tolerance: float, bar: tqdm | None) -> tuple[np.ndarray, np.ndarray]:
         """Each member's log-likelihood and its Monte Carlo error."""
         # Filters already fill the vector units, and a series that needs many would hold up its chunk.
         width = 256 if self.target.family != "gaussian" else 4
@@ -158,9 +140,7 @@ class Job:
     def uncertainties(self, parameters: np.ndarray, bar: tqdm) -> Uncertainty:
         return self._each(_uncertainty, Purpose.INFORMATION, parameters, 32, bar)
 
-    def drawn_models(
-        self, parameters: np.ndarray, inverse: np.ndarray, count: int, seed: int | None
-    ) -> np.ndarray:
+    def drawn_models(self, parameters: np.ndarray, inverse: np.ndarray, count: int, seed: int | None) -> np.ndarray:
         """For each member, `count` parameter vectors from the law of its estimate."""
         workers, drawn = Workers.of(), np.empty((len(self), count, self.target.size))
         for places, _, (values, *_) in self.shaped():
@@ -177,15 +157,11 @@ class Job:
         return drawn
 
 
-def _likelihood(
-    shape: Shape, key: jax.Array, model: AR, target: Target, arrays: tuple, tolerance: jax.Array
-) -> tuple:
+def _likelihood(shape: Shape, key: jax.Array, model: AR, target: Target, arrays: tuple, tolerance: jax.Array) -> tuple:
     if isinstance(shape, Layout):
         return conditional_likelihood(shape, key, model, arrays[0], target.presample, tolerance)
     values, times = arrays
-    return stationary_fits.stationary_likelihood(shape, times, target, model, values)(
-        model, values
-    ), 0 * tolerance
+    return stationary_fits.stationary_likelihood(shape, times, target, model, values)(model, values), 0 * tolerance
 
 
 def _uncertainty(shape: Shape, key: jax.Array, model: AR, target: Target, arrays: tuple) -> Uncertainty:

@@ -68,9 +68,7 @@ def as_given(key: jax.Array, *arguments: Any) -> tuple:
     return key, *arguments
 
 
-def _direct(
-    source: Any, static: tuple, method: str, shape: Any, limit: int, key: jax.Array, *arguments: Any
-) -> tuple:
+def _direct(source: Any, static: tuple, method: str, shape: Any, limit: int, key: jax.Array, *arguments: Any) -> tuple:
     _, values, target, *times = source(*static, key, *arguments)
     result: Result
     if method == "exact":

@@ -60,9 +60,7 @@ def choose_method(method: str | None, target: Target, options: Options) -> tuple
     offered = METHODS[target.family]
     method = offered[0] if method is None else method
     if method not in offered:
-        raise ValueError(
-            f"family {target.family!r} is fitted by {' or '.join(map(repr, offered))}, not {method!r}"
-        )
+        raise ValueError(f"family {target.family!r} is fitted by {' or '.join(map(repr, offered))}, not {method!r}")
     if method.startswith("saem"):
         Settings.of(target, options.chains, options.iterations, options.tolerance, method == "saem-paper")
     elif options.chains is not None or options.tolerance is not None:
@@ -72,11 +70,7 @@ def choose_method(method: str | None, target: Target, options: Options) -> tuple
         if known or target.random_walk or target.init is not None:
             raise ValueError("method 'ratio' takes no fixed, init or random_walk")
     if method == "exact" and (target.random_walk or "phi" in target.known):
-        cause = (
-            "A random walk has no stationary law"
-            if target.random_walk
-            else "With phi fixed there is no search"
-        )
+        cause = "A random walk has no stationary law" if target.random_walk else "With phi fixed there is no search"
         return "em", (f"{cause}, so EM maximised the likelihood conditional on the first values.",)
     if method == "exact" and options.iterations is not None:
         count("iterations", options.iterations, 1, MOST_ITERATIONS)

@@ -59,9 +59,7 @@ class Outliers:
             found = np.flatnonzero(probabilities < self.level)
             values, expected = data.dense(series), self._expected[series]
             found = found[np.lexsort((-np.abs(values - expected)[found], probabilities[found]))]
-            kinds = np.select(
-                [self._spikes[series][found], self._shocks[series][found]], ["spike", "shock"], "unclear"
-            )
+            kinds = np.select([self._spikes[series][found], self._shocks[series][found]], ["spike", "shock"], "unclear")
             columns = {
                 "value": values[found],
                 "expected": expected[found],
@@ -119,17 +117,14 @@ def find_outliers(filler: Filler, level: float) -> Outliers:
     tails(level)
     (series, restore), orders = filler.observed_spans(), filler.orders()
     searches = {
-        member: _Search(series[member], orders[member], level, own)
-        for member, own in filler.one_step(series).items()
+        member: _Search(series[member], orders[member], level, own) for member, own in filler.one_step(series).items()
     }
     while open_ := {member: search for member, search in searches.items() if len(search.suspects)}:
         for member, without in filler.one_step(
             {member: own.without_suspects() for member, own in open_.items()}
         ).items():
             open_[member].judge(without)
-        for member, prediction in filler.one_step(
-            {member: own.levels for member, own in open_.items()}
-        ).items():
+        for member, prediction in filler.one_step({member: own.levels for member, own in open_.items()}).items():
             open_[member].update(prediction)
     probabilities, expected, evidence = (
         restore({member: getattr(search, name) for member, search in searches.items()})

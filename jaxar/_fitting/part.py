@@ -64,9 +64,7 @@ class Part:
         """The same models in the wider one's terms: zeros for more lags, no weight on more components."""
         gaussian = self.job.target.family == "gaussian"
         spare = {"sigma2": 1.0, "nu": np.inf if gaussian else NU_MAX}
-        blank = [
-            1.0 if name == "weights[0]" else spare.get(name.partition("[")[0], 0.0) for name in widest.names
-        ]
+        blank = [1.0 if name == "weights[0]" else spare.get(name.partition("[")[0], 0.0) for name in widest.names]
         wide = np.where(np.isnan(values[..., :1]), np.nan, blank)
         wide[..., self.columns_in(widest)] = values
         return wide

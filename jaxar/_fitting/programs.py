@@ -42,11 +42,7 @@ def compile_hastily(wanted: bool) -> None:
 def _build() -> list[Any]:
     """What decides a program, apart from its own arguments."""
     sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return [
-        jax.__version__,
-        jax.default_backend(),
-        [(str(path), path.stat().st_mtime_ns) for path in sources],
-    ]
+    return [jax.__version__, jax.default_backend(), [(str(path), path.stat().st_mtime_ns) for path in sources]]
 
 
 def jit(function: Callable[..., Any], identity: Any) -> Callable[..., Any]:

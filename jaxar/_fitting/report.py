@@ -31,18 +31,14 @@ def _particulars(fit: "Fit", series: int, status: Status) -> str:
 
 def failure(fit: "Fit", series: int) -> str:
     status = Status(fit._status[series])
-    return (
-        f"cannot fit {fit._data.form.describe(series)}: {status.message}{_particulars(fit, series, status)}"
-    )
+    return f"cannot fit {fit._data.form.describe(series)}: {status.message}{_particulars(fit, series, status)}"
 
 
 def _transposed(data: Data) -> list[str]:
     form, length = data.form, len(data.values[0])
     if form.kind not in ("array", "table") or length >= 20 or len(data) < 3 * length or len(form.shape) != 1:
         return []
-    rule = (
-        "An array has time along its last axis" if form.kind == "array" else "A table has time down its rows"
-    )
+    rule = "An array has time along its last axis" if form.kind == "array" else "A table has time down its rows"
     return [f"These are {len(data):,} series of only {length} values. {rule}: is this one transposed?"]
 
 

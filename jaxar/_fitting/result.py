@@ -38,9 +38,7 @@ class Fit:
         self._fitted, self._options = parts[0].job.data, parts[0].job.options
 
     @classmethod
-    def _run(
-        cls, data: Data, jobs: list[Job], notes: tuple[str, ...], cautions: tuple[str, ...] = ()
-    ) -> "Fit":
+    def _run(cls, data: Data, jobs: list[Job], notes: tuple[str, ...], cautions: tuple[str, ...] = ()) -> "Fit":
         hosts.check_agreement("data", (values.tobytes() for values in data.values))
         parts = []
         with progress_bar(sum(map(len, jobs)), jobs[0].options.progress, "fitting") as bar:
@@ -48,13 +46,9 @@ class Fit:
                 estimates = hosts.share(len(job), lambda own, job=job: job.take(own).estimate(bar))
                 parts.append(Part(replace(job, target=replace(job.target, init=None)), estimates))
         heavy = [part.usable.job.members for part in parts if part.job.target.family != "gaussian"]
-        return cls(
-            data, parts, notes, cautions + (report.repeats(data, np.concatenate(heavy)) if heavy else ())
-        )
+        return cls(data, parts, notes, cautions + (report.repeats(data, np.concatenate(heavy)) if heavy else ()))
 
-    def _collect(
-        self, values: Callable[[Part], Any], *shape: int, usable: bool = False, blank: Any = np.nan
-    ) -> Any:
+    def _collect(self, values: Callable[[Part], Any], *shape: int, usable: bool = False, blank: Any = np.nan) -> Any:
         """One value per series, in a flat array."""
         collected = np.full((len(self._data), *shape), blank)
         for part in self._parts:
@@ -74,9 +68,7 @@ class Fit:
         """A model that every part is a case of."""
         targets = [part.job.target for part in self._parts]
         family = max((target.family for target in targets), key=_FAMILY_RANK.index)
-        return Target.of(
-            max(target.order for target in targets), family, max(target.components for target in targets)
-        )
+        return Target.of(max(target.order for target in targets), family, max(target.components for target in targets))
 
     @cached_property
     def _status(self) -> np.ndarray:
@@ -124,9 +116,7 @@ class Fit:
         """The iterates, on an axis after the batch's: the start at 0, the estimate at `iterations`, then NaN."""
         length, widest = int(np.max(self.iterations)) + 1, self._widest
         return self._tree(
-            self._collect(
-                lambda part: part.widened(part.estimates.padded(length), widest), length, widest.size
-            )
+            self._collect(lambda part: part.widened(part.estimates.padded(length), widest), length, widest.size)
         )
 
     @property
@@ -185,7 +175,7 @@ class Fit:
         return self._tree(lower), self._tree(upper)
 
     def to_frame(self, *, inference: bool = True) -> Any:
-        """One row per series. Without `inference` it skips standard errors and likelihoods, which cost more than the fit."""
+        """One row per series. `inference` adds standard errors and likelihoods, which cost more than the fit."""
         return self._data.form.table(summary.frame(self, inference))
 
     def __str__(self) -> str:
@@ -248,9 +238,7 @@ class Fit:
     def without_spikes(self, level: float = 0.01) -> "Fit":
         """The same models, fitted again with the spikes treated as missing."""
         spikes = find_outliers(self._filler, level)._spikes
-        cleaned: Iterable[np.ndarray] = (
-            np.where(own, np.nan, self._data.dense(i)) for i, own in enumerate(spikes)
-        )
+        cleaned: Iterable[np.ndarray] = (np.where(own, np.nan, self._data.dense(i)) for i, own in enumerate(spikes))
         data = replace(self._data, values=list(cleaned), times=None, inserted=False)
         fitted, count = self._filler.transform.apply(data), sum(int(own.sum()) for own in spikes)
         note = f"{count:,} {'spike is' if count == 1 else 'spikes are'} treated as missing."

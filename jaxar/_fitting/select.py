@@ -35,23 +35,19 @@ class Choice:
     @property
     def table(self) -> Any:
         """A row for each series and candidate, with its likelihood, its criterion and whether it was chosen."""
-        form = self.fit._data.form
-        table = self._table.reset_index(drop=True)
-        if form.shape:
-            table.insert(0, "series", form.series_index().to_flat_index()[self._table.index])
-        return form.table(table)
+        return self.fit._data.form.table(self._labelled())
 
     def __str__(self) -> str:
-        shown = self._table[self._table.chosen] if self.fit._data.form.shape else self._table
-        shown = (
-            shown.set_axis(self.fit._data.form.series_index()[shown.index])
-            if self.fit._data.form.shape
-            else shown
-        )
-        table = shown.to_string(
-            index=bool(self.fit._data.form.shape), max_rows=60, float_format=lambda value: f"{value:.2f}"
-        )
-        return f"Chosen by {self.criterion}\n{table}\n\n{self.fit}"
+        """For a batch, only the winners."""
+        table = self._labelled().round(2)
+        shown = table.loc[table.chosen] if self.fit._data.form.shape else table
+        return f"Chosen by {self.criterion}\n{shown.to_string(index=False, max_rows=60)}\n\n{self.fit}"
+
+    def _labelled(self) -> pd.DataFrame:
+        form, table = self.fit._data.form, self._table.reset_index(drop=True)
+        if form.shape:
+            table.insert(0, "series", form.series_index().to_flat_index().take(self._table.index.to_numpy()))
+        return table
 
     def plot(self, *, ax: Any = None, series: Any = None) -> Any:
         """A matplotlib Figure of the criterion by order, for one series."""
@@ -104,13 +100,9 @@ def select(
     fitted = Transform.of(transform).apply(data)
 
     observed, remaining = _coverage(fitted)
-    caps = np.clip(
-        observed * remaining // _PAIRS_PER_LAG, min(max(min_order, 1), max_order), max_order
-    ).astype(int)
+    caps = np.clip(observed * remaining // _PAIRS_PER_LAG, min(max(min_order, 1), max_order), max_order).astype(int)
     broersen = np.select([remaining > 0.75, remaining < 0.25], [3.0, 5.0], 4.0)
-    penalties = {"AIC": np.full(len(data), 2.0), "BIC": None, "GIC": broersen}.get(
-        name, np.full(len(data), penalty)
-    )
+    penalties = {"AIC": np.full(len(data), 2.0), "BIC": None, "GIC": broersen}.get(name, np.full(len(data), penalty))
     contest = Contest(fitted, options, intercept, min_order, caps, penalties)
     table = contest.run(families, max_components)
 
@@ -120,14 +112,12 @@ def select(
     # A series with no usable candidate gets the simplest, whose fit then says what is wrong.
     best = best.reindex(range(len(data))).fillna({"family": families[0], "order": min_order, "components": 1})
     best = best.astype({"order": int, "components": int})
-    jobs = [
-        contest.final(pd.DataFrame(group)) for _, group in best.groupby(["family", "order", "components"])
-    ]
+    jobs = [contest.final(pd.DataFrame(group)) for _, group in best.groupby(["family", "order", "components"])]
     fit = announce(Fit._run(data, jobs, (), _capped(data, caps, max_order)))
 
     table["status"] = [Status(code).name.lower() for code in table.status]
     order, chosen, components = (
-        fit._shaped(best[column].to_numpy(kind))
+        fit._shaped(np.asarray(best[column], kind))
         for column, kind in (("order", int), ("family", str), ("components", int))
     )
     return Choice(order, chosen, components, fit, name, table.drop(columns="candidate"))

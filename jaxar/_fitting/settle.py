@@ -29,13 +29,7 @@ _PATIENCE = 12
 
 
 def settle(
-    workers: Workers,
-    begin: Callable[..., Any],
-    static: tuple,
-    step: Step,
-    arguments: tuple,
-    size: int,
-    bar: tqdm,
+    workers: Workers, begin: Callable[..., Any], static: tuple, step: Step, arguments: tuple, size: int, bar: tqdm
 ) -> Estimates:
     """`begin(*static, key, *arguments)` makes a series' key and state, and `step(key, state, phase)` moves it."""
     count = len(arguments[0])
@@ -61,26 +55,17 @@ def settle(
     kept = len(keys) - 1 - np.unique(keys[::-1], return_index=True)[1]
     lengths = np.bincount(series[kept], minlength=count)
     return Estimates(
-        statuses[kept[np.cumsum(lengths) - 1]],
-        (lengths - 1).astype(np.int32),
-        iterates[kept].astype(np.float64),
+        statuses[kept[np.cumsum(lengths) - 1]], (lengths - 1).astype(np.int32), iterates[kept].astype(np.float64)
     )
 
 
-def _begin(
-    begin: Callable[..., Any], static: tuple, key: jax.Array, *arguments: Any
-) -> tuple[jax.Array, Any]:
+def _begin(begin: Callable[..., Any], static: tuple, key: jax.Array, *arguments: Any) -> tuple[jax.Array, Any]:
     key, state = begin(*static, key, *arguments)
     return jax.random.key_data(key), state
 
 
 def _rounds(
-    workers: Workers,
-    step: Step,
-    chunks: Iterator[tuple[np.ndarray, Any]],
-    size: int,
-    bar: tqdm,
-    stop: threading.Event,
+    workers: Workers, step: Step, chunks: Iterator[tuple[np.ndarray, Any]], size: int, bar: tqdm, stop: threading.Event
 ) -> Iterator[tuple[np.ndarray, ...]]:
     """For each round: the series, number, value and status of every iterate in it."""
     run, slots, current = _compiled_round(workers, step), np.full(size, _IDLE), None
@@ -90,10 +75,7 @@ def _rounds(
             (waiting, reserve), used = chunk, 0
         source = np.arange(len(slots), dtype=np.int32)
         vacant = np.flatnonzero(slots == _IDLE)[: len(waiting) - used]
-        source[vacant], slots[vacant] = (
-            len(slots) + used + np.arange(len(vacant)),
-            waiting[used : used + len(vacant)],
-        )
+        source[vacant], slots[vacant] = (len(slots) + used + np.arange(len(vacant)), waiting[used : used + len(vacant)])
         used += len(vacant)
         live = slots != _IDLE
         if not live.any():
@@ -102,12 +84,7 @@ def _rounds(
 
         narrow = size // _NARROWING
         wasted += len(slots) == size and live.sum() <= narrow
-        if (
-            wasted > _PATIENCE
-            and len(slots) == size
-            and narrow % len(workers.devices) == 0
-            and used == len(waiting)
-        ):
+        if wasted > _PATIENCE and len(slots) == size and narrow % len(workers.devices) == 0 and used == len(waiting):
             order = np.argsort(~live, kind="stable")[:narrow]
             current = reserve = _gather(current, reserve, source[order])
             slots, live, source = slots[order], live[order], np.arange(narrow, dtype=np.int32)
@@ -129,9 +106,7 @@ def _gather(current: Any, reserve: Any, source: jax.Array) -> Any:
 @functools.lru_cache(maxsize=16)
 def _compiled_round(workers: Workers, step: Step) -> Callable[..., Any]:
     def one(key: jax.Array, state: Any) -> tuple[Any, Any]:
-        moved, models = advance(
-            functools.partial(step, as_key(key)), state, ROUND * (1 if workers.on_cpu else 4)
-        )
+        moved, models = advance(functools.partial(step, as_key(key)), state, ROUND * (1 if workers.on_cpu else 4))
         iterates = jnp.concatenate([flatten(state.model)[None], flatten(models)])
         return (key, moved), (state.iteration, moved.iteration, moved.done, moved.status, iterates)
 

@@ -62,9 +62,7 @@ def _counts(fit: "Fit") -> tuple[np.ndarray, np.ndarray]:
     observed, spans = np.zeros((2, len(data)), int)
     for series, values in enumerate(data.values):
         observed[series], (start, stop) = len(values) - np.count_nonzero(np.isnan(values)), extent(values)
-        spans[series] = (
-            stop - start if data.times is None or not stop else np.ptp(data.times[series][start:stop]) + 1
-        )
+        spans[series] = stop - start if data.times is None or not stop else np.ptp(data.times[series][start:stop]) + 1
     return observed, spans - observed
 
 
@@ -86,9 +84,7 @@ def frame(fit: "Fit", inference: bool) -> pd.DataFrame:
         columns |= {name: np.ravel(values) for name, values in measures.items()}
     columns["observed"], columns["missing"] = _counts(fit)
     columns |= {"iterations": np.ravel(fit.iterations), "converged": np.ravel(fit.converged)}
-    columns["status"] = (
-        pd.Series(fit._status).map({int(code): code.name.lower() for code in Status}).to_numpy()
-    )
+    columns["status"] = pd.Series(fit._status).map({int(code): code.name.lower() for code in Status}).to_numpy()
     return pd.DataFrame(columns, fit._data.form.series_index())
 
 
@@ -134,14 +130,12 @@ def _one(fit: "Fit") -> list[str]:
         "AIC": f"{fit.aic():.2f}",
         "BIC": f"{fit.bic():.2f}",
     }
-    facts = [
-        f"{a:<12}{b:>15}{'':8}{c:<15}{d:>22}"
-        for (a, b), (c, d) in zip(left.items(), right.items(), strict=True)
-    ]
+    facts = [f"{a:<12}{b:>15}{'':8}{c:<15}{d:>22}" for (a, b), (c, d) in zip(left.items(), right.items(), strict=True)]
     remarks = [f"Status: {fit.status.message}."]
     if not fit._parts[0].job.target.random_walk and np.abs(np.roots([1, *-fit.model.phi])).max(initial=0) > 1:
         remarks.append(
-            "The model is explosive, so its forecasts grow without limit. A price is usually fitted as a random walk or by its log returns."
+            "The model is explosive, so its forecasts grow without limit. "
+            "A price is usually fitted as a random walk or by its log returns."
         )
     if _has_errors(fit) and fit._parts[0].uncertainty.singular[0]:
         remarks.append(
@@ -164,9 +158,7 @@ def _many(fit: "Fit") -> list[str]:
     remarks += [
         "Standard errors are in brackets; (-) is a parameter at its bound or singular information."
     ] * _has_errors(fit)
-    remarks += [
-        f"{count:,} series: {Status(code).message}." for code, count in sorted(Counter(fit._status).items())
-    ]
+    remarks += [f"{count:,} series: {Status(code).message}." for code, count in sorted(Counter(fit._status).items())]
     return [*lines, "-" * _WIDTH, *_wrapped([*remarks, *fit.notes])]
 
 

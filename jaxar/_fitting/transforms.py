@@ -45,9 +45,7 @@ class Transform:
                 faults.setdefault(position, (Status.INFINITE, ""))
             elif self.logged and (values <= 0).any():
                 first = int((values <= 0).argmax())
-                faults.setdefault(
-                    position, (Status.NOT_POSITIVE, f"position {first} holds {values[first]:g}")
-                )
+                faults.setdefault(position, (Status.NOT_POSITIVE, f"position {first} holds {values[first]:g}"))
             levels = self.levels(np.where(np.isinf(values), np.nan, values))
             if self.differenced:
                 levels = np.diff(levels, prepend=np.nan)

@@ -42,9 +42,7 @@ class Purpose(enum.IntEnum):
 
 def key_data(seed: int, positions: np.ndarray, purpose: Purpose) -> np.ndarray:
     """A Threefry key per series, from the seed and its position, so that chunking cannot change it."""
-    return np.stack([np.full(len(positions), seed), np.asarray(positions) * 16 + purpose], axis=1).astype(
-        np.uint32
-    )
+    return np.stack([np.full(len(positions), seed), np.asarray(positions) * 16 + purpose], axis=1).astype(np.uint32)
 
 
 def as_key(data: jax.Array) -> jax.Array:
@@ -62,9 +60,7 @@ def joined(trees: Iterable[Any]) -> Any:
 def progress_bar(total: int, wanted: bool | None, description: str, unit: str = " series") -> tqdm:
     """By default it shows on a terminal, once the work has taken two seconds."""
     disable = None if wanted is None else not wanted
-    return tqdm(
-        total=total, desc=description, unit=unit, disable=disable, delay=0 if wanted else 2, leave=False
-    )
+    return tqdm(total=total, desc=description, unit=unit, disable=disable, delay=0 if wanted else 2, leave=False)
 
 
 @dataclass(frozen=True)
@@ -103,9 +99,7 @@ class Workers:
                 f"one series would need about {size / 2**30:,.0f} GiB, and the limit is {_BYTES_PER_SERIES // 2**30}; "
                 "use a shorter series, a lower order, or fewer chains or draws"
             )
-        wanted, memory = (
-            (_CPU_WIDTH, _BYTES_PER_CHUNK) if self.on_cpu else (_ACCELERATOR_WIDTH, 8 * _BYTES_PER_CHUNK)
-        )
+        wanted, memory = (_CPU_WIDTH, _BYTES_PER_CHUNK) if self.on_cpu else (_ACCELERATOR_WIDTH, 8 * _BYTES_PER_CHUNK)
         most = 2 ** int(np.log2(max(min(wanted / width, memory / size), 1)))
         share = -(-count // (len(self.devices) * self.threads))
         return min(most, 4 ** int(np.ceil(np.log2(share) / 2))) * len(self.devices)
@@ -143,10 +137,7 @@ class Workers:
         )
 
     def each(
-        self,
-        function: Callable[[Item], Output],
-        items: Iterable[Item],
-        on_interrupt: Callable[[], None] = lambda: None,
+        self, function: Callable[[Item], Output], items: Iterable[Item], on_interrupt: Callable[[], None] = lambda: None
     ) -> list[Output]:
         def within_settings(item: Item) -> Output:
             with self.settings():
@@ -163,12 +154,7 @@ class Workers:
                 raise
 
     def apply(
-        self,
-        function: Callable[..., Any],
-        static: tuple,
-        arguments: tuple,
-        size: int,
-        bar: tqdm | None = None,
+        self, function: Callable[..., Any], static: tuple, arguments: tuple, size: int, bar: tqdm | None = None
     ) -> Any:
         """The results for every series, on the host. `arguments` starts with the key data."""
         count, compiled = len(arguments[0]), self.compiled(function, static)

@@ -58,21 +58,13 @@ def _older(values: Array, axes: int = 1) -> Array:
 
 
 def absorb(
-    message: Message,
-    phi: Lags,
-    missing: Bool[Array, ""],
-    precision: Scalar,
-    residuals: Float[Array, " columns"],
+    message: Message, phi: Lags, missing: Bool[Array, ""], precision: Scalar, residuals: Float[Array, " columns"]
 ) -> tuple[Message, Factor, tuple[Float[Array, "columns columns"], Float[Array, "columns columns"]]]:
     """Add one row to the message, and integrate its value out if that is missing.
 
     Also returns what the row adds to, and what integrating takes from, the weighted sums of squares.
     """
-    future, coupling, pull = (
-        jnp.maximum(message.precision[0, 0], 0),
-        _older(message.precision[0]),
-        message.pull[0],
-    )
+    future, coupling, pull = (jnp.maximum(message.precision[0, 0], 0), _older(message.precision[0]), message.pull[0])
     variance = jnp.where(missing, 1 / (precision + future), 0)
     own = precision * variance
     kept = jnp.where(missing, own * future, precision)
@@ -80,9 +72,7 @@ def absorb(
     offset = variance * pull - own * residuals
 
     earlier = Message(
-        _older(message.precision, 2)
-        + jnp.outer(coupling, gain)
-        + jnp.outer(phi, kept * phi + own * coupling),
+        _older(message.precision, 2) + jnp.outer(coupling, gain) + jnp.outer(phi, kept * phi + own * coupling),
         _older(message.pull) - jnp.outer(coupling, offset) + jnp.outer(phi, kept * residuals + own * pull),
     )
     added = jnp.outer(residuals, kept * residuals + own * pull) + own * jnp.outer(pull, residuals)
@@ -148,7 +138,10 @@ def draw(
         weight = jnp.where(scored, weight, 0)
         sums = in_level + weight * at_mean, in_lags + weight * (at_mean * (held + means) + foreseen * deviations)
         deviation = carried + surprise
-        return (push(mean, means), push(deviation, deviations), *sums), (mean + deviation, at_mean + foreseen + surprise)
+        return (push(mean, means), push(deviation, deviations), *sums), (
+            mean + deviation,
+            at_mean + foreseen + surprise,
+        )
 
     zeros, held = jnp.zeros_like(phi), jnp.stack(rows.window[1:] or rows.window, axis=1)
     inputs = factor, rows.scored, precision, residuals, normals, held

@@ -60,9 +60,7 @@ def log_likelihood(
     whitened, _ = _whiten_series(intercept, phi, values, times, plan)
     dtype = whitened.errors.dtype
     count = jnp.sum(~jnp.isnan(values), dtype=dtype)
-    return log_density(
-        jnp.sum(whitened.errors**2), whitened.log_determinant, count, jnp.asarray(sigma2, dtype)
-    )
+    return log_density(jnp.sum(whitened.errors**2), whitened.log_determinant, count, jnp.asarray(sigma2, dtype))
 
 
 def prediction_errors(
@@ -100,9 +98,7 @@ def whiten(reflection: Float[Array, " p"], schedule: Walk | Jumps, plan: Plan) -
     phi, lags = rows[-1], np.arange(order)
     influence = rows[np.minimum(lags[:, None] + lags + 1, order), lags]
     influence = jnp.concatenate([influence, jnp.broadcast_to(phi, (count - order, order))])
-    noise = jnp.pad(
-        1 / jnp.cumprod(unexplained(reflection)[::-1])[::-1], (0, count - order), constant_values=1
-    )
+    noise = jnp.pad(1 / jnp.cumprod(unexplained(reflection)[::-1])[::-1], (0, count - order), constant_values=1)
 
     if isinstance(schedule, Walk):
         # What the observed values predict is taken off beforehand, which leaves the filter the missing ones.

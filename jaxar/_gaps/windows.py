@@ -48,9 +48,7 @@ def typical(values: Float[Array, "..."], counted: Bool[Array, "..."]) -> Float[A
 def carry_forward(y: Series) -> tuple[Series, Integer[Array, " time"]]:
     """The series with each gap holding the value before it, and the time of that value."""
     observed = ~jnp.isnan(y)
-    source = lax.cummax(
-        jnp.where(observed, jnp.arange(len(y), dtype=jnp.int32), observed.argmax().astype(jnp.int32))
-    )
+    source = lax.cummax(jnp.where(observed, jnp.arange(len(y), dtype=jnp.int32), observed.argmax().astype(jnp.int32)))
     return jnp.where(observed, y, 0)[source], source
 
 
@@ -84,9 +82,7 @@ class Rows(NamedTuple):
 
     def windows(self, fill: PerRow) -> list[PerRow]:
         """The windows once `fill` is added to the placeholders."""
-        return [
-            held + added for held, added in zip(self.window, lagged(fill, len(self.window) - 1), strict=True)
-        ]
+        return [held + added for held, added in zip(self.window, lagged(fill, len(self.window) - 1), strict=True)]
 
     def innovations(self, model: AR, fill: PerRow) -> PerRow:
         return jnp.where(self.scored, filtered(model.phi, self.windows(fill)) - model.intercept, 0)
@@ -106,9 +102,7 @@ class Gaps(eqx.Module):
 
     def innovations(self, model: AR) -> Series:
         """The innovations of the complete windows, and 0 elsewhere."""
-        return jnp.where(
-            self.complete, filtered(model.phi, lagged(self.filled, model.order)) - model.intercept, 0
-        )
+        return jnp.where(self.complete, filtered(model.phi, lagged(self.filled, model.order)) - model.intercept, 0)
 
     def unpack(self, values: PerRow, elsewhere: Series) -> Series:
         """Put the rows' values back at their times."""
@@ -126,7 +120,7 @@ class Ends(NamedTuple):
 def layout_of(y: ArrayLike, order: int) -> Layout:
     """The smallest layout for a series or a batch of them, or one with room for any gaps if `y` is traced."""
     if isinstance(y, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
-        return Layout(1, y.shape[-1])
+        return Layout(1, jnp.shape(y)[-1])
     missing = np.isnan(np.asarray(y, float))
     census = Census.of(missing.reshape(-1, missing.shape[-1]), order)
     lanes = int(census.lanes().min())
@@ -134,12 +128,7 @@ def layout_of(y: ArrayLike, order: int) -> Layout:
 
 
 def find_gaps(
-    y: Series,
-    order: int,
-    layout: Layout,
-    *,
-    presample: ArrayLike | None = None,
-    ends: Ends | None = None,
+    y: Series, order: int, layout: Layout, *, presample: ArrayLike | None = None, ends: Ends | None = None
 ) -> Gaps:
     """Split a series. Leading and trailing gaps carry no information, and are left out unless `ends` is given.
 
@@ -197,6 +186,4 @@ def _pack(
         lane = (row - into_group) // jnp.maximum(-(-(row[-1] + 1) // layout.lanes), 1)
         row = row - jax.ops.segment_min(jnp.where(touched, row, length), lane, layout.lanes)[lane]
     times = jnp.full((layout.lanes, layout.rows), length, jnp.int32)
-    return times.at[lane, jnp.where(touched, row, layout.rows)].set(
-        jnp.arange(length, dtype=jnp.int32), mode="drop"
-    )
+    return times.at[lane, jnp.where(touched, row, layout.rows)].set(jnp.arange(length, dtype=jnp.int32), mode="drop")

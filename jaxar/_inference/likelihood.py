@@ -9,11 +9,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxar._estimators.information import (
-    complete_likelihood,
-    local_likelihood,
-    snapshots,
-)
+from jaxar._estimators.information import complete_likelihood, local_likelihood, snapshots
 from jaxar._estimators.problem import Units
 from jaxar._gaps import stationary as exact
 from jaxar._gaps.layout import Layout
@@ -36,28 +32,28 @@ _WORK = 50_000
 class _Tally(NamedTuple):
     """Sums over independent filters, for each group: of its likelihood, its log, and their squares."""
 
-    count: Scalar
+    filters: Scalar
     log_sum: PerGroup
     log_sum_of_squares: PerGroup
     mean_log: PerGroup
     spread_log: PerGroup
 
     def add(self, logs: Float[Array, "filters lanes rows"]) -> "_Tally":
-        count, shift = self.count + len(logs), logs.mean(0) - self.mean_log
+        count, shift = self.filters + len(logs), logs.mean(0) - self.mean_log
         return _Tally(
             count,
             jnp.logaddexp(self.log_sum, jax.nn.logsumexp(logs, axis=0)),
             jnp.logaddexp(self.log_sum_of_squares, jax.nn.logsumexp(2 * logs, axis=0)),
             self.mean_log + shift * len(logs) / count,
-            self.spread_log + len(logs) * (logs.var(0) + jnp.square(shift) * self.count / count),
+            self.spread_log + len(logs) * (logs.var(0) + jnp.square(shift) * self.filters / count),
         )
 
     def estimate(self) -> tuple[Scalar, Scalar]:
-        relative = (self.count * jnp.exp(self.log_sum_of_squares - 2 * self.log_sum) - 1) / (self.count - 1)
+        relative = (self.filters * jnp.exp(self.log_sum_of_squares - 2 * self.log_sum) - 1) / (self.filters - 1)
         # The log of an unbiased estimate is low by half its relative variance. That variance cannot
         # pass 1 however far the filters disagree, so the spread of their logs backs it up.
-        value = self.log_sum - jnp.log(self.count) + relative / 2
-        variance = jnp.maximum(relative, self.spread_log / (self.count * (self.count - 1)))
+        value = self.log_sum - jnp.log(self.filters) + relative / 2
+        variance = jnp.maximum(relative, self.spread_log / (self.filters * (self.filters - 1)))
         return value.sum(), jnp.sqrt(variance.sum())
 
 
@@ -71,12 +67,12 @@ def _sampled(noise: Noise, model: AR, gaps: Gaps, tolerance: Scalar) -> tuple[Sc
         return by_group(jnp.where(rows.scored, terms, 0), rows.group)
 
     def more(tally: _Tally) -> _Tally:
-        return tally.add(jax.vmap(one)(tally.count.astype(jnp.int32) + jnp.arange(_FILTERS)))
+        return tally.add(jax.vmap(one)(tally.filters.astype(jnp.int32) + jnp.arange(_FILTERS)))
 
     def wanted(tally: _Tally) -> Array:
         # A few filters can agree by luck, so their error is taken with a margin.
-        unsure = tally.estimate()[1] * (1 + 4 / tally.count) > tolerance
-        return (tally.count == 0) | (unsure & (tally.count < rounds * _FILTERS))
+        unsure = tally.estimate()[1] * (1 + 4 / tally.filters) > tolerance
+        return (tally.filters == 0) | (unsure & (tally.filters < rounds * _FILTERS))
 
     zeros = jnp.zeros_like(rows.prior)
     value, error = lax.while_loop(
@@ -112,10 +108,7 @@ def conditional_likelihood(
     if model.innovations.has_latents:
         value, error = _monte_carlo(layout, key, model, z, presample, jnp.asarray(tolerance, y.dtype))
     else:
-        value, error = (
-            local_likelihood(model, gaps, snapshots(Noise.of(key), model, gaps)),
-            jnp.zeros((), y.dtype),
-        )
+        value, error = (local_likelihood(model, gaps, snapshots(Noise.of(key), model, gaps)), jnp.zeros((), y.dtype))
     return jnp.where(gaps.fits, value - gaps.scored.sum() * jnp.log(units.scale), jnp.nan), error
 
 
@@ -124,9 +117,7 @@ _conditional = jax.jit(conditional_likelihood, static_argnums=0)
 
 @jax.jit
 def _stationary(model: AR, y: Series) -> tuple[Scalar, Scalar]:
-    value = exact.log_likelihood(
-        model.intercept, model.phi, model.innovations.bulk_variance(), *observed_first(y)
-    )
+    value = exact.log_likelihood(model.intercept, model.phi, model.innovations.bulk_variance(), *observed_first(y))
     return value, jnp.zeros_like(value)
 
 
@@ -179,7 +170,5 @@ def log_likelihood(
         value, error = _stationary(model, series)
     else:
         key = jax.random.key(0) if key is None else key
-        value, error = _conditional(
-            layout or layout_of(y, model.order), key, model, series, model.order, tolerance
-        )
+        value, error = _conditional(layout or layout_of(y, model.order), key, model, series, model.order, tolerance)
     return (value, error) if return_error else value

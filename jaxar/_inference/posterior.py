@@ -74,9 +74,7 @@ def sample(
     standard, noise = _Standard.of(layout, models, y, stop), Noise.of(key)
 
     def one(chain: Array) -> Series:
-        return standard.series(
-            walk(noise.fold(chain), standard.model(chain), standard.gaps.rows, 1).fill[0], y
-        )
+        return standard.series(walk(noise.fold(chain), standard.model(chain), standard.gaps.rows, 1).fill[0], y)
 
     return standard.over_chains(one, draws, 1)
 
@@ -87,14 +85,7 @@ class Summary(NamedTuple):
 
 
 def summarise(
-    layout: Layout,
-    chains: int,
-    moments: int,
-    key: PRNGKeyArray,
-    models: AR,
-    y: Series,
-    stop: Stop,
-    levels: Array,
+    layout: Layout, chains: int, moments: int, key: PRNGKeyArray, models: AR, y: Series, stop: Stop, levels: Array
 ) -> Summary:
     """The mean and quantiles of each value.
 
@@ -113,13 +104,9 @@ def summarise(
 
         return jax.vmap(jax.vmap(lane), (None, 0))(rows, walk(noise.fold(index), model, rows, moments))
 
-    means, scales = (
-        part.reshape(-1, *rows.prior.shape) for part in standard.over_chains(one, chains, moments)
-    )
+    means, scales = (part.reshape(-1, *rows.prior.shape) for part in standard.over_chains(one, chains, moments))
     quantiles = lax.map(lambda level: _quantile(means, jnp.where(rows.missing, scales, 1), level), levels)
-    return Summary(
-        standard.series(means.mean(0), y), jax.vmap(lambda fill: standard.series(fill, y))(quantiles)
-    )
+    return Summary(standard.series(means.mean(0), y), jax.vmap(lambda fill: standard.series(fill, y))(quantiles))
 
 
 def _quantile(means: Float[Array, "draws ..."], scales: Float[Array, "draws ..."], level: Array) -> Array:
@@ -136,14 +123,10 @@ def _quantile(means: Float[Array, "draws ..."], scales: Float[Array, "draws ..."
         middle = (low + high) / 2
         miss = ndtr((value(middle) - means) / scales).mean(0) - level
         left = miss < 0
-        return tuple(
-            jnp.where(left, a, b) for a, b in ((middle, low), (high, middle), (miss, under), (over, miss))
-        )
+        return tuple(jnp.where(left, a, b) for a, b in ((middle, low), (high, middle), (miss, under), (over, miss)))
 
     low, high = (jnp.arcsinh((end - centre) / unit) for end in (own.min(0), own.max(0)))
-    low, high, under, over = lax.fori_loop(
-        0, _HALVINGS, halve, (low, high, -jnp.ones_like(low), jnp.ones_like(low))
-    )
+    low, high, under, over = lax.fori_loop(0, _HALVINGS, halve, (low, high, -jnp.ones_like(low), jnp.ones_like(low)))
     return value(low + (high - low) * under / (under - over))
 
 
@@ -158,12 +141,8 @@ def responsibilities(
         fills = walk(noise.fold(chain), model, gaps.rows, moments).fill
         return model.innovations.responsibilities(gaps.rows.innovations(model, fills)).mean(0)
 
-    sampled = jnp.where(
-        gaps.rows.scored[..., None], standard.over_chains(one, chains, moments).mean(0), jnp.nan
-    )
-    known = jnp.where(
-        gaps.complete[:, None], model.innovations.responsibilities(gaps.innovations(model)), jnp.nan
-    )
+    sampled = jnp.where(gaps.rows.scored[..., None], standard.over_chains(one, chains, moments).mean(0), jnp.nan)
+    known = jnp.where(gaps.complete[:, None], model.innovations.responsibilities(gaps.innovations(model)), jnp.nan)
     return gaps.unpack(sampled, known).T
 
 

@@ -22,23 +22,17 @@ class Uncertainty(NamedTuple):
     """The same in the estimator's coordinates, where it is well conditioned."""
 
 
-def uncertainty(
-    near: Callable[[AR, Series], Likelihood], estimate: AR, y: Series, target: Target
-) -> Uncertainty:
+def uncertainty(near: Callable[[AR, Series], Likelihood], estimate: AR, y: Series, target: Target) -> Uncertainty:
     target = cast(target, y.dtype)
     peak = Peak.of(estimate, y, target, near)
-    jacobian = jax.jacfwd(lambda step: flatten(peak.chart.model(step, target)))(
-        jnp.zeros_like(peak.inverse[0])
-    )
+    jacobian = jax.jacfwd(lambda step: flatten(peak.chart.model(step, target)))(jnp.zeros_like(peak.inverse[0]))
     covariance = times(times(jacobian, peak.inverse), jacobian.T)
     # There is one coordinate per parameter, in the same order, and only a family's have bounds.
     covariance = jnp.where(peak.bounded[:, None] | peak.bounded, jnp.nan, covariance)
     return Uncertainty(covariance, jnp.isnan(peak.inverse).any(), peak.inverse)
 
 
-def draw_models(
-    count: int, key: PRNGKeyArray, estimate: AR, y: Series, target: Target, inverse: Matrix
-) -> AR:
+def draw_models(count: int, key: PRNGKeyArray, estimate: AR, y: Series, target: Target, inverse: Matrix) -> AR:
     """Models from the normal approximation to the estimate's law, kept within the family's bounds."""
     target = cast(target, y.dtype)
     chart = Chart.of(estimate, y, target)

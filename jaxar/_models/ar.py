@@ -11,7 +11,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Bool, Complex, Float
 
 from jaxar._models import theory
-from jaxar._models.family import Family, as_parameter, parameter
+from jaxar._models.family import Family, as_parameter
 
 Tree = TypeVar("Tree")
 
@@ -24,8 +24,8 @@ class AR(eqx.Module):
     arrays in their dtype.
     """
 
-    intercept: Float[Array, "*batch"] = parameter()
-    phi: Float[Array, "*batch order"] = parameter()
+    intercept: Float[Array, "*batch"] = eqx.field(converter=as_parameter)
+    phi: Float[Array, "*batch order"] = eqx.field(converter=as_parameter)
     innovations: Family
 
     def __check_init__(self) -> None:

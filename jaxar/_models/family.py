@@ -27,10 +27,6 @@ def as_parameter(value: Any) -> Any:
     return array if array.dtype.kind == "f" else array.astype(np.float64)
 
 
-def parameter() -> Any:
-    return eqx.field(converter=as_parameter)
-
-
 def check_positive(**parameters: Any) -> None:
     """Plain numbers are checked when a model is built; JAX arrays may be traced, and are not."""
     for name, value in parameters.items():

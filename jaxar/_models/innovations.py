@@ -3,13 +3,14 @@
 import math
 from typing import ClassVar, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtr
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxar._models import student
-from jaxar._models.family import Coordinates, Family, Latent, Mask, Values, check_positive, parameter
+from jaxar._models.family import Coordinates, Family, Latent, Mask, Values, as_parameter, check_positive
 from jaxar._models.noise import Noise, gamma, propose_gamma
 
 
@@ -18,7 +19,7 @@ class Gaussian(Family):
 
     has_latents: ClassVar[bool] = False
 
-    sigma2: Values = parameter()
+    sigma2: Values = eqx.field(converter=as_parameter)
 
     def __check_init__(self) -> None:
         check_positive(sigma2=self.sigma2)
@@ -81,8 +82,8 @@ class StudentT(Family):
     An innovation is N(0, sigma2 / weight), and its weight (the papers' tau) is Gamma(nu/2, rate nu/2).
     """
 
-    sigma2: Values = parameter()
-    nu: Values = parameter()
+    sigma2: Values = eqx.field(converter=as_parameter)
+    nu: Values = eqx.field(converter=as_parameter)
 
     def __check_init__(self) -> None:
         check_positive(sigma2=self.sigma2, nu=self.nu)

@@ -3,6 +3,7 @@
 import math
 from typing import Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Integer, PRNGKeyArray
 
 from jaxar._models import student
-from jaxar._models.family import Coordinates, Family, Latent, Mask, Values, check_positive, parameter
+from jaxar._models.family import Coordinates, Family, Latent, Mask, Values, as_parameter, check_positive
 from jaxar._models.noise import Noise, gamma, log_gamma_acceptance, propose_gamma
 
 PerComponent = Float[Array, "components ..."]
@@ -31,10 +32,10 @@ class StudentTMixture(Family):
     locations carry the level, the model's intercept is then 0.
     """
 
-    weights: Values = parameter()
-    loc: Values = parameter()
-    sigma2: Values = parameter()
-    nu: Values = parameter()
+    weights: Values = eqx.field(converter=as_parameter)
+    loc: Values = eqx.field(converter=as_parameter)
+    sigma2: Values = eqx.field(converter=as_parameter)
+    nu: Values = eqx.field(converter=as_parameter)
 
     def __check_init__(self) -> None:
         shapes = [part.shape for part in (self.weights, self.loc, self.sigma2, self.nu)]
@@ -105,9 +106,7 @@ class StudentTMixture(Family):
 
     def draw(self, noise: Noise, innovations: Values, informed: Mask) -> Latent:
         for_labels, for_weights = noise.split(2)
-        labels = _choose(
-            for_labels, jnp.where(informed, self._shares(innovations), self._against(innovations)[0])
-        )
+        labels = _choose(for_labels, jnp.where(informed, self._shares(innovations), self._against(innovations)[0]))
         nu = _of(self.nu, labels)
         rate = (nu + jnp.where(informed, self._z2(innovations, labels), 0)) / 2
         return Latent(gamma(for_weights, (nu + informed) / 2) / rate, labels)
@@ -130,17 +129,13 @@ class StudentTMixture(Family):
         labels = _choose(noise, self._against(latent.weights)[0])
         priors = student.log_weight_prior(jnp.log(latent.weights), self._against(latent.weights)[3])
         relabel = coin < 0.5
-        proposal = jax.tree.map(
-            lambda a, b: jnp.where(relabel, a, b), Latent(latent.weights, labels), swapped
-        )
+        proposal = jax.tree.map(lambda a, b: jnp.where(relabel, a, b), Latent(latent.weights, labels), swapped)
         return proposal, jnp.where(relabel, _of(priors, labels) - _of(priors, latent.labels), 0)
 
     def follow(self, latent: Latent) -> tuple[Latent, Values]:
         weights, log_prior = student.follow_nu(latent.weights, self._against(latent.weights)[3])
         labels = latent.labels
-        return Latent(_of(weights, labels), labels), _of(log_prior, labels) + _of(
-            jnp.log(self.weights), labels
-        )
+        return Latent(_of(weights, labels), labels), _of(log_prior, labels) + _of(jnp.log(self.weights), labels)
 
     def expected_weights(self, innovations: Values) -> tuple[Values, Values]:
         _, deviations, sigma2, nu = self._against(innovations)
@@ -153,9 +148,7 @@ class StudentTMixture(Family):
         weights, deviations, sigma2, nu = self._against(innovations)
         shares, z2 = self._shares(innovations), jnp.square(deviations) / sigma2
         in_loc = student.expected_weight(z2, nu) * deviations / sigma2
-        scores = jnp.concatenate(
-            [shares - weights, *(shares * part for part in (in_loc, *student.scores(z2, nu)))]
-        )
+        scores = jnp.concatenate([shares - weights, *(shares * part for part in (in_loc, *student.scores(z2, nu)))])
         seen = jnp.where(observed, scores, 0)
         outer = jnp.matmul(seen, seen.T, precision="highest")
 
@@ -206,9 +199,7 @@ class StudentTMixture(Family):
         def quantile(level: Values) -> Values:
             return ordered[(level * (scored.sum() - 1)).astype(jnp.int32)]
 
-        cuts = jnp.sort(
-            0.04 + 0.92 * noise.at(jnp.arange(STARTS * (count - 1))).uniform().reshape(STARTS, -1)
-        )
+        cuts = jnp.sort(0.04 + 0.92 * noise.at(jnp.arange(STARTS * (count - 1))).uniform().reshape(STARTS, -1))
         cuts = cuts.at[:2].set(jnp.arange(1, count, dtype=cuts.dtype) / count).astype(innovations.dtype)
         edges = jnp.pad(cuts, ((0, 0), (1, 1)), constant_values=(0, 1))
         low, width = edges[:, :-1], jnp.diff(edges)

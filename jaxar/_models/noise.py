@@ -34,10 +34,7 @@ class Noise(NamedTuple):
 
     @classmethod
     def of(cls, key: PRNGKeyArray, positions: Integer[Array, "..."] | None = None) -> "Noise":
-        return cls(
-            jax.random.bits(key, (2,), jnp.uint32),
-            jnp.zeros((), jnp.int32) if positions is None else positions,
-        )
+        return cls(jax.random.bits(key, (2,), jnp.uint32), jnp.zeros((), jnp.int32) if positions is None else positions)
 
     def at(self, positions: Integer[Array, "..."]) -> "Noise":
         return Noise(self.seed, positions)

@@ -20,9 +20,7 @@ def as_series(y: ArrayLike) -> Series:
     """One series as a floating JAX array, in its own precision."""
     series = jnp.asarray(y)
     if series.ndim != 1 or series.size == 0:
-        raise ValueError(
-            f"expected one series of shape (T,), not shape {series.shape}; use jax.vmap for a batch"
-        )
+        raise ValueError(f"expected one series of shape (T,), not shape {series.shape}; use jax.vmap for a batch")
     if jnp.iscomplexobj(series):
         raise TypeError("a series must hold real numbers")
     floating = jnp.issubdtype(series.dtype, jnp.floating)
@@ -56,9 +54,7 @@ def simulate(key: PRNGKeyArray, model: AR, length: int, *, initial: ArrayLike | 
     elif jnp.asarray(initial).shape == (model.order,):
         past = jnp.asarray(initial, model.phi.dtype)[::-1]
     else:
-        raise ValueError(
-            f"initial needs the {model.order} values before the series, not {jnp.asarray(initial).shape}"
-        )
+        raise ValueError(f"initial needs the {model.order} values before the series, not {jnp.asarray(initial).shape}")
     return recurse(model.phi, model.intercept + model.innovations.sample(for_series, (length,)), past)
 
 
@@ -87,15 +83,11 @@ def delete_at_random(key: PRNGKeyArray, y: ArrayLike, fraction: ArrayLike, *, ke
     """Set round(fraction·T) values to NaN, chosen at random from those after the first `keep_first`."""
     _check_fraction(fraction)
     y = as_series(y)
-    deleted = jax.random.permutation(key, max(len(y) - keep_first, 0)) < jnp.round(
-        jnp.multiply(fraction, len(y))
-    )
+    deleted = jax.random.permutation(key, max(len(y) - keep_first, 0)) < jnp.round(jnp.multiply(fraction, len(y)))
     return jnp.where(jnp.pad(deleted, (len(y) - len(deleted), 0)), jnp.nan, y)
 
 
-def delete_blocks(
-    key: PRNGKeyArray, y: ArrayLike, fraction: ArrayLike, length: int, *, keep_first: int = 0
-) -> Series:
+def delete_blocks(key: PRNGKeyArray, y: ArrayLike, fraction: ArrayLike, length: int, *, keep_first: int = 0) -> Series:
     """Set round(fraction·T / length) runs of `length` values to NaN. Runs never overlap, but may touch."""
     _check_fraction(fraction)
     y = as_series(y)

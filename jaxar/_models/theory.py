@@ -25,9 +25,7 @@ def predictors(reflection: Float[Array, "p *lanes"]) -> Float[Array, "p+1 p *lan
         polynomials = _raise_order(*polynomials, coefficient)
         return polynomials, -polynomials[0][1:]
 
-    one = jnp.concatenate(
-        [jnp.ones((1, *reflection.shape[1:]), reflection.dtype), jnp.zeros_like(reflection)]
-    )
+    one = jnp.concatenate([jnp.ones((1, *reflection.shape[1:]), reflection.dtype), jnp.zeros_like(reflection)])
     _, rows = jax.lax.scan(step, (one, one), reflection)
     return jnp.concatenate([jnp.zeros_like(reflection)[None], rows])
 
@@ -72,9 +70,7 @@ def levinson_durbin(
         return (*_raise_order(forward, mirror, coefficient), variance * unexplained(coefficient)), coefficient
 
     one = jnp.zeros_like(autocovariance).at[0].set(1)
-    (forward, _, variance), reflection = jax.lax.scan(
-        step, (one, one, autocovariance[0]), length=one.size - 1
-    )
+    (forward, _, variance), reflection = jax.lax.scan(step, (one, one, autocovariance[0]), length=one.size - 1)
     return -forward[1:], reflection, variance
 
 
@@ -95,9 +91,7 @@ def roots(phi: Float[ArrayLike, " p"]) -> Complex[Array, " p"]:
 
 
 @partial(jax.jit, static_argnames="lags")
-def autocovariance(
-    phi: Float[ArrayLike, " p"], variance: Float[ArrayLike, ""], lags: int
-) -> Float[Array, " lags+1"]:
+def autocovariance(phi: Float[ArrayLike, " p"], variance: Float[ArrayLike, ""], lags: int) -> Float[Array, " lags+1"]:
     """The autocovariance at lags 0 to `lags`, given the innovation variance. NaN when not stationary."""
     phi = _floats(phi)
     reflection = to_reflection(phi)
@@ -110,9 +104,7 @@ def autocovariance(
 
     _, correlations = jax.lax.scan(step, jnp.zeros_like(phi).at[:1].set(1), jnp.arange(1, lags + 1))
     process_variance = jnp.asarray(variance, phi.dtype) / jnp.prod(unexplained(reflection))
-    return jnp.where(jnp.all(jnp.abs(reflection) < 1), process_variance, jnp.nan) * jnp.append(
-        1, correlations
-    )
+    return jnp.where(jnp.all(jnp.abs(reflection) < 1), process_variance, jnp.nan) * jnp.append(1, correlations)
 
 
 @jax.jit
@@ -125,9 +117,7 @@ def spectrum(
     """
     polynomial = _polynomial(_floats(phi))
     dtype = polynomial.dtype
-    angles = (
-        2 * jnp.pi * jnp.asarray(frequencies, dtype)[..., None] * jnp.arange(polynomial.size, dtype=dtype)
-    )
+    angles = 2 * jnp.pi * jnp.asarray(frequencies, dtype)[..., None] * jnp.arange(polynomial.size, dtype=dtype)
     real, imaginary = jnp.sum(polynomial * jnp.cos(angles), -1), jnp.sum(polynomial * jnp.sin(angles), -1)
     return jnp.asarray(variance, dtype) / (real**2 + imaginary**2)
 

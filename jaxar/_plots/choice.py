@@ -31,9 +31,7 @@ def _draw(ax: Axes, table: pd.DataFrame, criterion: str) -> None:
     for number, (_, rows) in enumerate(table.groupby(["family", "components"], sort=False)):
         family, components = rows.iloc[0][["family", "components"]]
         label = f"{family} of {components}" if family == "t-mixture" else family
-        ax.plot(
-            rows["order"], rows["excess"], "o-", color=CYCLE[number % len(CYCLE)], markersize=4, label=label
-        )
+        ax.plot(rows["order"], rows["excess"], "o-", color=CYCLE[number % len(CYCLE)], markersize=4, label=label)
     chosen = table[table["chosen"]]
     ax.scatter(chosen["order"], chosen["excess"], 130, facecolors="none", edgecolors=DATA, label="chosen")
     if (worst := np.nanmax(table["excess"].to_numpy())) > 5 * _CLOSE:

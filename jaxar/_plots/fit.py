@@ -51,9 +51,7 @@ def plot_forecast(forecast: Forecast, ax: Any, history: int | None) -> Figure:
     return _plot(forecast._filler, KINDS["forecast"], ax, None, **options)
 
 
-def _plot(
-    filler: Filler, kind: _Kind, ax: Any, transform: str | None, series: Any = None, **options: Any
-) -> Figure:
+def _plot(filler: Filler, kind: _Kind, ax: Any, transform: str | None, series: Any = None, **options: Any) -> Figure:
     form = filler.data.form
     positions = canvas.pick(form, series, list(filler.orders()))
     fillers = [_alone(filler, position) for position in positions]
@@ -62,9 +60,7 @@ def _plot(
     for row, (position, own) in enumerate(zip(positions, fillers, strict=True)):
         kind.draw(axes[row * each : (row + 1) * each], own, **options)
         name = canvas.name_of(form, position)
-        canvas.title(
-            axes[row * each], f"{name} ({transform})" if name and transform else name or transform or ""
-        )
+        canvas.title(axes[row * each], f"{name} ({transform})" if name and transform else name or transform or "")
     return canvas.finish(axes, ax, len(positions), len(filler.data))
 
 

@@ -120,9 +120,7 @@ def _outliers(ax: Axes, times: np.ndarray, start: int, filler: Filler, level: fl
 def _fan(ax: Axes, times: np.ndarray, last: np.ndarray, forecast: Forecast, level: float) -> None:
     """`last` holds the mean and the limits of the value that the fan starts from."""
     levels = [inner for inner in (0.5, 0.8) if inner < level] + [level]
-    limits = forecast._quantiles([tail for own in levels for tail in tails(own)])[0].reshape(
-        len(levels), 2, -1
-    )
+    limits = forecast._quantiles([tail for own in levels for tail in tails(own)])[0].reshape(len(levels), 2, -1)
     for own, (lower, upper) in zip(levels, limits, strict=True):
         low, high = last[1:] if own == level else last[[0, 0]]
         ax.fill_between(times, np.r_[low, lower], np.r_[high, upper], color=MODEL, alpha=0.17, linewidth=0)

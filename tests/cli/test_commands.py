@@ -19,9 +19,7 @@ def test_fit_reports_what_the_library_finds(jaxar, prices):
     fit = library.fit(prices, family="gaussian", method="em", iterations=500)
     shown = jaxar("fit in.csv EM --iterations 500 -o table.csv")
     assert shown.out == f"{fit}\n"
-    assert pd.read_csv("table.csv", index_col="series").loc["price", "phi[0]"] == pytest.approx(
-        fit.model.phi[0]
-    )
+    assert pd.read_csv("table.csv", index_col="series").loc["price", "phi[0]"] == pytest.approx(fit.model.phi[0])
 
     record = jaxar("fit in.csv EM --iterations 500 --json").json
     assert list(record) == ["version", "transform", "notes", "series"]
@@ -135,9 +133,7 @@ def test_each_id_of_a_long_table_ends_at_its_own_time(jaxar, prices):
     filled = jaxar("impute long.csv EM").table.set_index(["id", "date"]).price
     assert filled.groupby("id").count().to_dict() == {"early": 119, "late": 150}
     between = prices.iloc[[89, 91]].mean()
-    assert_allclose(
-        filled.xs("2007-07-31", level="date")[["late", "early"]], [between, between + 100], atol=0.2
-    )
+    assert_allclose(filled.xs("2007-07-31", level="date")[["late", "early"]], [between, between + 100], atol=0.2)
 
 
 def test_select_lists_the_candidates(jaxar, prices):

@@ -40,7 +40,9 @@ def test_both_m_steps_agree_from_all_of_tians_starts(gap):
         for method in ("em", "ecm")
         for start in TIANS_STARTS
     ]
-    best = optimize.minimize(lambda phi: -dense_likelihood([0, *phi, 1], y), [0.5, 0.1], method="Nelder-Mead", options={"xatol": 1e-7})
+    best = optimize.minimize(
+        lambda phi: -dense_likelihood([0, *phi, 1], y), [0.5, 0.1], method="Nelder-Mead", options={"xatol": 1e-7}
+    )
     np.testing.assert_allclose([fit.model.phi for fit in fits], [best.x] * 6, atol=1e-5)
     assert fits[3].trace.phi[0].tolist() == [1.2, 0.5]
     assert fits[3].iterations > fits[0].iterations
@@ -66,7 +68,5 @@ def test_a_gaussian_random_walk_uses_the_conditional_likelihood_and_says_so():
     steps, spans = np.diff(y[times]), np.diff(times)
     drift = steps.sum() / spans.sum()
     assert (fit.model.intercept, fit.model.phi[0]) == pytest.approx((drift, 1))
-    assert fit.model.innovations.sigma2 == pytest.approx(
-        np.mean((steps - drift * spans) ** 2 / spans), rel=1e-5
-    )
+    assert fit.model.innovations.sigma2 == pytest.approx(np.mean((steps - drift * spans) ** 2 / spans), rel=1e-5)
     assert "conditional" in fit.notes[0]

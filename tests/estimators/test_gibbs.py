@@ -65,11 +65,7 @@ def test_the_kernel_preserves_the_joint_distribution(phi, family):
 
 @pytest.mark.parametrize(
     ("phi", "y"),
-    [
-        ([1.0], [0, 0, np.nan, 100, 100]),
-        ([0.7], [0, 0, np.nan, 100, 70]),
-        ([0.0, 0.8], [0, 0, np.nan, 0, 100]),
-    ],
+    [([1.0], [0, 0, np.nan, 100, 100]), ([0.7], [0, 0, np.nan, 100, 70]), ([0.0, 0.8], [0, 0, np.nan, 0, 100])],
     ids=["level shift", "decaying", "two steps apart"],
 )
 def test_a_jump_hidden_in_a_gap_gets_both_modes_in_their_exact_proportions(phi, y):

@@ -21,10 +21,7 @@ def test_reference_estimates(shared, case):
     exact = json.loads((shared / "reference/student_t.json").read_text())[case]
     y = pd.read_csv(shared / f"reference/{case}.csv").y.to_numpy()
     fits = [jaxar.fit(y, exact["order"], seed=seed) for seed in range(10)]
-    worst = [
-        np.abs((oracles.vector(fit.model) - exact["estimate"]) / exact["standard_error"]).max()
-        for fit in fits
-    ]
+    worst = [np.abs((oracles.vector(fit.model) - exact["estimate"]) / exact["standard_error"]).max() for fit in fits]
     assert all(fit.converged for fit in fits)
     assert np.median(worst) < 0.1
     assert max(worst) < 0.3
@@ -56,11 +53,7 @@ def peak(y, fit, free):
         ({}, {}, {}),
         ({"nu": 0.6}, {}, {}),
         ({"intercept": 0.0}, {"intercept": False, "fixed": {"nu": 4}}, {0: 0.0, 3: 4.0}),
-        (
-            {"phi": [1.0], "intercept": 0.05},
-            {"random_walk": True, "fixed": {"sigma2": 0.012}},
-            {1: 1.0, 2: 0.012},
-        ),
+        ({"phi": [1.0], "intercept": 0.05}, {"random_walk": True, "fixed": {"sigma2": 0.012}}, {1: 1.0, 2: 0.012}),
     ],
     ids=["free", "nu below 1", "no intercept, known nu", "random walk, known sigma2"],
 )
@@ -133,9 +126,7 @@ def test_fit_is_a_scan_of_the_public_step():
     _, y = oracles.simulate(8, 300)
     fit = jaxar.fit(y)
     state = jaxar.saem.init(KEY, y, order=1)
-    state, info = jax.lax.scan(
-        lambda state, _: jaxar.saem.step(KEY, state), state, length=int(fit.iterations)
-    )
+    state, info = jax.lax.scan(lambda state, _: jaxar.saem.step(KEY, state), state, length=int(fit.iterations))
     np.testing.assert_allclose(oracles.vector(state.model), oracles.vector(fit.model), rtol=1e-6)
     assert state.done
     assert info.step_size[0] == 1 > info.step_size[-1]
@@ -161,12 +152,8 @@ def test_the_papers_settings_reach_the_same_peak():
     _, y = oracles.simulate(5, 300)
     usual, paper = jaxar.fit(y), jaxar.fit(y, method="saem-paper")
     assert paper.iterations == 100
-    assert paper.trace.phi[0] == pytest.approx(
-        jaxar.fit(y, family="gaussian", method="em").model.phi, abs=2e-3
-    )
-    misses = (oracles.vector(paper.model) - oracles.vector(usual.model)) / oracles.vector(
-        usual.standard_errors()
-    )
+    assert paper.trace.phi[0] == pytest.approx(jaxar.fit(y, family="gaussian", method="em").model.phi, abs=2e-3)
+    misses = (oracles.vector(paper.model) - oracles.vector(usual.model)) / oracles.vector(usual.standard_errors())
     assert np.abs(misses).max() < 0.3
 
 

@@ -87,8 +87,7 @@ def test_only_the_gaps_change(fill, before, after):
 def test_new_rows_spell_their_times_like_the_others(fill, form, freq):
     make = pd.period_range if freq == "Q" else pd.date_range
     rows = [
-        f'"{t}",9.5\n' if "," in t else f"{t},9.5\n"
-        for t in make("2019-12-27", periods=30, freq=freq).strftime(form)
+        f'"{t}",9.5\n' if "," in t else f"{t},9.5\n" for t in make("2019-12-27", periods=30, freq=freq).strftime(form)
     ]
     kept = [row for i, row in enumerate(rows) if i not in (1, 5, 12, 13, 24)]
     assert fill("date,y\n" + "".join(kept)).decode() == "date,y\n" + "".join(rows)

@@ -79,9 +79,7 @@ def test_text_stays_text_in_a_workbook(read, tmp_path):
     ],
 )
 def test_parquet_from_pandas(tmp_path, index):
-    frame = pd.DataFrame(
-        {"y": pd.array([1, None, 3, 9, 5], "Int64"), "note": pd.Categorical(list("abcab"))}, index
-    )
+    frame = pd.DataFrame({"y": pd.array([1, None, 3, 9, 5], "Int64"), "note": pd.Categorical(list("abcab"))}, index)
     frame.drop(index[2]).to_parquet(tmp_path / "in.parquet")
     table = read_table(tmp_path / "in.parquet")
     assert table.frame.index.tolist() == index.tolist()
@@ -106,9 +104,7 @@ def test_long_parquet_from_polars_keeps_its_types(tmp_path):
     assert back.rows()[:2] == [(7, days[0], 1, 2**60 + 1), (7, days[3], 0.5, None)]
 
 
-@pytest.mark.parametrize(
-    "array", [np.array([1, nan, 3]), np.array([[1, 2, 3, 4], [5, nan, 7, 1]], np.float32)]
-)
+@pytest.mark.parametrize("array", [np.array([1, nan, 3]), np.array([[1, 2, 3, 4], [5, nan, 7, 1]], np.float32)])
 def test_npy_has_time_along_its_last_axis(tmp_path, array):
     np.save(tmp_path / "in.npy", array)
     table = read_table(tmp_path / "in.npy")

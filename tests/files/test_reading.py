@@ -232,10 +232,7 @@ def test_real_files_read_as_they_stand(shared):
         "data/geyser": ["waiting", "duration"],
         **{f"data/{name}": prices for name in ("dow_jones", "hang_seng")},
         **{f"data/{name}": ["value"] for name in ("gold", "LakeHuron", "presidents")},
-        **{
-            f"reference/{name}": ["y"]
-            for name in json.loads((shared / "reference/student_t.json").read_text())
-        },
+        **{f"reference/{name}": ["y"] for name in json.loads((shared / "reference/student_t.json").read_text())},
     }
     for name, columns in series.items():
         frame = read_table(shared / f"{name}.csv").frame

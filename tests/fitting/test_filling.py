@@ -15,9 +15,7 @@ SIGMAS = 5.3
 
 def copies(y, intercept, phi, sigma2, nu):
     """Sixteen copies of a series with every parameter given. Each copy has its own random numbers."""
-    return jaxar.fit(
-        np.tile(y, (16, 1)), fixed={"intercept": intercept, "phi": [phi], "sigma2": sigma2, "nu": nu}
-    )
+    return jaxar.fit(np.tile(y, (16, 1)), fixed={"intercept": intercept, "phi": [phi], "sigma2": sigma2, "nu": nu})
 
 
 def test_gaussian_gaps_edges_and_forecasts_match_dense_conditioning():
@@ -84,9 +82,7 @@ def test_intervals_cover():
     y[::2, 298:300] = np.nan
     fit, gaps = jaxar.fit(y[:, :300]), np.isnan(y[:, :300])
     lower, upper = fit.interval(0.9, edges=True)
-    oracles.assert_mean(
-        (((lower < full[:, :300]) & (full[:, :300] < upper)) * gaps).sum(1) / gaps.sum(1), 0.9, SIGMAS
-    )
+    oracles.assert_mean((((lower < full[:, :300]) & (full[:, :300] < upper)) * gaps).sum(1) / gaps.sum(1), 0.9, SIGMAS)
     lower, upper = fit.forecast(5).interval(0.9)
     oracles.assert_mean(((lower < full[:, 300:]) & (full[:, 300:] < upper)).mean(1), 0.9, SIGMAS)
 
@@ -120,9 +116,7 @@ def test_predictions_and_residuals_allow_for_gaps():
     np.testing.assert_allclose(
         stats.norm.cdf(scores[direct]), stats.t.cdf(residuals[direct], nu, scale=sigma2**0.5), atol=1e-9
     )
-    np.testing.assert_allclose(
-        fit.predict([4.0, np.nan, 6.0]), [c + phi * Y[-1], c + 4 * phi, c + phi * (c + 4 * phi)]
-    )
+    np.testing.assert_allclose(fit.predict([4.0, np.nan, 6.0]), [c + phi * Y[-1], c + 4 * phi, c + phi * (c + 4 * phi)])
 
 
 def test_tail_probabilities_allow_for_the_gap_before():
@@ -135,17 +129,10 @@ def test_tail_probabilities_allow_for_the_gap_before():
 def test_spikes_are_told_from_shocks_and_can_be_dropped():
     _, clean = oracles.simulate(6, 300, phi=(0.8,), nu=None, missing=0.05)
     clean[[99, 100, 101, 199, 200, 201]] = 5
-    y = (
-        clean
-        + 3 * (np.arange(300) == 100)
-        + np.where(np.arange(300) >= 200, 3 * 0.8 ** (np.arange(300) - 200.0), 0)
-    )
+    y = clean + 3 * (np.arange(300) == 100) + np.where(np.arange(300) >= 200, 3 * 0.8 ** (np.arange(300) - 200.0), 0)
     fit = jaxar.fit(y)
     outliers = fit.outliers(0.001)
-    assert (np.flatnonzero(outliers.spike).tolist(), np.flatnonzero(outliers.shock).tolist()) == (
-        [100],
-        [200],
-    )
+    assert (np.flatnonzero(outliers.spike).tolist(), np.flatnonzero(outliers.shock).tolist()) == ([100], [200])
     assert outliers.probability[101] > 0.05
     assert outliers.to_frame().kind.to_dict() == {100: "spike", 200: "shock"}
     y[100] = np.nan

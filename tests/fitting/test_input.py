@@ -66,11 +66,7 @@ def test_batches_keep_their_shape_and_labels():
         fit = jaxar.fit(table)
         np.testing.assert_array_equal(fit.model.phi, wanted)
         filled = fit.impute()
-        assert (type(filled), list(filled.columns), filled.shape) == (
-            type(table),
-            list(table.columns),
-            table.shape,
-        )
+        assert (type(filled), list(filled.columns), filled.shape) == (type(table), list(table.columns), table.shape)
     summary = jaxar.fit(frame).to_frame()
     assert summary.index.tolist() == list("abcd")
     assert summary.loc["c", ["phi[0]", "observed", "missing", "status"]].tolist() == [
@@ -81,9 +77,7 @@ def test_batches_keep_their_shape_and_labels():
     ]
     assert summary.bic["a"] == pytest.approx(4 * np.log(269) - 2 * summary.log_likelihood["a"])
     assert summary.aic["a"] == pytest.approx(8 - 2 * summary.log_likelihood["a"])
-    assert jaxar.fit(frame)["c"].standard_errors().phi[0] == pytest.approx(
-        summary["se_phi[0]"]["c"], rel=1e-6
-    )
+    assert jaxar.fit(frame)["c"].standard_errors().phi[0] == pytest.approx(summary["se_phi[0]"]["c"], rel=1e-6)
 
 
 def test_a_list_may_differ_in_length():
@@ -104,10 +98,7 @@ def test_chunking_and_padding_do_not_change_the_answer(monkeypatch):
 
 def test_series_of_many_lengths_share_a_few_shapes():
     rng = np.random.default_rng(2)
-    series = [
-        oracles.simulate(3, int(length), missing=rng.uniform(0, 0.4))[1]
-        for length in rng.uniform(100, 2000, 50)
-    ]
+    series = [oracles.simulate(3, int(length), missing=rng.uniform(0, 0.4))[1] for length in rng.uniform(100, 2000, 50)]
     shapes = {(bucket.values.shape, bucket.layout) for y in series for bucket in buckets([y], 1, enough=26)}
     assert len(shapes) <= 5
 
@@ -117,6 +108,12 @@ def test_one_bad_series_is_an_error_that_names_it_and_the_cause(status):
     with pytest.raises(ValueError, match="series 'pump'") as error:
         jaxar.fit(pd.Series(BAD[status], name="pump"))
     assert status.message in str(error.value)
+
+
+@pytest.mark.parametrize("method", ["exact", "em", "ratio"])
+def test_a_straight_line_is_refused_by_the_gaussian_methods_too(method):
+    with pytest.raises(ValueError, match="exact linear recursion"):
+        jaxar.fit(BAD[Status.DETERMINISTIC] + 0 * Y[0], family="gaussian", method=method)
 
 
 @pytest.mark.parametrize("y", [[1.0, "2,5", 3.0], np.array(["1", "2"]), np.ones(9, complex), DAYS.to_numpy()])
@@ -186,10 +183,7 @@ assert fit.model.phi.dtype == np.float64 and abs(fit.model.mean() - 1e9) < 0.5
 assert dict(jax.config.values) == before and jax.numpy.ones(1).dtype == np.float32
 """
     done = subprocess.run(
-        [sys.executable, "-c", script],
-        capture_output=True,
-        text=True,
-        env=os.environ | {"JAX_ENABLE_X64": "0"},
+        [sys.executable, "-c", script], capture_output=True, text=True, env=os.environ | {"JAX_ENABLE_X64": "0"}
     )
     assert done.returncode == 0, done.stderr
     assert "fitting" in done.stderr

@@ -25,9 +25,7 @@ def test_gaussian_reference_fits(shared):
 
 def test_each_gaussian_series_gets_its_own_order():
     truths = [(0.0,), (0.8,), (0.5, -0.6)]
-    y = np.stack(
-        [oracles.simulate(seed, 500, phi=phi, nu=None, missing=0.3)[1] for seed, phi in enumerate(truths)]
-    )
+    y = np.stack([oracles.simulate(seed, 500, phi=phi, nu=None, missing=0.3)[1] for seed, phi in enumerate(truths)])
     choice = jaxar.select(y, 4, family="gaussian", penalty=15)
     assert choice.order.tolist() == [0, 1, 2]
     assert (choice.fit.model.phi != 0).tolist() == [[False, False], [True, False], [True, True]]
@@ -52,9 +50,7 @@ def test_candidates_of_all_families_score_the_same_observations():
     for order in (0, 1, 2):
         design = np.column_stack([np.ones(398), y[1:-1], y[:-2]])[:, : order + 1]
         variance = np.linalg.lstsq(design, y[2:])[1][0] / 398
-        assert table.log_likelihood["gaussian", order] == pytest.approx(
-            -199 * (np.log(2 * np.pi * variance) + 1)
-        )
+        assert table.log_likelihood["gaussian", order] == pytest.approx(-199 * (np.log(2 * np.pi * variance) + 1))
     assert table.log_likelihood["t", 1] == pytest.approx(
         oracles.lone_gap_likelihood(jaxar.fit(y[1:]).model, y[1:]), abs=1e-3
     )

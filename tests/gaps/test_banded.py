@@ -46,9 +46,7 @@ def test_any_pattern_matches_dense_conditioning(order, lanes, seed, share):
     y = oracles.delete(rng, rng.normal(size=24), share, max(order, 1))
     touched = np.convolve(np.isnan(y), np.ones(order + 1))[:24] > 0
     weights, gaps = np.where(touched, rng.gamma(1.0, size=24) + 0.01, 1), np.isnan(y)
-    mean, covariance, variances, density = law(
-        jaxar.AR(0.3, phi, jaxar.Gaussian(0.7)), y, weights, Layout(lanes, 24)
-    )
+    mean, covariance, variances, density = law(jaxar.AR(0.3, phi, jaxar.Gaussian(0.7)), y, weights, Layout(lanes, 24))
     wanted = oracles.condition(*oracles.dense_law(0.3, phi, 0.7 / weights, y[:order]), y, order)
     np.testing.assert_allclose(mean[gaps], wanted[0], atol=1e-6)
     np.testing.assert_allclose(covariance[np.ix_(gaps, gaps)], wanted[1], atol=1e-6)
@@ -69,9 +67,7 @@ def test_one_gap_matches_equations_29_and_30():
         return sum(phi**q * intercept for q in range(steps)) + phi**steps * y[0]
 
     for i in range(1, n + 1):
-        assert mean[i] == pytest.approx(
-            drift(i) + total(i, i) / total(n + 1, n + 1) * (y[n + 1] - drift(n + 1))
-        )
+        assert mean[i] == pytest.approx(drift(i) + total(i, i) / total(n + 1, n + 1) * (y[n + 1] - drift(n + 1)))
         for j in range(1, n + 1):
             wanted = total(min(i, j), i + j) - total(i, i) * total(j, j) / total(n + 1, 0)
             assert covariance[i, j] == pytest.approx(sigma2 * wanted)

@@ -46,9 +46,7 @@ def test_fits_match_r(shared, oracle, index):
 
     hessian = approx_hess3(np.r_[found.phi, found.intercept / (1 - found.phi.sum()), found.sigma2], at)
     # R's Hessian is a coarse finite difference.
-    np.testing.assert_allclose(
-        np.sqrt(np.diag(np.linalg.inv(-hessian)))[:-1], case["standard_error"], rtol=0.01
-    )
+    np.testing.assert_allclose(np.sqrt(np.diag(np.linalg.inv(-hessian)))[:-1], case["standard_error"], rtol=0.01)
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -164,9 +162,7 @@ def test_batch_padding_and_plan_do_not_change_an_answer(oracle):
 
 
 def test_the_path_rises_through_each_order_in_float32(series):
-    found = jax.device_get(
-        jax.jit(exact.path, static_argnums=(2, 3))(series[0].astype("f"), series[1], 3, PLAN)
-    )
+    found = jax.device_get(jax.jit(exact.path, static_argnums=(2, 3))(series[0].astype("f"), series[1], 3, PLAN))
     assert {field.dtype for field in found[:4]} == {np.dtype("f")}
     assert np.all(found.status == Status.CONVERGED)
     assert np.all(np.diff(found.log_likelihood) >= 0)
@@ -179,9 +175,7 @@ def test_the_path_rises_through_each_order_in_float32(series):
 
 @pytest.mark.parametrize(("function", "plan"), [(exact.fit, Plan()), (exact.path, PLAN)])
 def test_fits_lower_for_accelerators_without_library_calls(series, function, plan):
-    lowered = jax.export.export(
-        jax.jit(lambda *series: function(*series, 2, plan)), platforms=["cuda", "tpu"]
-    )
+    lowered = jax.export.export(jax.jit(lambda *series: function(*series, 2, plan)), platforms=["cuda", "tpu"])
     text = lowered(series[0].astype("f"), series[1]).mlir_module()
     assert "custom_call" not in text
     assert all("HIGHEST" in line for line in text.splitlines() if "dot_general %" in line)

@@ -49,9 +49,7 @@ def test_the_chosen_plan_holds_the_series(oracle, order, missing):
 
 
 def test_similar_batches_share_a_plan(oracle):
-    batches = [
-        [oracle.pack(oracle.simulate((i, j), PHI, 500, 0.2), 512) for j in range(20)] for i in range(5)
-    ]
+    batches = [[oracle.pack(oracle.simulate((i, j), PHI, 500, 0.2), 512) for j in range(20)] for i in range(5)]
     assert len({choose_plan(*map(np.array, zip(*batch, strict=True)), 3) for batch in batches}) == 1
 
 
@@ -77,9 +75,7 @@ def test_derivatives_match_finite_differences_and_ignore_the_padding(oracle, pla
 
     @jax.jit
     def derivatives(point, direction):
-        return jax.jvp(
-            jax.grad(lambda at: apply(stationary.log_likelihood, at, plan)), (point,), (direction,)
-        )
+        return jax.jvp(jax.grad(lambda at: apply(stationary.log_likelihood, at, plan)), (point,), (direction,))
 
     direction, step = np.random.default_rng(0).normal(size=point.size), 1e-6
     gradient, curvature = derivatives(point, direction)

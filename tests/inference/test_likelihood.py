@@ -47,9 +47,7 @@ def test_gaps_in_a_cauchy_series_have_a_closed_form():
     y[-1] += 1e5
     times = np.flatnonzero(~np.isnan(y))
     decay = 0.9 ** np.diff(times)
-    assert_matches(
-        model, y, oracles.stats.cauchy.logpdf(y[times[1:]], decay * y[times[:-1]], (1 - decay) / 0.1).sum()
-    )
+    assert_matches(model, y, oracles.stats.cauchy.logpdf(y[times[1:]], decay * y[times[:-1]], (1 - decay) / 0.1).sum())
 
 
 def test_one_long_group_is_resampled_without_bias():
@@ -58,9 +56,7 @@ def test_one_long_group_is_resampled_without_bias():
     y = np.array(jaxar.simulate(KEYS[2], jaxar.AR(0.3, [0.8], family), 60))
     y[4:-1:2] = np.nan
     assert_matches(
-        jaxar.AR(0.3, [0.8, 0, 0], family),
-        y,
-        oracles.lone_gap_likelihood(jaxar.AR(0.3, [0.8], family), y[2:]),
+        jaxar.AR(0.3, [0.8, 0, 0], family), y, oracles.lone_gap_likelihood(jaxar.AR(0.3, [0.8], family), y[2:])
     )
 
 
@@ -79,18 +75,13 @@ def test_a_missing_first_value_does_not_blow_up_at_phi_zero():
 
 
 @pytest.mark.parametrize(
-    "model",
-    [jaxar.AR(0.3, [0.8], jaxar.StudentT(0.5, 3.0)), jaxar.AR(0.0, [0.6], MIXTURE)],
-    ids=["t", "mixture"],
+    "model", [jaxar.AR(0.3, [0.8], jaxar.StudentT(0.5, 3.0)), jaxar.AR(0.0, [0.6], MIXTURE)], ids=["t", "mixture"]
 )
 def test_the_gradient_is_the_score(model):
     y, at = lone_gaps(model), flatten(model)
     gradients = jax.jit(jax.vmap(lambda key: jax.grad(jaxar.log_likelihood)(model, y, key=key)))(KEYS)
     moves = 1e-5 * np.eye(len(at))
-    ends = [
-        [oracles.lone_gap_likelihood(unflatten(at + sign * move, model), y) for move in moves]
-        for sign in (1, -1)
-    ]
+    ends = [[oracles.lone_gap_likelihood(unflatten(at + sign * move, model), y) for move in moves] for sign in (1, -1)]
     # A t statistic with 15 degrees of freedom passes 5.3 once in 10,000.
     oracles.assert_mean(flatten(gradients), np.subtract(*ends) / 2e-5, sigmas=5.3)
 
@@ -99,9 +90,7 @@ def test_the_estimate_is_differentiable_in_the_data():
     y = lone_gaps(jaxar.AR(0.3, [0.6], jaxar.StudentT(0.5, 3.0)))
 
     def phi(y, key):
-        return jaxar.saem.run(
-            key, y, order=1, fixed={"nu": 3.0}, tolerance=0.01, iterations=20_000
-        ).model.phi[0]
+        return jaxar.saem.run(key, y, order=1, fixed={"nu": 3.0}, tolerance=0.01, iterations=20_000).model.phi[0]
 
     estimates, influences = jax.jit(jax.vmap(jax.value_and_grad(phi), (None, 0)))(y, KEYS)
     assert not np.asarray(influences)[:, np.isnan(y)].any()

@@ -58,9 +58,7 @@ def test_simulation_follows_the_dtype_and_starts_a_random_walk_at_zero():
 
 def test_deletion_is_exact_in_number_and_even_in_place():
     keys = jax.random.split(KEY, 3000)
-    gaps = np.isnan(
-        jax.vmap(lambda key: jaxar.delete_at_random(key, jnp.zeros(20), 0.25, keep_first=2))(keys)
-    )
+    gaps = np.isnan(jax.vmap(lambda key: jaxar.delete_at_random(key, jnp.zeros(20), 0.25, keep_first=2))(keys))
     assert (gaps.sum(1) == 5).all()
     oracles.assert_mean(gaps, [0, 0, *[5 / 18] * 18])
     for row in np.isnan(

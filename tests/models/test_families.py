@@ -30,9 +30,7 @@ def test_scores_are_the_slopes_of_the_log_density(family):
     family, values = cast(family, float), jnp.array([-7.0, -0.2, 0.4, 1.5, 5.0])
     everything = jnp.ones(5, bool)
     score, _ = family.statistics(values, everything, everything)
-    slope = jax.jit(jax.grad(lambda step: family.moved(step).log_density(values).sum()))(
-        jnp.zeros(len(score))
-    )
+    slope = jax.jit(jax.grad(lambda step: family.moved(step).log_density(values).sum()))(jnp.zeros(len(score)))
     np.testing.assert_allclose(score, slope, atol=1e-8)
     pull = -jax.jit(jax.grad(lambda values: family.log_density(values).sum()))(values)
     np.testing.assert_allclose(family.expected_weights(values)[1], pull, atol=1e-10)

@@ -31,9 +31,7 @@ def test_lists_spread_into_a_grid():
 
 
 def test_grids_override_the_shared_keys():
-    cells = Config.of(
-        BASE | {"grids": [{"name": "a"}, {"name": "b", "lengths": 70, "replications": 9}]}
-    ).cells
+    cells = Config.of(BASE | {"grids": [{"name": "a"}, {"name": "b", "lengths": 70, "replications": 9}]}).cells
     assert [(cell.grid, cell.scenario.size, cell.replications) for cell in cells] == [
         ("a", 50, 2),
         ("b", 70, 9),

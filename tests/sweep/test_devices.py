@@ -52,9 +52,7 @@ def assert_same(folder, alone, method, rank=0):
         found = pd.read_parquet(folder / ours)
         expected = expected.loc[expected.estimator == method, found.columns].reset_index(drop=True)
         pd.testing.assert_frame_equal(found, expected, rtol=1e-9, atol=1e-13)
-    np.testing.assert_allclose(
-        np.fromfile(folder / f"{method}-{rank}"), np.fromfile(alone / f"{method}-0"), rtol=1e-9
-    )
+    np.testing.assert_allclose(np.fromfile(folder / f"{method}-{rank}"), np.fromfile(alone / f"{method}-0"), rtol=1e-9)
 
 
 def last_run(folder):

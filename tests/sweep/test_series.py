@@ -18,9 +18,7 @@ MODEL = {"intercept": 1, "phi": [0.5], "sigma2": 1}
 
 
 def draw(**grid):
-    (cell,) = Config.of(
-        {"replications": 1, "models": MODEL, "estimators": {"family": "gaussian"}} | grid
-    ).cells
+    (cell,) = Config.of({"replications": 1, "models": MODEL, "estimators": {"family": "gaussian"}} | grid).cells
     keys = key_data(0, np.arange(COUNT), Purpose.SIMULATION)
     return jax.device_get(simulated(Workers.of(), cell.scenario, 32, keys))
 
@@ -48,9 +46,7 @@ def test_blocks_are_whole_and_reach_both_ends():
 def test_fixed_gaps_delete_from_the_same_series():
     whole = draw(lengths=32).values
     whole = np.where(np.isin(np.arange(32), [3, 4]), np.nan, whole)
-    np.testing.assert_array_equal(
-        draw(lengths=32, gaps={"kind": "positions", "positions": [3, 4]}).values, whole
-    )
+    np.testing.assert_array_equal(draw(lengths=32, gaps={"kind": "positions", "positions": [3, 4]}).values, whole)
 
 
 @pytest.mark.parametrize(("kind", "carried"), [("additive", 0), ("innovation", 0.5)])

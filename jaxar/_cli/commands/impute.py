@@ -28,9 +28,7 @@ def run(args: Namespace) -> int:
         _rewrite(source, fit, filled, extra, args)
     _report(fit, filled)
     if args.plot:
-        figure = fit.plot(
-            level=args.level or 0.95, edges=args.edges, parameter_uncertainty=args.parameter_uncertainty
-        )
+        figure = fit.plot(level=args.level or 0.95, edges=args.edges, parameter_uncertainty=args.parameter_uncertainty)
         output.write_picture(figure, args.plot)
     return output.exit_status(fit, args.strict)
 

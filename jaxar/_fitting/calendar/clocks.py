@@ -44,9 +44,7 @@ def read(labels: pd.Index) -> Clock | None:
         return read(pd.DatetimeIndex(labels))
     if labels.inferred_type == "datetime":
         wall = pd.DatetimeIndex([label.replace(tzinfo=None) for label in labels])
-        return Clock(
-            _plain(wall), _plain(pd.DatetimeIndex(pd.to_datetime(labels, utc=True)).tz_convert(None))
-        )
+        return Clock(_plain(wall), _plain(pd.DatetimeIndex(pd.to_datetime(labels, utc=True)).tz_convert(None)))
     return None
 
 

@@ -11,9 +11,7 @@ from jaxar._fitting.calendar.lattice import AS_THEY_COME, Rows, Spacing
 
 _REVERSED = "The rows run from newest to oldest, so they were reversed."
 _SORTED = "The rows are not in time order, so they were sorted."
-_CLOCK_CHANGE = (
-    "The times skip or repeat an hour just when daylight saving does, so they count as local time."
-)
+_CLOCK_CHANGE = "The times skip or repeat an hour just when daylight saving does, so they count as local time."
 
 
 @dataclass(frozen=True)
@@ -34,9 +32,7 @@ class Grid:
     step: str
 
 
-def regularise(
-    index: pd.Index, freq: str | float | None = None, *, row_numbers: np.ndarray | None = None
-) -> Grid:
+def regularise(index: pd.Index, freq: str | float | None = None, *, row_numbers: np.ndarray | None = None) -> Grid:
     """Find the regular grid that the labels lie on, with the absent rows inserted.
 
     Args:
@@ -65,8 +61,7 @@ def regularise(
     absent = ~np.isfinite(times.to_numpy(float)) if _is_numeric(times) else times.isna()
     if absent.any():
         raise ValueError(
-            f"Row {rows.numbers[absent.argmax()]} has no time. Give it one or remove the row, "
-            f"or {AS_THEY_COME}."
+            f"Row {rows.numbers[absent.argmax()]} has no time. Give it one or remove the row, or {AS_THEY_COME}."
         )
     grid = _place(times, freq, rows)
     if len(grid.index) == len(index):
@@ -120,9 +115,7 @@ def _sort_and_fill(times: pd.Index, freq: str | None, rows: Rows) -> Grid:
             f"repeated rows, or separate them if they belong to different series, or {AS_THEY_COME}."
         )
 
-    spacing = (
-        numeric.find_spacing(keys, freq, rows) if clock is None else _date_spacing(times, clock, freq, rows)
-    )
+    spacing = numeric.find_spacing(keys, freq, rows) if clock is None else _date_spacing(times, clock, freq, rows)
     size = int(spacing.positions[-1]) + 1
     lattice.check_size(size, rows)
     notes += spacing.notes

@@ -59,9 +59,7 @@ class Chunk:
 
     def _spread(self, tree: Any) -> Any:
         shape = self.replications.shape
-        return jax.tree.map(
-            lambda leaf: np.broadcast_to(np.asarray(leaf, float), shape + np.shape(leaf)), tree
-        )
+        return jax.tree.map(lambda leaf: np.broadcast_to(np.asarray(leaf, float), shape + np.shape(leaf)), tree)
 
     def _seen(self, home: Workers, series: Series, estimator: Estimator, coarse: bool) -> _Seen:
         workers, target = Workers.of(estimator.options.dtype), estimator.target
@@ -94,9 +92,7 @@ class Chunk:
             width = 256 if "log_likelihood" in wanted and target.family != "gaussian" else 4
             arguments = self._keys(Purpose.LIKELIHOOD), *models, series
             size = self._size(seen, target.order, width)
-            measured = workers.apply(
-                measure, (wanted, shape if "log_likelihood" in wanted else None), arguments, size
-            )
+            measured = workers.apply(measure, (wanted, shape if "log_likelihood" in wanted else None), arguments, size)
             failed = columns["status"] >= FIRST_FAILURE
             columns |= {name: np.where(failed, np.nan, values) for name, values in measured.items()}
         return columns | dict(zip(target.names, parameters.T, strict=True))

@@ -44,9 +44,7 @@ class Estimator:
         if not entry.keys() & _SELECTION:
             return cls(name, target, method, options)
         if "max_order" not in entry or method != "exact" or "init" in entry:
-            raise ValueError(
-                "choosing an order needs max_order, family 'gaussian', method 'exact' and no init"
-            )
+            raise ValueError("choosing an order needs max_order, family 'gaussian', method 'exact' and no init")
         starts = count("starts", entry.get("starts", _STARTS), 1, MOST_STARTS)
         return cls(name, target, method, options, *_candidates(entry, target.order), starts)
 

@@ -18,7 +18,6 @@ import pandas as pd
 import pyarrow as pa
 from tqdm import tqdm
 
-import jaxar
 from jaxar._fitting import hosts
 from jaxar._fitting.sweep.chunk import Chunk
 from jaxar._fitting.sweep.config import Cell, Config
@@ -27,6 +26,7 @@ from jaxar._fitting.sweep.store import FORMAT, Folder, Memory, Record
 from jaxar._fitting.sweep.summary import summarize
 from jaxar._fitting.sweep.table import from_bytes, rows_of, schema_of, to_bytes
 from jaxar._fitting.workers import progress_bar
+from jaxar._version import __version__
 
 # What one device takes of a chunk, in series and in padded values.
 _ON_CPU = 2**12, 2**22
@@ -111,7 +111,7 @@ def _open(store: Memory | Folder, config: Config) -> tuple[Record, list[int]]:
     versions = {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
     run = {
         "started": datetime.now(UTC).isoformat(timespec="seconds"),
-        "versions": {"jaxar": jaxar.__version__, **versions, "python": platform.python_version()},
+        "versions": {"jaxar": __version__, **versions, "python": platform.python_version()},
         "devices": dict(Counter(device.device_kind for device in jax.devices())),
         "processes": jax.process_count(),
     }

@@ -111,9 +111,7 @@ class Scenario:
         gaps, size = self.gaps, self.size
         if self.sparse:
             self._check_sparse()
-        elif (
-            gaps.keep_first + gaps.blocks(size) * gaps.block > size or max(gaps.positions, default=0) >= size
-        ):
+        elif gaps.keep_first + gaps.blocks(size) * gaps.block > size or max(gaps.positions, default=0) >= size:
             raise ValueError(f"the gaps {gaps.name!r} do not fit in a length of {size}")
         elif gaps.fraction and not gaps.blocks(size):
             raise ValueError(f"the gaps {gaps.name!r} round to none in a length of {size}")
@@ -123,16 +121,12 @@ class Scenario:
     def _check_sparse(self) -> None:
         model = self.truth.model
         if not (isinstance(model.innovations, Gaussian) and model.is_stationary()):
-            raise ValueError(
-                f"observations needs stationary Gaussian models; use lengths for {self.truth.name!r}"
-            )
+            raise ValueError(f"observations needs stationary Gaussian models; use lengths for {self.truth.name!r}")
         if self.gaps.kind not in ("none", "random") or self.outliers.sizes:
             raise ValueError("observations takes random gaps and no outliers; use lengths for others")
         # Times are 32-bit integers, and a span may be well over its mean.
         if (self.size + 50) / (1 - self.gaps.fraction) > MOST_TIME:
-            raise ValueError(
-                f"the gaps {self.gaps.name!r} could spread a series over more than {MOST_TIME:,} steps"
-            )
+            raise ValueError(f"the gaps {self.gaps.name!r} could spread a series over more than {MOST_TIME:,} steps")
 
     def labels(self) -> Entry:
         gaps = self.gaps

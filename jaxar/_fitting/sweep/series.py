@@ -55,9 +55,7 @@ def simulated(workers: Workers, scenario: Scenario, capacity: int, keys: np.ndar
     """A series for each key, shared among the devices. The last is repeated up to a round number."""
     devices = len(workers.devices)
     size = devices * 2 ** (-(-len(keys) // devices) - 1).bit_length()
-    draw, inputs = (
-        (_sparse, _for_sparse(scenario)) if scenario.sparse else (_dense, _for_dense(scenario, capacity))
-    )
+    draw, inputs = (_sparse, _for_sparse(scenario)) if scenario.sparse else (_dense, _for_dense(scenario, capacity))
     with workers.settings():
         return _batch(workers, draw, capacity, *workers.chunk((keys,), 0, size), inputs)
 
@@ -72,9 +70,7 @@ def _for_dense(scenario: Scenario, capacity: int) -> _Dense:
     deleted = np.arange(capacity) >= scenario.size
     deleted[list(gaps.positions)] = True
     counts = scenario.size, gaps.keep_first, gaps.blocks(scenario.size), gaps.block
-    return _Dense(
-        model, *counts, deleted, np.array(outliers.sizes), model.phi * (outliers.kind == "innovation")
-    )
+    return _Dense(model, *counts, deleted, np.array(outliers.sizes), model.phi * (outliers.kind == "innovation"))
 
 
 def _dense(key: PRNGKeyArray, time: Array, given: _Dense) -> Series:
@@ -120,9 +116,7 @@ def _sparse(key: PRNGKeyArray, place: Array, given: _Sparse) -> Series:
 
     def stride(bit: Array, jumps: tuple[Array, Array]) -> tuple[Array, Array]:
         (transition, noise), power, taken = jumps, given.powers[bit], (steps >> bit) & 1 == 1
-        fresh = _matmul(
-            jax.random.normal(jax.random.fold_in(for_values, bit), noise.shape), given.roots[bit].T
-        )
+        fresh = _matmul(jax.random.normal(jax.random.fold_in(for_values, bit), noise.shape), given.roots[bit].T)
         return (
             jnp.where(taken[:, None, None], _matmul(power, transition), transition),
             jnp.where(taken[:, None], _matmul(noise, power.T) + fresh, noise),
