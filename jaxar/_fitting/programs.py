@@ -69,8 +69,8 @@ def _revive(serialised: bytearray) -> Any:
 
 def _load(path: Path, function: Callable[..., Any], leaves: list[Any], structure: Any) -> tuple[Any, Any]:
     try:
-        serialised, outputs = pickle.loads(path.read_bytes())
-        return _revive(serialised), outputs
+        serialised, example = pickle.loads(path.read_bytes())
+        return _revive(serialised), jax.tree.structure(example)
     except Exception:  # An entry that is absent or damaged in any way is made again.
         structures = []
 
@@ -83,7 +83,8 @@ def _load(path: Path, function: Callable[..., Any], leaves: list[Any], structure
     with contextlib.suppress(OSError):
         path.parent.mkdir(0o700, parents=True, exist_ok=True)
         with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
-            pickle.dump((serialised, structures[0]), file)
+            # A module's tree structure does not survive pickling, but a module does.
+            pickle.dump((serialised, structures[0].unflatten([0] * structures[0].num_leaves)), file)
         os.replace(file.name, path)
     # From the bytes, as a later process will have it, so that both find the same compiled code.
     return _revive(serialised), structures[0]
