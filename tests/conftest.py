@@ -5,7 +5,7 @@ import jax
 import pytest
 from hypothesis import settings
 
-from jaxar._fitting.programs import hasty_options
+from jaxar._fitting.programs import hasty_options, make_room
 
 jax.config.update("jax_enable_x64", True)
 # Nearly all of the suite's time is compilation, and its series are short.
@@ -24,6 +24,11 @@ def _share_compiled_code(tmp_path_factory):
     folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
     jax.config.update("jax_compilation_cache_dir", os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder)))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+@pytest.fixture(autouse=True)
+def _room_to_compile():
+    make_room()
 
 
 @pytest.fixture(scope="session")

@@ -6,6 +6,7 @@ than fitting one series does.
 
 import contextlib
 import functools
+import gc
 import hashlib
 import os
 import pickle
@@ -18,6 +19,7 @@ import jax
 
 _folder: Path | None = None
 _options: dict[str, Any] = {}
+_clearings = 0
 
 
 def keep_in(folder: Path | None) -> None:
@@ -38,6 +40,21 @@ def compile_hastily(wanted: bool) -> None:
     _options = hasty_options() if wanted and jax.default_backend() == "cpu" else {}
 
 
+def make_room(share: float = 0.7) -> None:
+    """Drop JAX's compiled code if this share of the memory maps that Linux allows a process is in use.
+
+    Each kernel of a CPU program takes maps of its own, so compiling would fail after some dozens of shapes.
+    """
+    global _clearings
+    with contextlib.suppress(OSError):
+        if Path("/proc/self/maps").read_bytes().count(b"\n") > share * int(
+            Path("/proc/sys/vm/max_map_count").read_text()
+        ):
+            jax.clear_caches()
+            gc.collect()
+            _clearings += 1
+
+
 @functools.cache
 def _build() -> list[Any]:
     """What decides a program, apart from its own arguments."""
@@ -47,13 +64,16 @@ def _build() -> list[Any]:
 
 def jit(function: Callable[..., Any], identity: Any) -> Callable[..., Any]:
     """`identity` is picklable, and tells this function from every other."""
-    plain, loaded = jax.jit(function), {}
+    plain, loaded, seen = jax.jit(function), {}, set()
 
     def call(*arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        signature = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        if (_clearings, signature) not in seen:
+            make_room()
+            seen.add((_clearings, signature))
         if _folder is None or jax.device_count() > 1:
             return plain(*arguments)
-        leaves, structure = jax.tree.flatten(arguments)
-        signature = structure, tuple((leaf.shape, leaf.dtype.name) for leaf in leaves)
         if signature not in loaded:
             name = hashlib.sha256(pickle.dumps([_build(), identity, str(signature)])).hexdigest()
             loaded[signature] = _load(_folder / f"{name}.traced", function, leaves, structure)
