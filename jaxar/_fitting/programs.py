@@ -47,9 +47,9 @@ def make_room(share: float = 0.7) -> None:
     """
     global _clearings
     with contextlib.suppress(OSError):
-        if Path("/proc/self/maps").read_bytes().count(b"\n") > share * int(
-            Path("/proc/sys/vm/max_map_count").read_text()
-        ):
+        used = Path("/proc/self/maps").read_bytes().count(b"\n")
+        allowed = int(Path("/proc/sys/vm/max_map_count").read_text())
+        if used > share * allowed:
             jax.clear_caches()
             gc.collect()
             _clearings += 1

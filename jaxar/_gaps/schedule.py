@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxar._gaps.windows import lagged
+
 
 class Plan(NamedTuple):
     """Static sizes for the filter. They decide its cost, not its answer, which is NaN if they are too small.
@@ -96,11 +98,6 @@ def arrange(
     return _arrange_walk(columns, observed, times, order, max(plan.steps, order))
 
 
-def lagged(series: Float[Array, "*columns capacity"], lags: int) -> Float[Array, "*columns lags+1 capacity"]:
-    """Row j is the series delayed by j entries."""
-    return jnp.stack([delayed(series, lag) for lag in range(lags + 1)], axis=-2)
-
-
 def delayed(series: Array, lag: int) -> Array:
     """The series moved later along its last axis, with 0 before its start."""
     return jnp.pad(series, [(0, 0)] * (series.ndim - 1) + [(lag, 0)])[..., : series.shape[-1]]
@@ -126,7 +123,7 @@ def _arrange_walk(columns: Array, observed: Array, times: Array, order: int, ste
     walked = timeline[:, order + positions - jnp.arange(order + 1)[:, None]]
     return Walk(
         observed=jnp.zeros(steps, bool).at[jnp.where(visited, step, steps)].set(True, mode="drop"),
-        windows=jnp.concatenate([walked, jnp.where(complete, lagged(columns, order), 0)], axis=-1),
+        windows=jnp.concatenate([walked, jnp.where(complete, jnp.stack(lagged(columns, order), axis=-2), 0)], axis=-1),
         places=jnp.where(complete, steps + jnp.arange(capacity), step),
         fits=jnp.all(~observed | (step < steps)),
     )

@@ -11,7 +11,8 @@ from jaxar._fitting.methods import Shape
 from jaxar._fitting.sweep.series import Series
 from jaxar._gaps import stationary
 from jaxar._gaps.layout import Layout
-from jaxar._gaps.schedule import delayed, lagged
+from jaxar._gaps.schedule import is_complete
+from jaxar._gaps.windows import filtered, lagged
 from jaxar._inference.likelihood import TOLERANCE, conditional_likelihood
 from jaxar._models import theory
 from jaxar._models.ar import AR
@@ -44,10 +45,8 @@ def _log_likelihood(case: Case) -> Array:
 def _prediction_error(case: Case) -> Array:
     """The mean squared one-step error over the complete windows that do not end in an outlier."""
     model, (values, times, outliers) = case.model, case.series
-    past = lagged(values, model.order)[1:]
-    errors = values - model.intercept - model.innovations.mean() - (model.phi[:, None] * past).sum(0)
-    unbroken = (jnp.arange(len(times)) >= model.order) & (times - delayed(times, model.order) == model.order)
-    return jnp.nanmean(jnp.where(unbroken & ~outliers, jnp.square(errors), jnp.nan))
+    errors = filtered(model.phi, lagged(values, model.order)) - model.intercept - model.innovations.mean()
+    return jnp.nanmean(jnp.where(is_complete(~outliers, times, model.order), jnp.square(errors), jnp.nan))
 
 
 def _density_error(case: Case) -> Array:
