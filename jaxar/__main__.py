@@ -1,5 +1,5 @@
 """`python -m jaxar` is the `jaxar` command."""
 
-from jaxar._cli.main import main
+from jaxar._cli.main import run
 
-raise SystemExit(main())
+raise SystemExit(run())

@@ -1,5 +1,6 @@
 """The entry point: run a command, and turn what goes wrong into a message and an exit status."""
 
+import gc
 import importlib
 import os
 import sys
@@ -9,6 +10,14 @@ from collections.abc import Sequence
 from jaxar._cli import cache
 from jaxar._cli.messages import Exit, say, show_warnings_plainly
 from jaxar._cli.parser import build_parser
+
+
+def run() -> int:
+    """`main`, as a whole process. Importing and tracing make millions of objects and little garbage."""
+    gc.set_threshold(200_000, 10, 10)
+    status = main()
+    gc.freeze()
+    return status
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -37,7 +37,7 @@ class Source:
             source = cls(read_table(path, **flags.given(args, flags.READING)))
         frame = source.table.frame
         gaps = int(np.isnan(frame.to_numpy()).sum())
-        programs.compile_hastily(
+        programs.hurry(
             args.command == "fit" and frame.size <= _FEW_VALUES and gaps * ((args.order or 1) + 1) <= _FEW_WINDOWS
         )
         for note in source.table.notes:

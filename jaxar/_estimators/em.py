@@ -24,6 +24,7 @@ from jaxar._gaps.windows import Gaps, Rows, Series, lagged, layout_of
 from jaxar._models.ar import AR
 from jaxar._models.family import Latent
 from jaxar._models.innovations import Gaussian
+from jaxar._models.mapping import mapped
 from jaxar._models.simulation import as_series
 from jaxar._models.status import Status
 
@@ -41,7 +42,7 @@ def expectations(model: AR, gaps: Gaps) -> tuple[Statistics, Scalar]:
         return mean, banded.covariances(factor, rows)[1][: order + 1, : order + 1]
 
     rows = gaps.rows
-    mean, covariance = jax.vmap(lane)(rows)
+    mean, covariance = mapped(lane)(rows)
     covariance = covariance.sum(0)
     known, expected = gaps.innovations(model), rows.innovations(model, mean)
     # The map from a window to its regressors, of which the constant has no variance.

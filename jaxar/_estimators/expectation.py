@@ -12,6 +12,7 @@ from jaxar._estimators.maximization import Statistics, regressors, window_statis
 from jaxar._gaps import banded
 from jaxar._gaps.windows import Gaps, Rows, lagged
 from jaxar._models.ar import AR
+from jaxar._models.mapping import mapped
 from jaxar._models.noise import Noise
 
 # An innovation of which later values say less than this, relative to its prior, has no score on average.
@@ -43,7 +44,7 @@ def refresh(noise: Noise, model: AR, rows: Rows, chains: Chains) -> Chains:
         return banded.eliminate(model.phi, rows, *gaussian_terms(model, rows, chain), *columns)[1]
 
     def one(noise: Noise, chain: Chain) -> tuple[Chain, Array]:
-        return swap_weights(noise, model, rows, chain), jax.vmap(gram)(rows, chain).sum(0)
+        return swap_weights(noise, model, rows, chain), mapped(gram)(rows, chain).sum(0)
 
     states, grams = each_chain(one, noise, len(chains.states.fill), chains.states)
     return Chains(states, grams.mean(0) * model.innovations.bulk_variance())

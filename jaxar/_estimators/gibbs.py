@@ -15,6 +15,7 @@ from jaxar._gaps.layout import Layout
 from jaxar._gaps.windows import Gaps, PerRow, Rows, Series, find_gaps, layout_of
 from jaxar._models.ar import AR, cast
 from jaxar._models.family import Latent
+from jaxar._models.mapping import mapped
 from jaxar._models.noise import Noise
 from jaxar._models.simulation import as_series
 
@@ -66,7 +67,7 @@ def start_chain(noise: Noise, model: AR, rows: Rows) -> Chain:
         informed = ~rows.missing | (factor.future > 0)
         return Chain(fill, family.draw(for_latent, rows.innovations(model, fill), informed))
 
-    return jax.vmap(lane)(rows)
+    return mapped(lane)(rows)
 
 
 def swap_weights(noise: Noise, model: AR, rows: Rows, chain: Chain) -> Chain:
@@ -75,7 +76,7 @@ def swap_weights(noise: Noise, model: AR, rows: Rows, chain: Chain) -> Chain:
     def lane(rows: Rows, chain: Chain) -> Chain:
         return Chain(chain.fill, swap(noise.at(rows.times), model, rows, *chain))
 
-    return jax.vmap(lane)(rows, chain)
+    return mapped(lane)(rows, chain)
 
 
 def redraw(noise: Noise, model: AR, rows: Rows, latent: Latent) -> tuple[Chain, Sweep]:
@@ -90,7 +91,7 @@ def redraw(noise: Noise, model: AR, rows: Rows, latent: Latent) -> tuple[Chain, 
         latent = model.innovations.redraw(for_latent, innovations, latent)
         return Chain(drawn.change, latent), Sweep(innovations, drawn.score, factor.future)
 
-    return jax.vmap(lane)(rows, latent)
+    return mapped(lane)(rows, latent)
 
 
 def walk(noise: Noise, model: AR, rows: Rows, count: int) -> Chain:

@@ -18,6 +18,7 @@ from jaxar._gaps import banded
 from jaxar._gaps.windows import Gaps, Rows
 from jaxar._models.ar import AR
 from jaxar._models.family import Latent
+from jaxar._models.mapping import mapped
 from jaxar._models.noise import Noise
 
 Scalar = Float[Array, ""]
@@ -57,7 +58,7 @@ def local_likelihood(model: AR, gaps: Gaps, draws: Chain) -> Scalar:
         each = banded.log_likelihoods(model.phi, rows, *terms) + jnp.where(rows.scored, log_prior, 0)
         return jax.ops.segment_sum(each, rows.group, len(each), indices_are_sorted=True)
 
-    values = jax.vmap(jax.vmap(lambda chain: jax.vmap(by_group)(gaps.rows, chain)))(draws)
+    values = jax.vmap(jax.vmap(lambda chain: mapped(by_group)(gaps.rows, chain)))(draws)
     sampled = values.mean(1)
     if model.innovations.has_latents:
         # Zero, as is its slope; its curvature is the variance of the slopes, across independent chains.

@@ -22,8 +22,8 @@ Index = Integer[Array, " rows"]
 
 
 def _blocks(noise: Noise, rows: Rows) -> tuple[Index, Index]:
-    """The first and last row of each row's block. `noise` has one position per group."""
-    for_length, for_phase = noise.split(2)
+    """The first and last row of each row's block. Groups are independent, so all may share these random numbers."""
+    for_length, for_phase = noise.at(jnp.zeros((), jnp.int32)).split(2)
     first, stop = rows.span
     # Mostly short blocks, which are often accepted, and now and then one that reaches across the group.
     # Floats hold these counts exactly, and divide much faster than integers.
@@ -46,9 +46,8 @@ def swap(noise: Noise, model: AR, rows: Rows, fill: PerRow, latent: Latent) -> L
     family, phi = model.innovations, as_lags(model.phi)
     row = jnp.arange(len(fill), dtype=jnp.int32)
     groups = rows.times - (row - rows.span[0])
-    first, last = _blocks(for_blocks.at(groups), rows)
-    # The barrier keeps this arithmetic out of the gather, where it would not be vectorised.
-    mirror = lax.optimization_barrier(first + last - row)
+    first, last = _blocks(for_blocks, rows)
+    mirror = first + last - row
     mirrored = jax.tree.map(lambda values: jnp.take_along_axis(values, mirror, 0, mode="promise_in_bounds"), latent)
     proposal, log_prior_ratio = family.propose(for_proposal, latent, mirrored, for_coin.at(groups).uniform())
     innovations = rows.innovations(model, fill)

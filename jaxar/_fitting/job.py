@@ -137,7 +137,7 @@ class Job:
         width = 256 if self.target.family != "gaussian" else 4
         return self._each(_likelihood, Purpose.LIKELIHOOD, parameters, width, bar, tolerance)
 
-    def uncertainties(self, parameters: np.ndarray, bar: tqdm) -> Uncertainty:
+    def uncertainties(self, parameters: np.ndarray, bar: tqdm | None) -> Uncertainty:
         return self._each(_uncertainty, Purpose.INFORMATION, parameters, 32, bar)
 
     def drawn_models(self, parameters: np.ndarray, inverse: np.ndarray, count: int, seed: int | None) -> np.ndarray:

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from jaxar._fitting.filling import Filler
 from jaxar._fitting.summary import tails
@@ -15,6 +14,8 @@ _EVIDENCE = 2.0
 
 
 def residuals(filler: Filler, standardized: bool) -> list[np.ndarray]:
+    from scipy.special import ndtri  # Slow to import, and a fit does not need it.
+
     series, restore = filler.observed_spans()
 
     def of(levels: np.ndarray, prediction: Prediction) -> np.ndarray:

@@ -113,4 +113,4 @@ def _compiled_round(workers: Workers, step: Step) -> Callable[..., Any]:
     def round_(current: Any, reserve: Any, source: jax.Array) -> Any:
         return workers.batched(one)(*_gather(current, reserve, source))
 
-    return programs.jit(round_, step)
+    return programs.jit(round_, step, workers.on_cpu)

@@ -2,11 +2,11 @@
 
 import textwrap
 from collections import Counter
+from statistics import NormalDist
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit, ndtri
 
 from jaxar._fitting.buckets import extent
 from jaxar._fitting.part import Part
@@ -47,12 +47,12 @@ def limits(
             by_kind = {
                 "sigma2": values * np.exp(reach / values),
                 "nu": 1 / np.expm1(tail),
-                "weights": expit(logit(values) + reach / (values * (1 - values))),
+                "weights": 1 / (1 + (1 / values - 1) * np.exp(-reach / (values * (1 - values)))),
             }
         cases = np.broadcast_arrays(reach == 0, *(kinds == kind for kind in by_kind))
         return np.select(cases, [values, *by_kind.values()], values + reach)
 
-    lower, upper = (limit(ndtri(tail) * errors) for tail in tails(level))
+    lower, upper = (limit(NormalDist().inv_cdf(tail) * errors) for tail in tails(level))
     return lower, upper
 
 

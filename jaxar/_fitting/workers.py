@@ -15,6 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
 from jaxar._fitting import programs
+from jaxar._models.mapping import mapped
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
@@ -23,7 +24,8 @@ _AXIS = "series"
 _BYTES_PER_CHUNK = 2**28
 _BYTES_PER_SERIES = 2**34
 # How many chains should run side by side: enough to fill the vector units, few enough to stay in cache.
-_CPU_WIDTH = 256
+# At a power of two, the successive rows of a chain would all compete for one set of the cache.
+_CPU_WIDTH = 320
 _ACCELERATOR_WIDTH = 2**16
 
 
@@ -100,7 +102,7 @@ class Workers:
                 "use a shorter series, a lower order, or fewer chains or draws"
             )
         wanted, memory = (_CPU_WIDTH, _BYTES_PER_CHUNK) if self.on_cpu else (_ACCELERATOR_WIDTH, 8 * _BYTES_PER_CHUNK)
-        most = 2 ** int(np.log2(max(min(wanted / width, memory / size), 1)))
+        most = min(max(wanted // width, 1), 2 ** int(np.log2(max(memory / size, 1))))
         share = -(-count // (len(self.devices) * self.threads))
         return min(most, 4 ** int(np.ceil(np.log2(share) / 2))) * len(self.devices)
 
@@ -121,9 +123,9 @@ class Workers:
     def batched(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """`function` over a chunk, each device taking its own share."""
         if len(self.devices) == 1:
-            return jax.vmap(function)
+            return mapped(function)
         mesh, spec = self.sharding.mesh, self.sharding.spec
-        return jax.shard_map(jax.vmap(function), mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
+        return jax.shard_map(mapped(function), mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
 
     def compiled(self, function: Callable[..., Any], static: tuple) -> Callable[..., Any]:
         """`function(*static, key, *arguments)` over a chunk, taking key data for the key."""
@@ -175,4 +177,4 @@ def _compiled(workers: Workers, function: Callable[..., Any], static: tuple) -> 
         return function(*static, as_key(key), *arguments)
 
     of_one.__name__ = function.__name__
-    return programs.jit(workers.batched(of_one), (function, static))
+    return programs.jit(workers.batched(of_one), (function, static), workers.on_cpu)

@@ -19,6 +19,7 @@ from jaxar._gaps import banded
 from jaxar._gaps.windows import Rows
 from jaxar._models.ar import AR
 from jaxar._models.family import Family
+from jaxar._models.mapping import mapped
 from jaxar._models.noise import Noise
 
 PerParticle = Float[Array, " particles"]
@@ -148,4 +149,4 @@ def filter_rows(noise: Noise, model: AR, rows: Rows, particles: int) -> Predicti
         periods = jax.tree.map(lambda part: part[index.reshape(-1, _RESAMPLING_PERIOD)], inputs)
         return jax.tree.map(lambda part: part.ravel()[:length], lax.scan(period, cloud, periods)[1])
 
-    return jax.vmap(lane)(rows)
+    return mapped(lane)(rows)

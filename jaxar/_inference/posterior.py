@@ -21,6 +21,7 @@ from jaxar._gaps.windows import Ends, Gaps, PerRow, Rows, Series, find_gaps
 from jaxar._inference.particles import Prediction, filter_rows
 from jaxar._models import theory
 from jaxar._models.ar import AR
+from jaxar._models.mapping import mapped
 from jaxar._models.noise import Noise
 
 Stop = Integer[Array, ""]
@@ -102,7 +103,7 @@ def summarise(
             mean, factor = conditional_moments(model, rows, chain.latent)
             return mean, jnp.sqrt(banded.covariances(factor, rows)[0])
 
-        return jax.vmap(jax.vmap(lane), (None, 0))(rows, walk(noise.fold(index), model, rows, moments))
+        return jax.vmap(mapped(lane), (None, 0))(rows, walk(noise.fold(index), model, rows, moments))
 
     means, scales = (part.reshape(-1, *rows.prior.shape) for part in standard.over_chains(one, chains, moments))
     quantiles = lax.map(lambda level: _quantile(means, jnp.where(rows.missing, scales, 1), level), levels)

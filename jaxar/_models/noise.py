@@ -68,17 +68,18 @@ def propose_gamma(
 
     An accepted value has exactly that law. `thinning` is the log of a further chance of acceptance.
     """
-    for_normal, for_test, for_boost = noise.split(3)
+    for_normal, for_test = noise.split(2)
     d = (_boosted(shape) - 1 / 3).astype(jnp.float32)
     x = for_normal.normal()
     root = 1 + x * lax.rsqrt(9 * d)
     cube = jnp.maximum(root, 1e-6) ** 3
     bound = 0.5 * x * x + d * (1 - cube + jnp.log(cube)) + jnp.asarray(thinning, jnp.float32)
-    accepted = (root > 0) & (jnp.log(for_test.uniform()) < bound)
-    # Gamma(a) is Gamma(a + 1) times U^(1/a). The clip keeps reciprocals finite in single precision.
+    margin = jnp.log(for_test.uniform()) - bound
+    # Gamma(a) is Gamma(a + 1) times U^(1/a), and an accepted margin is the log of a fresh uniform.
+    # The clip keeps reciprocals finite in single precision.
     power = jnp.where(shape < 1, 1 / shape, 0).astype(jnp.float32)
-    boost = jnp.exp(jnp.maximum(power * jnp.log(for_boost.uniform()), -60))
-    return (d * cube * boost).astype(shape.dtype), accepted
+    boost = jnp.exp(jnp.maximum(power * margin, -60))
+    return (d * cube * boost).astype(shape.dtype), (root > 0) & (margin < 0)
 
 
 def log_gamma_acceptance(shape: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -14,7 +14,7 @@ def test_compiled_code_is_dropped_before_memory_maps_run_out():
     def maps():
         return MAPS.read_bytes().count(b"\n")
 
-    program = programs.jit(lambda x: jax.numpy.sort(x).cumsum(), "example")
+    program = programs.jit(lambda x: jax.numpy.sort(x).cumsum(), "example", on_cpu=True)
     for size in range(2, 12):
         program(np.ones(size)).block_until_ready()
     before = maps()

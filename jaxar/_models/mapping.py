@@ -1,0 +1,22 @@
+"""Mapping a function over an axis that is often of length one."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+
+Output = TypeVar("Output")
+
+
+def mapped(function: Callable[..., Output]) -> Callable[..., Output]:
+    """`jax.vmap` over the first axis of every argument.
+
+    Each `vmap` traces every loop within it again, which a lone series or lane can be spared.
+    """
+
+    def call(*arguments: Any) -> Output:
+        if len(jax.tree.leaves(arguments)[0]) > 1:
+            return jax.vmap(function)(*arguments)
+        return jax.tree.map(lambda leaf: leaf[None], function(*jax.tree.map(lambda leaf: leaf[0], arguments)))
+
+    return call
