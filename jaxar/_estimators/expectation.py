@@ -64,12 +64,14 @@ def expectation(
         if plain:
             return new, window_statistics(model, rows.windows(new.fill), rows.scored)
         # The innovations deep in a long gap would add noise and nothing else.
-        silent = rows.missing & (sweep.future * variance < _NO_INFORMATION)
-        family = model.innovations.statistics(sweep.innovations, rows.scored & ~silent, rows.scored & ~rows.missing)
+        informed = rows.scored & rows.missing & (sweep.evidence.precision * variance >= _NO_INFORMATION)
+        observed = rows.scored & ~rows.missing
+        noisy, curvature = model.innovations.statistics(sweep.innovations, informed | observed, observed)
+        family = Statistics(noisy + model.innovations.control(sweep.innovations, sweep.evidence, informed), curvature)
         # The score changes to our coordinates as the regressors do.
         score = sweep.score.sum(0)
         regression = Statistics(jnp.stack([score[0], *regressors(list(score))[1:]]), chains.gram / variance)
-        return new, regression.beside(Statistics(*family))
+        return new, regression.beside(family)
 
     states, drawn = each_chain(one, noise, count, chains.states)
     known = window_statistics(model, lagged(gaps.filled, model.order), gaps.complete)

@@ -14,7 +14,7 @@ from jaxar._gaps import banded
 from jaxar._gaps.layout import Layout
 from jaxar._gaps.windows import Gaps, PerRow, Rows, Series, find_gaps, layout_of
 from jaxar._models.ar import AR, cast
-from jaxar._models.family import Latent
+from jaxar._models.family import Evidence, Latent
 from jaxar._models.mapping import mapped
 from jaxar._models.noise import Noise
 from jaxar._models.simulation import as_series
@@ -36,8 +36,7 @@ class Sweep(NamedTuple):
 
     innovations: PerRow
     score: Float[Array, "lanes order+1"]
-    future: PerRow
-    """The precision that later values give each missing one."""
+    evidence: Evidence
 
 
 def gaussian_terms(model: AR, rows: Rows, chain: Chain) -> tuple[PerRow, PerRow]:
@@ -87,9 +86,11 @@ def redraw(noise: Noise, model: AR, rows: Rows, latent: Latent) -> tuple[Chain, 
         terms = gaussian_terms(model, rows, Chain(jnp.zeros_like(rows.prior), latent))
         factor, _ = banded.eliminate(model.phi, rows, *terms)
         drawn = banded.draw(model.phi, rows, factor, *terms, for_values.normal())
-        innovations = drawn.residuals + model.innovations.given(latent)[0]
+        mean, precision = model.innovations.given(latent)
+        innovations = drawn.residuals + mean
+        evidence = Evidence(factor.future, drawn.expected * (precision + factor.future) + mean * factor.future)
         latent = model.innovations.redraw(for_latent, innovations, latent)
-        return Chain(drawn.change, latent), Sweep(innovations, drawn.score, factor.future)
+        return Chain(drawn.change, latent), Sweep(innovations, drawn.score, evidence)
 
     return mapped(lane)(rows, latent)
 

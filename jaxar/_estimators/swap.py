@@ -23,13 +23,14 @@ Index = Integer[Array, " rows"]
 
 def _blocks(noise: Noise, rows: Rows) -> tuple[Index, Index]:
     """The first and last row of each row's block. Groups are independent, so all may share these random numbers."""
-    for_length, for_phase = noise.at(jnp.zeros((), jnp.int32)).split(2)
+    # XLA computes a power once, where it would repeat a bare hash for every row.
+    reach, coin, shift = noise.at(jnp.arange(3)).uniform() ** jnp.array([4, 1, 1], jnp.float32)
     first, stop = rows.span
     # Mostly short blocks, which are often accepted, and now and then one that reaches across the group.
     # Floats hold these counts exactly, and divide much faster than integers.
-    length = jnp.floor(2 + 2 * (stop - first).astype(jnp.float32) * for_length.uniform() ** 4)
-    length = jnp.where(for_length.fold(0).uniform() < 0.5, jnp.minimum(length, 2), length)
-    phase = jnp.floor(for_phase.uniform() * length)
+    length = jnp.floor(2 + 2 * (stop - first).astype(jnp.float32) * reach)
+    length = jnp.where(coin < 0.5, jnp.minimum(length, 2), length)
+    phase = jnp.floor(shift * length)
     into = (jnp.arange(len(first), dtype=jnp.int32) - first).astype(jnp.float32)
     begins = first + (jnp.floor((into + phase + 0.5) / length) * length - phase).astype(jnp.int32)
     return jnp.maximum(begins, first), jnp.minimum(begins + length.astype(jnp.int32), stop) - 1

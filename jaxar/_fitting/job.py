@@ -17,7 +17,7 @@ from jaxar._fitting.data import Data
 from jaxar._fitting.estimates import Estimates
 from jaxar._fitting.methods import Shape, as_given, estimate, footprint
 from jaxar._fitting.options import Options
-from jaxar._fitting.workers import Purpose, Workers, key_data, take
+from jaxar._fitting.workers import Purpose, Workers, joined, key_data, take
 from jaxar._gaps.layout import Layout
 from jaxar._gaps.schedule import choose_plan
 from jaxar._inference.likelihood import conditional_likelihood
@@ -116,29 +116,43 @@ class Job:
         carriers = names == ("loc" if "loc" in names else "intercept")
         return parameters + np.outer(level * (1 - parameters[:, names == "phi"].sum(1)), carriers)
 
-    def _each(
-        self, function: Any, purpose: Purpose, parameters: np.ndarray, width: int, bar: tqdm | None, *extra: Any
-    ) -> Any:
-        """`function(shape, key, model, target, arrays, *extra)` for every member, in float64."""
-        workers, results, order = Workers.of(), [], []
+    def _calls(self, function: Any, parameters: np.ndarray, *extra: Any) -> Iterator[tuple[np.ndarray, tuple]]:
+        """For each shape: its places, and what `Workers.apply` takes to run `_likelihood` or `_uncertainty` there."""
+        purpose, width = Purpose.INFORMATION, 32
+        if function is _likelihood:
+            # Filters already fill the vector units, and a series that needs many would hold up its chunk.
+            purpose, width = Purpose.LIKELIHOOD, 256 if self.target.family != "gaussian" else 4
         for places, shape, arrays in self.shaped():
-            job = self.take(places)
-            size = workers.chunk_size(len(places), *footprint(shape, arrays[0].shape[1], self.target.order, width))
+            job, needs = self.take(places), footprint(shape, arrays[0].shape[1], self.target.order, width)
             spread = (np.full(len(places), value) for value in extra)
             arguments = job.keys(purpose), job.model(parameters[places]), job.target, arrays, *spread
-            results.append(workers.apply(function, (shape,), arguments, size, bar))
-            order.append(places)
-        rank = np.argsort(np.concatenate(order))
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[rank], *results)
+            yield places, (function, (shape,), arguments, Workers.of().chunk_size(len(places), *needs))
+
+    def _each(self, function: Any, parameters: np.ndarray, bar: tqdm | None, *extra: Any) -> Any:
+        """The function's result for every member, in float64."""
+        done = [(places, Workers.of().apply(*call, bar)) for places, call in self._calls(function, parameters, *extra)]
+        rank = np.argsort(np.concatenate([places for places, _ in done]))
+        return take(joined(results for _, results in done), rank)
 
     def likelihoods(self, parameters: np.ndarray, tolerance: float, bar: tqdm | None) -> tuple[np.ndarray, np.ndarray]:
         """Each member's log-likelihood and its Monte Carlo error."""
-        # Filters already fill the vector units, and a series that needs many would hold up its chunk.
-        width = 256 if self.target.family != "gaussian" else 4
-        return self._each(_likelihood, Purpose.LIKELIHOOD, parameters, width, bar, tolerance)
+        return self._each(_likelihood, parameters, bar, tolerance)
 
-    def uncertainties(self, parameters: np.ndarray, bar: tqdm | None) -> Uncertainty:
-        return self._each(_uncertainty, Purpose.INFORMATION, parameters, 32, bar)
+    def uncertainties(self, parameters: np.ndarray, bar: tqdm) -> Uncertainty:
+        return self._each(_uncertainty, parameters, bar)
+
+    def expect_summary(self) -> None:
+        """Start to compile `uncertainties` and `likelihoods`, so that this overlaps the fit's own compiling."""
+        if self.method == "ratio" or self.data.faults:
+            return
+        job, workers = replace(self, target=replace(self.target, init=None)), Workers.of()
+        blank = np.full((len(self), self.target.size), np.nan)
+        for _, (function, static, arguments, size) in (
+            *job._calls(_uncertainty, blank),
+            *job._calls(_likelihood, blank, 0.0),
+        ):
+            with workers.settings():
+                workers.compiled(function, static).expect(*workers.chunk(arguments, 0, size))
 
     def drawn_models(self, parameters: np.ndarray, inverse: np.ndarray, count: int, seed: int | None) -> np.ndarray:
         """For each member, `count` parameter vectors from the law of its estimate."""

@@ -1,15 +1,11 @@
 """The series of a fit that share one model. A selection gives a fit several parts."""
 
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from jaxar._estimators.target import Target
-from jaxar._fitting import programs
 from jaxar._fitting.estimates import Estimates
 from jaxar._fitting.job import Job
 from jaxar._fitting.workers import progress_bar
@@ -72,15 +68,3 @@ class Part:
         wide = np.where(np.isnan(values[..., :1]), np.nan, blank)
         wide[..., self.columns_in(widest)] = values
         return wide
-
-
-@contextmanager
-def rehearsal(job: Job) -> Iterator[None]:
-    """In a hurry, compile the summary's programs beside the fit's. They need only a model's shape."""
-    with ThreadPoolExecutor() as pool:
-        if programs.in_a_hurry() and job.method != "ratio" and not job.data.faults:
-            job = replace(job, target=replace(job.target, init=None))
-            blank = np.full((len(job), job.target.size), np.nan)
-            pool.submit(programs.rehearse, job.uncertainties, blank, None)
-            pool.submit(programs.rehearse, job.likelihoods, blank, TOLERANCE, None)
-        yield

@@ -1,4 +1,4 @@
-"""`jax.jit`, with traced programs kept on disk if the command line asks for that.
+"""Compiled functions: compiled in the background, and kept on disk once traced if the command line asks for that.
 
 JAX's persistent cache spares a new process the compiling but not the tracing, which takes longer
 than fitting one series does.
@@ -13,7 +13,7 @@ import pickle
 import tempfile
 import threading
 from collections.abc import Callable
-from contextvars import ContextVar
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -26,12 +26,7 @@ _ONE_THREAD = {"xla_cpu_multi_thread_eigen": False}
 
 _folder: Path | None = None
 _hasty = False
-_rehearsing = ContextVar("rehearsing", default=False)
-_ready: dict[Any, Callable[..., Any]] = {}
-
-
-class _Compiled(Exception):
-    pass
+_prepared: dict[Any, tuple[Future, Any]] = {}
 
 
 def keep_in(folder: Path | None) -> None:
@@ -69,7 +64,7 @@ def make_room(share: float = 0.7) -> None:
         used = Path("/proc/self/maps").read_bytes().count(b"\n")
         allowed = int(Path("/proc/sys/vm/max_map_count").read_text())
         if used > share * allowed:
-            _ready.clear()
+            _prepared.clear()
             jax.clear_caches()
             gc.collect()
 
@@ -81,60 +76,60 @@ def _build() -> list[Any]:
     return [jax.__version__, jax.default_backend(), [(str(path), path.stat().st_mtime_ns) for path in sources]]
 
 
-def jit(function: Callable[..., Any], identity: Any, on_cpu: bool) -> Callable[..., Any]:
-    """`identity` is picklable, and tells this function from every other."""
-    options, lock = _ONE_THREAD if on_cpu else {}, threading.Lock()
-    plain = jax.jit(function, compiler_options=options)
+class Program:
+    """A function of arrays on the given devices. `identity` is picklable, and tells it from every other."""
 
-    def from_disk(folder: Path, signature: Any, leaves: list[Any]) -> Callable[..., Any]:
-        name = hashlib.sha256(pickle.dumps([_build(), identity, str(signature)])).hexdigest()
-        traced, outputs = _traced(folder / f"{name}.traced", function, leaves, signature[0])
-        haste = hasty_options() if _hasty and on_cpu else {}
-        flat = jax.jit(traced.call).lower(*leaves).compile(options | haste)
-        return lambda *arguments: outputs.unflatten(flat(*jax.tree.leaves(arguments)))
+    def __init__(self, function: Callable[..., Any], identity: Any, devices: tuple[Any, ...]) -> None:
+        self._function, self._identity, self._lock = function, identity, threading.Lock()
+        self._sharded, self._on_cpu = len(devices) > 1, devices[0].platform == "cpu"
 
-    def call(*arguments: Any) -> Any:
+    def __call__(self, *arguments: Any) -> Any:
+        compiling, results = self._prepare(arguments)
+        return jax.tree.unflatten(jax.tree.structure(results), compiling.result()(*jax.tree.leaves(arguments)))
+
+    def expect(self, *arguments: Any) -> Any:
+        """Start to compile for arguments of these shapes, and return the shapes of the results without waiting."""
+        return self._prepare(arguments)[1]
+
+    def _prepare(self, arguments: tuple) -> tuple[Future, Any]:
         leaves, structure = jax.tree.flatten(arguments)
         signature = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        # Other threads wait, and do not trace and compile the same again.
-        with lock:
-            if (program := _ready.get((function, signature))) is None:
+        with self._lock:
+            if (prepared := _prepared.get((self, signature))) is None:
                 make_room()
-                if (folder := _disk()) is None:
-                    _ready[function, signature] = plain
-                    return plain(*arguments)
-                program = _ready[function, signature] = from_disk(folder, signature, leaves)
-        if _rehearsing.get():
-            raise _Compiled
-        return program(*arguments)
+                prepared = _prepared[self, signature] = self._begin(signature)
+        return prepared
 
-    return call
+    def _begin(self, signature: tuple) -> tuple[Future, Any]:
+        shapes, structures = [jax.ShapeDtypeStruct(*leaf) for leaf in signature[1]], []
+
+        def flat(*leaves: Any) -> list[Any]:
+            results, structure = jax.tree.flatten(self._function(*signature[0].unflatten(leaves)))
+            structures.append(structure)
+            return results
+
+        if (folder := _disk()) is not None:
+            name = hashlib.sha256(pickle.dumps([_build(), self._identity, str(signature)])).hexdigest()
+            flat = _kept(folder / f"{name}.traced", flat, shapes, structures)
+        options = _ONE_THREAD | (hasty_options() if in_a_hurry() else {}) if self._on_cpu else {}
+        jitted = jax.jit(flat, compiler_options=options)
+        traced, pool = jitted.trace(*shapes), ThreadPoolExecutor(1)
+        # Sharded arguments may come placed in several ways, which only `jax.jit` can follow.
+        compiling = pool.submit((lambda: jitted) if self._sharded else traced.lower().compile)
+        pool.shutdown(wait=False)
+        return compiling, structures[0].unflatten(traced.out_info)
 
 
-def rehearse(work: Callable[..., Any], *arguments: Any) -> None:
-    """Begin `work`, and leave it once its first program is compiled."""
-    token = _rehearsing.set(True)
-    try:
-        with contextlib.suppress(_Compiled):
-            work(*arguments)
-    finally:
-        _rehearsing.reset(token)
-
-
-def _traced(path: Path, function: Callable[..., Any], leaves: list[Any], structure: Any) -> tuple[Any, Any]:
-    """The function of flat arguments, exported, and the structure of its results."""
-    try:
+def _kept(path: Path, flat: Callable[..., Any], shapes: list[Any], structures: list[Any]) -> Callable[..., Any]:
+    """`flat` from the file, which is made if need be. Either way the structure of its results joins `structures`."""
+    # An entry that is absent or damaged in any way is made again.
+    with contextlib.suppress(Exception):
         serialised, example = pickle.loads(path.read_bytes())
-        return jax.export.deserialize(serialised), jax.tree.structure(example)
-    except Exception:  # An entry that is absent or damaged in any way is made again.
-        structures = []
+        call = jax.export.deserialize(serialised).call
+        structures.append(jax.tree.structure(example))
+        return call
 
-    def flat(*leaves: Any) -> list[Any]:
-        results, outputs = jax.tree.flatten(function(*structure.unflatten(leaves)))
-        structures.append(outputs)
-        return results
-
-    serialised = jax.export.export(jax.jit(flat))(*leaves).serialize()
+    serialised = jax.export.export(jax.jit(flat))(*shapes).serialize()
     with contextlib.suppress(OSError):
         path.parent.mkdir(0o700, parents=True, exist_ok=True)
         with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
@@ -142,4 +137,4 @@ def _traced(path: Path, function: Callable[..., Any], leaves: list[Any], structu
             pickle.dump((serialised, structures[0].unflatten([0] * structures[0].num_leaves)), file)
         os.replace(file.name, path)
     # From the bytes, as a later process will have it, so that both find the same compiled code.
-    return jax.export.deserialize(serialised), structures[0]
+    return jax.export.deserialize(serialised).call

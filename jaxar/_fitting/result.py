@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from jaxar._estimators.target import Target
-from jaxar._fitting import hosts, report, summary
+from jaxar._fitting import hosts, programs, report, summary
 from jaxar._fitting.data import Data
 from jaxar._fitting.filling import Filler
 from jaxar._fitting.forecast import Forecast, predict
 from jaxar._fitting.job import Job
 from jaxar._fitting.outliers import Outliers, find_outliers, residuals
-from jaxar._fitting.part import Part, rehearsal
+from jaxar._fitting.part import Part
 from jaxar._fitting.transforms import Transform
 from jaxar._fitting.workers import progress_bar
 from jaxar._models.ar import AR, unflatten
@@ -41,8 +41,10 @@ class Fit:
     def _run(cls, data: Data, jobs: list[Job], notes: tuple[str, ...], cautions: tuple[str, ...] = ()) -> "Fit":
         hosts.check_agreement("data", (values.tobytes() for values in data.values))
         parts = []
-        with progress_bar(sum(map(len, jobs)), jobs[0].options.progress, "fitting") as bar, rehearsal(jobs[0]):
+        with progress_bar(sum(map(len, jobs)), jobs[0].options.progress, "fitting") as bar:
             for job in jobs:
+                if programs.in_a_hurry():
+                    job.expect_summary()
                 estimates = hosts.share(len(job), lambda own, job=job: job.take(own).estimate(bar))
                 parts.append(Part(replace(job, target=replace(job.target, init=None)), estimates))
         heavy = [part.usable.job.members for part in parts if part.job.target.family != "gaussian"]

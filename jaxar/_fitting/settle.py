@@ -15,8 +15,8 @@ import numpy as np
 from tqdm import tqdm
 
 from jaxar._estimators.iterate import ROUND, advance
-from jaxar._fitting import programs
 from jaxar._fitting.estimates import Estimates
+from jaxar._fitting.programs import Program
 from jaxar._fitting.workers import Workers, as_key, take
 from jaxar._models.ar import flatten
 
@@ -34,6 +34,10 @@ def settle(
     """`begin(*static, key, *arguments)` makes a series' key and state, and `step(key, state, phase)` moves it."""
     count = len(arguments[0])
     starts, lock, stop = iter(range(0, count, size)), threading.Lock(), threading.Event()
+    opening = workers.compiled(_begin, (begin, static))
+    with workers.settings():
+        states = opening.expect(*workers.chunk(arguments, 0, size))
+        _compiled_round(workers, step).expect(states, states, np.zeros(size, np.int32))
 
     def chunks() -> Iterator[tuple[np.ndarray, Any]]:
         while not stop.is_set():
@@ -41,7 +45,7 @@ def settle(
                 start = next(starts, None)
             if start is None:
                 return
-            begun = workers.compiled(_begin, (begin, static))(*workers.chunk(arguments, start, size))
+            begun = opening(*workers.chunk(arguments, start, size))
             yield np.arange(start, min(start + size, count)), begun
 
     def work(_: int) -> list[tuple[np.ndarray, ...]]:
@@ -104,7 +108,7 @@ def _gather(current: Any, reserve: Any, source: jax.Array) -> Any:
 
 
 @functools.lru_cache(maxsize=16)
-def _compiled_round(workers: Workers, step: Step) -> Callable[..., Any]:
+def _compiled_round(workers: Workers, step: Step) -> Program:
     def one(key: jax.Array, state: Any) -> tuple[Any, Any]:
         moved, models = advance(functools.partial(step, as_key(key)), state, ROUND * (1 if workers.on_cpu else 4))
         iterates = jnp.concatenate([flatten(state.model)[None], flatten(models)])
@@ -113,4 +117,4 @@ def _compiled_round(workers: Workers, step: Step) -> Callable[..., Any]:
     def round_(current: Any, reserve: Any, source: jax.Array) -> Any:
         return workers.batched(one)(*_gather(current, reserve, source))
 
-    return programs.jit(round_, step, workers.on_cpu)
+    return Program(round_, step, workers.devices)

@@ -14,7 +14,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
-from jaxar._fitting import programs
+from jaxar._fitting.programs import Program
 from jaxar._models.mapping import mapped
 
 Item = TypeVar("Item")
@@ -127,7 +127,7 @@ class Workers:
         mesh, spec = self.sharding.mesh, self.sharding.spec
         return jax.shard_map(mapped(function), mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
 
-    def compiled(self, function: Callable[..., Any], static: tuple) -> Callable[..., Any]:
+    def compiled(self, function: Callable[..., Any], static: tuple) -> Program:
         """`function(*static, key, *arguments)` over a chunk, taking key data for the key."""
         return _compiled(self, function, static)
 
@@ -172,9 +172,8 @@ class Workers:
 
 
 @functools.lru_cache(maxsize=256)
-def _compiled(workers: Workers, function: Callable[..., Any], static: tuple) -> Callable[..., Any]:
+def _compiled(workers: Workers, function: Callable[..., Any], static: tuple) -> Program:
     def of_one(key: jax.Array, *arguments: Any) -> Any:
         return function(*static, as_key(key), *arguments)
 
-    of_one.__name__ = function.__name__
-    return programs.jit(workers.batched(of_one), (function, static), workers.on_cpu)
+    return Program(workers.batched(of_one), (function, static), workers.devices)

@@ -116,6 +116,8 @@ class Draw(NamedTuple):
     change: PerRow
     residuals: PerRow
     """What they are after the change."""
+    expected: PerRow
+    """The mean of each of those, given the values drawn before it."""
     score: Float[Array, " order+1"]
     """An unbiased estimate of the slope of the rows' log-likelihood in the intercept and phi."""
 
@@ -130,23 +132,21 @@ def draw(
     """
     order, phi = len(phi), as_lags(phi)
 
-    def step(carry: tuple[Array, ...], row: tuple) -> tuple[tuple[Array, ...], tuple[Scalar, Scalar]]:
+    def step(carry: tuple[Array, ...], row: tuple) -> tuple[tuple[Array, ...], tuple[Scalar, ...]]:
         (means, deviations, in_level, in_lags), (own, scored, weight, residual, normal, held) = carry, row
         mean, carried = (own.gain * means).sum() + own.offset, (own.gain * deviations).sum()
         surprise = jnp.sqrt(own.variance) * normal
         at_mean, foreseen = residual + mean - (phi * means).sum(), carried - (phi * deviations).sum()
         weight = jnp.where(scored, weight, 0)
         sums = in_level + weight * at_mean, in_lags + weight * (at_mean * (held + means) + foreseen * deviations)
-        deviation = carried + surprise
-        return (push(mean, means), push(deviation, deviations), *sums), (
-            mean + deviation,
-            at_mean + foreseen + surprise,
-        )
+        deviation, expected = carried + surprise, at_mean + foreseen
+        outputs = mean + deviation, expected + surprise, expected
+        return (push(mean, means), push(deviation, deviations), *sums), outputs
 
     zeros, held = jnp.zeros_like(phi), jnp.stack(rows.window[1:] or rows.window, axis=1)
     inputs = factor, rows.scored, precision, residuals, normals, held
-    (_, _, in_level, in_lags), (change, after) = lax.scan(step, (zeros, zeros, zeros[0], zeros), inputs)
-    return Draw(change, jnp.where(rows.scored, after, 0), jnp.append(in_level, in_lags[:order]))
+    (_, _, in_level, in_lags), (change, after, expected) = lax.scan(step, (zeros, zeros, zeros[0], zeros), inputs)
+    return Draw(change, jnp.where(rows.scored, after, 0), expected, jnp.append(in_level, in_lags[:order]))
 
 
 def covariances(factor: Factor, rows: Rows) -> tuple[PerRow, Float[Array, "lags+1 lags+1"]]:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxar._gaps.layout import round_up
 from jaxar._gaps.windows import lagged
 
 
@@ -41,8 +42,6 @@ class Walk(NamedTuple):
     observed: Bool[Array, " steps"]
     windows: Float[Array, "columns p+1 steps+capacity"]
     """Each step's value and the p before it (0 if missing), then those of each complete observation."""
-    places: Int[Array, " capacity"]
-    """The window of each observation."""
     fits: Bool[Array, ""]
 
 
@@ -55,8 +54,6 @@ class Jumps(NamedTuple):
     """The different lengths of the gaps."""
     gaps: Int[Array, " steps"]
     """Which of them comes before each step."""
-    places: Int[Array, " capacity"]
-    """The step of each observation."""
     fits: Bool[Array, ""]
 
 
@@ -76,10 +73,10 @@ def choose_plan(
     steps = int(np.max(gaps.sum(-1) + observed.sum(-1) - complete.sum(-1)))
     # On a CPU, one jump takes about as long as p + 2 steps of a walk.
     if steps <= (order + 2) * observed.shape[-1]:
-        return Plan(steps=_round_up(steps))
+        return Plan(steps=round_up(max(steps, 32), 2))
     # A gap that starts within the first p positions is jumped only in part, which may add a length.
     lengths = 2 + int(np.count_nonzero(np.diff(np.sort(gaps)), axis=-1).max())
-    return Plan(gaps=_round_up(lengths), bits=8 * -(-int(gaps.max()).bit_length() // 8))
+    return Plan(gaps=round_up(max(lengths, 32), 2), bits=8 * -(-int(gaps.max()).bit_length() // 8))
 
 
 def arrange(
@@ -92,7 +89,7 @@ def arrange(
     """Arrange the data and any regressors for the filter. A fit does this once, since it needs no model."""
     columns, times = jnp.where(observed, columns, 0), times - times[:1]
     if order == 0:
-        return Walk(observed[:0], columns[:, None], jnp.arange(observed.size), jnp.array(True))
+        return Walk(observed[:0], columns[:, None], jnp.array(True))
     if plan.steps is None:
         return _arrange_jumps(columns, observed, times, order, plan)
     return _arrange_walk(columns, observed, times, order, max(plan.steps, order))
@@ -124,7 +121,6 @@ def _arrange_walk(columns: Array, observed: Array, times: Array, order: int, ste
     return Walk(
         observed=jnp.zeros(steps, bool).at[jnp.where(visited, step, steps)].set(True, mode="drop"),
         windows=jnp.concatenate([walked, jnp.where(complete, jnp.stack(lagged(columns, order), axis=-2), 0)], axis=-1),
-        places=jnp.where(complete, steps + jnp.arange(capacity), step),
         fits=jnp.all(~observed | (step < steps)),
     )
 
@@ -140,10 +136,4 @@ def _arrange_jumps(columns: Array, observed: Array, times: Array, order: int, pl
     gaps = by_step(jnp.where(later, times - jnp.maximum(delayed(times, 1) + 1, order), 0))
     lengths, index = jnp.unique(gaps, return_inverse=True, size=min(plan.gaps or steps, steps), fill_value=0)
     fits = jnp.all((index < lengths.size) & (gaps >> plan.bits == 0))
-    return Jumps(by_step(observed), by_step(columns), lengths, index, places, fits)
-
-
-def _round_up(count: int) -> int:
-    """The next of 32, 48, 64, 96, 128, 192, …"""
-    power = 1 << max(5, (count - 1).bit_length())
-    return 3 * power // 4 if 32 < count <= 3 * power // 4 else power
+    return Jumps(by_step(observed), by_step(columns), lengths, index, fits)

@@ -20,7 +20,7 @@ _matmul = partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
 
 
 class Whitened(NamedTuple):
-    """A series as independent errors of variance sigma2, in the schedule's places, with 0 in unused ones."""
+    """A series as independent errors of variance sigma2, in the schedule's order, with 0 in unused places."""
 
     errors: Float[Array, "columns places"]
     log_determinant: Float[Array, ""]
@@ -57,28 +57,13 @@ def log_likelihood(
 
     It has derivatives of every order in the parameters and the values; those in the padding are 0.
     """
-    whitened, _ = _whiten_series(intercept, phi, values, times, plan)
-    dtype = whitened.errors.dtype
+    dtype = jnp.result_type(values, float)
+    values, phi = jnp.asarray(values, dtype), jnp.asarray(phi, dtype)
+    centred = values - jnp.asarray(intercept, dtype) / (1 - jnp.sum(phi))
+    schedule = arrange(centred[None], ~jnp.isnan(values), jnp.asarray(times), phi.size, plan)
+    whitened = whiten(to_reflection(phi), schedule, plan)
     count = jnp.sum(~jnp.isnan(values), dtype=dtype)
     return log_density(jnp.sum(whitened.errors**2), whitened.log_determinant, count, jnp.asarray(sigma2, dtype))
-
-
-def prediction_errors(
-    intercept: Float[ArrayLike, ""],
-    phi: Float[ArrayLike, " p"],
-    sigma2: Float[ArrayLike, ""],
-    values: Float[ArrayLike, " capacity"],
-    times: Int[ArrayLike, " capacity"],
-    plan: Plan = ANY_SERIES,
-) -> Float[Array, " capacity"]:
-    """Each value less its prediction from all earlier ones, over that error's standard deviation.
-
-    Under the model they are independent and standard normal. The padding stays NaN.
-    """
-    whitened, schedule = _whiten_series(intercept, phi, values, times, plan)
-    errors = whitened.errors[0, schedule.places]
-    undefined = jnp.isnan(values) | jnp.isnan(whitened.log_determinant)
-    return jnp.where(undefined, jnp.nan, errors / jnp.sqrt(jnp.asarray(sigma2, errors.dtype)))
 
 
 def log_density(squares: Array, log_determinant: Array, count: Array, sigma2: Array) -> Float[Array, ""]:
@@ -119,16 +104,6 @@ def whiten(reflection: Float[Array, " p"], schedule: Walk | Jumps, plan: Plan) -
     defined = schedule.fits & jnp.all(jnp.abs(reflection) < 1)
     log_determinant = jnp.sum(jnp.log(variances)) * jnp.where(defined, 1, jnp.nan)
     return Whitened(jnp.concatenate([errors, complete], axis=1), log_determinant)
-
-
-def _whiten_series(
-    intercept: ArrayLike, phi: ArrayLike, values: ArrayLike, times: ArrayLike, plan: Plan
-) -> tuple[Whitened, Walk | Jumps]:
-    values = jnp.asarray(values, jnp.result_type(values, float))
-    phi = jnp.asarray(phi, values.dtype)
-    centred = values - jnp.asarray(intercept, values.dtype) / (1 - jnp.sum(phi))
-    schedule = arrange(centred[None], ~jnp.isnan(values), jnp.asarray(times), phi.size, plan)
-    return whiten(to_reflection(phi), schedule, plan), schedule
 
 
 def _certainty(steps: _Step) -> _Belief:

@@ -41,6 +41,13 @@ class Latent(NamedTuple):
     labels: Integer[Array, "..."] | None = None
 
 
+class Evidence(NamedTuple):
+    """What later values say of a missing value's innovation e: a likelihood of exp(pull·e − precision·e²/2)."""
+
+    precision: Values
+    pull: Values
+
+
 class Family(eqx.Module):
     """A law of innovations that is Gaussian given a latent draw.
 
@@ -122,6 +129,10 @@ class Family(eqx.Module):
         self, innovations: Values, scored: Mask, observed: Mask
     ) -> tuple[Coordinates, Float[Array, "coordinates coordinates"]]:
         """The score of the `scored` innovations, and the curvature that the `observed` ones supply."""
+
+    def control(self, innovations: Values, evidence: Evidence, drawn: Mask) -> Coordinates:
+        """Control variates: terms of mean zero that cancel some of the noise in the score of `drawn` innovations."""
+        return jnp.zeros(len(self.coordinate_names()), innovations.dtype)
 
     @abc.abstractmethod
     def coordinate_names(self) -> tuple[str, ...]:

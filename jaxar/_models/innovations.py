@@ -10,7 +10,7 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxar._models import student
-from jaxar._models.family import Coordinates, Family, Latent, Mask, Values, as_parameter, check_positive
+from jaxar._models.family import Coordinates, Evidence, Family, Latent, Mask, Values, as_parameter, check_positive
 from jaxar._models.noise import Noise, gamma, propose_gamma
 
 
@@ -142,6 +142,14 @@ class StudentT(Family):
         score = jnp.stack([jnp.where(scored, part, 0).sum() for part in scores])
         scale, cross, tail = student.information(self.nu)
         return score, observed.sum(dtype=score.dtype) * jnp.array([[scale, cross], [cross, tail]])
+
+    def control(self, innovations: Values, evidence: Evidence, drawn: Mask) -> Coordinates:
+        # Any share that ignores the draw keeps the mean at zero. This one falls as the evidence
+        # grows strong or points to a jump, where the terms would add more noise than they remove.
+        precision, pull = evidence
+        share = precision / (precision * (1 + precision * self.sigma2 / 2) + jnp.square(pull) / 4)
+        terms = student.stein_terms(self._z2(innovations), self.nu, innovations * (pull - precision * innovations))
+        return jnp.stack([jnp.where(drawn, share * term, 0).sum() for term in terms])
 
     def coordinate_names(self) -> tuple[str, ...]:
         return ("sigma2", "nu")

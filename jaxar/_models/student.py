@@ -58,6 +58,17 @@ def scores(z2: Values, nu: Values) -> tuple[Values, Values]:
     return 0.5 * (pull - 1), -nu * (nu + 1) * in_nu
 
 
+def stein_terms(z2: Values, nu: Values, slope: Values) -> tuple[Values, Values]:
+    """Terms that mirror `scores`, and have mean zero where z follows the t density times any likelihood.
+
+    `slope` is the derivative of that likelihood's log in log|z|. Each term is (v·density)′ / density
+    (Stein's identity), for a v(z) that resembles how z moves with the coordinate at a fixed quantile.
+    """
+    pull = expected_weight(z2, nu) * z2
+    stretch = 1 - pull + slope
+    return 0.5 * stretch, 0.3 * ((nu + 1) * jnp.log1p(z2 / nu) * stretch + 2 * pull)
+
+
 def information(nu: Values) -> tuple[Values, Values, Values]:
     """Fisher information of one innovation: in log(sigma2), across the two, and in the tail coordinate.
 

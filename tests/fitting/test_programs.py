@@ -14,7 +14,7 @@ def test_compiled_code_is_dropped_before_memory_maps_run_out():
     def maps():
         return MAPS.read_bytes().count(b"\n")
 
-    program = programs.jit(lambda x: jax.numpy.sort(x).cumsum(), "example", on_cpu=True)
+    program = programs.Program(lambda x: jax.numpy.sort(x).cumsum(), "example", (jax.devices()[0],))
     for size in range(2, 12):
         program(np.ones(size)).block_until_ready()
     before = maps()

@@ -21,12 +21,12 @@ class Oracle:
 
     @staticmethod
     def dense(intercept, phi, sigma2, values, times):
-        """The log-likelihood and the standardised errors, from the whole covariance matrix."""
+        """The log-likelihood, from the whole covariance matrix."""
         values, times = values[~np.isnan(values)], times[~np.isnan(values)]
         covariance = arma_acovf(np.r_[1, -np.asarray(phi)], [1], nobs=np.ptp(times) + 1, sigma2=sigma2)
         factor = np.linalg.cholesky(covariance[np.abs(times[:, None] - times)])
         errors = linalg.solve_triangular(factor, values - intercept / (1 - np.sum(phi)), lower=True)
-        return -np.sum(errors**2 + np.log(2 * np.pi * np.diag(factor) ** 2)) / 2, errors
+        return -np.sum(errors**2 + np.log(2 * np.pi * np.diag(factor) ** 2)) / 2
 
 
 @pytest.fixture(scope="session")

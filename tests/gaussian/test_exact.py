@@ -55,7 +55,7 @@ def test_the_maximum_is_true_and_not_below_that_of_statsmodels(oracle, missing):
     y = oracle.simulate(1, PHI, int(45 / (1 - missing)), missing, mean=-2.0)
     series = oracle.pack(y, CAPACITY)
     found = fit(series)
-    assert found.log_likelihood == pytest.approx(oracle.dense(*found[:3], *series)[0], abs=1e-9)
+    assert found.log_likelihood == pytest.approx(oracle.dense(*found[:3], *series), abs=1e-9)
     assert found.log_likelihood >= ARIMA(y, order=(2, 0, 0)).fit(cov_type="none").llf - 1e-3
 
 

@@ -14,11 +14,6 @@ log_likelihood = jax.jit(stationary.log_likelihood, static_argnums=5)
 both_ways = pytest.mark.parametrize("plan", [WALK, JUMP], ids=["walk", "jump"])
 
 
-@jax.jit(static_argnums=5)
-def both(*arguments):
-    return stationary.log_likelihood(*arguments), stationary.prediction_errors(*arguments)
-
-
 distances = st.lists(st.sampled_from([1, 1, 1, 1, 2, 3, 11]), min_size=1, max_size=40)
 
 
@@ -32,11 +27,7 @@ def series_with(distances):
 @given(distances, st.lists(st.floats(-0.33, 0.33), min_size=3, max_size=3))
 def test_any_pattern_of_gaps_matches_dense_algebra(oracle, plan, distances, phi):
     arguments = 0.3, np.round(phi, 6), 2.0, *series_with(distances)
-    value, errors = both(*arguments, plan)
-    expected, expected_errors = oracle.dense(*arguments)
-    assert value == pytest.approx(expected, rel=1e-10)
-    np.testing.assert_allclose(errors[: len(distances)], expected_errors, atol=1e-10)
-    assert np.isnan(errors[len(distances) :]).all()
+    assert log_likelihood(*arguments, plan) == pytest.approx(oracle.dense(*arguments), rel=1e-10)
 
 
 @pytest.mark.parametrize(("order", "missing"), [(0, 0.3), (1, 0.97), (12, 0.1)])
@@ -45,7 +36,7 @@ def test_the_chosen_plan_holds_the_series(oracle, order, missing):
     arguments = 0.3, phi, 2.0, *oracle.pack(oracle.simulate(0, phi, int(90 / (1 - missing)), missing), 128)
     plan = choose_plan(*arguments[3:], order)
     assert (plan.steps is None) == (missing > 0.9)
-    assert log_likelihood(*arguments, plan) == pytest.approx(oracle.dense(*arguments)[0], rel=1e-10)
+    assert log_likelihood(*arguments, plan) == pytest.approx(oracle.dense(*arguments), rel=1e-10)
 
 
 def test_similar_batches_share_a_plan(oracle):
@@ -60,9 +51,7 @@ def test_a_plan_that_is_too_small_gives_nan(plan):
 
 @both_ways
 def test_no_stationarity_gives_nan(plan):
-    value, errors = both(0.3, np.array([0.7, 0.5, 0.0]), 2.0, *series_with([1, 2, 1, 1]), plan)
-    assert np.isnan(value)
-    assert np.isnan(errors).all()
+    assert np.isnan(log_likelihood(0.3, np.array([0.7, 0.5, 0.0]), 2.0, *series_with([1, 2, 1, 1]), plan))
 
 
 @both_ways
@@ -80,7 +69,7 @@ def test_derivatives_match_finite_differences_and_ignore_the_padding(oracle, pla
     direction, step = np.random.default_rng(0).normal(size=point.size), 1e-6
     gradient, curvature = derivatives(point, direction)
     differences = [
-        (apply(oracle.dense, point + move)[0] - apply(oracle.dense, point - move)[0]) / (2 * step)
+        (apply(oracle.dense, point + move) - apply(oracle.dense, point - move)) / (2 * step)
         for move in step * np.eye(point.size)
     ]
     np.testing.assert_allclose(gradient, differences, rtol=1e-6, atol=1e-7, equal_nan=False)

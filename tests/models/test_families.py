@@ -10,6 +10,7 @@ from scipy import integrate, special, stats
 import jaxar
 from jaxar._models import student
 from jaxar._models.ar import cast
+from jaxar._models.family import Evidence
 from jaxar._models.noise import Noise
 
 MIXTURE = jaxar.StudentTMixture([0.3, 0.7], [-1.0, 2.0], [0.5, 2.0], [1.0, 30.0])
@@ -34,6 +35,26 @@ def test_scores_are_the_slopes_of_the_log_density(family):
     np.testing.assert_allclose(score, slope, atol=1e-8)
     pull = -jax.jit(jax.grad(lambda values: family.log_density(values).sum()))(values)
     np.testing.assert_allclose(family.expected_weights(values)[1], pull, atol=1e-10)
+
+
+@pytest.mark.parametrize("nu", [0.5, 2.5, 60.0])
+@pytest.mark.parametrize(("precision", "jump"), [(0.05, 1.0), (2.0, -0.5), (1.0, 12.0)])
+def test_controls_have_mean_zero_under_any_evidence_and_cancel_noise_under_little(nu, precision, jump):
+    family = cast(jaxar.StudentT(0.7, nu), float)
+    points = np.linspace(-70, 70, 14_001)
+    mass = stats.t.pdf(points, nu, scale=0.7**0.5) * stats.norm.pdf(points, jump, precision**-0.5)
+    mass /= mass.sum()
+
+    def at(point):
+        counted = jnp.ones(1, bool)
+        control = family.control(point, Evidence(precision, precision * jump), counted)
+        return family.statistics(point, counted, counted)[0], control
+
+    scores, controls = map(np.asarray, jax.jit(jax.vmap(at))(points[:, None]))
+    np.testing.assert_allclose(mass @ controls, 0, atol=1e-9)
+    if precision < 0.1:
+        before, after = (np.cov(terms.T, aweights=mass).diagonal() for terms in (scores, scores + controls))
+        assert (after < before / 2).all()
 
 
 @given(st.floats(0.1, 100))
