@@ -23,7 +23,6 @@ TRUTH = jaxar.AR(1.0, [0.5], jaxar.StudentT(0.01, 2.5))
 NAMES = ["intercept", "phi[0]", "sigma2", "nu"]
 TABLE_1 = {
     "t": [0.989, 0.501, 0.009, 2.234],
-    "t, our default": [0.989, 0.501, 0.009, 2.234],
     "Gaussian": [1.119, 0.442, 0.033],
 }
 TABLE_2 = {"t": [0.4947, 0.0110], "Gaussian": [0.5337, 0.0121], "ratio": [0.4210, 0.0212]}
@@ -59,7 +58,7 @@ def figure_1(run: Experiment) -> None:
 
 def compared(fits: pd.DataFrame, paper: dict[str, list[float]], names: list[str]) -> Iterator[Row]:
     for estimator, own in fits.groupby("estimator", sort=False):
-        for name, value in zip(names, paper[estimator], strict=False):
+        for name, value in zip(names, paper[estimator.partition(",")[0]], strict=False):
             yield {"estimator": estimator, "quantity": name, **placed(value, own[name])}
 
 

@@ -48,7 +48,7 @@ def figure_2(run: Experiment) -> None:
 
 def table_1(fits: pd.DataFrame) -> Iterator[Row]:
     for estimator, own in fits.groupby("estimator", sort=False):
-        for group, paper in zip(GROUPS, TABLE_1[estimator], strict=False):
+        for group, paper in zip(GROUPS, TABLE_1[estimator.partition(",")[0]], strict=False):
             yield {"estimator": estimator, "NRSE of": group, **placed(paper, relative_error(own, group))}
 
 

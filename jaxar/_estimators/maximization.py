@@ -28,6 +28,7 @@ Selection = Bool[Array, " coordinates"]
 Values = Float[Array, "..."]
 
 _LONGEST_PHI_STEP = 0.5
+_MOST_PASSES = 8
 
 
 class Statistics(NamedTuple):
@@ -106,15 +107,42 @@ def at_bound(model: AR, free: Selection, observations: Array, slack: float = 1e-
     return free & ((down > -slack) | (up < slack))
 
 
+def _step_within(
+    statistics: Statistics, free: Selection, box: tuple[Vector, Vector], gauge: Vector
+) -> tuple[Vector, Matrix]:
+    """The peak of the quadratic within a box and at right angles to `gauge`, by a primal-dual active set."""
+    score, curvature = statistics
+    diagonal = jnp.diagonal(curvature)
+
+    def solve(carry: tuple) -> tuple:
+        passes, _, wanted, _, _ = carry
+        stopped = outside(wanted)
+        held = jnp.where(stopped, jnp.clip(wanted, *box), 0)
+        inverse, _ = invert(curvature, free & ~stopped)
+        step, lean = held + times(inverse, score - times(curvature, held)), times(inverse, gauge)
+        give = times(gauge, lean)
+        per_give = jnp.where(give > 0, 1 / give, 0)
+        multiplier = times(gauge, step) * per_give
+        step -= multiplier * lean
+        # A coordinate stays at its bound only while the slope that remains presses it there.
+        pressure = (score - times(curvature, step) - multiplier * gauge) / diagonal
+        wanted = step + jnp.where(stopped & (diagonal > 0), pressure, 0)
+        return passes + 1, (outside(wanted) != stopped).any(), wanted, step, inverse - per_give * jnp.outer(lean, lean)
+
+    def outside(step: Vector) -> Selection:
+        return (step < box[0]) | (step > box[1])
+
+    zeros = jnp.zeros_like(score)
+    start = jnp.array(0), jnp.array(True), jnp.clip(zeros, *box), zeros, jnp.zeros_like(curvature)
+    *_, step, inverse = lax.while_loop(lambda carry: carry[1] & (carry[0] < _MOST_PASSES), solve, start)
+    return jnp.clip(step, *box), inverse
+
+
 def maximize(model: AR, statistics: Statistics, free: Selection, observations: Array) -> tuple[AR, Matrix]:
     """The M-step, within the family's bounds. Also returns the inverse curvature off those bounds."""
-    score, curvature = statistics
     down, up = (jnp.where(free, limit, 0) for limit in room(model, observations))
-    wanted = times(invert(curvature, free)[0], score)
-    stopped = (wanted < down) | (wanted > up)
-    held = jnp.where(stopped, jnp.clip(wanted, down, up), 0)
-    inverse, _ = invert(curvature, free & ~stopped)
-    step = jnp.clip(held + times(inverse, score - times(curvature, held)), down, up)
+    gauge = jnp.pad(model.innovations.gauge(), (model.order + 1, 0)).astype(down.dtype)
+    step, inverse = _step_within(statistics, free, (down, up), gauge)
 
     # Far from the peak the quadratic is a poor guide.
     regression, family = step[: model.order + 1], step[model.order + 1 :]

@@ -150,6 +150,10 @@ class Family(eqx.Module):
         """The length of a step, in units of the longest that is trusted."""
         return jnp.abs(step).max() / 2
 
+    def gauge(self) -> Coordinates:
+        """Where coordinates are redundant, `room` holds only for steps at right angles to this."""
+        return jnp.zeros(len(self.coordinate_names()))
+
     def redundant(self) -> Bool[np.ndarray, " coordinates"]:
         """Coordinates that must be held for the others to be identified."""
         return np.zeros(len(self.coordinate_names()), bool)

@@ -188,6 +188,10 @@ class StudentTMixture(Family):
         weights, loc, sigma2, tail = jnp.abs(step).reshape(4, -1)
         return jnp.max(jnp.stack([weights / 0.5, loc * lax.rsqrt(self.sigma2), sigma2, tail / 0.2]))
 
+    def gauge(self) -> Coordinates:
+        # Such steps keep the sum of the weights, so that normalising them undoes no bound.
+        return jnp.pad(self.weights, (0, 3 * len(self.weights)))
+
     def redundant(self) -> Bool[np.ndarray, " coordinates"]:
         return np.arange(4 * self.nu.shape[-1]) == 0
 

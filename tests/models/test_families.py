@@ -52,7 +52,8 @@ def test_controls_have_mean_zero_under_any_evidence_and_cancel_noise_under_littl
 
     scores, controls = map(np.asarray, jax.jit(jax.vmap(at))(points[:, None]))
     np.testing.assert_allclose(mass @ controls, 0, atol=1e-9)
-    if precision < 0.1:
+    # Under heavier tails they help only on average over the evidence, as it changes along a chain.
+    if precision < 0.1 and nu > 1:
         before, after = (np.cov(terms.T, aweights=mass).diagonal() for terms in (scores, scores + controls))
         assert (after < before / 2).all()
 
