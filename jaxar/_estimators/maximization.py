@@ -112,7 +112,6 @@ def _step_within(
 ) -> tuple[Vector, Matrix]:
     """The peak of the quadratic within a box and at right angles to `gauge`, by a primal-dual active set."""
     score, curvature = statistics
-    diagonal = jnp.diagonal(curvature)
 
     def solve(carry: tuple) -> tuple:
         passes, _, wanted, _, _ = carry
@@ -125,8 +124,8 @@ def _step_within(
         multiplier = times(gauge, step) * per_give
         step -= multiplier * lean
         # A coordinate stays at its bound only while the slope that remains presses it there.
-        pressure = (score - times(curvature, step) - multiplier * gauge) / diagonal
-        wanted = step + jnp.where(stopped & (diagonal > 0), pressure, 0)
+        pressed = (score - times(curvature, step) - multiplier * gauge) * (wanted - held) >= 0
+        wanted = jnp.where(stopped & pressed, wanted, step)
         return passes + 1, (outside(wanted) != stopped).any(), wanted, step, inverse - per_give * jnp.outer(lean, lean)
 
     def outside(step: Vector) -> Selection:

@@ -16,6 +16,7 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import jax
 
@@ -26,7 +27,7 @@ _ONE_THREAD = {"xla_cpu_multi_thread_eigen": False}
 
 _folder: Path | None = None
 _hasty = False
-_prepared: dict[Any, tuple[Future, Any]] = {}
+_prepared: "WeakKeyDictionary[Program, dict[tuple, tuple[Future, Any]]]" = WeakKeyDictionary()
 
 
 def keep_in(folder: Path | None) -> None:
@@ -95,9 +96,9 @@ class Program:
         leaves, structure = jax.tree.flatten(arguments)
         signature = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         with self._lock:
-            if (prepared := _prepared.get((self, signature))) is None:
+            if (prepared := _prepared.get(self, {}).get(signature)) is None:
                 make_room()
-                prepared = _prepared[self, signature] = self._begin(signature)
+                prepared = _prepared.setdefault(self, {})[signature] = self._begin(signature)
         return prepared
 
     def _begin(self, signature: tuple) -> tuple[Future, Any]:

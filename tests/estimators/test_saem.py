@@ -148,13 +148,17 @@ def test_the_published_m_step_is_equations_16_to_19():
     )
 
 
-def test_the_papers_settings_reach_the_same_peak():
+@pytest.mark.filterwarnings("ignore::jaxar.FitWarning")
+def test_the_papers_settings_climb_from_the_gaussian_fit_and_stay_at_the_peak():
     _, y = oracles.simulate(5, 300)
-    usual, paper = jaxar.fit(y), jaxar.fit(y, method="saem-paper")
+    peaks, paper = [jaxar.fit(y, seed=seed).model for seed in range(16)], jaxar.fit(y, method="saem-paper")
     assert paper.iterations == 100
     assert paper.trace.phi[0] == pytest.approx(jaxar.fit(y, family="gaussian", method="em").model.phi, abs=2e-3)
-    misses = (oracles.vector(paper.model) - oracles.vector(usual.model)) / oracles.vector(usual.standard_errors())
-    assert np.abs(misses).max() < 0.3
+    # Their update of nu is slow, so 100 iterations end near the peak and not on it.
+    misses = (oracles.vector(paper.model) - oracles.vector(peaks[0])) / oracles.vector(paper.standard_errors())
+    assert np.abs(misses).max() < 1
+    stayed = [jaxar.fit(y, method="saem-paper", init=peak, seed=100 + seed).model for seed, peak in enumerate(peaks)]
+    oracles.assert_mean([oracles.vector(a) - oracles.vector(b) for a, b in zip(stayed, peaks, strict=True)], 0)
 
 
 def test_light_tails_end_at_the_bound_of_nu_and_the_summary_says_so():
