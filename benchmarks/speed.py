@@ -56,7 +56,11 @@ def command() -> None:
     """One series of A, from the start of the process to its end."""
     workload = WORKLOADS["A"]
     y = workload.series(1)
-    peers.header("one series of A, whole process", "time", "phi")
+
+    def estimate(phi: float) -> tuple[str, str]:
+        return f"{phi:.3f}", f"{phi - workload.phi[0]:+.3f}"
+
+    peers.header("one series of A, whole process", "time", "phi", "its error")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "a.csv")
         np.savetxt(path, np.c_[np.arange(y.size), y[0]], delimiter=",", header="t,y", comments="")
@@ -71,10 +75,10 @@ def command() -> None:
                 text=True,
             )
             phi = next(line.split()[1] for line in done.stdout.splitlines() if line.startswith("phi"))
-            peers.row(title, f"{time.perf_counter() - start:.1f} s", f"{float(phi):.3f}")
+            peers.row(title, f"{time.perf_counter() - start:.1f} s", *estimate(float(phi)))
     if peers.installed("saem"):
         theirs = peers.run("saem", y, 1)
-        peers.row("imputeFin SAEM", f"{theirs.process_seconds:.1f} s", f"{theirs.results[0, 0]:.3f}")
+        peers.row("imputeFin SAEM", f"{theirs.process_seconds:.1f} s", *estimate(theirs.results[0, 0]))
 
 
 def floor() -> None:

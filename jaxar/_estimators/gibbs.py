@@ -123,7 +123,7 @@ class State(eqx.Module):
     @property
     def series(self) -> Series:
         """The series with the current draw in its gaps. Leading and trailing gaps stay NaN."""
-        drawn = self._gaps.unpack(self._gaps.rows.window[0] + self._chain.fill, self._y)
+        drawn = self._gaps.unpack(self._gaps.rows.placeholders + self._chain.fill, self._y)
         return jnp.where(jnp.isnan(self._y) & self._gaps.fits, drawn, self._y)
 
     @property
@@ -150,7 +150,7 @@ def init(
     rows = gaps.rows
     if series is None:
         return State(gaps, start_chain(noise, model, rows), y)
-    fill = jnp.where(rows.missing, jnp.asarray(series, y.dtype)[rows.times] - rows.window[0], 0)
+    fill = jnp.where(rows.missing, jnp.asarray(series, y.dtype)[rows.times] - rows.placeholders, 0)
     latent = model.innovations.draw(noise.at(rows.times), rows.innovations(model, fill), rows.scored)
     return State(gaps, Chain(fill, latent), y)
 

@@ -135,7 +135,7 @@ def start(noise: Noise, problem: Problem, dense: bool, gaussian: bool) -> AR:
         # Keep EM's regression, and fit the family to the innovations of one Gaussian imputation.
         sparse = gaps.complete.sum() < target.least_windows()
         rough = _gaussian(problem, sparse)
-        drawn = gaps.unpack(gaps.rows.window[0] + start_chain(for_fill, rough, gaps.rows).fill, series)
+        drawn = gaps.unpack(gaps.rows.placeholders + start_chain(for_fill, rough, gaps.rows).fill, series)
         fallback = _with_variance(problem, rough, rough.innovations.bulk_variance()), drawn, gaps.scored
         model, series, counted = jax.tree.map(lambda a, b: jnp.where(sparse, a, b), fallback, (model, series, counted))
         free &= ~sparse | (jnp.arange(len(free)) > target.order)

@@ -1,4 +1,4 @@
-"""Compiled functions: compiled in the background, and kept on disk once traced if the command line asks for that.
+"""Functions that compile in the background, and are kept on disk once traced if the command line asks for that.
 
 JAX's persistent cache spares a new process the compiling but not the tracing, which takes longer
 than fitting one series does.
@@ -15,7 +15,7 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import jax
@@ -25,9 +25,16 @@ Options = dict[str, Any]
 # Each core has a chunk of its own, and XLA's splitting of single operations among threads only gets in the way.
 _ONE_THREAD = {"xla_cpu_multi_thread_eigen": False}
 
+
+class _Prepared(NamedTuple):
+    compiling: Future
+    results: Any
+    """Their shapes."""
+
+
 _folder: Path | None = None
 _hasty = False
-_prepared: "WeakKeyDictionary[Program, dict[tuple, tuple[Future, Any]]]" = WeakKeyDictionary()
+_prepared: "WeakKeyDictionary[Program, dict[tuple, _Prepared]]" = WeakKeyDictionary()
 
 
 def keep_in(folder: Path | None) -> None:
@@ -85,57 +92,57 @@ class Program:
         self._sharded, self._on_cpu = len(devices) > 1, devices[0].platform == "cpu"
 
     def __call__(self, *arguments: Any) -> Any:
-        compiling, results = self._prepare(arguments)
-        return jax.tree.unflatten(jax.tree.structure(results), compiling.result()(*jax.tree.leaves(arguments)))
+        return self._prepare(arguments).compiling.result()(*jax.tree.leaves(arguments))
 
     def expect(self, *arguments: Any) -> Any:
         """Start to compile for arguments of these shapes, and return the shapes of the results without waiting."""
-        return self._prepare(arguments)[1]
+        return self._prepare(arguments).results
 
-    def _prepare(self, arguments: tuple) -> tuple[Future, Any]:
+    def _prepare(self, arguments: tuple) -> _Prepared:
         leaves, structure = jax.tree.flatten(arguments)
         signature = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         with self._lock:
             if (prepared := _prepared.get(self, {}).get(signature)) is None:
                 make_room()
-                prepared = _prepared.setdefault(self, {})[signature] = self._begin(signature)
+                prepared = _prepared.setdefault(self, {})[signature] = self._begin(*signature)
         return prepared
 
-    def _begin(self, signature: tuple) -> tuple[Future, Any]:
-        shapes, structures = [jax.ShapeDtypeStruct(*leaf) for leaf in signature[1]], []
+    def _begin(self, structure: Any, leaves: tuple) -> _Prepared:
+        def flat(*leaves: Any) -> Any:
+            return self._function(*structure.unflatten(leaves))
 
-        def flat(*leaves: Any) -> list[Any]:
-            results, structure = jax.tree.flatten(self._function(*signature[0].unflatten(leaves)))
-            structures.append(structure)
-            return results
-
+        function, shapes = flat, [jax.ShapeDtypeStruct(*leaf) for leaf in leaves]
         if (folder := _disk()) is not None:
-            name = hashlib.sha256(pickle.dumps([_build(), self._identity, str(signature)])).hexdigest()
-            flat = _kept(folder / f"{name}.traced", flat, shapes, structures)
+            name = hashlib.sha256(pickle.dumps([_build(), self._identity, str((structure, leaves))])).hexdigest()
+            function = _kept(folder / f"{name}.traced", flat, shapes)
         options = _ONE_THREAD | (hasty_options() if in_a_hurry() else {}) if self._on_cpu else {}
-        jitted = jax.jit(flat, compiler_options=options)
+        jitted = jax.jit(function, compiler_options=options)
         traced, pool = jitted.trace(*shapes), ThreadPoolExecutor(1)
         # Sharded arguments may come placed in several ways, which only `jax.jit` can follow.
         compiling = pool.submit((lambda: jitted) if self._sharded else traced.lower().compile)
         pool.shutdown(wait=False)
-        return compiling, structures[0].unflatten(traced.out_info)
+        return _Prepared(compiling, traced.out_info)
 
 
-def _kept(path: Path, flat: Callable[..., Any], shapes: list[Any], structures: list[Any]) -> Callable[..., Any]:
-    """`flat` from the file, which is made if need be. Either way the structure of its results joins `structures`."""
+def _kept(path: Path, function: Callable[..., Any], shapes: list[Any]) -> Callable[..., Any]:
+    """The function as traced in the file, which is made if need be."""
     # An entry that is absent or damaged in any way is made again.
     with contextlib.suppress(Exception):
-        serialised, example = pickle.loads(path.read_bytes())
-        call = jax.export.deserialize(serialised).call
-        structures.append(jax.tree.structure(example))
-        return call
+        return _revived(*pickle.loads(path.read_bytes()))
 
-    serialised = jax.export.export(jax.jit(flat))(*shapes).serialize()
+    jitted = jax.jit(function)
+    # A module's tree structure survives neither exporting nor pickling, but a module survives pickling.
+    example = jax.tree.map(lambda _: 0, jitted.trace(*shapes).out_info)
+    serialised = jax.export.export(jax.jit(lambda *leaves: jax.tree.leaves(jitted(*leaves))))(*shapes).serialize()
     with contextlib.suppress(OSError):
         path.parent.mkdir(0o700, parents=True, exist_ok=True)
         with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
-            # A module's tree structure does not survive pickling, but a module does.
-            pickle.dump((serialised, structures[0].unflatten([0] * structures[0].num_leaves)), file)
+            pickle.dump((serialised, example), file)
         os.replace(file.name, path)
     # From the bytes, as a later process will have it, so that both find the same compiled code.
-    return jax.export.deserialize(serialised).call
+    return _revived(serialised, example)
+
+
+def _revived(serialised: bytearray, example: Any) -> Callable[..., Any]:
+    exported, structure = jax.export.deserialize(serialised), jax.tree.structure(example)
+    return lambda *leaves: structure.unflatten(exported.call(*leaves))

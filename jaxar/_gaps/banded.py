@@ -91,14 +91,13 @@ def eliminate(
     safety = 1 - 64 * jnp.finfo(phi.dtype).eps
 
     def step(carry: tuple[Message, Array], row: tuple[Array, ...]) -> tuple[tuple[Message, Array], Factor]:
-        scored, missing, weight, *columns = row
-        message, factor, (added, taken) = absorb(carry[0], scored * phi, missing, weight, jnp.stack(columns))
+        scored, missing, weight, columns = row
+        message, factor, (added, taken) = absorb(carry[0], scored * phi, missing, weight, columns)
         return (message, carry[1] + (added - safety * taken)[1:, 1:]), factor
 
     start = Message.blank(phi, 1 + len(regressors)), jnp.zeros((len(regressors),) * 2, phi.dtype)
-    (_, gram), factor = lax.scan(
-        step, start, (rows.scored, rows.missing, precision, residuals, *regressors), reverse=True
-    )
+    inputs = rows.scored, rows.missing, precision, jnp.stack([residuals, *regressors], axis=1)
+    (_, gram), factor = lax.scan(step, start, inputs, reverse=True)
     return factor, gram
 
 
@@ -143,7 +142,7 @@ def draw(
         outputs = mean + deviation, expected + surprise, expected
         return (push(mean, means), push(deviation, deviations), *sums), outputs
 
-    zeros, held = jnp.zeros_like(phi), jnp.stack(rows.window[1:] or rows.window, axis=1)
+    zeros, held = jnp.zeros_like(phi), rows.held[-len(phi) :].T
     inputs = factor, rows.scored, precision, residuals, normals, held
     (_, _, in_level, in_lags), (change, after, expected) = lax.scan(step, (zeros, zeros, zeros[0], zeros), inputs)
     return Draw(change, jnp.where(rows.scored, after, 0), expected, jnp.append(in_level, in_lags[:order]))

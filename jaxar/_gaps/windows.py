@@ -77,12 +77,18 @@ class Rows(NamedTuple):
     """The first row of the row's group."""
     span: tuple[Integer[Array, "*lanes rows"], Integer[Array, "*lanes rows"]]
     """The first scored row of the group, and the row after its last. An unscored row spans itself."""
-    window: list[PerRow]
+    held: Float[Array, "*lanes order+1 rows"]
     """The values at lags 0 to p, with a placeholder for each missing one."""
+
+    @property
+    def placeholders(self) -> PerRow:
+        """Each row's newest value."""
+        return self.held[..., 0, :]
 
     def windows(self, fill: PerRow) -> list[PerRow]:
         """The windows once `fill` is added to the placeholders."""
-        return [held + added for held, added in zip(self.window, lagged(fill, len(self.window) - 1), strict=True)]
+        window = jnp.unstack(self.held, axis=-2)
+        return [held + added for held, added in zip(window, lagged(fill, len(window) - 1), strict=True)]
 
     def innovations(self, model: AR, fill: PerRow) -> PerRow:
         return jnp.where(self.scored, filtered(model.phi, self.windows(fill)) - model.intercept, 0)
@@ -159,7 +165,7 @@ def find_gaps(
     times = _pack(touched, time - opened, layout)
 
     def at_rows(values: Array, padding: float = 0) -> Array:
-        return values.at[times].get(mode="fill", fill_value=padding)
+        return values.at[..., times].get(mode="fill", fill_value=padding)
 
     row = jnp.arange(layout.rows, dtype=jnp.int32)
     first = jnp.where(scored, jnp.maximum(opened, scored.argmax().astype(jnp.int32)), time)
@@ -170,7 +176,7 @@ def find_gaps(
         prior=at_rows(1 / variance, 1),
         group=row - at_rows(time - opened),
         span=(row - at_rows(time - first), row + 1 + at_rows(jnp.where(scored, closed - time, 0))),
-        window=[at_rows(values) for values in lagged(filled, order)],
+        held=at_rows(jnp.stack(lagged(filled, order))).swapaxes(0, 1),
     )
     return Gaps(filled, scored & ~touched, scored & observed, rows, (times < len(y)).sum() == touched.sum())
 

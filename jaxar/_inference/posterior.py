@@ -54,7 +54,7 @@ class _Standard(NamedTuple):
         return lax.map(function, jnp.arange(chains), batch_size=batch)
 
     def series(self, fill: PerRow, y: Series) -> Series:
-        values = self.units.centre + self.units.scale * (self.gaps.rows.window[0] + fill)
+        values = self.units.centre + self.units.scale * (self.gaps.rows.placeholders + fill)
         return jnp.where(jnp.isnan(y), self.gaps.unpack(values, y), y)
 
 

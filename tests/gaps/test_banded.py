@@ -30,7 +30,7 @@ def law(model, y, weights, layout):
         units = 1.0 * (rows.times == jnp.arange(len(y))[:, None])
         root = jax.vmap(lambda unit: banded.draw(model.phi, rows, factor, *at_placeholders, unit).change - mean)(units)
         terms = banded.log_likelihoods(model.phi, rows, *gaussian_terms(model, rows, Chain(mean, latent)))
-        return rows.window[0] + mean, root.T, banded.covariances(factor, rows)[0], terms.sum()
+        return rows.placeholders + mean, root.T, banded.covariances(factor, rows)[0], terms.sum()
 
     mean, root, variances, terms = jax.vmap(lane)(gaps.rows)
     root = gaps.unpack(root, jnp.zeros((len(y), len(y))))
