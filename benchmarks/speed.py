@@ -1,11 +1,17 @@
-"""Time jaxar's defaults beside each installed peer: python benchmarks/speed.py [A] [B] [C] [D] [command] [floor]"""
+"""Time jaxar's defaults beside each installed peer.
+
+python benchmarks/speed.py [A] [B] [C] [D] [command] [floor] [profile]
+"""
 
 import os
 import subprocess
 import sys
 import tempfile
 import time
+import warnings
+from collections import defaultdict
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -15,9 +21,15 @@ import peers
 from workloads import WORKLOADS
 
 import jaxar
+from jaxar._estimators.iterate import ROUND
+from jaxar._estimators.saem import step_at
+from jaxar._fitting.programs import Program
+from jaxar._fitting.workers import Workers
 from jaxar._models.noise import Noise
 
 BATCH = 1000
+CHUNK = 40
+CHAINS = 8
 # For each workload: the peer, its name, and how many of the series it has time for.
 PEERS = {
     "A": [("saem", "imputeFin SAEM", 10), ("shortcut", "imputeFin shortcut", BATCH)],
@@ -53,43 +65,65 @@ def batch(name: str) -> None:
 
 
 def command() -> None:
-    """One series of A, from the start of the process to its end."""
-    workload = WORKLOADS["A"]
+    """One series of A, from the start of the process to its end. The three take turns, and each shows its median."""
+    workload, runs = WORKLOADS["A"], defaultdict(list)
     y = workload.series(1)
+    for _ in range(5):
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, "a.csv")
+            np.savetxt(path, np.c_[np.arange(y.size), y[0]], delimiter=",", header="t,y", comments="")
+            environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(Path(folder, "cache"))}
+            for title in ("`jaxar fit`, first run", "`jaxar fit`, second run"):
+                start = time.perf_counter()
+                summary = subprocess.check_output(
+                    [sys.executable, "-m", "jaxar", "fit", path], env=environment, text=True
+                )
+                phi = next(line.split()[1] for line in summary.splitlines() if line.startswith("phi"))
+                runs[title].append((time.perf_counter() - start, float(phi)))
+        if peers.installed("saem"):
+            theirs = peers.run("saem", y, 1)
+            runs["imputeFin SAEM"].append((theirs.process_seconds, theirs.results[0, 0]))
+    peers.header("one series of A, whole process", "time", "range", "error of phi")
+    for title, own in runs.items():
+        times, phi = np.transpose(own)
+        spread = f"{times.min():.1f} to {times.max():.1f} s"
+        peers.row(title, f"{np.median(times):.1f} s", spread, f"{phi[0] - workload.phi[0]:+.3f}")
 
-    def estimate(phi: float) -> tuple[str, str]:
-        return f"{phi:.3f}", f"{phi - workload.phi[0]:+.3f}"
 
-    peers.header("one series of A, whole process", "time", "phi", "its error")
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "a.csv")
-        np.savetxt(path, np.c_[np.arange(y.size), y[0]], delimiter=",", header="t,y", comments="")
-        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(Path(folder, "cache"))}
-        for title in ("`jaxar fit`, first run", "`jaxar fit`, second run"):
-            start = time.perf_counter()
-            done = subprocess.run(
-                [sys.executable, "-m", "jaxar", "fit", path],
-                env=environment,
-                check=True,
-                capture_output=True,
-                text=True,
+def profile() -> None:
+    """Where a fit's time goes: how many iterations its series take, and what one costs with and without the refresh."""
+    peers.header(
+        "workload", "rows", "iterations: median", "mean", "most", "plain, ns a row", "refresh, ns a row", "ms a series"
+    )
+    for name in "ABC":
+        workload = WORKLOADS[name]
+        y, order = workload.series(BATCH), len(workload.phi)
+        counts, layout = jaxar.fit(y, order).iterations, jaxar.layout_of(y, order)._replace(dense=True)
+        workers = Workers.of()
+        with workers.settings():
+            keys = jax.random.split(jax.random.key(0), CHUNK)
+            states = jax.vmap(partial(jaxar.saem.init, order=order, layout=layout))(keys, y[:CHUNK])
+            step = partial(Program(jax.vmap(step_at, (0, 0, None)), name, workers.devices), keys, states)
+            plain, full = (
+                seconds(lambda step=step, phase=phase: jax.block_until_ready(step(np.int32(phase))), 25) / CHUNK
+                for phase in (1, 0)
             )
-            phi = next(line.split()[1] for line in done.stdout.splitlines() if line.startswith("phi"))
-            peers.row(title, f"{time.perf_counter() - start:.1f} s", *estimate(float(phi)))
-    if peers.installed("saem"):
-        theirs = peers.run("saem", y, 1)
-        peers.row("imputeFin SAEM", f"{theirs.process_seconds:.1f} s", *estimate(theirs.results[0, 0]))
+        per_row = (f"{cost / CHAINS / layout.rows * 1e9:.0f}" for cost in (plain, full - plain))
+        each = counts.mean() * (plain + (full - plain) / ROUND) * 1e3
+        peers.row(
+            name, layout.rows, f"{np.median(counts):.0f}", f"{counts.mean():.0f}", counts.max(), *per_row, f"{each:.1f}"
+        )
 
 
 def floor() -> None:
     """The time to draw as many random numbers as a fit of A does, and to pass over its data as often."""
     y = WORKLOADS["A"].series(BATCH)
     iterations = round(float(jaxar.fit(y).iterations.mean()))
-    rows, chains = jaxar.layout_of(y, 1).rows, 8
+    rows = jaxar.layout_of(y, 1).rows
 
     @jax.jit
     def least(y: jax.Array) -> jax.Array:
-        noise = Noise.of(jax.random.key(0), jnp.arange(len(y) * rows * chains))
+        noise = Noise.of(jax.random.key(0), jnp.arange(len(y) * rows * CHAINS))
 
         def iteration(number: int, total: jax.Array) -> jax.Array:
             a, b, c = noise.fold(number).split(3)
@@ -112,18 +146,14 @@ def floor() -> None:
 
 
 if __name__ == "__main__":
-    wanted = sys.argv[1:] or [*WORKLOADS, "command", "floor"]
+    warnings.simplefilter("ignore", jaxar.FitWarning)
+    others = {study.__name__: study for study in (command, floor, profile)}
+    wanted = sys.argv[1:] or [*WORKLOADS, *others]
     print(peers.machine())
-    peers.header(
-        "workload",
-        "first call",
-        "warm, per series",
-        "peer",
-        "peer, per series",
-        "speed-up",
-        "series compared",
-        "MSE of phi",
-        "peer's MSE",
-    )
-    for name in wanted:
-        batch(name) if name in WORKLOADS else {"command": command, "floor": floor}[name]()
+    if batches := [name for name in wanted if name not in others]:
+        ours, errors = ("workload", "first call", "warm, per series"), ("series compared", "MSE of phi", "peer's MSE")
+        peers.header(*ours, "peer", "peer, per series", "speed-up", *errors)
+    for name in batches:
+        batch(name)
+    for name in filter(others.__contains__, wanted):
+        others[name]()

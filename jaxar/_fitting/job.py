@@ -24,6 +24,9 @@ from jaxar._inference.likelihood import conditional_likelihood
 from jaxar._inference.uncertainty import Uncertainty, draw_models, uncertainty
 from jaxar._models.ar import AR, flatten, unflatten
 
+Call = tuple[Any, tuple, tuple, int]
+"""What `Workers.apply` takes: a function, its static arguments, the others, and the size of a chunk."""
+
 
 @dataclass(frozen=True)
 class Job:
@@ -116,8 +119,8 @@ class Job:
         carriers = names == ("loc" if "loc" in names else "intercept")
         return parameters + np.outer(level * (1 - parameters[:, names == "phi"].sum(1)), carriers)
 
-    def _calls(self, function: Any, parameters: np.ndarray, *extra: Any) -> Iterator[tuple[np.ndarray, tuple]]:
-        """For each shape: its places, and what `Workers.apply` takes to run `_likelihood` or `_uncertainty` there."""
+    def _calls(self, function: Any, parameters: np.ndarray, *extra: Any) -> Iterator[tuple[np.ndarray, Call]]:
+        """For each shape: its places, and the call of `_likelihood` or `_uncertainty` there."""
         purpose, width = Purpose.INFORMATION, 32
         if function is _likelihood:
             # Filters already fill the vector units, and a series that needs many would hold up its chunk.

@@ -9,6 +9,20 @@ from jaxar._fitting import programs
 MAPS = Path("/proc/self/maps")
 
 
+def test_a_program_is_traced_once_whether_or_not_it_was_expected():
+    traces = []
+
+    def doubled(parts):
+        traces.append(parts["x"].shape)
+        return {"twice": 2 * parts["x"]}
+
+    program = programs.Program(doubled, "doubled", (jax.devices()[0],))
+    assert program.expect({"x": jax.ShapeDtypeStruct((3,), np.dtype(float))})["twice"].shape == (3,)
+    for size in (3, 3, 2, 2):
+        assert program({"x": np.ones(size)})["twice"].tolist() == [2] * size
+    assert traces == [(3,), (2,)]
+
+
 @pytest.mark.skipif(not MAPS.exists(), reason="the limit on memory maps is Linux's")
 def test_compiled_code_is_dropped_before_memory_maps_run_out():
     def maps():
