@@ -137,17 +137,29 @@ def _step_within(
     return jnp.clip(step, *box), inverse
 
 
-def maximize(model: AR, statistics: Statistics, free: Selection, observations: Array) -> tuple[AR, Matrix]:
-    """The M-step, within the family's bounds. Also returns the inverse curvature off those bounds."""
+class Maximum(NamedTuple):
+    model: AR
+    inverse: Matrix
+    """The inverse curvature, off the bounds."""
+    stride: Float[Array, ""]
+    """How many standard errors the intercept and phi moved."""
+
+
+def maximize(
+    model: AR, statistics: Statistics, free: Selection, observations: Array, reach: Array | float = jnp.inf
+) -> Maximum:
+    """The M-step, within the family's bounds, and with a stride of at most `reach`."""
     down, up = (jnp.where(free, limit, 0) for limit in room(model, observations))
     gauge = jnp.pad(model.innovations.gauge(), (model.order + 1, 0)).astype(down.dtype)
     step, inverse = _step_within(statistics, free, (down, up), gauge)
 
     # Far from the peak the quadratic is a poor guide.
-    regression, family = step[: model.order + 1], step[model.order + 1 :]
-    regression /= jnp.maximum(jnp.abs(regression[1:]).max(initial=0) / _LONGEST_PHI_STEP, 1)
+    size = model.order + 1
+    regression, family = step[:size], step[size:]
+    stride = jnp.sqrt(jnp.abs((regression[:, None] * statistics.curvature[:size, :size] * regression).sum()))
+    excess = jnp.maximum(jnp.abs(regression[1:]).max(initial=0) / _LONGEST_PHI_STEP, jnp.maximum(stride / reach, 1))
     family /= jnp.maximum(model.innovations.step_size(family), 1)
-    return moved(model, jnp.concatenate([regression, family])), inverse
+    return Maximum(moved(model, jnp.concatenate([regression / excess, family])), inverse, stride / excess)
 
 
 def maximize_as_published(model: AR, statistics: Statistics, free: Selection, windows: Array) -> AR:

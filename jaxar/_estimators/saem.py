@@ -31,6 +31,10 @@ Scalar = Float[Array, ""]
 
 _BURN_IN = 3
 _LEAST_AVERAGED = 4
+# Between refreshes the gaps' curvature goes stale. Where weights tighten fast, beside a huge jump, it is then too
+# small, and each step overshoots by more than the last. So a stride may grow only by this factor, or to this length.
+_GROWTH = 1.5
+_LEAST_REACH = 1.0
 _PUBLISHED_UNIT_STEPS = 30
 
 
@@ -67,6 +71,8 @@ class State(eqx.Module):
     _chains: Chains
     _curvature: Matrix
     _monitor: Monitor
+    _reach: Scalar
+    """The longest stride that the next M-step may take."""
     status: Integer[Array, ""]
     """A code of `jaxar.Status`: NOT_CONVERGED until the stopping rule is met."""
     iteration: Integer[Array, ""]
@@ -103,7 +109,8 @@ def begin(key: PRNGKeyArray, y: Series, target: Target, settings: Settings, layo
     zeros = jnp.zeros(len(target.free()), y.dtype)
     status = problem.diagnose(model, problem.status)
     monitor = Monitor.start(settings.chains, zeros)
-    return State(problem, model, chains, jnp.diag(zeros), monitor, status, jnp.zeros((), jnp.int32), settings)
+    reach, iteration = jnp.full((), jnp.inf, y.dtype), jnp.zeros((), jnp.int32)
+    return State(problem, model, chains, jnp.diag(zeros), monitor, reach, status, iteration, settings)
 
 
 def step(key: PRNGKeyArray, state: State) -> tuple[State, Info]:
@@ -128,7 +135,7 @@ def step_at(key: PRNGKeyArray, state: State, phase: Integer[Array, ""]) -> tuple
         gain = 1 / jnp.maximum(iteration - _PUBLISHED_UNIT_STEPS, 1).astype(gain.dtype)
     statistics = approximate(state._curvature, fresh, gain)
 
-    updated, inverse = maximize(model, statistics, free, gaps.scored.sum())
+    updated, inverse, stride = maximize(model, statistics, free, gaps.scored.sum(), state._reach)
     if settings.paper:
         updated = maximize_as_published(model, statistics, free, gaps.complete.sum() + gaps.rows.scored.sum())
     # The curvature is in units of the variance, which has just changed.
@@ -147,7 +154,8 @@ def step_at(key: PRNGKeyArray, state: State, phase: Integer[Array, ""]) -> tuple
         Status.NU_AT_BOUND: at_bound(updated, free, gaps.scored.sum()).any(),
     }
     status = problem.diagnose(updated, first_of(outcomes, Status.CONVERGED))
-    state = State(problem, updated, chains, curvature, monitor, status, iteration, settings)
+    reach = jnp.maximum(_GROWTH * stride, _LEAST_REACH)
+    state = State(problem, updated, chains, curvature, monitor, reach, status, iteration, settings)
     return state, Info(gain, monitor.drift, monitor.error)
 
 

@@ -27,7 +27,10 @@ from jaxar._models.noise import Noise
 Mask = Bool[Array, " time"]
 
 _EM_STEPS = 100
-_REWEIGHTINGS = 4
+# The powers of the t weights in successive reweightings. With heavy tails or spikes, each of these ends at a lower peak
+# now and then, but seldom on the same ones.
+_ABRUPT = (1.0, 1.0, 1.0, 1.0)
+_GRADUAL = (0.0, 0.5, 0.75, 1.0)
 # sigma over the geometric mean of |innovation|, for a moderate nu.
 _SIGMA_PER_TYPICAL = 1.6
 
@@ -54,7 +57,7 @@ def _gaussian(problem: Problem, wanted: Bool[Array, ""]) -> AR:
     return lax.while_loop(going, lambda carry: (*em.update(carry[0], problem), carry[2] + 1), start)[0]
 
 
-def _reweighted(problem: Problem, model: AR, series: Series, counted: Mask, free: Selection) -> AR:
+def _reweighted(problem: Problem, model: AR, series: Series, counted: Mask, free: Selection, powers: Array) -> AR:
     """Robust least squares that measures its scale afresh at each step, so it can start anywhere."""
     window, size = lagged(series, model.order), model.order + 1
 
@@ -66,13 +69,13 @@ def _reweighted(problem: Problem, model: AR, series: Series, counted: Mask, free
         variance = jnp.square(_SIGMA_PER_TYPICAL * typical(values, counted))
         return values, jnp.maximum(jnp.where((values != 0).any(), variance, 0), problem.least_variance / 2)
 
-    def step(_: int, model: AR) -> AR:
+    def step(number: int, model: AR) -> AR:
         values, variance = residuals(model)
-        weights = counted / (3 * variance + jnp.square(values)) * variance
+        weights = counted * (variance / (3 * variance + jnp.square(values))) ** powers[number]
         score, curvature = regression_statistics(window, weights, weights * values)
         return moved(model, jnp.pad(times(invert(curvature, movable)[0], score), (0, len(free) - size)))
 
-    model = lax.fori_loop(0, _REWEIGHTINGS, step, model)
+    model = lax.fori_loop(0, len(powers), step, model)
     return _with_variance(problem, model, residuals(model)[1])
 
 
@@ -85,7 +88,7 @@ def _climb(
     def step(carry: tuple[AR, Monitor, Array]) -> tuple[AR, Monitor, Array]:
         model, monitor, steps = carry
         fresh, gain = window_statistics(model, window, counted), monitor.gain()
-        model, inverse = maximize(model, approximate(fresh.curvature, fresh, gain), free, counted.sum())
+        model, inverse, _ = maximize(model, approximate(fresh.curvature, fresh, gain), free, counted.sum())
         return model, monitor.update(fresh.score, monitor.scatter, inverse, gain, within), steps + 1
 
     def going(carry: tuple[AR, Monitor, Array]) -> Array:
@@ -96,17 +99,24 @@ def _climb(
 
 
 def _best_start(noise: Noise, problem: Problem, model: AR, series: Series, counted: Mask, free: Selection) -> AR:
+    """The highest of several climbs: from the family's own starts if it has any, and else from each regression."""
     window = lagged(series, model.order)
-    starts = model.innovations.starts(noise, filtered(model.phi, window) - model.intercept, counted)
-    if starts is None:
-        return _climb(problem, model, series, counted, free, within=0.5, limit=12)
 
-    def attempt(start: AR) -> tuple[AR, Array]:
-        fitted = _climb(problem, problem.constrain(start), series, counted, free, within=0.03, limit=150)
+    def regression(powers: tuple[float, ...] | Array) -> AR:
+        return _reweighted(problem, model, series, counted, free, jnp.asarray(powers, series.dtype))
+
+    def attempt(start: AR, within: float, limit: int) -> tuple[AR, Array]:
+        fitted = _climb(problem, start, series, counted, free, within, limit)
         densities = fitted.innovations.log_density(filtered(fitted.phi, window) - fitted.intercept)
         return fitted, jnp.nan_to_num(jnp.where(counted, densities, 0).sum(), nan=-jnp.inf)
 
-    fitted, heights = jax.vmap(lambda family: attempt(AR(model.intercept, model.phi, family)))(starts)
+    first = regression(_ABRUPT)
+    families = first.innovations.starts(noise, filtered(first.phi, window) - first.intercept, counted)
+    if families is None:
+        fitted, heights = jax.vmap(lambda powers: attempt(regression(powers), 0.1, 30))(jnp.array([_ABRUPT, _GRADUAL]))
+    else:
+        starts = jax.vmap(lambda family: problem.constrain(AR(first.intercept, first.phi, family)))(families)
+        fitted, heights = jax.vmap(lambda start: attempt(start, 0.03, 150))(starts)
     # A component pressed against its least weight or scale has found a few points, not a peak.
     spurious = jax.vmap(lambda model: collapsing(problem, model, counted.sum()))(fitted)
     best = jnp.where(spurious & ~spurious.all(), -jnp.inf, heights).argmax()
@@ -139,5 +149,4 @@ def start(noise: Noise, problem: Problem, dense: bool, gaussian: bool) -> AR:
         fallback = _with_variance(problem, rough, rough.innovations.bulk_variance()), drawn, gaps.scored
         model, series, counted = jax.tree.map(lambda a, b: jnp.where(sparse, a, b), fallback, (model, series, counted))
         free &= ~sparse | (jnp.arange(len(free)) > target.order)
-    model = _reweighted(problem, model, series, counted, free)
     return _best_start(for_starts, problem, model, series, counted, free)

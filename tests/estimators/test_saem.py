@@ -6,7 +6,7 @@ import numpy as np
 import oracles
 import pandas as pd
 import pytest
-from scipy import optimize, special
+from scipy import optimize, special, stats
 
 import jaxar
 from jaxar._estimators.maximization import maximize_as_published, window_statistics
@@ -97,6 +97,23 @@ def test_cauchy_series_of_order_three(dtype):
     assert np.isfinite(oracles.vector(fit.model)).all()
     oracles.assert_mean(fit.model.phi, phi, sigmas=5.3)
     oracles.assert_mean(np.log(fit.model.innovations.nu), 0, sigmas=5.3)
+
+
+def test_huge_jumps_lead_neither_the_steps_nor_the_start_astray():
+    """Unbounded strides run away on most keys in the first series, and one start alone misses the second's peak."""
+    phi = (0.9, 0.12, -0.16)
+    gapped, whole = (
+        oracles.simulate(seed, 300, phi=phi, nu=1, missing=0.2)[part] for seed, part in [(1400, 1), (216, 0)]
+    )
+    fit = jaxar.fit(np.array([gapped] * 15 + [whole]), 3)
+    # Least squares on Gaussian data would have this standard error, and a Cauchy series pins phi far more tightly.
+    assert np.abs(fit.model.phi[:-1] - phi).max() < 300**-0.5
+
+    def height(intercept, phi, sigma2, nu):
+        return stats.t.logpdf(oracles.innovations(intercept, phi, whole), nu, scale=sigma2**0.5).sum()
+
+    intercept, *estimate, sigma2, nu = oracles.vector(fit.model)[-1]
+    assert height(intercept, estimate, sigma2, nu) > height(1, phi, 0.01, 1)
 
 
 def test_run_composes_with_jit_and_vmap_and_lowers_for_accelerators():
