@@ -70,7 +70,7 @@ def real_data(run: Experiment, close: pd.Series) -> None:
 
 def main() -> None:
     run = Experiment.from_command_line("liu_arp", __doc__)
-    result = run.sweep(quick={"table-1": {"estimators": {"name": "t", "order": 3, "method": "saem-paper"}}})
+    result = run.sweep(quick={"table-1": {"estimators": {"name": "t, our default", "order": 3}}})
     figure_2(run)
     run.report("Table I", table_1(result.table))
     if (close := run.read("hang_seng.csv")) is not None:

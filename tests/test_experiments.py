@@ -40,7 +40,7 @@ def test_liu_ar1(quick):
 
 def test_liu_arp(quick):
     report, table = quick("liu_arp", ["figure_2"])
-    assert f"| t | nu | 0.002 | {(table.nu - 1).abs().median():.4g} |" in report
+    assert f"| t, our default | nu | 0.002 | {(table.nu - 1).abs().median():.4g} |" in report
     assert_near(table["phi[0]"], 0.9, 200)
 
 

@@ -99,7 +99,7 @@ class StudentT(Family):
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Values:
         scale = jnp.sqrt(self.sigma2)
-        return scale * jax.random.t(key, self.nu, shape, scale.dtype)
+        return scale * student.sample(key, jnp.asarray(self.nu, scale.dtype), shape)
 
     def mean(self) -> Values:
         return jnp.zeros_like(self.sigma2)

@@ -74,7 +74,7 @@ class StudentTMixture(Family):
         for_labels, for_values = jax.random.split(key)
         labels = jax.random.categorical(for_labels, jnp.log(self.weights), shape=shape)
         loc, sigma2, nu = (_of(part, labels) for part in (self.loc, self.sigma2, self.nu))
-        return loc + jnp.sqrt(sigma2) * jax.random.t(for_values, nu, shape, loc.dtype)
+        return loc + jnp.sqrt(sigma2) * student.sample(for_values, nu.astype(loc.dtype), shape)
 
     def mean(self) -> Values:
         return (self.weights * self.loc).sum(-1)

@@ -6,10 +6,11 @@ likelihood is close to quadratic for light and for heavy tails alike.
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import betainc, gammaln
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 Values = Float[Array, "..."]
 
@@ -33,6 +34,14 @@ def log_density(z2: Values, sigma2: Values, nu: Values) -> Values:
 def cdf(z: Values, nu: Values) -> Values:
     tail = 0.5 * betainc(nu / 2, jnp.full_like(nu, 0.5), nu / (nu + z * z))
     return jnp.where(z < 0, tail, 1 - tail)
+
+
+def sample(key: PRNGKeyArray, nu: Values, shape: tuple[int, ...]) -> Values:
+    """Standard t draws, as one coordinate of a bivariate t (Bailey, 1994), which needs no loop over rejections."""
+    tail, turn = jax.random.uniform(key, (2, *shape), nu.dtype, minval=jnp.finfo(nu.dtype).eps / 2)
+    # The squared radius is nu·(tail^(-2/nu) - 1), which would overflow long before the radius does.
+    growth = -jnp.log(tail) / nu
+    return jnp.exp(growth) * jnp.sqrt(-nu * jnp.expm1(-2 * growth)) * jnp.cos(math.pi * turn)
 
 
 def variance(sigma2: Values, nu: Values) -> Values:

@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import oracles
 import pytest
+from scipy import optimize
 
 import jaxar
 from jaxar._models.ar import flatten, unflatten
@@ -92,13 +93,14 @@ def test_the_estimate_is_differentiable_in_the_data():
     def phi(y, key):
         return jaxar.saem.run(key, y, order=1, fixed={"nu": 3.0}, tolerance=0.01, iterations=20_000).model.phi[0]
 
-    estimates, influences = jax.jit(jax.vmap(jax.value_and_grad(phi), (None, 0)))(y, KEYS)
+    influences = jax.jit(jax.vmap(jax.grad(phi), (None, 0)))(y, KEYS)
     assert not np.asarray(influences)[:, np.isnan(y)].any()
 
     def exact(y):
-        at = np.array([0.3, estimates.mean(), 0.5])
         likelihood = lambda vector: oracles.lone_gap_likelihood(oracles.t_model([*vector, 3.0]), y)  # noqa: E731
-        for _ in range(7):
+        bounds = [(None, None), (None, None), (0.01, None)]
+        at = optimize.minimize(lambda vector: -likelihood(vector), [0.3, 0.6, 0.5], bounds=bounds).x
+        for _ in range(2):
             gradient, hessian = oracles.derivatives(likelihood, at, np.full(3, 1e-4))
             at -= np.linalg.solve(hessian, gradient)
         return at[1]

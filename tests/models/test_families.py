@@ -26,6 +26,22 @@ def test_density_cdf_and_draws_agree_with_scipy(family):
     assert stats.kstest(family.sample(jax.random.key(0), (20_000,)), family.cdf).pvalue > 1e-4
 
 
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("nu", [0.25, 2.5, 1e6])
+def test_t_draws_have_the_right_tails_and_move_with_nu_as_their_quantiles_do(nu, dtype):
+    def sizes(nu):
+        return jnp.abs(jaxar.StudentT(jnp.ones((), dtype), nu).sample(jax.random.key(0), (200_000,)))
+
+    drawn, slopes = jax.jvp(sizes, [jnp.array(nu, dtype)], [jnp.ones((), dtype)])
+    assert drawn.dtype == dtype
+    assert np.isfinite(drawn).all()
+    for share in (0.999, 0.5, 0.001):
+        oracles.assert_mean(drawn > stats.t.isf(share / 2, nu), share)
+    if nu < 100:
+        # The mean of log|t| is (log(nu) - digamma(nu / 2)) / 2 and a constant.
+        oracles.assert_mean(slopes / drawn, 1 / (2 * nu) - special.polygamma(1, nu / 2) / 4)
+
+
 @pytest.mark.parametrize("family", FAMILIES, ids=type)
 def test_scores_are_the_slopes_of_the_log_density(family):
     family, values = cast(family, float), jnp.array([-7.0, -0.2, 0.4, 1.5, 5.0])
