@@ -97,13 +97,15 @@ def redraw(noise: Noise, model: AR, rows: Rows, latent: Latent) -> tuple[Chain, 
 
 def walk(noise: Noise, model: AR, rows: Rows, count: int) -> Chain:
     """A new chain's state at `count` moments after its burn-in, stacked."""
+    # With nothing observed after the gaps, as in most forecasts, the start has exact latents already.
+    burn_in = jnp.where((rows.scored & ~rows.missing).any(), _BURN_IN, _THINNING)
 
     def moment(chain: Chain, index: Array) -> tuple[Chain, Chain]:
         def one(number: Array, chain: Chain) -> Chain:
             for_swap, for_draws = noise.fold(index + 1).fold(number).split(2)
             return redraw(for_draws, model, rows, swap_weights(for_swap, model, rows, chain).latent)[0]
 
-        chain = lax.fori_loop(0, jnp.where(index == 0, _BURN_IN, _THINNING), one, chain)
+        chain = lax.fori_loop(0, jnp.where(index == 0, burn_in, _THINNING), one, chain)
         return chain, chain
 
     start = start_chain(noise.fold(0), model, rows)
