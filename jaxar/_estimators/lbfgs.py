@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, Bool, Float, Int
 
 _DECREASE, _CURVATURE = 1e-4, 0.9
@@ -73,6 +72,8 @@ def minimize(
     axes @ axes.T is the inverse Hessian; a row of zeros holds that coordinate still. A start without a
     finite value ends at inf.
     """
+    import optax  # Slow to import, and only exact Gaussian fits need it.
+
     lbfgs = optax.scale_by_lbfgs(memory_size=min(2 * start.size + 2, 20))
     origin, zero = jnp.zeros_like(start), jnp.zeros((), start.dtype)
     # optax makes this one field in the default dtype, whatever that of the parameters.

@@ -24,8 +24,8 @@ from jaxar._inference.likelihood import conditional_likelihood
 from jaxar._inference.uncertainty import Uncertainty, draw_models, uncertainty
 from jaxar._models.ar import AR, flatten, unflatten
 
-Call = tuple[Any, tuple, tuple, int]
-"""What `Workers.apply` takes: a function, its static arguments, the others, and the size of a chunk."""
+Calls = Iterator[tuple[np.ndarray, tuple[Any, tuple, tuple, int]]]
+"""For each shape: its places in a job, and the arguments of `Workers.apply` there."""
 
 
 @dataclass(frozen=True)
@@ -119,30 +119,27 @@ class Job:
         carriers = names == ("loc" if "loc" in names else "intercept")
         return parameters + np.outer(level * (1 - parameters[:, names == "phi"].sum(1)), carriers)
 
-    def _calls(self, function: Any, parameters: np.ndarray, *extra: Any) -> Iterator[tuple[np.ndarray, Call]]:
-        """For each shape: its places, and the call of `_likelihood` or `_uncertainty` there."""
-        purpose, width = Purpose.INFORMATION, 32
-        if function is _likelihood:
-            # Filters already fill the vector units, and a series that needs many would hold up its chunk.
-            purpose, width = Purpose.LIKELIHOOD, 256 if self.target.family != "gaussian" else 4
+    def _calls(self, function: Any, purpose: Purpose, width: int, parameters: np.ndarray, *extra: Any) -> Calls:
         for places, shape, arrays in self.shaped():
             job, needs = self.take(places), footprint(shape, arrays[0].shape[1], self.target.order, width)
             spread = (np.full(len(places), value) for value in extra)
             arguments = job.keys(purpose), job.model(parameters[places]), job.target, arrays, *spread
             yield places, (function, (shape,), arguments, Workers.of().chunk_size(len(places), *needs))
 
-    def _each(self, function: Any, parameters: np.ndarray, bar: tqdm | None, *extra: Any) -> Any:
-        """The function's result for every member, in float64."""
-        done = [(places, Workers.of().apply(*call, bar)) for places, call in self._calls(function, parameters, *extra)]
-        rank = np.argsort(np.concatenate([places for places, _ in done]))
-        return take(joined(results for _, results in done), rank)
+    def _likelihood_calls(self, parameters: np.ndarray, tolerance: float) -> Calls:
+        # Filters already fill the vector units, and a series that needs many would hold up its chunk.
+        width = 256 if self.target.family != "gaussian" else 4
+        return self._calls(_likelihood, Purpose.LIKELIHOOD, width, parameters, tolerance)
+
+    def _uncertainty_calls(self, parameters: np.ndarray) -> Calls:
+        return self._calls(_uncertainty, Purpose.INFORMATION, 32, parameters)
 
     def likelihoods(self, parameters: np.ndarray, tolerance: float, bar: tqdm | None) -> tuple[np.ndarray, np.ndarray]:
         """Each member's log-likelihood and its Monte Carlo error."""
-        return self._each(_likelihood, parameters, bar, tolerance)
+        return _results(self._likelihood_calls(parameters, tolerance), bar)
 
     def uncertainties(self, parameters: np.ndarray, bar: tqdm) -> Uncertainty:
-        return self._each(_uncertainty, parameters, bar)
+        return _results(self._uncertainty_calls(parameters), bar)
 
     def expect_summary(self) -> None:
         """Start to compile `uncertainties` and `likelihoods`, so that this overlaps the fit's own compiling."""
@@ -151,8 +148,8 @@ class Job:
         job, workers = replace(self, target=replace(self.target, init=None)), Workers.of()
         blank = np.full((len(self), self.target.size), np.nan)
         for _, (function, static, arguments, size) in (
-            *job._calls(_uncertainty, blank),
-            *job._calls(_likelihood, blank, 0.0),
+            *job._uncertainty_calls(blank),
+            *job._likelihood_calls(blank, 0.0),
         ):
             with workers.settings():
                 workers.compiled(function, static).expect(*workers.chunk(arguments, 0, size))
@@ -172,6 +169,13 @@ class Job:
             size = workers.chunk_size(len(places), 4, values.shape[1] + count * self.target.size)
             drawn[places] = flatten(workers.apply(draw_models, (count,), arguments, size))
         return drawn
+
+
+def _results(calls: Calls, bar: tqdm | None) -> Any:
+    """Those of every member, in order and in float64."""
+    done = [(places, Workers.of().apply(*call, bar)) for places, call in calls]
+    rank = np.argsort(np.concatenate([places for places, _ in done]))
+    return take(joined(results for _, results in done), rank)
 
 
 def _likelihood(shape: Shape, key: jax.Array, model: AR, target: Target, arrays: tuple, tolerance: jax.Array) -> tuple:
