@@ -3,7 +3,6 @@
 python benchmarks/speed.py [A] [B] [C] [D] [command] [floor] [profile]
 """
 
-import os
 import subprocess
 import sys
 import tempfile
@@ -70,9 +69,7 @@ def command() -> None:
     y = workload.series(1)
     for _ in range(5):
         with tempfile.TemporaryDirectory() as folder:
-            path = Path(folder, "a.csv")
-            np.savetxt(path, np.c_[np.arange(y.size), y[0]], delimiter=",", header="t,y", comments="")
-            environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(Path(folder, "cache"))}
+            path, environment = peers.command_files(y[0], Path(folder))
             for title in ("`jaxar fit`, first run", "`jaxar fit`, second run"):
                 start = time.perf_counter()
                 summary = subprocess.check_output(
