@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -11,6 +12,8 @@ jax.config.update("jax_enable_x64", True)
 # Nearly all of the suite's time is compilation, and its series are short.
 _FLAGS = [f"--{name}={str(value).lower()}" for name, value in hasty_options().items()]
 os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *_FLAGS]).strip()
+# Tracing makes millions of objects and little garbage.
+gc.set_threshold(200_000, 10, 10)
 os.environ["JAXAR_NO_CACHE"] = "1"
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -23,7 +26,7 @@ def _share_compiled_code(tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
     folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
     jax.config.update("jax_compilation_cache_dir", os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder)))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 @pytest.fixture(autouse=True)
