@@ -22,6 +22,7 @@ from workloads import WORKLOADS
 import jaxar
 from jaxar._estimators.iterate import ROUND
 from jaxar._estimators.saem import step_at
+from jaxar._fitting.buckets import buckets
 from jaxar._fitting.programs import Program
 from jaxar._fitting.workers import Workers
 from jaxar._models.noise import Noise
@@ -29,10 +30,11 @@ from jaxar._models.noise import Noise
 BATCH = 1000
 CHUNK = 40
 CHAINS = 8
+TURNS = 5
 # For each workload: the peer, its name, and how many of the series it has time for.
 PEERS = {
     "A": [("saem", "imputeFin SAEM", 10), ("shortcut", "imputeFin shortcut", BATCH)],
-    "B": [("saem", "imputeFin SAEM", 4)],
+    "B": [("saem", "imputeFin SAEM", 5)],
     "C": [("censreg", "ARCensReg", 2)],
     "D": [("arima", "R arima", 300), ("statsmodels", "statsmodels ARIMA", 40)],
 }
@@ -48,19 +50,22 @@ def seconds(work: Callable[[], object], repeats: int = 1) -> float:
 
 
 def batch(name: str) -> None:
+    """The machine's speed drifts, so jaxar's whole batch and a share of the peer's series take turns."""
     workload = WORKLOADS[name]
     y = workload.series(BATCH)
-    first = seconds(lambda: jaxar.fit(y, **workload.options))
-    warm = seconds(lambda: jaxar.fit(y, **workload.options), 3) / BATCH
-    phi = jaxar.fit(y, **workload.options).model.phi
-    ours = name, f"{first:.1f} s", f"{warm * 1e3:.2f} ms"
+    fit = partial(jaxar.fit, y, **workload.options)
+    first, phi = f"{seconds(fit):.1f} s", fit().model.phi
     for peer, title, count in PEERS[name]:
         if not peers.installed(peer):
-            peers.row(*ours, f"{title} (not installed)", "", "", BATCH, f"{workload.error(phi):.3g}", "")
+            warm, error = f"{seconds(fit, 3) / BATCH * 1e3:.2f} ms", f"{workload.error(phi):.3g}"
+            peers.row(name, first, warm, f"{title} (not installed)", "", "", BATCH, error, "")
             continue
-        theirs = peers.run(peer, y[:count], len(workload.phi))
-        errors = (f"{workload.error(estimates):.3g}" for estimates in (phi[:count], theirs.results))
-        peers.row(*ours, title, f"{theirs.seconds * 1e3:,.1f} ms", f"{theirs.seconds / warm:,.0f}", count, *errors)
+        shares = np.split(y[:count], min(count, TURNS))
+        ours, theirs = zip(*[(seconds(fit), peers.run(peer, own, len(workload.phi))) for own in shares], strict=True)
+        warm, each = np.mean(ours) / BATCH, np.mean([outcome.seconds for outcome in theirs])
+        estimates = phi[:count], np.concatenate([outcome.results for outcome in theirs])
+        times = f"{warm * 1e3:.2f} ms", title, f"{each * 1e3:,.1f} ms", f"{each / warm:,.0f}"
+        peers.row(name, first, *times, count, *(f"{workload.error(own):.3g}" for own in estimates))
 
 
 def command() -> None:
@@ -95,7 +100,7 @@ def profile() -> None:
     for name in "ABC":
         workload = WORKLOADS[name]
         y, order = workload.series(BATCH), len(workload.phi)
-        counts, layout = jaxar.fit(y, order).iterations, jaxar.layout_of(y, order)._replace(dense=True)
+        counts, layout = jaxar.fit(y, order).iterations, next(buckets(list(y), order, enough=0)).layout
         workers = Workers.of()
         with workers.settings():
             keys = jax.random.split(jax.random.key(0), CHUNK)
@@ -116,7 +121,7 @@ def floor() -> None:
     """The time to draw as many random numbers as a fit of A does, and to pass over its data as often."""
     y = WORKLOADS["A"].series(BATCH)
     iterations = round(float(jaxar.fit(y).iterations.mean()))
-    rows = jaxar.layout_of(y, 1).rows
+    rows = next(buckets(list(y), 1)).layout.rows
 
     @jax.jit
     def least(y: jax.Array) -> jax.Array:
