@@ -23,12 +23,12 @@ import jaxar
 from jaxar._estimators.iterate import ROUND
 from jaxar._estimators.saem import step_at
 from jaxar._fitting.buckets import buckets
+from jaxar._fitting.methods import round_size
 from jaxar._fitting.programs import Program
 from jaxar._fitting.workers import Workers
 from jaxar._models.noise import Noise
 
 BATCH = 1000
-CHUNK = 40
 CHAINS = 8
 TURNS = 5
 # For each workload: the peer, its name, and how many of the series it has time for.
@@ -102,12 +102,14 @@ def profile() -> None:
         y, order = workload.series(BATCH), len(workload.phi)
         counts, layout = jaxar.fit(y, order).iterations, next(buckets(list(y), order, enough=0)).layout
         workers = Workers.of()
+        chunk = round_size(workers, BATCH, layout, workload.length, order, CHAINS)
         with workers.settings():
-            keys = jax.random.split(jax.random.key(0), CHUNK)
-            states = jax.vmap(partial(jaxar.saem.init, order=order, layout=layout))(keys, y[:CHUNK])
-            step = partial(Program(jax.vmap(step_at, (0, 0, None)), name, workers.devices), keys, states)
+            keys = jax.random.split(jax.random.key(0), chunk)
+            states = jax.vmap(partial(jaxar.saem.init, order=order, layout=layout))(keys, y[:chunk])
+            program = Program(jax.vmap(step_at, (0, 0, None)), name, workers.devices, whole_passes=True)
+            step = partial(program, keys, states)
             plain, full = (
-                seconds(lambda step=step, phase=phase: jax.block_until_ready(step(np.int32(phase))), 25) / CHUNK
+                seconds(lambda step=step, phase=phase: jax.block_until_ready(step(np.int32(phase))), 25) / chunk
                 for phase in (1, 0)
             )
         per_row = (f"{cost / CHAINS / layout.rows * 1e9:.0f}" for cost in (plain, full - plain))

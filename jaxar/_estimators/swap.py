@@ -9,10 +9,10 @@ makes many moves even where the whole series is a single group.
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Integer
 
 from jaxar._gaps.banded import Message, PerRow, absorb, as_lags
+from jaxar._gaps.passes import over_rows
 from jaxar._gaps.windows import Rows
 from jaxar._models.ar import AR
 from jaxar._models.family import Latent
@@ -77,7 +77,7 @@ def swap(noise: Noise, model: AR, rows: Rows, fill: PerRow, latent: Latent) -> L
     at = rows.scored, rows.missing, innovations
     opens = row == first
     inputs = at, latent, proposal, log_prior_ratio, opens, jnp.log(for_test.uniform())
-    verdicts = lax.scan(step, (blank, blank, zero, zero), inputs, reverse=True)[1]
+    verdicts = over_rows(step, (blank, blank, zero, zero), inputs, reverse=True)[1]
     # Each block's verdict stands at its first row.
-    accepted = lax.scan(_hold, jnp.array(False), (opens, verdicts))[1]
+    accepted = over_rows(_hold, jnp.array(False), (opens, verdicts))[1]
     return jax.tree.map(lambda a, b: jnp.where(accepted, a, b), proposal, latent)

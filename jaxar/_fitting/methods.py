@@ -20,12 +20,22 @@ from jaxar._models.ar import flatten
 
 Shape = Layout | Plan
 
+# With more rows than this a round outweighs the host's work on it, and half as many series keep closer to the cache.
+_LONG_LANE = 256
+
 
 def footprint(shape: Shape, length: int, order: int, chains: int) -> tuple[int, int]:
     """How many recursions one series runs side by side, and roughly how many numbers it holds."""
     if isinstance(shape, Plan):
         return chains, 8 * (length + (shape.steps or 0)) * (order + 2) ** 2
     return chains * shape.lanes, (order + 4) * (4 * length + 4 * chains * shape.lanes * shape.rows)
+
+
+def round_size(workers: Workers, count: int, shape: Shape, length: int, order: int, chains: int) -> int:
+    """How many series iterate side by side."""
+    width, numbers = footprint(shape, length, order, chains)
+    long = workers.on_cpu and isinstance(shape, Layout) and shape.rows > _LONG_LANE
+    return workers.chunk_size(count, 2 * width if long else width, numbers)
 
 
 def estimate(
@@ -60,7 +70,7 @@ def estimate(
             target, options.chains, options.iterations, options.tolerance, method == "saem-paper"
         )
         begin, step, chains = _begin_saem, _step_saem, settings.chains
-    size = workers.chunk_size(count, *footprint(shape, length, order, chains))
+    size = round_size(workers, count, shape, length, order, chains)
     return settle(workers, begin, (source, static, shape, settings), step, arguments, size, bar)
 
 

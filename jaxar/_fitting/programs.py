@@ -20,6 +20,8 @@ from weakref import WeakKeyDictionary
 
 import jax
 
+from jaxar._gaps.passes import as_whole_kernels
+
 Options = dict[str, Any]
 
 # Each core has a chunk of its own, and XLA's splitting of single operations among threads only gets in the way.
@@ -85,11 +87,17 @@ def _build() -> list[Any]:
 
 
 class Program:
-    """A function of arrays on the given devices. `identity` is picklable, and tells it from every other."""
+    """A function of arrays on the given devices. `identity` is picklable, and tells it from every other.
 
-    def __init__(self, function: Callable[..., Any], identity: Any, devices: tuple[Any, ...]) -> None:
+    `whole_passes` is for a function whose passes lie in no `jax.jit`, which would share its trace with other callers.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], identity: Any, devices: tuple[Any, ...], *, whole_passes: bool = False
+    ) -> None:
         self._function, self._identity, self._lock = function, identity, threading.Lock()
         self._sharded, self._on_cpu = len(devices) > 1, devices[0].platform == "cpu"
+        self._whole_passes = whole_passes and self._on_cpu and not self._sharded
 
     def __call__(self, *arguments: Any) -> Any:
         return self._prepare(arguments).compiling.result()(*jax.tree.leaves(arguments))
@@ -112,12 +120,13 @@ class Program:
             return self._function(*structure.unflatten(leaves))
 
         function, shapes = flat, [jax.ShapeDtypeStruct(*leaf) for leaf in leaves]
-        if (folder := _disk()) is not None:
-            name = hashlib.sha256(pickle.dumps([_build(), self._identity, str((structure, leaves))])).hexdigest()
-            function = _kept(folder / f"{name}.traced", flat, shapes)
         options = _ONE_THREAD | (hasty_options() if in_a_hurry() else {}) if self._on_cpu else {}
-        jitted = jax.jit(function, compiler_options=options)
-        traced, pool = jitted.trace(*shapes), ThreadPoolExecutor(1)
+        with as_whole_kernels(self._whole_passes) as needed:
+            if (folder := _disk()) is not None:
+                name = hashlib.sha256(pickle.dumps([_build(), self._identity, str((structure, leaves))])).hexdigest()
+                function = _kept(folder / f"{name}.traced", flat, shapes)
+            jitted = jax.jit(function, compiler_options=options | needed)
+            traced, pool = jitted.trace(*shapes), ThreadPoolExecutor(1)
         # Sharded arguments may come placed in several ways, which only `jax.jit` can follow.
         compiling = pool.submit((lambda: jitted) if self._sharded else traced.lower().compile)
         pool.shutdown(wait=False)

@@ -12,9 +12,9 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxar._gaps.passes import over_rows
 from jaxar._gaps.windows import Rows
 
 Scalar = Float[Array, ""]
@@ -97,7 +97,7 @@ def eliminate(
 
     start = Message.blank(phi, 1 + len(regressors)), jnp.zeros((len(regressors),) * 2, phi.dtype)
     inputs = rows.scored, rows.missing, precision, jnp.stack([residuals, *regressors], axis=1)
-    (_, gram), factor = lax.scan(step, start, inputs, reverse=True)
+    (_, gram), factor = over_rows(step, start, inputs, reverse=True)
     return factor, gram
 
 
@@ -108,7 +108,7 @@ def substitute(factor: Factor, drive: PerRow) -> PerRow:
         value = (row[0] * lags).sum() + row[1]
         return push(value, lags), value
 
-    return lax.scan(step, jnp.zeros_like(factor.gain[0]), (factor.gain, drive))[1]
+    return over_rows(step, jnp.zeros_like(factor.gain[0]), (factor.gain, drive))[1]
 
 
 class Draw(NamedTuple):
@@ -144,7 +144,7 @@ def draw(
 
     zeros, held = jnp.zeros_like(phi), rows.held[-len(phi) :].T
     inputs = factor, rows.scored, precision, residuals, normals, held
-    (_, _, in_level, in_lags), (change, after, expected) = lax.scan(step, (zeros, zeros, zeros[0], zeros), inputs)
+    (_, _, in_level, in_lags), (change, after, expected) = over_rows(step, (zeros, zeros, zeros[0], zeros), inputs)
     return Draw(change, jnp.where(rows.scored, after, 0), expected, jnp.append(in_level, in_lags[:order]))
 
 
@@ -160,7 +160,7 @@ def covariances(factor: Factor, rows: Rows) -> tuple[PerRow, Float[Array, "lags+
 
     size, dtype = factor.gain.shape[1], factor.gain.dtype
     start = jnp.zeros((size, size), dtype), jnp.zeros((size + 1, size + 1), dtype)
-    (_, total), variances = lax.scan(step, start, (factor.gain, factor.variance, rows.scored))
+    (_, total), variances = over_rows(step, start, (factor.gain, factor.variance, rows.scored))
     return variances, total
 
 
@@ -177,6 +177,6 @@ def log_likelihoods(phi: Float[Array, " order"], rows: Rows, precision: PerRow, 
         return message, (factor.variance, (added - taken)[0, 0])
 
     inputs = rows.scored, rows.missing, precision, residuals
-    variances, squares = lax.scan(step, Message.blank(phi, 1), inputs, reverse=True)[1]
+    variances, squares = over_rows(step, Message.blank(phi, 1), inputs, reverse=True)[1]
     terms = jnp.log(precision * jnp.where(rows.missing, variances, 0.5 / math.pi)) - squares
     return 0.5 * jnp.where(rows.scored | rows.missing, terms, 0)
