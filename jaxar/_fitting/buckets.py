@@ -8,7 +8,7 @@ import numpy as np
 from jaxar._gaps.layout import Census, Layout, round_up
 
 # With fewer values than this, compiling costs far more than padding does, and shapes are coarse.
-_SMALL = 50_000
+SMALL = 50_000
 _SHORTEST = 512
 _LONGEST_IN_ONE_LANE = 2048
 _FILLING_EFFORT = 16
@@ -47,7 +47,7 @@ def by_length(lengths: np.ndarray, effort: int = 1) -> Iterator[tuple[np.ndarray
     ceilings = _SHORTEST * 4 ** np.ceil(np.log2(np.maximum(lengths / _SHORTEST, 1)) / 2).astype(int)
     for ceiling in np.unique(ceilings):
         members = np.flatnonzero(ceilings == ceiling)
-        small = bool((len(members) == 1 and ceiling <= _SMALL) or len(members) * ceiling * effort <= _SMALL)
+        small = bool((len(members) == 1 and ceiling <= SMALL) or len(members) * ceiling * effort <= SMALL)
         yield members, int(ceiling) if small else round_up(int(lengths[members].max()), 8), small
 
 

@@ -1,5 +1,6 @@
 """Each method's estimator, run over many series of one shape."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ from jaxar._estimators import em, saem, stationary_fits
 from jaxar._estimators.iterate import Result
 from jaxar._estimators.problem import Problem
 from jaxar._estimators.target import Target
+from jaxar._fitting.buckets import SMALL
 from jaxar._fitting.estimates import Estimates
 from jaxar._fitting.options import Options
 from jaxar._fitting.settle import settle
@@ -22,6 +24,8 @@ Shape = Layout | Plan
 
 # With more rows than this a round outweighs the host's work on it, and half as many series keep closer to the cache.
 _LONG_LANE = 256
+# A small job of more series than this may be one chunk of a long sweep.
+_FEW_SERIES = 8
 
 
 def footprint(shape: Shape, length: int, order: int, chains: int) -> tuple[int, int]:
@@ -52,6 +56,7 @@ def estimate(
 ) -> Estimates:
     """Fit the series that `source(*static, key, *arguments)` gives on the device, with its key and target."""
     count, order = len(arguments[0]), target.order
+    workers = replace(workers, brief=count <= _FEW_SERIES and count * length <= SMALL)
     if method in ("exact", "ratio"):
         limit = options.iterations or stationary_fits.ITERATIONS
         size = workers.chunk_size(count, *footprint(shape, length, order, 4))

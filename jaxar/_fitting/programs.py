@@ -26,6 +26,8 @@ Options = dict[str, Any]
 
 # Each core has a chunk of its own, and XLA's splitting of single operations among threads only gets in the way.
 _ONE_THREAD = {"xla_cpu_multi_thread_eigen": False}
+# These compile in about half the time, and their code takes up to twice as long.
+_OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else {}
 
 
 class _Prepared(NamedTuple):
@@ -47,8 +49,7 @@ def keep_in(folder: Path | None) -> None:
 
 def hasty_options() -> Options:
     """Options under which XLA compiles for a CPU up to three times faster, and the code runs slower."""
-    older_emitters = {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else {}
-    return {"xla_backend_optimization_level": 0, **older_emitters}
+    return {"xla_backend_optimization_level": 0, **_OLDER_EMITTERS}
 
 
 def hurry(wanted: bool) -> None:
@@ -89,14 +90,22 @@ def _build() -> list[Any]:
 class Program:
     """A function of arrays on the given devices. `identity` is picklable, and tells it from every other.
 
+    `brief` is for work that takes far less time than compiling it does.
     `whole_passes` is for a function whose passes lie in no `jax.jit`, which would share its trace with other callers.
     """
 
     def __init__(
-        self, function: Callable[..., Any], identity: Any, devices: tuple[Any, ...], *, whole_passes: bool = False
+        self,
+        function: Callable[..., Any],
+        identity: Any,
+        devices: tuple[Any, ...],
+        *,
+        brief: bool = False,
+        whole_passes: bool = False,
     ) -> None:
         self._function, self._identity, self._lock = function, identity, threading.Lock()
         self._sharded, self._on_cpu = len(devices) > 1, devices[0].platform == "cpu"
+        self._options = _ONE_THREAD | (_OLDER_EMITTERS if brief else {})
         self._whole_passes = whole_passes and self._on_cpu and not self._sharded
 
     def __call__(self, *arguments: Any) -> Any:
@@ -120,7 +129,7 @@ class Program:
             return self._function(*structure.unflatten(leaves))
 
         function, shapes = flat, [jax.ShapeDtypeStruct(*leaf) for leaf in leaves]
-        options = _ONE_THREAD | (hasty_options() if in_a_hurry() else {}) if self._on_cpu else {}
+        options = self._options | (hasty_options() if in_a_hurry() else {}) if self._on_cpu else {}
         with as_whole_kernels(self._whole_passes) as needed:
             if (folder := _disk()) is not None:
                 name = hashlib.sha256(pickle.dumps([_build(), self._identity, str((structure, leaves))])).hexdigest()

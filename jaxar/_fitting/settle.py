@@ -117,4 +117,4 @@ def _compiled_round(workers: Workers, step: Step) -> Program:
     def round_(current: Any, reserve: Any, source: jax.Array) -> Any:
         return workers.batched(one)(*_gather(current, reserve, source))
 
-    return Program(round_, step, workers.devices, whole_passes=True)
+    return Program(round_, step, workers.devices, brief=workers.brief, whole_passes=True)

@@ -71,6 +71,8 @@ class Workers:
 
     devices: tuple[Any, ...]
     dtype: np.dtype
+    brief: bool = False
+    """Whether their work takes far less time than compiling it does."""
 
     @classmethod
     def of(cls, dtype: Any = np.float64) -> "Workers":
@@ -176,4 +178,4 @@ def _compiled(workers: Workers, function: Callable[..., Any], static: tuple) -> 
     def of_one(key: jax.Array, *arguments: Any) -> Any:
         return function(*static, as_key(key), *arguments)
 
-    return Program(workers.batched(of_one), (function, static), workers.devices)
+    return Program(workers.batched(of_one), (function, static), workers.devices, brief=workers.brief)

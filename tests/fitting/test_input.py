@@ -96,6 +96,23 @@ def test_chunking_and_padding_do_not_change_the_answer(monkeypatch):
     np.testing.assert_array_equal(together.trace.phi[np.arange(100), together.iterations], together.model.phi)
 
 
+def test_a_lone_series_is_compiled_otherwise_and_gets_the_same_answer():
+    script = """
+import numpy as np
+import jaxar
+y = np.random.default_rng(0).standard_t(3, (9, 300))
+y[:, 5::10] = np.nan
+alone, together = jaxar.fit(y[0]), jaxar.fit(y)[0]
+assert alone.iterations == together.iterations
+np.testing.assert_allclose(alone.trace.phi, together.trace.phi[: alone.iterations + 1], rtol=1e-9)
+np.testing.assert_allclose(alone.model.innovations.nu, together.model.innovations.nu, rtol=1e-9)
+"""
+    # The suite's own flags would choose the same code emitters for both.
+    environment = os.environ | {"XLA_FLAGS": "--xla_backend_optimization_level=0"}
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, env=environment)
+    assert done.returncode == 0, done.stderr
+
+
 def test_series_of_many_lengths_share_a_few_shapes():
     rng = np.random.default_rng(2)
     series = [oracles.simulate(3, int(length), missing=rng.uniform(0, 0.4))[1] for length in rng.uniform(100, 2000, 50)]
