@@ -8,7 +8,7 @@ from jaxar._version import __version__ as __version__
 if TYPE_CHECKING:
     from jaxar import em, exact, gibbs, ratio, saem
     from jaxar._estimators.iterate import Result
-    from jaxar._files.storage import load
+    from jaxar._files.saved.storage import load
     from jaxar._fitting.correlation import acf, pacf
     from jaxar._fitting.fit import fit
     from jaxar._fitting.forecast import Forecast
@@ -16,7 +16,6 @@ if TYPE_CHECKING:
     from jaxar._fitting.report import FitWarning
     from jaxar._fitting.result import Fit
     from jaxar._fitting.select import Choice, select
-    from jaxar._fitting.sweep.run import Sweep, sweep
     from jaxar._gaps.windows import layout_of
     from jaxar._inference.likelihood import log_likelihood
     from jaxar._models.ar import AR, model_error
@@ -24,6 +23,7 @@ if TYPE_CHECKING:
     from jaxar._models.mixture import StudentTMixture
     from jaxar._models.simulation import delete_at_random, delete_blocks, plant_outliers, simulate
     from jaxar._models.status import Status
+    from jaxar._sweep.run import Sweep, sweep
 
 __all__ = [
     "AR",
@@ -61,7 +61,7 @@ __all__ = [
 # Names load on first use, so that `jaxar --help` does not wait for JAX, nor a pure function for pandas.
 _HOMES = {
     "_estimators.iterate": ("Result",),
-    "_files.storage": ("load",),
+    "_files.saved.storage": ("load",),
     "_fitting.correlation": ("acf", "pacf"),
     "_fitting.fit": ("fit",),
     "_fitting.forecast": ("Forecast",),
@@ -69,7 +69,7 @@ _HOMES = {
     "_fitting.report": ("FitWarning",),
     "_fitting.result": ("Fit",),
     "_fitting.select": ("Choice", "select"),
-    "_fitting.sweep.run": ("Sweep", "sweep"),
+    "_sweep.run": ("Sweep", "sweep"),
     "_gaps.windows": ("layout_of",),
     "_inference.likelihood": ("log_likelihood",),
     "_models.ar": ("AR", "model_error"),

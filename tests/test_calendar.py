@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxar._fitting.calendar import continue_index, regularise
+from jaxar._data.calendar import continue_index, regularise
 
 
 def dates(start, freq, periods=40, **options):

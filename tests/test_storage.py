@@ -14,7 +14,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxar
-from jaxar._files import labels
+from jaxar._files.saved import labels
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxar.FitWarning")
 

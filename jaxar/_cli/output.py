@@ -9,8 +9,9 @@ import pandas as pd
 
 from jaxar._cli import flags
 from jaxar._cli.messages import Exit
-from jaxar._files import atomic_path, protect_input, results, write_frame
+from jaxar._files import atomic_path, protect_input, write_frame
 from jaxar._files.atomic import PathLike, check_writable, write_bytes
+from jaxar._files.writers import results
 from jaxar._models.status import FIRST_FAILURE
 
 if TYPE_CHECKING:

@@ -12,11 +12,12 @@ import pandas as pd
 import jaxar
 from jaxar._cli import flags, output
 from jaxar._cli.messages import say
-from jaxar._files import Table, archive, read_table, storage
+from jaxar._data.forms import Form
+from jaxar._data.transforms import Transform
+from jaxar._files import Table, read_table
+from jaxar._files.saved import archive, storage
 from jaxar._fitting import programs
-from jaxar._fitting.forms import Form
 from jaxar._fitting.result import Fit
-from jaxar._fitting.transforms import Transform
 
 # A fit this small is over sooner than the compiler can optimise it.
 _FEW_VALUES = 5000

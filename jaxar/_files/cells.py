@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from enum import Enum, auto
 from functools import lru_cache
 
-from jaxar._files import date_forms
+from jaxar._files.tables import date_forms
 
 _NINES = str.maketrans("012345678", "9" * 9)
 _GAPS = {

@@ -7,12 +7,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jaxar._files import delimited, npy, placement, roles
 from jaxar._files.atomic import PathLike
 from jaxar._files.cells import Kind, kind_of_shape, listing, quote, shapes
-from jaxar._files.numeric import Numbers, likely_sentinels
+from jaxar._files.formats import delimited, npy
 from jaxar._files.sheet import Sheet
-from jaxar._files.table import Origin, Table
+from jaxar._files.tables import placement, roles
+from jaxar._files.tables.numeric import Numbers, likely_sentinels
+from jaxar._files.tables.table import Origin, Table
 
 MAX_VALUES = 250_000_000
 
@@ -81,13 +82,13 @@ def _load(source: PathLike, *, encoding: str | None, decimal: str | None, title:
     except OSError as error:
         raise type(error)(f"Cannot read {source}: {error.strerror}.") from error
     if content.startswith(b"PK\x03\x04"):
-        from jaxar._files import workbook
+        from jaxar._files.formats import workbook
 
         return workbook.read(content, title=title, na=na)
     if title is not None:
         raise ValueError("--sheet is for xlsx workbooks, and this file is none.")
     if content.startswith(b"PAR1") and b"\0" in content:
-        from jaxar._files import parquet
+        from jaxar._files.formats import parquet
 
         return parquet.read(content)
     if content.startswith(b"\x93NUMPY"):

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
+from jaxar._data.data import Data
 from jaxar._estimators import exact
 from jaxar._estimators.target import Target
-from jaxar._fitting.data import Data
 from jaxar._fitting.job import Job
 from jaxar._fitting.methods import footprint
 from jaxar._fitting.options import METHODS, Options

@@ -6,10 +6,10 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxar._data.data import read
+from jaxar._data.forms import Form
 from jaxar._estimators.target import count
 from jaxar._fitting.buckets import by_length, stack
-from jaxar._fitting.data import read
-from jaxar._fitting.forms import Form
 from jaxar._fitting.workers import Workers
 from jaxar._inference import correlation
 

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxar._data.data import MAX_VALUES, Data
+from jaxar._data.transforms import Transform
 from jaxar._estimators.target import count
 from jaxar._fitting.buckets import buckets, extent
-from jaxar._fitting.data import MAX_VALUES, Data
 from jaxar._fitting.methods import footprint
 from jaxar._fitting.options import MAX_SEED
 from jaxar._fitting.part import Part
-from jaxar._fitting.transforms import Transform
 from jaxar._fitting.workers import Purpose, Workers, progress_bar, take
 from jaxar._inference import posterior
 from jaxar._models.ar import AR, unflatten

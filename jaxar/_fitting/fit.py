@@ -7,13 +7,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxar._data.data import Data, read
+from jaxar._data.transforms import Transform, TransformName
 from jaxar._estimators.target import FamilyName, Target
-from jaxar._fitting.data import Data, read
 from jaxar._fitting.job import Job
 from jaxar._fitting.options import MethodName, Options, choose_method
 from jaxar._fitting.report import announce
 from jaxar._fitting.result import Fit
-from jaxar._fitting.transforms import Transform, TransformName
 from jaxar._models.ar import AR, flatten
 
 

@@ -8,11 +8,11 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxar._data.calendar import continue_index
+from jaxar._data.data import Data, read
+from jaxar._data.forms import Form
 from jaxar._estimators.target import count
-from jaxar._fitting.calendar import continue_index
-from jaxar._fitting.data import Data, read
 from jaxar._fitting.filling import Filler, run_in
-from jaxar._fitting.forms import Form
 from jaxar._fitting.summary import tails
 from jaxar._fitting.workers import Workers, take
 

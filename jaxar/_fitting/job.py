@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
+from jaxar._data.data import Data
 from jaxar._estimators import stationary_fits
 from jaxar._estimators.implicit import conditional
 from jaxar._estimators.target import Target
 from jaxar._fitting.buckets import buckets, by_length, stack, trimmed
-from jaxar._fitting.data import Data
 from jaxar._fitting.estimates import Estimates
 from jaxar._fitting.methods import Shape, as_given, estimate, footprint
 from jaxar._fitting.options import Options

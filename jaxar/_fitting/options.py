@@ -6,11 +6,11 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
+from jaxar._data.transforms import Transform
 from jaxar._estimators.iterate import MAX_ITERATIONS
 from jaxar._estimators.saem import Settings
 from jaxar._estimators.stationary_fits import MOST_ITERATIONS
 from jaxar._estimators.target import Target, count
-from jaxar._fitting.transforms import Transform
 
 MethodName = Literal["saem", "saem-paper", "exact", "em", "ecm", "ratio"]
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxar._fitting.data import Data
+from jaxar._data.data import Data
 from jaxar._models.status import FIRST_FAILURE, Status
 
 if TYPE_CHECKING:

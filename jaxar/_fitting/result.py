@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from jaxar._data.data import Data
+from jaxar._data.transforms import Transform
 from jaxar._estimators.target import Target
 from jaxar._fitting import hosts, programs, report, summary
-from jaxar._fitting.data import Data
 from jaxar._fitting.filling import Filler
 from jaxar._fitting.forecast import Forecast, predict
 from jaxar._fitting.job import Job
 from jaxar._fitting.outliers import Outliers, find_outliers, residuals
 from jaxar._fitting.part import Part
-from jaxar._fitting.transforms import Transform
 from jaxar._fitting.workers import progress_bar
 from jaxar._models.ar import AR, unflatten
 from jaxar._models.status import FIRST_FAILURE, Status
@@ -260,6 +260,6 @@ class Fit:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its data and labels, for `jaxar.load`."""
-        from jaxar._files.storage import save
+        from jaxar._files.saved.storage import save
 
         save(self, path)

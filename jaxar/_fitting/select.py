@@ -7,13 +7,13 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from jaxar._data.data import Data, read
+from jaxar._data.transforms import Transform, TransformName
 from jaxar._estimators.target import MAX_COMPONENTS, MAX_ORDER, FamilyName, Target, count
 from jaxar._fitting.candidates import Contest
-from jaxar._fitting.data import Data, read
 from jaxar._fitting.options import Options
 from jaxar._fitting.report import announce
 from jaxar._fitting.result import Fit
-from jaxar._fitting.transforms import Transform, TransformName
 from jaxar._models.status import Status
 
 # Each lag needs about this many pairs of observed values that far apart (Broersen and Bos, section 4).

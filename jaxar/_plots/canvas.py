@@ -11,7 +11,7 @@ from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxar._fitting.forms import Form
+from jaxar._data.forms import Form
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 DATA, MODEL, FILLED, SPIKE, SHOCK, FAINT = "#333333", "#0072B2", "#D55E00", "#CC79A7", "#009E73", "#BBBBBB"

@@ -5,8 +5,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxar._data.data import MAX_LENGTH
 from jaxar._estimators.target import count
-from jaxar._fitting.data import MAX_LENGTH
 from jaxar._fitting.filling import Filler
 from jaxar._fitting.forecast import Forecast
 from jaxar._fitting.outliers import find_outliers

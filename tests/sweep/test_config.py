@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxar
-from jaxar._fitting.sweep.config import Config
+from jaxar._sweep.config import Config
 
 GAUSSIAN = {"phi": [0.5], "sigma2": 1}
 BASE = {"replications": 2, "lengths": 50, "models": GAUSSIAN, "estimators": {"order": 1}}

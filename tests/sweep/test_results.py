@@ -10,9 +10,9 @@ import pytest
 from scipy import stats
 
 import jaxar
-from jaxar._fitting.sweep.config import Config
-from jaxar._fitting.sweep.series import simulated
 from jaxar._fitting.workers import Purpose, Workers, key_data
+from jaxar._sweep.config import Config
+from jaxar._sweep.series import simulated
 
 # At the shorter length, the three gaps leave too few values to fit.
 CONFIG = {

@@ -6,12 +6,12 @@ import pytest
 from scipy import integrate, stats
 
 import jaxar
-from jaxar._fitting.sweep.config import Config
-from jaxar._fitting.sweep.measures import measure
-from jaxar._fitting.sweep.series import Series, simulated
-from jaxar._fitting.sweep.shapes import _count_windows
 from jaxar._fitting.workers import Purpose, Workers, key_data
 from jaxar._gaps.layout import Census
+from jaxar._sweep.config import Config
+from jaxar._sweep.measures import measure
+from jaxar._sweep.series import Series, simulated
+from jaxar._sweep.shapes import _count_windows
 
 COUNT = 4096
 MODEL = {"intercept": 1, "phi": [0.5], "sigma2": 1}

@@ -11,7 +11,7 @@ import numpy as np
 from jaxlib import _jax
 
 import jaxar
-from jaxar._fitting.sweep.store import Folder
+from jaxar._sweep.store import Folder
 
 ESTIMATORS = {"saem": {"method": "saem"}, "em": {"method": "em", "family": "gaussian"}}
 

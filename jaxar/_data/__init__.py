@@ -1,0 +1,1 @@
+"""Containers, labels, calendars and transforms."""

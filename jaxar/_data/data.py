@@ -1,0 +1,228 @@
+"""A user's data, read as float64 series on regular grids."""
+
+import math
+import numbers
+from dataclasses import dataclass, field, replace
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxar._data.calendar import Grid, regularise
+from jaxar._data.forms import Form
+from jaxar._models.status import Status
+
+MAX_LENGTH = 10_000_000
+MAX_SERIES = 10_000_000
+MAX_VALUES = 1_000_000_000
+MAX_SPAN = 2**31 - 1
+
+Fault = tuple[Status, str]
+
+
+@dataclass(frozen=True)
+class Data:
+    """The series of a batch, in one flat list."""
+
+    values: list[np.ndarray]
+    form: Form
+    faults: dict[int, Fault] = field(default_factory=dict)
+    """The series that could not be read, with the particulars."""
+    notes: tuple[str, ...] = ()
+    times: list[np.ndarray] | None = None
+    """For sparse data, the position of each value."""
+    inserted: bool = False
+    """Whether the grid has rows that the user's data had not."""
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def dense(self, series: int) -> np.ndarray:
+        """A series with NaN in its gaps."""
+        if self.times is None:
+            return self.values[series]
+        form = self.form.one(series)
+        length = 0 if form.index is None else len(form.index)
+        if length > MAX_LENGTH:
+            raise ValueError(
+                f"these times span {length:,} positions. Only the exact Gaussian fit, its likelihood and "
+                f"its standard errors work past {MAX_LENGTH:,}"
+            )
+        values = np.full(length, np.nan)
+        values[self.times[series]] = self.values[series]
+        return values
+
+    def observed(self, series: int) -> tuple[np.ndarray, np.ndarray]:
+        """A series' observed values and their positions."""
+        values = self.values[series]
+        kept = np.flatnonzero(~np.isnan(values))
+        return values[kept], kept if self.times is None else self.times[series][kept]
+
+    def one(self, series: int) -> "Data":
+        faults = {0: self.faults[series]} if series in self.faults else {}
+        times = None if self.times is None else [self.times[series]]
+        return Data([self.values[series]], self.form.one(series), faults, self.notes, times)
+
+
+def read(y: Any, freq: str | float | None = None, times: Any = None) -> Data:
+    """Copy an array, a list of series, or a pandas or polars object."""
+    if type(y).__module__.partition(".")[0] == "polars":
+        data = _read_pandas(_from_polars(y), freq)
+        data = replace(data, form=replace(data.form, polars=True))
+    elif isinstance(y, pd.Series | pd.DataFrame):
+        data = _read_pandas(y, freq)
+    elif isinstance(y, list | tuple) and any(hasattr(item, "__len__") and not isinstance(item, str) for item in y):
+        data = _read_list(y, freq)
+    elif freq not in (None, "rows"):
+        raise ValueError("freq needs data with labelled rows, such as a pandas Series")
+    else:
+        data = _read_array(y)
+    return data if times is None else _with_times(data, times)
+
+
+def _check_size(series: int, length: int) -> None:
+    if not series or not length:
+        raise ValueError("there are no values to fit: the data is empty")
+    for size, limit, what in (
+        (length, MAX_LENGTH, "values in a series"),
+        (series, MAX_SERIES, "series in a batch"),
+        (series * length, MAX_VALUES, "values in a batch"),
+    ):
+        if size > limit:
+            raise ValueError(f"the limit is {limit:,} {what}, and this has {size:,}; fit it in parts")
+
+
+def _numbers(cells: np.ndarray) -> tuple[np.ndarray, Fault | None]:
+    """One series as float64, and the first cell that is not a number, if any."""
+    if cells.dtype.kind in "fiub":
+        return cells.astype(np.float64), None
+    values, fault = np.full(len(cells), np.nan), None
+    for position, cell in enumerate(cells):
+        if isinstance(cell, numbers.Real | Decimal) and not isinstance(cell, np.timedelta64):
+            values[position] = float(cell)
+        elif not (cell is None or cell is pd.NA or cell is np.ma.masked) and fault is None:
+            fault = Status.NOT_NUMERIC, f"position {position} holds {str(cell)[:40]!r}"
+    return values, fault
+
+
+def _collect(columns: list[np.ndarray], form: Form) -> Data:
+    parsed = [_numbers(cells) for cells in columns]
+    return Data([values for values, _ in parsed], form, {i: fault for i, (_, fault) in enumerate(parsed) if fault})
+
+
+def _read_array(y: Any) -> Data:
+    # NumPy would turn a whole list into text for the sake of one word in it.
+    array = np.array(y, object) if isinstance(y, list | tuple) else np.asanyarray(y)
+    if array.ndim == 0:
+        hint = "; to fit a file, read it with pandas or use the command line" if isinstance(y, str) else ""
+        raise TypeError(f"expected an array, a list of series or a table, not {type(y).__name__}{hint}")
+    _check_size(math.prod(array.shape[:-1]), array.shape[-1])
+    if np.ma.isMaskedArray(array):
+        array = np.ma.filled(array.astype(float if array.dtype.kind in "fiub" else object), np.nan)
+    flat, form = np.asarray(array).reshape(-1, array.shape[-1]), Form("array", array.shape[:-1])
+    # bfloat16 and its kin have the kind of raw bytes.
+    if flat.dtype.kind in "fiub" or "float" in flat.dtype.name:
+        return Data(list(flat.astype(np.float64)), form)
+    return _collect(list(flat), form)
+
+
+def _read_list(y: list | tuple, freq: str | float | None) -> Data:
+    _check_size(len(y), 1)
+    items = []
+    for position, item in enumerate(y):
+        if isinstance(item, str) or np.ndim(item) != 1:
+            raise ValueError(f"item {position} of the list is not one series; use an array for more batch axes")
+        items.append(read(item, freq) if len(item) else Data([np.empty(0)], Form("array")))
+    return Data(
+        [item.values[0] for item in items],
+        Form("list", (len(items),), items=tuple(item.form for item in items)),
+        {position: item.faults[0] for position, item in enumerate(items) if item.faults},
+        tuple(dict.fromkeys(note for item in items for note in item.notes)),
+        inserted=any(item.inserted for item in items),
+    )
+
+
+def _from_polars(y: Any) -> pd.Series | pd.DataFrame:
+    # Arrow's types keep dates apart from timestamps, and integers with nulls as they are.
+    y = y.collect() if hasattr(y, "collect") else y
+    return y.to_pandas(date_as_object=True)
+
+
+def _holds_times(column: pd.Series) -> bool:
+    if column.dtype.kind in "fiub":
+        return False
+    return pd.api.types.infer_dtype(column) in ("datetime64", "datetime", "date", "period")
+
+
+def _cells(column: pd.Series) -> np.ndarray:
+    if column.dtype.kind in "fiub":
+        return column.to_numpy(np.float64, na_value=np.nan)
+    return np.where(column.isna(), None, column.to_numpy(object))  # pyright: ignore[reportCallIssue, reportArgumentType]
+
+
+def _read_pandas(y: pd.Series | pd.DataFrame, freq: str | float | None) -> Data:
+    single = isinstance(y, pd.Series)
+    columns = [y] if isinstance(y, pd.Series) else [column for _, column in y.items()]
+    _check_size(len(columns), len(y))
+    names, index, time_column = (
+        pd.Index([y.name], dtype=object, tupleize_cols=False) if single else y.columns,
+        y.index,
+        None,
+    )
+    dated = [position for position, column in enumerate(columns) if _holds_times(column)]
+    if dated and len(columns) > 1 and index.name is None and index.dtype.kind in "iu":
+        time_column = dated[0]
+        index, names = pd.Index(columns.pop(time_column)), names.delete(time_column)
+
+    grid = regularise(index, freq)
+    _check_size(len(columns), len(grid.index))
+    cells = [_on_grid(_cells(column), grid) for column in columns]
+    shape = () if single else (len(columns),)
+    form = Form(
+        "series" if single else "table", shape, False, names, grid.index, grid.step, _row_order(grid), time_column
+    )
+    data = _collect(cells, form)
+    form = replace(form, texts={position: cells[position] for position in data.faults})
+    return replace(data, form=form, notes=grid.notes, inserted=len(grid.index) > len(index))
+
+
+def _on_grid(cells: np.ndarray, grid: Grid) -> np.ndarray:
+    placed = np.full(len(grid.index), None if cells.dtype == object else np.nan, cells.dtype)
+    placed[grid.rows] = cells
+    return placed
+
+
+def _row_order(grid: Grid) -> np.ndarray | None:
+    steps = np.diff(grid.rows)
+    if (steps > 0).all():
+        return None
+    if len(grid.rows) == len(grid.index):
+        return grid.rows
+    return np.arange(len(grid.index))[::-1] if (steps < 0).all() else None
+
+
+def _with_times(data: Data, times: Any) -> Data:
+    """Sparse data. Results lie on the grid from the first time to the last."""
+    form = data.form
+    if form.kind == "list" and all(item.kind == "array" for item in form.items):
+        if len(times) != len(data):
+            raise ValueError(f"a list of {len(data)} series needs a list of {len(data)} arrays of times")
+        items = [_with_times(data.one(position), own) for position, own in enumerate(times)]
+        form = replace(form, items=tuple(item.form for item in items))
+        return replace(data, form=form, times=[own for item in items for own in item.times or ()])
+    if form.kind != "array":
+        raise ValueError("times go with plain arrays; labelled data has its times in its index")
+    times, shape = np.asarray(times), (*form.shape, len(data.values[0]))
+    if times.shape not in (shape, shape[-1:]):
+        raise ValueError(f"times must have the shape of the values, {shape}, and have {times.shape}")
+    if times.dtype.kind not in "iuf" or not (np.isfinite(times) & (times == np.round(times))).all():
+        raise ValueError("times must be whole numbers; for dates, use a pandas index")
+    flat = np.broadcast_to(times.astype(np.int64), shape).reshape(len(data), -1)
+    if (np.diff(flat) <= 0).any():
+        position = np.argwhere(np.diff(flat) <= 0)[0, 1] + 1
+        raise ValueError(f"times must increase strictly, and the one at position {position} does not")
+    first, last = int(flat.min()), int(flat.max())
+    if last - first >= MAX_SPAN:
+        raise ValueError(f"times may span {MAX_SPAN:,} positions, and these span {last - first + 1:,}")
+    return replace(data, form=replace(form, index=pd.RangeIndex(first, last + 1), step="1"), times=list(flat - first))

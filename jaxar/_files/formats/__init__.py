@@ -1,0 +1,1 @@
+"""From bytes to a grid of cells, and back with edits: one file a format."""

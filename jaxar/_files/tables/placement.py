@@ -1,0 +1,100 @@
+"""Put the rows of a wide or a long table on one grid."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from jaxar._data.calendar import Grid, regularise
+from jaxar._files.cells import quote
+from jaxar._files.sheet import Sheet
+
+
+def place_wide(sheet: Sheet, labels: pd.Index | None, freq: str | None) -> Grid:
+    if labels is None:
+        return _without_times(np.arange(len(sheet)), freq)
+    # A name tells `regularise` that these are times from a file, not pandas' own row numbers.
+    named = labels.rename(labels.name or "row")
+    try:
+        return regularise(named, freq, row_numbers=sheet.row_numbers)
+    except ValueError as error:
+        if "repeats" not in str(error):
+            raise
+        raise ValueError(f"{error} If a column says which series a row belongs to, name it with --id.") from None
+
+
+def read_ids(sheet: Sheet, j: int) -> tuple[np.ndarray, list[str]]:
+    """The number of each row's id, and the ids as text in order of appearance."""
+    groups, ids = pd.factorize(pd.Index(sheet.columns[j]))
+    names = [str(name) for name in ids]
+    absent = groups == (names.index("") if "" in names else -1)
+    if absent.any():
+        raise ValueError(f"{sheet.where(int(absent.argmax()), j)} has no id. Give it one or remove the row.")
+    return groups, names
+
+
+def place_long(sheet: Sheet, labels: pd.Index | None, freq: str | None, groups: np.ndarray, ids: list[str]) -> Grid:
+    """One grid for the times of all ids. An id is missing wherever it has no row."""
+    if labels is None:
+        return _without_times(_count_within(groups), freq)
+    if freq == "rows" or isinstance(labels.dtype, pd.StringDtype) or labels.inferred_type == "string":
+        return _as_they_come(labels, groups)
+    codes, distinct = pd.factorize(labels, use_na_sentinel=False)
+    visits = _count_within(groups * len(distinct) + codes)
+    if visits.any():
+        visits = _clock_changes(sheet, labels, freq, groups, ids, visits)
+    _, firsts, inverse = np.unique(codes * 2 + visits, return_index=True, return_inverse=True)
+    union = labels[firsts]
+    if visits.any():
+        order = np.lexsort((union, visits[firsts], pd.DatetimeIndex(union).floor("h")))
+    else:
+        order = np.arange(len(union)) if union.hasnans else union.argsort()
+    named = union[order].rename(labels.name or "row")
+    grid = regularise(named, freq, row_numbers=sheet.row_numbers[firsts[order]])
+    positions = grid.rows[np.argsort(order)][inverse]
+
+    by_id = pd.Series(positions).groupby(groups)
+    spans = np.sum(np.asarray(by_id.max()) - np.asarray(by_id.min()) + 1)
+    notes = tuple(note for note in grid.notes if not note.startswith("Inserted"))
+    if holes := int(spans) - len(sheet):
+        what = "rows as gaps" if holes > 1 else "row as a gap"
+        notes += (f"Inserted {holes:,} absent {what} (step {grid.step}).",)
+    return replace(grid, rows=positions, notes=notes)
+
+
+def _clock_changes(
+    sheet: Sheet, labels: pd.Index, freq: str | None, groups: np.ndarray, ids: list[str], visits: np.ndarray
+) -> np.ndarray:
+    """Mark the second pass through the hour that daylight saving repeats, and refuse any other repeat."""
+    visits = visits.copy()
+    for group in np.unique(groups[visits > 0]):
+        rows = np.flatnonzero(groups == group)
+        try:
+            grid = regularise(labels[rows], freq, row_numbers=sheet.row_numbers[rows])
+        except ValueError as error:
+            raise ValueError(f"In series {quote(ids[group])}: {error}") from None
+        oldest_first = rows[np.argsort(grid.rows)]
+        visits[oldest_first] = labels[oldest_first].duplicated()
+    return visits
+
+
+def _as_they_come(labels: pd.Index, groups: np.ndarray) -> Grid:
+    """Each id's rows are consecutive. The labels survive only if all ids have the same ones."""
+    members = np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
+    grids = [regularise(labels[rows], "rows") for rows in members]
+    positions = np.empty(len(groups), np.int64)
+    for rows, grid in zip(members, grids, strict=True):
+        positions[rows] = grid.rows
+    shared = all(grid.index.equals(grids[0].index) for grid in grids)
+    index = grids[0].index if shared else pd.RangeIndex(positions.max() + 1)
+    return Grid(index, positions, tuple(dict.fromkeys(note for grid in grids for note in grid.notes)), "rows")
+
+
+def _without_times(positions: np.ndarray, freq: str | None) -> Grid:
+    if freq not in (None, "rows"):
+        raise ValueError(f"--freq {freq} needs a column of times, and none was found. Name it with --time.")
+    return Grid(pd.RangeIndex(positions.max() + 1), positions, (), "1")
+
+
+def _count_within(keys: np.ndarray) -> np.ndarray:
+    return pd.Series(keys).groupby(keys).cumcount().to_numpy()

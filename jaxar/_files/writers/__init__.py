@@ -1,0 +1,1 @@
+"""Filled files and tables of results."""

@@ -1,5 +1,0 @@
-"""Time grids: put labelled rows on a regular grid, and continue it."""
-
-from jaxar._fitting.calendar.grid import Grid, continue_index, regularise
-
-__all__ = ["Grid", "continue_index", "regularise"]

@@ -1,0 +1,77 @@
+"""What a config may ask to know about each fit, besides its parameters."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxar._fitting.methods import Shape
+from jaxar._gaps import stationary
+from jaxar._gaps.layout import Layout
+from jaxar._gaps.schedule import is_complete
+from jaxar._gaps.windows import filtered, lagged
+from jaxar._inference.likelihood import TOLERANCE, conditional_likelihood
+from jaxar._models import theory
+from jaxar._models.ar import AR
+from jaxar._sweep.series import Series
+
+_NODES = 4096
+
+
+class Case(NamedTuple):
+    shape: Shape | None
+    """Only the likelihood needs it, so the other measures compile once for all shapes."""
+    key: PRNGKeyArray
+    model: AR
+    truth: AR
+    series: Series
+
+
+def _model_error(case: Case) -> Array:
+    return theory.model_error(case.model.phi, case.truth.phi, (~jnp.isnan(case.series.values)).sum())
+
+
+def _log_likelihood(case: Case) -> Array:
+    model, (values, times, _) = case.model, case.series
+    if isinstance(case.shape, Layout):
+        return conditional_likelihood(case.shape, case.key, model, values, model.order, TOLERANCE)[0]
+    assert case.shape is not None
+    sigma2 = model.innovations.bulk_variance()
+    return stationary.log_likelihood(model.intercept, model.phi, sigma2, values, times, case.shape)
+
+
+def _prediction_error(case: Case) -> Array:
+    """The mean squared one-step error over the complete windows that do not end in an outlier."""
+    model, (values, times, outliers) = case.model, case.series
+    errors = filtered(model.phi, lagged(values, model.order)) - model.intercept - model.innovations.mean()
+    return jnp.nanmean(jnp.where(is_complete(~outliers, times, model.order), jnp.square(errors), jnp.nan))
+
+
+def _density_error(case: Case) -> Array:
+    """The total variation distance between the true and fitted laws of intercept + innovation.
+
+    It is the integral of the true density's excess, so the nodes need to cover only the true law.
+    """
+    model, truth = case.model, case.truth
+    nodes = jnp.asarray(np.tan(np.pi * ((np.arange(_NODES) + 0.5) / _NODES - 0.5)), model.phi.dtype)
+    scale = jnp.sqrt(truth.innovations.bulk_variance())
+    points = truth.innovations.mean() + scale * nodes
+    fitted = model.innovations.log_density(points + truth.intercept - model.intercept)
+    excess = jnp.maximum(jnp.exp(truth.innovations.log_density(points)) - jnp.exp(fitted), 0)
+    return jnp.pi * scale * (excess * (1 + nodes**2)).mean()
+
+
+MEASURES: dict[str, Callable[[Case], Array]] = {
+    "model_error": _model_error,
+    "log_likelihood": _log_likelihood,
+    "prediction_error": _prediction_error,
+    "density_error": _density_error,
+}
+
+
+def measure(
+    names: tuple[str, ...], shape: Shape | None, key: PRNGKeyArray, model: AR, truth: AR, series: Series
+) -> dict[str, Array]:
+    return {name: MEASURES[name](Case(shape, key, model, truth, series)) for name in names}

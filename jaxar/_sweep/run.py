@@ -1,0 +1,146 @@
+"""Run a sweep."""
+
+import functools
+import importlib.metadata
+import json
+import os
+import platform
+import time
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from tqdm import tqdm
+
+from jaxar._fitting import hosts
+from jaxar._fitting.workers import progress_bar
+from jaxar._sweep.chunk import Chunk
+from jaxar._sweep.config import Cell, Config
+from jaxar._sweep.shapes import capacity_for
+from jaxar._sweep.store import FORMAT, Folder, Memory, Record
+from jaxar._sweep.summary import summarize
+from jaxar._sweep.table import from_bytes, rows_of, schema_of, to_bytes
+from jaxar._version import __version__
+
+# What one device takes of a chunk, in series and in padded values.
+_ON_CPU = 2**12, 2**22
+_ON_ACCELERATOR = 2**15, 2**25
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """The outcome of `jaxar.sweep`."""
+
+    summary: pd.DataFrame
+    """A row for each cell, estimator and quantity: bias, MSE, their Monte Carlo errors, and failures."""
+    record: dict[str, Any] = field(repr=False)
+    """The config, the seed, whether the sweep is complete, and each run's versions and devices."""
+    _store: Memory | Folder = field(repr=False)
+
+    @functools.cached_property
+    def table(self) -> pd.DataFrame:
+        """A row for each fit. It is read from the output folder on first use."""
+        return self._store.table().to_pandas()
+
+    def __str__(self) -> str:
+        return str(self.summary)
+
+
+def sweep(
+    config: str | os.PathLike[str] | Mapping[str, Any],
+    output: str | os.PathLike[str] | None = None,
+    *,
+    time_limit: float | None = None,
+    progress: bool | None = None,
+) -> Sweep:
+    """Simulate and fit every cell of a config, on all devices of all hosts joined by `jax.distributed`.
+
+    Args:
+        config: The path of a TOML file, or a mapping with the same keys.
+        output: A folder that takes the results chunk by chunk, and from which the same config resumes.
+            Without one they stay in memory.
+        time_limit: Seconds after which no new chunk starts. The result holds what is done.
+        progress: Whether to show a bar. By default long work shows one on a terminal.
+
+    Raises:
+        ValueError: If the config is wrong, or `output` holds anything but a sweep of this config.
+    """
+    if time_limit is not None and not time_limit >= 0:
+        raise ValueError(f"time_limit must be 0 or more seconds, not {time_limit}")
+    began, checked = time.monotonic(), Config.of(config)
+    cells, schema = checked.cells, schema_of(checked.cells)
+    hosts.check_agreement("config", [repr((checked.settings, checked.chunk, output is None)).encode()])
+    store = Memory(schema) if output is None else Folder(output)
+    record, done = json.loads(hosts.from_first(lambda: json.dumps(_open(store, checked)).encode()))
+
+    def fits(counts: list[int]) -> int:
+        return sum(count * len(cell.estimators) for count, cell in zip(counts, cells, strict=True))
+
+    total, before = fits([cell.replications for cell in cells]), fits(done)
+    with progress_bar(total, progress if jax.process_index() == 0 else False, "sweeping", " fits") as bar:
+        bar.n = bar.initial = bar.last_print_n = before
+        for place, start, stop in _turns(checked, list(done)):
+            if hosts.anywhere(time_limit is not None and time.monotonic() - began >= time_limit):
+                break
+            rows = _rows(schema, cells[place], checked.seed, np.arange(start, stop), bar)
+            if isinstance(store, Memory) or jax.process_index() == 0:
+                store.add(place, start, stop, rows)
+            done[place] = stop
+            bar.update(fits(done) - bar.n)
+    record["complete"] = fits(done) == total
+    record["runs"][-1] |= {"fits": fits(done) - before, "seconds": round(time.monotonic() - began, 1)}
+
+    def finish() -> bytes:
+        parts = (summarize(cell, store.chunks(place)) for place, cell in enumerate(cells))
+        summary = pa.Table.from_pylist([row for part in parts for row in part])
+        if isinstance(store, Folder):
+            store.finish(record, schema, len(cells), summary)
+        return to_bytes(summary)
+
+    return Sweep(from_bytes(hosts.from_first(finish)).to_pandas(), record, store)
+
+
+def _open(store: Memory | Folder, config: Config) -> tuple[Record, list[int]]:
+    """The record, and how many replications each cell already has."""
+    versions = {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
+    run = {
+        "started": datetime.now(UTC).isoformat(timespec="seconds"),
+        "versions": {"jaxar": __version__, **versions, "python": platform.python_version()},
+        "devices": dict(Counter(device.device_kind for device in jax.devices())),
+        "processes": jax.process_count(),
+    }
+    record = {
+        "format": FORMAT,
+        "config": config.settings,
+        "seed": config.seed,
+        "complete": False,
+        "runs": [run],
+    }
+    if isinstance(store, Memory):
+        return record, [0] * len(config.cells)
+    return store.open(record), [store.done(place) for place in range(len(config.cells))]
+
+
+def _turns(config: Config, done: list[int]) -> Iterator[tuple[int, int, int]]:
+    """The cell that is furthest behind takes the next chunk, so that a sweep cut short is still even."""
+    while waiting := [place for place, cell in enumerate(config.cells) if done[place] < cell.replications]:
+        place = min(waiting, key=done.__getitem__)
+        cell, start = config.cells[place], done[place]
+        series, values = _ON_CPU if jax.default_backend() == "cpu" else _ON_ACCELERATOR
+        capacity, _ = capacity_for(cell.scenario.size, cell.replications)
+        most = 2 ** max(values // capacity, 1).bit_length() // 2 * jax.device_count()
+        done[place] = min(start + min(config.chunk or series * jax.device_count(), most), cell.replications)
+        yield place, start, done[place]
+
+
+def _rows(schema: pa.Schema, cell: Cell, seed: int, replications: np.ndarray, bar: tqdm) -> pa.Table:
+    """Each process takes its share of the replications, and all get the whole."""
+    own = replications[hosts.own_share(len(replications))]
+    rows = rows_of(schema, cell, Chunk(cell, seed, own, bar).run()) if len(own) else schema.empty_table()
+    return pa.concat_tables(map(from_bytes, hosts.gather(to_bytes(rows))))

@@ -1,0 +1,154 @@
+"""What is simulated: a true model, its outliers and its gaps."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxar._estimators.target import FAMILIES, count
+from jaxar._models.ar import AR
+from jaxar._models.family import as_parameter
+from jaxar._models.innovations import Gaussian
+from jaxar._sweep.entries import Entry, check_distinct, check_keys, choice, number, numbers
+
+MOST_TIME = 2**30
+
+_FAMILY_KEYS = {
+    "gaussian": ("sigma2",),
+    "t": ("sigma2", "nu"),
+    "t-mixture": ("weights", "loc", "sigma2", "nu"),
+}
+_GAP_KEYS = {
+    "none": (),
+    "random": ("fraction",),
+    "blocks": ("fraction", "length"),
+    "positions": ("positions",),
+}
+
+
+def read_model(entry: Entry) -> AR:
+    family = choice("family", entry.get("family", "gaussian"), FAMILIES)
+    keys = _FAMILY_KEYS[family]
+    check_keys(entry, ("family", "intercept", "phi", "reflection", *keys), keys)
+    if ("phi" in entry) == ("reflection" in entry):
+        raise ValueError("give either phi or reflection; white noise is phi = []")
+    read = numbers if family == "t-mixture" else number
+    innovations = FAMILIES[family](*(read(key, entry[key]) for key in keys))
+    intercept = number("intercept", entry.get("intercept", 0))
+    if "phi" in entry:
+        return AR(as_parameter(intercept), as_parameter(numbers("phi", entry["phi"])), innovations)
+    return AR.from_reflection_coefficients(intercept, numbers("reflection", entry["reflection"]), innovations)
+
+
+class Truth(NamedTuple):
+    name: str
+    model: AR
+
+    @classmethod
+    def of(cls, name: str, entry: Entry) -> "Truth":
+        return cls(name, read_model(entry))
+
+
+class Pattern(NamedTuple):
+    """Fixed positions and runs of `block` values, of which a config gives one or the other."""
+
+    name: str
+    kind: str
+    fraction: float
+    block: int
+    keep_first: int
+    positions: tuple[int, ...]
+
+    @classmethod
+    def of(cls, name: str, entry: Entry) -> "Pattern":
+        check_keys(entry, ("kind", "fraction", "length", "positions", "keep_first"), ("kind",))
+        kind = choice("kind", entry["kind"], _GAP_KEYS)
+        keys = _GAP_KEYS[kind]
+        check_keys(entry, ("kind", *keys, *(["keep_first"] if "fraction" in keys else [])), keys)
+        fraction = number("fraction", entry.get("fraction", 0))
+        if not 0 <= fraction < 1:
+            raise ValueError(f"fraction must be at least 0 and under 1, not {fraction}")
+        positions = entry.get("positions", [])
+        numbers("positions", positions)
+        check_distinct("the position", positions)
+        return cls(
+            name,
+            kind,
+            fraction,
+            count("length", entry.get("length", 1), 1, MOST_TIME),
+            count("keep_first", entry.get("keep_first", 0), 0, MOST_TIME),
+            tuple(count("each of positions", position, 0, MOST_TIME) for position in positions),
+        )
+
+    def blocks(self, length: int) -> int:
+        return round(self.fraction * length / self.block)
+
+
+class Contamination(NamedTuple):
+    name: str
+    kind: str
+    sizes: tuple[float, ...]
+
+    @classmethod
+    def of(cls, name: str, entry: Entry) -> "Contamination":
+        check_keys(entry, ("kind", "sizes"), ("kind",))
+        kind = choice("kind", entry["kind"], ("none", "additive", "innovation"))
+        keys = ("kind",) if kind == "none" else ("kind", "sizes")
+        check_keys(entry, keys, keys)
+        return cls(name, kind, tuple(numbers("sizes", entry.get("sizes", []))))
+
+
+@dataclass(frozen=True)
+class Scenario:
+    truth: Truth
+    size: int
+    """The length of a series, or if `sparse` its number of observed values."""
+    sparse: bool
+    gaps: Pattern
+    outliers: Contamination
+
+    def __post_init__(self) -> None:
+        gaps, size = self.gaps, self.size
+        if self.sparse:
+            self._check_sparse()
+        elif gaps.keep_first + gaps.blocks(size) * gaps.block > size or max(gaps.positions, default=0) >= size:
+            raise ValueError(f"the gaps {gaps.name!r} do not fit in a length of {size}")
+        elif gaps.fraction and not gaps.blocks(size):
+            raise ValueError(f"the gaps {gaps.name!r} round to none in a length of {size}")
+        if len(self.outliers.sizes) > size:
+            raise ValueError(f"the outliers {self.outliers.name!r} do not fit in a length of {size}")
+
+    def _check_sparse(self) -> None:
+        model = self.truth.model
+        if not (isinstance(model.innovations, Gaussian) and model.is_stationary()):
+            raise ValueError(f"observations needs stationary Gaussian models; use lengths for {self.truth.name!r}")
+        if self.gaps.kind not in ("none", "random") or self.outliers.sizes:
+            raise ValueError("observations takes random gaps and no outliers; use lengths for others")
+        # Times are 32-bit integers, and a span may be well over its mean.
+        if (self.size + 50) / (1 - self.gaps.fraction) > MOST_TIME:
+            raise ValueError(f"the gaps {self.gaps.name!r} could spread a series over more than {MOST_TIME:,} steps")
+
+    def labels(self) -> Entry:
+        gaps = self.gaps
+        return {
+            "model": self.truth.name,
+            "size": self.size,
+            "gaps": gaps.name,
+            "fraction": len(gaps.positions) / self.size if gaps.positions else gaps.fraction,
+            "outliers": self.outliers.name,
+        }
+
+    def true_values(self, like: AR) -> dict[str, float]:
+        """The true value of each parameter of `like` that has one, written as a fit would report it."""
+        model, fitted = self.truth.model, like.innovations
+        values = {f"phi[{lag}]": float(phi) for lag, phi in enumerate(np.pad(model.phi, (0, like.order)))}
+        own, theirs = vars(model.innovations), vars(fitted)
+        if "loc" not in own and "loc" not in theirs:
+            # A t law holds the Gaussian as a limit, but a Gaussian's variance is not a t law's squared scale.
+            shared = own if own.keys() <= theirs.keys() else {}
+            return values | {"intercept": float(model.intercept)} | {k: float(v) for k, v in shared.items()}
+        if "loc" in own and np.shape(own["loc"]) == np.shape(theirs.get("loc", [])):
+            ranks = np.argsort(own["loc"], kind="stable")
+            for name, parts in (own | {"loc": own["loc"] + model.intercept}).items():
+                values |= {f"{name}[{place}]": float(part) for place, part in enumerate(parts[ranks])}
+        return values

@@ -1,0 +1,133 @@
+"""Simulate a scenario on the device. Only the padded size is static, so that cells share compiled code."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Integer, PRNGKeyArray
+
+from jaxar._fitting.workers import Workers, as_key
+from jaxar._models.ar import AR
+from jaxar._models.simulation import recurse, simulate
+from jaxar._sweep.scenario import Scenario
+
+_BITS = 31
+
+_matmul = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+
+
+class Series(NamedTuple):
+    """Values at increasing times. Gaps and padding are NaN."""
+
+    values: Float[Array, "*batch capacity"]
+    times: Integer[Array, "*batch capacity"]
+    outliers: Bool[Array, "*batch capacity"]
+
+
+class _Dense(NamedTuple):
+    model: AR
+    length: Any
+    keep_first: Any
+    blocks: Any
+    block: Any
+    deleted: Any
+    sizes: Any
+    carrier: Any
+    """The phi that carries an outlier forward, which is 0 for an additive one."""
+
+
+class _Sparse(NamedTuple):
+    mean: Any
+    observations: Any
+    keep_first: Any
+    log_fraction: Any
+    powers: Any
+    """The companion matrix to the powers 1, 2, 4, …"""
+    roots: Any
+    """Square roots of the covariance that the state gathers in as many steps."""
+
+
+def simulated(workers: Workers, scenario: Scenario, capacity: int, keys: np.ndarray) -> Series:
+    """A series for each key, shared among the devices. The last is repeated up to a round number."""
+    devices = len(workers.devices)
+    size = devices * 2 ** (-(-len(keys) // devices) - 1).bit_length()
+    draw, inputs = (_sparse, _for_sparse(scenario)) if scenario.sparse else (_dense, _for_dense(scenario, capacity))
+    with workers.settings():
+        return _batch(workers, draw, capacity, *workers.chunk((keys,), 0, size), inputs)
+
+
+@jax.jit(static_argnums=(0, 1, 2))
+def _batch(workers: Workers, draw: Callable[..., Series], capacity: int, keys: Array, inputs: Any) -> Series:
+    return workers.batched(lambda key: draw(as_key(key), jnp.arange(capacity, dtype=jnp.int32), inputs))(keys)
+
+
+def _for_dense(scenario: Scenario, capacity: int) -> _Dense:
+    model, gaps, outliers = scenario.truth.model, scenario.gaps, scenario.outliers
+    deleted = np.arange(capacity) >= scenario.size
+    deleted[list(gaps.positions)] = True
+    counts = scenario.size, gaps.keep_first, gaps.blocks(scenario.size), gaps.block
+    return _Dense(model, *counts, deleted, np.array(outliers.sizes), model.phi * (outliers.kind == "innovation"))
+
+
+def _dense(key: PRNGKeyArray, time: Array, given: _Dense) -> Series:
+    for_values, for_outliers, for_gaps = jax.random.split(key, 3)
+    values, outliers = simulate(for_values, given.model, len(time)), jnp.zeros(len(time), bool)
+    if given.sizes.size:
+        places = _shuffled(for_outliers, time, given.length)[: given.sizes.size]
+        shocks = jnp.zeros_like(values).at[places].set(given.sizes)
+        values, outliers = values + recurse(given.carrier, shocks, 0 * given.carrier), shocks != 0
+
+    # The blocks are shuffled among the values that stay, each counting as one item.
+    items = given.length - given.keep_first - given.blocks * (given.block - 1)
+    is_block = jnp.zeros_like(time).at[_shuffled(for_gaps, time, items)].set(jnp.int32(time < given.blocks))
+    starts = given.keep_first + time + (jnp.cumsum(is_block) - is_block) * (given.block - 1)
+    edges = jnp.zeros_like(time).at[starts].add(is_block).at[starts + given.block].add(-is_block)
+    return Series(jnp.where(given.deleted | (jnp.cumsum(edges) > 0), jnp.nan, values), time, outliers)
+
+
+def _shuffled(key: PRNGKeyArray, time: Array, count: Array) -> Array:
+    """The first `count` positions in random order, and then the others."""
+    return jnp.argsort(jnp.where(time < count, jax.random.uniform(key, time.shape), 2))
+
+
+def _for_sparse(scenario: Scenario) -> _Sparse:
+    model, gaps = scenario.truth.model, scenario.gaps
+    phi = model.phi if model.order else np.zeros(1)
+    powers, roots = [np.vstack([phi, np.eye(len(phi))[:-1]])], [np.zeros((len(phi), len(phi)))]
+    roots[0][0, 0] = np.sqrt(model.innovations.bulk_variance())
+    for _ in range(_BITS - 1):
+        roots.append(np.linalg.qr(np.hstack([powers[-1] @ roots[-1], roots[-1]]).T)[1].T)
+        powers.append(powers[-1] @ powers[-1])
+    log_fraction = np.log(max(gaps.fraction, 1e-30))
+    mean = model.intercept / (1 - phi.sum())
+    return _Sparse(mean, scenario.size, gaps.keep_first, log_fraction, np.array(powers), np.array(roots))
+
+
+def _sparse(key: PRNGKeyArray, place: Array, given: _Sparse) -> Series:
+    """Gaps are geometric and each is crossed exactly, so the cost does not depend on the span."""
+    for_start, for_values, for_gaps = jax.random.split(key, 3)
+    wanted, order = place < given.observations, given.powers.shape[-1]
+    gaps = (jax.random.exponential(for_gaps, place.shape) / -given.log_fraction).astype(jnp.int32)
+    steps = 1 + jnp.where(wanted & (place >= given.keep_first), gaps, 0)
+
+    def stride(bit: Array, jumps: tuple[Array, Array]) -> tuple[Array, Array]:
+        (transition, noise), power, taken = jumps, given.powers[bit], (steps >> bit) & 1 == 1
+        fresh = _matmul(jax.random.normal(jax.random.fold_in(for_values, bit), noise.shape), given.roots[bit].T)
+        return (
+            jnp.where(taken[:, None, None], _matmul(power, transition), transition),
+            jnp.where(taken[:, None], _matmul(noise, power.T) + fresh, noise),
+        )
+
+    def advance(state: Array, jump: tuple[Array, Array]) -> tuple[Array, Array]:
+        state = (jump[0] * state).sum(1) + jump[1]
+        return state, state[0]
+
+    staying = jnp.broadcast_to(jnp.eye(order), (len(place), order, order)), jnp.zeros((len(place), order))
+    jumps = lax.fori_loop(jnp.int32(0), 32 - lax.clz(steps.max()), stride, staying)
+    start = _matmul(given.roots[-1], jax.random.normal(for_start, (order,)))
+    values = given.mean + lax.scan(advance, start, jumps)[1]
+    return Series(jnp.where(wanted, values, jnp.nan), jnp.cumsum(steps) - 1, jnp.zeros_like(wanted))

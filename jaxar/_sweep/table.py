@@ -1,0 +1,54 @@
+"""The table of fits: its columns, and a chunk's rows."""
+
+import numpy as np
+import pyarrow as pa
+
+from jaxar._models.status import Status
+from jaxar._sweep.chunk import Columns
+from jaxar._sweep.config import Cell
+
+_TEXT, _WHOLE, _REAL = pa.string(), pa.int64(), pa.float64()
+_LEADING = {
+    "grid": _TEXT,
+    "model": _TEXT,
+    "size": _WHOLE,
+    "gaps": _TEXT,
+    "fraction": _REAL,
+    "outliers": _TEXT,
+    "estimator": _TEXT,
+    "replication": _WHOLE,
+    "observed": _WHOLE,
+    "status": _TEXT,
+    "iterations": _WHOLE,
+    "order": _WHOLE,
+}
+
+
+def schema_of(cells: list[Cell]) -> pa.Schema:
+    names = dict.fromkeys(name for cell in cells for each in cell.estimators for name in each.target.names)
+    stems = ["intercept", "phi", "weights", "loc", "sigma2", "nu"]
+    parameters = sorted(names, key=lambda name: stems.index(name.partition("[")[0]))
+    measures = [name for cell in cells for name in cell.measures]
+    return pa.schema(_LEADING | dict.fromkeys([*parameters, *measures], _REAL))
+
+
+def rows_of(schema: pa.Schema, cell: Cell, results: list[Columns]) -> pa.Table:
+    """In order of replication and then of estimator, which no chunking changes."""
+    count, words = len(results[0]["replication"]), {code.value: code.name.lower() for code in Status}
+    columns = {name: pa.repeat(label, count * len(results)) for name, label in cell.labels().items()}
+    columns["estimator"] = [estimator.name for estimator in cell.estimators] * count
+    for name in set(schema.names) - columns.keys():
+        columns[name] = np.stack([own.get(name, np.full(count, np.nan)) for own in results], 1).ravel()
+    columns["status"] = [words[code] for code in columns["status"].tolist()]
+    return pa.table(columns, schema)
+
+
+def to_bytes(rows: pa.Table) -> bytes:
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, rows.schema) as writer:
+        writer.write_table(rows)
+    return sink.getvalue().to_pybytes()
+
+
+def from_bytes(data: bytes) -> pa.Table:
+    return pa.ipc.open_stream(data).read_all()
