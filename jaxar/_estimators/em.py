@@ -12,7 +12,6 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Integer
 
-from jaxar._estimators.gibbs import conditional_moments
 from jaxar._estimators.implicit import conditional, differentiable
 from jaxar._estimators.iterate import MAX_ITERATIONS, Result, iterate
 from jaxar._estimators.maximization import Statistics, invert, moved, regression_statistics, times
@@ -21,6 +20,7 @@ from jaxar._estimators.target import Target, count
 from jaxar._gaps import banded
 from jaxar._gaps.layout import Layout
 from jaxar._gaps.windows import Gaps, Rows, Series, lagged, layout_of
+from jaxar._kernels.gibbs import conditional_moments
 from jaxar._models.ar import AR
 from jaxar._models.family import Latent
 from jaxar._models.innovations import Gaussian
@@ -39,7 +39,7 @@ def expectations(model: AR, gaps: Gaps) -> tuple[Statistics, Scalar]:
 
     def lane(rows: Rows) -> tuple[Array, Array]:
         mean, factor = conditional_moments(model, rows, Latent(jnp.ones_like(rows.prior)))
-        return mean, banded.covariances(factor, rows)[1][: order + 1, : order + 1]
+        return mean, banded.covariances(model.phi, rows, factor).total[: order + 1, : order + 1]
 
     rows = gaps.rows
     mean, covariance = mapped(lane)(rows)

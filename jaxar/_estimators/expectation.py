@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxar._estimators.gibbs import Chain, gaussian_terms, redraw, swap_weights
 from jaxar._estimators.maximization import Statistics, regressors, window_statistics
 from jaxar._gaps import banded
 from jaxar._gaps.windows import Gaps, Rows, lagged
+from jaxar._kernels.gibbs import Chain, gaussian_terms, redraw, swap_weights
 from jaxar._models.ar import AR
 from jaxar._models.mapping import mapped
 from jaxar._models.noise import Noise

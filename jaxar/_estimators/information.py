@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxar._estimators.gibbs import Chain, conditional_moments, gaussian_terms, walk
 from jaxar._estimators.maximization import Matrix, Vector
 from jaxar._gaps import banded
 from jaxar._gaps.windows import Gaps, Rows
+from jaxar._kernels.gibbs import Chain, conditional_moments, gaussian_terms, walk
 from jaxar._models.ar import AR
 from jaxar._models.family import Latent
 from jaxar._models.mapping import mapped

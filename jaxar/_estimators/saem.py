@@ -13,15 +13,16 @@ from jaxtyping import Array, Bool, Float, Integer, PRNGKeyArray
 
 from jaxar._estimators.approximation import Monitor, approximate
 from jaxar._estimators.expectation import Chains, each_chain, expectation, refresh
-from jaxar._estimators.gibbs import start_chain
 from jaxar._estimators.implicit import conditional, differentiable
 from jaxar._estimators.iterate import MAX_ITERATIONS, ROUND, Result, iterate
 from jaxar._estimators.maximization import Matrix, at_bound, maximize, maximize_as_published
 from jaxar._estimators.problem import Problem, blank_failure, first_of
+from jaxar._estimators.search import is_rugged, search
 from jaxar._estimators.start import collapsing, start
 from jaxar._estimators.target import FamilyName, Target, count
 from jaxar._gaps.layout import Layout
 from jaxar._gaps.windows import Series, layout_of
+from jaxar._kernels.gibbs import Chain, start_chain
 from jaxar._models.ar import AR
 from jaxar._models.noise import Noise
 from jaxar._models.simulation import as_series
@@ -111,6 +112,29 @@ def begin(key: PRNGKeyArray, y: Series, target: Target, settings: Settings, layo
     monitor = Monitor.start(settings.chains, zeros)
     reach, iteration = jnp.full((), jnp.inf, y.dtype), jnp.zeros((), jnp.int32)
     return State(problem, model, chains, jnp.diag(zeros), monitor, reach, status, iteration, settings)
+
+
+def wants_search(state: State) -> Bool[Array, ""]:
+    """Whether the likelihood may have a higher peak than the one beside the start."""
+    problem = state._problem
+    chosen = problem.target.init is not None or state._settings.paper or "phi" in problem.target.known
+    return (not chosen and problem.target.order > 0) & ~state.done & is_rugged(state._model, problem.gaps)
+
+
+def searched(key: PRNGKeyArray, state: State) -> State:
+    """The state at the highest peak that a search finds, if it wants one."""
+    problem, wanted = state._problem, wants_search(state)
+    if problem.target.family != "t" or problem.target.init is not None or state._settings.paper:
+        return state
+
+    def anew() -> tuple[AR, Chain]:
+        for_search, for_chains = Noise.of(key).fold(MAX_ITERATIONS + 2).split(2)
+        model, precision = search(for_search, problem, state._model, wanted)
+        begun = partial(start_chain, model=model, rows=problem.gaps.rows, precision=precision)
+        return model, each_chain(begun, for_chains, state._settings.chains)
+
+    found = lax.cond(wanted, anew, lambda: (state._model, state._chains.states))
+    return eqx.tree_at(lambda own: (own._model, own._chains.states), state, found)
 
 
 def step(key: PRNGKeyArray, state: State) -> tuple[State, Info]:
@@ -218,11 +242,13 @@ def run(
     return _run(key, as_series(y), target, settings, layout or layout_of(y, target.order))
 
 
-_begin = jax.jit(begin, static_argnums=(3, 4))
+@jax.jit(static_argnums=(3, 4))
+def _begin(key: PRNGKeyArray, y: Series, target: Target, settings: Settings, layout: Layout) -> State:
+    return searched(key, begin(key, y, target, settings, layout))
 
 
 @jax.jit(static_argnums=(3, 4))
 def _run(key: PRNGKeyArray, y: Series, target: Target, settings: Settings, layout: Layout) -> Result:
-    state = begin(key, *lax.stop_gradient((y, target)), settings, layout)
+    state = _begin(key, *lax.stop_gradient((y, target)), settings, layout)
     result = iterate(lambda state, phase: step_at(key, state, phase)[0], state, settings.iterations)
     return result._replace(model=differentiable(partial(conditional, layout), key, result.model, y, target))

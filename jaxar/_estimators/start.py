@@ -8,7 +8,6 @@ from jaxtyping import Array, Bool
 
 from jaxar._estimators import em
 from jaxar._estimators.approximation import Monitor, approximate
-from jaxar._estimators.gibbs import start_chain
 from jaxar._estimators.maximization import (
     Selection,
     at_bound,
@@ -21,6 +20,7 @@ from jaxar._estimators.maximization import (
 )
 from jaxar._estimators.problem import Problem
 from jaxar._gaps.windows import Series, filtered, lagged, typical
+from jaxar._kernels.gibbs import start_chain
 from jaxar._models.ar import AR, cast
 from jaxar._models.noise import Noise
 
@@ -33,6 +33,8 @@ _ABRUPT = (1.0, 1.0, 1.0, 1.0)
 _GRADUAL = (0.0, 0.5, 0.75, 1.0)
 # sigma over the geometric mean of |innovation|, for a moderate nu.
 _SIGMA_PER_TYPICAL = 1.6
+# A value is wild if its step, or its distance from the centre, is this many times the typical one.
+_WILD = 25
 
 
 def _with_variance(problem: Problem, model: AR, variance: Array) -> AR:
@@ -45,7 +47,11 @@ def _with_variance(problem: Problem, model: AR, variance: Array) -> AR:
 def _gaussian(problem: Problem, wanted: Bool[Array, ""]) -> AR:
     """A rough Gaussian EM fit, which takes no steps unless it is `wanted`."""
     known = {name: value for name, value in problem.target.known.items() if name in ("intercept", "phi")}
-    problem = eqx.tree_at(lambda p: p.target.known, problem, known)
+    # One sentinel would leave no correlation to be seen.
+    gaps = problem.gaps
+    reach = _WILD * typical(gaps.filled, gaps.scored)
+    clipped = (jnp.clip(values, -reach, reach) for values in (gaps.filled, gaps.rows.held))
+    problem = eqx.tree_at(lambda p: (p.target.known, p.gaps.filled, p.gaps.rows.held), problem, (known, *clipped))
 
     def going(carry: tuple[AR, Array, Array]) -> Array:
         model, distance, steps = carry
@@ -79,6 +85,15 @@ def _reweighted(problem: Problem, model: AR, series: Series, counted: Mask, free
     return _with_variance(problem, model, residuals(model)[1])
 
 
+def _tame(series: Series, counted: Mask, order: int) -> Mask:
+    """The counted windows with no wild lag, if they are most. Fitting such a window leads to a peak of its own."""
+    wild = jnp.abs(series) > _WILD * typical(series, counted)
+    # The first value has only the step after it to be judged by.
+    wild |= jnp.abs(jnp.diff(series, prepend=series[1:2])) > _WILD
+    tame = counted & (sum(lagged(wild.astype(jnp.int8), order)[1:]) == 0)
+    return jnp.where(2 * tame.sum() > counted.sum(), tame, counted)
+
+
 def _climb(
     problem: Problem, model: AR, series: Series, counted: Mask, free: Selection, within: float, limit: int
 ) -> AR:
@@ -102,18 +117,22 @@ def _best_start(noise: Noise, problem: Problem, model: AR, series: Series, count
     """The highest of several climbs: from the family's own starts if it has any, and else from each regression."""
     window = lagged(series, model.order)
 
-    def regression(powers: tuple[float, ...] | Array) -> AR:
-        return _reweighted(problem, model, series, counted, free, jnp.asarray(powers, series.dtype))
+    tame = _tame(series, counted, model.order)
+
+    def regression(powers: tuple[float, ...] | Array, windows: Mask) -> AR:
+        return _reweighted(problem, model, series, windows, free, jnp.asarray(powers, series.dtype))
 
     def attempt(start: AR, within: float, limit: int) -> tuple[AR, Array]:
         fitted = _climb(problem, start, series, counted, free, within, limit)
         densities = fitted.innovations.log_density(filtered(fitted.phi, window) - fitted.intercept)
         return fitted, jnp.nan_to_num(jnp.where(counted, densities, 0).sum(), nan=-jnp.inf)
 
-    first = regression(_ABRUPT)
+    first = regression(_ABRUPT, tame)
     families = first.innovations.starts(noise, filtered(first.phi, window) - first.intercept, counted)
     if families is None:
-        fitted, heights = jax.vmap(lambda powers: attempt(regression(powers), 0.1, 30))(jnp.array([_ABRUPT, _GRADUAL]))
+        fitted, heights = jax.vmap(lambda *how: attempt(regression(*how), 0.1, 30))(
+            jnp.array([_ABRUPT, _GRADUAL]), jnp.stack([tame, counted])
+        )
     else:
         starts = jax.vmap(lambda family: problem.constrain(AR(first.intercept, first.phi, family)))(families)
         fitted, heights = jax.vmap(lambda start: attempt(start, 0.03, 150))(starts)

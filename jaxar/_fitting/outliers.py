@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxar._fitting.filling import Filler
 from jaxar._fitting.summary import tails
-from jaxar._inference.particles import Prediction
+from jaxar._kernels.particles import Prediction
 
 # The log of the likelihood ratio that it takes to call an outlier a spike or a shock.
 _EVIDENCE = 2.0

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
+from jaxar._estimators import saem
 from jaxar._estimators.iterate import ROUND, advance
 from jaxar._fitting.estimates import Estimates
 from jaxar._fitting.programs import Program
@@ -46,6 +47,8 @@ def settle(
             if start is None:
                 return
             begun = opening(*workers.chunk(arguments, start, size))
+            if step.__name__ == "_step_saem" and np.any(jax.jit(jax.vmap(saem.wants_search))(begun[1])):
+                begun = _compiled_search(workers)(*begun)
             yield np.arange(start, min(start + size, count)), begun
 
     def work(_: int) -> list[tuple[np.ndarray, ...]]:
@@ -100,6 +103,14 @@ def _rounds(
         yield slots[slot], numbers[slot, within], iterates[slot, within], status[slot]
         bar.update(int((live & done).sum()))
         slots[done] = _IDLE
+
+
+@functools.lru_cache(maxsize=16)
+def _compiled_search(workers: Workers) -> Program:
+    def one(pair: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
+        return pair[0], saem.searched(as_key(pair[0]), pair[1])
+
+    return Program(lambda *pair: jax.lax.map(one, pair), saem.searched, workers.devices, brief=True)
 
 
 @jax.jit

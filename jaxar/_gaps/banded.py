@@ -148,20 +148,28 @@ def draw(
     return Draw(change, jnp.where(rows.scored, after, 0), expected, jnp.append(in_level, in_lags[:order]))
 
 
-def covariances(factor: Factor, rows: Rows) -> tuple[PerRow, Float[Array, "lags+1 lags+1"]]:
-    """Each value's variance, and the covariance of the windows summed over the scored rows."""
+class Covariances(NamedTuple):
+    variances: PerRow
+    with_innovation: Float[Array, "rows lags+1"]
+    """The covariance of each window's values with its innovation."""
+    total: Float[Array, "lags+1 lags+1"]
+    """The covariance of the windows, summed over the scored rows."""
 
-    def step(carry: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple[Array, Array], Scalar]:
+
+def covariances(phi: Float[Array, " order"], rows: Rows, factor: Factor) -> Covariances:
+    polynomial = jnp.append(1, -as_lags(phi))
+
+    def step(carry: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         (lags, total), (gain, noise, scored) = carry, row
         across = (lags * gain).sum(1)
         variance = jnp.maximum((gain * across).sum(), 0) + noise
         window = jnp.block([[variance[None, None], across[None]], [across[:, None], lags]])
-        return (window[:-1, :-1], total + scored * window), variance
+        return (window[:-1, :-1], total + scored * window), (variance, (window * polynomial).sum(1))
 
     size, dtype = factor.gain.shape[1], factor.gain.dtype
     start = jnp.zeros((size, size), dtype), jnp.zeros((size + 1, size + 1), dtype)
-    (_, total), variances = over_rows(step, start, (factor.gain, factor.variance, rows.scored))
-    return variances, total
+    (_, total), each = over_rows(step, start, (factor.gain, factor.variance, rows.scored))
+    return Covariances(*each, total)
 
 
 def log_likelihoods(phi: Float[Array, " order"], rows: Rows, precision: PerRow, residuals: PerRow) -> PerRow:

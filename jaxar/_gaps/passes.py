@@ -21,7 +21,7 @@ _whole = ContextVar("whole", default=False)
 @contextlib.contextmanager
 def as_whole_kernels(wanted: bool) -> Iterator[dict[str, Any]]:
     """Mark the passes that this thread traces meanwhile, and give the options with which they must be compiled."""
-    marked = wanted and jax.__version__ == "0.10.2"
+    marked = wanted and jax.__version__.startswith("0.10.")
     token = _whole.set(marked)
     try:
         # XLA would hand large sums to a library, which such a kernel cannot call.

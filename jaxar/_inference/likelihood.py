@@ -14,7 +14,7 @@ from jaxar._estimators.problem import Units
 from jaxar._gaps import stationary as exact
 from jaxar._gaps.layout import Layout
 from jaxar._gaps.windows import Gaps, Series, find_gaps, layout_of, observed_first
-from jaxar._inference.particles import filter_rows
+from jaxar._kernels.particles import filter_rows
 from jaxar._models.ar import AR, cast
 from jaxar._models.noise import Noise
 from jaxar._models.simulation import as_series

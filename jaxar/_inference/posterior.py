@@ -13,12 +13,12 @@ from jax import lax
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Float, Integer, PRNGKeyArray
 
-from jaxar._estimators.gibbs import Chain, conditional_moments, walk
 from jaxar._estimators.problem import Units
 from jaxar._gaps import banded
 from jaxar._gaps.layout import Layout
 from jaxar._gaps.windows import Ends, Gaps, PerRow, Rows, Series, find_gaps
-from jaxar._inference.particles import Prediction, filter_rows
+from jaxar._kernels.gibbs import Chain, conditional_moments, walk
+from jaxar._kernels.particles import Prediction, filter_rows
 from jaxar._models import theory
 from jaxar._models.ar import AR
 from jaxar._models.mapping import mapped
@@ -101,7 +101,7 @@ def summarise(
 
         def lane(rows: Rows, chain: Chain) -> tuple[PerRow, PerRow]:
             mean, factor = conditional_moments(model, rows, chain.latent)
-            return mean, jnp.sqrt(banded.covariances(factor, rows)[0])
+            return mean, jnp.sqrt(banded.covariances(model.phi, rows, factor).variances)
 
         return jax.vmap(mapped(lane), (None, 0))(rows, walk(noise.fold(index), model, rows, moments))
 

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxar
-from jaxar._estimators.gibbs import Chain, conditional_moments, gaussian_terms
+from jaxar._kernels.gibbs import Chain, conditional_moments, gaussian_terms
 from jaxar._estimators.information import complete_likelihood
 from jaxar._gaps import banded
 from jaxar._gaps.layout import Census, Layout

@@ -9,10 +9,10 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxar._estimators.swap import swap
 from jaxar._gaps import banded
 from jaxar._gaps.layout import Layout
 from jaxar._gaps.windows import Gaps, PerRow, Rows, Series, find_gaps, layout_of
+from jaxar._kernels.swap import swap
 from jaxar._models.ar import AR, cast
 from jaxar._models.family import Evidence, Latent
 from jaxar._models.mapping import mapped
@@ -53,20 +53,20 @@ def conditional_moments(model: AR, rows: Rows, latent: Latent) -> tuple[PerRow, 
     return banded.substitute(factor, factor.offset), factor
 
 
-def start_chain(noise: Noise, model: AR, rows: Rows) -> Chain:
-    """A draw from the Gaussian law with the model's bulk variance, and latents to suit it."""
+def start_chain(noise: Noise, model: AR, rows: Rows, precision: PerRow | None = None) -> Chain:
+    """A draw from the Gaussian law with these precisions or the model's bulk variance, and latents to suit it."""
 
-    def lane(rows: Rows) -> Chain:
+    def lane(rows: Rows, given: PerRow | None) -> Chain:
         for_values, for_latent = noise.at(rows.times).split(2)
         family, empty = model.innovations, jnp.zeros_like(rows.prior)
-        precision = jnp.where(rows.scored, 1 / family.bulk_variance(), rows.prior)
+        precision = jnp.where(rows.scored, 1 / family.bulk_variance() if given is None else given, rows.prior)
         residuals = jnp.where(rows.scored, rows.innovations(model, empty) - family.mean(), 0)
         factor, _ = banded.eliminate(model.phi, rows, precision, residuals)
         fill = banded.substitute(factor, factor.offset + jnp.sqrt(factor.variance) * for_values.normal())
         informed = ~rows.missing | (factor.future > 0)
         return Chain(fill, family.draw(for_latent, rows.innovations(model, fill), informed))
 
-    return mapped(lane)(rows)
+    return mapped(lane)(rows, precision)
 
 
 def swap_weights(noise: Noise, model: AR, rows: Rows, chain: Chain) -> Chain:
