@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from jaxar._runtime import fork as _fork  # noqa: F401
 from jaxar._version import __version__ as __version__
 
 if TYPE_CHECKING:

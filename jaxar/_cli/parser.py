@@ -1,7 +1,7 @@
 """The commands and their flags. Nothing here imports JAX or pandas, so that help is instant."""
 
 import re
-from argparse import ArgumentParser
+from argparse import ArgumentParser, ArgumentTypeError
 from typing import Any, NoReturn
 
 from jaxar._cli import flags
@@ -21,6 +21,13 @@ class _Parser(ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         self.exit(Exit.MISTAKE, f"jaxar: error: {message}\nSee {self.prog} --help.\n")
+
+
+def _address(text: str) -> str:
+    host, _, port = text.rpartition(":")
+    if not (host and port.isdecimal() and 0 < int(port) < 2**16):
+        raise ArgumentTypeError(f"{text!r} is not HOST:PORT, as in node1:1234")
+    return text
 
 
 def _fit(parser: ArgumentParser) -> None:
@@ -50,6 +57,7 @@ def _impute(parser: ArgumentParser) -> None:
     """Fill the gaps in a file, and keep the rest of it as it is."""
     flags.add_input(parser)
     add = parser.add_argument_group("filling").add_argument
+    add("--statistic", choices=("mean", "median"), help="what fills a gap (default mean)")
     add("--edges", action="store_true", help="fill leading and trailing gaps too")
     add("--level", type=probability, metavar="P", help="add an interval, as NAME_lower and NAME_upper")
     add("--draws", type=whole(1), metavar="N", help="add multiple imputations, as NAME_draw1 and so on")
@@ -109,7 +117,7 @@ def _sweep(parser: ArgumentParser) -> None:
     add("--quiet", action="store_true", help="show no progress bar")
     add = parser.add_argument_group("several hosts", "JAX finds the last three on Slurm and TPUs.").add_argument
     add("--distributed", action="store_true", help="join the other processes through jax.distributed")
-    add("--coordinator", metavar="HOST:PORT", help="the address of process 0")
+    add("--coordinator", type=_address, metavar="HOST:PORT", help="the address of process 0")
     add("--processes", type=whole(1), metavar="N", help="the number of processes")
     add("--process-id", type=whole(0), metavar="I", help="this process's number, from 0")
 

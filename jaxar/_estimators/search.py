@@ -35,7 +35,7 @@ _RUGGED = 25
 _BLURS = ((1, 1, 1), (30, 1, 1), (1, 10, 1), (1000, 1, 1), (1, 3, 1), (1, 5, 0.75), (1, 100, 1), (10, 3, 0.6))
 _BLURRED, _SHARP = 10, 4
 # The bound can misjudge a peak by about this much.
-_CLOSE = 4.0
+_CLOSE = 3.0
 _PARTICLES = 512
 _MOST_FILTERED = 8192
 

@@ -22,7 +22,7 @@ def acf(y: Any, lags: int = 20, *, freq: str | float | None = None) -> Any:
 
 
 def pacf(y: Any, lags: int = 20, *, freq: str | float | None = None) -> Any:
-    """The sample partial autocorrelation at lags 0 to `lags`. `y` is as for `fit`."""
+    """The sample partial autocorrelation at lags 0 to `lags`, with the gaps integrated out. `y` is as for `fit`."""
     return _by_lag(correlation.pacf, y, lags, freq)
 
 
@@ -41,7 +41,9 @@ def _by_lag(function: Any, y: Any, lags: int, freq: str | float | None) -> Any:
     results = np.empty((len(data), lags + 1))
     for members, length, _ in by_length(np.array([len(values) for values in data.values])):
         arguments = (np.zeros((len(members), 2), np.uint32), stack([data.values[member] for member in members], length))
-        size = workers.chunk_size(len(members), 4, 8 * (length + lags))
+        size = workers.chunk_size(
+            len(members), 4, 8 * (length + lags) * (min(lags, 60) + 1 if function is correlation.pacf else 1)
+        )
         results[members] = workers.apply(_of_one, (function, lags), arguments, size)
     form = data.form
     if form.kind in ("array", "list"):

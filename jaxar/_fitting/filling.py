@@ -1,5 +1,6 @@
 """Run the posterior of the unobserved values over a fit's series, on the user's scale."""
 
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +14,7 @@ from jaxar._fitting.buckets import buckets, extent
 from jaxar._fitting.methods import footprint
 from jaxar._fitting.options import MAX_SEED
 from jaxar._fitting.part import Part
+from jaxar._fitting.report import FitWarning
 from jaxar._fitting.workers import Purpose, Workers, progress_bar, take
 from jaxar._inference import posterior
 from jaxar._models.ar import AR, unflatten
@@ -139,6 +141,27 @@ class Filler:
     def summary(self, levels: Sequence[float], edges: bool, uncertain: bool = False) -> list[np.ndarray]:
         return self._fill(lambda series: self.summarise(series, levels, uncertain), 1 + len(levels), edges)
 
+    def impute(self, statistic: str, edges: bool) -> list[np.ndarray]:
+        if statistic not in ("mean", "median"):
+            raise ValueError(f"statistic must be 'mean' or 'median', not {statistic!r}")
+        filled = [rows[-1] for rows in self.summary([0.5] * (statistic == "median"), edges)]
+        strays = [
+            (series, fill) for series in self.orders() if (fill := _stray(self.data.dense(series), filled[series]))
+        ]
+        if strays:
+            (series, fill), others = strays[0], f" (so do fills of {len(strays) - 1:,} more)" * (len(strays) > 1)
+            values = self.data.values[series]
+            warnings.warn(
+                f"A fill of {fill:.4g} in {self.data.form.describe(series)} lies well outside its values, which run "
+                f"from {np.nanmin(values):.4g} to {np.nanmax(values):.4g}{others}. "
+                + "With heavy tails the median (statistic='median', or --statistic median) is a safer fill. "
+                * (statistic == "mean")
+                + "A log transform keeps the fills of positive data positive.",
+                FitWarning,
+                stacklevel=3,
+            )
+        return filled
+
     def sample(self, draws: int, edges: bool, uncertain: bool, seed: int | None) -> list[np.ndarray]:
         return self._fill(lambda series: self.draw(series, draws, uncertain, seed), draws, edges)
 
@@ -162,6 +185,15 @@ class Filler:
         return restore(
             {member: np.vstack([own, *[0 * own[0]] * (components - len(own))]) for member, own in shares}, components
         )
+
+
+def _stray(values: np.ndarray, filled: np.ndarray) -> float | None:
+    """The fill that is furthest beyond the data, if by a quarter of its range or with a sign that it never has."""
+    inside = filled[slice(*extent(values))]
+    low, high = np.nanmin(values), np.nanmax(values)
+    least, most = low - (high - low) / 4, high + (high - low) / 4
+    beyond = np.maximum((max(least, 0) if low >= 0 else least) - inside, inside - (min(most, 0) if high <= 0 else most))
+    return float(inside[beyond.argmax()]) if beyond.max() > 0 else None
 
 
 def _moments(length: int) -> int:

@@ -1,6 +1,8 @@
 """Residuals and outliers, from each value's prediction given those before it."""
 
-from typing import Any
+import contextlib
+from collections.abc import Generator
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,6 +13,11 @@ from jaxar._kernels.particles import Prediction
 
 # The log of the likelihood ratio that it takes to call an outlier a spike or a shock.
 _EVIDENCE = 2.0
+# A longer run of bad readings cannot be told from a shock and its reversal.
+_LONGEST_RUN = 5
+
+Outcome = TypeVar("Outcome")
+Asking = Generator[np.ndarray, Prediction, Outcome]
 
 
 def residuals(filler: Filler, standardized: bool) -> list[np.ndarray]:
@@ -30,7 +37,8 @@ def residuals(filler: Filler, standardized: bool) -> list[np.ndarray]:
 class Outliers:
     """Tail probabilities, and a verdict on the observations that are improbable. Made by `Fit.outliers`.
 
-    A *spike* is a one-off: what follows is better predicted without it. A *shock* lasts: what follows
+    A *spike* is a one-off, or one of a short run: what follows is better predicted without it.
+    A *shock* lasts: what follows
     carries on from it. Where what follows cannot tell, as at the last observation, an outlier is neither.
     """
 
@@ -82,51 +90,104 @@ class Outliers:
 class _Search:
     """One series, with its spikes taken out as they are found.
 
-    A spike makes the values after it look improbable too. So suspects are tried in time order, and each
-    round tries only those that are clear of the one before.
+    Its methods yield each series whose predictions they need, so that many searches can share a batch.
     """
 
-    def __init__(self, levels: np.ndarray, order: int, level: float, prediction: Prediction) -> None:
+    def __init__(self, levels: np.ndarray, order: int, level: float) -> None:
         self.levels, self.order, self.level = levels.copy(), order, level
         self.probability, self.expected, self.evidence = np.full((3, len(levels)), np.nan)
-        self.update(prediction)
 
-    def update(self, prediction: Prediction) -> None:
-        self.prediction, kept = prediction, ~np.isnan(self.levels)
-        pending = kept & np.isnan(self.evidence)
-        self.probability[pending] = np.minimum(2 * np.minimum(prediction.below, prediction.above), 1)[pending]
-        self.expected[pending] = prediction.mean[pending]
-        self.observed = np.flatnonzero(kept)
-        ranks = np.flatnonzero((pending & (self.probability < self.level))[self.observed])
-        self.suspects = ranks[np.diff(ranks, prepend=-self.order - 1) > self.order]
+    def run(self) -> Asking[None]:
+        seen = yield self.levels
+        if (yield from self._opening(seen)):
+            seen = yield self.levels
+        while True:
+            times = np.flatnonzero(~np.isnan(self.levels))
+            pending = times[np.isnan(self.evidence[times])]
+            self._note(pending, seen)
+            ranks = np.flatnonzero(np.isin(times, pending) & (self.probability[times] < self.level))
+            # A spike makes the values after it look improbable too, so only the first of a cluster is tried.
+            suspects = ranks[np.diff(ranks, prepend=-np.inf) > self.order + _LONGEST_RUN]
+            if not len(suspects):
+                return
+            if (yield from self._judge(times, suspects, seen)):
+                seen = yield self.levels
 
-    def without_suspects(self) -> np.ndarray:
+    def _note(self, times: np.ndarray, seen: Prediction) -> None:
+        self.probability[times], self.expected[times] = _two_sided(seen)[times], seen.mean[times]
+
+    def _without(self, times: Any) -> np.ndarray:
         levels = self.levels.copy()
-        levels[self.observed[self.suspects]] = np.nan
+        levels[times] = np.nan
         return levels
 
-    def judge(self, without: Prediction) -> None:
-        gains = np.nan_to_num(without.log_density - self.prediction.log_density)
-        for rank in self.suspects:
-            # With no lags, nothing can last.
-            after = self.observed[rank + 1 : rank + 1 + self.order]
-            self.evidence[self.observed[rank]] = gains[after].sum() if self.order else np.inf
-        self.levels[self.evidence > _EVIDENCE] = np.nan
+    def _judge(self, times: np.ndarray, suspects: np.ndarray, seen: Prediction) -> Asking[bool]:
+        """Try each suspect as a spike, then as the first of a longer run of them. True if any is."""
+        surprising, earlier, found = _two_sided(seen)[times] < self.level, [seen], False
+        for length in range(1, _LONGEST_RUN + 1):
+            without = yield self._without(times[suspects[:, None] + np.arange(length)])
+            gains, chances = np.nan_to_num(without.log_density - seen.log_density), _two_sided(without)
+            longer = []
+            for rank in suspects:
+                run, after = times[rank : rank + length], times[rank + length :][: self.order]
+                # With no lags, nothing can last.
+                gain = gains[after].sum() if self.order else np.inf
+                away = (chances[after[:1]] < self.level).any()
+                if length == 1:
+                    self.evidence[run] = gain
+                if gain > _EVIDENCE and (length == 1 or not away):
+                    for time, before in zip(run, earlier, strict=True):
+                        self._note(time, before)
+                    self.evidence[run], self.levels[run], found = gain, np.nan, True
+                elif away and surprising[rank + length + 1 : rank + _LONGEST_RUN + 1].any():
+                    # The series is still away from where it was heading, and a jump that could end the run is to come.
+                    longer.append(rank)
+            suspects, earlier = np.array(longer, int), [*earlier, without]
+            if not longer:
+                break
+        return found
+
+    def _opening(self, seen: Prediction) -> Asking[bool]:
+        """Nothing before the first values can judge them, so those after them do. True if any is a spike."""
+        times = np.flatnonzero(~np.isnan(self.levels))[: 2 * self.order + 4 * _LONGEST_RUN]
+        first = times[: min(self.order + _LONGEST_RUN - 1, len(times) // 2)]
+        if not self.order or not (_two_sided(seen)[times[: len(first) + 1]] < self.level).any():
+            return False
+        # Backwards in time a drift changes sign, which a reflection undoes.
+        mirror, notes = 2 * np.median(self.levels[times]), {}
+        while True:
+            back = yield mirror - self._without(list(notes))[times[-1] :: -1]
+            chances = _two_sided(back)[::-1]
+            wild = first[(chances[first] < self.level) & (first < min(notes, default=np.inf))]
+            if not len(wild):
+                break
+            notes[wild[-1]] = chances[wild[-1]], mirror - back.mean[::-1][wild[-1]]
+        if min(notes, default=np.inf) >= self.order:
+            return False
+        without = yield self._without(list(notes))
+        gain = np.nansum((without.log_density - seen.log_density)[times[times > min(notes)][: len(notes) + self.order]])
+        if gain > _EVIDENCE:
+            for time, note in notes.items():
+                self.probability[time], self.expected[time] = note
+                self.evidence[time], self.levels[time] = gain, np.nan
+        return gain > _EVIDENCE
+
+
+def _two_sided(prediction: Prediction) -> np.ndarray:
+    return np.minimum(2 * np.minimum(prediction.below, prediction.above), 1)
 
 
 def find_outliers(filler: Filler, level: float) -> Outliers:
     tails(level)
     (series, restore), orders = filler.observed_spans(), filler.orders()
-    searches = {
-        member: _Search(series[member], orders[member], level, own) for member, own in filler.one_step(series).items()
-    }
-    while open_ := {member: search for member, search in searches.items() if len(search.suspects)}:
-        for member, without in filler.one_step(
-            {member: own.without_suspects() for member, own in open_.items()}
-        ).items():
-            open_[member].judge(without)
-        for member, prediction in filler.one_step({member: own.levels for member, own in open_.items()}).items():
-            open_[member].update(prediction)
+    searches = {member: _Search(levels, orders[member], level) for member, levels in series.items()}
+    running = {member: search.run() for member, search in searches.items()}
+    asked = {member: next(own) for member, own in running.items()}
+    while asked:
+        answers, asked = filler.one_step(asked), {}
+        for member, prediction in answers.items():
+            with contextlib.suppress(StopIteration):
+                asked[member] = running[member].send(prediction)
     probabilities, expected, evidence = (
         restore({member: getattr(search, name) for member, search in searches.items()})
         for name in ("probability", "expected", "evidence")

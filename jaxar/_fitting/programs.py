@@ -105,6 +105,7 @@ class Program:
     ) -> None:
         self._function, self._identity, self._lock = function, identity, threading.Lock()
         self._sharded, self._on_cpu = len(devices) > 1, devices[0].platform == "cpu"
+        self._platform = "cpu" if self._on_cpu else jax.export.default_export_platform()
         self._options = _ONE_THREAD | (_OLDER_EMITTERS if brief else {})
         self._whole_passes = whole_passes and self._on_cpu and not self._sharded
 
@@ -132,8 +133,10 @@ class Program:
         options = self._options | (hasty_options() if in_a_hurry() else {}) if self._on_cpu else {}
         with as_whole_kernels(self._whole_passes) as needed:
             if (folder := _disk()) is not None:
-                name = hashlib.sha256(pickle.dumps([_build(), self._identity, str((structure, leaves))])).hexdigest()
-                function = _kept(folder / f"{name}.traced", flat, shapes)
+                name = hashlib.sha256(
+                    pickle.dumps([_build(), self._platform, self._identity, str((structure, leaves))])
+                ).hexdigest()
+                function = _kept(folder / f"{name}.traced", flat, shapes, self._platform)
             jitted = jax.jit(function, compiler_options=options | needed)
             traced, pool = jitted.trace(*shapes), ThreadPoolExecutor(1)
         # Sharded arguments may come placed in several ways, which only `jax.jit` can follow.
@@ -142,7 +145,7 @@ class Program:
         return _Prepared(compiling, traced.out_info)
 
 
-def _kept(path: Path, function: Callable[..., Any], shapes: list[Any]) -> Callable[..., Any]:
+def _kept(path: Path, function: Callable[..., Any], shapes: list[Any], platform: str) -> Callable[..., Any]:
     """The function as traced in the file, which is made if need be."""
     # An entry that is absent or damaged in any way is made again.
     with contextlib.suppress(Exception):
@@ -151,7 +154,9 @@ def _kept(path: Path, function: Callable[..., Any], shapes: list[Any]) -> Callab
     jitted = jax.jit(function)
     # A module's tree structure survives neither exporting nor pickling, but a module survives pickling.
     example = jax.tree.map(lambda _: 0, jitted.trace(*shapes).out_info)
-    serialised = jax.export.export(jax.jit(lambda *leaves: jax.tree.leaves(jitted(*leaves))))(*shapes).serialize()
+    serialised = jax.export.export(jax.jit(lambda *leaves: jax.tree.leaves(jitted(*leaves))), platforms=[platform])(
+        *shapes
+    ).serialize()
     with contextlib.suppress(OSError):
         path.parent.mkdir(0o700, parents=True, exist_ok=True)
         with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:

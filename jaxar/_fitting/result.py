@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -191,12 +191,12 @@ class Fit:
         parts = [part.usable for part in self._parts if len(part.usable.job)]
         return Filler(self._data, parts, Transform.of(self._options.transform))
 
-    def impute(self, *, edges: bool = False) -> Any:
-        """The data with each gap at its conditional mean (that of the log, after a log transform).
+    def impute(self, *, edges: bool = False, statistic: Literal["mean", "median"] = "mean") -> Any:
+        """The data with each gap at its conditional mean (that of the log, after a log transform), or its median.
 
         Observed values come back unchanged. `edges` fills leading and trailing gaps too.
         """
-        return self._data.form.wrap([rows[0] for rows in self._filler.summary((), edges)], with_text=True)
+        return self._data.form.wrap(self._filler.impute(statistic, edges), with_text=True)
 
     def interval(
         self, level: float = 0.95, *, edges: bool = False, parameter_uncertainty: bool = False

@@ -110,7 +110,7 @@ def _compiled_search(workers: Workers) -> Program:
     def one(pair: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
         return pair[0], saem.searched(as_key(pair[0]), pair[1])
 
-    return Program(lambda *pair: jax.lax.map(one, pair), saem.searched, workers.devices, brief=True)
+    return Program(lambda *pair: jax.lax.map(one, pair), saem.searched, workers.devices, brief=True, whole_passes=True)
 
 
 @jax.jit

@@ -16,6 +16,7 @@ from tqdm import tqdm
 
 from jaxar._fitting.programs import Program
 from jaxar._models.mapping import mapped
+from jaxar._runtime import fork
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
@@ -27,6 +28,10 @@ _BYTES_PER_SERIES = 2**34
 # At a power of two, the successive rows of a chain would all compete for one set of the cache.
 _CPU_WIDTH = 320
 _ACCELERATOR_WIDTH = 2**16
+
+
+class DeviceMemoryError(MemoryError, jax.errors.JaxRuntimeError):
+    """What JAX raises for a full device, as the error that Python has for it."""
 
 
 class Purpose(enum.IntEnum):
@@ -76,6 +81,7 @@ class Workers:
 
     @classmethod
     def of(cls, dtype: Any = np.float64) -> "Workers":
+        fork.check()
         dtype = np.dtype(dtype)
         # A TPU has no float64.
         backend = "cpu" if jax.default_backend() == "tpu" and dtype == np.float64 else None
@@ -120,7 +126,12 @@ class Workers:
             jax.threefry_partitionable(True),
             jax.default_device(self.devices[0]),
         ):
-            yield
+            try:
+                yield
+            except jax.errors.JaxRuntimeError as error:
+                if "RESOURCE_EXHAUSTED" not in str(error) and "out of memory" not in str(error).lower():
+                    raise
+                raise DeviceMemoryError(f"the device is out of memory; take fewer series or draws ({error})") from error
 
     def batched(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """`function` over a chunk, each device taking its own share."""

@@ -152,22 +152,22 @@ class Covariances(NamedTuple):
     variances: PerRow
     with_innovation: Float[Array, "rows lags+1"]
     """The covariance of each window's values with its innovation."""
-    total: Float[Array, "lags+1 lags+1"]
-    """The covariance of the windows, summed over the scored rows."""
+    total: Float[Array, "lags+1 reach+1"]
+    """The covariance of each window with the values up to `reach` back, summed over the scored rows."""
 
 
-def covariances(phi: Float[Array, " order"], rows: Rows, factor: Factor) -> Covariances:
+def covariances(phi: Float[Array, " order"], rows: Rows, factor: Factor, reach: int = 0) -> Covariances:
     polynomial = jnp.append(1, -as_lags(phi))
 
     def step(carry: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         (lags, total), (gain, noise, scored) = carry, row
-        across = (lags * gain).sum(1)
-        variance = jnp.maximum((gain * across).sum(), 0) + noise
-        window = jnp.block([[variance[None, None], across[None]], [across[:, None], lags]])
-        return (window[:-1, :-1], total + scored * window), (variance, (window * polynomial).sum(1))
+        across = (lags * gain[:, None]).sum(0)
+        variance = jnp.maximum((gain * across[:size]).sum(), 0) + noise
+        window = jnp.block([[variance[None, None], across[None]], [across[:size, None], lags]])
+        return (window[:-1, :-1], total + scored * window), (variance, (window[:, : size + 1] * polynomial).sum(1))
 
     size, dtype = factor.gain.shape[1], factor.gain.dtype
-    start = jnp.zeros((size, size), dtype), jnp.zeros((size + 1, size + 1), dtype)
+    start = jnp.zeros((size, max(size, reach)), dtype), jnp.zeros((size + 1, max(size, reach) + 1), dtype)
     (_, total), each = over_rows(step, start, (factor.gain, factor.variance, rows.scored))
     return Covariances(*each, total)
 

@@ -86,8 +86,33 @@ def roots(phi: Float[ArrayLike, " p"]) -> Complex[Array, " p"]:
     phi = _floats(phi)
     if phi.size == 0:
         return jax.lax.complex(phi, phi)
-    poles = jnp.linalg.eigvals(jnp.eye(phi.size, k=-1, dtype=phi.dtype).at[0].set(phi))
+    companion = jnp.eye(phi.size, k=-1, dtype=phi.dtype).at[0].set(phi)
+    # JAX has no eigenvalues of a general matrix on a TPU.
+    poles = jax.lax.platform_dependent(companion, tpu=lambda matrix: aberth(matrix[0]), default=jnp.linalg.eigvals)
     return poles[jnp.argsort(-jnp.abs(poles))]
+
+
+def aberth(phi: Float[Array, " p"]) -> Complex[Array, " p"]:
+    """The poles in no order, by Newton's steps that each keep clear of the other poles (Aberth, 1973)."""
+    polynomial, lags = _polynomial(phi), jnp.arange(1, phi.size + 1, dtype=phi.dtype)
+
+    def step(_: int, poles: Array) -> Array:
+        # Outside the unit circle the reversed polynomial in 1/z stands in, whose powers cannot overflow.
+        outside = jnp.abs(poles) > 1
+        at, ordered = (
+            jnp.where(outside, 1 / poles, poles),
+            jnp.where(outside, polynomial[::-1, None], polynomial[:, None]),
+        )
+        (value, slope), _ = jax.lax.scan(
+            lambda own, next_: ((own[0] * at + next_, own[1] * at + own[0]), None), (0 * at, 0 * at), ordered
+        )
+        slope = jnp.where(outside, at * (phi.size * value - at * slope), slope)
+        apart = poles[:, None] - poles
+        move = value / (slope - value * jnp.where(apart == 0, 0, 1 / apart).sum(1))
+        return poles - jnp.where(jnp.isfinite(move), move, 0)
+
+    radius, angles = jnp.max(jnp.abs(phi) ** (1 / lags)), 2 * jnp.pi * (lags + 0.4) / phi.size + 0.1
+    return jax.lax.fori_loop(0, 100 + phi.size, step, radius * jax.lax.complex(jnp.cos(angles), jnp.sin(angles)))
 
 
 @partial(jax.jit, static_argnames="lags")

@@ -41,6 +41,9 @@ from jaxar._cli import cache, flags
         ("simulate --family t-mixture --weights 0.5,0.6", "sum to 1"),
         ("simulate --missing 20", "0.2"),
         ("sweep a.toml -o out --processes 2", "--distributed"),
+        ("sweep a.toml -o out --distributed --coordinator localhost", "HOST:PORT"),
+        ("sweep a.toml -o out --distributed --coordinator localhost:http", "HOST:PORT"),
+        ("impute in.csv --statistic mode", "median"),
     ],
 )
 def test_a_mistake_gets_a_message_and_writes_nothing(jaxar, prices, line, message):

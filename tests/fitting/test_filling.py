@@ -2,7 +2,7 @@ import numpy as np
 import oracles
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import signal, stats
 
 import jaxar
 
@@ -137,3 +137,42 @@ def test_spikes_are_told_from_shocks_and_can_be_dropped():
     assert outliers.to_frame().kind.to_dict() == {100: "spike", 200: "shock"}
     y[100] = np.nan
     np.testing.assert_array_equal(fit.without_spikes(0.001).model.phi, jaxar.fit(y).model.phi)
+
+
+def spikes_in(y, order=1, **options):
+    found = jaxar.fit(y, order, **options).outliers(0.001)
+    assert (found.probability[found.spike] < 0.001).all()
+    return np.flatnonzero(found.spike).tolist(), np.flatnonzero(found.shock).tolist()
+
+
+@pytest.mark.parametrize("bad", [[0], [1], [0, 1], [0, 1, 2], [80, 81], [80, 81, 82, 200], [80, 81, 83, 84]], ids=str)
+@pytest.mark.parametrize("phi", [(0.3,), (0.9,), (1.0,), (1.2, -0.4)], ids=str)
+def test_wild_first_values_and_short_runs_of_bad_readings_are_spikes(bad, phi):
+    rng = np.random.default_rng(7)
+    # Bounded innovations leave no outliers but the planted ones.
+    y = signal.lfilter([1], [1, *-np.array(phi)], rng.uniform(-1, 1, 400) + 0.5)[100:]
+    y[bad] += 400
+    y[[30, 83]] = np.nan
+    fixed = {"intercept": 0.5, "phi": phi, "sigma2": 0.3, "nu": 4.0}
+    assert spikes_in(y, len(phi), fixed=fixed) == ([time for time in bad if time != 83], [])
+
+
+def test_lasting_shocks_are_no_spikes_at_the_start_or_side_by_side():
+    shocks = np.random.default_rng(8).uniform(-1, 1, 300)
+    shocks[[1, 100, 103]] += [30, 30, 30]
+    fixed = {"intercept": 0.0, "phi": [0.8], "sigma2": 0.3, "nu": 4.0}
+    assert spikes_in(signal.lfilter([1], [1, -0.8], shocks), fixed=fixed) == ([], [1, 100, 103])
+
+
+def test_medians_match_quadrature_and_a_stray_mean_is_announced():
+    y = np.abs(FULL) + 1
+    y[100:103] = [1, np.nan, 30]
+    model = oracles.t_model([2.0, -0.5, 0.01, 1.0])
+    fit = copies(y, 2.0, -0.5, 0.01, 1.0)
+    with pytest.warns(jaxar.FitWarning, match=r"A fill of -.* in series \d+ .*15 more.*median"):
+        fit.impute()
+    nodes, masses = oracles.lone_gap(model, y, 101, 1500)
+    medians = fit.impute(statistic="median")[:, 101]
+    oracles.assert_mean((nodes < medians[:, None]) @ np.exp(masses - np.logaddexp.reduce(masses)), 0.5, SIGMAS)
+    with pytest.raises(ValueError, match="'mean' or 'median'"):
+        fit.impute(statistic="mode")

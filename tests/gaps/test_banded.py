@@ -9,11 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxar
-from jaxar._kernels.gibbs import Chain, conditional_moments, gaussian_terms
 from jaxar._estimators.information import complete_likelihood
 from jaxar._gaps import banded
 from jaxar._gaps.layout import Census, Layout
 from jaxar._gaps.windows import find_gaps
+from jaxar._kernels.gibbs import Chain, conditional_moments, gaussian_terms
 from jaxar._models.family import Latent
 
 

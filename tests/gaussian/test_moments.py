@@ -5,9 +5,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import linalg
 from statsmodels.tsa import stattools
 from statsmodels.tsa.arima_process import arma_acf
 
+import jaxar
 from jaxar._estimators import ratio
 from jaxar._inference import correlation
 from jaxar._models.status import Status
@@ -90,6 +92,38 @@ def test_correlations_are_consistent_with_gaps(oracle):
     draws = np.array([correlations(oracle.simulate(seed, PHI, 5000, 0.5)) for seed in range(40)])
     truth = arma_acf(np.r_[1, -PHI], [1], lags=5)
     assert_mean_is(draws[..., 1:], [truth[1:], [truth[1], PHI[1], 0, 0]])
+
+
+def test_gaps_add_little_noise_to_the_partial_correlations_of_a_persistent_series(oracle):
+    def size(missing):
+        partial = [correlations(oracle.simulate(seed, [0.95], 200, missing))[1][2:] for seed in range(100)]
+        return np.sqrt(np.mean(np.square(partial)))
+
+    # From each lag's own pairs it is over three times as large.
+    assert size(0.1) < 1.5 * size(0)
+
+
+@pytest.mark.parametrize("lags", [3, 64])
+def test_partial_correlations_are_those_that_their_own_model_expects(oracle, lags):
+    y = oracle.simulate(2, PHI, 300, 0.15)
+    y[[0, -1]] = 1.0
+    partial = np.asarray(correlation.pacf(y, lags))
+    model = jaxar.AR.from_reflection_coefficients(0.0, partial[1:61], jaxar.Gaussian(1.0))
+    gaps, series = np.isnan(y), np.nan_to_num(y - np.nanmean(y))
+    operator = linalg.convolution_matrix(np.r_[1, -model.phi], 300)
+    spread = np.zeros((300, 300))
+    spread[np.ix_(gaps, gaps)] = np.linalg.inv(operator[:, gaps].T @ operator[:, gaps])
+    series -= spread @ operator.T @ operator @ series
+    variance = np.square(operator @ series).sum() / (~gaps).sum()
+    covariances = [np.trace(np.outer(series, series) + variance * spread, lag) for lag in range(lags + 1)]
+    np.testing.assert_allclose(partial, stattools.levinson_durbin(covariances, lags, isacov=True)[2], atol=1e-5)
+
+
+def test_partial_correlations_have_the_derivative_of_finite_differences(oracle):
+    y, move = oracle.simulate(3, PHI, 60, 0.2), np.random.default_rng(0).normal(size=60)
+    slope = jax.grad(lambda y: correlation.pacf(y, 2)[2])(y) @ move
+    ahead, behind = (correlation.pacf(y + step * move, 2)[2] for step in (1e-3, -1e-3))
+    assert slope == pytest.approx((ahead - behind) / 2e-3, rel=1e-3)
 
 
 def test_a_lag_without_pairs_is_nan():

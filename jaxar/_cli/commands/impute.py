@@ -21,7 +21,7 @@ def run(args: Namespace) -> int:
     if args.parameter_uncertainty and not (args.level or args.draws or args.plot):
         raise ValueError("--parameter-uncertainty widens intervals and draws. Add --level or --draws.")
     fit, source = obtain(args)
-    filled, extra = [rows[0] for rows in fit._filler.summary((), args.edges)], _extra(fit, args)
+    filled, extra = fit._filler.impute(args.statistic or "mean", args.edges), _extra(fit, args)
     if source is None:
         write_frame(_stacked(fit, {"value": filled, **extra}), args.output)
     else:

@@ -1,0 +1,1 @@
+"""Chunks, devices and compiled programs. Nothing here knows any statistics."""
