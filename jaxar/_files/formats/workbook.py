@@ -5,22 +5,26 @@ import io
 import math
 import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any
+from xml.parsers.expat import ExpatError
+from zipfile import BadZipFile
 
 import numpy as np
 import openpyxl
 import pandas as pd
-from openpyxl.formula import Tokenizer
-from openpyxl.utils.exceptions import IllegalCharacterError
 
 from jaxar._files.cells import Stored, is_value, listing, quote
+from jaxar._files.formats.xlsx.editing import check_size, edit
+from jaxar._files.formats.xlsx.package import Package
 from jaxar._files.sheet import Edits, Sheet, Style
 from jaxar._files.tables.header import find_layout
 
-_MAX_ROWS, _MAX_COLUMNS = 1_048_576, 16_384
+_MAX_TEXT = 32_767
+_ILLEGAL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
 
 def read(content: bytes, *, title: str | None, na: list[str]) -> Sheet:
@@ -113,126 +117,52 @@ class WorkbookFile:
         return suffix == ".xlsx"
 
     def rewrite(self, sheet: Sheet, edits: Edits, styles: dict[int, Style]) -> bytes:
-        with _reading():
-            book = openpyxl.load_workbook(io.BytesIO(self.content), rich_text=True)
-        page: Any = book[self.title]
-        _check_size(page.max_row + len(edits.after), page.max_column + len(edits.appended))
-        anchors = sheet.row_numbers[edits.after]
-        if len(anchors):
-            _make_room(book, page, lambda row: row + int(np.searchsorted(anchors, row)))
-        moved = sheet.row_numbers + np.searchsorted(anchors, sheet.row_numbers)
-        places = np.r_[moved, anchors + np.arange(1, len(anchors) + 1)].tolist()
-
-        for k, previous in enumerate(edits.after.tolist()):
-            for j in range(len(sheet.columns)):
-                model, cell = page.cell(places[previous], j + 1), page.cell(places[len(sheet) + k], j + 1)
-                cell.number_format = model.number_format
-                if j in edits.labels:
-                    _put(cell, _like(model, edits.labels[j][k]))
-        for j, (rows, values) in edits.fills.items():
-            for row, value in zip(rows.tolist(), values.tolist(), strict=True):
-                _put(page.cell(places[row], j + 1), value)
-        for j, (name, values) in enumerate(edits.appended.items(), len(sheet.columns) + 1):
-            if self.header_row is not None:
-                _put(page.cell(self.header_row + 1, j), name)
-            for place, value in zip(places, values.tolist(), strict=True):
-                _put(page.cell(place, j), value)
-        for cell in _all_cells(book):
-            if isinstance(cell.value, float):
-                _put(cell, cell.value)
-        return _save(book)
-
-
-def _like(model: Any, text: str) -> object:
-    """A new time or id, of the type that the cell above it has."""
-    if isinstance(model.value, str) and model.data_type != "f":
-        return text
-    for parse in (int, float, dt.datetime.fromisoformat, dt.time.fromisoformat, pd.Timedelta):
         try:
-            return parse(text)
-        except ValueError:
-            continue
-    return text
-
-
-def _all_cells(book: Any) -> Iterator[Any]:
-    # Iterating over rows would create every empty cell of a sparse sheet.
-    return (cell for page in book.worksheets for cell in list(page._cells.values()))
-
-
-def _make_room(book: Any, page: Any, move: Callable[[int], int]) -> None:
-    """Move rows down, and with them all that refers to them, which openpyxl leaves to its caller."""
-
-    def shifted(reference: str) -> str:
-        cell = r"(?<![\w.])(\$?[A-Z]{1,3}\$?|\$?)(\d+)(?![\w.])"
-        return re.sub(cell, lambda found: f"{found[1]}{move(int(found[2]))}", reference)
-
-    def adjusted(formula: str, home: str | None) -> str:
-        tokens = Tokenizer(formula).items
-        for token in tokens:
-            owner, bang, cells = token.value.rpartition("!")
-            sheet = owner.strip("'").replace("''", "'") if bang else home
-            if token.subtype == "RANGE" and sheet == page.title and "[" not in cells:
-                token.value = owner + bang + shifted(cells)
-        return "=" + "".join(token.value for token in tokens)
-
-    for cell in _all_cells(book):
-        if cell.data_type == "f" and isinstance(cell.value, str):
-            cell.value = adjusted(cell.value, cell.parent.title)
-        elif cell.data_type == "f" and getattr(cell.value, "text", None):
-            cell.value.text = adjusted(cell.value.text, cell.parent.title)
-            cell.value.ref = shifted(cell.value.ref) if cell.parent is page else cell.value.ref
-    for name in (*book.defined_names.values(), *page.defined_names.values()):
-        name.attr_text = adjusted(f"={name.attr_text}", None)[1:]
-    tables = list(page.tables.values())
-    for area in (page.auto_filter, *tables, *(table.autoFilter for table in tables)):
-        if area is not None and area.ref:
-            area.ref = shifted(area.ref)
-    for merged in page.merged_cells.ranges:
-        merged.min_row, merged.max_row = move(merged.min_row), move(merged.max_row)
-    for cell in page._cells.values():
-        cell.row = move(cell.row)
-        if getattr(cell, "hyperlink", None):
-            cell.hyperlink.ref = cell.coordinate
-    page._cells = {(cell.row, cell.column): cell for cell in page._cells.values()}
+            package = Package(self.content)
+            edit(package, self.title, self.header_row, sheet, edits)
+        except (ExpatError, BadZipFile) as error:
+            raise ValueError(f"A part of the workbook is damaged ({error}). Save it again, or write CSV.") from error
+        return package.save()
 
 
 def render(frame: pd.DataFrame) -> bytes:
     """A workbook that holds a frame's columns."""
-    _check_size(len(frame) + 1, frame.shape[1])
+    check_size(len(frame) + 1, frame.shape[1])
     rows = [list(map(str, frame.columns)), *frame.itertuples(index=False, name=None)]
     book = openpyxl.Workbook()
     page: Any = book.active
     for i, row in enumerate(rows, 1):
         for j, value in enumerate(row, 1):
-            _put(page.cell(i, j), value)
-    return _save(book)
-
-
-def _put(cell: Any, value: Any) -> None:
-    """Store a value exactly, and text as text even if it looks like a formula."""
-    if pd.isna(value) is True:
-        cell.value = None
-    elif isinstance(value, float) and math.isfinite(value):
-        # openpyxl would round to 16 digits, one too few to come back as the same number.
-        cell.value, cell.data_type = repr(float(value)), "n"
-    elif isinstance(value, dt.datetime) and value.tzinfo is None and value.year >= 1900:
-        cell.value = value.date() if value.time() == dt.time() and cell.number_format == "General" else value
-    elif isinstance(value, int | np.integer | np.bool_ | dt.time | dt.timedelta) or type(value) is dt.date:
-        cell.value = value
-    else:
-        try:
-            cell.value, cell.data_type = str(value), "s"
-        except IllegalCharacterError:
-            raise ValueError(f"xlsx cannot hold the control character in {quote(value)}. Use CSV.") from None
-
-
-def _check_size(rows: int, columns: int) -> None:
-    if rows > _MAX_ROWS or columns > _MAX_COLUMNS:
-        raise ValueError(f"An xlsx sheet cannot hold {rows:,} rows by {columns:,} columns. Use CSV or Parquet.")
-
-
-def _save(book: Any) -> bytes:
+            if pd.isna(value) is not True:
+                _put(page.cell(i, j), value.item() if isinstance(value, np.generic) else value)
     buffer = io.BytesIO()
     book.save(buffer)
     return buffer.getvalue()
+
+
+def _put(cell: Any, value: Any) -> None:
+    """Store a value exactly. Text stays text even if it looks like a formula."""
+    if not _fits(value):
+        text = str(value)
+        if len(text) > _MAX_TEXT or _ILLEGAL.search(text):
+            fault = f"more than {_MAX_TEXT:,} characters" if len(text) > _MAX_TEXT else "the control character"
+            raise ValueError(f"xlsx cannot hold {fault} in {quote(text)}, for cell {cell.coordinate}. Use CSV.")
+        cell.value, cell.data_type = text, "s"
+    elif isinstance(value, float):
+        # openpyxl would round to 16 digits, one too few to come back as the same number.
+        cell.value, cell.data_type = repr(value), "n"
+    else:
+        cell.value = value.date() if isinstance(value, dt.datetime) and value.time() == dt.time() else value
+
+
+def _fits(value: Any) -> bool:
+    """Whether a spreadsheet has a type for a value. It keeps 15 digits, milliseconds, and the years 1900 to 9999."""
+    if isinstance(value, float):
+        return math.isfinite(value)
+    if isinstance(value, int | Decimal):
+        return abs(value) < 10**15 and Decimal(f"{value:.15g}") == value
+    if isinstance(value, dt.timedelta):
+        return dt.timedelta() <= value < dt.timedelta(days=100_000) and not value % dt.timedelta(milliseconds=1)
+    finer = getattr(value, "microsecond", 0) % 1000 or getattr(value, "nanosecond", 0)
+    in_range = isinstance(value, dt.time) or (isinstance(value, dt.date) and 1900 <= value.year <= 9999)
+    return in_range and not finer and getattr(value, "tzinfo", None) is None
