@@ -1,7 +1,6 @@
 """Parquet: read it, and write it back with the types of its other columns intact."""
 
 import io
-import json
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,89 +9,120 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from jaxar._files.sheet import Column, Edits, Sheet, Style
+from jaxar._files.cells import quote
+from jaxar._files.formats import arrow, pandas_metadata
+from jaxar._files.sheet import Edits, Sheet, Style
 
 
 def read(content: bytes) -> Sheet:
     # pandas teaches Arrow about periods only when it first converts one.
     pa.array(pd.period_range("2000", periods=1, freq="D"))
     try:
-        table = pq.ParquetFile(io.BytesIO(content)).read()
-    except (pa.ArrowException, OSError) as error:
+        file = pq.ParquetFile(io.BytesIO(content))
+        table, notes = _mend_int96(file, content)
+        original = ParquetFile(table, pandas_metadata.range_index(table), _options(file, table))
+        header, columns = table.column_names, [arrow.cells(column) for column in original.columns]
+    except (pa.ArrowException, OSError, OverflowError) as error:
         raise ValueError(f"The file is not a readable Parquet file ({error}). Write it again.") from error
-    columns = [_column(column) for column in table.columns]
-    return Sheet(table.column_names, columns, np.arange(1, len(table) + 1), ParquetFile(table))
+    if (index := original.index) is not None and not index.is_row_numbers:
+        header = ["index" if index.name is None else str(index.name), *header]
+    elif index is not None and index.values[:1] != range(len(table))[:1]:
+        notes.append("The index holds row numbers in reverse, so it does not count as the time.")
+    return Sheet(header, columns, np.arange(1, len(table) + 1), original, tuple(notes))
 
 
-def _column(column: Any) -> Column:
-    kind = column.type
-    if pa.types.is_dictionary(kind):
-        return _column(column.cast(kind.value_type))
-    if pa.types.is_decimal(kind):
-        return pd.Index([np.nan if value is None else float(value) for value in column.to_pylist()])
-    if pa.types.is_integer(kind) or pa.types.is_floating(kind):
-        values = column.to_numpy()
-        return pd.Index(values.astype(np.float32) if values.dtype == np.float16 else values)
-    if getattr(kind, "extension_name", None) == "pandas.period" or (
-        pa.types.is_temporal(kind) and not pa.types.is_time(kind)
-    ):
-        return pd.Index(column.to_pandas(date_as_object=False)).rename(None)
-    return ["" if value is None else str(value) for value in column.to_pylist()]
+def _mend_int96(file: Any, content: bytes) -> tuple[Any, list[str]]:
+    """The table. Arrow reads INT96 times as nanoseconds, which wrap round outside the years 1677 to 2262."""
+    table, notes = file.read(), []
+    if any(leaf.physical_type == "INT96" for leaf in file.schema):
+        coarse = pq.ParquetFile(io.BytesIO(content), coerce_int96_timestamp_unit="us").read()
+        for j, field in enumerate(coarse.schema):
+            pairs = list(zip(_ticks(table.column(j)), _ticks(coarse.column(j)), strict=True))
+            if field.type != table.field(j).type and any((nano // 1000 != micro).any() for nano, micro in pairs):
+                table = table.set_column(j, field, coarse.column(j))
+                if any((nano != micro * 1000).any() for nano, micro in pairs):
+                    notes.append(f"The times in column {quote(field.name)} were cut to the microsecond.")
+    return table, notes
+
+
+def _ticks(column: Any) -> list[np.ndarray]:
+    """The timestamps in a column as whole numbers, however deep they lie."""
+    if pa.types.is_map(column.type):
+        column = column.cast(pa.list_(pa.struct([column.type.key_field, column.type.item_field])))
+    if pa.types.is_struct(column.type):
+        return [ticks for inner in column.flatten() for ticks in _ticks(inner)]
+    if pa.types.is_nested(column.type):
+        return _ticks(pa.chunked_array([chunk.flatten() for chunk in column.chunks], column.type.value_type))
+    return [column.drop_null().cast(pa.int64()).to_numpy()] if pa.types.is_timestamp(column.type) else []
+
+
+def _options(file: Any, table: Any) -> dict[str, Any]:
+    """How to write a file like this one. INT96 stays only where every reader gets it right."""
+    stamps = {leaf.physical_type == "INT96" for leaf in file.schema if _is_timestamp(leaf)}
+    options: dict[str, Any] = {
+        "use_deprecated_int96_timestamps": stamps == {True} and table.schema == file.schema_arrow
+    }
+    if file.num_row_groups and len(file.schema):
+        codec = file.metadata.row_group(0).column(0).compression
+        options["compression"] = {"UNCOMPRESSED": "NONE", "UNKNOWN": "SNAPPY"}.get(codec, codec)
+    return options
+
+
+def _is_timestamp(leaf: Any) -> bool:
+    return leaf.physical_type == "INT96" or leaf.logical_type.type == "TIMESTAMP"
 
 
 @dataclass(frozen=True)
 class ParquetFile:
     table: Any
+    index: pandas_metadata.RangeIndex | None
+    options: dict[str, Any]
+
+    @property
+    def columns(self) -> list[Any]:
+        """The sheet's columns. An index that is more than row numbers comes first."""
+        if self.index is None or self.index.is_row_numbers:
+            return self.table.columns
+        return [pa.chunked_array([self.index.values], pa.int64()), *self.table.columns]
 
     def suits(self, suffix: str) -> bool:
         return suffix in (".parquet", ".pq")
 
     def rewrite(self, sheet: Sheet, edits: Edits, styles: dict[int, Style]) -> bytes:
-        order, count = edits.order(len(sheet)), len(edits.after)
-        columns = []
-        for j, old in enumerate(self.table.columns):
-            new = _as(edits.labels[j], old.type) if count and j in edits.labels else pa.nulls(count, old.type)
-            column = pa.chunked_array([*old.cast(new.type).chunks, new])
-            if j in edits.fills and len(edits.fills[j][0]):
-                column = _fill(column, *edits.fills[j], styles[j])
-            columns.append(column.take(order))
-        columns += [pa.array(values[order], from_pandas=True) for values in edits.appended.values()]
-        table = pa.table(columns, names=[*self.table.column_names, *edits.appended])
-        return _save(table.replace_schema_metadata(self._metadata(table)))
+        rows = self._rows(sheet, edits)
+        order = np.argsort(np.r_[np.arange(len(self.table)), rows[edits.after]], kind="stable")
+        columns = [self._edited(j, column, rows, edits, styles) for j, column in enumerate(self.columns)]
+        columns = [arrow.take(column, order) for column in columns] if len(edits.after) else columns
+        labels = columns.pop(0) if len(columns) > self.table.num_columns else None
+        fields = [
+            field.with_type(column.type).with_nullable(field.nullable or column.null_count > 0)
+            for field, column in zip(self.table.schema, columns, strict=True)
+        ]
+        table = pa.table(columns, schema=pa.schema(fields))
+        for name, values in edits.appended.items():
+            whole = np.full(len(table), np.nan)
+            whole[rows] = values
+            table = table.append_column(name, pa.array(whole[order], from_pandas=True))
+        return _save(pandas_metadata.updated(self.table, table, self.index, labels), **self.options)
 
-    def _metadata(self, table: Any) -> dict[bytes, bytes]:
-        """pandas' record of the index stays. Its record of a column's type must follow the column."""
-        metadata = dict(self.table.schema.metadata or {})
-        if described := self.table.schema.pandas_metadata:
-            changed = {
-                new.name for new, old in zip(table.schema, self.table.schema, strict=False) if new.type != old.type
-            }
-            for column in described["columns"]:
-                if column.get("field_name") in changed:
-                    column.update(pandas_type="float64", numpy_type="float64")
-            metadata[b"pandas"] = json.dumps(described).encode()
-        return metadata
+    def values(self, sheet: Sheet, edits: Edits, j: int) -> pd.Series | None:
+        """A column for another format, with the new rows last. A series that float64 can hold needs none."""
+        if j in edits.fills and arrow.fits_floats(self.columns[j]):
+            return None
+        rows = self._rows(sheet, edits)
+        return arrow.plain(arrow.take(self._edited(j, self.columns[j], rows, edits, {j: Style()}), rows))
 
+    def _rows(self, sheet: Sheet, edits: Edits) -> np.ndarray:
+        """Where the sheet's rows, which leave out empty ones, and the new rows lie in an edited column."""
+        return np.r_[sheet.row_numbers - 1, len(self.table) + np.arange(len(edits.after))]
 
-def _as(labels: Any, kind: Any) -> Any:
-    """New labels in a column's type, unless they need a finer one."""
-    array = pa.array(labels)
-    try:
-        return array.cast(kind.value_type if pa.types.is_dictionary(kind) else kind)
-    except pa.ArrowException:
-        return array
-
-
-def _fill(column: Any, rows: np.ndarray, values: np.ndarray, style: Style) -> Any:
-    old = _column(column)
-    if isinstance(old, pd.Index):
-        numbers = old.to_numpy(float, copy=True)
-        numbers[rows] = values
-        kind = column.type if pa.types.is_floating(column.type) else pa.float64()
-        return pa.array(numbers, from_pandas=True).cast(kind)
-    texts = np.array(column.to_pylist(), dtype=object)
-    texts[rows] = [style.spell(value) for value in values.tolist()]
-    return pa.array(texts, pa.string())
+    def _edited(self, j: int, column: Any, rows: np.ndarray, edits: Edits, styles: dict[int, Style]) -> Any:
+        """A column with its fills, followed by the new rows."""
+        if j in edits.labels:
+            return arrow.with_labels(column, edits.labels[j])
+        column = arrow.with_nulls(column, len(edits.after))
+        filled, values = edits.fills.get(j, (rows[:0], rows[:0]))
+        return arrow.with_fills(column, rows[filled], values, styles[j]) if len(filled) else column
 
 
 def render(frame: pd.DataFrame) -> bytes:
@@ -106,7 +136,7 @@ def render(frame: pd.DataFrame) -> bytes:
     return _save(pa.table(columns, names=list(map(str, frame.columns))))
 
 
-def _save(table: Any) -> bytes:
+def _save(table: Any, **options: Any) -> bytes:
     buffer = io.BytesIO()
-    pq.write_table(table, buffer)
+    pq.write_table(table, buffer, **options)
     return buffer.getvalue()
