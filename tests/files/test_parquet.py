@@ -43,15 +43,16 @@ TYPES = {
     "duration": pair(-1, 1, pa.duration("us")),
     "period": pa.array(pd.period_range("2024-01", periods=2, freq="M")),
     "list": pair([LONG, None], []),
-    "fixed list": pair([1, 2], [3, 4], pa.list_(pa.int8(), 2)),
     "struct": pair({"a": b"\xff"}, {"a": b""}, pa.struct([pa.field("a", pa.binary(), nullable=False)])),
     "map": pair([("a", 1)], [], pa.map_(pa.string(), pa.int8())),
 }
-if int(pa.__version__.split(".")[0]) >= 21:
+# Older releases lack some of these, or cannot write their nulls.
+if int(pa.__version__.split(".")[0]) >= 26:
     TYPES |= {
         "string view": pair("a", "longer than twelve bytes", pa.string_view()),
         "binary view": pair(b"\xff", b"a", pa.binary_view()),
         "list of views": pair(["a"], [], pa.list_(pa.string_view())),
+        "fixed list": pair([1, 2], [3, 4], pa.list_(pa.int8(), 2)),
         "uuid": pair(UUID(int=1).bytes, UUID(int=2).bytes, pa.uuid()),
         "json": pair('{"a": 1}', "[]", pa.json_()),
     }
@@ -60,7 +61,8 @@ if int(pa.__version__.split(".")[0]) >= 21:
 def picked(name, rows):
     """A column of a type's first and second value, and of nulls."""
     values = TYPES[name]
-    return pa.concat_arrays([pa.array([None], values.type) if i is None else values[i : i + 1] for i in rows])
+    null = pa.array([None], values.type) if name == "struct" else pa.nulls(1, values.type)
+    return pa.concat_arrays([null if i is None else values[i : i + 1] for i in rows])
 
 
 @pytest.fixture
@@ -241,6 +243,19 @@ def test_int96_times_of_any_year(fill, year):
     assert back["exact"].cast(pa.int64()).to_pylist() == [LONG, -LONG, None, None]
     assert back["nested"][0].as_py() == nested[0].as_py()
     assert (pq.ParquetFile(path).schema.column(0).physical_type == "INT96") == (year == 2024)
+
+
+@pytest.mark.parametrize("year", [1000, 1659, 1950])
+def test_int96_with_a_negative_time_of_day(tmp_path, year):
+    """Older releases of Arrow wrote 18:00 as the next day less six hours."""
+    path, days = tmp_path / "in.parquet", [dt.datetime(year, 3, day) for day in (1, 2, 3)]
+    pq.write_table(pa.table({"date": days, "y": [3, 1, 4]}), path, compression="none", **INT96)
+    content = path.read_bytes()
+    for day in days:
+        julian = (day.toordinal() + 1_721_425).to_bytes(4, "little")
+        content = content.replace(bytes(8) + julian, (-6 * 3600 * 10**9).to_bytes(8, "little", signed=True) + julian)
+    path.write_bytes(content)
+    assert read_table(path).frame.index.tolist() == [day - dt.timedelta(hours=6) for day in days]
 
 
 def test_int96_nanoseconds_that_cannot_be_kept_are_named(tmp_path):

@@ -95,7 +95,9 @@ def take(column: Any, rows: np.ndarray) -> Any:
 
 def with_nulls(column: Any, count: int) -> Any:
     # pa.nulls would put nulls in the fields of a struct too, which may forbid them.
-    return pa.chunked_array([*column.chunks, pa.array([None] * count, column.type)])
+    flat = pa.types.is_dictionary(column.type)
+    nulls = pa.nulls(count, column.type) if flat else pa.array([None] * count, column.type)
+    return pa.chunked_array([*column.chunks, nulls])
 
 
 def with_labels(column: Any, labels: Sequence[Any] | pd.Index) -> Any:

@@ -9,8 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from jaxar._files.cells import quote
-from jaxar._files.formats import arrow, pandas_metadata
+from jaxar._files.formats import arrow, int96, pandas_metadata
 from jaxar._files.sheet import Edits, Sheet, Style
 
 
@@ -19,7 +18,9 @@ def read(content: bytes) -> Sheet:
     pa.array(pd.period_range("2000", periods=1, freq="D"))
     try:
         file = pq.ParquetFile(io.BytesIO(content))
-        table, notes = _mend_int96(file, content)
+        table, notes = file.read(), []
+        if any(leaf.physical_type == "INT96" for leaf in file.schema):
+            table, notes = int96.mend(table, content)
         original = ParquetFile(table, pandas_metadata.range_index(table), _options(file, table))
         header, columns = table.column_names, [arrow.cells(column) for column in original.columns]
     except (pa.ArrowException, OSError, OverflowError) as error:
@@ -29,31 +30,6 @@ def read(content: bytes) -> Sheet:
     elif index is not None and index.values[:1] != range(len(table))[:1]:
         notes.append("The index holds row numbers in reverse, so it does not count as the time.")
     return Sheet(header, columns, np.arange(1, len(table) + 1), original, tuple(notes))
-
-
-def _mend_int96(file: Any, content: bytes) -> tuple[Any, list[str]]:
-    """The table. Arrow reads INT96 times as nanoseconds, which wrap round outside the years 1677 to 2262."""
-    table, notes = file.read(), []
-    if any(leaf.physical_type == "INT96" for leaf in file.schema):
-        coarse = pq.ParquetFile(io.BytesIO(content), coerce_int96_timestamp_unit="us").read()
-        for j, field in enumerate(coarse.schema):
-            pairs = list(zip(_ticks(table.column(j)), _ticks(coarse.column(j)), strict=True))
-            if field.type != table.field(j).type and any((nano // 1000 != micro).any() for nano, micro in pairs):
-                table = table.set_column(j, field, coarse.column(j))
-                if any((nano != micro * 1000).any() for nano, micro in pairs):
-                    notes.append(f"The times in column {quote(field.name)} were cut to the microsecond.")
-    return table, notes
-
-
-def _ticks(column: Any) -> list[np.ndarray]:
-    """The timestamps in a column as whole numbers, however deep they lie."""
-    if pa.types.is_map(column.type):
-        column = column.cast(pa.list_(pa.struct([column.type.key_field, column.type.item_field])))
-    if pa.types.is_struct(column.type):
-        return [ticks for inner in column.flatten() for ticks in _ticks(inner)]
-    if pa.types.is_nested(column.type):
-        return _ticks(pa.chunked_array([chunk.flatten() for chunk in column.chunks], column.type.value_type))
-    return [column.drop_null().cast(pa.int64()).to_numpy()] if pa.types.is_timestamp(column.type) else []
 
 
 def _options(file: Any, table: Any) -> dict[str, Any]:
@@ -138,5 +114,10 @@ def render(frame: pd.DataFrame) -> bytes:
 
 def _save(table: Any, **options: Any) -> bytes:
     buffer = io.BytesIO()
-    pq.write_table(table, buffer, **options)
+    try:
+        pq.write_table(table, buffer, **options)
+    except pa.ArrowException as error:
+        raise ValueError(
+            f"This release of pyarrow cannot write the table ({error}). Upgrade it, or use CSV."
+        ) from error
     return buffer.getvalue()
