@@ -191,6 +191,7 @@ def test_empty_rows_stay_where_they_are(fill):
         pd.RangeIndex(100, 125, 5, name="depth"),
         pd.RangeIndex(4, -1, -1, name="t"),
         pd.RangeIndex(1990, 1995),
+        pd.RangeIndex(1990, 1995, name="y"),
     ],
 )
 def test_a_range_in_the_metadata_is_the_time(fill, tmp_path, index):

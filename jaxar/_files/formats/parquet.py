@@ -26,7 +26,7 @@ def read(content: bytes) -> Sheet:
     except (pa.ArrowException, OSError, OverflowError) as error:
         raise ValueError(f"The file is not a readable Parquet file ({error}). Write it again.") from error
     if (index := original.index) is not None and not index.is_row_numbers:
-        header = ["index" if index.name is None else str(index.name), *header]
+        header = ["index" if index.name in (None, *header) else str(index.name), *header]
     elif index is not None and index.values[:1] != range(len(table))[:1]:
         notes.append("The index holds row numbers in reverse, so it does not count as the time.")
     return Sheet(header, columns, np.arange(1, len(table) + 1), original, tuple(notes))
