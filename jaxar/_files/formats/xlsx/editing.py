@@ -73,7 +73,7 @@ def _label(package: Package, grid: Grid, sheet: Sheet, edits: Edits, rows: list[
     for j, labels in edits.labels.items():
         alike = {text: i for i, text in enumerate(sheet.columns[j])}
         for row, above, text in zip(rows[len(sheet) :], edits.after.tolist(), labels, strict=True):
-            model = (rows[alike.get(str(text), above)], j + 1)
+            model = (rows[alike.get(text, int(above))], j + 1)
             grid.put_like((row, j + 1), text, model, MAC_EPOCH if from_1904 else WINDOWS_EPOCH)
             places.append((row, j + 1))
     return places
