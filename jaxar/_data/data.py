@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from typing import Any
@@ -9,7 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxar._data.calendar import Grid, regularise
+from jaxar._data import axes
+from jaxar._data.calendar import Freq, Grid, follow, regularise
 from jaxar._data.forms import Form
 from jaxar._models.status import Status
 
@@ -19,6 +21,8 @@ MAX_VALUES = 1_000_000_000
 MAX_SPAN = 2**31 - 1
 
 Fault = tuple[Status, str]
+Gridder = Callable[[pd.Index, int], Grid]
+"""Gives the grid of the labelled rows of a table, or of the series at some place in a list."""
 
 
 @dataclass(frozen=True)
@@ -65,20 +69,54 @@ class Data:
         return Data([self.values[series]], self.form.one(series), faults, self.notes, times)
 
 
-def read(y: Any, freq: str | float | None = None, times: Any = None) -> Data:
+def read(y: Any, freq: Freq = None, times: Any = None) -> Data:
     """Copy an array, a list of series, or a pandas or polars object."""
-    if type(y).__module__.partition(".")[0] == "polars":
-        data = _read_pandas(_from_polars(y), freq)
-        data = replace(data, form=replace(data.form, polars=True))
-    elif isinstance(y, pd.Series | pd.DataFrame):
-        data = _read_pandas(y, freq)
-    elif isinstance(y, list | tuple) and any(hasattr(item, "__len__") and not isinstance(item, str) for item in y):
-        data = _read_list(y, freq)
-    elif freq not in (None, "rows"):
+    if times is None:
+        return _read(y, freq, lambda index, _: regularise(index, freq))
+    return _with_times(_read(y, freq or "rows", lambda index, _: regularise(index, freq)), times)
+
+
+def read_sequel(known: Data, y: Any, freq: Freq = None) -> tuple[Data, list[int]]:
+    """Data that follows `known`, on the same grids, and for each series the number of positions between the two.
+
+    Data without labels follows on at once.
+    """
+    found: dict[int, int] = {}
+
+    def on_known_grid(index: pd.Index, series: int) -> Grid:
+        old = known.form.one(min(series, len(known) - 1))
+        if old.index is None:
+            return regularise(index, freq)
+        grid, found[series] = follow(old.index, old.step, index, freq)
+        return grid
+
+    new = _read(y, freq, on_known_grid)
+    if new.form.shape != known.form.shape:
+        raise ValueError(f"the new data has batch shape {new.form.shape}, and the fit has {known.form.shape}")
+    if known.form.kind == new.form.kind == "table" and list(known.form.series_index()) != list(new.form.series_index()):
+        raise ValueError("the new data must have the fitted data's columns, in the same order")
+    if new.form.kind == "table" and known.form.kind == "list":
+        # The fitted series may end at different times, but the table has one grid.
+        for series in range(1, len(new)):
+            if (index := new.form.index) is not None and len(on_known_grid(index, series).index) != len(index):
+                raise ValueError("the fitted series have different grids, so the new data must be a list too")
+    return new, [found.get(series, 0 if new.form.kind == "list" else found.get(0, 0)) for series in range(len(new))]
+
+
+def _read(y: Any, freq: Freq, gridder: Gridder, place: int = 0) -> Data:
+    library = type(y).__module__.partition(".")[0]
+    if library == "polars":
+        data = _read_pandas(_from_polars(y), freq, gridder, place)
+        return replace(data, form=replace(data.form, polars=True))
+    if isinstance(y, pd.Series | pd.DataFrame):
+        return _read_pandas(y, freq, gridder, place)
+    if isinstance(y, list | tuple) and any(hasattr(item, "__len__") and not isinstance(item, str) for item in y):
+        return _read_list(y, freq, gridder)
+    if library == "xarray":
+        axes.check_cube(y, spaced=freq != "rows")
+    if freq not in (None, "rows"):
         raise ValueError("freq needs data with labelled rows, such as a pandas Series")
-    else:
-        data = _read_array(y)
-    return data if times is None else _with_times(data, times)
+    return _read_array(y)
 
 
 def _check_size(series: int, length: int) -> None:
@@ -127,13 +165,13 @@ def _read_array(y: Any) -> Data:
     return _collect(list(flat), form)
 
 
-def _read_list(y: list | tuple, freq: str | float | None) -> Data:
+def _read_list(y: list | tuple, freq: Freq, gridder: Gridder) -> Data:
     _check_size(len(y), 1)
     items = []
     for position, item in enumerate(y):
         if isinstance(item, str) or np.ndim(item) != 1:
             raise ValueError(f"item {position} of the list is not one series; use an array for more batch axes")
-        items.append(read(item, freq) if len(item) else Data([np.empty(0)], Form("array")))
+        items.append(_read(item, freq, gridder, position) if len(item) else Data([np.empty(0)], Form("array")))
     return Data(
         [item.values[0] for item in items],
         Form("list", (len(items),), items=tuple(item.form for item in items)),
@@ -149,33 +187,26 @@ def _from_polars(y: Any) -> pd.Series | pd.DataFrame:
     return y.to_pandas(date_as_object=True)
 
 
-def _holds_times(column: pd.Series) -> bool:
-    if column.dtype.kind in "fiub":
-        return False
-    return pd.api.types.infer_dtype(column) in ("datetime64", "datetime", "date", "period")
-
-
 def _cells(column: pd.Series) -> np.ndarray:
     if column.dtype.kind in "fiub":
         return column.to_numpy(np.float64, na_value=np.nan)
     return np.where(column.isna(), None, column.to_numpy(object))  # pyright: ignore[reportCallIssue, reportArgumentType]
 
 
-def _read_pandas(y: pd.Series | pd.DataFrame, freq: str | float | None) -> Data:
+def _read_pandas(y: pd.Series | pd.DataFrame, freq: Freq, gridder: Gridder, place: int) -> Data:
     single = isinstance(y, pd.Series)
     columns = [y] if isinstance(y, pd.Series) else [column for _, column in y.items()]
     _check_size(len(columns), len(y))
-    names, index, time_column = (
-        pd.Index([y.name], dtype=object, tupleize_cols=False) if single else y.columns,
-        y.index,
-        None,
-    )
-    dated = [position for position, column in enumerate(columns) if _holds_times(column)]
-    if dated and len(columns) > 1 and index.name is None and index.dtype.kind in "iu":
-        time_column = dated[0]
+    names = pd.Index([y.name], dtype=object, tupleize_cols=False) if single else y.columns
+    index, time_column = y.index, None if isinstance(y, pd.Series) else axes.find_time_column(y)
+    if freq != "rows" and isinstance(index, pd.MultiIndex):
+        axes.check_levels(index)
+    if freq != "rows" and isinstance(y, pd.DataFrame):
+        axes.check_table(y, time_column)
+    if time_column is not None:
         index, names = pd.Index(columns.pop(time_column)), names.delete(time_column)
 
-    grid = regularise(index, freq)
+    grid = gridder(index, place)
     _check_size(len(columns), len(grid.index))
     cells = [_on_grid(_cells(column), grid) for column in columns]
     shape = () if single else (len(columns),)

@@ -1,5 +1,6 @@
 """Every kind of date label as two arrays of times, the wall clock and elapsed time, and back again."""
 
+import zoneinfo
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import pandas as pd
 
 HOUR = np.timedelta64(1, "h")
 _EPOCH = np.datetime64(0, "s")
+_SAMPLE = 200_000
 
 # One zone for each common rule. Zones that share a rule change at the same time on the wall clock.
 _ZONES = (
@@ -30,6 +32,16 @@ class Clock(NamedTuple):
     wall: np.ndarray
     elapsed: np.ndarray
 
+    def take(self, rows: np.ndarray) -> "Clock":
+        return Clock(self.wall[rows], self.elapsed[rows])
+
+
+class Stamps(NamedTuple):
+    """New times, which are known on only one of the two clocks."""
+
+    times: np.ndarray
+    elapsed: bool = False
+
 
 def read(labels: pd.Index) -> Clock | None:
     """The times of date-like labels, or None for labels of another kind."""
@@ -48,8 +60,9 @@ def read(labels: pd.Index) -> Clock | None:
     return None
 
 
-def write(times: np.ndarray, like: pd.Index, *, elapsed: bool) -> pd.Index:
+def write(stamps: Stamps, like: pd.Index) -> pd.Index:
     """Labels for wall-clock or elapsed times, each of the same kind as its counterpart in `like`."""
+    times, elapsed = stamps
     dates = pd.DatetimeIndex(times)
     if isinstance(like, pd.DatetimeIndex):
         coarse = dates.as_unit(like.unit)
@@ -72,6 +85,51 @@ def write(times: np.ndarray, like: pd.Index, *, elapsed: bool) -> pd.Index:
     if elapsed:
         return pd.Index([t.tz_localize("UTC").tz_convert(old.tzinfo) for t, old in pairs], dtype=object)
     return pd.Index([t.tz_localize(old.tzinfo) for t, old in pairs], dtype=object)
+
+
+def is_zone(name: str) -> bool:
+    return name == "UTC" or name in _ZONES or name in zoneinfo.available_timezones()
+
+
+def in_zone(clock: Clock, zone: str) -> Clock:
+    """The times on one clock alone: that of a zone, or with none named the wall's. Naive times count as UTC."""
+    times = clock.wall
+    if zone:
+        times = _plain(pd.DatetimeIndex(clock.elapsed).tz_localize("UTC").tz_convert(zone).tz_localize(None))
+    return Clock(times, times)
+
+
+def from_zone(times: np.ndarray, zone: str) -> Stamps:
+    if not zone:
+        return Stamps(times)
+    dates = pd.DatetimeIndex(times).tz_localize(zone, ambiguous=np.ones(len(times), bool), nonexistent="shift_forward")
+    return Stamps(_plain(dates.tz_convert(None)), elapsed=True)
+
+
+def steadiest_zone(clock: Clock) -> str:
+    """The clock on which the rows keep the most regular hours, as New York's market does on New York's.
+
+    It is the wall's, which has no name, unless another is better. A clock must not change while rows are coming.
+    """
+    best, chosen = None, "UTC"
+    sample = clock.take(np.arange(len(clock.wall))[-_SAMPLE:])
+    for zone in ("", "UTC", *_ZONES):
+        times = in_zone(sample, zone).wall
+        days = times.astype("M8[D]")
+        hours = (times - days) / HOUR
+        distinct = len(pd.unique(hours)), len(pd.unique(hours + 24 * (days.astype(np.int64) % 7)))
+        # Of zones that fit alike, that in which the rows come in daytime will change its clocks with them.
+        score = (*distinct, abs(np.median(hours) - 12) if zone in _ZONES else -1)
+        if (best is None or score < best) and _changes_unseen(clock, zone):
+            best, chosen = score, zone
+        if best is not None and best[0] == 1:
+            break
+    return chosen
+
+
+def _changes_unseen(clock: Clock, zone: str) -> bool:
+    elapsed, shown = np.diff(clock.elapsed), np.diff(in_zone(clock, zone).wall)
+    return bool((np.minimum(elapsed, shown)[elapsed != shown] > HOUR).all())
 
 
 def find_zone(labels: pd.DatetimeIndex) -> pd.DatetimeIndex | None:

@@ -1,25 +1,20 @@
-"""Which grid increasing dates lie on: one that the user names, or the one that they show."""
+"""Which plain step increasing dates keep to: one that the user names, or the one that they show."""
 
 import re
-import warnings
 from contextlib import suppress
 
 import numpy as np
 import pandas as pd
-from pandas.tseries import offsets
-from pandas.tseries.frequencies import to_offset
 
-from jaxar._data.calendar import lattice, steps
+from jaxar._data.calendar import lattice, offsets, steps
 from jaxar._data.calendar.clocks import HOUR, Clock
-from jaxar._data.calendar.lattice import IrregularError, Rows, Spacing
+from jaxar._data.calendar.cycles import Slots, weekday
+from jaxar._data.calendar.lattice import IrregularError, RowNames, Spacing
 
-# Aliases that pandas has retired and people still type.
-_OLD_ALIASES = {"M": "ME", "BM": "BME", "Q": "QE", "BQ": "BQE", "Y": "YE", "A": "YE", "AS": "YS"}
-_OLD_ALIASES |= {"H": "h", "T": "min", "S": "s", "L": "ms", "d": "D", "w": "W", "b": "B"}
 _MONTHS_IN = {"M": 1, "Q": 3, "Y": 12}
 
 
-def infer_spacing(clock: Clock, rows: Rows) -> Spacing:
+def infer_spacing(clock: Clock, rows: RowNames) -> Spacing:
     """The coarsest description that fits: months before days, and days before elapsed time."""
     days = _calendar_days(clock.wall)
     if days is None:
@@ -32,68 +27,93 @@ def infer_spacing(clock: Clock, rows: Rows) -> Spacing:
             raise
     if spacing := _by_months(days, rows, slack=0) or _by_trading_days(days, rows):
         return spacing
-    try:
-        positions, step = lattice.infer_steps(days.astype(np.int64), rows)
-    except IrregularError:
-        # Holidays move a weekly or monthly observation by a few days.
-        if spacing := _by_months(days, rows, slack=4) or _by_weeks(days, rows):
-            return spacing
-        raise
+    positions, step = lattice.infer_steps(days.astype(np.int64), rows)
     if np.ptp(_time_of_day(clock.wall)) and not np.ptp(_time_of_day(clock.elapsed)):
         return _by_duration(clock.elapsed, rows)
     return Spacing(positions, steps.times(step, "D") if step % 7 else _weekly(step // 7, days))
 
 
-def infer_durations(clock: Clock, rows: Rows) -> Spacing:
+def infer_moved(clock: Clock, rows: RowNames) -> Spacing | None:
+    """The grid of weekly or monthly rows, some of which holidays have moved by a few days."""
+    days = _calendar_days(clock.wall)
+    return None if days is None else _by_months(days, rows, slack=4) or _by_weeks(days, rows)
+
+
+def infer_durations(clock: Clock, rows: RowNames) -> Spacing:
     """The grid of times since a start, which know nothing of months and weekends."""
     return _by_duration(clock.elapsed, rows)
 
 
-def impose_spacing(clock: Clock, freq: str, rows: Rows) -> Spacing:
-    """The grid that the alias `freq` names. It gives the length of a step; the rows give the day."""
-    offset = _parse_alias(freq)
+def impose_spacing(clock: Clock, freq: str, rows: RowNames, *, extra_rows: float = 0) -> Spacing:
+    """The grid that the plain step `freq` names. It gives the length of a step; the rows give the day.
+
+    `extra_rows` is the share of the rows that may fall on the weekend of a trading week.
+    """
     days = clock.wall.astype("M8[D]")
-    if found := re.fullmatch(r"B?([MQY])[SE](-\w+)?", offset.rule_code):
-        count = offset.n * _MONTHS_IN[found[1]]
-        ticks, size, step = days.astype("M8[M]"), count, steps.times(count, _anchor(days)[0])
-    elif offset.rule_code == "D":
-        ticks, size, step = days, offset.n, offset.freqstr
-    elif isinstance(offset, offsets.Week):
-        ticks, size, step = days, 7 * offset.n, _weekly(offset.n, days)
-    elif offset.freqstr == "B":
-        if not (open_ := np.is_busday(days)).all():
-            raise _off_grid(int(open_.argmin()), freq, rows)
-        ticks, size, step = np.busday_count(days[0], days), 1, "B"
-    elif isinstance(offset, offsets.Tick):
-        size = offset.nanos / _nanoseconds(clock.elapsed)
-        if len(days) > 1 and _divides(size, clock.wall) and not _divides(size, clock.elapsed):
-            ticks, step = clock.wall, f"{offset.freqstr} local"
-        else:
-            ticks, step = clock.elapsed, offset.freqstr
+    if freq in steps.TRADING_WEEKS:
+        closed = ~np.is_busday(days, weekmask=steps.TRADING_WEEKS[freq])
+        if closed[1 if extra_rows else 0 :].sum() > extra_rows * len(days):
+            raise rows.off_grid(int(closed.argmax()), freq)
+        ticks, size, step = _count_trading_days(days, freq), 1, freq
+    elif re.fullmatch(r"([1-9]\d*)?M@[1-9]\d?", freq):
+        ticks, size, step = days.astype("M8[M]"), int(freq.partition("M")[0] or 1), freq
+    elif slots := Slots.parse(freq):
+        ticks, size, step = _on_path(slots.count_steps(clock.wall), freq, rows), 1, freq
+    elif (offset := _parse_offset(freq.removesuffix(" local"))) == pd.offsets.BusinessDay():
+        return impose_spacing(clock, "B", rows, extra_rows=extra_rows)
     else:
-        ladder = pd.date_range(clock.wall[0], clock.wall[-1], freq=offset)
-        ticks, size, step = ladder.get_indexer(pd.DatetimeIndex(clock.wall)), 1, offset.freqstr
-        if (ticks < 0).any():
-            raise _off_grid(int(ticks.argmin()), freq, rows)
+        ticks, size, step = _count_offsets(clock, offset, rows, local=freq.endswith(" local"))
     positions, notes = lattice.impose_steps(ticks.astype(np.int64), size, rows)
     return Spacing(positions, step, notes)
 
 
-def _parse_alias(freq: str) -> offsets.BaseOffset:
-    alias = re.sub(r"[A-Za-z]+", lambda word: _OLD_ALIASES.get(word[0], word[0]), freq, count=1)
-    with suppress(ValueError, OverflowError), warnings.catch_warnings(action="ignore"):
-        if (offset := to_offset(alias)).n > 0:
+def trading_week(days: np.ndarray) -> str | None:
+    """The step of the five-day week that distinct, increasing days keep to, if there is one."""
+    if len(days) < 2 or np.diff(days.astype(np.int64)).min() > 1:
+        return None
+    for step, weekmask in steps.TRADING_WEEKS.items():
+        open_ = np.is_busday(days, weekmask=weekmask)
+        weekdays = int(np.busday_count(days[0], days[-1] + np.timedelta64(1, "D"), weekmask=weekmask))
+        weekend_days = int(np.ptp(days.astype(np.int64))) + 1 - weekdays
+        # Exchanges do open on the odd Saturday. The rarer weekend needs more evidence than one hole.
+        if weekend_days >= (2 if step == "B" else 6) and np.sum(~open_) <= 0.05 * min(weekend_days, len(days)):
+            return step
+    return None
+
+
+def _count_offsets(
+    clock: Clock, offset: offsets.Offset, rows: RowNames, *, local: bool
+) -> tuple[np.ndarray, float, str]:
+    """The times in some unit, the length of a step in it, and the step's name."""
+    days, name = clock.wall.astype("M8[D]"), offsets.spell(offset)
+    if found := re.fullmatch(r"\d*(B?)([MQY])([SE])(-\w+)?", name):
+        count = offset.n * _MONTHS_IN[found[2]]
+        return days.astype("M8[M]"), count, steps.times(count, _anchor(days, f"{found[1]}M{found[3]}")[0])
+    if re.fullmatch(r"\d*D", name):
+        return days, offset.n, name
+    if isinstance(offset, pd.offsets.Week):
+        return days, 7 * offset.n, _weekly(offset.n, days)
+    if isinstance(offset, pd.offsets.Tick):
+        size = offset.nanos / _nanoseconds(clock.elapsed)
+        if local or (len(days) > 1 and _divides(size, clock.wall) and not _divides(size, clock.elapsed)):
+            return clock.wall, size, f"{name} local"
+        return clock.elapsed, size, name
+    return _on_path(offsets.count_steps(clock.wall, offset), name, rows), 1, name
+
+
+def _on_path(numbers: np.ndarray, step: str, rows: RowNames) -> np.ndarray:
+    if (numbers < 0).any():
+        raise rows.off_grid(int(numbers.argmin()), step)
+    return numbers
+
+
+def _parse_offset(freq: str) -> offsets.Offset:
+    with suppress(ValueError):
+        if (offset := offsets.parse(freq)).n > 0:
             return offset
     raise ValueError(
         f"The times are dates or clock times, and freq {freq!r} is no spacing of those. Use a pandas offset "
         "alias such as 15min, h, D, B (weekdays), W, MS (months), QS or YS, or use rows."
-    )
-
-
-def _off_grid(i: int, freq: str, rows: Rows) -> ValueError:
-    return ValueError(
-        f"The time in {rows.name(i)} is not on the grid of freq {freq!r}. Correct the time, or name another "
-        f"spacing, or {lattice.AS_THEY_COME}."
     )
 
 
@@ -112,18 +132,15 @@ def _calendar_days(wall: np.ndarray) -> np.ndarray | None:
     return days if np.diff(days.astype(np.int64)).all() else None
 
 
-def _by_duration(times: np.ndarray, rows: Rows) -> Spacing:
+def _by_duration(times: np.ndarray, rows: RowNames) -> Spacing:
     ticks = times.astype(np.int64)
     if (stalled := np.diff(ticks) <= 0).any():
         raise rows.irregular(int(stalled.argmax()), "does not move the clock on")
     positions, step = lattice.infer_steps(ticks, rows)
-    nanos = step * _nanoseconds(times)
-    units = {"h": 3600 * 10**9, "min": 60 * 10**9, "s": 10**9, "ms": 10**6, "us": 1000, "ns": 1}
-    unit = next(unit for unit, size in units.items() if nanos % size == 0)
-    return Spacing(positions, steps.times(nanos // units[unit], unit))
+    return Spacing(positions, steps.spell_duration(step * _nanoseconds(times)))
 
 
-def _by_months(days: np.ndarray, rows: Rows, *, slack: int) -> Spacing | None:
+def _by_months(days: np.ndarray, rows: RowNames, *, slack: int) -> Spacing | None:
     months = days.astype("M8[M]").astype(np.int64)
     if not np.diff(months).all():
         return None
@@ -134,18 +151,18 @@ def _by_months(days: np.ndarray, rows: Rows, *, slack: int) -> Spacing | None:
     return Spacing(positions, steps.times(step, anchor))
 
 
-def _anchor(days: np.ndarray) -> tuple[str, int]:
+def _anchor(days: np.ndarray, favourite: str = "MS") -> tuple[str, int]:
     """The rule for the day of the month that fits best, and its largest miss in days."""
     months = days.astype("M8[M]")
     day = (days - months).astype(np.int64) + 1
-    anchors = ["MS", "ME", f"M@{day.max()}", "BMS", "BME", f"M@{np.bincount(day).argmax()}"]
+    anchors = [favourite, "MS", "ME", f"M@{day.max()}", "BMS", "BME", f"M@{np.bincount(day).argmax()}"]
     misses = np.abs([(days - steps.day_in_month(months, anchor)).astype(np.int64) for anchor in anchors])
     best = misses.sum(axis=1).argmin()
     return anchors[best], int(misses[best].max())
 
 
-def _by_weeks(days: np.ndarray, rows: Rows) -> Spacing | None:
-    shift = (steps.weekday(days) - _usual_weekday(days) + 3) % 7 - 3
+def _by_weeks(days: np.ndarray, rows: RowNames) -> Spacing | None:
+    shift = (weekday(days) - _usual_weekday(days) + 3) % 7 - 3
     weeks = (days.astype(np.int64) - shift) // 7
     if np.abs(shift).max() > 2 or np.mean(shift != 0) > 0.2 or not np.diff(weeks).all():
         return None
@@ -153,32 +170,18 @@ def _by_weeks(days: np.ndarray, rows: Rows) -> Spacing | None:
     return Spacing(positions, _weekly(step, days))
 
 
-def _by_trading_days(days: np.ndarray, rows: Rows) -> Spacing | None:
-    if np.diff(days.astype(np.int64)).min() > 1:
+def _by_trading_days(days: np.ndarray, rows: RowNames) -> Spacing | None:
+    if (step := trading_week(days)) is None:
         return None
-    for step, weekmask in steps.TRADING_WEEKS.items():
-        open_ = np.is_busday(days, weekmask=weekmask)
-        weekdays = int(np.busday_count(days[0], days[-1] + np.timedelta64(1, "D"), weekmask=weekmask))
-        weekend_days = int(np.ptp(days.astype(np.int64))) + 1 - weekdays
-        # Exchanges do open on the odd Saturday. The rarer weekend needs more evidence than one hole.
-        if weekend_days < (2 if step == "B" else 6) or np.sum(~open_) > 0.05 * weekend_days:
-            continue
-        if np.mean(open_) < 0.95:
-            continue
-        distances = np.busday_count(days[:-1], days[1:], weekmask=weekmask).clip(1)
-        lattice.check_plausible(distances, 1, rows)
-        return Spacing(np.arange(len(days)), step, (_trading_note(step, open_, weekdays),))
-    return None
+    positions = _count_trading_days(days, step)
+    lattice.check_plausible(np.diff(positions), 1, rows)
+    return Spacing(positions, step)
 
 
-def _trading_note(step: str, open_: np.ndarray, weekdays: int) -> str:
-    which = "weekdays" if step == "B" else "Sundays to Thursdays"
-    if not open_.all():
-        return f"All dates but {np.sum(~open_)} are {which}, so the rows count as consecutive trading days."
-    note = f"The dates are {which} only, so the rows count as consecutive trading days"
-    if step == "B" and (absent := weekdays - len(open_)):
-        return f"{note}; set freq to B to make gaps of the weekdays without a row ({absent:,})."
-    return f"{note}."
+def _count_trading_days(days: np.ndarray, step: str) -> np.ndarray:
+    """A row on a weekend takes a position of its own."""
+    between = np.busday_count(days[:-1] + np.timedelta64(1, "D"), days[1:], weekmask=steps.TRADING_WEEKS[step])
+    return lattice.accumulate(np.where(days[1:] > days[:-1], between + 1, 0))
 
 
 def _weekly(count: int, days: np.ndarray) -> str:
@@ -186,7 +189,7 @@ def _weekly(count: int, days: np.ndarray) -> str:
 
 
 def _usual_weekday(days: np.ndarray) -> int:
-    return int(np.bincount(steps.weekday(days)).argmax())
+    return int(np.bincount(weekday(days)).argmax())
 
 
 def _time_of_day(times: np.ndarray) -> np.ndarray:

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from jaxar._data.calendar import lattice
-from jaxar._data.calendar.lattice import Rows, Spacing
+from jaxar._data.calendar.lattice import RowNames, Spacing
 
 # Months written as decimal years differ in length by up to 8%.
-_TOLERANCE = 0.1
+TOLERANCE = 0.1
 
 
 def parse_step(step: str | float) -> Fraction | None:
@@ -20,7 +20,7 @@ def parse_step(step: str | float) -> Fraction | None:
         return None
 
 
-def find_spacing(times: np.ndarray, freq: str | None, rows: Rows) -> Spacing:
+def find_spacing(times: np.ndarray, freq: str | None, rows: RowNames) -> Spacing:
     """The grid of increasing numbers."""
     if freq is not None:
         step = parse_step(freq)
@@ -34,8 +34,7 @@ def find_spacing(times: np.ndarray, freq: str | None, rows: Rows) -> Spacing:
     if len(times) < 2:
         return Spacing(np.arange(len(times)), "1")
     if times.dtype.kind in "iu" or (np.abs(times).max() < 2**53 and (times == np.rint(times)).all()):
-        positions, whole = lattice.infer_steps(times.astype(np.int64), rows)
-        return Spacing(positions, str(whole))
+        return _whole_spacing(times.astype(np.int64), rows)
     return _rounded_spacing(times, rows)
 
 
@@ -53,17 +52,23 @@ def advance(start: pd.Index, counts: np.ndarray, step: Fraction, like: pd.Index)
     return pd.Index(np.round(times + counts * size, decimals))
 
 
-def _rounded_spacing(times: np.ndarray, rows: Rows) -> Spacing:
+def _whole_spacing(times: np.ndarray, rows: RowNames) -> Spacing:
+    try:
+        positions, step = lattice.infer_steps(times, rows)
+    except lattice.IrregularError:
+        # Seconds on a logger's clock, which are a few off their grid.
+        if len(times) < 5 or np.diff(times).min() < 30:
+            raise
+        spacing = _rounded_spacing(times - times[0], rows)
+        return spacing._replace(step=str(round(Fraction(spacing.step))))
+    return Spacing(positions, str(step))
+
+
+def _rounded_spacing(times: np.ndarray, rows: RowNames) -> Spacing:
     distances = np.diff(times.astype(float))
-    step = distances[distances < 1.5 * distances.min()].mean()
-    # Each round measures the step well enough to count the steps across longer holes.
-    for longest in (4, 32, 1024, np.inf):
-        counts = np.rint(distances / step)
-        short = counts <= longest
-        step = distances[short].sum() / counts[short].sum()
-    counts = np.rint(distances / step)
+    step, counts = lattice.measure(distances)
     error = np.abs(distances - counts * step)
-    if error.max() > _TOLERANCE * step:
+    if error.max() > TOLERANCE * step:
         ratio = distances / np.quantile(distances, 0.5, method="lower")
         odd = np.abs(ratio - np.rint(ratio).clip(1))
         raise rows.irregular(int(odd.argmax()), "is no whole multiple of the usual step")
@@ -71,7 +76,7 @@ def _rounded_spacing(times: np.ndarray, rows: Rows) -> Spacing:
     lattice.check_plausible(counts.astype(np.int64), 1, rows)
 
     rounding = max(10.0 ** -_decimals(times), 4 * float(np.spacing(np.abs(times).max())))
-    name = _simplest(step, min(rounding, _TOLERANCE * step) / counts.sum())
+    name = _simplest(step, min(rounding, TOLERANCE * step) / counts.sum())
     uneven = (f"The times are only roughly {step:.4g} apart, and count as evenly spaced.",)
     return Spacing(lattice.accumulate(counts), name, uneven if error.max() > 1.5 * rounding else ())
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxar._data.calendar import offsets
 from jaxar._fitting.report import FitWarning
 
 Record = dict[str, Any]
@@ -103,6 +104,13 @@ def write_index(index: Any) -> Record:
     return {"name": write_cell(index.name), **_content(index)}
 
 
+def _spell_freq(freq: offsets.Offset | None) -> str | None:
+    """An offset of the user's own making has no spelling. The labels are whole without it."""
+    with suppress(ValueError):
+        return None if freq is None else offsets.spell(freq)
+    return None
+
+
 def _content(index: Any) -> Record:
     match index:
         case pd.RangeIndex():
@@ -110,7 +118,7 @@ def _content(index: Any) -> Record:
         case pd.DatetimeIndex() | pd.TimedeltaIndex():
             zone = _zone_name(getattr(index, "tz", None))
             values = (index.tz_convert(None) if isinstance(index, pd.DatetimeIndex) and zone else index).values
-            return {"kind": "times", "values": values, "zone": zone, "freq": index.freqstr}
+            return {"kind": "times", "values": values, "zone": zone, "freq": _spell_freq(index.freq)}
         case pd.PeriodIndex():
             return {"kind": "periods", "ordinals": index.asi8, "freq": index.freqstr}  # pyright: ignore[reportAttributeAccessIssue]
         case pd.CategoricalIndex():
@@ -139,9 +147,9 @@ def _unnamed(record: Record) -> pd.Index:
         case "times":
             index: Any = pd.Index(record["values"])
             index = index.tz_localize("UTC").tz_convert(record["zone"]) if record["zone"] else index
-            # A calendar with holidays of its own has no alias. The labels are whole without it.
+            # The first release wrote only the alias, which does not fit a calendar with holidays of its own.
             with suppress(ValueError):
-                index.freq = record["freq"]
+                index.freq = record["freq"] and offsets.parse(record["freq"])
             return index
         case "periods":
             return pd.PeriodIndex.from_ordinals(record["ordinals"], freq=record["freq"])
@@ -149,7 +157,7 @@ def _unnamed(record: Record) -> pd.Index:
             return pd.Index(pd.Categorical.from_codes(record["codes"], read_index(record["of"]), record["ordered"]))
         case "cells":
             index = pd.Index(read_cells(record["cells"]), dtype=object, tupleize_cols=False)
-            # Nor can pandas read back the name of every type that it has.
+            # pandas cannot read back the name of every type that it has.
             with suppress(TypeError, NotImplementedError):
                 return index.astype(record["dtype"])
             return index

@@ -1,0 +1,119 @@
+"""Sort rows by their times, and insert those that their spacing shows to be absent."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+import pandas as pd
+
+from jaxar._data.calendar import clocks, labels, lattice, numeric, steps
+from jaxar._data.calendar.labels import Timeline
+from jaxar._data.calendar.lattice import AS_THEY_COME, RowNames, Spacing
+from jaxar._data.calendar.repeating import Calendar
+
+REVERSED = "The rows run from newest to oldest, so they were reversed."
+_SORTED = "The rows are not in time order, so they were sorted."
+_CLOCK_CHANGE = "The times skip or repeat an hour just when daylight saving does, so they count as local time."
+
+Spacer = Callable[[pd.Index, np.ndarray, RowNames], Spacing]
+"""Gives the spacing of sorted times, from them, the place that each had before, and their names."""
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A regular time grid, and where the user's rows lie on it.
+
+    Attributes:
+        index: Every position's label, oldest first. The user's labels are kept exactly.
+        rows: For each of the user's rows, its position in `index`.
+        notes: Sentences that tell the user what was assumed or changed.
+        step: The spacing, for `continue_index`: "rows", a number such as "1/12", or a `Calendar` such as
+            "15min", "W-FRI" or "D; closed each week from Sun until Mon".
+    """
+
+    index: pd.Index
+    rows: np.ndarray
+    notes: tuple[str, ...]
+    step: str
+
+
+def place(index: pd.Index, timeline: Timeline, rows: RowNames, space: Spacer) -> Grid:
+    """The grid of `index`, whose labels stand for the times of `timeline`."""
+    times = timeline.times
+    absent = ~np.isfinite(times.to_numpy(float)) if labels.is_numeric(times) else times.isna()
+    if absent.any():
+        raise ValueError(
+            f"Row {rows.numbers[absent.argmax()]} has no time. Give it one or remove the row, or {AS_THEY_COME}."
+        )
+    (times, spell), notes = _with_clock_changes(timeline)
+    order = _sort(times, rows)
+    if (backwards := np.diff(order) < 0).any():
+        notes += (REVERSED if backwards.all() else _SORTED,)
+        index, times, rows = index[order], times[order], rows.take(order)
+
+    spacing = space(times, order, rows)
+    size = int(spacing.positions[-1]) + 1
+    lattice.check_size(size, rows)
+    notes += spacing.notes
+    if size > len(times):
+        after, counts = lattice.holes(spacing.positions)
+        inserted = spell(_absent_times(times, spacing, after, counts), order[after])
+        index = _merge(index, inserted, np.r_[spacing.positions, spacing.positions[after] + counts])
+        notes += (_holes_note(spacing, rows),)
+    positions = np.empty_like(spacing.positions)
+    positions[order] = spacing.positions
+    return Grid(index, positions, notes, spacing.step)
+
+
+def _with_clock_changes(timeline: Timeline) -> tuple[Timeline, tuple[str, ...]]:
+    times, spell = timeline
+    if isinstance(times, pd.DatetimeIndex) and times.tz is None and len(times) > 2:
+        direction = 1 if times.values[0] <= times.values[-1] else -1
+        if (zoned := clocks.find_zone(times[::direction])) is not None:
+            local = Timeline(zoned[::direction], lambda new, like: spell(pd.DatetimeIndex(new).tz_localize(None), like))
+            return local, (_CLOCK_CHANGE,)
+    return timeline, ()
+
+
+def _sort(times: pd.Index, rows: RowNames) -> np.ndarray:
+    clock = clocks.read(times)
+    keys = times.to_numpy() if clock is None else clock.elapsed
+    order = np.argsort(keys, kind="stable")
+    if (repeated := keys[order[1:]] == keys[order[:-1]]).any():
+        first, second = order[repeated.argmax() :][:2]
+        raise ValueError(
+            f"The time in {rows.name(second)} repeats that of row {rows.numbers[first]}. Remove or combine "
+            f"repeated rows, or separate them if they belong to different series, or {AS_THEY_COME}."
+        )
+    return order
+
+
+def _absent_times(times: pd.Index, spacing: Spacing, after: np.ndarray, counts: np.ndarray) -> pd.Index:
+    start = times[after]
+    if spacing.absent is not None:
+        return clocks.write(spacing.absent, start)
+    if (clock := clocks.read(start)) is None:
+        return numeric.advance(start, counts, Fraction(spacing.step), like=times)
+    calendar = Calendar.parse(spacing.step)
+    return clocks.write(steps.advance(calendar.read(clock), counts, calendar.step), start)
+
+
+def _merge(index: pd.Index, inserted: pd.Index, positions: np.ndarray) -> pd.Index:
+    own, source = labels.native(index), np.empty_like(positions)
+    source[positions] = np.arange(len(positions))
+    if own.dtype == object:
+        return labels.like(pd.Index(np.concatenate([own, inserted.astype(object)])[source], dtype=object), index)
+    return labels.like(own.append(inserted)[source], index)
+
+
+def _holes_note(spacing: Spacing, rows: RowNames) -> str:
+    lengths = np.diff(spacing.positions) - 1
+    total, longest = int(lengths.sum()), int(lengths.argmax())
+    after, step = lattice.show(rows.labels[longest]), lattice.brief(spacing.step)
+    if total == 1:
+        return f"Inserted 1 absent row as a gap, after {after} (step {step})."
+    return (
+        f"Inserted {total:,} absent rows as gaps (step {step}); the longest run, of "
+        f"{lengths[longest]:,}, follows {after}."
+    )

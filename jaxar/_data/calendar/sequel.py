@@ -1,0 +1,156 @@
+"""Put later rows on a grid that is already known."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from jaxar._data.calendar import clocks, dates, jitter, labels, lattice, numeric, placing, steps, strays
+from jaxar._data.calendar.clocks import Clock
+from jaxar._data.calendar.grid import Freq, read_freq, regularise
+from jaxar._data.calendar.labels import Timeline
+from jaxar._data.calendar.lattice import RowNames, Spacing
+from jaxar._data.calendar.placing import Grid
+from jaxar._data.calendar.repeating import Calendar
+
+# The last rows of the known grid, which show how closely its labels keep to their step.
+_RECENT = 200
+# New rows may lie far apart, so only a far longer hole than usual points to a mistyped time.
+_FAR = 100_000
+# Between two sets of data, more absent trading days than this are rather a hole than a holiday.
+_HOLIDAY_BETWEEN = 2
+_SECOND = np.timedelta64(1, "s")
+
+
+def follow(known: pd.Index, step: str, index: pd.Index, freq: Freq = None) -> tuple[Grid, int]:
+    """The grid of `index` as a sequel to the grid `known`, and the number of positions between the two.
+
+    `freq` inserts rows as in `regularise` first, and "rows" takes them as consecutive from the first on.
+    """
+    named, trusted = read_freq(freq)
+    if named is None and step == "rows" and (labels.holds_dates(known) or labels.is_numeric(known)):
+        freq = "rows"
+    if step == "rows" or index.equals(pd.RangeIndex(len(index))):
+        return regularise(index, freq), 0
+    if named is None:
+        return _place(known, step, index, trusted)
+    own = regularise(index, freq)
+    if named == "rows":
+        return own, _place(known, step, own.index[:1], trusted)[1]
+    grid, between = _place(known, step, own.index, trusted)
+    return replace(grid, rows=grid.rows[own.rows], notes=own.notes + grid.notes), between
+
+
+def _place(known: pd.Index, step: str, index: pd.Index, trusted: bool) -> tuple[Grid, int]:
+    past, timeline = _decode(known, index, coded=numeric.parse_step(step) is None)
+    between = 0
+
+    def space(times: pd.Index, order: np.ndarray, rows: RowNames) -> Spacing:
+        nonlocal between
+        old, new = _clocks(past, times)
+        if (old is None) != (new is None) or (new is None and not labels.is_numeric(times)):
+            raise _does_not_follow(known, rows)
+        clock = old and new and Clock(np.r_[old.wall, new.wall], np.r_[old.elapsed, new.elapsed])
+        keys = np.r_[past, times] if clock is None else clock.elapsed
+        if keys[len(past)] <= keys[len(past) - 1]:
+            raise _does_not_follow(known, rows)
+        both = known[-len(past) :].astype(object).append(rows.labels.astype(object))
+        names = RowNames(both, np.r_[np.zeros(len(past), int), rows.numbers])
+        if not trusted:
+            strays.refuse_strays(keys, np.r_[-len(past) : 0, order], names, None, _FAR)
+        tail = np.arange(len(past) - 1, len(keys))
+        try:
+            if clock is None:
+                spacing = _space_numbers(keys[tail], step, names.take(tail))
+            else:
+                spacing = _space_dates(clock, tail, Calendar.parse(step), names)
+        except lattice.IrregularError as error:
+            raise _off_grid(names.take(tail), error.row, step) from None
+        between, absent = int(spacing.positions[1]) - 1, spacing.absent
+        absent = absent and absent._replace(times=absent.times[between:])
+        return Spacing(spacing.positions[1:] - spacing.positions[1], spacing.step, spacing.notes, absent)
+
+    if not labels.is_numeric(timeline.times) and not labels.is_dated(timeline.times):
+        raise _does_not_follow(known, RowNames(index, np.ones(1, int)))
+    grid = placing.place(index, _in_zone_of(past, timeline), RowNames(index, np.arange(1, len(index) + 1)), space)
+    return grid, between
+
+
+def _decode(known: pd.Index, index: pd.Index, *, coded: bool) -> tuple[pd.Index, Timeline]:
+    """The known labels settle what a few new ones leave open, such as the order of day and month."""
+    old, new = labels.native(known), labels.native(index)
+    if (labels.is_numeric(old) and labels.is_numeric(new)) or (labels.spells_dates(old) and labels.spells_dates(new)):
+        numbers = np.r_[np.zeros(len(old), int), 1 : len(new) + 1]
+        times, spell = labels.decode(old.append(new), coded=coded, row_numbers=numbers)
+        return times[: len(old)][-_RECENT:], Timeline(times[len(old) :], lambda at, like: spell(at, like + len(old)))
+    return labels.decode(old, coded=coded).times[-_RECENT:], labels.decode(new, coded=coded)
+
+
+def _in_zone_of(past: pd.Index, timeline: Timeline) -> Timeline:
+    times, spell = timeline
+    if isinstance(past, pd.DatetimeIndex) and isinstance(times, pd.DatetimeIndex) and past.tz and times.tz:
+        return Timeline(
+            times.tz_convert(past.tz), lambda at, like: spell(pd.DatetimeIndex(at).tz_convert(times.tz), like)
+        )
+    return timeline
+
+
+def _clocks(past: pd.Index, times: pd.Index) -> tuple[Clock | None, Clock | None]:
+    """If only one side has a zone, the other is taken to be in it too."""
+    if getattr(times[0], "tzinfo", None) and isinstance(past, pd.DatetimeIndex) and past.tz is None:
+        past = past.tz_localize(times[0].tzinfo, ambiguous=np.zeros(len(past), bool), nonexistent="shift_forward")
+    elif getattr(past[0], "tzinfo", None) and isinstance(times, pd.DatetimeIndex) and times.tz is None:
+        raise ValueError("The fitted times have a time zone, and the new ones have none. Give them theirs.")
+    return clocks.read(past), clocks.read(times)
+
+
+def _space_numbers(times: np.ndarray, step: str, rows: RowNames) -> Spacing:
+    spacing = numeric.find_spacing(times, step, rows)
+    misses = np.abs(np.diff(times) / float(numeric.parse_step(step) or 1) - np.diff(spacing.positions))
+    if (off := misses > 1.5 * numeric.TOLERANCE).any():
+        raise rows.off_grid(int(off.argmax()) + 1, step)
+    return spacing
+
+
+def _space_dates(clock: Clock, tail: np.ndarray, calendar: Calendar, rows: RowNames) -> Spacing:
+    """`tail` picks the last known row and the new ones, which may be no further off the grid than is usual."""
+    head = np.arange(tail[0] + 1)
+    calendar = replace(calendar, nearest=calendar.nearest or jitter.find_unit(clock.take(head), exact=True) or "")
+    spacing = calendar.place(clock.take(tail), rows.take(tail), _HOLIDAY_BETWEEN)
+    misses = _misses(clock.take(tail), calendar, rows.take(tail))
+    length = steps.duration(calendar.step)
+    allowed = 3600.0 if length is None else 2 * jitter.tolerance(float(length / _SECOND))
+    if (misses > allowed).any():
+        allowed = max(allowed, 2 * _misses(clock.take(head), calendar, rows.take(head)).max(initial=0))
+    off = misses > allowed
+    # Holidays move the odd weekly or monthly row by a few days.
+    movable = steps.MONTHS.fullmatch(calendar.step) or steps.WEEKS.fullmatch(calendar.step)
+    if off.any() and not (movable and misses.max() <= 4 * 86_400 and off.sum() <= max(1, 0.3 * len(off))):
+        raise rows.take(tail).off_grid(int(off.argmax()) + 1, calendar.step)
+    return spacing
+
+
+def _misses(clock: Clock, calendar: Calendar, rows: RowNames) -> np.ndarray:
+    """The seconds by which each row lies off the place that the row before it leads to."""
+    clock = calendar.read(clock)
+    if len(clock.wall) < 2:
+        return np.zeros(0)
+    positions = dates.impose_spacing(clock, calendar.step, rows, extra_rows=1.0).positions
+    led = steps.advance(clock.take(np.arange(len(positions) - 1)), np.diff(positions), calendar.step)
+    misses = np.abs((clock.elapsed if led.elapsed else clock.wall)[1:] - led.times) / _SECOND
+    # The odd Saturday session is on no step.
+    return misses % 86_400 if calendar.step in steps.TRADING_WEEKS else misses
+
+
+def _does_not_follow(known: pd.Index, rows: RowNames) -> ValueError:
+    return ValueError(
+        f"the new data starts at {rows.labels[0]}, which does not follow the fitted data's last row, {known[-1]}"
+    )
+
+
+def _off_grid(rows: RowNames, i: int, step: str) -> ValueError:
+    return ValueError(
+        f"The time in {rows.name(i)} of the new data does not follow on the grid of the fit (step "
+        f"{lattice.brief(step)}). Correct the time, or pass the values without their labels to take them as the "
+        "next steps."
+    )

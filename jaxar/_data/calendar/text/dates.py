@@ -1,0 +1,207 @@
+"""Read a column of written dates or clock times, and write new ones in the same way."""
+
+import datetime as dt
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxar._data.calendar.text import date_forms
+from jaxar._data.calendar.text.shapes import quote, shape, shapes
+
+_MONTH_NUMBERS = {name[:3].lower(): number for number, name in enumerate(date_forms.MONTHS, 1)}
+Fields = dict[str, np.ndarray]
+
+
+class NoYearError(ValueError):
+    """The cells name days of a month, but no year."""
+
+
+@dataclass(frozen=True)
+class Dates:
+    """A column's times, and the habits with which they are written."""
+
+    labels: pd.Index
+    day_first: bool
+    unpadded: frozenset[str]
+    wraps: bool = False
+
+    def spell(self, label: Any, like: str) -> str:
+        """Write a time as the cell `like` is written."""
+        spans = date_forms.fields(shape(like))
+        elapsed = isinstance(label, pd.Timedelta)
+        time: Any = pd.Timestamp("2000") + label if elapsed else pd.Timestamp(label)
+        hour = time.hour + (24 * label.days if elapsed and not self.wraps else 0)
+        first, last = (time.day, time.month) if self.day_first else (time.month, time.day)
+        year, week, _ = time.isocalendar() if "week" in spans else (time.year, 0, 0)
+        numbers = {"month": time.month, "day": time.day, "first": first, "last": last, "week": week}
+        numbers |= {"hour": (hour - 1) % 12 + 1 if "half" in spans else hour}
+        numbers |= {"minute": time.minute, "second": time.second}
+        for name, span in sorted(spans.items(), key=lambda item: -item[1].start):
+            old = new = like[span]
+            if name in numbers:
+                new = str(numbers[name]).zfill(1 if name in self.unpadded else 2)
+            elif name == "year":
+                new = f"{year:04}"[-len(old) :]
+            elif name == "quarter":
+                new = str(time.quarter)
+            elif name == "fraction":
+                new = f"{time.microsecond:06}{time.nanosecond:03}"[: len(old)]
+            elif name == "half":
+                new = "AM" if hour < 12 else "PM"
+            elif name == "ordinal":
+                new = {1: "st", 2: "nd", 3: "rd"}.get(time.day % 10 * (time.day // 10 != 1), "th")
+            elif name in ("name", "weekday"):
+                new = time.month_name() if name == "name" else time.day_name()
+                new = new if len(old) > 3 else new[:3]
+                new = new.upper() if old.isupper() else new.lower() if old.islower() else new
+            like = like[: span.start] + new + like[span.stop :]
+        return like
+
+
+def read_dates(cells: Sequence[str], where: Callable[[int], str], dayfirst: bool | None) -> Dates:
+    """Parse every cell. `where` names a cell's place in the file."""
+    fields, unpadded = _split(cells, where)
+    if fields["dated"].sum() * 2 < len(cells):
+        _require(fields["dated"] == 0, cells, where, "is not a clock time like the others")
+        return _clock_times(fields, cells, where, unpadded)
+    _require(fields["dated"] == 1, cells, where, "has no date")
+    _widen_years(fields, cells, where)
+    day_first = _settle_order(fields, cells, where, dayfirst)
+    days, valid = _days(fields, day_first)
+    time, on_clock = _time_of_day(fields)
+    advice = " (see --day-first and --month-first)" if fields["either"].any() else ""
+    _require(valid & on_clock & (time <= np.timedelta64(24, "h")), cells, where, f"is no real date{advice}")
+    return Dates(_with_zone(pd.DatetimeIndex(days + time), fields, cells, where), day_first, unpadded)
+
+
+def assemble(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Dates from their parts, and which of them exist."""
+    months = ((year - 1970) * 12 + month - 1).astype("M8[M]")
+    days = months.astype("M8[D]") + (day - 1).astype("m8[D]")
+    return days, (year > 0) & (year < 10_000) & (month >= 1) & (month <= 12) & (days.astype("M8[M]") == months)
+
+
+def _split(cells: Sequence[str], where: Callable[[int], str]) -> tuple[Fields, frozenset[str]]:
+    """Each field as a column of integers. Cells of one shape have their digits in the same places."""
+    fields: Fields = defaultdict(lambda: np.zeros(len(cells), np.int64))
+    fields["month"] += 1
+    fields["day"] += 1
+    unpadded = set()
+    texts = np.array(cells, dtype=object)
+    groups, forms = pd.factorize(np.array(shapes(cells), dtype=object))
+    for group, form in enumerate(forms):
+        rows = np.flatnonzero(groups == group)
+        if not (spans := date_forms.fields(form)):
+            problem = f"holds {quote(cells[rows[0]])}, which is not a date" if form else "has no time"
+            raise ValueError(f"{where(rows[0])} {problem}. Correct it or remove the row.")
+        digits = texts[rows].astype(f"U{len(form)}").view(np.int32).reshape(len(rows), -1) - ord("0")
+        for name, span in spans.items():
+            if form[span].isdigit():
+                width = span.stop - span.start
+                top = 9 if name == "fraction" else width
+                fields[name][rows] = digits[:, span] @ 10 ** np.arange(top - 1, top - 1 - width, -1)
+                unpadded |= {name} if width == 1 else set()
+        words = {name: form[span].lower() for name, span in spans.items()}
+        flags = {
+            "dated": "year" in words,
+            "short": words.get("year") == "99",
+            "monthly": "name" in words and "day" not in words,
+            "either": "first" in words,
+            "dotted": "first" in words and form[spans["first"].stop] == ".",
+            "weekly": "week" in words,
+            "half": {"am": 1, "pm": 2}.get(words.get("half", ""), 0),
+            "zoned": "utc" in words or "sign" in words,
+            "sign": -1 if words.get("sign") == "-" else 1,
+        }
+        for name, value in flags.items():
+            fields[name][rows] = value
+        if "name" in words:
+            fields["month"][rows] = _MONTH_NUMBERS[words["name"][:3]]
+        if "quarter" in words:
+            fields["month"][rows] = 3 * fields["quarter"][rows] - 2
+    return fields, frozenset(unpadded)
+
+
+def _widen_years(fields: Fields, cells: Sequence[str], where: Callable[[int], str]) -> None:
+    """Give two-digit years the centuries that keep them together, ending before 2050."""
+    short = fields["short"] == 1
+    if not short.any():
+        return
+    # In Jan-30, Jan-31, Feb-01 the number changes more often than the month, so it is no year.
+    months, numbers = (np.count_nonzero(np.diff(fields[name])) for name in ("month", "year"))
+    if fields["monthly"].all() and 0 < months < numbers:
+        raise NoYearError(f"{where(0)} holds {quote(cells[0])}, a date without its year. Add the year.")
+    years = np.unique(fields["year"][short])
+    end = years[np.diff(years, append=years[0] + 100).argmax()]
+    fields["year"][short] = (2000 if end < 50 else 1900) + end - (end - fields["year"][short]) % 100
+
+
+def _settle_order(fields: Fields, cells: Sequence[str], where: Callable[[int], str], dayfirst: bool | None) -> bool:
+    either = fields["either"] == 1
+    if dayfirst is not None or not either.any():
+        return bool(dayfirst)
+    day_first, month_first = (_days(fields, order)[1].sum() for order in (True, False))
+    if day_first != month_first:
+        return bool(day_first > month_first)
+    differs = either & (fields["first"] != fields["last"])
+    # Nobody writes the month first with dots.
+    if fields["dotted"][either].all() or not differs.any():
+        return True
+    i = int(differs.argmax())
+    raise ValueError(
+        f"{where(i)} holds {quote(cells[i])}, which could be day-first or month-first, and the other dates "
+        "do not settle it. Pass --day-first or --month-first, or in Python convert the text with "
+        "pandas.to_datetime(..., dayfirst=True or False)."
+    )
+
+
+def _days(fields: Fields, day_first: bool) -> tuple[np.ndarray, np.ndarray]:
+    day, month = ("first", "last") if day_first else ("last", "first")
+    days, valid = assemble(
+        fields["year"],
+        np.where(fields["either"], fields[month], fields["month"]),
+        np.where(fields["either"], fields[day], fields["day"]),
+    )
+    if fields["weekly"].any():
+        # ISO week 1 is the one that holds 4 January.
+        monday = np.busday_offset(days + np.timedelta64(3, "D"), 0, roll="backward", weekmask="Mon")
+        days = np.where(fields["weekly"], monday + (fields["week"] - 1).astype("m8[W]"), days)
+        valid &= (fields["weekly"] == 0) | ((fields["week"] >= 1) & (fields["week"] <= 53))
+    return days, valid
+
+
+def _time_of_day(fields: Fields) -> tuple[np.ndarray, np.ndarray]:
+    hour = np.where(fields["half"], fields["hour"] % 12 + 12 * (fields["half"] - 1), fields["hour"])
+    nanos = (hour * 3600 + fields["minute"] * 60 + fields["second"]) * 10**9 + fields["fraction"]
+    time = nanos.astype("m8[ns]") if (nanos % 1000).any() else (nanos // 1000).astype("m8[us]")
+    return time, (fields["minute"] < 60) & (fields["second"] < 60)
+
+
+def _clock_times(fields: Fields, cells: Sequence[str], where: Callable[[int], str], unpadded: frozenset[str]) -> Dates:
+    time, valid = _time_of_day(fields)
+    _require(valid, cells, where, "is no real time")
+    return Dates(pd.TimedeltaIndex(time), False, unpadded, wraps=bool(fields["hour"].max() < 24))
+
+
+def _with_zone(wall: pd.DatetimeIndex, fields: Fields, cells: Sequence[str], where: Callable[[int], str]) -> pd.Index:
+    zoned = fields["zoned"]
+    _require(zoned == zoned[0], cells, where, "differs from the first row in whether it has a time zone")
+    if not zoned[0]:
+        return wall
+    minutes = fields["sign"] * (60 * fields["zone_hour"] + fields["zone_minute"])
+    _require(np.abs(minutes) < 24 * 60, cells, where, "has no real time zone")
+    zones = {m: dt.timezone(dt.timedelta(minutes=m)) for m in np.unique(minutes).tolist()}
+    if len(zones) == 1:
+        return wall.tz_localize(zones[minutes[0]])
+    pairs = zip(wall.to_numpy().astype("M8[us]").tolist(), minutes.tolist(), strict=True)
+    return pd.Index([time.replace(tzinfo=zones[m]) for time, m in pairs], dtype=object)
+
+
+def _require(good: np.ndarray, cells: Sequence[str], where: Callable[[int], str], problem: str) -> None:
+    if not good.all():
+        i = int(good.argmin())
+        raise ValueError(f"{where(i)} holds {quote(cells[i])}, which {problem}. Correct it or remove the row.")
