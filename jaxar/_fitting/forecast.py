@@ -8,9 +8,8 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxar._data.calendar import continue_index
-from jaxar._data.data import Data, read
-from jaxar._data.forms import Form
+from jaxar._data.calendar import Freq
+from jaxar._data.data import Data, read_sequel
 from jaxar._estimators.target import count
 from jaxar._fitting.filling import Filler, run_in
 from jaxar._fitting.summary import tails
@@ -124,25 +123,7 @@ class Forecast:
         return plot_forecast(self, ax, history)
 
 
-def _steps_between(old: Form, new: Form) -> int:
-    """How many positions lie between the fitted series and the new one. Unlabelled data follows on at once."""
-    if old.index is None or new.index is None or old.step == "rows" or new.index.equals(pd.RangeIndex(len(new.index))):
-        return 0
-    for reach in (1, 100, MAX_HORIZON):
-        found = np.flatnonzero(continue_index(old.index, old.step, reach) == new.index[0])
-        if len(found):
-            return 0 if old.step == "B" and found[0] <= 2 else int(found[0])
-    raise ValueError(
-        f"the new data starts at {new.index[0]}, which does not follow the fitted data's last row, {old.index[-1]}"
-    )
-
-
 def _check_new(filler: Filler, new: Data) -> None:
-    old = filler.data.form
-    if new.form.shape != old.shape:
-        raise ValueError(f"the new data has batch shape {new.form.shape}, and the fit has {old.shape}")
-    if old.kind == new.form.kind == "table" and list(old.series_index()) != list(new.form.series_index()):
-        raise ValueError("the new data must have the fitted data's columns, in the same order")
     faults = filler.transform.apply(new).faults
     for series in filler.orders():
         if series in faults or np.isinf(new.values[series]).any():
@@ -150,13 +131,13 @@ def _check_new(filler: Filler, new: Data) -> None:
             raise ValueError(f"cannot predict {new.form.describe(series)}: {cause}")
 
 
-def predict(filler: Filler, values: Any, freq: str | float | None) -> Any:
-    new = read(values, freq)
+def predict(filler: Filler, values: Any, freq: Freq) -> Any:
+    new, steps_between = read_sequel(filler.data, values, freq)
     _check_new(filler, new)
     series = {}
     for member, order in filler.orders().items():
         recent = _recent(filler.levels(member), order)
-        between = np.full(_steps_between(filler.data.form.one(member), new.form.one(member)), np.nan)
+        between = np.full(steps_between[member], np.nan)
         series[member] = np.concatenate([recent, between, filler.transform.levels(new.values[member])])
     results = filler.one_step(series)
     return new.form.wrap(
