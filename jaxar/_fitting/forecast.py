@@ -1,5 +1,6 @@
 """Forecasts, and one-step predictions along new data."""
 
+import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -12,6 +13,7 @@ from jaxar._data.calendar import Freq
 from jaxar._data.data import Data, read_sequel
 from jaxar._estimators.target import count
 from jaxar._fitting.filling import Filler, run_in
+from jaxar._fitting.report import FitWarning
 from jaxar._fitting.summary import tails
 from jaxar._fitting.workers import Workers, take
 
@@ -19,6 +21,8 @@ MAX_HORIZON = 10_000
 _CHAINS = 256
 # Where no p values in a row are observed, the past is cut after this many observations per lag.
 _MEMORY = 50
+# Estimates for prices stray a hair above 1. Up to this root, they pass unless they double over the horizon.
+_HARMLESS_ROOT = 1.02
 
 
 def _recent(levels: np.ndarray, order: int) -> np.ndarray:
@@ -32,12 +36,41 @@ def _recent(levels: np.ndarray, order: int) -> np.ndarray:
     return run_in(levels[start:], order)
 
 
+def _largest_roots(phi: np.ndarray) -> np.ndarray:
+    """The modulus of the largest pole of each row of coefficients, or 1 where it cannot be above that."""
+    moduli, order = np.ones(len(phi)), phi.shape[1]
+    suspects = np.flatnonzero(np.abs(phi).sum(axis=1) > 1)
+    for rows in np.split(suspects, range(1000, len(suspects), 1000)) if len(suspects) else ():
+        companions = np.tile(np.eye(order, k=-1), (len(rows), 1, 1))
+        companions[:, 0] = phi[rows]
+        moduli[rows] = np.abs(np.linalg.eigvals(companions)).max(axis=1)
+    return moduli
+
+
+def _warn_if_explosive(filler: Filler, horizon: int) -> None:
+    moduli = np.ones(len(filler.data))
+    for part in filler.parts:
+        moduli[part.job.members] = _largest_roots(part.parameters[:, 1 : part.job.target.order + 1])
+    explosive = np.flatnonzero(moduli > min(_HARMLESS_ROOT, 2 ** (1 / horizon)))
+    if len(explosive):
+        worst = explosive[np.argsort(-moduli[explosive])[:3]]
+        named = ", ".join(f"{filler.data.form.describe(int(i))} (a root of modulus {moduli[i]:.5g})" for i in worst)
+        more = f" and {len(explosive) - len(worst):,} more" if len(explosive) > len(worst) else ""
+        warnings.warn(
+            f"The estimate is explosive for {named}{more}, so the forecast grows without bound. For a trend, fit "
+            "differences or log-returns with transform, or impose a unit root with random_walk.",
+            FitWarning,
+            stacklevel=4,
+        )
+
+
 class Forecast:
     """The law of the next values of each series, on the user's scale. Made by `Fit.forecast`."""
 
     def __init__(self, filler: Filler, horizon: int, uncertain: bool) -> None:
         self.horizon = count("horizon", horizon, 1, MAX_HORIZON)
         self._filler, self._uncertain, self._form = (filler, uncertain, filler.data.form.following(self.horizon))
+        _warn_if_explosive(filler, self.horizon)
         future = np.full(self.horizon, np.nan)
         self._series = {
             member: np.concatenate([_recent(filler.levels(member), order), future])
