@@ -143,7 +143,7 @@ def _with_whole_dates(levels: list[pd.Index]) -> list[pd.Index]:
 
 
 def _changes(level: pd.Index | pd.Series) -> int:
-    return np.count_nonzero(np.diff(pd.factorize(level)[0]))
+    return int(np.count_nonzero(np.diff(pd.factorize(level)[0])))
 
 
 def _are_years(level: pd.Index) -> bool:

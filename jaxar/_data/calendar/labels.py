@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxar._data.calendar import codes
+from jaxar._data.calendar import codes, steps
 from jaxar._data.calendar.lattice import AS_THEY_COME
 from jaxar._data.calendar.text import date_forms, dates
 from jaxar._data.calendar.text.shapes import shapes
@@ -103,7 +103,7 @@ def _read_text(labels: pd.Index, row_numbers: np.ndarray) -> Timeline:
         return Timeline(pd.Index(np.array(cells, np.int64)), lambda times, _: times.astype(str))
     if all(map(_WEEK.fullmatch, forms)):
         ends = pd.DatetimeIndex([cell[11:] for cell in cells])
-        weeks = ends.to_period(f"W-{ends[0].day_name()[:3].upper()}")
+        weeks = ends.to_period(f"W-{steps.WEEKDAYS[ends.day_of_week[0]]}")
         return (
             Timeline(weeks, lambda times, _: times.astype(str))
             if list(weeks.astype(str)) == cells

@@ -80,4 +80,6 @@ def _resolved(times: np.ndarray, offset: Offset) -> np.ndarray:
 
 
 def _plain(value: Any) -> str | int:
-    return value.strftime("%H:%M") if isinstance(value, dt.time) else int(value) if np.isscalar(value) else str(value)
+    if isinstance(value, dt.time):
+        return value.strftime("%H:%M")
+    return int(value) if isinstance(value, np.integer) else str(value)

@@ -44,7 +44,7 @@ def find_closures(cycle: Cycle, times: np.ndarray, holes: Holes) -> list[Closure
     wide = ((taken[found] - taken[found - 1]) % cycle.length >= _WIDE * cycle.length) & (cycle is not cycles.MONTHLY)
     wide &= np.bincount(which, sizes) >= 5 * counts
     proven = (counts >= np.where(wide, 2, 3)) & (log_chance < np.log(np.where(wide, _CHANCE_IF_WIDE, _CHANCE)))
-    return [_closure(cycle, taken[i - 1], absent[inside & (stretches == i)], taken[i]) for i in found[proven]]
+    return [_closure(cycle, taken[i - 1], absent[inside & (stretches == i)], taken[i]) for i in map(int, found[proven])]
 
 
 def find_slots(times: np.ndarray, rows: RowNames) -> Spacing | None:
