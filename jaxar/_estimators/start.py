@@ -35,6 +35,7 @@ _GRADUAL = (0.0, 0.5, 0.75, 1.0)
 _SIGMA_PER_TYPICAL = 1.6
 # A value is wild if its step, or its distance from the centre, is this many times the typical one.
 _WILD = 25
+_TAMED = 5
 
 
 def _with_variance(problem: Problem, model: AR, variance: Array) -> AR:
@@ -47,11 +48,7 @@ def _with_variance(problem: Problem, model: AR, variance: Array) -> AR:
 def _gaussian(problem: Problem, wanted: Bool[Array, ""]) -> AR:
     """A rough Gaussian EM fit, which takes no steps unless it is `wanted`."""
     known = {name: value for name, value in problem.target.known.items() if name in ("intercept", "phi")}
-    # One sentinel would leave no correlation to be seen.
-    gaps = problem.gaps
-    reach = _WILD * typical(gaps.filled, gaps.scored)
-    clipped = (jnp.clip(values, -reach, reach) for values in (gaps.filled, gaps.rows.held))
-    problem = eqx.tree_at(lambda p: (p.target.known, p.gaps.filled, p.gaps.rows.held), problem, (known, *clipped))
+    problem = eqx.tree_at(lambda p: p.target.known, problem, known)
 
     def going(carry: tuple[AR, Array, Array]) -> Array:
         model, distance, steps = carry
@@ -61,6 +58,14 @@ def _gaussian(problem: Problem, wanted: Bool[Array, ""]) -> AR:
     guess = em.first_guess(problem)
     start = guess, jnp.ones_like(guess.intercept), jnp.array(0)
     return lax.while_loop(going, lambda carry: (*em.update(carry[0], problem), carry[2] + 1), start)[0]
+
+
+def _clipped(problem: Problem) -> Problem:
+    """Clipped, if any value is wild. One sentinel would leave a Gaussian fit no correlation to see."""
+    gaps, size = problem.gaps, typical(problem.gaps.filled, problem.gaps.scored)
+    reach = jnp.where(jnp.abs(gaps.filled).max() > _WILD * size, _TAMED * size, jnp.inf)
+    clipped = tuple(jnp.clip(values, -reach, reach) for values in (gaps.filled, gaps.rows.held))
+    return eqx.tree_at(lambda own: (own.gaps.filled, own.gaps.rows.held), problem, clipped)
 
 
 def _reweighted(problem: Problem, model: AR, series: Series, counted: Mask, free: Selection, powers: Array) -> AR:
@@ -163,7 +168,7 @@ def start(noise: Noise, problem: Problem, dense: bool, gaussian: bool) -> AR:
     if not dense:
         # Keep EM's regression, and fit the family to the innovations of one Gaussian imputation.
         sparse = gaps.complete.sum() < target.least_windows()
-        rough = _gaussian(problem, sparse)
+        rough = _gaussian(_clipped(problem), sparse)
         drawn = gaps.unpack(gaps.rows.placeholders + start_chain(for_fill, rough, gaps.rows).fill, series)
         fallback = _with_variance(problem, rough, rough.innovations.bulk_variance()), drawn, gaps.scored
         model, series, counted = jax.tree.map(lambda a, b: jnp.where(sparse, a, b), fallback, (model, series, counted))

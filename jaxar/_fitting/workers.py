@@ -30,10 +30,6 @@ _CPU_WIDTH = 320
 _ACCELERATOR_WIDTH = 2**16
 
 
-class DeviceMemoryError(MemoryError, jax.errors.JaxRuntimeError):
-    """What JAX raises for a full device, as the error that Python has for it."""
-
-
 class Purpose(enum.IntEnum):
     """Each use of randomness has keys of its own."""
 
@@ -131,7 +127,7 @@ class Workers:
             except jax.errors.JaxRuntimeError as error:
                 if "RESOURCE_EXHAUSTED" not in str(error) and "out of memory" not in str(error).lower():
                     raise
-                raise DeviceMemoryError(f"the device is out of memory; take fewer series or draws ({error})") from error
+                raise MemoryError(f"the device is out of memory; take fewer series or draws ({error})") from error
 
     def batched(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """`function` over a chunk, each device taking its own share."""

@@ -17,6 +17,7 @@ ByLag = Float[Array, " lags+1"]
 # The highest order of the model that fills the gaps. Its cost grows with the square.
 _FILLING_ORDER = 60
 _MOST_STEPS = 200
+_TOLERANCE = 2e-5
 
 
 def _centred(y: Series) -> tuple[Series, Bool[Array, " time"]]:
@@ -83,11 +84,10 @@ def _expected_autocovariance(y: Series, pairwise: ByLag) -> ByLag:
     def settle(_: object, start: ByLag) -> ByLag:
         def going(carry: tuple[ByLag, ByLag, Array]) -> Array:
             new, old = (levinson_durbin(covariances[: order + 1])[1] for covariances in carry[:2])
-            return missing.any() & (jnp.abs(new - old).max() > tolerance) & (carry[2] < _MOST_STEPS)
+            return missing.any() & (jnp.abs(new - old).max() > _TOLERANCE) & (carry[2] < _MOST_STEPS)
 
         return lax.while_loop(going, lambda carry: (step(carry[0]), carry[0], carry[2] + 1), (start, 0 * start, 0))[0]
 
-    tolerance = jnp.finfo(y.dtype).eps ** (1 / 3) / 10
     # Pairs give a consistent start, which is cut short where it fits no stationary series.
     reflection = levinson_durbin(pairwise[: order + 1])[1]
     reflection = jnp.where(jnp.abs(reflection) < 1, reflection, 0).at[0].set(0.999 * reflection[0])

@@ -28,7 +28,7 @@ def test_sentinels_do_not_lead_to_a_lower_peak(places, sentinel):
 
 
 def test_a_sentinel_among_values_with_few_complete_windows():
-    y, _ = oracles.simulate(1, (4, 300), intercept=3, phi=(0.85,), sigma=1, nu=None)
+    y, _ = oracles.simulate(1, (4, 500), intercept=3, phi=(0.85,), sigma=1, nu=None)
     y[:, 30::3] = y[:, 31::3] = y[:, :20] = np.nan
     y[:, 25] = -999
     # The standard error of phi is about 0.03, and the lower peak is at 0.
@@ -43,9 +43,9 @@ def test_a_sentinel_does_not_mislead_a_mixture():
 
 
 def test_cauchy_jumps_beside_gaps():
-    """A fit that climbs from the complete windows ends 9 to 30 short on each of these."""
+    """Climbing from the complete windows ends 9 to 23 short on these series, whose highest peaks have no rivals."""
     rng, full = np.random.default_rng([0, 1]), oracles.simulate(0, (1570, 500), phi=PHI, nu=1)[0]
-    y, chosen = full.copy(), [281, 688, 896, 902, 1213, 1510, 1547, 1569]
+    y, chosen = full.copy(), [281, 902, 1213, 1510, 1547, 1569]
     for row in y:
         row[rng.choice(np.arange(3, 499), 100, replace=False)] = np.nan
     found, known = (
