@@ -60,7 +60,8 @@ class Config:
             with located("config"):
                 return cls._checked(source)
         with open(os.fspath(source), "rb") as file, located(os.fspath(source)):
-            return cls._checked(tomllib.load(file))
+            # Windows editors put a byte-order mark in front, which TOML does not allow.
+            return cls._checked(tomllib.loads(file.read().decode("utf-8-sig")))
 
     @classmethod
     def _checked(cls, source: Mapping[str, Any]) -> "Config":
