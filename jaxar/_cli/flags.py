@@ -13,6 +13,7 @@ METHODS = ("saem", "saem-paper", "exact", "em", "ecm", "ratio")
 PLOT_KINDS = ("series", "forecast", "trace", "qq", "density", "acf", "spectrum")
 
 READING = ("columns", "na", "freq", "time", "id", "dayfirst", "decimal", "encoding", "sheet")
+READING += ("member", "table", "across", "newest_first", "value_flags")
 MODEL = ("order", "family", "components", "intercept", "random_walk", "fixed", "transform")
 ESTIMATOR = ("method", "chains", "iterations", "tolerance", "dtype")
 
@@ -68,22 +69,30 @@ def _assignment(text: str) -> tuple[str, float | list[float]]:
 
 def add_input(parser: ArgumentParser, *, saved: bool = True) -> None:
     source = parser.add_mutually_exclusive_group(required=True).add_argument
-    kinds = "CSV, TSV, xlsx, Parquet or npy; - for standard input" + "; or a saved fit" * saved
+    kinds = "CSV, TSV, xlsx, Parquet or npy, compressed or not; - for standard input" + "; or a saved fit" * saved
     source("file", nargs="?", metavar="FILE", help=kinds)
     source("--example", action="store_true", help="use the daily oil prices that come with jaxar")
     group = parser.add_argument_group("reading the file")
     add = group.add_argument
     add("--column", dest="columns", action="append", metavar="NAME", help="a column or id to use; repeatable")
     add("--na", action="append", metavar="VALUE", help="another marker of a gap, such as -999; repeatable")
+    flagged = "text stuck to numbers that leaves them as they are, such as Q in 14.4Q; repeatable"
+    add("--value-flag", dest="value_flags", action="append", metavar="TEXT", help=flagged)
     add("--time", metavar="NAME", help="the column of times, or none")
     add("--id", metavar="NAME", help="the column that names the series in a long table, or none")
     add("--freq", metavar="STEP", help="the spacing of the times: h, D, B, MS, a number, or rows")
     dates = group.add_mutually_exclusive_group().add_argument
     dates("--day-first", dest="dayfirst", action="store_const", const=True, help="01/02 is 1 February")
     dates("--month-first", dest="dayfirst", action="store_const", const=False, help="01/02 is 2 January")
+    runs = group.add_mutually_exclusive_group().add_argument
+    runs("--across", action="store_const", const=True, help="time runs across the header")
+    runs("--down", dest="across", action="store_const", const=False, help="time runs down the rows only")
+    add("--newest-first", action="store_const", const=True, help="rows without readable times run backwards")
     add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", metavar="NAME", help="the encoding of text without a byte-order mark")
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    add("--member", metavar="NAME", help="the file to read in a zip")
+    add("--table", type=whole(1), metavar="N", help="which table to read, where one follows another")
 
 
 def add_common_model(add: Callable[..., Any]) -> None:

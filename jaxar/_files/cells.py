@@ -9,26 +9,13 @@ from collections.abc import Sequence
 from enum import Enum, auto
 from functools import lru_cache
 
-from jaxar._files.tables import date_forms
+from jaxar._files import date_forms
 
 _NINES = str.maketrans("012345678", "9" * 9)
-_GAPS = {
-    "",
-    "na",
-    "n/a",
-    "n.a.",
-    "#n/a",
-    "#na",
-    "#nv",
-    "#n/d",
-    "<na>",
-    "nan",
-    "-nan",
-    "nat",
-    "null",
-    "(null)",
-}
-_GAPS |= {"none", "missing", "\\n", ".", "..", "...", "…", "-", "--", "---", "–", "—", "−", "?", ":"}
+_GAP_WORD = re.compile(r"|#?n/?a|n\.a\.?|[<(]na[>)]|#nv|#n/d|k\.a\.|-?nan|nat|null|\(null\)|none|missing|no ?data|\\n")
+_GAP_SIGN = re.compile(r"[-–—−]+|\*+|\.+|_+|\?+|/{2,}|[…:]")
+# Only what cannot change a number: k, M, bn, W and CR can, and the short units of time may be mixed.
+_FLAG = r"\s?(?:[*#†‡]{1,3}|[AEPRepr]|[(\[][AEPRbcdefpru][)\]])|\s(?!bn|[nu]s|sec|[cd]r|db)[bcdefnprsuz]{1,3}"
 
 
 def _number_pattern(mark: str, other: str) -> re.Pattern[str]:
@@ -76,21 +63,47 @@ def is_value(cell: str) -> bool:
 
 @lru_cache(maxsize=65_536)
 def kind_of_shape(form: str) -> Kind:
-    if form.lower() in _GAPS:
+    if _GAP_WORD.fullmatch(form.lower()) or _GAP_SIGN.fullmatch(form):
         return Kind.GAP
-    if any(pattern.fullmatch(form) for pattern in NUMBERS.values()):
+    if _is_number(form):
         return Kind.NUMBER
     if fields := date_forms.fields(form):
         return Kind.DATE if "year" in fields else Kind.CLOCK
+    # 12A names a room as often as it flags a 12, so only the other cells of its column can make it a number.
+    if (span := unflagged(form)) and not re.fullmatch("9+[A-Za-z]", form):
+        return kind_of_shape(form[span])
     return Kind.TEXT
 
 
-def quote(cell: object) -> str:
+@lru_cache(maxsize=65_536)
+def unflagged(form: str, flags: tuple[str, ...] = ()) -> slice | None:
+    """Where the number or the sign of a gap lies in a cell such as "14.4*" or ": c", if the cell has a flag."""
+    if len(form) > 64 or _GAP_SIGN.fullmatch(form):
+        return None
+    named = "".join(rf"|\s?{re.escape(shape(flag))}\s?" for flag in flags)
+    found = re.fullmatch(rf"(?:\*{named})?(.+?)(?:{_FLAG}{named})?", form)
+    if found and found[1] != form and (_is_number(found[1]) or _GAP_SIGN.fullmatch(found[1])):
+        return slice(*found.span(1))
+    return None
+
+
+def _is_number(form: str) -> bool:
+    return any(pattern.fullmatch(form) for pattern in NUMBERS.values())
+
+
+def is_comment(text: str) -> bool:
+    """Lines such as "# note" and Markdown's fences, but neither #N/A nor a spreadsheet's #VALUE!."""
+    if text[:1] == "`":
+        return text.startswith("```")
+    return text[:1] == "#" and not re.match(r"#+$|#[A-Z/0]+[!?]?($|[,;\t|])", text)
+
+
+def quote(cell: object, width: int = 40) -> str:
     """A cell or a name for a message: on one line, and short."""
     text = str(cell)
-    return repr(text if len(text) <= 40 else text[:37] + "...")
+    return repr(text if len(text) <= width else text[: width - 3] + "...")
 
 
-def listing(names: Sequence[object], limit: int = 8) -> str:
+def listing(names: Sequence[object], limit: int = 8, width: int = 40) -> str:
     more = f" and {len(names) - limit:,} more" if len(names) > limit else ""
-    return ", ".join(map(quote, names[:limit])) + more
+    return ", ".join(quote(name, width) for name in names[:limit]) + more

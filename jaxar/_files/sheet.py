@@ -1,7 +1,8 @@
 """What every file format is read into, and the changes that it must be able to write back."""
 
+import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,6 +12,12 @@ from jaxar._files.cells import listing, quote
 
 # Cells of text, or the values of a format that has types.
 Column = list[str] | pd.Index
+# The trimmed cells of a line. An empty line has none.
+Row = list[str]
+
+
+class Caution(str):
+    """A note that is a warning: the file may well mean something other than what was read."""
 
 
 @dataclass(frozen=True)
@@ -22,12 +29,17 @@ class Edits:
         labels: For each time or id column, the cells of the inserted rows.
         fills: For each column of values, the rows that were filled and their numbers.
         appended: New columns, with a number or NaN for every row.
+        places: For a new column that belongs among the others, the sheet's column that it precedes. A format
+            may put it at the end all the same.
+        headings: For a new column, its cell in each row of the header, by the row's number.
     """
 
     after: np.ndarray
     labels: dict[int, Sequence[Any] | pd.Index]
     fills: dict[int, tuple[np.ndarray, np.ndarray]]
     appended: dict[str, np.ndarray]
+    places: dict[str, int] = field(default_factory=dict)
+    headings: dict[str, dict[int, str]] = field(default_factory=dict)
 
     def order(self, length: int) -> np.ndarray:
         """The rows in the order in which they are written, for a sheet of `length` rows."""
@@ -60,6 +72,22 @@ class Original(Protocol):
 
 
 @dataclass(frozen=True)
+class Page:
+    """All the cells of a file that has no header of its own: titles, tables and footnotes alike.
+
+    Attributes:
+        row_names: Whether the header may be one name short, as R writes it.
+    """
+
+    rows: list[Row]
+    row_numbers: np.ndarray
+    original: Original
+    notes: tuple[str, ...] = ()
+    delimiter: str = ""
+    row_names: bool = False
+
+
+@dataclass(frozen=True)
 class Sheet:
     """The rows of data in a file, without its titles, header and footnotes.
 
@@ -68,6 +96,7 @@ class Sheet:
         row_numbers: What the user's editor or spreadsheet calls each row.
         delimiter: What separates the cells of a text file, which hints at its decimal mark.
         only_series: Whether the format has no room for times or ids.
+        heading: The cells of the header's rows, by their numbers. The row of names comes first.
     """
 
     header: list[str]
@@ -77,6 +106,7 @@ class Sheet:
     notes: tuple[str, ...] = ()
     delimiter: str = ""
     only_series: bool = False
+    heading: dict[int, Row] = field(default_factory=dict)
     names: list[str] = field(init=False)
 
     def __post_init__(self) -> None:
@@ -95,10 +125,10 @@ class Sheet:
         return f"Row {self.row_numbers[row]} of column {quote(self.names[column])}"
 
     def find(self, name: str) -> int | None:
-        """The column with this name, or else the only one that differs from it just in case."""
+        """The column with this name, or else the only one that differs from it just in case or in Unicode."""
         if name in self.names:
             return self.names.index(name)
-        alike = [j for j, own in enumerate(self.names) if own.casefold() == name.strip().casefold()]
+        alike = [j for j, own in enumerate(self.names) if folded(own) == folded(name)]
         return alike[0] if len(alike) == 1 else None
 
     def require(self, name: str, flag: str) -> int:
@@ -108,5 +138,9 @@ class Sheet:
 
     def take(self, rows: np.ndarray) -> "Sheet":
         columns = [c[rows] if isinstance(c, pd.Index) else [c[i] for i in rows.tolist()] for c in self.columns]
-        numbers = self.row_numbers[rows]
-        return Sheet(self.header, columns, numbers, self.original, self.notes, self.delimiter, self.only_series)
+        return replace(self, columns=columns, row_numbers=self.row_numbers[rows])
+
+
+def folded(name: str) -> str:
+    """A name without the differences that a reader overlooks: case, width, spacing and Unicode's spellings."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())

@@ -113,7 +113,6 @@ def test_one_series(read, text, expected):
         ("t;y\n1;1.234\n2;2.500\n", "Row 2 .*--decimal"),
         ("17,5\n12,25\n14,75\n", "one number or several"),
         ("t,y\n0,1\n3,2\n7,5\n18,1\n", "not evenly spaced.*--freq rows"),
-        ("country,2019,2020,2021\nA,1.5,2,3\nB,4.5,5,7\n", "Transpose"),
         ("t,y\n1,5 kg\n2,6 kg\n", "Row 2 .* '5 kg'"),
         ("id,t,y\na,1,1\na,2,2\na,2,3\nb,1,1\nb,2,2\nb,3,1\n", "series 'a'.*row 4 .* repeats"),
         ("t a b\n1 5 6\n2   7\n3 1 2\n", "Row 3 .* Write NA"),
@@ -152,11 +151,11 @@ def test_choosing_a_column_keeps_the_time_and_ignores_faults_elsewhere(read):
 
 def test_sentinels_get_a_warning_until_they_are_named(read):
     text = "t,y\n997,1.5\n998,-999.0\n999,2.5\n1000,999\n1001,2\n"
-    assert "Row 3 of column 'y' holds -999" in read(text).notes[0]
+    assert "Row 3 of column 'y' holds -999" in read(text).warnings[0]
     table = read(text, na=["-999", 999])
     assert_array_equal(table.frame["y"], [1.5, nan, 2.5, nan, 2])
-    assert table.notes == ()
-    assert read("y\n950\n999\n970\n900\n").notes == ()
+    assert table.warnings == ()
+    assert read("y\n950\n999\n970\n900\n").warnings == ()
 
 
 def test_long_tables_with_different_ranges(read):
@@ -165,7 +164,7 @@ def test_long_tables_with_different_ranges(read):
     table = read(text, id="shop")
     assert list(table.frame) == ["007", "NA"]
     assert_array_equal(table.frame.T, [[1, 2, nan, 4, nan], [nan, 5, 6, 7, 8]])
-    assert "Inserted 1 absent row" in table.notes[0]
+    assert "Inserted 1 absent row" in table.notes[-1]
     assert [table.row_number("007", i) for i in range(4)] == [2, 3, None, 4]
     assert list(read(text, id="shop", columns=["NA"]).frame) == ["NA"]
     assert list(read(text.replace("007", "x").replace("NA", "z")).frame) == ["x", "z"]

@@ -5,13 +5,13 @@ import re
 from collections import Counter
 from itertools import pairwise
 
-from jaxar._files.cells import Kind, is_value, kind, quote
-from jaxar._files.tables.header import is_comment
+from jaxar._files.cells import Kind, is_comment, is_value, kind, quote
 
 SPACES = " "
 # One column has no delimiter. A character that no text holds lets it be split like any other file.
 NONE = "\x1f"
 _WORD = re.compile(r'"(?:[^"]|"")*"(?=\s|$)|\S+')
+_PADDED_WORD = re.compile(rf"\s*(?:{_WORD.pattern})")
 
 
 def find_delimiter(lines: list[str], decimal: str | None) -> str:
@@ -27,6 +27,9 @@ def find_delimiter(lines: list[str], decimal: str | None) -> str:
     best = min(scores, key=lambda delimiter: scores[delimiter])
     if scores[best] == float("inf"):
         best = SPACES if _unexplained(numeric, SPACES) < float("inf") else NONE
+    elif 2 * sum(best in line for line in numeric) < len(numeric) and _unexplained(numeric, SPACES) < scores[best] / 2:
+        # The commas belong to prose above the table.
+        best = SPACES
     whole = [line for line in numeric if is_value(line)]
     if best in ("\t", NONE) or len(whole) < 0.8 * len(numeric):
         return best
@@ -41,9 +44,9 @@ def split(line: str, delimiter: str) -> list[str]:
 
 
 def split_verbatim(line: str, delimiter: str) -> list[str]:
-    """The cells of a line with their quotes and padding, so that joining them gives the line again."""
+    """The cells of a line with their quotes and padding, which includes any spaces that separate them."""
     if delimiter == SPACES:
-        return _WORD.findall(line)
+        return _PADDED_WORD.findall(line)
     if '"' not in line:
         return line.split(delimiter)
     mark = re.escape(delimiter)

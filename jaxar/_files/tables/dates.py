@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from jaxar._files import cells as cell_kinds
+from jaxar._files import date_forms
 from jaxar._files.cells import quote
-from jaxar._files.tables import date_forms
 
 _MONTH_NUMBERS = {name[:3].lower(): number for number, name in enumerate(date_forms.MONTHS, 1)}
 Fields = dict[str, np.ndarray]
@@ -82,6 +82,19 @@ def assemble(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> tuple[np.n
     return days, (year > 0) & (year < 10_000) & (month >= 1) & (month <= 12) & (days.astype("M8[M]") == months)
 
 
+def with_century(short: np.ndarray) -> np.ndarray:
+    """Give two-digit years the centuries that keep them together, ending before 2050."""
+    years = np.unique(short)
+    end = years[np.diff(years, append=years[0] + 100).argmax()]
+    return (2000 if end < 50 else 1900) + end - (end - short) % 100
+
+
+def iso_monday(new_year: np.ndarray, week: np.ndarray) -> np.ndarray:
+    """The start of an ISO week. The first is the one that holds 4 January."""
+    first = np.busday_offset(new_year + np.timedelta64(3, "D"), 0, roll="backward", weekmask="Mon")
+    return first + (week - 1).astype("m8[W]")
+
+
 def _split(cells: Sequence[str], where: Callable[[int], str]) -> tuple[Fields, frozenset[str]]:
     """Each field as a column of integers. Cells of one shape have their digits in the same places."""
     fields: Fields = defaultdict(lambda: np.zeros(len(cells), np.int64))
@@ -124,7 +137,6 @@ def _split(cells: Sequence[str], where: Callable[[int], str]) -> tuple[Fields, f
 
 
 def _widen_years(fields: Fields, cells: Sequence[str], where: Callable[[int], str]) -> None:
-    """Give two-digit years the centuries that keep them together, ending before 2050."""
     short = fields["short"] == 1
     if not short.any():
         return
@@ -132,9 +144,7 @@ def _widen_years(fields: Fields, cells: Sequence[str], where: Callable[[int], st
     months, numbers = (np.count_nonzero(np.diff(fields[name])) for name in ("month", "year"))
     if fields["monthly"].all() and 0 < months < numbers:
         raise ValueError(f"{where(0)} holds {quote(cells[0])}, a date without its year. Add the year.")
-    years = np.unique(fields["year"][short])
-    end = years[np.diff(years, append=years[0] + 100).argmax()]
-    fields["year"][short] = (2000 if end < 50 else 1900) + end - (end - fields["year"][short]) % 100
+    fields["year"][short] = with_century(fields["year"][short])
 
 
 def _settle_order(fields: Fields, cells: Sequence[str], where: Callable[[int], str], dayfirst: bool | None) -> bool:
@@ -163,9 +173,7 @@ def _days(fields: Fields, day_first: bool) -> tuple[np.ndarray, np.ndarray]:
         np.where(fields["either"], fields[day], fields["day"]),
     )
     if fields["weekly"].any():
-        # ISO week 1 is the one that holds 4 January.
-        monday = np.busday_offset(days + np.timedelta64(3, "D"), 0, roll="backward", weekmask="Mon")
-        days = np.where(fields["weekly"], monday + (fields["week"] - 1).astype("m8[W]"), days)
+        days = np.where(fields["weekly"], iso_monday(days, fields["week"]), days)
         valid &= (fields["weekly"] == 0) | ((fields["week"] >= 1) & (fields["week"] <= 53))
     return days, valid
 

@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -12,25 +13,25 @@ import pandas as pd
 
 from jaxar._files import cells
 from jaxar._files.cells import NUMBERS, Kind, Stored, quote
-from jaxar._files.sheet import Sheet, Style
+from jaxar._files.sheet import Column, Sheet, Style
 
 _PLAIN = re.compile(r"[-+]?(?:9+\.?9*|\.9+)(?:[eE][-+]?9+)?")
 _ZERO_FIRST = re.compile(r"(?<![\d.,])0([.,])\d")
 _INFINITE = re.compile(r"[-+]?(inf|infinity|∞)", re.IGNORECASE)
-_SENTINEL = re.compile(r"-9+(\.9+)?|9{2,}(\.9+)?|-?(8{3,}|7{3,}|32767|32768|65535)|-1|-?[\d.]+e\+[23]\d")
 
 
 class Numbers:
-    """Reads a sheet's columns as numbers, with the user's gap markers and decimal mark."""
+    """Reads a sheet's columns as numbers, with the user's gap markers, flags and decimal mark."""
 
-    def __init__(self, sheet: Sheet, na: Sequence[str], decimal: str | None) -> None:
-        self.sheet, self._decimal, self._na = sheet, decimal, set(na)
+    def __init__(self, sheet: Sheet, na: Sequence[str], decimal: str | None, flags: Sequence[str] = ()) -> None:
+        self.sheet, self._decimal, self._na, self._flags = sheet, decimal, set(na), tuple(flags)
         self._values: dict[int, np.ndarray] = {}
         self._sentinels = []
         for marker in na:
             with suppress(ValueError):
                 self._sentinels.append(float(marker.replace(",", ".") if decimal != "." else marker))
-        self._shapes = [Counter(cells.shapes(self._text(j))) for j in range(len(sheet.columns))]
+        self._texts = [self._without_markers(column) for column in sheet.columns]
+        self._shapes = [Counter(cells.shapes(text)) for text in self._texts]
         self.counts = [self._count(j) for j in range(len(sheet.columns))]
 
     def kind(self, j: int) -> Kind:
@@ -41,7 +42,7 @@ class Numbers:
     @cached_property
     def literal(self) -> "Numbers":
         """The same reader without the user's gap markers: with --na 999, row 999 still has its time."""
-        return Numbers(self.sheet, (), self._decimal) if self._na else self
+        return Numbers(self.sheet, (), self._decimal, self._flags) if self._na else self
 
     def is_clean(self, j: int) -> bool:
         """Whether a column holds numbers, and nothing else but gaps."""
@@ -63,8 +64,28 @@ class Numbers:
             self._values[j] = self._read(j)
         return self._values[j]
 
+    def extended(self, j: int, more: list[str]) -> np.ndarray:
+        """A column of text as float64, followed by further cells that are written as its own are."""
+        rows = replace(self.sheet, header=[""], columns=[more], row_numbers=np.arange(len(more)))
+        return np.r_[self.values(j), Numbers(rows, (), self._mark(j)).values(0)]
+
+    def flagged(self, j: int) -> Counter[str]:
+        """How many of a column's numbers carry each flag."""
+        found: Counter[str] = Counter()
+        for form, count in self._shapes[j].items():
+            if (span := cells.unflagged(form, self._flags)) and "9" in form[span]:
+                found[(form[: span.start] + form[span.stop :]).strip()] += count
+        return found
+
+    def decimals(self, j: int) -> int | None:
+        """The most digits that a column of text has after its decimal mark."""
+        mark = re.escape(self._mark(j))
+        return max(
+            (len(m[1]) if (m := re.search(f"{mark}(9*)", form)) else 0 for form in self._written(j)), default=None
+        )
+
     def style(self, j: int) -> Style:
-        forms = [form for form, _ in self._shapes[j].most_common() if cells.kind_of_shape(form) is Kind.NUMBER]
+        forms = [form for form, _ in self._forms(j).most_common() if cells.kind_of_shape(form) is Kind.NUMBER]
         usual = re.sub(r"[-+−–()']", "", forms[0]) if forms else "9"
         prefix, suffix = re.split(r"[9.,](?:.*[9.,])?", usual)
         return Style(self._mark(j), prefix, suffix)
@@ -76,7 +97,7 @@ class Numbers:
                 raise ValueError(f"Column {quote(self.sheet.names[j])} holds times, not numbers.")
             stored = column.to_numpy()
         else:
-            stored = np.array(self._parse(j, self._text(j)))
+            stored = np.array(self._parse(j))
         values = stored.astype(float)
         for sentinel in self._sentinels:
             # A Python float is compared at the column's own precision, so -999.9 is found in float32.
@@ -86,11 +107,22 @@ class Numbers:
             raise self._stray(i, j, str(column[i]), "is infinite")
         return values
 
-    def _text(self, j: int) -> list[str]:
-        column = self.sheet.columns[j]
+    def _without_markers(self, column: Column) -> list[str]:
         if isinstance(column, pd.Index):
             return []
         return ["" if cell in self._na else cell for cell in column] if self._na else column
+
+    def _bare(self, cell: str) -> str:
+        """A cell, or its shape, without any flag."""
+        span = cells.unflagged(cells.shape(cell), self._flags)
+        return cell if span is None else cell[span]
+
+    def _forms(self, j: int) -> Counter[str]:
+        """The shapes of a column's cells without their flags."""
+        forms: Counter[str] = Counter()
+        for form, count in self._shapes[j].items():
+            forms[self._bare(form)] += count
+        return forms
 
     def _count(self, j: int) -> Counter[Kind]:
         column = self.sheet.columns[j]
@@ -99,14 +131,15 @@ class Numbers:
             gaps = int(column.isna().sum())
             return Counter({kind: len(column) - gaps, Kind.GAP: gaps})
         counts: Counter[Kind] = Counter()
-        for form, count in self._shapes[j].items():
+        for form, count in (self._forms(j) if self._flags else self._shapes[j]).items():
             counts[cells.kind_of_shape(form)] += count
         return counts
 
-    def _parse(self, j: int, text: list[str]) -> list[float]:
-        mark = self._mark(j)
-        gaps = {form for form in self._shapes[j] if cells.kind_of_shape(form) is Kind.GAP}
-        forms = self._shapes[j].keys() - gaps
+    def _parse(self, j: int) -> list[float]:
+        mark, every = self._mark(j), self._forms(j)
+        text = self._texts[j] if every == self._shapes[j] else list(map(self._bare, self._texts[j]))
+        gaps = {form for form in every if cells.kind_of_shape(form) is Kind.GAP}
+        forms = every.keys() - gaps
         if mark == "." and all(map(_PLAIN.fullmatch, forms)):
             return [math.nan if cell in gaps else float(cell) for cell in text]
         readable = {form for form in forms if NUMBERS[mark].fullmatch(form)}
@@ -128,16 +161,19 @@ class Numbers:
         return values
 
     def _stray(self, i: int, j: int, cell: str, problem: str) -> ValueError:
+        stuck = re.fullmatch(r"[-+]?[\d.,]*\d\s?(\D{1,12})|([^\d<>≤≥]{1,3}?)\s?[-+]?[\d.,]*\d", cell)
+        flag = stuck and problem == "is not a number" and quote(stuck[1] or stuck[2])
+        keep = f"or --value-flag={flag} if {flag} leaves the number as it is, " if flag else ""
         return ValueError(
             f"{self.sheet.where(i, j)} holds {quote(cell)}, which {problem}. Correct it, or pass "
-            f"--na={quote(cell)} if it marks a gap, or choose other columns with --column."
+            f"--na={quote(cell)} if it marks a gap, {keep}or choose other columns with --column."
         )
 
     def _written(self, j: int) -> Counter[str]:
         """The shapes of the numbers that are written as text."""
-        forms = self._shapes[j]
+        forms = self._forms(j)
         if not self.sheet.delimiter:
-            forms = Counter(cells.shapes([cell for cell in self._text(j) if not isinstance(cell, Stored)]))
+            forms = Counter(cells.shapes([self._bare(cell) for cell in self._texts[j] if not isinstance(cell, Stored)]))
         return Counter({form: n for form, n in forms.items() if cells.kind_of_shape(form) is Kind.NUMBER})
 
     def _evidence(self, j: int) -> str | None:
@@ -149,7 +185,7 @@ class Numbers:
                 votes[marks[0]] += count
         if votes:
             return votes.most_common(1)[0][0]
-        found = _ZERO_FIRST.search(" ".join(cell for cell in self._text(j) if not isinstance(cell, Stored)))
+        found = _ZERO_FIRST.search(" ".join(cell for cell in self._texts[j] if not isinstance(cell, Stored)))
         return found[1] if found else None
 
     @cached_property
@@ -170,28 +206,9 @@ class Numbers:
         hundreds = self.sheet.delimiter != "," and "999" in forms and "9.999" in forms
         if not semicolons and not hundreds and not any("," in form for form in doubtful):
             return "."
-        i, cell = next((i, cell) for i, cell in enumerate(self._text(j)) if cells.shape(cell) in doubtful)
+        i, cell = next((i, cell) for i, cell in enumerate(self._texts[j]) if cells.shape(self._bare(cell)) in doubtful)
         raise ValueError(
             f"{self.sheet.where(i, j)} holds {quote(cell)}, where the mark could be a decimal mark or a "
             "thousands separator, and the other numbers do not settle it. Name the decimal mark with "
             "--decimal ',' or --decimal '.'."
         )
-
-
-def likely_sentinels(values: np.ndarray) -> list[float]:
-    """Extremes such as -999 that lie far from all the other values."""
-    rest = values[~np.isnan(values)]
-    found: list[float] = []
-    while len(rest):
-        extremes = [x for x in (float(rest.min()), float(rest.max())) if _SENTINEL.fullmatch(f"{x:g}")]
-        others = rest[~np.isin(rest, extremes)] if extremes else rest[:0]
-        if len(others) < 3:
-            break
-        low, high = others.min(), others.max()
-        # Among values that are never negative, -99 stands out however wide their range is.
-        far = [x for x in extremes if max(low - x, x - high) > high - low or x <= -9 < 0 <= low]
-        if not far:
-            break
-        found += far
-        rest = rest[~np.isin(rest, far)]
-    return found

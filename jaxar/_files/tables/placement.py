@@ -1,5 +1,6 @@
 """Put the rows of a wide or a long table on one grid."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -7,34 +8,41 @@ import pandas as pd
 
 from jaxar._data.calendar import Grid, regularise
 from jaxar._files.cells import quote
-from jaxar._files.sheet import Sheet
 
 
-def place_wide(sheet: Sheet, labels: pd.Index | None, freq: str | None) -> Grid:
+def place(
+    labels: pd.Index | None,
+    freq: str | None,
+    numbers: np.ndarray,
+    groups: np.ndarray | None = None,
+    ids: Sequence[str] = ("",),
+) -> Grid:
+    """One grid for rows that messages call by `numbers`, and that belong to the `ids` as `groups` says."""
+    if groups is not None and any(ids):
+        return _place_long(labels, freq, numbers, groups, ids)
     if labels is None:
-        return _without_times(np.arange(len(sheet)), freq)
+        return _without_times(np.arange(len(numbers)), freq)
     # A name tells `regularise` that these are times from a file, not pandas' own row numbers.
     named = labels.rename(labels.name or "row")
     try:
-        return regularise(named, freq, row_numbers=sheet.row_numbers)
+        return regularise(named, freq, row_numbers=numbers)
     except ValueError as error:
         if "repeats" not in str(error):
             raise
         raise ValueError(f"{error} If a column says which series a row belongs to, name it with --id.") from None
 
 
-def read_ids(sheet: Sheet, j: int) -> tuple[np.ndarray, list[str]]:
-    """The number of each row's id, and the ids as text in order of appearance."""
-    groups, ids = pd.factorize(pd.Index(sheet.columns[j]))
-    names = [str(name) for name in ids]
-    absent = groups == (names.index("") if "" in names else -1)
-    if absent.any():
-        raise ValueError(f"{sheet.where(int(absent.argmax()), j)} has no id. Give it one or remove the row.")
-    return groups, names
+def reverse(grid: Grid, groups: np.ndarray) -> Grid:
+    """Turn round rows that were taken as they came."""
+    rows = np.bincount(groups)[groups] - 1 - grid.rows
+    index = grid.index if isinstance(grid.index, pd.RangeIndex) else grid.index[::-1]
+    return replace(grid, index=index, rows=rows, notes=("The rows were reversed, so that the last is the oldest.",))
 
 
-def place_long(sheet: Sheet, labels: pd.Index | None, freq: str | None, groups: np.ndarray, ids: list[str]) -> Grid:
-    """One grid for the times of all ids. An id is missing wherever it has no row."""
+def _place_long(
+    labels: pd.Index | None, freq: str | None, numbers: np.ndarray, groups: np.ndarray, ids: Sequence[str]
+) -> Grid:
+    """An id is missing wherever it has no row."""
     if labels is None:
         return _without_times(_count_within(groups), freq)
     if freq == "rows" or isinstance(labels.dtype, pd.StringDtype) or labels.inferred_type == "string":
@@ -42,7 +50,7 @@ def place_long(sheet: Sheet, labels: pd.Index | None, freq: str | None, groups: 
     codes, distinct = pd.factorize(labels, use_na_sentinel=False)
     visits = _count_within(groups * len(distinct) + codes)
     if visits.any():
-        visits = _clock_changes(sheet, labels, freq, groups, ids, visits)
+        visits = _clock_changes(numbers, labels, freq, groups, ids, visits)
     _, firsts, inverse = np.unique(codes * 2 + visits, return_index=True, return_inverse=True)
     union = labels[firsts]
     if visits.any():
@@ -50,27 +58,27 @@ def place_long(sheet: Sheet, labels: pd.Index | None, freq: str | None, groups: 
     else:
         order = np.arange(len(union)) if union.hasnans else union.argsort()
     named = union[order].rename(labels.name or "row")
-    grid = regularise(named, freq, row_numbers=sheet.row_numbers[firsts[order]])
+    grid = regularise(named, freq, row_numbers=numbers[firsts[order]])
     positions = grid.rows[np.argsort(order)][inverse]
 
     by_id = pd.Series(positions).groupby(groups)
     spans = np.sum(np.asarray(by_id.max()) - np.asarray(by_id.min()) + 1)
     notes = tuple(note for note in grid.notes if not note.startswith("Inserted"))
-    if holes := int(spans) - len(sheet):
+    if holes := int(spans) - len(numbers):
         what = "rows as gaps" if holes > 1 else "row as a gap"
         notes += (f"Inserted {holes:,} absent {what} (step {grid.step}).",)
     return replace(grid, rows=positions, notes=notes)
 
 
 def _clock_changes(
-    sheet: Sheet, labels: pd.Index, freq: str | None, groups: np.ndarray, ids: list[str], visits: np.ndarray
+    numbers: np.ndarray, labels: pd.Index, freq: str | None, groups: np.ndarray, ids: Sequence[str], visits: np.ndarray
 ) -> np.ndarray:
     """Mark the second pass through the hour that daylight saving repeats, and refuse any other repeat."""
     visits = visits.copy()
     for group in np.unique(groups[visits > 0]):
         rows = np.flatnonzero(groups == group)
         try:
-            grid = regularise(labels[rows], freq, row_numbers=sheet.row_numbers[rows])
+            grid = regularise(labels[rows], freq, row_numbers=numbers[rows])
         except ValueError as error:
             raise ValueError(f"In series {quote(ids[group])}: {error}") from None
         oldest_first = rows[np.argsort(grid.rows)]

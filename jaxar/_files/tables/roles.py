@@ -1,255 +1,170 @@
-"""Which columns hold the time, the series' ids and the values."""
+"""Which columns hold the time, the series' ids and the values, and which are left out."""
 
-import re
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections import defaultdict
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from jaxar._files.cells import Kind, is_value, listing, quote
-from jaxar._files.sheet import Sheet
-from jaxar._files.tables import times
+from jaxar._files.cells import Kind, listing, quote
+from jaxar._files.sheet import Caution, Sheet
+from jaxar._files.tables import ids, measurements, names, timing
+from jaxar._files.tables.across import Across, find_across, label_columns
+from jaxar._files.tables.hints import Hints
+from jaxar._files.tables.ids import Ids
+from jaxar._files.tables.measurements import Judge
 from jaxar._files.tables.numeric import Numbers
+from jaxar._files.tables.parts import Free
 from jaxar._files.tables.times import Times
 
-_NAMES = {
-    "date": "date|dates|datetime|timestamp|unixtime|epoch|ts|ds|datum|fecha|time|zeit|tiempo|temps",
-    "time": "t|period|periode|timeperiod|step|timestep|timeindex|yearmonth|yyyymm|yyyymmdd|decimaldate",
-    "row": r"|#|rownames?|rows?|rownum(ber)?|rowid|index|idx|i|no|nr|obs|unnamed0|indexlevel0",
-    "id": r"id|uniqueid|series|ticker|symbol|station|site|sensor|variable|key|group|item",
-    "year": "year|yr|yyyy|jahr|année|annee|año|ano|anno",
-    "quarter": "quarter|qtr",
-    "month": "month|mo|mon|monat|mois|mes",
-    "week": "week|weekofyear",
-    "day": "day|dy|tag|jour|día|dia",
-    "hour": "hour|hr|stunde",
-    "minute": "minute",
-    "second": "second",
-    "other part": "weekday|dayofweek|dow|dayofyear|doy",
-}
-_PATTERNS = {role: re.compile(names) for role, names in _NAMES.items()}
-_PARTS = ("year", "quarter", "month", "week", "day", "hour", "minute", "second", "other part")
 
+@dataclass(frozen=True)
+class Roles:
+    """The columns' jobs.
 
-class Roles(NamedTuple):
-    """The columns' jobs. `chosen_ids` holds the names in --column that are ids of a long table."""
+    Attributes:
+        times: What the rows say of the time.
+        values: The columns of values.
+        left_out: The reason for each column that has no job.
+        across: How the header adds to the time, if it does.
+    """
 
     times: Times | None
-    id: int | None
+    ids: Ids
     values: list[int]
-    chosen_ids: list[str]
-    notes: list[str]
+    left_out: dict[int, str]
+    across: Across | None = None
+    notes: tuple[str, ...] = ()
+
+    def describe(self, sheet: Sheet) -> str:
+        """The note that every table gets."""
+
+        def named(columns: list[int] | tuple[int, ...]) -> str:
+            return listing([sheet.names[j] for j in columns], 20, 80)
+
+        time = named(self.times.columns) if self.times else "none, so the rows count in order"
+        series = named(self.values)
+        if self.across:
+            first, last = (quote(sheet.names[self.values[k]]) for k in (0, -1))
+            rest = f"{named(self.across.row_columns)} with " if self.across.row_columns else ""
+            time, series = f"{rest}the header, from {first} to {last} (--down makes those the series)", "their cells"
+        if self.ids.columns:
+            series += f", for each {named(self.ids.columns)}"
+        elif len(self.ids.names) > 1:
+            series += ", for each row"
+        reasons = defaultdict(list)
+        for j, reason in self.left_out.items():
+            reasons[reason].append(j)
+        left_out = "; ".join(f"{named(columns)} ({reason})" for reason, columns in reasons.items())
+        return f"Time: {time}. Series: {series}. Left out: {left_out or 'nothing'}."
 
 
-def assign(
-    numbers: Numbers, *, columns: Sequence[str], time: str | None, id: str | None, dayfirst: bool | None
-) -> Roles:
+def assign(numbers: Numbers, hints: Hints) -> Roles:
     sheet = numbers.sheet
-    chosen = {name: sheet.find(name) for name in columns}
-    wanted = list(dict.fromkeys(j for j in chosen.values() if j is not None))
-    id_column = _named_column(sheet, id, "--id")
-    time_column = _named_column(sheet, time, "--time")
-    named = {} if sheet.only_series else {j: _role(name) for j, name in enumerate(sheet.header)}
+    if sheet.only_series and hints.across:
+        raise ValueError("--across is for tables, and in an npy file the time always runs along the last axis.")
+    named = {} if sheet.only_series else {j: names.role(name) for j, name in enumerate(sheet.header)}
     numeric = [j for j in range(len(sheet.names)) if numbers.kind(j) is Kind.NUMBER]
     rivals = (j for j in named if numbers.kind(j) is not Kind.TEXT or numbers.looks_numeric(j))
     if len(numeric) == 1 and all(j in numeric or not sheet.header[j] for j in rivals):
         # The only numbers in the file are the series, whatever they are called.
         named.pop(numeric[0], None)
-    free = {j: role for j, role in named.items() if j not in wanted and j != id_column}
+    taken = {*hints.chosen(sheet), hints.id_column(sheet)}
+    free = {j: role for j, role in named.items() if j not in taken}
 
-    if time_column is None:
-        found = _find_times(numbers.literal, free, dayfirst) if time is None else None
-    else:
-        found = _read_times(numbers.literal, time_column, free, dayfirst)
-    taken = set(found.columns if found else ())
-    if id is None:
-        id_column = _find_id(numbers, {j: role for j, role in free.items() if j not in taken}, found)
-    elif id_column in taken:
-        raise ValueError(f"Column {quote(id)} cannot be both the time and the id.")
-    if id_column is not None:
-        taken.add(id_column)
-
-    unknown = [name for name, j in chosen.items() if j is None]
-    if unknown and id_column is None:
-        sheet.require(unknown[0], "--column")
-    if both := taken.intersection(wanted):
-        raise ValueError(f"Column {quote(sheet.names[both.pop()])} is the time or the id, so it is no series.")
-    notes = list(found.notes if found else ())
-    if id_column is not None and id is None:
-        notes.append(f"Each value of column {quote(sheet.names[id_column])} counts as a series of its own.")
-    if wanted:
-        return Roles(found, id_column, wanted, unknown, notes)
-    rest = [j for j in range(len(sheet.names)) if j not in taken]
-    values, skipped = _find_values(numbers, rest, named, has_times=found is not None)
-    return Roles(found, id_column, values, unknown, notes + skipped)
+    across = None if hints.across is False or sheet.only_series else find_across(numbers, free, hints)
+    roles = _down(numbers, free, hints) if across is None else _across(numbers, free, hints, across)
+    used = {*roles.values, *roles.ids.columns, *(roles.times.columns if roles.times else ())}
+    used.update(across.row_columns if across else ())
+    left_out = {}
+    for j in (j for j in range(len(sheet.names)) if j not in used):
+        if numbers.kind(j) is Kind.NUMBER:
+            left_out[j] = roles.left_out.get(j, "not in that run" if across else "not chosen")
+        elif sheet.header[j] or numbers.kind(j) is not Kind.GAP:
+            left_out[j] = measurements.describe(numbers, j)
+    return replace(roles, left_out=left_out)
 
 
-def _named_column(sheet: Sheet, name: str | None, flag: str) -> int | None:
-    return None if name is None or (name == "none" and name not in sheet.names) else sheet.require(name, flag)
-
-
-def _role(name: str) -> str | None:
-    if name == "":
-        return "unnamed"
-    bare = re.sub(r"[(\[].*[)\]]|[\s_.:-]", "", name.lower())
-    role = next((role for role, pattern in _PATTERNS.items() if pattern.fullmatch(bare)), None)
-    # T is the temperature as often as the time, so its values must decide.
-    if name.split()[:1] == ["T"]:
-        return None
-    return role or ("id" if re.search(r"[\s_](id|ID|Id)$", name) else None)
-
-
-def _find_times(numbers: Numbers, free: dict[int, str | None], dayfirst: bool | None) -> Times | None:
-    """Dates, then calendar parts, then a column named like a time, then a counter."""
-    dated = [j for j in free if numbers.kind(j) is Kind.DATE]
-    if dated:
-        # A column such as "downloaded" may come first, and hold one date throughout.
-        varied = [j for j in dated if len(set(numbers.sheet.columns[j][:5000])) > 1] or dated
-        return _read_times(numbers, min(varied, key=lambda j: free[j] != "date"), free, dayfirst)
-    if parts := _date_parts(numbers, free):
-        return times.from_parts(numbers, parts)
-    for j, role in free.items():
-        if role in ("date", "time") and numbers.kind(j) in (Kind.NUMBER, Kind.CLOCK):
-            return _read_times(numbers, j, free, dayfirst)
-    numeric = [j for j in free if numbers.is_clean(j)]
-    finer = any(role in _PARTS[1:] for role in free.values())
-    for j in numeric:
-        if (free[j] == "year" and not finer) or (free[j] in _PARTS and _is_monotonic(numbers.values(j))):
-            return times.from_column(numbers, j, dayfirst)
-    for j in free:
-        if numbers.kind(j) is Kind.CLOCK or (free[j] == "date" and numbers.kind(j) is Kind.TEXT):
-            return times.from_column(numbers, j, dayfirst)
-    return _find_counter(numbers, free, numeric, dayfirst)
-
-
-def _find_counter(
-    numbers: Numbers, free: dict[int, str | None], numeric: list[int], dayfirst: bool | None
-) -> Times | None:
-    """The first numbers of the table, if they count. A later counter is better than row numbers."""
+def _down(numbers: Numbers, free: Free, hints: Hints) -> Roles:
+    sheet, literal = numbers.sheet, numbers.literal
     found = None
-    count = sum(numbers.kind(j) is Kind.NUMBER for j in range(len(numbers.sheet.names)))
-    for j in numeric[: min(2, count - 1)]:
-        values = numbers.values(j)
-        if free[j] in ("row", "id"):
-            if _is_monotonic(values):
-                found = times.from_column(numbers, j, dayfirst)
-        elif free[j] not in _PARTS and _is_evenly_spaced(values):
-            counter = times.from_column(numbers, j, dayfirst)
-            note = f"Column {quote(numbers.sheet.names[j])} moves in even steps, so it counts as the time."
-            return Times(counter.labels, counter.columns, counter.spell, (note,))
-        else:
-            break
-    return found
+    if (j := hints.time_column(sheet)) is not None:
+        found = timing.read_times(literal, j, free, hints.dayfirst)
+    elif hints.time is None:
+        found = timing.find_times(literal, free, hints.dayfirst) or timing.find_counter(literal, free)
+    taken = set(found.columns if found else ())
+    if (j := hints.id_column(sheet)) in taken:
+        raise ValueError(f"Column {quote(hints.id)} cannot be both the time and the id.")
+    id_columns = () if j is None else (j,)
+    if hints.id is None:
+        id_columns = ids.find_id(numbers, {j: role for j, role in free.items() if j not in taken}, found)
+    taken.update(id_columns)
+    if not id_columns:
+        for name in hints.columns:
+            sheet.require(name, "--column")
+    if both := taken.intersection(hints.chosen(sheet)):
+        raise ValueError(f"Column {quote(sheet.names[both.pop()])} is the time or the id, so it is no series.")
+
+    groups = ids.read_ids(sheet, id_columns)
+    if not has_order(found) and hints.time != "none" and hints.freq != "rows" and not hints.newest_first:
+        timing.refuse_backwards(literal, {j: role for j, role in free.items() if j not in id_columns}, groups.groups)
+    notes = found.notes if found else ()
+    if chosen := hints.chosen(sheet):
+        return Roles(found, groups, chosen, {}, notes=notes)
+    rest = [j for j in range(len(sheet.names)) if j not in taken]
+    values, left_out = _find_values(numbers, rest, Judge(numbers, found, groups.groups), free)
+    if (
+        found
+        and found.labels.dtype.kind == "i"
+        and len(values) == 12
+        and not any(sheet.header)
+        and hints.across is None
+    ):
+        notes += (Caution("If the twelve columns are the months of each year, pass --across."),)
+    return Roles(found, groups, values, left_out, notes=notes)
 
 
-def _read_times(numbers: Numbers, j: int, free: dict[int, str | None], dayfirst: bool | None) -> Times:
-    found = times.from_column(numbers, j, dayfirst, is_date=free.get(j) == "date")
-    for k, role in free.items():
-        is_clock = numbers.kind(k) is Kind.CLOCK or (role == "hour" and numbers.is_clean(k))
-        if is_clock and k != j and not found.labels.is_unique:
-            return times.with_clock(found, numbers, k)
-    return found
+def has_order(found: Times | None) -> bool:
+    """Whether the rows have times that say which is the older. Text in no known form does not."""
+    return found is not None and found.labels.inferred_type != "string"
 
 
-def _date_parts(numbers: Numbers, free: dict[int, str | None]) -> dict[str, int]:
-    """The columns of year, month, day and so on, as far as they go without a break."""
-    usable = {
-        role: j
-        for j, role in reversed(free.items())
-        if role in _PARTS
-        and (numbers.kind(j) is Kind.NUMBER or times.month_numbers(numbers.sheet.columns[j]) is not None)
-    }
-    parts = {}
-    for part in ("year", "month" if "month" in usable else "quarter", "day", "hour", "minute", "second"):
-        if part not in usable:
-            break
-        parts[part] = usable[part]
-    return parts if len(parts) > 1 else {}
-
-
-def _find_id(numbers: Numbers, free: dict[int, str | None], found: Times | None) -> int | None:
-    """A column that is named like an id and repeats, or one of text that explains repeated times."""
-    length = len(numbers.sheet)
-    repeats = 0 if found is None else length - found.labels.nunique()
-    best, fewest = None, repeats / 2
-    for j in sorted(free, key=lambda j: free[j] != "id"):
-        if free[j] != "id" and not (repeats > 0.1 * length and numbers.kind(j) is Kind.TEXT):
-            continue
-        ids = pd.Index(numbers.sheet.columns[j])
-        if not 1 < ids.nunique() <= length / 2 or (not repeats and "" in ids):
-            continue
-        if found is None or not repeats:
-            # With no time in common, only unbroken blocks of rows look like series.
-            if found is None or np.sum(ids[1:] != ids[:-1]) < ids.nunique():
-                return j
-        elif (left := pd.MultiIndex.from_arrays([ids, found.labels]).duplicated().sum()) < fewest:
-            best, fewest = j, left
-    return best
-
-
-def _find_values(
-    numbers: Numbers, rest: list[int], named: dict[int, str | None], *, has_times: bool
-) -> tuple[list[int], list[str]]:
-    """The columns of numbers that are neither labels nor counters, and notes on those left out."""
+def _find_values(numbers: Numbers, rest: list[int], judge: Judge, free: Free) -> tuple[list[int], dict[int, str]]:
+    """The columns of measurements, and why each other column of numbers is none."""
     sheet = numbers.sheet
     numeric = [j for j in rest if numbers.kind(j) is Kind.NUMBER]
-    labels = [j for j in numeric if j in named and _is_label(numbers.literal, j, named[j])]
-    values = [j for j in numeric if j not in labels]
-    if not values and len(labels) == 1 and named[labels[0]] not in ("row", "id"):
-        values, labels = labels, []
-    doubtful = [j for j in rest if numbers.kind(j) is Kind.TEXT and numbers.looks_numeric(j)]
-    if not values:
-        if doubtful:
-            numbers.values(doubtful[0])
-        raise ValueError(
-            f"None of the columns {listing(sheet.names)} holds a series: they are times, counters, text "
-            "or empty. Name one with --column if it is a series after all."
-        )
-    if not has_times and len(values) > 2 and all(_is_time_name(sheet.header[j]) for j in values):
-        raise ValueError(
-            f"The times run across the header ({listing([sheet.names[j] for j in values], 3)}), but they "
-            "must run down the rows. Transpose the table, or name the columns that are series with --column."
-        )
-    groups = {
-        "labels or parts of the time": [j for j in labels if named[j] not in ("row", "unnamed")],
-        "mostly text": doubtful,
-        "empty": [j for j in rest if numbers.kind(j) is Kind.GAP and sheet.header[j]],
-    }
-    left_out = {why: [sheet.names[j] for j in group] for why, group in groups.items() if group}
-    return values, [f"Left out as {why}: {listing(names)}." for why, names in left_out.items()]
+    left_out = {j: reason for j in numeric if j in free and (reason := judge.objection(j))}
+    if values := [j for j in numeric if j not in left_out]:
+        return values, left_out
+    if track := [j for j in numeric if left_out[j] == measurements.COORDINATE and not judge.is_steady(j)]:
+        return track, left_out
+    if len(last := [j for j in numeric if free[j] not in ("row", "id")]) == 1:
+        return last, left_out
+    for j in rest:
+        if numbers.kind(j) is Kind.TEXT and numbers.looks_numeric(j):
+            numbers.values(j)
+    raise ValueError(
+        f"None of the columns {listing(sheet.names)} holds a series: they are times, counters, text "
+        "or empty. Name one with --column if it is a series after all."
+    )
 
 
-def _is_label(numbers: Numbers, j: int, role: str | None) -> bool:
-    if role not in (None, "unnamed"):
-        # A column named "index" may well be a stock index, and "I" a current.
-        if role == "row" and numbers.is_clean(j):
-            values = numbers.values(j)
-            known = values[~np.isnan(values)]
-            counts = (known == np.rint(known)).all() and np.ptp(known) < 3 * len(np.unique(known))
-            return bool(counts and len(np.unique(known)) == len(known)) or _is_monotonic(known)
-        return True
-    if not numbers.is_clean(j) or not all(str(cell).isdecimal() or cell == "" for cell in numbers.sheet.columns[j][:9]):
-        return False
-    values = numbers.values(j)
-    steps = np.diff(values[~np.isnan(values)])
-    return len(steps) > 2 and bool((steps == 1).all() or (steps == -1).all())
-
-
-def _is_time_name(name: str) -> bool:
-    return is_value(name) and bool(re.search(r"(18|19|20)\d\d", name))
-
-
-def _is_monotonic(values: np.ndarray) -> bool:
-    """Whether whole numbers run one way without repeats, as row numbers do."""
-    steps = np.diff(values)
-    return bool((values == np.rint(values)).all() and ((steps > 0).all() or (steps < 0).all()))
-
-
-def _is_evenly_spaced(values: np.ndarray) -> bool:
-    """Loose enough that holes, or a repeated time, still leave a time column to be recognised."""
-    steps = np.diff(values)
-    if len(steps) < 3 or np.isnan(steps).any():
-        return False
-    usual = np.quantile(steps, 0.5, method="lower")
-    return bool(np.mean(np.isclose(steps, usual, rtol=1e-6, atol=0)) > 0.5 and np.mean(steps * usual > 0) >= 0.9)
+def _across(numbers: Numbers, free: Free, hints: Hints, across: Across) -> Roles:
+    sheet = numbers.sheet
+    free = {j: role for j, role in free.items() if j not in across.columns and j not in across.row_columns}
+    candidates = label_columns(numbers, free)
+    if hints.id is not None:
+        columns = () if (j := hints.id_column(sheet)) is None else (j,)
+    elif across.rows is None:
+        columns = ids.tell_apart(sheet, candidates, np.zeros(len(sheet))) or tuple(candidates[:1])
+    else:
+        columns = ids.tell_apart(sheet, candidates, across.rows.astype(np.int64))
+    groups = ids.read_ids(sheet, columns)
+    if across.rows is None and len(groups.names) < len(sheet):
+        # Each row is a series, so those that nothing else tells apart are known by their numbers.
+        own = [groups.names[group] for group in groups.groups]
+        repeated = pd.Index(own).duplicated(keep=False)
+        rows = zip(own, sheet.row_numbers.tolist(), repeated, strict=True)
+        named = [f"{name}:row{number}".removeprefix(":") if again else name for name, number, again in rows]
+        groups = groups._replace(groups=np.arange(len(sheet)), names=named)
+    return Roles(across.times, groups, across.columns, {}, across, across.notes)

@@ -1,38 +1,40 @@
-"""A user's file as series on a grid, with the way back to its rows."""
+"""A user's file as series on a grid, with the way back to its cells."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from jaxar._files.atomic import PathLike
+from jaxar._files.sheet import Caution
 from jaxar._files.tables.numeric import Numbers
-from jaxar._files.tables.times import Times
+from jaxar._files.tables.roles import Roles
 
 
 @dataclass(frozen=True)
 class Origin:
     """Where in a sheet each value of a table came from.
 
+    An entry is what has a time of its own: a row that is no event, or a cell if time runs across the header.
+
     Attributes:
-        positions: For each row of the sheet, its position on the grid.
-        groups: For each row of the sheet, the number of its id. It is 0 throughout a wide table.
-        series: For each series, the number of its id and its column.
+        rows: For each entry, its row of the sheet.
+        columns: For each entry, its column, if it is a cell.
+        positions: For each entry, its position on the grid.
+        groups: For each entry, the number of its id. It is 0 throughout a wide table.
+        series: For each series, the number of its id, and its column unless it runs across them.
+        has_siblings: Whether the source is a zip that holds other files too.
     """
 
     source: PathLike
     numbers: Numbers
-    times: Times | None
-    id_column: int | None
+    roles: Roles
+    rows: np.ndarray
+    columns: np.ndarray | None
     positions: np.ndarray
     groups: np.ndarray
-    series: dict[str, tuple[int, int]]
-
-    @cached_property
-    def by_time(self) -> np.ndarray:
-        """The sheet's rows, id by id and oldest first."""
-        return np.lexsort((self.positions, self.groups))
+    series: dict[str, tuple[int, int | None]]
+    has_siblings: bool = False
 
 
 @dataclass(frozen=True)
@@ -50,9 +52,14 @@ class Table:
     notes: tuple[str, ...]
     origin: Origin = field(repr=False)
 
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Those of the notes that say what looks suspicious."""
+        return tuple(note for note in self.notes if isinstance(note, Caution))
+
     def row_number(self, series: str, position: int) -> int | None:
         """The file's own number, from 1, for the row of a value. An absent row has none."""
         origin = self.origin
         group, _ = origin.series[series]
-        rows = np.flatnonzero((origin.positions == position) & (origin.groups == group))
+        rows = origin.rows[(origin.positions == position) & (origin.groups == group)]
         return int(origin.numbers.sheet.row_numbers[rows[0]]) if len(rows) else None

@@ -2,13 +2,13 @@
 
 import json
 import math
-from pathlib import Path
+import os
 
 import numpy as np
 import pandas as pd
 
 from jaxar._files.atomic import PathLike, write_bytes
-from jaxar._files.formats import npy
+from jaxar._files.formats import compression, npy
 
 
 def write_frame(frame: pd.DataFrame, destination: PathLike | None) -> None:
@@ -20,15 +20,21 @@ def write_frame(frame: pd.DataFrame, destination: PathLike | None) -> None:
     default = frame.index.name is None and frame.index.equals(pd.RangeIndex(len(frame)))
     if not default and suffix != ".npy":
         frame = frame.reset_index(allow_duplicates=True)
-    write_bytes(render(frame, suffix), destination)
+    deliver(render(frame, suffix), destination, suffix)
+
+
+def deliver(content: bytes, destination: PathLike | None, suffix: str) -> None:
+    """Write content of the format `suffix`, compressed if the destination's name asks for it."""
+    write_bytes(compression.pack(content, os.fspath(destination or ""), suffix), destination)
 
 
 def suffix_of(destination: PathLike | None) -> str:
-    return "" if destination is None else Path(destination).suffix.lower()
+    """The extension that names a file's format, under that of any compression."""
+    return compression.inner_suffix(os.fspath(destination or ""))
 
 
 def check_suffix(suffix: str) -> None:
-    if suffix not in ("", ".csv", ".tsv", ".txt", ".xlsx", ".parquet", ".pq", ".npy", ".json"):
+    if suffix not in ("", ".csv", ".tsv", ".txt", ".dat", ".xlsx", ".parquet", ".pq", ".npy", ".json"):
         raise ValueError(f"Cannot write {suffix} files. Use .csv, .tsv, .xlsx, .parquet, .npy or .json.")
 
 

@@ -12,7 +12,9 @@ _ANY_YEAR = r"(?P<year>9999|99)"
 _DAY = r"(?P<day>99?)(?P<ordinal>st|nd|rd|th)?"
 _WEEKDAY = r"(?:(?P<weekday>(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]*),? )?"
 _ZONE = r"(?: ?(?:(?P<utc>Z|UTC|GMT)|(?:UTC|GMT)?(?P<sign>[-+])(?P<zone_hour>99):?(?P<zone_minute>99)?))?"
-_CLOCK = r"(?P<hour>99?):(?P<minute>99)(?::(?P<second>99)(?:[.,](?P<fraction>9{1,9}))?)?(?:\s?(?P<half>[AP]M))?"
+_CLOCK = r"(?P<hour>99?)[:h](?P<minute>99)(?::(?P<second>99)(?:[.,](?P<fraction>9{1,9}))?)?(?:\s?(?P<half>[AP]M))?"
+# With the seconds and after a date, dots can be nothing but a clock.
+_DOTTED_CLOCK = r"(?P<hour>99?)\.(?P<minute>99)\.(?P<second>99)"
 _DAYS = (
     rf"{_YEAR}[-/.] ?(?P<month>99?)[-/.] ?(?P<day>99?)\.?",
     # "first" and "last" are the day and the month, in an order that the whole column must settle.
@@ -35,6 +37,7 @@ _OTHERS = (
     _CLOCK,
 )
 _FORMS = [*(rf"'?{_WEEKDAY}{day}(?:(?:T|,? +){_CLOCK}{_ZONE})?" for day in _DAYS), *_OTHERS]
+_FORMS += [rf"{day}[T ]{_DOTTED_CLOCK}" for day in _DAYS]
 
 
 @lru_cache(maxsize=4096)

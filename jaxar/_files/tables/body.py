@@ -1,0 +1,155 @@
+"""Where a table's data starts and ends, judged by the kind of value that each column usually holds."""
+
+import re
+from collections import Counter
+from itertools import pairwise
+
+from jaxar._files.cells import Kind, is_comment, kind, quote
+from jaxar._files.sheet import Row
+from jaxar._files.tables.blocks import is_header_of_times
+
+_SAMPLE_CELLS = 20_000
+_TOTAL = re.compile(r"((grand )?totals?|totale|sum|summe|gesamt|mean|average|avg|count|min|max)\b", re.I)
+
+
+def is_rule(row: Row) -> bool:
+    """A line of dashes or the like that only decorates."""
+    return bool(re.fullmatch(r"[-=_+*:|]{4,}|#", "".join(row))) and all(len(cell) > 3 or cell in "#" for cell in row)
+
+
+class Body:
+    """The data among some rows of a page.
+
+    Attributes:
+        width: The number of columns, up to the last that holds anything.
+        kinds: The usual kind of each column that holds values.
+        key: The first such column, which is mostly the time.
+    """
+
+    def __init__(self, rows: list[Row], span: range, na: set[str]) -> None:
+        self.rows, self.span, self.na = rows, span, na
+        own = rows[span.start : span.stop]
+        count = max(20, min(500, _SAMPLE_CELLS // max([1, *map(len, own[-20:])])))
+        sample = [row for row in own[:: max(1, len(own) // count)] if self._has_value(row)]
+        sample = sample or [row for row in own if self._has_value(row)][:count]
+        if not sample:
+            first = next((cell for row in own for cell in row if cell), None)
+            raise ValueError(
+                f"The file has no rows of numbers; it starts with {quote(first)}." if first else "The file is empty."
+            )
+        if sample[1:] and is_header_of_times(sample[0], sample[1]):
+            del sample[0]
+        self.usual = Counter(map(len, sample)).most_common(1)[0][0]
+        self.width = 1 + max(j for j in range(self.usual) if j == 0 or any(any(row[j : j + 1]) for row in sample))
+        self.kinds: dict[int, Kind] = {}
+        for j in range(self.usual):
+            tally = Counter(self._kind(row, j) for row in sample)
+            del tally[Kind.GAP]
+            if tally and (commonest := max(Kind, key=lambda kind: tally[kind])) is not Kind.TEXT:
+                self.kinds[j] = commonest
+        self.key = min(self.kinds, default=0)
+
+    def start(self) -> int:
+        """Go down to a row that is plainly data, then back up over any that are mostly gaps."""
+        start = next((i for i in self.span if self._matches(i) >= min(2, len(self.kinds)) and self._is_data(i)), None)
+        if start is None:
+            start = next((i for i in self.span if self._matches(i)), self.span.start)
+        for i in reversed(range(self.span.start, start)):
+            if self._is_data(i):
+                start = i
+            elif any(self.rows[i]) and not is_comment(self.rows[i][0]):
+                break
+        return start
+
+    def stop(self, start: int) -> int:
+        stop = self.span.stop
+        if self.kinds.get(self.key) is Kind.DATE:
+            # Whatever an empty line sets apart from the last date is no data, even if it has numbers.
+            last = next(i for i in reversed(self.span) if i <= start or re.search(r"\d", self._key_cell(i)))
+            stop = next((i for i in range(last + 1, stop) if not any(self.rows[i])), stop)
+        while stop - 1 > start and self._is_footer(stop - 1):
+            stop -= 1
+        return stop
+
+    def is_aside(self, i: int) -> bool:
+        """Whether a row among the data is a comment or a rule."""
+        row = self.rows[i]
+        if not is_comment(row[0]):
+            return self.width > 1 and not any(row[1:]) and is_rule(row)
+        # A note or an id may start with # too, where a row that is commented out starts like the others.
+        if 0 in self.kinds or self._matches(i) < len(self.kinds) or len(row) != self.usual:
+            return True
+        return [row[0].lstrip("# ")] in (other[:1] for other in self.rows[max(0, i - 50) : i + 50])
+
+    def has_row_names(self, start: int) -> bool:
+        """R's write.table leaves the first column, which names the rows, out of the header."""
+        firsts = [row[0] for row in self.rows[start : start + 3] if row]
+        return 0 not in self.kinds or firsts == ["1", "2", "3"]
+
+    def _key_cell(self, i: int) -> str:
+        return "".join(self.rows[i][self.key : self.key + 1])
+
+    def _kind(self, row: Row, j: int) -> Kind:
+        return Kind.GAP if j >= len(row) or row[j] in self.na else kind(row[j])
+
+    def _has_value(self, row: Row) -> bool:
+        values = any(self._kind(row, j) not in (Kind.GAP, Kind.TEXT) for j in range(len(row)))
+        return values and not is_comment(row[0])
+
+    def _matches(self, i: int) -> int:
+        return sum(self._kind(self.rows[i], j) is usual for j, usual in self.kinds.items())
+
+    def _is_data(self, i: int) -> bool:
+        row = self.rows[i]
+        if not any(row) or (is_comment(row[0]) and self.is_aside(i)) or self._is_numbered_header(i):
+            return False
+        if is_rule(row) and (self.width > 1 or row[0][0] != "*"):
+            return False
+        if i and self._is_bad_first_value(row, self.rows[i - 1]):
+            return True
+        found = {j: self._kind(row, j) for j in self.kinds}
+        if found.get(self.key) is self.kinds.get(self.key):
+            return True
+        if all(kind is Kind.GAP for kind in found.values()):
+            return self.key == 0 or not row[0]
+        numbers = [row[j] for j, kind in found.items() if kind is Kind.NUMBER and not row[j][-1].isalpha()]
+        if found[self.key] is Kind.GAP and self.kinds[self.key] is Kind.NUMBER:
+            return bool(numbers)
+        # Columns may be named 101 or 2019, but hardly 52.72. Prose has numbers too, and is longer than the rows.
+        return not all(map(str.isdigit, numbers)) and not any(row[self.usual :])
+
+    def _is_bad_first_value(self, row: Row, above: Row) -> bool:
+        """In one column, "about 12" under a name is a faulty value, not a header under a title."""
+        under_name = self.width == 1 and any(above) and not is_comment(above[0])
+        return under_name and bool(re.search(r"^#|^-?inf$|\d[.,．]\d|^[<>~]", row[0], re.IGNORECASE))
+
+    def _is_numbered_header(self, i: int) -> bool:
+        """A run of times, or pandas' default names 0, 1, 2, over rows that do not go on in that way."""
+        row, below = self.rows[i], next(filter(any, self.rows[i + 1 : i + 4]), [])
+        if is_header_of_times(row, below):
+            return True
+        names = row[1:] if not row[0].isdigit() else row
+        if not names or not all(map(str.isdecimal, names)) or (i and self._has_value(self.rows[i - 1])):
+            return False
+        if any(int(b) - int(a) != 1 for a, b in pairwise(names)):
+            return False
+        if names[0] == "0":
+            return not row[0] or (len(names) > 1 and not all(map(str.isdigit, below[:1])))
+        return len(names) > 2 and 1800 <= int(names[0]) <= 2100
+
+    def _is_footer(self, i: int) -> bool:
+        row = self.rows[i]
+        if not any(row):
+            # A row of empty cells is a gap, where an empty line is not.
+            return not row
+        if is_comment(row[0]) or (is_rule(row) and (self.width > 1 and not any(row[1:]))):
+            return self.is_aside(i)
+        first = next(filter(None, row))
+        if kind(first) is not Kind.TEXT or first in self.na:
+            return False
+        if is_comment(first) or (self.key == row.index(first) and _TOTAL.match(first)):
+            return True
+        if self._has_value(row):
+            return first.lower().rstrip(":") == "total" or (first.endswith(":") and self.key == 0)
+        # One word straight after the numbers is more likely a mistake among them.
+        return " " in first or not any(self.rows[i - 1]) or self.kinds.get(self.key) is Kind.DATE

@@ -1,0 +1,49 @@
+"""The rows that a logger writes between its readings, for events such as a changed battery."""
+
+import numpy as np
+import pandas as pd
+
+
+def find_events(labels: pd.Index, groups: np.ndarray, blank: np.ndarray, remarked: np.ndarray) -> np.ndarray:
+    """Which of the `blank` rows lie off the readings' beat. The others are gaps.
+
+    Args:
+        remarked: The rows with some text. Only that tells an event at the very time of a reading from the hour
+            that daylight saving repeats.
+    """
+    events = np.zeros(len(labels), bool)
+    if not blank.any() or blank.all() or labels.dtype.kind not in "iufMm" or labels.hasnans:
+        return events
+    since = labels - labels[0]
+    clock = np.asarray(since.total_seconds() if isinstance(since, pd.TimedeltaIndex) else since, float)
+    every, readings = np.unique(clock), np.unique(clock[~blank])
+    if len(readings) < 4:
+        return events
+    gaps = np.diff(every)
+    lengths, counts = np.unique(gaps.round(6), return_counts=True)
+    # Where the clock wanders, no one step is the commonest.
+    step = lengths[counts.argmax()] if counts.max() > len(gaps) / 4 else np.median(np.diff(readings))
+    slack = max(1.5 * _off_beat(np.diff(readings), step).max(), 0.12 if step > 7 * 86_400 else 1e-4)
+
+    rows = np.flatnonzero(blank)
+    apart = _nearest(readings, clock[rows])
+    place = np.searchsorted(every, clock[rows])
+    neighbours = np.stack([np.r_[np.inf, gaps][place], np.r_[gaps, np.inf][place]])
+    in_step = (np.abs(neighbours / step - 1) <= slack).any(axis=0) & (apart > step / 2)
+    events[rows] = (apart > 0) & ~in_step & ((apart < step / 2) | (_off_beat(apart, step) > slack))
+
+    # Among rows of one time, a reading goes first, then a plain gap.
+    order = np.lexsort((remarked, blank))
+    again = pd.MultiIndex.from_arrays([groups[order], clock[order]]).duplicated()
+    events[order[again & (blank & remarked)[order]]] = True
+    return events
+
+
+def _off_beat(distances: np.ndarray, step: float) -> np.ndarray:
+    return np.abs(distances / step - np.rint(distances / step))
+
+
+def _nearest(known: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """How far each time is from the nearest of those that are `known` and sorted."""
+    right = np.searchsorted(known, times).clip(1, len(known) - 1)
+    return np.minimum(np.abs(known[right] - times), np.abs(known[right - 1] - times))

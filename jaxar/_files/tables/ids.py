@@ -1,0 +1,101 @@
+"""The ids that say which series a row belongs to."""
+
+import re
+import unicodedata
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxar._files.cells import Kind, listing
+from jaxar._files.sheet import Caution, Sheet, folded
+from jaxar._files.tables.numeric import Numbers
+from jaxar._files.tables.parts import Free
+from jaxar._files.tables.times import Times
+
+_INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u2060\ufeff]")
+
+
+class Ids(NamedTuple):
+    """The ids in order of appearance, and for each row the number of its own. A wide table has one, with no name."""
+
+    columns: tuple[int, ...]
+    groups: np.ndarray
+    names: list[str]
+    notes: tuple[str, ...] = ()
+
+
+def canonical(name: str) -> str:
+    """One spelling for text that Unicode counts as the same, and that no reader can tell apart."""
+    return unicodedata.normalize("NFC", _INVISIBLE.sub("", name))
+
+
+def read_ids(sheet: Sheet, columns: tuple[int, ...]) -> Ids:
+    if not columns:
+        return Ids((), np.zeros(len(sheet), np.int64), [""])
+    codes, spellings = _spellings(sheet, columns)
+    if "" in spellings:
+        row = int((codes == spellings.index("")).argmax())
+        raise ValueError(f"{sheet.where(row, columns[0])} has no id. Give it one or remove the row.")
+    merged, distinct = pd.factorize(np.array([canonical(name) for name in spellings], dtype=object))
+    counts, own = np.bincount(merged), dict(zip(merged.tolist(), spellings, strict=True))
+    ids = [own[group] if counts[group] == 1 else name for group, name in enumerate(distinct)]
+
+    notes: list[str] = []
+    if twice := [ids[group] for group in np.flatnonzero(counts > 1)]:
+        notes.append(f"Unicode's different spellings of {listing(twice)} count as one id.")
+    alike = defaultdict(list)
+    for name in ids:
+        alike[folded(name)].append(name)
+    if pairs := [listing(group, width=200) for group in alike.values() if len(group) > 1]:
+        more = f"; and {len(pairs) - 8:,} more" if len(pairs) > 8 else ""
+        text = f"These ids differ only in case, width or spacing, and count as separate series: {'; '.join(pairs[:8])}"
+        notes.append(Caution(f"{text}{more}. If they are one, spell them alike."))
+    return Ids(columns, merged[codes], ids, tuple(notes))
+
+
+def find_id(numbers: Numbers, free: Free, found: Times | None) -> tuple[int, ...]:
+    """A column that is named like an id and repeats, or one of text that explains repeated times."""
+    length = len(numbers.sheet)
+    repeats = 0 if found is None else length - found.labels.nunique()
+    best, fewest = (), repeats / 2
+    for j in sorted(free, key=lambda j: free[j] != "id"):
+        if free[j] != "id" and not (repeats > 0.1 * length and numbers.kind(j) is Kind.TEXT):
+            continue
+        ids = pd.Index(numbers.sheet.columns[j])
+        if not 1 < ids.nunique() <= length / 2 or np.mean(ids == "") > (0.5 if repeats else 0):
+            continue
+        if found is None or not repeats:
+            # With no time in common, only unbroken blocks of rows look like series.
+            if found is None or np.sum(ids[1:] != ids[:-1]) < ids.nunique():
+                return (j,)
+        elif (left := pd.MultiIndex.from_arrays([ids, found.labels]).duplicated().sum()) < fewest:
+            best, fewest = (j,), left
+    return best
+
+
+def tell_apart(sheet: Sheet, candidates: list[int], keys: np.ndarray) -> tuple[int, ...]:
+    """The fewest columns that tell rows with the same key apart, as far as any do. The first are preferred."""
+    frame = pd.DataFrame({j: sheet.columns[j] for j in candidates} | {-1: keys})
+    if len(candidates) > 1:
+        candidates = sorted(candidates, key=lambda j: "" in sheet.columns[j])
+    chosen: list[int] = []
+    left = frame.duplicated([-1]).sum()
+    while left and candidates:
+        repeats = [frame.duplicated([-1, *chosen, j]).sum() for j in candidates]
+        if min(repeats) == left:
+            break
+        left = min(repeats)
+        chosen.append(candidates[repeats.index(left)])
+    return tuple(sorted(chosen))
+
+
+def _spellings(sheet: Sheet, columns: tuple[int, ...]) -> tuple[np.ndarray, list[str]]:
+    texts = []
+    for j in columns:
+        codes, distinct = pd.factorize(pd.Index(sheet.columns[j]))
+        texts.append(np.array([*map(str, distinct), ""], dtype=object)[codes])
+    joined = texts[0] if len(texts) == 1 else [":".join(filter(None, row)) for row in zip(*texts, strict=True)]
+    codes, distinct = pd.factorize(np.asarray(joined, dtype=object))
+    return codes, list(distinct)

@@ -1,0 +1,159 @@
+"""Tell the columns of measurements from those of ids, counters, coordinates, flags and the time over again."""
+
+import re
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from jaxar._files.cells import Kind
+from jaxar._files.tables import names, times
+from jaxar._files.tables.numeric import Numbers
+from jaxar._files.tables.times import Times
+from jaxar._files.tables.timing import is_monotonic
+
+ID, COORDINATE, COUNTER, TIME, FLAG = "ids", "coordinates", "counters", "times or their parts", "flags"
+
+_BY_ROLE = {"id": ID, "coordinate": COORDINATE, "date": TIME, "time": TIME} | dict.fromkeys(names.PARTS, TIME)
+# These words name a measurement as well, so the values must agree.
+_ID_WORDS = {"id", "no", "nr", "num", "number", "code", "station", "site", "serial", "wban", "usaf", "wmo", "fips"}
+_PLACE_WORDS = {"lat", "latitude", "lon", "long", "longitude", "elev", "elevation", "alt", "altitude", "depth"}
+_PLACE_WORDS |= {"height", "easting", "northing", "utm", "coord"}
+_COUNTER_WORDS = {"record", "rec", "recno", "seq", "sequence", "counter", "sample", "scan", "line", "entry", "frame"}
+_FLAG_WORDS = {"qc", "qa", "qf", "qn", "flag", "flags", "status", "code", "cd"}
+_FIELDS = ("year", "month", "day", "day_of_year", "hour")
+_DAY = 86_400
+_UNITS = np.array([1e-9, 1e-6, 1e-3, 1, 60, 3600, _DAY, 7 * _DAY, 30.437 * _DAY, 365.25 * _DAY])
+# Fewer rows than this fit a pattern by chance.
+_ENOUGH = 10
+
+Echo = Callable[[pd.Index], np.ndarray]
+
+
+class Judge:
+    """Says why a column of numbers is no series, from its name and from how it moves with the ids and the time."""
+
+    def __init__(self, numbers: Numbers, found: Times | None, groups: np.ndarray) -> None:
+        self.numbers, self.found, self.groups = numbers.literal, found, groups
+        self.roles = {names.role(name) for name in numbers.sheet.header}
+
+    def objection(self, j: int) -> str | None:
+        name = self.numbers.sheet.header[j]
+        role = names.role(name)
+        if role in _BY_ROLE:
+            return _BY_ROLE[role]
+        if names.bare(name) == "long" and "coordinate" in self.roles:
+            return COORDINATE
+        if not self.numbers.is_clean(j):
+            return COUNTER if role == "row" else None
+        values, words = self.numbers.values(j), set(names.words(name))
+        known = values[~np.isnan(values)]
+        whole = not (known % 1).any()
+        if len(known) > 2 and self.is_steady(j):
+            return self._steady_label(j, words, known)
+        if whole and (words & _FLAG_WORDS or names.bare(name) == "quality") and len(np.unique(known)) <= 12:
+            return FLAG
+        if whole and self._counts(j, known, named=bool(words & _COUNTER_WORDS)):
+            return COUNTER
+        # A column named "index" may well be a stock index, and "I" a current.
+        if role == "row" and whole and (is_monotonic(known) or _are_row_numbers(known)):
+            return COUNTER
+        return TIME if self.echo(j) or self._spells_dates(j, known) else None
+
+    def is_steady(self, j: int) -> bool:
+        """Whether a column has one value for each id, gaps aside."""
+        column = self.numbers.values(j) if self.numbers.is_clean(j) else self.numbers.sheet.columns[j]
+        codes = pd.factorize(np.asarray(column))[0] if not self.numbers.is_clean(j) else np.asarray(column)
+        known = codes == codes
+        lowest = np.full(self.groups.max() + 1, np.inf)
+        np.minimum.at(lowest, self.groups[known], codes[known])
+        return bool((lowest[self.groups[known]] == codes[known]).all()) and known.sum() > np.isfinite(lowest).sum()
+
+    def echo(self, j: int) -> Echo | None:
+        """How a column follows from the time, if it is a part of it or counts it in some unit, as 2010.042 does."""
+        if self._elapsed is None or self.found is None or not self.numbers.is_clean(j):
+            return None
+        values = self.numbers.values(j)
+        known = ~np.isnan(values)
+        values, elapsed = values[known], self._elapsed[known]
+        if len(values) < _ENOUGH or not np.ptp(values) or not np.ptp(elapsed):
+            return None
+        for field, own in self._fields.items():
+            if np.array_equal(own[known], values) and len(np.unique(values)) > 2:
+                return lambda labels: np.asarray(getattr(labels, field))
+        first, last = elapsed.argmin(), elapsed.argmax()
+        slope = (values[last] - values[first]) / (elapsed[last] - elapsed[first])
+        units = _UNITS if isinstance(self.found.labels, pd.DatetimeIndex | pd.TimedeltaIndex) else np.ones(1)
+        if np.abs(slope * units - 1).min() > 0.03:
+            return None
+        distinct = np.unique(elapsed)
+        decimals = self.numbers.decimals(j)
+        slack = 0.15 * slope * np.median(np.diff(distinct)) + (10.0**-decimals if decimals else 0)
+        if np.abs(values - values[first] - slope * (elapsed - elapsed[first])).max() > slack:
+            return None
+        order, origin = np.argsort(elapsed), self.found.labels[0]
+
+        def interpolate(labels: pd.Index) -> np.ndarray:
+            exact = np.interp(_since(labels, origin), elapsed[order], values[order])
+            return exact if decimals is None else exact.round(decimals)
+
+        return interpolate
+
+    def _steady_label(self, j: int, words: set[str], known: np.ndarray) -> str | None:
+        """A sensor that is stuck gives one value too, and the user should hear that it could not be fitted."""
+        if words & _PLACE_WORDS or names.bare(self.numbers.sheet.header[j]) in ("x", "z"):
+            return COORDINATE
+        if words & _FLAG_WORDS - _ID_WORDS:
+            return FLAG
+        leads = self.found is not None and j < min(self.found.columns)
+        coded = re.fullmatch(r"0\d+|\d{4,}", str(self.numbers.sheet.columns[j][0]))
+        return ID if words & _ID_WORDS or leads or coded or np.ptp(known) else None
+
+    def _counts(self, j: int, known: np.ndarray, *, named: bool) -> bool:
+        """Whether numbers go up or down by one, in the file or within each id, but for lost records and resets."""
+        if any(isinstance(cell, str) and "." in cell for cell in self.numbers.sheet.columns[j][:9]):
+            return False
+        share = 0.5 if named else 0.8 if len(known) >= _ENOUGH else 0.99
+        orders = [known]
+        if self.groups.any():
+            values = self.numbers.values(j)[np.argsort(self.groups, kind="stable")]
+            orders.append(values[~np.isnan(values)])
+        steps = [np.diff(values) for values in orders]
+        return len(known) > 3 and any(np.mean(own == one) > share for own in steps for one in (1, -1))
+
+    def _spells_dates(self, j: int, known: np.ndarray) -> bool:
+        if self.found is None or len(known) < 4 or known.min() < 1800_00_00:
+            return False
+        rows = np.flatnonzero(~np.isnan(self.numbers.values(j)))
+        return times.from_compact_dates(Numbers(self.numbers.sheet.take(rows[:200]), (), None), j) is not None
+
+    @cached_property
+    def _elapsed(self) -> np.ndarray | None:
+        if self.found is None or self.found.labels.dtype.kind not in "iufMm" or self.found.labels.hasnans:
+            return None
+        return _since(self.found.labels, self.found.labels[0])
+
+    @cached_property
+    def _fields(self) -> dict[str, np.ndarray]:
+        dated = self.found is not None and isinstance(self.found.labels, pd.DatetimeIndex)
+        return {field: np.asarray(getattr(self.found and self.found.labels, field)) for field in _FIELDS if dated}
+
+
+def describe(numbers: Numbers, j: int) -> str:
+    """Why a column that holds no numbers is left out."""
+    kind = numbers.kind(j)
+    if kind is Kind.TEXT:
+        return "mostly text" if numbers.looks_numeric(j) else "text"
+    return "empty" if kind is Kind.GAP else TIME
+
+
+def _since(labels: pd.Index, origin: object) -> np.ndarray:
+    """Seconds, or the labels' own unit if they are numbers."""
+    elapsed = labels - origin  # pyright: ignore[reportOperatorIssue]
+    return np.asarray(elapsed.total_seconds() if isinstance(elapsed, pd.TimedeltaIndex) else elapsed, float)
+
+
+def _are_row_numbers(known: np.ndarray) -> bool:
+    """As they are after rows have been sorted or filtered."""
+    return len(np.unique(known)) == len(known) and np.ptp(known) < 3 * len(known)

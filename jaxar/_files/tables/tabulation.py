@@ -1,0 +1,177 @@
+"""From a sheet whose columns have their roles to series on a grid."""
+
+import re
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxar._data.calendar import Grid
+from jaxar._files.atomic import PathLike
+from jaxar._files.cells import Kind, kind, listing, quote
+from jaxar._files.sheet import Caution
+from jaxar._files.tables import placement
+from jaxar._files.tables.across import Across, cell_times
+from jaxar._files.tables.events import find_events
+from jaxar._files.tables.hints import Hints
+from jaxar._files.tables.ids import canonical
+from jaxar._files.tables.numeric import Numbers
+from jaxar._files.tables.roles import Roles, has_order
+from jaxar._files.tables.sentinels import likely_sentinels
+from jaxar._files.tables.table import Origin, Table
+
+MAX_VALUES = 250_000_000
+# Up to this many ids, each is searched for sentinels on its own, since the others' levels may hide them.
+_FEW_IDS = 300
+
+
+class _Entries(NamedTuple):
+    """The fields are those of `Origin`. `values` has the entries' numbers by column, or under None for cells."""
+
+    rows: np.ndarray
+    columns: np.ndarray | None
+    values: dict[int | None, np.ndarray]
+    grid: Grid
+    notes: tuple[str, ...] = ()
+
+
+def tabulate(source: PathLike, numbers: Numbers, roles: Roles, hints: Hints) -> Table:
+    sheet, ids = numbers.sheet, roles.ids
+    entries = _cells(numbers, roles, roles.across, hints) if roles.across else _rows(numbers, roles, hints)
+    groups, grid = ids.groups[entries.rows], entries.grid
+    count = len(ids.names) * len(entries.values)
+    if count * len(grid.index) > MAX_VALUES:
+        raise ValueError(
+            f"{count:,} series of {len(grid.index):,} times each exceed the limit of "
+            f"{MAX_VALUES:,} values. Split the file, or pass --freq rows to take rows as they come."
+        )
+    series, empty = _name_series(numbers, roles, hints, entries)
+    slot = {j: k for k, j in enumerate(entries.values)}
+    block = np.full((len(slot), len(ids.names), len(grid.index)), np.nan)
+    for j, column in entries.values.items():
+        block[slot[j], groups, grid.rows] = column
+    picked = block[[slot[j] for _, j in series.values()], [group for group, _ in series.values()]]
+    frame = pd.DataFrame(picked.T, index=grid.index, columns=pd.Index(list(series)), copy=False)
+
+    notes = (*sheet.notes, roles.describe(sheet), *roles.notes, *ids.notes, *empty, *entries.notes, *grid.notes)
+    notes += _flag_notes(numbers, roles) + _sentinel_warnings(numbers, entries, groups)
+    origin = Origin(source, numbers, roles, entries.rows, entries.columns, grid.rows, groups, series)
+    return Table(frame, grid.step, notes, origin)
+
+
+def _rows(numbers: Numbers, roles: Roles, hints: Hints) -> _Entries:
+    sheet, notes = numbers.sheet, ()
+    values = {j: numbers.values(j) for j in roles.values}
+    labels = None if roles.times is None else roles.times.labels
+    rows = np.arange(len(sheet))
+    if labels is not None and hints.freq != "rows":
+        blank = np.logical_and.reduce([np.isnan(column) for column in values.values()])
+        events = find_events(labels, roles.ids.groups, blank, _remarked(numbers, roles, blank))
+        if events.any():
+            rows, labels = rows[~events], labels[~events]
+            what = (
+                "1 row that holds no reading and lies"
+                if events.sum() == 1
+                else f"{events.sum():,} rows that hold no reading and lie"
+            )
+            notes = (f"Ignored {what} between the readings' times, as events; see row {sheet.row_numbers[events][0]}.",)
+    groups = roles.ids.groups[rows]
+    grid = placement.place(labels, hints.freq, sheet.row_numbers[rows], groups, roles.ids.names)
+    if hints.newest_first and not has_order(roles.times):
+        grid = placement.reverse(grid, groups)
+    return _Entries(rows, None, {j: column[rows] for j, column in values.items()}, grid, notes)
+
+
+def _remarked(numbers: Numbers, roles: Roles, blank: np.ndarray) -> np.ndarray:
+    """Which of the blank rows have text in a column that is mostly without."""
+    remarked, rows = np.zeros(len(blank), bool), np.flatnonzero(blank)
+    for j in roles.left_out:
+        if numbers.kind(j) is Kind.TEXT and 2 * numbers.counts[j][Kind.GAP] > len(blank):
+            column = numbers.sheet.columns[j]
+            remarked[rows] |= np.array([kind(column[i]) is not Kind.GAP for i in rows.tolist()], bool)
+    return remarked
+
+
+def _cells(numbers: Numbers, roles: Roles, across: Across, hints: Hints) -> _Entries:
+    sheet = numbers.sheet
+    values = np.stack([numbers.values(j) for j in across.columns], axis=1)
+    if across.rows is None:
+        try:
+            grid = placement.place(pd.Index(across.header), hints.freq, np.array(across.columns) + 1)
+        except ValueError as error:
+            raise ValueError(f"In the header: {_of_columns(str(error))}") from None
+        rows, places = np.divmod(np.arange(values.size), len(across.columns))
+        grid = replace(grid, rows=grid.rows[places], notes=tuple(map(_of_columns, grid.notes)))
+    else:
+        stamps = cell_times(across.rows, np.asarray(across.header))
+        unreal = np.isnat(stamps) & ~np.isnan(values)
+        # One number throughout, such as -9999, only pads the short months.
+        if len(np.unique(values[unreal])) > 1:
+            i, k = np.argwhere(unreal)[0]
+            raise ValueError(
+                f"{sheet.where(i, across.columns[k])} has a value for a day that its month lacks. Remove it, or "
+                "pass --down if the columns are not days."
+            )
+        order = np.argsort(stamps, axis=None, kind="stable")[: np.sum(~np.isnat(stamps))]
+        rows, places = np.divmod(order, len(across.columns))
+        labels = pd.DatetimeIndex(stamps[rows, places], name="date")
+        grid = placement.place(labels, hints.freq, sheet.row_numbers[rows], roles.ids.groups[rows], roles.ids.names)
+        grid = replace(grid, notes=tuple(note.replace("absent row", "absent time") for note in grid.notes))
+    return _Entries(rows, np.array(across.columns)[places], {None: values[rows, places]}, grid)
+
+
+def _of_columns(text: str) -> str:
+    """What the grid says of rows, for times that are columns."""
+    return re.sub(r"(?<!freq )(?<!freq=.)\b([Rr])ow(?=s?\b)", lambda row: "Column" if row[1] == "R" else "column", text)
+
+
+def _name_series(
+    numbers: Numbers, roles: Roles, hints: Hints, entries: _Entries
+) -> tuple[dict[str, tuple[int, int | None]], tuple[str, ...]]:
+    """The wanted series, and a note on any rows of a table across the header that are left out as empty."""
+    sheet, ids, notes = numbers.sheet, roles.ids.names, ()
+    groups = {canonical(name): group for group, name in enumerate(ids)}
+    wanted = [name for name in hints.columns if sheet.find(name) is None]
+    if unknown := [name for name in wanted if canonical(name) not in groups]:
+        raise ValueError(
+            f"--column {quote(unknown[0])} is neither a column ({listing(sheet.names)}) nor an id ({listing(ids)})."
+        )
+    chosen = [groups[canonical(name)] for name in wanted] or list(range(len(ids)))
+    if roles.across and not wanted:
+        seen = np.bincount(roles.ids.groups[entries.rows], ~np.isnan(entries.values[None]))
+        chosen = np.flatnonzero(seen).tolist() or chosen
+        if len(chosen) < len(ids):
+            notes = (f"Left out as empty: {listing([ids[group] for group in np.flatnonzero(seen == 0)])}.",)
+
+    def name(group: int, j: int | None) -> str:
+        column = "value" if j is None else sheet.names[j]
+        return column if not ids[group] else ids[group] if len(entries.values) == 1 else f"{ids[group]}:{column}"
+
+    return {name(group, j): (group, j) for group in chosen for j in entries.values}, notes
+
+
+def _flag_notes(numbers: Numbers, roles: Roles) -> tuple[str, ...]:
+    flagged = [numbers.flagged(j) for j in roles.values]
+    if not (count := sum(own.total() for own in flagged)):
+        return ()
+    flags = list(dict.fromkeys(flag for own in flagged for flag in own))
+    return (f"Kept {count:,} {'value' if count == 1 else 'values'} flagged with {listing(flags)} as observed.",)
+
+
+def _sentinel_warnings(numbers: Numbers, entries: _Entries, groups: np.ndarray) -> tuple[str, ...]:
+    """One warning for each suspicious number, however many series hold it."""
+    members = [np.arange(len(groups))]
+    if 0 < groups.max() < _FEW_IDS:
+        members += np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
+    first: dict[str, str] = {}
+    for j, values in entries.values.items():
+        for own in members:
+            for sentinel in likely_sentinels(values[own]):
+                k = own[(values[own] == sentinel).argmax()]
+                column = j if entries.columns is None else entries.columns[k]
+                first.setdefault(repr(sentinel).removesuffix(".0"), numbers.sheet.where(entries.rows[k], column or 0))
+    return tuple(
+        Caution(f"{where} holds {number}, far from the other values. If it marks a gap, pass --na={number}.")
+        for number, where in list(first.items())[:10]
+    )

@@ -1,0 +1,108 @@
+"""Find the columns that tell each row's time."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from jaxar._files.cells import Kind, quote
+from jaxar._files.tables import names, parts, times
+from jaxar._files.tables.numeric import Numbers
+from jaxar._files.tables.parts import Free
+from jaxar._files.tables.times import Times
+
+
+def find_times(numbers: Numbers, free: Free, dayfirst: bool | None) -> Times | None:
+    """Dates, then calendar parts, then a column named like a time, then numbers that spell dates."""
+    sheet = numbers.sheet
+    dated = [j for j in free if numbers.kind(j) is Kind.DATE]
+    if dated := [j for j in dated if not parts.read_clock(numbers, j)]:
+        # A column such as "downloaded" may come first, and hold one date throughout.
+        varied = [j for j in dated if len(set(sheet.columns[j][:5000])) > 1] or dated
+        return read_times(numbers, min(varied, key=lambda j: free[j] != "date"), free, dayfirst)
+    if found := parts.from_parts(numbers, free):
+        return found
+    timely = (Kind.NUMBER, Kind.CLOCK, Kind.DATE)
+    named = next((j for j, role in free.items() if role in ("date", "time") and numbers.kind(j) in timely), None)
+    found = None if named is None else read_times(numbers, named, free, dayfirst)
+    if found and (found.labels.is_unique or isinstance(found.labels, pd.DatetimeIndex)):
+        return found
+    for j in free:
+        compact = numbers.kind(j) is Kind.NUMBER and times.from_compact_dates(numbers, j)
+        if compact and (compact.labels.nunique() > 3 or names.mentions_time(sheet.header[j])):
+            return parts.with_clock(compact, numbers, free)
+    return found or _find_plain(numbers, free, dayfirst)
+
+
+def read_times(numbers: Numbers, j: int, free: Free, dayfirst: bool | None) -> Times:
+    if numbers.kind(j) is Kind.DATE and (clock := parts.read_clock(numbers, j)):
+        return replace(clock, labels=times.past_midnight(clock.labels))
+    return parts.with_clock(times.from_column(numbers, j, dayfirst, is_date=free.get(j) == "date"), numbers, free)
+
+
+def find_counter(numbers: Numbers, free: Free) -> Times | None:
+    """The first numbers of the table, if they count. A later counter is better than row numbers."""
+    found = None
+    count = sum(numbers.kind(j) is Kind.NUMBER for j in range(len(numbers.sheet.names)))
+    clean = (j for j in free if numbers.is_clean(j))
+    for _, j in zip(range(min(2, count - 1)), clean, strict=False):
+        values = numbers.values(j)
+        if free[j] in ("row", "id"):
+            if is_monotonic(values):
+                found = times.from_column(numbers, j, None)
+        elif free[j] not in (*names.PARTS, "coordinate") and _is_evenly_spaced(values):
+            note = f"Column {quote(numbers.sheet.names[j])} moves in even steps, so it counts as the time."
+            return replace(times.from_column(numbers, j, None), notes=(note,))
+        else:
+            break
+    return found
+
+
+def refuse_backwards(numbers: Numbers, free: Free, groups: np.ndarray) -> None:
+    """Where the times cannot be read, their years may still show that the rows do not run forwards."""
+    for j, role in free.items():
+        column = numbers.sheet.columns[j]
+        if role == "year" and numbers.is_clean(j):
+            years = pd.Series(numbers.values(j))
+        elif numbers.kind(j) is Kind.TEXT and role != "id" and re.search(r"(19|20)\d\d", str(column[0])):
+            years = pd.Series(column).str.extract(r"(?<!\d)((?:1[6-9]|20)\d\d)(?!\d)")[0].astype(float)
+        else:
+            continue
+        steps = years.groupby(groups).diff().dropna()
+        if not years.hasnans and steps.min() < 0 >= steps.max():
+            raise ValueError(
+                f"The years in column {quote(numbers.sheet.names[j])} go down, but the times are in no known form. "
+                "Pass --newest-first if the last row is the oldest, or --time none to take the rows as they come."
+            )
+
+
+def is_monotonic(values: np.ndarray) -> bool:
+    """Whether whole numbers run one way without repeats, as row numbers do."""
+    steps = np.diff(values)
+    return bool((values == np.rint(values)).all() and ((steps > 0).all() or (steps < 0).all()))
+
+
+def _find_plain(numbers: Numbers, free: Free, dayfirst: bool | None) -> Times | None:
+    """One part of the calendar alone, or clock times, or text under the name of a date."""
+    finer = any(role in names.PARTS[1:] for role in free.values())
+    for j, role in free.items():
+        alone = role in names.PARTS and numbers.is_clean(j)
+        if alone and ((role == "year" and not finer) or is_monotonic(numbers.values(j))):
+            return times.from_column(numbers, j, dayfirst)
+    for j, role in free.items():
+        if numbers.kind(j) is Kind.CLOCK or (role == "date" and numbers.kind(j) is Kind.TEXT):
+            return times.from_column(numbers, j, dayfirst)
+    return None
+
+
+def _is_evenly_spaced(values: np.ndarray) -> bool:
+    """Loose enough that holes, or a repeated time, still leave a time column to be recognised."""
+    steps = np.diff(values)
+    if len(steps) < 3 or np.isnan(steps).any():
+        return False
+    usual = np.quantile(steps, 0.5, method="lower")
+    # Decimal years are rounded, so that their steps differ in the last digit.
+    slack = 0.15 if values.min() > 1500 and values.max() < 2200 and abs(usual) < 0.3 else 1e-6
+    share = 0.5 if slack < 0.1 else 0.8
+    return bool(np.mean(np.isclose(steps, usual, rtol=slack, atol=0)) > share and np.mean(steps * usual > 0) >= 0.9)

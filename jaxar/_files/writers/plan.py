@@ -1,0 +1,171 @@
+"""Work out the edits that put filled values into a sheet: which cells change, and which rows and columns are new."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxar._files.cells import quote
+from jaxar._files.sheet import Edits, Sheet
+from jaxar._files.tables.across import Across, as_labels, cell_times
+from jaxar._files.tables.table import Origin, Table
+from jaxar._files.writers import companions
+
+
+class Plan(NamedTuple):
+    """Edits, and the times of their new rows."""
+
+    edits: Edits
+    times: pd.Index | None
+
+
+class _Holes(NamedTuple):
+    """Absent rows in the order in which they are written.
+
+    Attributes:
+        like: The row of the same id that precedes each in time.
+        after: The row of the sheet that each is written after.
+    """
+
+    positions: np.ndarray
+    like: np.ndarray
+    after: np.ndarray
+
+
+class _Spread(NamedTuple):
+    """How the grid lies on a sheet with its new rows and columns.
+
+    Attributes:
+        positions: For each column of values, every row's position on the grid, or -1. New columns go by name.
+        times: The times of the new rows.
+        places: As for `Edits`.
+    """
+
+    holes: _Holes
+    positions: Mapping[int | str, np.ndarray]
+    times: pd.Index | None
+    places: dict[str, int]
+
+
+def make_plan(table: Table, filled: pd.DataFrame, extra: Mapping[str, pd.DataFrame]) -> Plan:
+    origin = table.origin
+    sheet, across = origin.numbers.sheet, origin.roles.across
+    spread = _spread_down(table) if across is None else _spread_across(table, across)
+    holes = spread.holes
+    groups = origin.roles.ids.groups[np.r_[np.arange(len(sheet)), holes.like]]
+
+    def by_column(frame: pd.DataFrame) -> dict[int | str, np.ndarray]:
+        """A frame's value for every row, old and new, of each column that it touches."""
+        # The last row and column are what -1 picks.
+        values = np.pad(frame.to_numpy(float, na_value=np.nan), (0, 1), constant_values=np.nan)
+        sources: dict[int | None, np.ndarray] = {}
+        for k, name in enumerate(frame.columns):
+            group, j = origin.series[name]
+            if j not in sources:
+                sources[j] = np.full(len(origin.roles.ids.names), -1)
+            sources[j][group] = k
+        found = (
+            (j, at, sources.get(j if isinstance(j, int) and not across else None)) for j, at in spread.positions.items()
+        )
+        return {j: values[at, own[groups]] for j, at, own in found if own is not None}
+
+    known, fills, appended = by_column(table.frame), {}, {}
+    for j, values in by_column(filled).items():
+        if isinstance(j, str):
+            appended[j] = values
+        else:
+            rows = np.flatnonzero(np.isnan(known[j]) & np.isfinite(values))
+            fills[j] = (rows, values[rows])
+    edits = Edits(holes.after, {}, fills, appended, spread.places)
+    added = {key: by_column(frame) for key, frame in extra.items()}
+    for j in known:
+        for key in (key for key in added if j in added[key]):
+            name = f"{j if isinstance(j, str) else sheet.names[j]}_{key}"
+            appended[name] = added[key][j]
+            edits.headings[name] = _heading(sheet, j, key) if isinstance(j, int) else {}
+    if clashes := appended.keys() & sheet.names:
+        raise ValueError(f"The file already has a column {quote(min(clashes))}. Rename or remove it.")
+    if spread.times is not None and len(holes.like):
+        edits = replace(edits, labels=companions.new_cells(origin, spread.times, holes.like))
+    return Plan(edits, spread.times)
+
+
+def _heading(sheet: Sheet, j: int, key: str) -> dict[int, str]:
+    """The header of the column that adds `key` to column `j`: the same levels and units, under a longer name."""
+    cells = {number: row[j] for number, row in sheet.heading.items()}
+    if not cells or sheet.header[j] != sheet.names[j]:
+        return {}
+    first = next(number for number, cell in cells.items() if cell)
+    return cells | {first: f"{cells[first]}_{key}"}
+
+
+def _spread_down(table: Table) -> _Spread:
+    origin = table.origin
+    holes = _find_holes(origin, origin.rows, origin.positions)
+    positions = np.full(len(origin.numbers.sheet), -1)
+    positions[origin.rows] = origin.positions
+    times = table.frame.index[holes.positions] if origin.roles.times else None
+    return _Spread(holes, dict.fromkeys(origin.roles.values, np.r_[positions, holes.positions]), times, {})
+
+
+def _spread_across(table: Table, across: Across) -> _Spread:
+    """An absent period is a new row if the rows are periods, and otherwise a new column."""
+    origin, index = table.origin, table.frame.index
+    length = len(origin.numbers.sheet)
+    old = np.full((length, len(origin.numbers.sheet.columns)), -1)
+    old[origin.rows, origin.columns] = origin.positions
+    positions: dict[int | str, np.ndarray] = {j: old[:, j] for j in across.columns}
+    header = np.asarray(across.header)
+
+    def locate(rows: np.ndarray, header: np.ndarray) -> np.ndarray:
+        stamps = cell_times(rows, header)
+        return index.get_indexer(pd.DatetimeIndex(stamps.ravel())).reshape(stamps.shape)
+
+    if across.times is not None and across.rows is not None:
+        holes = _find_holes(origin, np.arange(length), across.rows.astype(np.int64))
+        new = locate(holes.positions.astype(across.rows.dtype), header)
+        on_grid = (new >= 0).any(axis=1)
+        holes = _Holes(*(field[on_grid] for field in holes))
+        positions = {j: np.r_[old[:, j], new[on_grid, k]] for k, j in enumerate(across.columns)}
+        return _Spread(holes, positions, as_labels(holes.positions.astype(across.rows.dtype), across.times.labels), {})
+
+    if across.rows is None:
+        present = old[0, across.columns]
+        absent = np.setdiff1d(np.arange(len(index)), present)
+        names, new = across.spell(index[absent]), np.broadcast_to(absent, (length, len(absent)))
+    else:
+        present = header
+        absent = np.setdiff1d(np.arange(header.min(), header.max()), header)
+        absent = absent[(locate(across.rows, absent) >= 0).any(axis=0)]
+        names, new = across.spell(pd.Index(absent.astype("M8[s]"))), locate(across.rows, absent)
+    direction = 1 if present[0] < present[-1] else -1
+    order = np.argsort(present)
+    following = np.array(across.columns)[order[np.searchsorted(present[order], absent) - (direction < 0)]]
+    positions |= {names[k]: new[:, k] for k in range(len(names))[::direction]}
+    none = np.zeros(0, np.int64)
+    return _Spread(_Holes(none, none, none), positions, None, dict(zip(names, following.tolist(), strict=True)))
+
+
+def _find_holes(origin: Origin, rows: np.ndarray, positions: np.ndarray) -> _Holes:
+    """The positions that each wanted id lacks between its first and its last, given those of some `rows`."""
+    groups = origin.roles.ids.groups[rows]
+    by_time = np.lexsort((positions, groups))
+    earlier, later = by_time[:-1], by_time[1:]
+    wanted = np.isin(groups[earlier], [group for group, _ in origin.series.values()])
+    same = wanted & (groups[earlier] == groups[later])
+    earlier, later = earlier[same], later[same]
+    lengths = positions[later] - positions[earlier] - 1
+    like = np.repeat(earlier, lengths)
+    absent = positions[like] + np.arange(len(like)) - np.repeat(np.cumsum(lengths) - lengths, lengths) + 1
+
+    direction = 1 if 2 * np.sum(later > earlier) >= len(later) else -1
+    times = direction * positions
+    if (np.diff(times) >= 0).all():
+        # The ids take turns, so a new row joins the others of its time.
+        after = np.searchsorted(times, direction * absent, side="right") - 1
+    else:
+        after = like if direction == 1 else np.repeat(later, lengths)
+    order = np.lexsort((direction * absent, after))
+    return _Holes(absent[order], rows[like[order]], rows[after[order]])
