@@ -13,6 +13,7 @@ LEVEL = [3.2, 3.5, np.nan, 2.9, 3.1, 3.8, 3.3, 2.7, 3.0, 3.6, 3.4, 2.8]
 FLOW = [28.0, 27.5, 25.0, 29.5, 31.0, 26.5, 24.0, 30.5, 28.5, 27.0, 33.0, 22.5]
 DATA = "".join(f"{day:%F},{a},{b}\n" for day, a, b in zip(DAYS, LEVEL, FLOW, strict=True)).replace("nan", "NA")
 NAMES = "date,level,flow\n"
+LOGGER = "LOG5,Weir,17\n" + NAMES + "TS,m,l/s\n"
 TABLE = NAMES + DATA
 SUMMARY = "month,days,mean level,mean flow\n2024-01,12,3.21,27.75\n2024-02,0,3.5,28.5\n"
 
@@ -25,6 +26,7 @@ PAGES = {
     "comment with another separator": "# Columns: date level flow\n" + DATA,
     "units in a comment": NAMES + "# day,m,m3/s\n" + DATA,
     "units": NAMES + "UTC,m,m3/s\n" + DATA,
+    "units after an empty line": NAMES + "\nUTC,m,m3/s\n\n" + DATA,
     "unknown units": NAMES + "local,stones,buckets\n" + DATA,
     "units with numbers": NAMES + "d,0.1m,1/s\n" + DATA,
     "formats": NAMES + "20d,14n,14n\n" + DATA,
@@ -42,11 +44,9 @@ PAGES = {
     "same header under a title": "Weir\n" + TABLE + "\nMill\n" + TABLE,
     "longer table below": TABLE + "\nk,y\n" + "".join(f"{k},{k % 7}.5\n" for k in range(99)),
     "statistics below": TABLE + "\nn,12,12\nspread,0.3,2.9\n",
+    "joined files": LOGGER + DATA.replace("2024-01-19", LOGGER + "2024-01-19"),
     "remarks": TABLE.replace("22.5", "22.5,Provisional"),
 }
-PAGES["joined files"] = "".join(
-    "LOG5,Weir,17\n" + NAMES + "TS,m,l/s\n" + "".join(DATA.splitlines(keepends=True)[k : k + 6]) for k in (0, 6)
-)
 
 
 def check(frame):
@@ -112,6 +112,7 @@ def test_a_stray_line_does_not_end_the_table(read, line):
     ("header", "names"),
     [
         ("Price,Close,Close,Open,Open\nTicker,A,B,A,B\nDate,,,,\n", ["A:Close", "B:Close", "A:Open", "B:Open"]),
+        ("Price,Close,Close,Open,Open\n\nTicker,A,B,A,B\n\nDate,,,,\n", ["A:Close", "B:Close", "A:Open", "B:Open"]),
         (",north,north,south,south\n,min,max,min,max\n", ["north:min", "north:max", "south:min", "south:max"]),
         (",north,,south,\ndate,lo,hi,lo,hi\n", ["north:lo", "north:hi", "south:lo", "south:hi"]),
         ("date,north,,south,\n,lo,hi,lo,hi\n,m,m,m,m\n", ["north:lo", "north:hi", "south:lo", "south:hi"]),

@@ -66,13 +66,15 @@ def choose(rows: list[Row], numbers: np.ndarray, wanted: int | None) -> Choice:
 def is_header_of_times(row: Row, below: Row) -> bool:
     """Whether a row's values are a run of dates or years, or count from 1, where those of the next row do not."""
     values = [cell for cell in row if is_value(cell)]
+    if len(values) < 3 or (kind(values[0]) is Kind.NUMBER and not values[0].removesuffix(".0").isdecimal()):
+        return False
     run = next((run for run in names.runs(row) if len(run.keys) == len(values) and is_value(row[run.places[0]])), None)
     if run is None:
         return False
     under = [below[j] for j in run.places if j < len(below) and is_value(below[j])]
     if run.sort != "number":
         return all(kind(cell) is Kind.NUMBER for cell in under)
-    if not all(cell.removesuffix(".0").isdecimal() for cell in values[:3]):
+    if run.template not in ("{}", "{}.0"):
         return False
     if run.is_dated:
         return not under or not all(cell.isdecimal() and abs(int(cell) / int(run.keys[0]) - 1) < 0.1 for cell in under)
@@ -95,16 +97,20 @@ def _find_blocks(rows: list[Row]) -> list[Block]:
 
 
 def _have_values(rows: list[Row]) -> list[bool]:
-    # The first cell nearly always settles it, and all of those can be judged at once.
-    forms = cells.shapes([row[0] if row else "" for row in rows])
-    plain = {form for form in set(forms) if cells.kind_of_shape(form) not in (Kind.GAP, Kind.TEXT)}
-    valued: list[bool] = []
-    for i, (row, form) in enumerate(zip(rows, forms, strict=True)):
-        has = form in plain or (any(map(is_value, row)) and not is_comment(row[0]))
-        if has and form not in plain and (i < _TOP or not any(valued[i - 2 :]) or not rows[i - 1][1:]):
-            has = not is_header_of_times(row, next(filter(any, rows[i + 1 : i + 4]), []))
-        valued.append(has)
+    # The first two cells nearly always settle it, and all of those can be judged at once.
+    firsts, seconds = (_are_values([row[j] if row[j:] else "" for row in rows]) for j in (0, 1))
+    valued = firsts.copy()
+    for i in (i for i, first in enumerate(firsts) if not first and rows[i]):
+        valued[i] = (seconds[i] or any(map(is_value, rows[i]))) and not is_comment(rows[i][0])
+        if valued[i] and (i < _TOP or not valued[i - 1]):
+            valued[i] = not is_header_of_times(rows[i], next(filter(any, rows[i + 1 : i + 4]), []))
     return valued
+
+
+def _are_values(column: list[str]) -> list[bool]:
+    forms = cells.shapes(column)
+    plain = {form for form in set(forms) if cells.kind_of_shape(form) not in (Kind.GAP, Kind.TEXT)}
+    return [form in plain for form in forms]
 
 
 def _starts_table(rows: list[Row], block: Block, following: int) -> bool:

@@ -1,7 +1,7 @@
 """Name a table's columns from the rows above its data, which may be titles, comments, units or levels of names."""
 
 import re
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 from jaxar._files.cells import Kind, is_comment, is_value, kind
@@ -34,20 +34,28 @@ def read_heading(body: Body, above: range) -> Heading:
         return Heading([], {}, [])
     lines = {i: [re.sub(r"\s*\n\s*", " ", cell) for cell in row] for i, row in plain.items()}
 
-    best = bottom = max(lines)
-    while best - 1 in lines and _explains(body, lines[best], lines[best - 1]):
+    columns = [j for j, usual in body.kinds.items() if usual is Kind.NUMBER and (j > body.key or j > 0)]
+    places = sorted(lines)
+    # An empty line ends the header, unless the row under it plainly needs more.
+    breaks = [i for above, i in pairwise(places) if i > above + 1 and not _is_wanting(lines[i], columns)]
+    places = [i for i in places if i >= max(breaks, default=0)]
+    best = len(places) - 1
+    while best and _explains(body, lines[places[best]], lines[places[best - 1]]):
         best -= 1
-    levels = _levels(body, lines, best, bottom)
+    neighbours = places[best + 1 :] + places[:best][:-3:-1]
+    levels = _levels(body, lines, places[best], neighbours, columns)
+
     width = max(len(lines[i]) for i in levels)
-    cells = {i: (lines[i] + [""] * width)[:width] for i in range(min(levels), bottom + 1)}
+    cells = {i: (lines[i] + [""] * width)[:width] for i in places if i >= levels[0]}
+    timely = [j for j in range(width) if j <= body.key or body.kinds.get(j) is Kind.DATE]
+    labels = {j: [row[j] for row in cells.values()] for j in timely}
+    # As in a long table, the series' id goes before what is measured.
+    order = sorted(levels, key=lambda i: not any(names.role(cells[i][j]) == "id" for j in timely if j in body.kinds))
     # A merged cell has its text in the first of its columns only.
     cells |= {i: _spread(cells[i], body) for i in levels[:-1]}
-    # As in a long table, the series' id goes before what is measured.
-    order = sorted(levels, key=lambda i: names.role(cells[i][0]) != "id" or body.key > 0)
     header = [":".join(dict.fromkeys(filter(None, (cells[i][j] for i in order)))) for j in range(width)]
-    for j in range(min(body.key + 1, width)):
-        own = [row[j] for row in cells.values() if row[j]]
-        if own and (len(levels) > 1 or not names.mentions_time(header[j])):
+    for j, own in labels.items():
+        if len(levels) > 1 or not names.mentions_time(header[j]):
             header[j] = next(filter(names.mentions_time, own), header[j])
     if len(levels) == 1:
         cells[levels[0]] = header
@@ -87,19 +95,20 @@ def _explains(body: Body, row: Row, upper: Row) -> bool:
     units = sum(map(names.is_unit, others))
     mostly_units = 2 * units > len(others)
     if len(set(own)) < len(above):
-        return timed or timed_above or mostly_units or not any(map(is_value, above)) or len(above) > 2
+        return timed or timed_above or mostly_units or not any(map(is_value, above)) or sum(map(is_value, above)) > 1
     if len(above) < len(own):
         return False
     if any(map(names.is_bracketed, own)):
         return True
+    if body.width == 1 and " " in above[0]:
+        return False
     if timed:
         return timed_above and mostly_units
     return mostly_units or (timed_above and not any(map(is_value, above)) and (body.width > 2 or units > 0))
 
 
-def _levels(body: Body, lines: dict[int, Row], best: int, bottom: int) -> list[int]:
-    """The row of names, and as many of its neighbours as it takes to tell the columns of numbers apart."""
-    columns = [j for j, usual in body.kinds.items() if usual is Kind.NUMBER and (j > body.key or j > 0)]
+def _levels(body: Body, lines: dict[int, Row], best: int, neighbours: list[int], columns: list[int]) -> list[int]:
+    """The row of names, and as many of its neighbours as it takes to tell the `columns` of numbers apart."""
 
     def distinct(levels: list[int]) -> int:
         padded = [lines[i] + [""] * body.usual for i in sorted(levels)]
@@ -107,17 +116,19 @@ def _levels(body: Body, lines: dict[int, Row], best: int, bottom: int) -> list[i
         return len({key for j in columns if any(key := tuple(row[j] for row in rows))})
 
     levels = [best]
-    uppers = [i for i in (best - 1, best - 2) if i in lines and best - 1 in lines and len(lines[i]) <= body.usual + 1]
-    for i in [*range(best + 1, bottom + 1), *uppers]:
-        if distinct(levels) < distinct([*levels, i]) and any(lines[i][1:]) and _is_ambiguous(lines[best], columns):
+    own = [lines[best][j] for j in columns if j < len(lines[best])]
+    # Names that repeat, or that stand over several columns as merged cells do.
+    for i in neighbours if any(own) and len(set(_filled(own))) < len(own) else ():
+        fits = any(lines[i][1:]) and len(lines[i]) <= body.usual + 1
+        if fits and distinct(levels) < distinct([*levels, i]):
             levels = sorted([*levels, i])
     return levels
 
 
-def _is_ambiguous(row: Row, columns: list[int]) -> bool:
-    """Whether names repeat, or stand over several columns as merged cells do."""
-    own = [row[j] for j in columns if j < len(row)]
-    return len(set(_filled(own))) < len(own) and any(own)
+def _is_wanting(row: Row, columns: list[int]) -> bool:
+    """Whether a row has units for the `columns` of numbers, or names that tell at most half of several apart."""
+    own = _filled([row[j] for j in columns if j < len(row)])
+    return all(map(names.is_unit, own)) or 2 * len(set(own)) <= len(columns) > 2
 
 
 def _spread(row: Row, body: Body) -> Row:

@@ -36,14 +36,15 @@ class Judge:
 
     def __init__(self, numbers: Numbers, found: Times | None, groups: np.ndarray) -> None:
         self.numbers, self.found, self.groups = numbers.literal, found, groups
-        self.roles = {names.role(name) for name in numbers.sheet.header}
+        self._has_coordinates = any(names.role(name) == "coordinate" for name in numbers.sheet.header)
+        self._has_axes = {"x", "y"} <= set(map(names.bare, numbers.sheet.header))
 
     def objection(self, j: int) -> str | None:
         name = self.numbers.sheet.header[j]
         role = names.role(name)
         if role in _BY_ROLE:
             return _BY_ROLE[role]
-        if names.bare(name) == "long" and "coordinate" in self.roles:
+        if names.bare(name) == "long" and self._has_coordinates:
             return COORDINATE
         if not self.numbers.is_clean(j):
             return COUNTER if role == "row" else None
@@ -62,13 +63,14 @@ class Judge:
         return TIME if self.echo(j) or self._spells_dates(j, known) else None
 
     def is_steady(self, j: int) -> bool:
-        """Whether a column has one value for each id, gaps aside."""
-        column = self.numbers.values(j) if self.numbers.is_clean(j) else self.numbers.sheet.columns[j]
-        codes = pd.factorize(np.asarray(column))[0] if not self.numbers.is_clean(j) else np.asarray(column)
-        known = codes == codes
-        lowest = np.full(self.groups.max() + 1, np.inf)
-        np.minimum.at(lowest, self.groups[known], codes[known])
-        return bool((lowest[self.groups[known]] == codes[known]).all()) and known.sum() > np.isfinite(lowest).sum()
+        """Whether a column has one value for each id, gaps aside, and shows it more than once."""
+        clean = self.numbers.is_clean(j)
+        codes = self.numbers.values(j) if clean else pd.factorize(np.asarray(self.numbers.sheet.columns[j], object))[0]
+        known = ~np.isnan(codes)
+        codes, groups = codes[known], self.groups[known]
+        last = np.zeros(self.groups.max() + 1)
+        last[groups] = codes
+        return bool((last[groups] == codes).all()) and len(np.unique(groups)) < len(codes)
 
     def echo(self, j: int) -> Echo | None:
         """How a column follows from the time, if it is a part of it or counts it in some unit, as 2010.042 does."""
@@ -102,7 +104,7 @@ class Judge:
 
     def _steady_label(self, j: int, words: set[str], known: np.ndarray) -> str | None:
         """A sensor that is stuck gives one value too, and the user should hear that it could not be fitted."""
-        if words & _PLACE_WORDS or names.bare(self.numbers.sheet.header[j]) in ("x", "z"):
+        if words & _PLACE_WORDS or (self._has_axes and words in ({"x"}, {"y"}, {"z"})):
             return COORDINATE
         if words & _FLAG_WORDS - _ID_WORDS:
             return FLAG

@@ -147,7 +147,8 @@ def _split(name: str) -> tuple[str, str, str] | None:
     if "hour" in date_forms.fields(cells.shape(start := re.split(r"\s?[-–]", name)[0])):
         return "clock", "{}", start
     if number := re.search(r"\d{1,9}", name):
-        return "number", re.sub(rf"(?<!\d){number[0]}", "{}", name, count=2 if len(number[0]) > 3 else 1), number[0]
+        # A year may stand twice, as in "1990 [YR1990]".
+        return "number", name.replace(number[0], "{}", 2 if len(number[0]) > 3 else 1), number[0]
     for word in re.finditer(r"[^\W\d_]+\.?", name):
         if key := month(word[0]):
             return "month", name[: word.start()] + "{}" + name[word.end() :], str(key)

@@ -138,8 +138,10 @@ def _find_values(numbers: Numbers, rest: list[int], judge: Judge, free: Free) ->
         return values, left_out
     if track := [j for j in numeric if left_out[j] == measurements.COORDINATE and not judge.is_steady(j)]:
         return track, left_out
-    if len(last := [j for j in numeric if free[j] not in ("row", "id")]) == 1:
-        return last, left_out
+    # With nothing else to fit, one column that is not named like a label is the series after all.
+    for last in ([j for j in numeric if free[j] is None], [j for j in numeric if free[j] not in ("row", "id")]):
+        if len(last) == 1:
+            return last, left_out
     for j in rest:
         if numbers.kind(j) is Kind.TEXT and numbers.looks_numeric(j):
             numbers.values(j)
