@@ -150,6 +150,11 @@ def test_rows_are_named_by_as_few_columns_as_it_takes(read):
     assert list(read(text, id="country").frame) == ["A:row2", "A:row3", "B:row4"]
 
 
+def test_a_name_may_lack_one_of_its_parts(read):
+    text = csv(["province,country", 2019, 2020, 2021], [",A", "north,B", "south,B"], numbers(3, 3))
+    assert list(read(text).frame) == ["A", "north:B", "south:B"]
+
+
 def test_several_stations_with_months_across(read, refill):
     values = numbers(6, 12)
     text = csv(["station,year", *MONTHS], ["a,2001", "a,2002", "a,2004", "b,2001", "b,2002", "b,2004"], values)

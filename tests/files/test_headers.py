@@ -43,6 +43,7 @@ PAGES = {
     "same shape below": TABLE + "\ndate,rain,sun\n" + DATA,
     "same header under a title": "Weir\n" + TABLE + "\nMill\n" + TABLE,
     "longer table below": TABLE + "\nk,y\n" + "".join(f"{k},{k % 7}.5\n" for k in range(99)),
+    "prose below": TABLE + "Divide,by,100 or so\nSite,closed\n",
     "statistics below": TABLE + "\nn,12,12\nspread,0.3,2.9\n",
     "joined files": LOGGER + DATA.replace("2024-01-19", LOGGER + "2024-01-19"),
     "remarks": TABLE.replace("22.5", "22.5,Provisional"),
@@ -91,6 +92,16 @@ def test_names_of_several_words_in_a_table_with_spaces(read, refill, header):
     text = header + "\n" + DATA.replace(",", " ")
     assert list(read(text).frame) == [header[4:-4].strip(), "flow"]
     assert "flow_lower" in refill(text, bounds=True)
+
+
+def test_the_same_header_under_a_new_title_starts_a_table(read):
+    text = ",v\n202301,1.5\n202302,2.5\n202303,0.5\nAnnual values\n,v\n2022,7.5\n2023,4.5\n"
+    assert read(text).frame["v"].tolist() == [1.5, 2.5, 0.5]
+
+
+def test_padding_shows_that_a_short_line_lacks_its_last_cells(refill):
+    text = "year    a    b    c\n2001  1.5  2.5  3.5\n2002  4.5  1.5  0.5\n2003  2.5\n"
+    assert refill(text).endswith("2003  2.5 9.5 9.5\n")
 
 
 def test_a_second_table_gets_a_warning_and_can_be_chosen(read):

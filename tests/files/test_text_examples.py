@@ -28,6 +28,12 @@ def test_each_file_reads_as_expected_and_comes_back_filled(shared, tmp_path):
         pd.testing.assert_frame_equal(read_table(tmp_path / name, na=na).frame, filled, check_freq=False, obj=name)
 
 
+@pytest.mark.parametrize("year", [2042, 2104])
+def test_the_mistyped_year_is_named(shared, year):
+    with pytest.raises(ValueError, match=r"(?i)row 99\b"):
+        read_table(shared / f"files/mistyped_year_{year}.csv")
+
+
 def test_the_sentinel_is_named(shared):
     (warning,) = read_table(shared / "files/uci_minus_200.csv").warnings
     assert warning.startswith("Row 9 ")

@@ -42,14 +42,25 @@ def _words(lines: list[str]) -> list[Row]:
     rows = [delimiters.split(line, SPACES) for line in lines]
     rows = [[f"# {row[1]}", *row[2:]] if row[1:] and row[0] in ("#", "%", "//") else row for row in rows]
     usual = Counter(len(row) for row in rows if row).most_common(1)[0][0]
+    model = ""
     for i, row in enumerate(rows):
-        if len(row) > usual and not any(map(is_value, row)):
+        if len(row) == usual:
+            model = lines[i]
+        elif 0 < len(row) < usual and is_value(row[0]) and _lines_up(lines[i], model):
+            rows[i] = row + [""] * (usual - len(row))
+        elif len(row) > usual and not any(map(is_value, row)):
             # Names are set apart by wider spaces, or followed by their units.
             for gap in (r"\s{2,}", r"\s++(?![(\[])(?![^(\[]*[)\]])"):
                 if len(names := re.split(gap, lines[i].strip())) == usual:
                     rows[i] = [name.strip('"') for name in names]
                     break
     return rows
+
+
+def _lines_up(line: str, model: str) -> bool:
+    """Whether padding shows that a short line lacks just its last cells, as that of an unfinished year does."""
+    own, others = ([word.end() for word in re.finditer(r"\S+", text)] for text in (line, model))
+    return "  " in model.strip() and own == others[: len(own)]
 
 
 def _records(lines: list[str], delimiter: str) -> tuple[list[Row], np.ndarray]:

@@ -70,7 +70,7 @@ def as_labels(periods: np.ndarray, like: pd.Index) -> pd.Index:
     stamps = pd.DatetimeIndex(periods.astype("M8[s]"))
     if isinstance(like, pd.DatetimeIndex):
         return stamps
-    return (stamps.year if like.max() < 10_000 else stamps.year * 100 + stamps.month).astype(np.int64)
+    return (stamps.year if like.to_numpy().max() < 10_000 else stamps.year * 100 + stamps.month).astype(np.int64)
 
 
 def find_across(numbers: Numbers, free: Free, hints: Hints) -> Across | None:
@@ -252,10 +252,11 @@ def _periods(labels: pd.Index, period: str) -> np.ndarray | None:
         periods = labels.to_numpy().astype(f"M8[{period}]")
         if (periods != labels.to_numpy()).any():
             return None
-    elif labels.dtype.kind in "iu" and period == "Y" and labels.min() >= 1000 and labels.max() < 3000:
-        periods = (labels.to_numpy(np.int64) - 1970).astype("M8[Y]")
-    elif labels.dtype.kind in "iu" and period == "M" and labels.min() > 1000_00 and labels.max() < 3000_00:
-        codes = labels.to_numpy(np.int64)
+    elif labels.dtype.kind not in "iu":
+        return None
+    elif (codes := labels.to_numpy(np.int64)).min() >= 1000 and codes.max() < 3000 and period == "Y":
+        periods = (codes - 1970).astype("M8[Y]")
+    elif codes.min() > 1000_00 and codes.max() < 3000_00 and period == "M":
         days, real = dates.assemble(codes // 100, codes % 100, np.ones_like(codes))
         return days.astype("M8[M]") if real.all() else None
     else:

@@ -123,7 +123,7 @@ def _starts_table(rows: list[Row], block: Block, following: int) -> bool:
     own = [row for row in rows[block.top : block.first] if any(row)]
     if all(row in own or (is_comment(row[0]) and not _is_time_heading(row)) for row in lines):
         return False
-    if any(map(_is_time_heading, headings)) or not _alike(above, below):
+    if any(row in own or _is_time_heading(row) for row in headings) or not _alike(above, below):
         return True
     if block.first == block.last and names.runs(headings[0]):
         # One row of years over their quarters or months is the header's upper level.
@@ -138,7 +138,7 @@ def _is_heading(row: Row, below: Row) -> bool:
     """Whether a row has a name for every value in the row below. The first may have none, as in R and pandas."""
     needed = [j for j, cell in enumerate(below) if j and is_value(cell)]
     named = all(j < len(row) and kind(row[j]) is not Kind.GAP for j in needed)
-    return named and sum(kind(cell) is not Kind.GAP for cell in row) > 1
+    return named and sum(kind(cell) is not Kind.GAP for cell in row) > bool(row[0])
 
 
 def _is_time_heading(row: Row) -> bool:

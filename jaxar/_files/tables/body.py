@@ -149,6 +149,9 @@ class Body:
             return False
         if is_comment(first) or (self.key == row.index(first) and _TOTAL.match(first)):
             return True
+        words = sum(kind(cell) is Kind.TEXT for cell in row)
+        if self.key == 0 and words > 1 and 2 * self._matches(i) < len(self.kinds):
+            return True
         if self._has_value(row):
             return first.lower().rstrip(":") == "total" or (first.endswith(":") and self.key == 0)
         # One word straight after the numbers is more likely a mistake among them.

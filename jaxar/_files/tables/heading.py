@@ -110,13 +110,15 @@ def _explains(body: Body, row: Row, upper: Row) -> bool:
 def _levels(body: Body, lines: dict[int, Row], best: int, neighbours: list[int], columns: list[int]) -> list[int]:
     """The row of names, and as many of its neighbours as it takes to tell the `columns` of numbers apart."""
 
+    columns = [j for j in columns if j < len(lines[best]) and not names.mentions_time(lines[best][j])]
+
     def distinct(levels: list[int]) -> int:
         padded = [lines[i] + [""] * body.usual for i in sorted(levels)]
         rows = [*(_spread(row, body) for row in padded[:-1]), padded[-1]]
         return len({key for j in columns if any(key := tuple(row[j] for row in rows))})
 
     levels = [best]
-    own = [lines[best][j] for j in columns if j < len(lines[best])]
+    own = [lines[best][j] for j in columns]
     # Names that repeat, or that stand over several columns as merged cells do.
     for i in neighbours if any(own) and len(set(_filled(own))) < len(own) else ():
         fits = any(lines[i][1:]) and len(lines[i]) <= body.usual + 1

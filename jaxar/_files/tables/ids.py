@@ -78,8 +78,8 @@ def find_id(numbers: Numbers, free: Free, found: Times | None) -> tuple[int, ...
 def tell_apart(sheet: Sheet, candidates: list[int], keys: np.ndarray) -> tuple[int, ...]:
     """The fewest columns that tell rows with the same key apart, as far as any do. The first are preferred."""
     frame = pd.DataFrame({j: sheet.columns[j] for j in candidates} | {-1: keys})
-    if len(candidates) > 1:
-        candidates = sorted(candidates, key=lambda j: "" in sheet.columns[j])
+    full = [j for j in candidates if "" not in sheet.columns[j]]
+    candidates = full + [j for j in candidates if j not in full]
     chosen: list[int] = []
     left = frame.duplicated([-1]).sum()
     while left and candidates:
@@ -88,6 +88,9 @@ def tell_apart(sheet: Sheet, candidates: list[int], keys: np.ndarray) -> tuple[i
             break
         left = min(repeats)
         chosen.append(candidates[repeats.index(left)])
+    if chosen and not set(chosen) & set(full):
+        # Otherwise some row would have no name.
+        chosen += full[:1]
     return tuple(sorted(chosen))
 
 

@@ -79,11 +79,14 @@ class Judge:
         values = self.numbers.values(j)
         known = ~np.isnan(values)
         values, elapsed = values[known], self._elapsed[known]
+        role = names.role(self.numbers.sheet.header[j])
+        for field, own in self._fields.items():
+            if np.array_equal(own[known], values) and (
+                role == field or (len(values) >= _ENOUGH and np.ptp(values) > 1)
+            ):
+                return lambda labels: np.asarray(getattr(labels, field))
         if len(values) < _ENOUGH or not np.ptp(values) or not np.ptp(elapsed):
             return None
-        for field, own in self._fields.items():
-            if np.array_equal(own[known], values) and len(np.unique(values)) > 2:
-                return lambda labels: np.asarray(getattr(labels, field))
         first, last = elapsed.argmin(), elapsed.argmax()
         slope = (values[last] - values[first]) / (elapsed[last] - elapsed[first])
         units = _UNITS if isinstance(self.found.labels, pd.DatetimeIndex | pd.TimedeltaIndex) else np.ones(1)

@@ -124,7 +124,7 @@ def named_parts(column: Sequence[str] | pd.Index) -> tuple[str, np.ndarray] | No
 
 
 def _date_parts(numbers: Numbers, free: Free) -> dict[str, int]:
-    usable = {role: j for j, role in reversed(free.items()) if role in names.PARTS and numbers.kind(j) is Kind.NUMBER}
+    usable = {role: j for j, role in [*free.items()][::-1] if role in names.PARTS and numbers.kind(j) is Kind.NUMBER}
     for j in free:
         if numbers.kind(j) is Kind.TEXT and (named := named_parts(numbers.sheet.columns[j])):
             usable.setdefault(named[0], j)

@@ -168,7 +168,7 @@ def _sentinel_warnings(numbers: Numbers, entries: _Entries, groups: np.ndarray) 
     for j, values in entries.values.items():
         for own in members:
             for sentinel in likely_sentinels(values[own]):
-                k = own[(values[own] == sentinel).argmax()]
+                k = int(own[(values[own] == sentinel).argmax()])
                 column = j if entries.columns is None else entries.columns[k]
                 first.setdefault(repr(sentinel).removesuffix(".0"), numbers.sheet.where(entries.rows[k], column or 0))
     return tuple(

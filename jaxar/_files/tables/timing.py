@@ -12,6 +12,8 @@ from jaxar._files.tables.numeric import Numbers
 from jaxar._files.tables.parts import Free
 from jaxar._files.tables.times import Times
 
+_RANGES = {"year": (1600, 2200), "month": (1, 12), "day": (1, 31), "hour": (0, 24), "minute": (0, 59)}
+
 
 def find_times(numbers: Numbers, free: Free, dayfirst: bool | None) -> Times | None:
     """Dates, then calendar parts, then a column named like a time, then numbers that spell dates."""
@@ -32,7 +34,7 @@ def find_times(numbers: Numbers, free: Free, dayfirst: bool | None) -> Times | N
         compact = numbers.kind(j) is Kind.NUMBER and times.from_compact_dates(numbers, j)
         if compact and (compact.labels.nunique() > 3 or names.mentions_time(sheet.header[j])):
             return parts.with_clock(compact, numbers, free)
-    return found or _find_plain(numbers, free, dayfirst)
+    return found or _find_plain(numbers, free, dayfirst) or parts.from_parts(numbers, _implied_parts(numbers, free))
 
 
 def read_times(numbers: Numbers, j: int, free: Free, dayfirst: bool | None) -> Times:
@@ -94,6 +96,22 @@ def _find_plain(numbers: Numbers, free: Free, dayfirst: bool | None) -> Times | 
         if numbers.kind(j) is Kind.CLOCK or (role == "date" and numbers.kind(j) is Kind.TEXT):
             return times.from_column(numbers, j, dayfirst)
     return None
+
+
+def _implied_parts(numbers: Numbers, free: Free) -> Free:
+    """Columns whose names say nothing, but whose numbers run in order as a year and its finer parts do."""
+    for first in [j for j in free if free[j] in (None, "unnamed", "year")][:3] if len(numbers.sheet) >= 10 else ():
+        found, key = {}, np.zeros(len(numbers.sheet))
+        for j, (part, (least, most)) in enumerate(_RANGES.items(), first):
+            if j not in free or not numbers.is_clean(j):
+                break
+            values = numbers.values(j)
+            if not ((values >= least) & (values <= most) & (values % 1 == 0)).all():
+                break
+            found[j], key = part, key * 100 + values
+            if is_monotonic(key) and j + 1 < len(numbers.sheet.names):
+                return found
+    return {}
 
 
 def _is_evenly_spaced(values: np.ndarray) -> bool:

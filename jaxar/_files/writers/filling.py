@@ -70,7 +70,7 @@ def _as_frame(origin: Origin, plan: Plan) -> pd.DataFrame:
     for j, name in enumerate(sheet.names):
         columns |= {new: values for new, values in edits.appended.items() if edits.places.get(new) == j}
         if times is not None and times.columns == (j,):
-            column = pd.Series(times.labels.append(plan.times) if count else times.labels)
+            column = pd.Series(times.labels.append(plan.times) if count and plan.times is not None else times.labels)
         elif j in edits.fills:
             rows, values = edits.fills[j]
             column = pd.Series(numbers.values(j)).reindex(range(len(sheet) + count))
