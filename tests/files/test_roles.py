@@ -148,7 +148,7 @@ def test_new_rows_are_quoted_and_padded_like_their_neighbours(refill):
     assert "\n 2024   3   9.5\n" in refill(" yyyy  mm     v\n 2024   1   1.5\n 2024   2   2.5\n 2024   4   1.0\n")
 
 
-@pytest.mark.parametrize("when", ["09:00:17", "09:15:00", "09:30:00", "08:41:00", "10:29:58", "13:12:00"])
+@pytest.mark.parametrize("when", ["09:00:17", "09:15:00", "09:30:00", "08:41:00", "10:29:58", "10:41:00", "13:12:00"])
 def test_event_rows_are_ignored_and_kept(read, refill, tmp_path, when):
     times = ["09:00", "09:30", "10:00", "11:00", "11:30", "12:00", "12:30", "13:00"]
     rows = [f"2024-01-13 {time}:00,{y},\n" for time, y in zip(times, [1, 5, 2, 7, "", 3, 8, ""], strict=True)]
@@ -157,7 +157,9 @@ def test_event_rows_are_ignored_and_kept(read, refill, tmp_path, when):
     table = read(text)
     assert_array_equal(table.frame["v"], [1, 5, 2, nan, 7, nan, 3, 8, nan])
     assert "Ignored 1 row" in table.notes[1]
-    assert event in refill(text)
+    written = refill(text).splitlines(keepends=True)[1:]
+    assert event in written
+    assert written == sorted(written)
     write_filled(table, table.frame.fillna(9.5), tmp_path / "out.tsv")
     assert event.replace(",", "\t") in (tmp_path / "out.tsv").read_text()
 

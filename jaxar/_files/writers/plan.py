@@ -107,7 +107,21 @@ def _spread_down(table: Table) -> _Spread:
     positions = np.full(len(origin.numbers.sheet), -1)
     positions[origin.rows] = origin.positions
     times = table.frame.index[holes.positions] if origin.roles.times else None
+    if origin.roles.times and times is not None and (positions < 0).any():
+        holes = holes._replace(after=_past_events(holes, times, origin.roles.times.labels, positions < 0))
     return _Spread(holes, dict.fromkeys(origin.roles.values, np.r_[positions, holes.positions]), times, {})
+
+
+def _past_events(holes: _Holes, times: pd.Index, labels: pd.Index, events: np.ndarray) -> np.ndarray:
+    """Where new rows go, so that they follow the event rows that come before them in the file's order."""
+    after = holes.after.copy()
+    forwards = labels.to_numpy()[0] < labels.to_numpy()[-1]
+    while len(moving := np.flatnonzero(np.r_[events, False][after + 1])):
+        moving = moving[(labels[after[moving] + 1] < times[moving]) == forwards]
+        if not len(moving):
+            break
+        after[moving] += 1
+    return np.maximum.accumulate(after)
 
 
 def _spread_across(table: Table, across: Across) -> _Spread:
