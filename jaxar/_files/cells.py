@@ -9,9 +9,9 @@ from collections.abc import Sequence
 from enum import Enum, auto
 from functools import lru_cache
 
-from jaxar._files import date_forms
+from jaxar._data.calendar.text import date_forms
+from jaxar._data.calendar.text.shapes import shape
 
-_NINES = str.maketrans("012345678", "9" * 9)
 _GAP_WORD = re.compile(r"|#?n/?a|n\.a\.?|[<(]na[>)]|#nv|#n/d|k\.a\.|-?nan|nat|null|\(null\)|none|missing|no ?data|\\n")
 _GAP_SIGN = re.compile(r"[-–—−]+|\*+|\.+|_+|\?+|/{2,}|[…:]")
 # Only what cannot change a number: k, M, bn, W and CR can, and the short units of time may be mixed.
@@ -41,16 +41,6 @@ class Kind(Enum):
 
 class Stored(str):
     """The text of a number that its file stores as a number, so that its decimal point is beyond doubt."""
-
-
-def shape(cell: str) -> str:
-    return cell.translate(_NINES)
-
-
-def shapes(cells: Sequence[str]) -> list[str]:
-    """The shape of every cell, in one pass."""
-    found = shape("\0".join(cells)).split("\0")
-    return found if len(found) == len(cells) else [shape(cell) for cell in cells]
 
 
 def kind(cell: str) -> Kind:

@@ -9,8 +9,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from jaxar._data.calendar.text.shapes import shapes
 from jaxar._files.atomic import PathLike
-from jaxar._files.cells import Kind, kind_of_shape, quote, shapes
+from jaxar._files.cells import Kind, kind_of_shape, quote
 from jaxar._files.formats import compression, delimited, npy
 from jaxar._files.sheet import Page, Sheet
 from jaxar._files.tables import header, ids, roles

@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxar._data.calendar.text import dates
 from jaxar._files.cells import Kind, listing, quote
 from jaxar._files.sheet import Caution, Sheet
-from jaxar._files.tables import dates, names, timing
+from jaxar._files.tables import names, timing
 from jaxar._files.tables.hints import Hints
 from jaxar._files.tables.names import Run
 from jaxar._files.tables.numeric import Numbers

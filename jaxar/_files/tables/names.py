@@ -9,7 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxar._files import cells, date_forms
+from jaxar._data.calendar.text import date_forms
+from jaxar._data.calendar.text.shapes import shape
+from jaxar._files import cells
 from jaxar._files.cells import Kind
 
 _PLACE = "site|station|stations|stn|sensor|device|logger|gauge|gage|well|meter|buoy"
@@ -139,12 +141,12 @@ def runs(header: Sequence[str]) -> list[Run]:
 
 
 def _split(name: str) -> tuple[str, str, str] | None:
-    name = name[cells.unflagged(cells.shape(name)) or slice(None)]
+    name = name[cells.unflagged(shape(name)) or slice(None)]
     # R puts an X in front of a name that starts with a digit, and a header of two levels has a colon in it.
     for text, template in ((name, "{}"), (name.removeprefix("X"), "X{}"), (name.replace(":", " "), "{}")):
         if cells.kind(text) is Kind.DATE:
             return "date", template, text
-    if "hour" in date_forms.fields(cells.shape(start := re.split(r"\s?[-–]", name)[0])):
+    if "hour" in date_forms.fields(shape(start := re.split(r"\s?[-–]", name)[0])):
         return "clock", "{}", start
     if number := re.search(r"\d{1,9}", name):
         # A year may stand twice, as in "1990 [YR1990]".

@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from jaxar._data.calendar.text.shapes import shape, shapes
 from jaxar._files import cells
 from jaxar._files.cells import NUMBERS, Kind, Stored, quote
 from jaxar._files.sheet import Column, Sheet, Style
@@ -31,7 +32,7 @@ class Numbers:
             with suppress(ValueError):
                 self._sentinels.append(float(marker.replace(",", ".") if decimal != "." else marker))
         self._texts = [self._without_markers(column) for column in sheet.columns]
-        self._shapes = [Counter(cells.shapes(text)) for text in self._texts]
+        self._shapes = [Counter(shapes(text)) for text in self._texts]
         self.counts = [self._count(j) for j in range(len(sheet.columns))]
 
     def kind(self, j: int) -> Kind:
@@ -114,7 +115,7 @@ class Numbers:
 
     def _bare(self, cell: str) -> str:
         """A cell, or its shape, without any flag."""
-        span = cells.unflagged(cells.shape(cell), self._flags)
+        span = cells.unflagged(shape(cell), self._flags)
         return cell if span is None else cell[span]
 
     def _forms(self, j: int) -> Counter[str]:
@@ -146,7 +147,7 @@ class Numbers:
         tidy = dict.fromkeys(map(ord, "".join(readable))) | {ord(c): c for c in "9eE+-"}
         tidy |= {ord(mark): ".", ord("("): "-", ord("−"): "-", ord("–"): "-"}
         values = []
-        for i, (cell, form) in enumerate(zip(text, cells.shapes(text), strict=True)):
+        for i, (cell, form) in enumerate(zip(text, shapes(text), strict=True)):
             if form in gaps:
                 values.append(math.nan)
             elif isinstance(cell, Stored) or _INFINITE.fullmatch(form):
@@ -173,7 +174,7 @@ class Numbers:
         """The shapes of the numbers that are written as text."""
         forms = self._forms(j)
         if not self.sheet.delimiter:
-            forms = Counter(cells.shapes([self._bare(cell) for cell in self._texts[j] if not isinstance(cell, Stored)]))
+            forms = Counter(shapes([self._bare(cell) for cell in self._texts[j] if not isinstance(cell, Stored)]))
         return Counter({form: n for form, n in forms.items() if cells.kind_of_shape(form) is Kind.NUMBER})
 
     def _evidence(self, j: int) -> str | None:
@@ -206,7 +207,7 @@ class Numbers:
         hundreds = self.sheet.delimiter != "," and "999" in forms and "9.999" in forms
         if not semicolons and not hundreds and not any("," in form for form in doubtful):
             return "."
-        i, cell = next((i, cell) for i, cell in enumerate(self._texts[j]) if cells.shape(self._bare(cell)) in doubtful)
+        i, cell = next((i, cell) for i, cell in enumerate(self._texts[j]) if shape(self._bare(cell)) in doubtful)
         raise ValueError(
             f"{self.sheet.where(i, j)} holds {quote(cell)}, where the mark could be a decimal mark or a "
             "thousands separator, and the other numbers do not settle it. Name the decimal mark with "

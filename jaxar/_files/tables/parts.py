@@ -6,9 +6,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from jaxar._files import cells, date_forms
+from jaxar._data.calendar.text import date_forms, dates
+from jaxar._data.calendar.text.shapes import shape
 from jaxar._files.cells import Kind
-from jaxar._files.tables import dates, names, times
+from jaxar._files.tables import names, times
 from jaxar._files.tables.numeric import Numbers
 from jaxar._files.tables.times import Cells, Times
 
@@ -260,7 +261,7 @@ def _spell_part(numbers: Numbers, j: int, old: np.ndarray, new: pd.Index) -> Seq
         return times.spell_numbers(numbers, j, new)
     column = list(numbers.sheet.columns[j])
     own = dict(zip(old.tolist(), column, strict=True))
-    if "9" in cells.shape(column[0]):
+    if "9" in shape(column[0]):
         return [re.sub(r"\d+", lambda digits, n=n: str(n).zfill(len(digits[0])), own[min(own)]) for n in new]
     short = all(len(cell) <= 3 for cell in own.values())
     return [own.get(n) or date_forms.MONTHS[n - 1][: 3 if short else None] for n in new]

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxar._files import cells
+from jaxar._data.calendar.text import dates
+from jaxar._data.calendar.text.shapes import shape
 from jaxar._files.cells import Kind, quote
 from jaxar._files.sheet import Sheet
-from jaxar._files.tables import dates
 from jaxar._files.tables.numeric import Numbers
 
 Cells = dict[int, Sequence[Any] | pd.Index]
@@ -59,7 +59,7 @@ def from_column(numbers: Numbers, j: int, dayfirst: bool | None, *, is_date: boo
 def from_compact_dates(numbers: Numbers, j: int) -> Times | None:
     """The times in a column such as 20240131 or 202401311700, if all its numbers are real ones."""
     column = numbers.sheet.columns[j]
-    if isinstance(column, list) and {cells.shape(column[0])} in _COMPACT_DATES:
+    if isinstance(column, list) and {shape(column[0])} in _COMPACT_DATES:
         with suppress(ValueError):
             times = from_text(numbers.sheet, j, column, None)
             if len(set(map(len, column))) == 1 and "1800" < str(times.labels.min()) <= str(times.labels.max()) < "2200":
