@@ -23,7 +23,7 @@ def phases(path: str) -> list[float]:
 
     import jaxar._cli.commands.fit  # noqa: F401
     from jaxar._cli.main import run
-    from jaxar._fitting.programs import Program
+    from jaxar._runtime.programs import Program
 
     gc.enable()
     imported, tracing, compiling, begin = perf_counter(), [], [], Program._begin

@@ -20,13 +20,13 @@ import peers
 from workloads import WORKLOADS
 
 import jaxar
-from jaxar._estimators.iterate import ROUND
 from jaxar._estimators.saem import step_at
-from jaxar._fitting.buckets import buckets
-from jaxar._fitting.methods import round_size
-from jaxar._fitting.programs import Program
-from jaxar._fitting.workers import Workers
+from jaxar._estimators.solver import ROUND
 from jaxar._models.noise import Noise
+from jaxar._runtime.buckets import buckets
+from jaxar._runtime.programs import Program
+from jaxar._runtime.solving import round_size
+from jaxar._runtime.workers import Workers
 
 BATCH = 1000
 CHAINS = 8

@@ -8,22 +8,20 @@ from jaxar._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jaxar import em, exact, gibbs, ratio, saem
-    from jaxar._estimators.iterate import Result
-    from jaxar._files.saved.storage import load
-    from jaxar._fitting.correlation import acf, pacf
-    from jaxar._fitting.fit import fit
-    from jaxar._fitting.forecast import Forecast
-    from jaxar._fitting.outliers import Outliers
-    from jaxar._fitting.report import FitWarning
-    from jaxar._fitting.result import Fit
-    from jaxar._fitting.select import Choice, select
+    from jaxar._api.fit import fit
+    from jaxar._api.forecast import Forecast
+    from jaxar._api.result import Fit, load
+    from jaxar._api.select import Choice, select
+    from jaxar._estimators.solver import Result
     from jaxar._gaps.windows import layout_of
     from jaxar._inference.likelihood import log_likelihood
     from jaxar._models.ar import AR, model_error
     from jaxar._models.innovations import Gaussian, StudentT
     from jaxar._models.mixture import StudentTMixture
     from jaxar._models.simulation import delete_at_random, delete_blocks, plant_outliers, simulate
-    from jaxar._models.status import Status
+    from jaxar._models.status import FitWarning, Status
+    from jaxar._results.correlation import acf, pacf
+    from jaxar._results.outliers import Outliers
     from jaxar._sweep.run import Sweep, sweep
 
 __all__ = [
@@ -61,15 +59,13 @@ __all__ = [
 
 # Names load on first use, so that `jaxar --help` does not wait for JAX, nor a pure function for pandas.
 _HOMES = {
-    "_estimators.iterate": ("Result",),
-    "_files.saved.storage": ("load",),
-    "_fitting.correlation": ("acf", "pacf"),
-    "_fitting.fit": ("fit",),
-    "_fitting.forecast": ("Forecast",),
-    "_fitting.outliers": ("Outliers",),
-    "_fitting.report": ("FitWarning",),
-    "_fitting.result": ("Fit",),
-    "_fitting.select": ("Choice", "select"),
+    "_estimators.solver": ("Result",),
+    "_results.correlation": ("acf", "pacf"),
+    "_api.fit": ("fit",),
+    "_api.forecast": ("Forecast",),
+    "_results.outliers": ("Outliers",),
+    "_api.result": ("Fit", "load"),
+    "_api.select": ("Choice", "select"),
     "_sweep.run": ("Sweep", "sweep"),
     "_gaps.windows": ("layout_of",),
     "_inference.likelihood": ("log_likelihood",),
@@ -77,7 +73,7 @@ _HOMES = {
     "_models.innovations": ("Gaussian", "StudentT"),
     "_models.mixture": ("StudentTMixture",),
     "_models.simulation": ("delete_at_random", "delete_blocks", "plant_outliers", "simulate"),
-    "_models.status": ("Status",),
+    "_models.status": ("FitWarning", "Status"),
 }
 
 

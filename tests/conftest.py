@@ -6,11 +6,11 @@ import jax
 import pytest
 from hypothesis import settings
 
-from jaxar._fitting.programs import hasty_options, make_room
+from jaxar._runtime import compiler
 
 jax.config.update("jax_enable_x64", True)
 # Nearly all of the suite's time is compilation, and its series are short.
-_FLAGS = [f"--{name}={str(value).lower()}" for name, value in hasty_options().items()]
+_FLAGS = [f"--{name}={str(value).lower()}" for name, value in compiler.options(compiler.Effort.LEAST, False).items()]
 os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *_FLAGS]).strip()
 # Tracing makes millions of objects and little garbage.
 gc.set_threshold(200_000, 10, 10)
@@ -31,7 +31,11 @@ def _share_compiled_code(tmp_path_factory):
 
 @pytest.fixture(autouse=True)
 def _room_to_compile():
-    make_room()
+    """Each kernel that JAX keeps takes memory maps, of which Linux allows a process about 65,000."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="session")

@@ -6,6 +6,7 @@ import shlex
 from pathlib import Path
 
 import numpy as np
+import oracles
 import pytest
 
 import jaxar
@@ -62,3 +63,14 @@ def test_the_network_learns_phi():
     names = runpy.run_path(str(ROOT / "docs/examples/network.py"))
     # One series of 100 values alone gives phi to about 0.1, and pooling them must do better.
     assert np.sqrt(np.mean((names["learnt"] - 0.8 * names["covariates"]) ** 2)) < 0.1
+
+
+def test_saem_composed_from_public_parts_reaches_the_estimate_of_fit():
+    path = ROOT / "docs/examples/compose.py"
+    names = runpy.run_path(str(path))
+    fit = jaxar.fit(names["y"])
+    # That of fit has a Monte Carlo error of 0.05 standard errors, and the example's has less.
+    misses = (oracles.vector(names["model"]) - oracles.vector(fit.model)) / oracles.vector(fit.standard_errors())
+    assert np.abs(misses).max() < 4.5 * 0.05 * 2**0.5
+    assert len(path.read_text().splitlines()) < 40
+    assert "._" not in path.read_text()

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import jaxar
-from jaxar._fitting.workers import Workers
 from jaxar._models import theory
+from jaxar._runtime.workers import Workers
 
 
 def run(script):

@@ -14,6 +14,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxar
+from jaxar._api.result import record_of
 from jaxar._files.saved import labels
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxar.FitWarning")
@@ -55,8 +56,8 @@ def again(tmp_path):
         fit.save(tmp_path / "fit.jaxar")
         loaded = jaxar.load(tmp_path / "fit.jaxar")
         same(
-            [fit._data, fit._fitted.values, fit._parts, fit.notes],
-            [loaded._data, loaded._fitted.values, loaded._parts, loaded.notes],
+            [record_of(fit), fit.notes],
+            [record_of(loaded), loaded.notes],
         )
         return loaded
 
@@ -142,12 +143,12 @@ def test_format_1_opens_for_good():
         rtol=1e-6,
     )
     assert repr(fit["level"]) == "<jaxar.Fit: Student-t AR(1) by SAEM, for series 'level' (log)>"
-    assert (fit._options.seed, list(fit._parts[0].job.target.known)) == (7, ["nu"])
-    data = fit._data.form.wrap(fit._data.values, with_text=True)
+    assert (record_of(fit).options.seed, list(record_of(fit).cohorts[0].spec.known)) == (7, ["nu"])
+    data = record_of(fit).data.container.wrap(record_of(fit).data.values, with_text=True)
     assert data.index.equals(HOURS[::-1])
     assert_array_equal(data["level"][::-1], Y[0].round(2))
     assert data["remark"].iloc[0] == "ok"
-    assert fit._data.form.following(1).index[0] == HOURS[-1] + pd.Timedelta("1h")
+    assert record_of(fit).data.container.following(1).index[0] == HOURS[-1] + pd.Timedelta("1h")
 
 
 def edited(path, change):
@@ -185,7 +186,7 @@ def test_damage_never_gives_another_fit(tmp_path):
             loaded = jaxar.load(path)
         except ValueError:
             continue
-        same(loaded._parts, original._parts)
+        same(record_of(loaded).cohorts, record_of(original).cohorts)
 
 
 def test_a_foreign_file_is_refused(tmp_path):

@@ -8,8 +8,9 @@ from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable, Iterable
 from typing import Any
 
-FAMILIES = ("t", "gaussian", "t-mixture")
-METHODS = ("saem", "saem-paper", "exact", "em", "ecm", "ratio")
+# For the help alone, which must not wait for JAX. The library checks the names.
+FAMILIES = "t, gaussian or t-mixture"
+METHODS = "saem or saem-paper; for gaussian, exact, em, ecm or ratio"
 PLOT_KINDS = ("series", "forecast", "trace", "qq", "density", "acf", "spectrum")
 
 READING = ("columns", "na", "freq", "time", "id", "dayfirst", "decimal", "encoding", "sheet")
@@ -80,7 +81,7 @@ def add_input(parser: ArgumentParser, *, saved: bool = True) -> None:
     add("--value-flag", dest="value_flags", action="append", metavar="TEXT", help=flagged)
     add("--time", metavar="NAME", help="the column of times, or none")
     add("--id", metavar="NAME", help="the column that names the series in a long table, or none")
-    add("--freq", metavar="STEP", help="the spacing of the times: h, D, B, MS, a number, or rows")
+    add("--freq", metavar="STEP", help="the spacing of the times: h, D, B, MS, a number, rows, or trust")
     dates = group.add_mutually_exclusive_group().add_argument
     dates("--day-first", dest="dayfirst", action="store_const", const=True, help="01/02 is 1 February")
     dates("--month-first", dest="dayfirst", action="store_const", const=False, help="01/02 is 2 January")
@@ -106,14 +107,14 @@ def add_common_model(add: Callable[..., Any]) -> None:
 def add_model(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("the model").add_argument
     add("--order", type=whole(0), metavar="P", help="the number of lags (default 1)")
-    add("--family", choices=FAMILIES, help="the law of the innovations (default t)")
+    add("--family", metavar="NAME", help=f"the law of the innovations: {FAMILIES} (default t)")
     add("--components", type=whole(1), metavar="K", help="the size of a t-mixture (default 2)")
     add_common_model(add)
     add("--random-walk", action="store_const", const=True, help="impose a unit root")
     known = "a known intercept, phi, sigma2 or nu, as in nu=4; repeatable"
     add("--fix", dest="fixed", type=_assignment, action="append", metavar="NAME=VALUE", help=known)
     add = parser.add_argument_group("the estimator").add_argument
-    add("--method", choices=METHODS, help="default saem, or exact for the gaussian family")
+    add("--method", metavar="NAME", help=f"{METHODS} (default the first)")
     add("--chains", type=whole(1), metavar="N", help="SAEM's number of Markov chains")
     add("--iterations", type=whole(1), metavar="N", help="the limit on iterations")
     add("--tolerance", type=number, metavar="X", help="SAEM's Monte Carlo error, in standard errors")

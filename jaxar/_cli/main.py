@@ -7,7 +7,6 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from jaxar._cli import cache
 from jaxar._cli.messages import Exit, say, show_warnings_plainly
 from jaxar._cli.parser import build_parser
 
@@ -29,7 +28,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             show_warnings_plainly()
             # Imported only now, so that help and mistyped flags do not wait for JAX.
-            importlib.import_module("jaxar._fitting.programs").keep_in(cache.turn_on())
             status = importlib.import_module(f"jaxar._cli.commands.{args.command}").run(args)
         sys.stdout.flush()
     except KeyboardInterrupt:

@@ -31,5 +31,3 @@ def show_warnings_plainly() -> None:
 
     warnings.showwarning = show
     warnings.filterwarnings("always", category=UserWarning, module="jaxar")
-    # A full disk or a damaged entry costs only time.
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")

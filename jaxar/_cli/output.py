@@ -5,6 +5,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
 from jaxar._cli import flags
@@ -17,7 +18,7 @@ from jaxar._models.status import FIRST_FAILURE
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from jaxar._fitting.result import Fit
+    from jaxar._api.result import Fit
 
 _PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 
@@ -65,9 +66,9 @@ def write_picture(figure: "Figure", destination: str) -> None:
 
 
 def failures(fit: "Fit") -> int:
-    return int((fit._status >= FIRST_FAILURE).sum())
+    return int(np.sum(fit.status >= FIRST_FAILURE))
 
 
 def exit_status(fit: "Fit", strict: bool) -> Exit:
     """A table often has a column that nobody meant to fit, so a few failures are only a warning."""
-    return Exit.SOME_FAILED if failures(fit) >= (1 if strict else len(fit._data)) else Exit.DONE
+    return Exit.SOME_FAILED if failures(fit) >= (1 if strict else np.size(fit.status)) else Exit.DONE

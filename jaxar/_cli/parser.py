@@ -45,7 +45,7 @@ def _select(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("the candidates").add_argument
     add("--max-order", type=whole(0), metavar="P", help="the highest order (default 10)")
     add("--min-order", type=whole(0), metavar="P", help="the lowest order (default 0)")
-    add("--family", choices=flags.FAMILIES, action="append", help="a family to try (default t); repeatable")
+    add("--family", metavar="NAME", action="append", help=f"{flags.FAMILIES} (default t); repeatable")
     add("--max-components", type=whole(1), metavar="K", help="the largest t-mixture (default 4)")
     add("--criterion", choices=("aic", "bic", "gic"), help="default bic, or gic for gaussian alone")
     add("--penalty", type=number, metavar="X", help="your own penalty for each parameter")
@@ -93,7 +93,7 @@ def _outliers(parser: ArgumentParser) -> None:
 def _simulate(parser: ArgumentParser) -> None:
     """Simulate series from a model, with gaps if wanted."""
     add = parser.add_argument_group("the model", "A t-mixture takes a value per component.").add_argument
-    add("--family", choices=flags.FAMILIES, default="t", help="the law of the innovations (default t)")
+    add("--family", metavar="NAME", default="t", help=f"{flags.FAMILIES} (default t)")
     add("--intercept", type=number, default=0.0, metavar="X", help="default 0")
     add("--phi", type=numbers, default=[0.5], metavar="X,...", help="one for each lag (default 0.5)")
     add("--sigma2", type=numbers, metavar="X,...", help="the squared scale (default 1)")

@@ -6,48 +6,48 @@ from typing import Any
 
 import numpy as np
 
-from jaxar._fitting.part import Part
-from jaxar._fitting.result import Fit
-from jaxar._fitting.select import Choice
+from jaxar._api.result import Fit, record_of
+from jaxar._api.select import Choice, candidates_of
 from jaxar._models.status import Status
+from jaxar._results.record import Cohort, FitRecord
 from jaxar._version import __version__
 
 _MEASURES = ("converged", "iterations", "observed", "missing", "log_likelihood", "aic", "bic")
 
 
 def of_fit(fit: Fit, notes: tuple[str, ...]) -> dict[str, Any]:
-    rows, records = fit.to_frame().to_dict("records"), {}
+    rows, records, record = fit.to_frame().to_dict("records"), {}, record_of(fit)
     errors = np.ravel(fit.log_likelihood(return_error=True)[1])
-    for part in fit._parts:
-        target = part.job.target
-        for member in part.job.members:
-            row, status = rows[member], Status(fit._status[member])
+    for cohort in record.cohorts:
+        spec = cohort.spec
+        for member in cohort.members:
+            row, status = rows[member], Status(record.status[member])
             records[member] = {
-                "name": fit._data.form.name(member),
-                "family": target.family,
-                "order": target.order,
-                "components": target.components,
-                "method": part.job.method,
+                "name": record.data.container.name(member),
+                "family": spec.family,
+                "order": spec.order,
+                "components": spec.components,
+                "method": cohort.solver.name,
                 "status": status.name.lower(),
                 "message": status.message,
-                "parameters": _parameters(fit, part, row, ""),
-                "standard_errors": _parameters(fit, part, row, "se_"),
+                "parameters": _parameters(record, cohort, row, ""),
+                "standard_errors": _parameters(record, cohort, row, "se_"),
                 **{key: row[key] for key in _MEASURES},
                 "log_likelihood_error": errors[member],
             }
     return {
         "version": __version__,
-        "transform": fit._options.transform,
+        "transform": record.options.transform,
         "notes": list(dict.fromkeys((*notes, *fit.notes))),
         "series": [records[member] for member in sorted(records)],
     }
 
 
-def _parameters(fit: Fit, part: Part, row: dict[str, Any], prefix: str) -> dict[str, Any]:
+def _parameters(record: FitRecord, cohort: Cohort, row: dict[str, Any], prefix: str) -> dict[str, Any]:
     """A series' own parameters, from a row that is written for the widest model of the batch."""
     grouped: dict[str, Any] = {"intercept": None, "phi": []}
-    names = fit.parameter_names
-    for name, column in zip(part.job.target.names, part.columns_in(fit._widest), strict=True):
+    names = record.widest.names
+    for name, column in zip(cohort.spec.names, cohort.columns_in(record.widest), strict=True):
         kind, indexed, _ = name.partition("[")
         value = row.get(prefix + names[column])
         grouped[kind] = [*grouped.get(kind, ()), value] if indexed else value
@@ -57,7 +57,7 @@ def _parameters(fit: Fit, part: Part, row: dict[str, Any], prefix: str) -> dict[
 def of_choice(choice: Choice, notes: tuple[str, ...]) -> dict[str, Any]:
     record = {"criterion": choice.criterion, **of_fit(choice.fit, notes)}
     for position, series in enumerate(record["series"]):
-        series["candidates"] = choice._table.loc[position:position].to_dict("records")
+        series["candidates"] = candidates_of(choice).loc[position:position].to_dict("records")
     return record
 
 

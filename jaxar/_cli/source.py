@@ -10,18 +10,14 @@ import numpy as np
 import pandas as pd
 
 import jaxar
+from jaxar._api.result import Fit, record_of
 from jaxar._cli import flags, output
 from jaxar._cli.messages import say
-from jaxar._data.forms import Form
+from jaxar._data.containers import Container
 from jaxar._data.transforms import Transform
 from jaxar._files import Table, read_table
 from jaxar._files.saved import archive, storage
-from jaxar._fitting import programs
-from jaxar._fitting.result import Fit
-
-# A fit this small is over sooner than the compiler can optimise it.
-_FEW_VALUES = 5000
-_FEW_WINDOWS = 150
+from jaxar._results.record import FitRecord
 
 
 @dataclass(frozen=True)
@@ -36,13 +32,8 @@ class Source:
             path = example if args.example else args.file
             output.check_destinations(args, path)
             source = cls(read_table(path, **flags.given(args, flags.READING)))
-        frame = source.table.frame
-        gaps = int(np.isnan(frame.to_numpy()).sum())
-        programs.hurry(
-            args.command == "fit" and frame.size <= _FEW_VALUES and gaps * ((args.order or 1) + 1) <= _FEW_WINDOWS
-        )
         for note in source.table.notes:
-            say("note", note)
+            say("warning" if note in source.table.warnings else "note", note)
         if Transform.of(args.transform).logged:
             source._check_positive()
         return source
@@ -84,7 +75,7 @@ class Source:
 
     def with_step(self, fit: Fit) -> Fit:
         """The fit, knowing again how the grid continues."""
-        return _reformed(fit, step=self.table.step)
+        return Fit(_relabelled(record_of(fit), step=self.table.step))
 
     def on_grid(self, series: list[np.ndarray]) -> pd.DataFrame:
         """An array for each series, as a frame like the table's."""
@@ -95,11 +86,11 @@ class Source:
         return pd.DataFrame(values, frame.index, frame.columns)
 
 
-def _reformed(fit: Fit, **changes: Any) -> Fit:
-    def changed(form: Form) -> Form:
-        return replace(form, items=tuple(map(changed, form.items)), **changes)
+def _relabelled(record: FitRecord, **changes: Any) -> FitRecord:
+    def changed(container: Container) -> Container:
+        return replace(container, items=tuple(map(changed, container.items)), **changes)
 
-    return Fit(replace(fit._data, form=changed(fit._data.form)), fit._parts, fit._notes, fit._cautions)
+    return replace(record, data=replace(record.data, container=changed(record.data.container)))
 
 
 def is_saved(args: Namespace) -> bool:
@@ -114,12 +105,11 @@ def _load(args: Namespace) -> Fit:
         )
     output.check_destinations(args, args.file)
     # Whatever objects it was fitted to in Python, a command wants pandas, oldest first.
-    fit = _reformed(storage.load(args.file), polars=False, rows=None, time_column=None)
-    if args.quiet:
-        parts = [part.moved(options=replace(fit._options, progress=False)) for part in fit._parts]
-        fit = Fit(fit._data, parts, fit._notes, fit._cautions)
+    record = _relabelled(storage.load(args.file), polars=False, rows=None, time_column=None)
+    options = replace(record.options, progress=False if args.quiet else None)
+    fit = Fit(replace(record, cohorts=[replace(cohort, options=options) for cohort in record.cohorts]))
     if failed := output.failures(fit):
-        say("warning", f"{failed:,} of the {len(fit._data):,} series in {args.file} could not be fitted.")
+        say("warning", f"{failed:,} of the {len(record.data):,} series in {args.file} could not be fitted.")
     return fit
 
 
@@ -139,7 +129,7 @@ def obtain(args: Namespace) -> tuple[Fit, Source | None]:
         fit = source.with_step(source.call(jaxar.fit, args, **options))
     if dropping:
         fit = fit.without_spikes(*flags.given(args, ["spike_level"]).values())
-        say("note", fit._notes[-1])
+        say("note", record_of(fit).notes[-1])
     if args.save:
-        storage.save(fit, args.save)
+        fit.save(args.save)
     return fit, source

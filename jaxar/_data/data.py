@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxar._data import axes
 from jaxar._data.calendar import Freq, Grid, follow, regularise
-from jaxar._data.forms import Form
+from jaxar._data.containers import Container
 from jaxar._models.status import Status
 
 MAX_LENGTH = 10_000_000
@@ -30,7 +30,7 @@ class Data:
     """The series of a batch, in one flat list."""
 
     values: list[np.ndarray]
-    form: Form
+    container: Container
     faults: dict[int, Fault] = field(default_factory=dict)
     """The series that could not be read, with the particulars."""
     notes: tuple[str, ...] = ()
@@ -46,8 +46,8 @@ class Data:
         """A series with NaN in its gaps."""
         if self.times is None:
             return self.values[series]
-        form = self.form.one(series)
-        length = 0 if form.index is None else len(form.index)
+        container = self.container.one(series)
+        length = 0 if container.index is None else len(container.index)
         if length > MAX_LENGTH:
             raise ValueError(
                 f"these times span {length:,} positions. Only the exact Gaussian fit, its likelihood and "
@@ -66,7 +66,7 @@ class Data:
     def one(self, series: int) -> "Data":
         faults = {0: self.faults[series]} if series in self.faults else {}
         times = None if self.times is None else [self.times[series]]
-        return Data([self.values[series]], self.form.one(series), faults, self.notes, times)
+        return Data([self.values[series]], self.container.one(series), faults, self.notes, times)
 
 
 def read(y: Any, freq: Freq = None, times: Any = None) -> Data:
@@ -84,30 +84,34 @@ def read_sequel(known: Data, y: Any, freq: Freq = None) -> tuple[Data, list[int]
     found: dict[int, int] = {}
 
     def on_known_grid(index: pd.Index, series: int) -> Grid:
-        old = known.form.one(min(series, len(known) - 1))
+        old = known.container.one(min(series, len(known) - 1))
         if old.index is None:
             return regularise(index, freq)
         grid, found[series] = follow(old.index, old.step, index, freq)
         return grid
 
     new = _read(y, freq, on_known_grid)
-    if new.form.shape != known.form.shape:
-        raise ValueError(f"the new data has batch shape {new.form.shape}, and the fit has {known.form.shape}")
-    if known.form.kind == new.form.kind == "table" and list(known.form.series_index()) != list(new.form.series_index()):
+    if new.container.shape != known.container.shape:
+        raise ValueError(f"the new data has batch shape {new.container.shape}, and the fit has {known.container.shape}")
+    if known.container.kind == new.container.kind == "table" and list(known.container.series_index()) != list(
+        new.container.series_index()
+    ):
         raise ValueError("the new data must have the fitted data's columns, in the same order")
-    if new.form.kind == "table" and known.form.kind == "list":
+    if new.container.kind == "table" and known.container.kind == "list":
         # The fitted series may end at different times, but the table has one grid.
         for series in range(1, len(new)):
-            if (index := new.form.index) is not None and len(on_known_grid(index, series).index) != len(index):
+            if (index := new.container.index) is not None and len(on_known_grid(index, series).index) != len(index):
                 raise ValueError("the fitted series have different grids, so the new data must be a list too")
-    return new, [found.get(series, 0 if new.form.kind == "list" else found.get(0, 0)) for series in range(len(new))]
+    return new, [
+        found.get(series, 0 if new.container.kind == "list" else found.get(0, 0)) for series in range(len(new))
+    ]
 
 
 def _read(y: Any, freq: Freq, gridder: Gridder, place: int = 0) -> Data:
     library = type(y).__module__.partition(".")[0]
     if library == "polars":
         data = _read_pandas(_from_polars(y), freq, gridder, place)
-        return replace(data, form=replace(data.form, polars=True))
+        return replace(data, container=replace(data.container, polars=True))
     if isinstance(y, pd.Series | pd.DataFrame):
         return _read_pandas(y, freq, gridder, place)
     if isinstance(y, list | tuple) and any(hasattr(item, "__len__") and not isinstance(item, str) for item in y):
@@ -144,9 +148,9 @@ def _numbers(cells: np.ndarray) -> tuple[np.ndarray, Fault | None]:
     return values, fault
 
 
-def _collect(columns: list[np.ndarray], form: Form) -> Data:
+def _collect(columns: list[np.ndarray], container: Container) -> Data:
     parsed = [_numbers(cells) for cells in columns]
-    return Data([values for values, _ in parsed], form, {i: fault for i, (_, fault) in enumerate(parsed) if fault})
+    return Data([values for values, _ in parsed], container, {i: fault for i, (_, fault) in enumerate(parsed) if fault})
 
 
 def _read_array(y: Any) -> Data:
@@ -158,11 +162,11 @@ def _read_array(y: Any) -> Data:
     _check_size(math.prod(array.shape[:-1]), array.shape[-1])
     if np.ma.isMaskedArray(array):
         array = np.ma.filled(array.astype(float if array.dtype.kind in "fiub" else object), np.nan)
-    flat, form = np.asarray(array).reshape(-1, array.shape[-1]), Form("array", array.shape[:-1])
+    flat, container = np.asarray(array).reshape(-1, array.shape[-1]), Container("array", array.shape[:-1])
     # bfloat16 and its kin have the kind of raw bytes.
     if flat.dtype.kind in "fiub" or "float" in flat.dtype.name:
-        return Data(list(flat.astype(np.float64)), form)
-    return _collect(list(flat), form)
+        return Data(list(flat.astype(np.float64)), container)
+    return _collect(list(flat), container)
 
 
 def _read_list(y: list | tuple, freq: Freq, gridder: Gridder) -> Data:
@@ -171,10 +175,10 @@ def _read_list(y: list | tuple, freq: Freq, gridder: Gridder) -> Data:
     for position, item in enumerate(y):
         if isinstance(item, str) or np.ndim(item) != 1:
             raise ValueError(f"item {position} of the list is not one series; use an array for more batch axes")
-        items.append(_read(item, freq, gridder, position) if len(item) else Data([np.empty(0)], Form("array")))
+        items.append(_read(item, freq, gridder, position) if len(item) else Data([np.empty(0)], Container("array")))
     return Data(
         [item.values[0] for item in items],
-        Form("list", (len(items),), items=tuple(item.form for item in items)),
+        Container("list", (len(items),), items=tuple(item.container for item in items)),
         {position: item.faults[0] for position, item in enumerate(items) if item.faults},
         tuple(dict.fromkeys(note for item in items for note in item.notes)),
         inserted=any(item.inserted for item in items),
@@ -210,12 +214,12 @@ def _read_pandas(y: pd.Series | pd.DataFrame, freq: Freq, gridder: Gridder, plac
     _check_size(len(columns), len(grid.index))
     cells = [_on_grid(_cells(column), grid) for column in columns]
     shape = () if single else (len(columns),)
-    form = Form(
+    container = Container(
         "series" if single else "table", shape, False, names, grid.index, grid.step, _row_order(grid), time_column
     )
-    data = _collect(cells, form)
-    form = replace(form, texts={position: cells[position] for position in data.faults})
-    return replace(data, form=form, notes=grid.notes, inserted=len(grid.index) > len(index))
+    data = _collect(cells, container)
+    container = replace(container, texts={position: cells[position] for position in data.faults})
+    return replace(data, container=container, notes=grid.notes, inserted=len(grid.index) > len(index))
 
 
 def _on_grid(cells: np.ndarray, grid: Grid) -> np.ndarray:
@@ -235,16 +239,16 @@ def _row_order(grid: Grid) -> np.ndarray | None:
 
 def _with_times(data: Data, times: Any) -> Data:
     """Sparse data. Results lie on the grid from the first time to the last."""
-    form = data.form
-    if form.kind == "list" and all(item.kind == "array" for item in form.items):
+    container = data.container
+    if container.kind == "list" and all(item.kind == "array" for item in container.items):
         if len(times) != len(data):
             raise ValueError(f"a list of {len(data)} series needs a list of {len(data)} arrays of times")
         items = [_with_times(data.one(position), own) for position, own in enumerate(times)]
-        form = replace(form, items=tuple(item.form for item in items))
-        return replace(data, form=form, times=[own for item in items for own in item.times or ()])
-    if form.kind != "array":
+        container = replace(container, items=tuple(item.container for item in items))
+        return replace(data, container=container, times=[own for item in items for own in item.times or ()])
+    if container.kind != "array":
         raise ValueError("times go with plain arrays; labelled data has its times in its index")
-    times, shape = np.asarray(times), (*form.shape, len(data.values[0]))
+    times, shape = np.asarray(times), (*container.shape, len(data.values[0]))
     if times.shape not in (shape, shape[-1:]):
         raise ValueError(f"times must have the shape of the values, {shape}, and have {times.shape}")
     if times.dtype.kind not in "iuf" or not (np.isfinite(times) & (times == np.round(times))).all():
@@ -256,4 +260,6 @@ def _with_times(data: Data, times: Any) -> Data:
     first, last = int(flat.min()), int(flat.max())
     if last - first >= MAX_SPAN:
         raise ValueError(f"times may span {MAX_SPAN:,} positions, and these span {last - first + 1:,}")
-    return replace(data, form=replace(form, index=pd.RangeIndex(first, last + 1), step="1"), times=list(flat - first))
+    return replace(
+        data, container=replace(container, index=pd.RangeIndex(first, last + 1), step="1"), times=list(flat - first)
+    )

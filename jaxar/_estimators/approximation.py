@@ -6,6 +6,7 @@ Distances are in standard errors, as the inverse curvature gives them.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 from jaxar._estimators.maximization import Matrix, Statistics, Vector, times
@@ -14,12 +15,17 @@ Scalar = Float[Array, ""]
 PerChain = Float[Array, "chains coordinates"]
 
 
-def approximate(curvature: Matrix, fresh: Statistics, gain: Scalar) -> Statistics:
-    """Equation 8 of Liu et al., AR(p), with step size `gain` (gamma).
+def approximate(average: Statistics, fresh: Statistics, step_size: ArrayLike) -> Statistics:
+    """Move the running average towards fresh statistics (equation 8 of Liu et al., AR(p); the step size is gamma).
 
-    The last M-step left the averaged score at zero, so only the curvature has a past to keep.
+    `average` is what `maximize` was last given, and `fresh` was taken at the model that it returned. The averaged
+    score is zero there, so only the curvature has a past to keep. The first step has size 1.
     """
-    return Statistics(gain * fresh.score, curvature + gain * (fresh.curvature - curvature))
+    # The regression's curvature is in units of the variance, which has changed since.
+    shrink = average.model.innovations.bulk_variance() / fresh.model.innovations.bulk_variance()
+    past = average.curvature * jnp.where(jnp.arange(len(fresh.score)) <= fresh.model.order, shrink, 1)
+    gain = jnp.asarray(step_size, past.dtype)
+    return fresh._replace(score=gain * fresh.score, curvature=past + gain * (fresh.curvature - past))
 
 
 class Monitor(NamedTuple):
@@ -48,14 +54,12 @@ class Monitor(NamedTuple):
         return 2 / (self.averaged + 2)
 
     def update(
-        self,
-        score: Vector,
-        scatter: PerChain,
-        inverse: Matrix,
-        gain: Scalar,
-        floor: Scalar | float,
+        self, scores: PerChain, sampled: Array | bool, inverse: Matrix, gain: Scalar, floor: Scalar | float
     ) -> "Monitor":
-        """Take in one step. The squares of `scatter` sum to the score's variance; drift under `floor` is none."""
+        """Take in each chain's score, which is noisy if anything was `sampled`. Drift under `floor` is none."""
+        score, chains = scores.mean(0), len(scores)
+        # Its squares sum to the score's variance. A lone chain has only the size of the score to tell that by.
+        scatter = sampled * (scores if chains == 1 else (scores - score) / (chains * (chains - 1)) ** 0.5)
         variances = jnp.diagonal(inverse)
         per_variance = jnp.where(variances > 0, 1 / variances, 0)
         trend = self.trend + gain * (score - self.trend)

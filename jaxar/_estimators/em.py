@@ -1,39 +1,34 @@
 """Deterministic EM for Gaussian innovations, with exact conditional moments (Tian et al., 2003)."""
 
-from collections.abc import Mapping
-from functools import partial
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float, Integer
+from jaxtyping import Array, Float, Integer, PRNGKeyArray
 
-from jaxar._estimators.implicit import conditional, differentiable
-from jaxar._estimators.iterate import MAX_ITERATIONS, Result, iterate
-from jaxar._estimators.maximization import Statistics, invert, moved, regression_statistics, times
+from jaxar._estimators.maximization import Quadratic, invert, moved, regression_statistics, times
 from jaxar._estimators.problem import Problem, blank_failure
-from jaxar._estimators.target import Target, count
+from jaxar._estimators.solver import Solver
 from jaxar._gaps import banded
 from jaxar._gaps.layout import Layout
-from jaxar._gaps.windows import Gaps, Rows, Series, lagged, layout_of
+from jaxar._gaps.observations import Observations
+from jaxar._gaps.windows import Gaps, Rows, lagged
 from jaxar._kernels.gibbs import conditional_moments
 from jaxar._models.ar import AR
 from jaxar._models.family import Latent
 from jaxar._models.innovations import Gaussian
 from jaxar._models.mapping import mapped
-from jaxar._models.simulation import as_series
+from jaxar._models.spec import Spec
 from jaxar._models.status import Status
 
 Scalar = Float[Array, ""]
 
-ITERATIONS = 5000
 
-
-def expectations(model: AR, gaps: Gaps) -> tuple[Statistics, Scalar]:
+def expectations(model: AR, gaps: Gaps) -> tuple[Quadratic, Scalar]:
     """The E-step: the regression's statistics at unit variance, and the expected sum of squared innovations."""
     order, sigma2 = model.order, model.innovations.bulk_variance()
 
@@ -52,13 +47,17 @@ def expectations(model: AR, gaps: Gaps) -> tuple[Statistics, Scalar]:
     parts = (
         regression_statistics(lagged(gaps.filled, order), gaps.complete, known),
         regression_statistics(rows.windows(mean), rows.scored, expected),
-        Statistics(times(basis, with_innovation), times(times(basis, covariance), basis.T)),
+        Quadratic(times(basis, with_innovation), times(times(basis, covariance), basis.T)),
     )
     squares = jnp.square(known).sum() + jnp.square(expected).sum() + (polynomial * with_innovation).sum()
     return jax.tree.map(lambda *terms: sum(terms), *parts), squares
 
 
-def _one_at_a_time(statistics: Statistics, free: Array) -> Array:
+def _jointly(statistics: Quadratic, free: Array) -> Array:
+    return times(invert(statistics.curvature, free)[0], statistics.score)
+
+
+def _one_at_a_time(statistics: Quadratic, free: Array) -> Array:
     """Tian's second method: maximise over the intercept and each of phi in turn."""
     size = len(free)
     # Each column is the move in our coordinates that changes one parameter. A random walk cannot change
@@ -75,28 +74,25 @@ def _one_at_a_time(statistics: Statistics, free: Array) -> Array:
     return lax.scan(along, jnp.zeros_like(statistics.score), directions.T)[0]
 
 
-def update(model: AR, problem: Problem, coordinatewise: bool = False) -> tuple[AR, Scalar]:
+def update(model: AR, problem: Problem, m_step: Callable[[Quadratic, Array], Array] = _jointly) -> tuple[AR, Scalar]:
     """One E-step and M-step, and how far they moved the model, in complete-data standard errors."""
     gaps, sigma2 = problem.gaps, model.innovations.bulk_variance()
-    free = problem.target.movable()[: model.order + 1]
+    free = problem.spec.movable()[: model.order + 1]
     statistics, squares = expectations(model, gaps)
-    if coordinatewise:
-        step = _one_at_a_time(statistics, free)
-    else:
-        step = times(invert(statistics.curvature, free)[0], statistics.score)
+    step = m_step(statistics, free)
     length = (step * times(statistics.curvature, step)).sum()
     windows = gaps.complete.sum() + gaps.rows.scored.sum()
     remaining = squares - 2 * (step * statistics.score).sum() + length
     # An exact fit leaves only rounding in that difference. The next step measures it afresh.
     variance = jnp.maximum(remaining, 64 * jnp.finfo(sigma2.dtype).eps * squares) / windows
     variance = jnp.maximum(variance, problem.least_variance / 2)
-    growth = jnp.zeros_like(sigma2) if "sigma2" in problem.target.known else jnp.log(variance / sigma2)
+    growth = jnp.zeros_like(sigma2) if "sigma2" in problem.spec.known else jnp.log(variance / sigma2)
     return moved(model, jnp.append(step, growth)), jnp.sqrt(length / sigma2 + windows * growth**2 / 2)
 
 
 def first_guess(problem: Problem) -> AR:
     """An AR(1) that matches the correlation of successive observed values. Zero can be a saddle point."""
-    gaps, order = problem.gaps, problem.target.order
+    gaps, order = problem.gaps, problem.spec.order
     now, before = (jnp.where(gaps.scored, values, 0) for values in lagged(gaps.filled, 1))
     correlation = (now * before).sum() * lax.rsqrt(jnp.square(now).sum() * jnp.square(before).sum())
     correlation = jnp.nan_to_num(correlation)
@@ -107,68 +103,46 @@ def first_guess(problem: Problem) -> AR:
     return problem.constrain(AR(jnp.zeros_like(sigma2), phi, Gaussian(sigma2)))
 
 
-class State(eqx.Module):
-    _problem: Problem
-    _model: AR
-    _distance: Scalar
+class State(NamedTuple):
+    problem: Problem
+    standard: AR
+    distance: Scalar
     status: Integer[Array, ""]
     iteration: Integer[Array, ""]
-    _limit: Integer[Array, ""]
-    _coordinatewise: bool = eqx.field(static=True)
 
     @property
     def model(self) -> AR:
-        return blank_failure(self._problem.report(self._model), self.status)
+        return blank_failure(self.problem.report(self.standard), self.status)
+
+
+@dataclass(frozen=True)
+class EM(Solver):
+    name, title, rank = "em", "EM", 1
+    m_step = staticmethod(_jointly)
+
+    iterations: int = 5000
 
     @property
-    def done(self) -> Bool[Array, ""]:
-        return (self.status != Status.NOT_CONVERGED) | (self.iteration >= self._limit)
+    def width(self) -> int:
+        return 2
+
+    def init(self, key: PRNGKeyArray, seen: Observations, spec: Spec, shape: Layout) -> State:
+        problem = Problem.of(seen.values, spec, shape)
+        model = first_guess(problem) if spec.init is None else problem.init(spec)
+        return State(problem, model, jnp.full_like(model.intercept, jnp.nan), problem.status, jnp.zeros((), jnp.int32))
+
+    def step(self, key: PRNGKeyArray, state: State, phase: Integer[Array, ""]) -> State:
+        problem = state.problem
+        model, distance = update(state.standard, problem, self.m_step)
+        # EM converges linearly, so the distance still to go is this step over one minus the rate. Steps
+        # at the level of rounding have no rate.
+        tolerance = jnp.finfo(distance.dtype).eps ** 0.35
+        rounding = jnp.sqrt(problem.least_variance / model.innovations.bulk_variance())
+        settled = (distance < tolerance * (1 - distance / state.distance)) | (distance < jnp.minimum(rounding, 1e-3))
+        status = problem.diagnose(model, jnp.where(settled, int(Status.CONVERGED), int(Status.NOT_CONVERGED)))
+        return State(problem, model, distance, status, state.iteration + 1)
 
 
-def begin(problem: Problem, limit: ArrayLike, coordinatewise: bool = False) -> State:
-    init = problem.target.init
-    model = first_guess(problem) if init is None else problem.constrain(problem.units.model(init))
-    far = jnp.full_like(model.intercept, jnp.nan)
-    return State(problem, model, far, problem.status, jnp.zeros((), jnp.int32), jnp.asarray(limit), coordinatewise)
-
-
-def step(state: State) -> State:
-    problem = state._problem
-    model, distance = update(state._model, problem, state._coordinatewise)
-    # EM converges linearly, so the distance still to go is this step over one minus the rate. Steps
-    # at the level of rounding have no rate.
-    tolerance = jnp.finfo(distance.dtype).eps ** 0.35
-    rounding = jnp.sqrt(problem.least_variance / model.innovations.bulk_variance())
-    settled = (distance < tolerance * (1 - distance / state._distance)) | (distance < jnp.minimum(rounding, 1e-3))
-    status = problem.diagnose(model, jnp.where(settled, int(Status.CONVERGED), int(Status.NOT_CONVERGED)))
-    return State(problem, model, distance, status, state.iteration + 1, state._limit, state._coordinatewise)
-
-
-def run(
-    y: ArrayLike,
-    order: int = 1,
-    *,
-    intercept: bool = True,
-    random_walk: bool = False,
-    fixed: Mapping[str, Any] | None = None,
-    init: AR | None = None,
-    coordinatewise: bool = False,
-    iterations: int = ITERATIONS,
-    layout: Layout | None = None,
-) -> Result:
-    """Maximise the Gaussian likelihood of one series, conditional on its first p values.
-
-    `coordinatewise` takes Tian's second M-step, one coefficient at a time. The estimate is
-    differentiable in `y`.
-    """
-    target = Target.of(order, "gaussian", None, intercept, random_walk, fixed, init)
-    iterations = count("iterations", iterations, 1, MAX_ITERATIONS)
-    return _run(as_series(y), target, layout or layout_of(y, target.order), coordinatewise, iterations)
-
-
-@jax.jit(static_argnums=(2, 3, 4))
-def _run(y: Series, target: Target, layout: Layout, coordinatewise: bool, iterations: int) -> Result:
-    problem = Problem.of(*lax.stop_gradient((y, target)), layout)
-    result = iterate(lambda state, _: step(state), begin(problem, iterations, coordinatewise), iterations)
-    unused = jax.random.key(0)
-    return result._replace(model=differentiable(partial(conditional, layout), unused, result.model, y, target))
+class ECM(EM):
+    name, title, rank = "ecm", "coordinate-wise EM", 2
+    m_step = staticmethod(_one_at_a_time)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxar._estimators.profile import Profile
+from jaxar._estimators.profile_likelihood import ProfileLikelihood
 from jaxar._gaps.schedule import delayed, is_complete
 
 MOST_STARTS = 16
@@ -25,7 +25,7 @@ class Starts(NamedTuple):
     """How many of them to try at orders 1 to p. It depends on nothing but this series' times."""
 
 
-def propose(profile: Profile, order: int) -> Starts:
+def propose(profile: ProfileLikelihood, order: int) -> Starts:
     """Burg's estimate, a slow decay of each sign, white noise, then fixed points scattered at random."""
     burg, windows = _burg(profile, order)
     first = jnp.eye(1, order, dtype=burg.dtype)[0]
@@ -39,7 +39,7 @@ def propose(profile: Profile, order: int) -> Starts:
     return Starts(reflections, jnp.where((adjacent >= 0.7) | (windows >= 30 * orders), 1, needed))
 
 
-def _burg(profile: Profile, order: int) -> tuple[Float[Array, " p"], Float[Array, " p"]]:
+def _burg(profile: ProfileLikelihood, order: int) -> tuple[Float[Array, " p"], Float[Array, " p"]]:
     """Burg's reflection coefficients, each from the unbroken windows of its order, and how many those are."""
     adjacent = is_complete(profile.observed, profile.times, 1)
 
@@ -55,7 +55,7 @@ def _burg(profile: Profile, order: int) -> tuple[Float[Array, " p"], Float[Array
     return jax.lax.scan(step, (profile.standardised, profile.standardised, profile.observed), length=order)[1]
 
 
-def _decay(profile: Profile) -> Float[Array, ""]:
+def _decay(profile: ProfileLikelihood) -> Float[Array, ""]:
     """The AR(1) coefficient that gives successive observations their correlation, at their mean distance.
 
     When observations are far apart, the likelihood is flat around smaller coefficients.

@@ -1,84 +1,55 @@
-"""SAEM's E-step: closed forms for the complete windows, and the chains for the rest."""
-
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+"""SAEM's E-step: closed forms for the complete windows, and a chain's last pass for the rest."""
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from jaxar._estimators.maximization import Statistics, regressors, window_statistics
+from jaxar._estimators.maximization import Matrix, Quadratic, Statistics, regressors, window_statistics
 from jaxar._gaps import banded
 from jaxar._gaps.windows import Gaps, Rows, lagged
-from jaxar._kernels.gibbs import Chain, gaussian_terms, redraw, swap_weights
+from jaxar._kernels import gibbs
 from jaxar._models.ar import AR
 from jaxar._models.mapping import mapped
-from jaxar._models.noise import Noise
 
 # An innovation of which later values say less than this, relative to its prior, has no score on average.
 _NO_INFORMATION = 1e-12
 
 
-Output = TypeVar("Output")
-
-
-class Chains(NamedTuple):
-    states: Chain
-    gram: Float[Array, "regressors regressors"]
-    """The rows' part of the regression's curvature, times the bulk variance."""
-
-
-def each_chain(function: Callable[..., Output], noise: Noise, count: int, *states: Chain) -> Output:
-    return jax.vmap(lambda index, *state: function(noise.fold(index), *state))(jnp.arange(count), *states)
-
-
-def refresh(noise: Noise, model: AR, rows: Rows, chains: Chains) -> Chains:
-    """The costly work that need not be done at every step: the swap move, and the rows' curvature.
+def gram_of(model: AR, rows: Rows, chain: gibbs.Chain) -> Matrix:
+    """The rows' part of the regression's curvature, times the bulk variance.
 
     A draw of a value that follows a huge outlier would pin phi far more tightly than the data does, and
-    EM would crawl. So the curvature leaves out what the missing values could mimic.
+    EM would crawl. So it leaves out what the missing values could mimic.
     """
 
-    def gram(rows: Rows, chain: Chain) -> Array:
+    def lane(rows: Rows, chain: gibbs.Chain) -> Array:
         columns = (rows.scored * column for column in regressors(rows.windows(chain.fill)))
-        return banded.eliminate(model.phi, rows, *gaussian_terms(model, rows, chain), *columns)[1]
+        return banded.eliminate(model.phi, rows, *gibbs.gaussian_terms(model, rows, chain), *columns)[1]
 
-    def one(noise: Noise, chain: Chain) -> tuple[Chain, Array]:
-        return swap_weights(noise, model, rows, chain), mapped(gram)(rows, chain).sum(0)
-
-    states, grams = each_chain(one, noise, len(chains.states.fill), chains.states)
-    return Chains(states, grams.mean(0) * model.innovations.bulk_variance())
+    return mapped(lane)(rows, chain).sum(0) * model.innovations.bulk_variance()
 
 
-def expectation(
-    noise: Noise, model: AR, gaps: Gaps, chains: Chains, plain: bool
-) -> tuple[Chains, Statistics, Float[Array, "chains coordinates"]]:
-    """Move every chain, and return the averaged statistics and the chains' scatter about their score.
+def with_complete(model: AR, gaps: Gaps, of_rows: Quadratic) -> Statistics:
+    score, curvature = jax.tree.map(
+        jnp.add, window_statistics(model, lagged(gaps.filled, model.order), gaps.complete), of_rows
+    )
+    return Statistics(jnp.where(gaps.fits, score, jnp.nan), curvature, model, gaps.scored.sum(dtype=score.dtype))
 
-    With `plain`, the statistics are those of the drawn series, as in the papers.
+
+def statistics(state: gibbs.State, *, gram: Matrix | None = None) -> Statistics:
+    """The E-step from one chain, at the model of its last `gibbs.step`. Before any step the score is NaN.
+
+    For several chains, average the results leaf by leaf. `gram` is for `saem.step`, which keeps that costly part of
+    the curvature through a round.
     """
-    rows, variance, count = gaps.rows, model.innovations.bulk_variance(), len(chains.states.fill)
-
-    def one(noise: Noise, old: Chain) -> tuple[Chain, Statistics]:
-        new, sweep = redraw(noise, model, rows, old.latent)
-        if plain:
-            return new, window_statistics(model, rows.windows(new.fill), rows.scored)
-        # The innovations deep in a long gap would add noise and nothing else.
-        informed = rows.scored & rows.missing & (sweep.evidence.precision * variance >= _NO_INFORMATION)
-        observed = rows.scored & ~rows.missing
-        noisy, curvature = model.innovations.statistics(sweep.innovations, informed | observed, observed)
-        family = Statistics(noisy + model.innovations.control(sweep.innovations, sweep.evidence, informed), curvature)
-        # The score changes to our coordinates as the regressors do.
-        score = sweep.score.sum(0)
-        regression = Statistics(jnp.stack([score[0], *regressors(list(score))[1:]]), chains.gram / variance)
-        return new, regression.beside(family)
-
-    states, drawn = each_chain(one, noise, count, chains.states)
-    known = window_statistics(model, lagged(gaps.filled, model.order), gaps.complete)
-    total = jax.tree.map(lambda exact, sampled: exact + sampled.mean(0), known, drawn)
-    if count == 1:
-        # A lone chain has only the size of the score itself to tell its noise by.
-        scatter = total.score[None] * rows.missing.any()
-    else:
-        scatter = (drawn.score - drawn.score.mean(0)) / (count * (count - 1)) ** 0.5
-    return Chains(states, chains.gram), total, scatter
+    gaps, model, chain, drawn = gibbs.last_pass(state)
+    rows, family, variance = gaps.rows, model.innovations, model.innovations.bulk_variance()
+    # The innovations deep in a long gap would add noise and nothing else.
+    informed = rows.scored & rows.missing & (drawn.evidence.precision * variance >= _NO_INFORMATION)
+    observed = rows.scored & ~rows.missing
+    noisy, curvature = family.statistics(drawn.innovations, informed | observed, observed)
+    of_family = Quadratic(noisy + family.control(drawn.innovations, drawn.evidence, informed), curvature)
+    # The score changes to our coordinates as the regressors do.
+    score, gram = drawn.score.sum(0), gram_of(model, rows, chain) if gram is None else gram
+    regression = Quadratic(jnp.stack([score[0], *regressors(list(score))[1:]]), gram / variance)
+    return with_complete(model, gaps, regression.beside(of_family))

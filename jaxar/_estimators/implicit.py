@@ -5,24 +5,25 @@ Neither looks back at the iterations, so their cost and memory do not depend on 
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxar._estimators.information import information, local_likelihood, snapshots
+from jaxar._estimators.information import local_likelihood, snapshots
 from jaxar._estimators.maximization import Matrix, Selection, Vector, at_bound, invert, moved, times
 from jaxar._estimators.problem import Units
-from jaxar._estimators.target import Target
-from jaxar._gaps.layout import Layout
+from jaxar._gaps import stationary
+from jaxar._gaps.observations import Observations
+from jaxar._gaps.schedule import Plan, Shape
 from jaxar._gaps.windows import Series, find_gaps
 from jaxar._models.ar import AR, cast
 from jaxar._models.noise import Noise
+from jaxar._models.spec import Spec
 
-Likelihood = Callable[[AR, Series], Float[Array, ""]]
-"""A function of a model and a series in standard units."""
+Objective = Callable[[Vector, Series, Spec], Float[Array, ""]]
 
 
 class Chart(NamedTuple):
@@ -32,68 +33,59 @@ class Chart(NamedTuple):
     centre: AR
 
     @classmethod
-    def of(cls, estimate: AR, y: Series, target: Target) -> "Chart":
-        units = Units.of(y, target.centred)
+    def of(cls, estimate: AR, y: Series, spec: Spec) -> "Chart":
+        units = Units.of(y, spec.centred)
         return cls(units, units.model(estimate))
 
-    def standard(self, step: Vector, target: Target) -> AR:
-        return target.impose(moved(self.centre, step), self.units.scale)
+    def standard(self, step: Vector, spec: Spec) -> AR:
+        return spec.impose(moved(self.centre, step), self.units.scale)
 
-    def model(self, step: Vector, target: Target) -> AR:
-        return target.impose(self.units.restore(self.standard(step, target)))
+    def model(self, step: Vector, spec: Spec) -> AR:
+        return spec.impose(self.units.restore(self.standard(step, spec)))
 
+    def inverse(self, information: Matrix, y: Series, spec: Spec) -> tuple[Matrix, Selection]:
+        """The inverse information off the bounds, or NaN if it is singular, and which coordinates are at one."""
+        free = jnp.asarray(spec.identified())
+        scored = ~jnp.isnan(y) & (jnp.arange(len(y)) >= jnp.isnan(y).argmin() + spec.presample)
+        bounded = at_bound(self.centre, free, scored.sum())
+        inverse, pivot = invert(information, free & ~bounded)
+        return jnp.where(pivot > 256 * jnp.finfo(y.dtype).eps, inverse, jnp.nan), bounded
 
-class Peak(NamedTuple):
-    """The log-likelihood about an estimate."""
-
-    chart: Chart
-    objective: Callable[[Vector, Series, Target], Float[Array, ""]]
-    inverse: Matrix
-    """The inverse information off the bounds, or NaN if the information is singular."""
-    bounded: Selection
-
-    @classmethod
-    def of(cls, estimate: AR, y: Series, target: Target, near: Callable[[AR, Series], Likelihood]) -> "Peak":
-        """`near` makes the function to differentiate, from the estimate and the series in standard units."""
-        chart = Chart.of(estimate, y, target)
-        likelihood = near(chart.centre, chart.units.series(y))
-
-        def objective(step: Vector, y: Series, target: Target) -> Array:
-            return likelihood(chart.standard(step, target), chart.units.series(y))
-
-        free = jnp.asarray(target.identified())
-        scored = ~jnp.isnan(y) & (jnp.arange(len(y)) >= jnp.isnan(y).argmin() + target.presample)
-        bounded = at_bound(chart.centre, free, scored.sum())
-        curvature = information(lambda step: objective(step, y, target), jnp.zeros(len(free), y.dtype))
-        inverse, pivot = invert(curvature, free & ~bounded)
-        return cls(chart, objective, jnp.where(pivot > 256 * jnp.finfo(y.dtype).eps, inverse, jnp.nan), bounded)
+    def objective(self, shape: Shape, key: PRNGKeyArray, seen: Observations, spec: Spec) -> Objective:
+        """The log-likelihood, to be differentiated at the centre in the step, the series and the known values."""
+        if isinstance(shape, Plan):
+            return lambda step, y, spec: stationary.likelihood(
+                self.standard(step, spec), seen._replace(values=self.units.series(y)), shape
+            )
+        split = partial(find_gaps, order=spec.order, layout=shape, presample=spec.presample)
+        draws = snapshots(Noise.of(key), self.centre, split(self.units.series(seen.values)))
+        return lambda step, y, spec: local_likelihood(self.standard(step, spec), split(self.units.series(y)), draws)
 
 
-def conditional(layout: Layout, key: PRNGKeyArray, target: Target, centre: AR, z: Series) -> Likelihood:
-    """The likelihood given the first values, with the latents drawn at `centre`."""
-    split = partial(find_gaps, order=target.order, layout=layout, presample=target.presample)
-    draws = snapshots(Noise.of(key), centre, split(z))
-    return lambda model, z: local_likelihood(model, split(z), draws)
+def negative_hessian(objective: Objective, y: Series, spec: Spec) -> Matrix:
+    """One column at a time, so that memory does not grow with the order."""
+    origin, slope = jnp.zeros(spec.size, y.dtype), jax.grad(lambda step: objective(step, y, spec))
+    hessian = lax.map(lambda axis: jax.jvp(slope, (origin,), (axis,))[1], jnp.diag(origin + 1))
+    return -(hessian + hessian.T) / 2
 
 
-def differentiable(near: Callable[..., Likelihood], extra: Any, estimate: AR, y: Series, target: Target) -> AR:
-    """`estimate` itself, with the derivative in `y` and the known values that the peak has.
-
-    `near(extra, target, centre, z)` makes the likelihood, as `conditional` does.
-    """
-    return _attach(near, extra, lax.stop_gradient(estimate), y, cast(target, y.dtype))
+def differentiable(shape: Shape, key: PRNGKeyArray, estimate: AR, seen: Observations, spec: Spec) -> AR:
+    """`estimate` itself, with the derivative in the values and the known parameters that the peak has."""
+    return _attach(shape, key, lax.stop_gradient(estimate), seen, cast(spec, seen.values.dtype))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _attach(near: Callable[..., Likelihood], extra: Any, estimate: AR, y: Series, target: Target) -> AR:
+def _attach(shape: Shape, key: PRNGKeyArray, estimate: AR, seen: Observations, spec: Spec) -> AR:
     return estimate
 
 
 @_attach.defjvp
-def _attach_jvp(near: Callable[..., Likelihood], primals: tuple, tangents: tuple) -> tuple[AR, AR]:
-    (extra, estimate, y, target), (_, _, y_dot, target_dot) = primals, tangents
-    peak = Peak.of(estimate, y, target, partial(near, extra, target))
-    origin = jnp.zeros_like(peak.inverse[0])
+def _attach_jvp(shape: Shape, primals: tuple, tangents: tuple) -> tuple[AR, AR]:
+    (key, estimate, seen, spec), (_, _, seen_dot, spec_dot) = primals, tangents
+    y, chart = seen.values, Chart.of(estimate, seen.values, spec)
+    objective = chart.objective(shape, key, seen, spec)
+    inverse, _ = chart.inverse(negative_hessian(objective, y, spec), y, spec)
+    origin = jnp.zeros_like(inverse[0])
     # The score must stay at zero as the data moves.
-    pushed = jax.jvp(partial(jax.grad(peak.objective), origin), (y, target), (y_dot, target_dot))[1]
-    return estimate, jax.jvp(peak.chart.model, (origin, target), (times(peak.inverse, pushed), target_dot))[1]
+    pushed = jax.jvp(partial(jax.grad(objective), origin), (y, spec), (seen_dot.values, spec_dot))[1]
+    return estimate, jax.jvp(chart.model, (origin, spec), (times(inverse, pushed), spec_dot))[1]

@@ -50,9 +50,16 @@ class _Line(NamedTuple):
     trials: Array
 
 
+class _Memory(NamedTuple):
+    pairs: Any
+    travelled: Array
+    """The sum of the moves, each along the axes of its time, which optax takes for the position."""
+    gradient: Array
+
+
 class _State(NamedTuple):
     best: Minimum
-    memory: Any
+    memory: _Memory
     line: _Line
     done: Array
 
@@ -76,17 +83,16 @@ def minimize(
 
     lbfgs = optax.scale_by_lbfgs(memory_size=min(2 * start.size + 2, 20))
     origin, zero = jnp.zeros_like(start), jnp.zeros((), start.dtype)
-    # optax makes this one field in the default dtype, whatever that of the parameters.
-    blank: Any = lbfgs.init(start)
-    blank = blank._replace(weights_memory=blank.weights_memory.astype(start.dtype))
+    # optax makes some of its state in the default dtype, whatever that of the parameters.
+    blank = jax.tree.map(lambda leaf: leaf.astype(start.dtype) if leaf.dtype.kind == "f" else leaf, lbfgs.init(start))
 
-    def learn(memory: Any, move: Array, gradient: Array) -> tuple[Array, Any]:
+    def learn(memory: _Memory, move: Array, gradient: Array) -> tuple[Array, _Memory]:
         """The next direction along the axes. A move that shows no upward curvature starts L-BFGS afresh."""
-        curved = jnp.sum(move * (gradient - memory.updates)) > 0
+        curved, travelled = jnp.sum(move * (gradient - memory.gradient)) > 0, memory.travelled + move
         with jax.default_matmul_precision("highest"):
-            ascent, memory = lbfgs.update(gradient, _choose(curved, memory._replace(params=origin), blank), move)
+            ascent, pairs = lbfgs.update(gradient, _choose(curved, memory.pairs, blank), travelled)
         # optax shortens its first step to unit length, but along these axes the full step is Newton's.
-        return -_choose(curved, ascent, gradient), memory
+        return -_choose(curved, ascent, gradient), _Memory(pairs, travelled, gradient)
 
     def step(state: _State) -> _State:
         best, line = state.best, state.line
@@ -124,7 +130,9 @@ def minimize(
         return _choose(lower & (flatter | exhausted | (line.length >= line.longest)), accepted, retried)
 
     line = _Line(origin, origin, zero, zero, zero, zero, zero, jnp.array(0))
-    state = _State(Minimum.nowhere(start, iterations, record_size), blank, line, jnp.array(False))
+    state = _State(
+        Minimum.nowhere(start, iterations, record_size), _Memory(blank, origin, origin), line, jnp.array(False)
+    )
     return jax.lax.while_loop(lambda state: ~state.done, step, state).best
 
 

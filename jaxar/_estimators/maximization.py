@@ -15,11 +15,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import block_diag
-from jax.scipy.special import digamma
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 from jaxar._gaps.windows import filtered
-from jaxar._models import student
 from jaxar._models.ar import AR
 
 Vector = Float[Array, " coordinates"]
@@ -32,13 +31,23 @@ _MOST_PASSES = 8
 
 
 class Statistics(NamedTuple):
-    """The score and the curvature (the negative Hessian) of Q."""
+    """The expected complete log-likelihood, as its score and curvature (the negative Hessian) at a model."""
+
+    score: Vector
+    curvature: Matrix
+    model: AR
+    observations: Float[Array, ""]
+    """How many values the likelihood counts, which sets the bounds of a short series."""
+
+
+class Quadratic(NamedTuple):
+    """The score and curvature of some of the windows, or in some of the coordinates."""
 
     score: Vector
     curvature: Matrix
 
-    def beside(self, other: "Statistics") -> "Statistics":
-        return Statistics(jnp.concatenate([self.score, other.score]), block_diag(self.curvature, other.curvature))
+    def beside(self, other: "Quadratic") -> "Quadratic":
+        return Quadratic(jnp.concatenate([self.score, other.score]), block_diag(self.curvature, other.curvature))
 
 
 def times(matrix: Array, other: Array) -> Array:
@@ -57,18 +66,18 @@ def moved(model: AR, step: Vector) -> AR:
     return AR(model.intercept + step[0], phi, model.innovations.moved(step[model.order + 1 :]))
 
 
-def regression_statistics(window: list[Values], precision: Values, pull: Values) -> Statistics:
+def regression_statistics(window: list[Values], precision: Values, pull: Values) -> Quadratic:
     design = jnp.stack([column.ravel() for column in regressors(window)])
     sums = times(design, jnp.concatenate([pull.reshape(1, -1), design * precision.ravel()]).T)
-    return Statistics(sums[:, 0], sums[:, 1:])
+    return Quadratic(sums[:, 0], sums[:, 1:])
 
 
-def window_statistics(model: AR, window: list[Values], counted: Bool[Array, "..."]) -> Statistics:
+def window_statistics(model: AR, window: list[Values], counted: Bool[Array, "..."]) -> Quadratic:
     """The statistics of fully known windows, with the latents integrated out in closed form."""
     innovations = jnp.where(counted, filtered(model.phi, window) - model.intercept, 0)
     precision, pull = model.innovations.expected_weights(innovations)
     regression = regression_statistics(window, counted * precision, counted * pull)
-    return regression.beside(Statistics(*model.innovations.statistics(innovations, counted, counted)))
+    return regression.beside(Quadratic(*model.innovations.statistics(innovations, counted, counted)))
 
 
 def invert(curvature: Matrix, free: Selection) -> tuple[Matrix, Float[Array, ""]]:
@@ -107,8 +116,8 @@ def at_bound(model: AR, free: Selection, observations: Array, slack: float = 1e-
     return free & ((down > -slack) | (up < slack))
 
 
-def _step_within(
-    statistics: Statistics, free: Selection, box: tuple[Vector, Vector], gauge: Vector
+def step_within(
+    statistics: Quadratic, free: Selection, box: tuple[Vector, Vector], gauge: Vector
 ) -> tuple[Vector, Matrix]:
     """The peak of the quadratic within a box and at right angles to `gauge`, by a primal-dual active set."""
     score, curvature = statistics
@@ -138,7 +147,8 @@ def _step_within(
 
 
 class Maximum(NamedTuple):
-    model: AR
+    """What an M-step found on its way."""
+
     inverse: Matrix
     """The inverse curvature, off the bounds."""
     stride: Float[Array, ""]
@@ -146,35 +156,23 @@ class Maximum(NamedTuple):
 
 
 def maximize(
-    model: AR, statistics: Statistics, free: Selection, observations: Array, reach: Array | float = jnp.inf
-) -> Maximum:
-    """The M-step, within the family's bounds, and with a stride of at most `reach`."""
+    statistics: Statistics, *, free: ArrayLike | None = None, reach: ArrayLike = jnp.inf
+) -> tuple[AR, Maximum]:
+    """The M-step: the peak of the statistics' quadratic, within the family's bounds, and a record of the step.
+
+    `free` has a boolean for each coordinate, and by default frees all but a mixture's intercept. The intercept and
+    phi move by at most `reach` standard errors.
+    """
+    score, curvature, model, observations = statistics
+    size = model.order + 1
+    free = (jnp.arange(len(score)) > 0) | (not model.innovations.has_components) if free is None else jnp.asarray(free)
     down, up = (jnp.where(free, limit, 0) for limit in room(model, observations))
-    gauge = jnp.pad(model.innovations.gauge(), (model.order + 1, 0)).astype(down.dtype)
-    step, inverse = _step_within(statistics, free, (down, up), gauge)
+    gauge = jnp.pad(model.innovations.gauge(), (size, 0)).astype(down.dtype)
+    step, inverse = step_within(Quadratic(score, curvature), free, (down, up), gauge)
 
     # Far from the peak the quadratic is a poor guide.
-    size = model.order + 1
     regression, family = step[:size], step[size:]
-    stride = jnp.sqrt(jnp.abs((regression[:, None] * statistics.curvature[:size, :size] * regression).sum()))
+    stride = jnp.sqrt(jnp.abs((regression[:, None] * curvature[:size, :size] * regression).sum()))
     excess = jnp.maximum(jnp.abs(regression[1:]).max(initial=0) / _LONGEST_PHI_STEP, jnp.maximum(stride / reach, 1))
     family /= jnp.maximum(model.innovations.step_size(family), 1)
-    return Maximum(moved(model, jnp.concatenate([regression / excess, family])), inverse, stride / excess)
-
-
-def maximize_as_published(model: AR, statistics: Statistics, free: Selection, windows: Array) -> AR:
-    """Equations 16 to 19 of Liu et al., AR(p), for t innovations, written in terms of the score."""
-    size, nu = model.order + 1, model.innovations.nu  # pyright: ignore[reportAttributeAccessIssue]
-    score, (in_scale, in_tail) = statistics.score[:size], statistics.score[size:]
-    regression = times(invert(statistics.curvature[:size, :size], free[:size])[0], score)
-    variance_ratio = 1 + (2 * in_scale - (regression * score).sum()) / windows
-
-    def excess(nu: Array) -> Array:
-        return jnp.log(nu / 2) - digamma(nu / 2)
-
-    # excess(nu) is close to 1/nu, so rescaling by the miss is a fast fixed-point iteration.
-    wanted = jnp.maximum(excess(nu) + 2 * in_tail / (nu * (nu + 1) * windows), 1e-3)
-    solved = lax.fori_loop(0, 16, lambda _, guess: guess * excess(guess) / wanted, nu)
-    tail = student.to_tail(jnp.clip(solved, student.NU_MIN, student.NU_MAX)) - student.to_tail(nu)
-    family = jnp.stack([jnp.log(jnp.maximum(variance_ratio, 1e-6)), tail])
-    return moved(model, jnp.concatenate([regression, jnp.where(free[size:], family, 0)]))
+    return moved(model, jnp.concatenate([regression / excess, family])), Maximum(inverse, stride / excess)

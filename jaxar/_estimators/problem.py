@@ -1,5 +1,6 @@
 """A series checked, centred and scaled, and the way back to the user's units."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
@@ -8,10 +9,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Integer
 
-from jaxar._estimators.target import Target
 from jaxar._gaps.layout import Layout
+from jaxar._gaps.observations import Observations
 from jaxar._gaps.windows import Gaps, Series, carry_forward, find_gaps, typical, typical_step
-from jaxar._models.ar import AR, cast
+from jaxar._models.ar import AR, Tree, cast
+from jaxar._models.spec import Spec
 from jaxar._models.status import FIRST_FAILURE, Status
 
 Scalar = Float[Array, ""]
@@ -74,14 +76,25 @@ def first_of(cases: dict[Status, Array], otherwise: Code | int) -> Code:
     return status
 
 
-def blank_failure(model: AR, status: Code) -> AR:
+def blank_failure(model: Tree, status: Code) -> Tree:
     return jax.tree.map(lambda leaf: jnp.where(status < FIRST_FAILURE, leaf, jnp.nan), model)
+
+
+def unless_straight(seen: Observations, order: int, status: Code) -> Code:
+    """No stationary model fits a straight line exactly, so a method that assumes one would return a near miss."""
+    values, missing = seen.values, jnp.isnan(seen.values)
+    times = jnp.arange(len(values)) if seen.times is None else seen.times
+    first, last = missing.argmin(), len(values) - 1 - missing[::-1].argmin()
+    along = (times - times[first]).astype(values.dtype) / (times[last] - times[first])
+    off = values - values[first] - (values[last] - values[first]) * along
+    straight = jnp.nanmax(jnp.abs(off)) <= 8 * jnp.finfo(values.dtype).eps * jnp.nanmax(jnp.abs(values))
+    return jnp.where(straight & (status < FIRST_FAILURE) & (order > 0), int(Status.DETERMINISTIC), status)
 
 
 class Problem(eqx.Module):
     """One series in standard units, and the model wanted of it."""
 
-    target: Target
+    spec: Spec
     units: Units
     gaps: Gaps
     least_variance: Scalar
@@ -89,25 +102,30 @@ class Problem(eqx.Module):
     status: Code
 
     @classmethod
-    def of(cls, y: Series, target: Target, layout: Layout) -> "Problem":
-        target = cast(target, y.dtype)
-        units = Units.of(y, target.centred)
-        gaps = find_gaps(units.series(y), target.order, layout, presample=target.presample)
-        status = screen(y, target.least_observations())
-        late = {Status.TOO_SHORT: gaps.scored.sum() < target.least_observations(), Status.LAYOUT_TOO_SMALL: ~gaps.fits}
+    def of(cls, y: Series, spec: Spec, layout: Layout) -> "Problem":
+        spec = cast(replace(spec, init=None), y.dtype)
+        units = Units.of(y, spec.centred)
+        gaps = find_gaps(units.series(y), spec.order, layout, presample=spec.presample)
+        status = screen(y, spec.least_observations())
+        late = {Status.TOO_SHORT: gaps.scored.sum() < spec.least_observations(), Status.LAYOUT_TOO_SMALL: ~gaps.fits}
         status = jnp.where(status >= FIRST_FAILURE, status, first_of(late, status))
 
         rounding, size = jnp.finfo(y.dtype).eps, typical(gaps.filled, gaps.scored)
-        spread = size if target.centred else 1
+        spread = size if spec.centred else 1
         least = 4 * rounding * (jnp.abs(units.centre) / units.scale + size) + rounding**0.7 * spread
-        return cls(target, units, gaps, jnp.square(least), status)
+        return cls(spec, units, gaps, jnp.square(least), status)
 
     def constrain(self, model: AR) -> AR:
-        return self.target.impose(model, self.units.scale)
+        return self.spec.impose(model, self.units.scale)
+
+    def init(self, spec: Spec) -> AR:
+        """The user's start, which is not kept here, so that steps compile once with and without it."""
+        assert spec.init is not None
+        return self.constrain(self.units.model(spec.init))
 
     def report(self, model: AR) -> AR:
         """In the user's units, with the known values exactly as given."""
-        return self.target.impose(self.units.restore(model))
+        return self.spec.impose(self.units.restore(model))
 
     def diagnose(self, model: AR, status: Code) -> Code:
         """`status`, unless the model has collapsed or broken down."""

@@ -5,13 +5,20 @@ Cauchy with location rho_k. So the mean m of 2·y[t]·y[t+k] / (y[t]² + y[t+k]�
 and no pair, however wild, counts for more than 1.
 """
 
-from typing import NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+import numpy as np
+from jaxtyping import PRNGKeyArray
 
-from jaxar._estimators.problem import first_of, screen
+from jaxar._estimators.problem import blank_failure, first_of, screen, unless_straight
+from jaxar._estimators.solver import DirectSolver, Result, Solver
+from jaxar._gaps.observations import Observations
+from jaxar._gaps.windows import Series
+from jaxar._models.ar import AR
+from jaxar._models.innovations import Gaussian
+from jaxar._models.spec import Spec
 from jaxar._models.status import FIRST_FAILURE, Status
 from jaxar._models.theory import from_reflection, levinson_durbin, unexplained
 
@@ -20,23 +27,27 @@ _EDGE = 0.999
 _LEAST_WINDOWS = 10
 
 
-class RatioFit(NamedTuple):
-    """The estimates, which are NaN when the status is a failure."""
+class Ratio(DirectSolver):
+    name, title, rank, maximises = "ratio", "the ratio estimator", 3, False
 
-    intercept: Float[Array, ""]
-    phi: Float[Array, " p"]
-    sigma2: Float[Array, ""]
-    status: Int[Array, ""]
+    @classmethod
+    def of(cls, spec: Spec, **settings: Any) -> Solver:
+        known = set(spec.known) - {"intercept"} or np.any(spec.known.get("intercept", 0))
+        if known or spec.random_walk or spec.init is not None:
+            raise ValueError("method 'ratio' takes no fixed, init or random_walk")
+        return super().of(spec, **settings)
+
+    def init(self, key: PRNGKeyArray, seen: Observations, spec: Spec, shape: Any) -> Result:
+        return fit(seen.values, spec.order, centred="intercept" not in spec.known)
 
 
-def fit(y: Float[ArrayLike, " T"], order: int, *, centred: bool = True) -> RatioFit:
+def fit(y: Series, order: int, *, centred: bool = True) -> Result:
     """Estimate from a series with NaN for gaps, about its median or, if not `centred`, about 0.
 
     sigma2 comes from the median absolute residual of the unbroken windows or, when those are few, from the
     series' own median size. The status is TOO_SHORT when some lag has no pair. It is NOT_CONVERGED when no
     stationary model has the estimated correlations; phi is then held just inside the stationary region.
     """
-    y = jnp.asarray(y, jnp.result_type(y, float))
     problem = screen(y, order + centred + 2)
     centre = jnp.nanmedian(y) if centred else jnp.zeros((), y.dtype)
     series = y - centre
@@ -62,5 +73,5 @@ def fit(y: Float[ArrayLike, " T"], order: int, *, centred: bool = True) -> Ratio
         Status.NOT_CONVERGED: left <= 0,
     }
     status = jnp.where(problem >= FIRST_FAILURE, problem, first_of(endings, Status.CONVERGED))
-    blank = jnp.where(status < FIRST_FAILURE, 0, jnp.nan)
-    return RatioFit(centre * (1 - jnp.sum(phi)) + blank, phi + blank, sigma2 + blank, status)
+    status = unless_straight(Observations(y), order, status)
+    return Result.of(blank_failure(AR(centre * (1 - jnp.sum(phi)), phi, Gaussian(sigma2)), status), status)

@@ -23,6 +23,7 @@ from jaxar._models.ar import AR
 from jaxar._models.innovations import StudentT
 from jaxar._models.mapping import mapped
 from jaxar._models.noise import Noise
+from jaxar._models.spec import Spec
 
 Scalar = Float[Array, ""]
 PerWindow = Float[Array, " windows"]
@@ -46,10 +47,13 @@ class _Point(NamedTuple):
     variances: PerWindow
 
 
+def applies(spec: Spec) -> bool:
+    return spec.law is StudentT and spec.order > 0 and "phi" not in spec.known
+
+
 def is_rugged(model: AR, gaps: Gaps) -> Bool[Array, ""]:
-    if not isinstance(model.innovations, StudentT):
-        return jnp.array(False)
-    return jnp.square(jnp.diff(gaps.filled)).max(initial=0) > _RUGGED * gaps.scored.sum() * model.innovations.sigma2
+    largest = jnp.square(jnp.diff(gaps.filled)).max(initial=0)
+    return largest > _RUGGED * gaps.scored.sum() * model.innovations.bulk_variance()
 
 
 def _schedule() -> Float[np.ndarray, "climbs steps 3"]:
@@ -95,7 +99,7 @@ def _step(problem: Problem, t: StudentT, point: _Point, blur: Array, moving: Arr
     bound = jnp.where(counted, t.log_density(jnp.sqrt(jnp.square(residuals) + unknown)), 0).sum() + entropies.sum()
 
     score = times(design * residuals + jnp.stack([0 * unknown, *regressors(spreads)[1:]]), precision)
-    inverse, _ = invert(times(design * precision, design.T), problem.target.movable()[: order + 1] & moving)
+    inverse, _ = invert(times(design * precision, design.T), problem.spec.movable()[: order + 1] & moving)
     step = times(inverse, score)
     step /= jnp.maximum(jnp.abs(step[1:]).max(initial=0) / 0.3, 1)
     leverage = jnp.maximum((design * times(inverse, design)).sum(0), 0)

@@ -7,9 +7,10 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from jaxar._estimators import em
-from jaxar._estimators.approximation import Monitor, approximate
+from jaxar._estimators.approximation import Monitor
 from jaxar._estimators.maximization import (
     Selection,
+    Statistics,
     at_bound,
     invert,
     maximize,
@@ -39,16 +40,16 @@ _TAMED = 5
 
 
 def _with_variance(problem: Problem, model: AR, variance: Array) -> AR:
-    """The regression of `model`, with the target's family at this bulk variance."""
-    family = cast(problem.target.blank().innovations, variance.dtype).scaled(jnp.sqrt(variance))
+    """The regression of `model`, with the spec's family at this bulk variance."""
+    family = cast(problem.spec.blank().innovations, variance.dtype).scaled(jnp.sqrt(variance))
     intercept, family = family.absorb(model.intercept + model.innovations.mean())
     return problem.constrain(AR(intercept, model.phi, family))
 
 
 def _gaussian(problem: Problem, wanted: Bool[Array, ""]) -> AR:
     """A rough Gaussian EM fit, which takes no steps unless it is `wanted`."""
-    known = {name: value for name, value in problem.target.known.items() if name in ("intercept", "phi")}
-    problem = eqx.tree_at(lambda p: p.target.known, problem, known)
+    known = {name: value for name, value in problem.spec.known.items() if name in ("intercept", "phi")}
+    problem = eqx.tree_at(lambda p: p.spec.known, problem, known)
 
     def going(carry: tuple[AR, Array, Array]) -> Array:
         model, distance, steps = carry
@@ -73,7 +74,7 @@ def _reweighted(problem: Problem, model: AR, series: Series, counted: Mask, free
     window, size = lagged(series, model.order), model.order + 1
 
     # A mixture's intercept is held at 0, but not until `_with_variance` has moved it into the locations.
-    movable = free[:size].at[0].set(free[:size].any() & ("intercept" not in problem.target.known))
+    movable = free[:size].at[0].set(free[:size].any() & ("intercept" not in problem.spec.known))
 
     def residuals(model: AR) -> tuple[Series, Array]:
         values = jnp.where(counted, filtered(model.phi, window) - model.intercept - model.innovations.mean(), 0)
@@ -108,8 +109,8 @@ def _climb(
     def step(carry: tuple[AR, Monitor, Array]) -> tuple[AR, Monitor, Array]:
         model, monitor, steps = carry
         fresh, gain = window_statistics(model, window, counted), monitor.gain()
-        model, inverse, _ = maximize(model, approximate(fresh.curvature, fresh, gain), free, counted.sum())
-        return model, monitor.update(fresh.score, monitor.scatter, inverse, gain, within), steps + 1
+        model, peak = maximize(Statistics(gain * fresh.score, fresh.curvature, model, counted.sum()), free=free)
+        return model, monitor.update(fresh.score[None], False, peak.inverse, gain, within), steps + 1
 
     def going(carry: tuple[AR, Monitor, Array]) -> Array:
         model, monitor, steps = carry
@@ -150,27 +151,27 @@ def _best_start(noise: Noise, problem: Problem, model: AR, series: Series, count
 def collapsing(problem: Problem, model: AR, observations: Array) -> Bool[Array, ""]:
     """Whether a parameter other than nu is at a bound."""
     others = jnp.array([True] * (model.order + 1) + [name != "nu" for name in model.innovations.coordinate_names()])
-    return at_bound(model, others & problem.target.free(), observations, slack=0.05).any()
+    return at_bound(model, others & problem.spec.free(), observations, slack=0.05).any()
 
 
-def start(noise: Noise, problem: Problem, dense: bool, gaussian: bool) -> AR:
-    """The first model, in standard units. `gaussian` asks for the papers' start."""
-    target, gaps = problem.target, problem.gaps
-    if target.init is not None:
-        return problem.constrain(problem.units.model(target.init))
-    if gaussian:
-        model = _gaussian(problem, jnp.array(True))
-        return _with_variance(problem, model, model.innovations.bulk_variance())
+def gaussian(problem: Problem) -> AR:
+    """The papers' first model, in standard units."""
+    model = _gaussian(problem, jnp.array(True))
+    return _with_variance(problem, model, model.innovations.bulk_variance())
 
+
+def robust(noise: Noise, problem: Problem, dense: bool) -> AR:
+    """The default first model, in standard units."""
+    spec, gaps = problem.spec, problem.gaps
     for_fill, for_starts = noise.split(2)
-    model = problem.constrain(cast(target.blank(), gaps.filled.dtype))
-    series, counted, free = gaps.filled, gaps.complete, target.movable()
+    model = problem.constrain(cast(spec.blank(), gaps.filled.dtype))
+    series, counted, free = gaps.filled, gaps.complete, spec.movable()
     if not dense:
         # Keep EM's regression, and fit the family to the innovations of one Gaussian imputation.
-        sparse = gaps.complete.sum() < target.least_windows()
+        sparse = gaps.complete.sum() < spec.least_windows()
         rough = _gaussian(_clipped(problem), sparse)
         drawn = gaps.unpack(gaps.rows.placeholders + start_chain(for_fill, rough, gaps.rows).fill, series)
         fallback = _with_variance(problem, rough, rough.innovations.bulk_variance()), drawn, gaps.scored
         model, series, counted = jax.tree.map(lambda a, b: jnp.where(sparse, a, b), fallback, (model, series, counted))
-        free &= ~sparse | (jnp.arange(len(free)) > target.order)
+        free &= ~sparse | (jnp.arange(len(free)) > spec.order)
     return _best_start(for_starts, problem, model, series, counted, free)

@@ -1,7 +1,7 @@
 """A sequential pass over the rows of a lane.
 
-On a CPU, JAX 0.10.2 dispatches each operation of a loop's body by itself, row after row, unless the loop is tiny.
-It can be told to compile a loop as one kernel. JAX 0.12 gains nothing from being told.
+Some releases of XLA dispatch each operation of a loop's body by itself on a CPU, row after row, unless the loop is
+marked as one kernel. No option of a single compilation does that, and without it fits take up to a third longer.
 """
 
 import contextlib
@@ -19,13 +19,11 @@ _whole = ContextVar("whole", default=False)
 
 
 @contextlib.contextmanager
-def as_whole_kernels(wanted: bool) -> Iterator[dict[str, Any]]:
-    """Mark the passes that this thread traces meanwhile, and give the options with which they must be compiled."""
-    marked = wanted and jax.__version__.startswith("0.10.")
+def as_whole_kernels(marked: bool) -> Iterator[None]:
+    """Mark the passes that this thread traces meanwhile."""
     token = _whole.set(marked)
     try:
-        # XLA would hand large sums to a library, which such a kernel cannot call.
-        yield {"xla_cpu_experimental_ynn_fusion_type": ""} if marked else {}
+        yield
     finally:
         _whole.reset(token)
 

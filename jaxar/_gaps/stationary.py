@@ -13,7 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxar._gaps.observations import Observations
 from jaxar._gaps.schedule import ANY_SERIES, Jumps, Plan, Walk, arrange
+from jaxar._models.ar import AR
 from jaxar._models.theory import predictors, to_reflection, unexplained
 
 _matmul = partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
@@ -66,6 +68,11 @@ def log_likelihood(
     return log_density(jnp.sum(whitened.errors**2), whitened.log_determinant, count, jnp.asarray(sigma2, dtype))
 
 
+def likelihood(model: AR, seen: Observations, plan: Plan = ANY_SERIES) -> Float[Array, ""]:
+    assert seen.times is not None
+    return log_likelihood(model.intercept, model.phi, model.innovations.bulk_variance(), seen.values, seen.times, plan)
+
+
 def log_density(squares: Array, log_determinant: Array, count: Array, sigma2: Array) -> Float[Array, ""]:
     """The log-likelihood of `count` observations, from the sum of their squared whitened errors."""
     return -(count * jnp.log(2 * jnp.pi * sigma2) + log_determinant + squares / sigma2) / 2
@@ -95,7 +102,7 @@ def whiten(reflection: Float[Array, " p"], schedule: Walk | Jumps, plan: Plan) -
         complete = residuals[:, count:]
     else:
         steps = _Step(schedule.values.T, schedule.observed, influence, noise)
-        jumps = jax.tree.map(lambda table: table[schedule.gaps], _jumps(phi, schedule.lengths, plan.bits))
+        jumps = jax.tree.map(lambda table: table[schedule.gaps], jumps_over(phi, schedule.lengths, plan.bits))
         _, forecasts = jax.lax.scan(_jump_and_advance, _certainty(steps), (jumps, steps))
         complete = schedule.values[:, :0]
 
@@ -145,7 +152,7 @@ def _spread(covariance: Float[Array, "*jumps p p"], jump: _Jump) -> Float[Array,
     return _matmul(_matmul(jump.transition, covariance), jump.transition.T) + jump.noise
 
 
-def _jumps(phi: Float[Array, " p"], lengths: Int[Array, " gaps"], bits: int) -> _Jump:
+def jumps_over(phi: Float[Array, " p"], lengths: Int[Array, " gaps"], bits: int) -> _Jump:
     """The companion matrix to the power of each gap's length, and the noise gathered on the way, by squaring.
 
     The noise is a sum of positive terms. As a difference of stationary covariances it would cancel.

@@ -52,12 +52,6 @@ def carry_forward(y: Series) -> tuple[Series, Integer[Array, " time"]]:
     return jnp.where(observed, y, 0)[source], source
 
 
-def observed_first(y: Series) -> tuple[Series, Integer[Array, " time"]]:
-    """The observed values followed by NaN, and their times."""
-    times = jnp.argsort(jnp.isnan(y), stable=True)
-    return y[times], times
-
-
 def typical_step(filled: Series) -> Float[Array, ""]:
     steps = jnp.diff(filled)
     return typical(steps, steps != 0)

@@ -15,7 +15,7 @@ from jaxar._models.theory import from_reflection, levinson_durbin, unexplained
 ByLag = Float[Array, " lags+1"]
 
 # The highest order of the model that fills the gaps. Its cost grows with the square.
-_FILLING_ORDER = 60
+FILLING_ORDER = 60
 _MOST_STEPS = 200
 _TOLERANCE = 2e-5
 
@@ -66,7 +66,7 @@ def pacf(y: Float[ArrayLike, " time"], lags: int) -> ByLag:
 def _expected_autocovariance(y: Series, pairwise: ByLag) -> ByLag:
     """EM with the Yule-Walker equations as its M-step, which is exact for a series with zeros beyond its ends."""
     (centred, inside), lags = _centred(y), pairwise.size - 1
-    order, missing = min(lags, _FILLING_ORDER), inside & jnp.isnan(y)
+    order, missing = min(lags, FILLING_ORDER), inside & jnp.isnan(y)
     gaps = find_gaps(jnp.pad(jnp.where(missing, jnp.nan, centred), order), order, Layout(1, y.size + order))
     rows = jax.tree.map(lambda leaf: leaf[0], gaps.rows)
 
@@ -82,7 +82,7 @@ def _expected_autocovariance(y: Series, pairwise: ByLag) -> ByLag:
         return expected(phi, variance)
 
     def settle(_: object, start: ByLag) -> ByLag:
-        def going(carry: tuple[ByLag, ByLag, Array]) -> Array:
+        def going(carry: tuple) -> Array:
             new, old = (levinson_durbin(covariances[: order + 1])[1] for covariances in carry[:2])
             return missing.any() & (jnp.abs(new - old).max() > _TOLERANCE) & (carry[2] < _MOST_STEPS)
 

@@ -13,7 +13,9 @@ from jaxar._estimators.information import complete_likelihood, local_likelihood,
 from jaxar._estimators.problem import Units
 from jaxar._gaps import stationary as exact
 from jaxar._gaps.layout import Layout
-from jaxar._gaps.windows import Gaps, Series, find_gaps, layout_of, observed_first
+from jaxar._gaps.observations import Observations
+from jaxar._gaps.schedule import ANY_SERIES, Plan, Shape
+from jaxar._gaps.windows import Gaps, Series, find_gaps, layout_of
 from jaxar._kernels.particles import filter_rows
 from jaxar._models.ar import AR, cast
 from jaxar._models.noise import Noise
@@ -98,10 +100,13 @@ def _monte_carlo_jvp(layout: Layout, primals: tuple, tangents: tuple) -> tuple[t
     return _monte_carlo(layout, *primals), (slope, jnp.zeros_like(slope))
 
 
-def conditional_likelihood(
-    layout: Layout, key: PRNGKeyArray, model: AR, y: Series, presample: ArrayLike, tolerance: ArrayLike
+def likelihood(
+    shape: Shape, key: PRNGKeyArray, model: AR, seen: Observations, presample: ArrayLike, tolerance: ArrayLike
 ) -> tuple[Scalar, Scalar]:
-    """The log-likelihood given the first `presample` positions, and its Monte Carlo standard error."""
+    """The log-likelihood and its Monte Carlo error. With a layout, it is given the first `presample` positions."""
+    y, layout = seen.values, shape
+    if isinstance(layout, Plan):
+        return exact.likelihood(model, seen, layout), jnp.zeros((), y.dtype)
     units = Units.of(y)
     model, z = units.model(model), units.series(y)
     gaps = find_gaps(z, model.order, layout, presample=presample)
@@ -112,13 +117,7 @@ def conditional_likelihood(
     return jnp.where(gaps.fits, value - gaps.scored.sum() * jnp.log(units.scale), jnp.nan), error
 
 
-_conditional = jax.jit(conditional_likelihood, static_argnums=0)
-
-
-@jax.jit
-def _stationary(model: AR, y: Series) -> tuple[Scalar, Scalar]:
-    value = exact.log_likelihood(model.intercept, model.phi, model.innovations.bulk_variance(), *observed_first(y))
-    return value, jnp.zeros_like(value)
+_likelihood = jax.jit(likelihood, static_argnums=0)
 
 
 @overload
@@ -164,11 +163,7 @@ def log_likelihood(
         raise ValueError("log_likelihood takes one model; use jax.vmap for a batch")
     if stationary and model.innovations.has_latents:
         raise ValueError("the stationary likelihood is known for Gaussian innovations only")
-    series = as_series(y)
-    model = cast(model, series.dtype)
-    if stationary:
-        value, error = _stationary(model, series)
-    else:
-        key = jax.random.key(0) if key is None else key
-        value, error = _conditional(layout or layout_of(y, model.order), key, model, series, model.order, tolerance)
+    seen, key = Observations(as_series(y)), jax.random.key(0) if key is None else key
+    shape, seen = (ANY_SERIES, seen.packed()) if stationary else (layout or layout_of(y, model.order), seen)
+    value, error = _likelihood(shape, key, cast(model, seen.values.dtype), seen, model.order, tolerance)
     return (value, error) if return_error else value

@@ -1,35 +1,35 @@
 """The law of the unobserved values given the observed ones. A forecast is the case of a gap at the end.
 
 These functions cover a series from time 0 to `stop`. They take a stack of models, and share their
-chains out among them, which is how the uncertainty of the parameters gets in.
+chains out among them, which is how the uncertainty of the parameters gets in. Each call runs a block of
+chains, numbered from `first`.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Float, Integer, PRNGKeyArray
 
 from jaxar._estimators.problem import Units
 from jaxar._gaps import banded
 from jaxar._gaps.layout import Layout
 from jaxar._gaps.windows import Ends, Gaps, PerRow, Rows, Series, find_gaps
-from jaxar._kernels.gibbs import Chain, conditional_moments, walk
+from jaxar._kernels.gibbs import conditional_moments, walk
 from jaxar._kernels.particles import Prediction, filter_rows
 from jaxar._models import theory
 from jaxar._models.ar import AR
+from jaxar._models.family import Latent
 from jaxar._models.mapping import mapped
 from jaxar._models.noise import Noise
 
 Stop = Integer[Array, ""]
+PerDraw = Float[Array, "moments chains lanes rows"]
 Output = TypeVar("Output")
 
-_HALVINGS = 14
-# How many rows, over all chains, are in memory at a time.
-_ROWS_AT_ONCE = 2**19
+PARTICLES = 2048
 
 
 class _Standard(NamedTuple):
@@ -40,22 +40,31 @@ class _Standard(NamedTuple):
     @classmethod
     def of(cls, layout: Layout, models: AR, y: Series, stop: Stop) -> "_Standard":
         units = Units.of(y)
-        models, z = jax.vmap(units.model)(models), units.series(y)
+        models, z = mapped(units.model)(models), units.series(y)
         first = jax.tree.map(lambda leaf: leaf[0], models)
         return cls(units, models, find_gaps(z, first.order, layout, ends=_ends(first, z, stop)))
 
     def model(self, chain: Array | int) -> AR:
         return jax.tree.map(lambda leaf: leaf[chain % len(leaf)], self.models)
 
-    def over_chains(self, function: Callable[[Array], Output], chains: int, each: int) -> Output:
-        """Map over the chains, in as few equal batches as fit in memory."""
-        room = max(_ROWS_AT_ONCE // (self.gaps.rows.prior.size * each * (self.models.order + 1)), 1)
-        batch = max(size for size in range(1, min(room, chains) + 1) if chains % size == 0)
-        return lax.map(function, jnp.arange(chains), batch_size=batch)
+    def over_chains(
+        self, function: Callable[[Noise, AR], Output], key: PRNGKeyArray, first: Array, chains: int
+    ) -> Output:
+        noise, lone = Noise.of(key), len(self.models.intercept) == 1
+        return mapped(lambda own: function(noise.fold(own), self.model(0 if lone else own)))(first + jnp.arange(chains))
 
-    def series(self, fill: PerRow, y: Series) -> Series:
-        values = self.units.centre + self.units.scale * (self.gaps.rows.placeholders + fill)
-        return jnp.where(jnp.isnan(y), self.gaps.unpack(values, y), y)
+    def values(self, fill: PerRow) -> PerRow:
+        return self.units.centre + self.units.scale * (self.gaps.rows.placeholders + fill)
+
+    @property
+    def missing_times(self) -> Integer[Array, "lanes rows"]:
+        """The time of each row whose value is missing, and the padded length for any other."""
+        return jnp.where(self.gaps.rows.missing, self.gaps.rows.times, len(self.gaps.filled))
+
+
+def moments_for(length: int) -> int:
+    """How many draws each chain gives. All are held at once, so a long series makes do with fewer."""
+    return 16 if length <= 8192 else 8 if length <= 131_072 else 2
 
 
 def _ends(model: AR, z: Series, stop: Stop) -> Ends:
@@ -69,85 +78,61 @@ def _ends(model: AR, z: Series, stop: Stop) -> Ends:
 
 
 def sample(
-    layout: Layout, draws: int, key: PRNGKeyArray, models: AR, y: Series, stop: Stop
-) -> Float[Array, "draws time"]:
-    """Completed series, each from a chain of its own, so that they are independent."""
-    standard, noise = _Standard.of(layout, models, y, stop), Noise.of(key)
-
-    def one(chain: Array) -> Series:
-        return standard.series(walk(noise.fold(chain), standard.model(chain), standard.gaps.rows, 1).fill[0], y)
-
-    return standard.over_chains(one, draws, 1)
-
-
-class Summary(NamedTuple):
-    mean: Series
-    quantiles: Float[Array, "levels time"]
+    layout: Layout, chains: int, _: int, key: PRNGKeyArray, models: AR, y: Series, stop: Stop, first: Stop
+) -> tuple[Array, Array]:
+    """The missing times, and draws there. Each is from a chain of its own, so that they are independent."""
+    standard = _Standard.of(layout, models, y, stop)
+    fills = standard.over_chains(
+        lambda noise, model: walk(noise, model, standard.gaps.rows, 1).fill[0], key, first, chains
+    )
+    return standard.missing_times, standard.values(fills)
 
 
-def summarise(
-    layout: Layout, chains: int, moments: int, key: PRNGKeyArray, models: AR, y: Series, stop: Stop, levels: Array
-) -> Summary:
-    """The mean and quantiles of each value.
+def moments(
+    layout: Layout, chains: int, count: int, key: PRNGKeyArray, models: AR, y: Series, stop: Stop, first: Stop
+) -> tuple[Array, PerDraw, PerDraw, Latent]:
+    """The missing times, each value's mean and scale given each draw of the latents, and those draws.
 
-    Given the latents it is normal, so its law is a mixture of normals, one per draw. That has far less
-    noise than the draws themselves, and none for Gaussian innovations.
+    Given the latents a value is normal, so its law is a mixture of normals, one per draw. That has far less
+    noise than draws of the value, and none for Gaussian innovations.
     """
-    standard, noise = _Standard.of(layout, models, y, stop), Noise.of(key)
+    standard = _Standard.of(layout, models, y, stop)
     rows = standard.gaps.rows
 
-    def one(index: Array) -> tuple[Array, Array]:
-        model = standard.model(index)
-
-        def lane(rows: Rows, chain: Chain) -> tuple[PerRow, PerRow]:
-            mean, factor = conditional_moments(model, rows, chain.latent)
+    def one(noise: Noise, model: AR) -> tuple[Array, Array, Latent]:
+        def lane(rows: Rows, latent: Latent) -> tuple[PerRow, PerRow]:
+            mean, factor = conditional_moments(model, rows, latent)
             return mean, jnp.sqrt(banded.covariances(model.phi, rows, factor).variances)
 
-        return jax.vmap(mapped(lane), (None, 0))(rows, walk(noise.fold(index), model, rows, moments))
+        sampled = model.innovations.has_latents
+        latents = walk(noise, model, rows, count).latent if sampled else Latent(jnp.ones_like(rows.prior)[None])
+        return *mapped(partial(mapped(lane), rows))(latents), latents
 
-    means, scales = (part.reshape(-1, *rows.prior.shape) for part in standard.over_chains(one, chains, moments))
-    quantiles = lax.map(lambda level: _quantile(means, jnp.where(rows.missing, scales, 1), level), levels)
-    return Summary(standard.series(means.mean(0), y), jax.vmap(lambda fill: standard.series(fill, y))(quantiles))
-
-
-def _quantile(means: Float[Array, "draws ..."], scales: Float[Array, "draws ..."], level: Array) -> Array:
-    """Bisection on an asinh scale, which reaches far tails quickly, and then one secant step."""
-    own = means + ndtri(level) * scales
-    unit = 1 / (1 / scales).mean(0)
-    centre = (means / scales).mean(0) * unit
-
-    def value(warped: Array) -> Array:
-        return centre + unit * jnp.sinh(warped)
-
-    def halve(_: int, bracket: tuple[Array, ...]) -> tuple[Array, ...]:
-        low, high, under, over = bracket
-        middle = (low + high) / 2
-        miss = ndtr((value(middle) - means) / scales).mean(0) - level
-        left = miss < 0
-        return tuple(jnp.where(left, a, b) for a, b in ((middle, low), (high, middle), (miss, under), (over, miss)))
-
-    low, high = (jnp.arcsinh((end - centre) / unit) for end in (own.min(0), own.max(0)))
-    low, high, under, over = lax.fori_loop(0, _HALVINGS, halve, (low, high, -jnp.ones_like(low), jnp.ones_like(low)))
-    return value(low + (high - low) * under / (under - over))
+    means, scales, latents = jax.tree.map(
+        lambda part: part.swapaxes(0, 1), standard.over_chains(one, key, first, chains)
+    )
+    return standard.missing_times, standard.values(means), standard.units.scale * scales, latents
 
 
 def responsibilities(
-    layout: Layout, chains: int, moments: int, key: PRNGKeyArray, models: AR, y: Series, stop: Stop
+    layout: Layout, chains: int, count: int, key: PRNGKeyArray, models: AR, y: Series, stop: Stop, first: Stop
 ) -> Float[Array, "components time"]:
     """The chance that each innovation came from each component, and NaN in the first p positions."""
-    standard, noise = _Standard.of(layout, models, y, stop), Noise.of(key)
+    standard = _Standard.of(layout, models, y, stop)
     model, gaps = standard.model(0), standard.gaps
 
-    def one(chain: Array) -> Array:
-        fills = walk(noise.fold(chain), model, gaps.rows, moments).fill
+    def one(noise: Noise, model: AR) -> Array:
+        fills = walk(noise, model, gaps.rows, count).fill
         return model.innovations.responsibilities(gaps.rows.innovations(model, fills)).mean(0)
 
-    sampled = jnp.where(gaps.rows.scored[..., None], standard.over_chains(one, chains, moments).mean(0), jnp.nan)
+    sampled = jnp.where(gaps.rows.scored[..., None], standard.over_chains(one, key, first, chains).mean(0), jnp.nan)
     known = jnp.where(gaps.complete[:, None], model.innovations.responsibilities(gaps.innovations(model)), jnp.nan)
     return gaps.unpack(sampled, known).T
 
 
-def one_step(layout: Layout, key: PRNGKeyArray, models: AR, y: Series, stop: Stop) -> Prediction:
+def one_step(
+    layout: Layout, _: int, particles: int, key: PRNGKeyArray, models: AR, y: Series, stop: Stop, first: Stop
+) -> Prediction:
     """What the observed past predicts at each time. Here `mean` is the prediction itself."""
     standard = _Standard.of(layout, models, y, stop)
     (centre, scale), model, gaps = standard.units, standard.model(0), standard.gaps
@@ -158,7 +143,7 @@ def one_step(layout: Layout, key: PRNGKeyArray, models: AR, y: Series, stop: Sto
         family.cdf(innovations),
         family.scaled(-jnp.ones_like(scale)).cdf(-innovations),
     )
-    filtered = filter_rows(Noise.of(key), model, rows, 2048 if family.has_latents else 1)
+    filtered = filter_rows(Noise.of(key), model, rows, particles)
     whole = jax.tree.map(
         lambda a, b: gaps.unpack(jnp.where(rows.scored, a, jnp.nan), jnp.where(gaps.complete, b, jnp.nan)),
         filtered,

@@ -1,17 +1,23 @@
 """The sampling uncertainty of an estimate, from the observed information."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxar._estimators.implicit import Chart, Likelihood, Peak
+from jaxar._estimators.implicit import Chart, negative_hessian
+from jaxar._estimators.information import affordable, information
 from jaxar._estimators.maximization import Matrix, room, times
-from jaxar._estimators.target import Target
-from jaxar._gaps.windows import Series
-from jaxar._models.ar import AR, cast, flatten
+from jaxar._gaps.observations import Observations
+from jaxar._gaps.schedule import Plan, Shape
+from jaxar._gaps.windows import Series, find_gaps
+from jaxar._models.ar import AR, flatten
+from jaxar._models.family import Latent
+from jaxar._models.spec import Spec
+
+# The closed form of a complete window costs about as much as this many chains' shares of a row.
+_WINDOWS_PER_ROW = 32
 
 
 class Uncertainty(NamedTuple):
@@ -22,22 +28,30 @@ class Uncertainty(NamedTuple):
     """The same in the estimator's coordinates, where it is well conditioned."""
 
 
-def uncertainty(near: Callable[[AR, Series], Likelihood], estimate: AR, y: Series, target: Target) -> Uncertainty:
-    target = cast(target, y.dtype)
-    peak = Peak.of(estimate, y, target, near)
-    jacobian = jax.jacfwd(lambda step: flatten(peak.chart.model(step, target)))(jnp.zeros_like(peak.inverse[0]))
-    covariance = times(times(jacobian, peak.inverse), jacobian.T)
+def uncertainty(
+    shape: Shape, key: PRNGKeyArray, estimate: AR, seen: Observations, spec: Spec, latents: Latent | None
+) -> Uncertainty:
+    """`latents` are those of `posterior.moments`, if the family has any."""
+    y, chart = seen.values, Chart.of(estimate, seen.values, spec)
+    if isinstance(shape, Plan):
+        curvature = negative_hessian(chart.objective(shape, key, seen, spec), y, spec)
+    else:
+        gaps = find_gaps(chart.units.series(y), spec.order, shape, presample=spec.presample)
+        latents = Latent(jnp.ones_like(gaps.rows.prior)[None, None]) if latents is None else latents
+        moments, _ = affordable(gaps.rows.prior.size + len(y) // _WINDOWS_PER_ROW, spec.order)
+        thinned = jax.tree.map(lambda part: part[:: -max(len(part) // moments, 1)][:moments], latents)
+        curvature = information(chart.centre, gaps, thinned)
+    inverse, bounded = chart.inverse(curvature, y, spec)
+    jacobian = jax.jacfwd(lambda step: flatten(chart.model(step, spec)))(jnp.zeros_like(inverse[0]))
     # There is one coordinate per parameter, in the same order, and only a family's have bounds.
-    covariance = jnp.where(peak.bounded[:, None] | peak.bounded, jnp.nan, covariance)
-    return Uncertainty(covariance, jnp.isnan(peak.inverse).any(), peak.inverse)
+    covariance = jnp.where(bounded[:, None] | bounded, jnp.nan, times(times(jacobian, inverse), jacobian.T))
+    return Uncertainty(covariance, jnp.isnan(inverse).any(), inverse)
 
 
-def draw_models(count: int, key: PRNGKeyArray, estimate: AR, y: Series, target: Target, inverse: Matrix) -> AR:
-    """Models from the normal approximation to the estimate's law, kept within the family's bounds."""
-    target = cast(target, y.dtype)
-    chart = Chart.of(estimate, y, target)
-    held = jnp.diagonal(inverse) == 0
+def draw_models(count: int, key: PRNGKeyArray, estimate: AR, y: Series, spec: Spec, inverse: Matrix) -> Array:
+    """Parameters from the normal approximation to the estimate's law, kept within the family's bounds."""
+    chart, held = Chart.of(estimate, y, spec), jnp.diagonal(inverse) == 0
     root = jnp.linalg.cholesky(inverse + jnp.diag(held))
     steps = times(jax.random.normal(key, (count, len(held)), y.dtype), root.T)
     steps = jnp.where(held, 0, jnp.clip(steps, *room(chart.centre, (~jnp.isnan(y)).sum())))
-    return jax.vmap(lambda step: chart.model(step, target))(steps)
+    return jax.vmap(lambda step: flatten(chart.model(step, spec)))(steps)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxar._gaps import banded
 from jaxar._gaps.layout import Layout
 from jaxar._gaps.windows import Gaps, PerRow, Rows, Series, find_gaps, layout_of
-from jaxar._kernels.swap import swap
+from jaxar._kernels.swap import swapped_latents
 from jaxar._models.ar import AR, cast
 from jaxar._models.family import Evidence, Latent
 from jaxar._models.mapping import mapped
@@ -31,8 +31,8 @@ class Chain(NamedTuple):
     latent: Latent
 
 
-class Sweep(NamedTuple):
-    """What estimators need of a pass, beyond the chain."""
+class Drawn(NamedTuple):
+    """What the two Gibbs draws find on their way, and the E-step needs."""
 
     innovations: PerRow
     score: Float[Array, "lanes order+1"]
@@ -73,15 +73,15 @@ def swap_weights(noise: Noise, model: AR, rows: Rows, chain: Chain) -> Chain:
     """The Metropolis move on every lane. It leaves the fill stale, so `redraw` must follow."""
 
     def lane(rows: Rows, chain: Chain) -> Chain:
-        return Chain(chain.fill, swap(noise.at(rows.times), model, rows, *chain))
+        return Chain(chain.fill, swapped_latents(noise.at(rows.times), model, rows, *chain))
 
     return mapped(lane)(rows, chain)
 
 
-def redraw(noise: Noise, model: AR, rows: Rows, latent: Latent) -> tuple[Chain, Sweep]:
+def redraw(noise: Noise, model: AR, rows: Rows, latent: Latent) -> tuple[Chain, Drawn]:
     """The two Gibbs draws on every lane: the missing values given the latents, then the reverse."""
 
-    def lane(rows: Rows, latent: Latent) -> tuple[Chain, Sweep]:
+    def lane(rows: Rows, latent: Latent) -> tuple[Chain, Drawn]:
         for_values, for_latent = noise.at(rows.times).split(2)
         terms = gaussian_terms(model, rows, Chain(jnp.zeros_like(rows.prior), latent))
         factor, _ = banded.eliminate(model.phi, rows, *terms)
@@ -90,7 +90,7 @@ def redraw(noise: Noise, model: AR, rows: Rows, latent: Latent) -> tuple[Chain, 
         innovations = drawn.residuals + mean
         evidence = Evidence(factor.future, drawn.expected * (precision + factor.future) + mean * factor.future)
         latent = model.innovations.redraw(for_latent, innovations, latent)
-        return Chain(drawn.change, latent), Sweep(innovations, drawn.score, evidence)
+        return Chain(drawn.change, latent), Drawn(innovations, drawn.score, evidence)
 
     return mapped(lane)(rows, latent)
 
@@ -121,6 +121,7 @@ class State(eqx.Module):
     _gaps: Gaps
     _chain: Chain
     _y: Series
+    _last: tuple[AR, Drawn] | None
 
     @property
     def series(self) -> Series:
@@ -142,6 +143,30 @@ class Info(NamedTuple):
     """The share of the sampled weights that the Metropolis move changed."""
 
 
+class Streams(NamedTuple):
+    """A step's random numbers, from a caller that would rather not pay for a key for each chain."""
+
+    for_swap: Noise
+    for_draws: Noise
+
+
+class Pass(NamedTuple):
+    gaps: Gaps
+    model: AR
+    chain: Chain
+    drawn: Drawn
+
+
+def resume(gaps: Gaps, chain: Chain) -> State:
+    """A state for `step` alone, from a caller that keeps many chains over the same gaps."""
+    return State(gaps, chain, gaps.filled, None)
+
+
+def last_pass(state: State) -> Pass:
+    assert state._last is not None
+    return Pass(state._gaps, state._last[0], state._chain, state._last[1])
+
+
 def init(
     key: PRNGKeyArray, model: AR, y: ArrayLike, *, series: ArrayLike | None = None, layout: Layout | None = None
 ) -> State:
@@ -149,19 +174,23 @@ def init(
     layout = layout or layout_of(y, model.order)
     y = as_series(y)
     model, gaps, noise = cast(model, y.dtype), find_gaps(y, model.order, layout), Noise.of(key)
-    rows = gaps.rows
+    rows, none = gaps.rows, jnp.full_like(gaps.rows.prior, jnp.nan)
     if series is None:
-        return State(gaps, start_chain(noise, model, rows), y)
-    fill = jnp.where(rows.missing, jnp.asarray(series, y.dtype)[rows.times] - rows.placeholders, 0)
-    latent = model.innovations.draw(noise.at(rows.times), rows.innovations(model, fill), rows.scored)
-    return State(gaps, Chain(fill, latent), y)
+        chain = start_chain(noise, model, rows)
+    else:
+        fill = jnp.where(rows.missing, jnp.asarray(series, y.dtype)[rows.times] - rows.placeholders, 0)
+        chain = Chain(fill, model.innovations.draw(noise.at(rows.times), rows.innovations(model, fill), rows.scored))
+    return State(gaps, chain, y, (model, Drawn(none, none[:, :1].repeat(model.order + 1, 1), Evidence(none, none))))
 
 
-def step(key: PRNGKeyArray, state: State, model: AR) -> tuple[State, Info]:
-    """One sweep, which leaves the law of the missing values given the observed ones unchanged."""
-    rows, dtype = state._gaps.rows, state._y.dtype
-    model, (for_swap, for_draws) = cast(model, dtype), Noise.of(key).split(2)
-    swapped = swap_weights(for_swap, model, rows, state._chain)
-    changed = (swapped.latent.weights != state._chain.latent.weights).sum(dtype=dtype)
-    chain, _ = redraw(for_draws, model, rows, swapped.latent)
-    return State(state._gaps, chain, state._y), Info(changed / jnp.maximum(rows.scored.sum(), 1))
+def step(key: PRNGKeyArray | Streams, state: State, model: AR, *, swap: ArrayLike = True) -> tuple[State, Info]:
+    """One sweep, which leaves the law of the missing values given the observed ones unchanged.
+
+    So it does with `swap` false, at half the cost, but a jump that hides in a gap then stays where it is.
+    """
+    rows, dtype, old = state._gaps.rows, state._y.dtype, state._chain
+    model, (for_swap, for_draws) = cast(model, dtype), key if isinstance(key, Streams) else Noise.of(key).split(2)
+    swapped = lax.cond(swap, lambda: swap_weights(for_swap, model, rows, old), lambda: old)
+    changed = (swapped.latent.weights != old.latent.weights).sum(dtype=dtype)
+    chain, drawn = redraw(for_draws, model, rows, swapped.latent)
+    return State(state._gaps, chain, state._y, (model, drawn)), Info(changed / jnp.maximum(rows.scored.sum(), 1))

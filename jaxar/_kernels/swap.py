@@ -41,7 +41,7 @@ def _hold(held: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
     return held, held
 
 
-def swap(noise: Noise, model: AR, rows: Rows, fill: PerRow, latent: Latent) -> Latent:
+def swapped_latents(noise: Noise, model: AR, rows: Rows, fill: PerRow, latent: Latent) -> Latent:
     """The latents of one lane after the move."""
     for_blocks, for_coin, for_proposal, for_test = noise.split(4)
     family, phi = model.innovations, as_lags(model.phi)

@@ -54,8 +54,23 @@ class Family(eqx.Module):
     `log_density`, `cdf`, `sample`, `mean` and `variance` are public. The rest serves the estimators.
     """
 
+    name: ClassVar[str]
+    title: ClassVar[str]
+    fixable: ClassVar[tuple[str, ...]]
+    """The parameters, its own and the model's, that may be given as known."""
     has_latents: ClassVar[bool] = True
     """False where the latents are constant, so that nothing needs sampling."""
+    has_components: ClassVar[bool] = False
+    """Whether each parameter has a value for each component. Their locations then carry the level."""
+
+    @classmethod
+    @abc.abstractmethod
+    def blank(cls, components: int) -> Self:
+        """A law of unit scale to start from."""
+
+    def least_observations(self, order: int) -> int:
+        """How many values it needs, if that is more than one for each parameter."""
+        return 0
 
     @abc.abstractmethod
     def log_density(self, innovations: Values) -> Values:
@@ -90,7 +105,7 @@ class Family(eqx.Module):
         return intercept, self
 
     def has_mean(self) -> Mask:
-        return jnp.array(True)
+        return np.True_  # pyright: ignore[reportReturnType]
 
     def responsibilities(self, innovations: Values) -> Float[Array, "... components"]:
         """The chance that each innovation came from each component."""

@@ -1,7 +1,7 @@
 """Gaussian and Student-t innovations."""
 
 import math
-from typing import ClassVar, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -17,12 +17,16 @@ from jaxar._models.noise import Noise, gamma, propose_gamma
 class Gaussian(Family):
     """Normal innovations with mean 0 and variance `sigma2`: the case of weights that are all 1."""
 
-    has_latents: ClassVar[bool] = False
+    name, title, fixable, has_latents = "gaussian", "Gaussian", ("intercept", "phi", "sigma2"), False
 
     sigma2: Values = eqx.field(converter=as_parameter)
 
     def __check_init__(self) -> None:
         check_positive(sigma2=self.sigma2)
+
+    @classmethod
+    def blank(cls, components: int) -> Self:
+        return cls(1.0)
 
     def log_density(self, innovations: Values) -> Values:
         return -0.5 * (jnp.log(2 * math.pi * self.sigma2) + jnp.square(innovations) / self.sigma2)
@@ -35,7 +39,7 @@ class Gaussian(Family):
         return scale * jax.random.normal(key, shape, scale.dtype)
 
     def mean(self) -> Values:
-        return jnp.zeros_like(self.sigma2)
+        return 0 * self.sigma2
 
     def variance(self) -> Values:
         return self.sigma2
@@ -82,11 +86,17 @@ class StudentT(Family):
     An innovation is N(0, sigma2 / weight), and its weight (the papers' tau) is Gamma(nu/2, rate nu/2).
     """
 
+    name, title, fixable = "t", "Student-t", ("intercept", "phi", "sigma2", "nu")
+
     sigma2: Values = eqx.field(converter=as_parameter)
     nu: Values = eqx.field(converter=as_parameter)
 
     def __check_init__(self) -> None:
         check_positive(sigma2=self.sigma2, nu=self.nu)
+
+    @classmethod
+    def blank(cls, components: int) -> Self:
+        return cls(1.0, student.FIRST_NU)
 
     def _z2(self, innovations: Values) -> Values:
         return jnp.square(innovations) * (1 / self.sigma2)
@@ -102,7 +112,7 @@ class StudentT(Family):
         return scale * student.sample(key, jnp.asarray(self.nu, scale.dtype), shape)
 
     def mean(self) -> Values:
-        return jnp.zeros_like(self.sigma2)
+        return 0 * self.sigma2
 
     def has_mean(self) -> Mask:
         return self.nu > 1

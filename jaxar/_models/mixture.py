@@ -32,6 +32,8 @@ class StudentTMixture(Family):
     locations carry the level, the model's intercept is then 0.
     """
 
+    name, title, fixable, has_components = "t-mixture", "Student-t mixture", ("phi", "sigma2", "nu"), True
+
     weights: Values = eqx.field(converter=as_parameter)
     loc: Values = eqx.field(converter=as_parameter)
     sigma2: Values = eqx.field(converter=as_parameter)
@@ -44,6 +46,14 @@ class StudentTMixture(Family):
         check_positive(weights=self.weights, sigma2=self.sigma2, nu=self.nu)
         if isinstance(self.weights, np.ndarray) and (np.abs(self.weights.sum(-1) - 1) > 1e-6).any():
             raise ValueError(f"weights must sum to 1, not {self.weights.sum(-1)}")
+
+    @classmethod
+    def blank(cls, components: int) -> Self:
+        ones = np.ones(components)
+        return cls(ones / components, 0 * ones, ones, student.FIRST_NU * ones)
+
+    def least_observations(self, order: int) -> int:
+        return LEAST_POINTS * len(self.nu) + order if len(self.nu) > 1 else 0
 
     def _against(self, innovations: Values) -> tuple[PerComponent, PerComponent, PerComponent, PerComponent]:
         """Weights, deviations, sigma2 and nu, with the components on a new first axis."""

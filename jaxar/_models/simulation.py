@@ -1,12 +1,12 @@
 """Simulated series, and ways to damage them."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Integer, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Integer, PRNGKeyArray
 
 from jaxar._models import theory
 from jaxar._models.ar import AR, cast
@@ -95,11 +95,26 @@ def delete_blocks(key: PRNGKeyArray, y: ArrayLike, fraction: ArrayLike, length: 
     if not 1 <= length <= room:
         raise ValueError(f"length must lie between 1 and {room}, not {length}")
     blocks = jnp.minimum(jnp.round(jnp.multiply(fraction, len(y)) / length).astype(int), room // length)
-    # Shuffle the blocks among the values that stay, counting each block as one item.
-    is_item = jnp.arange(room) < room - blocks * (length - 1)
-    is_block = jnp.argsort(jnp.argsort(jnp.where(is_item, jax.random.uniform(key, (room,)), 2))) < blocks
-    deleted = jnp.repeat(is_block, jnp.where(is_block, length, is_item), total_repeat_length=room)
-    return jnp.where(jnp.pad(deleted, (keep_first, 0)), jnp.nan, y)
+    return jnp.where(block_mask(key, len(y), len(y), blocks, length, keep_first), jnp.nan, y)
+
+
+def shuffled(key: PRNGKeyArray, size: int, count: ArrayLike) -> Integer[Array, " size"]:
+    """The first `count` positions in random order, and then the others."""
+    return jnp.argsort(jnp.where(jnp.arange(size) < count, jax.random.uniform(key, (size,)), 2))
+
+
+def block_mask(key: PRNGKeyArray, size: int, stop: Any, blocks: Any, length: Any, start: Any) -> Bool[Array, " size"]:
+    """Runs of `length` positions between `start` and `stop`. Only `size` is static."""
+    # The blocks are shuffled among the values that stay, each counting as one item.
+    place, items = jnp.arange(size), stop - start - blocks * (length - 1)
+    is_block = jnp.zeros_like(place).at[shuffled(key, size, items)].set((place < blocks).astype(place.dtype))
+    starts = start + place + (jnp.cumsum(is_block) - is_block) * (length - 1)
+    return jnp.cumsum(jnp.zeros_like(place).at[starts].add(is_block).at[starts + length].add(-is_block)) > 0
+
+
+def with_outliers(y: Series, times: Array, sizes: Array, phi: Float[Array, " order"]) -> Series:
+    """`phi` carries each outlier forward."""
+    return y + recurse(phi, jnp.zeros_like(y).at[times].set(sizes), jnp.zeros_like(phi))
 
 
 def plant_outliers(
@@ -116,13 +131,10 @@ def plant_outliers(
     """
     y = as_series(y)
     sizes = jnp.atleast_1d(jnp.asarray(sizes, y.dtype))
-    times = jax.random.choice(key, len(y), sizes.shape, replace=False)
-    shocks = jnp.zeros_like(y).at[times].set(sizes)
-    if kind == "additive":
-        return y + shocks, times
-    if kind != "innovation":
+    if kind not in ("additive", "innovation"):
         raise ValueError(f"kind must be 'additive' or 'innovation', not {kind!r}")
-    if model is None:
+    if kind == "innovation" and model is None:
         raise ValueError("innovation outliers need the model that carries them forward")
-    phi = jnp.asarray(model.phi, y.dtype)
-    return y + recurse(phi, shocks, jnp.zeros_like(phi)), times
+    phi = jnp.asarray(model.phi if model is not None and kind == "innovation" else [], y.dtype)
+    times = jax.random.choice(key, len(y), sizes.shape, replace=False)
+    return with_outliers(y, times, sizes, phi), times

@@ -32,6 +32,11 @@ class Status(enum.IntEnum):
 
 FIRST_FAILURE = Status.ALL_MISSING
 
+
+class FitWarning(UserWarning):
+    """Something about a fit that its numbers do not show."""
+
+
 _MESSAGES = {
     Status.CONVERGED: "converged",
     Status.NU_AT_BOUND: "converged with nu at its bound; at the upper one, family 'gaussian' fits as well",

@@ -16,6 +16,7 @@ Values = Float[Array, "..."]
 
 NU_MAX = 100.0
 NU_MIN = 0.1
+FIRST_NU = 4.0
 
 
 def to_tail(nu: Values | float) -> Values:

@@ -103,9 +103,9 @@ def aberth(phi: Float[Array, " p"]) -> Complex[Array, " p"]:
             jnp.where(outside, 1 / poles, poles),
             jnp.where(outside, polynomial[::-1, None], polynomial[:, None]),
         )
-        (value, slope), _ = jax.lax.scan(
+        value, slope = jax.lax.scan(
             lambda own, next_: ((own[0] * at + next_, own[1] * at + own[0]), None), (0 * at, 0 * at), ordered
-        )
+        )[0]
         slope = jnp.where(outside, at * (phi.size * value - at * slope), slope)
         apart = poles[:, None] - poles
         move = value / (slope - value * jnp.where(apart == 0, 0, 1 / apart).sum(1))

@@ -11,7 +11,7 @@ from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxar._data.forms import Form
+from jaxar._data.containers import Container
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 DATA, MODEL, FILLED, SPIKE, SHOCK, FAINT = "#333333", "#0072B2", "#D55E00", "#CC79A7", "#009E73", "#BBBBBB"
@@ -57,25 +57,25 @@ def finish(axes: Sequence[Axes], ax: Any, shown: int, total: int) -> Figure:
     return figure
 
 
-def pick(form: Form, series: Any, usable: Sequence[int]) -> list[int]:
+def pick(container: Container, series: Any, usable: Sequence[int]) -> list[int]:
     """The positions of the series that are named, and by default of the first few that could be fitted."""
     if series is None:
         if not usable:
             raise ValueError("no series could be fitted, so there is nothing to plot")
         return sorted(usable)[:MOST_SERIES]
-    positions = [form.locate(own) for own in (series if isinstance(series, list) else [series])]
+    positions = [container.locate(own) for own in (series if isinstance(series, list) else [series])]
     if not positions:
         raise ValueError("series must name at least one series")
     for position in set(positions).difference(usable):
-        raise ValueError(f"{form.describe(position)} could not be fitted, so there is nothing to plot")
+        raise ValueError(f"{container.describe(position)} could not be fitted, so there is nothing to plot")
     return positions
 
 
-def name_of(form: Form, position: int) -> str:
-    name = form.name(position)
-    if form.shape:
-        return name if isinstance(name, str) else form.describe(position)
-    return "" if form.names is None or name is None else str(name)
+def name_of(container: Container, position: int) -> str:
+    name = container.name(position)
+    if container.shape:
+        return name if isinstance(name, str) else container.describe(position)
+    return "" if container.names is None or name is None else str(name)
 
 
 def title(ax: Axes, text: str) -> None:

@@ -5,32 +5,32 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import betaincinv, ndtri
 
-from jaxar._fitting.correlation import acf, pacf
-from jaxar._fitting.filling import Filler
-from jaxar._fitting.outliers import residuals
-from jaxar._fitting.workers import Workers
 from jaxar._models.ar import AR
 from jaxar._models.family import Family
 from jaxar._plots import canvas
 from jaxar._plots.canvas import CYCLE, DATA, FAINT, MODEL
+from jaxar._results.correlation import acf, pacf
+from jaxar._results.gap_laws import GapLaws
+from jaxar._results.outliers import residuals
+from jaxar._runtime.workers import Workers
 
 
-def _fitted(filler: Filler) -> tuple[AR, np.ndarray]:
-    (part,) = filler.parts
-    return part.job.model(part.parameters[0]), part.job.data.dense(0)
+def _fitted(laws: GapLaws) -> tuple[AR, np.ndarray]:
+    record = laws.assessment.record
+    return record.tree(record.parameters), record.fitted.dense(0)
 
 
-def traced(filler: Filler) -> dict[str, list[int]]:
+def traced(laws: GapLaws) -> dict[str, list[int]]:
     """The columns of the trace, for each kind of parameter."""
-    target, kinds = filler.parts[0].job.target, {}
-    for column, name in enumerate(target.names):
+    spec, kinds = laws.assessment.record.widest, {}
+    for column, name in enumerate(spec.names):
         kinds.setdefault(name.partition("[")[0], []).append(column)
     # A mixture's locations carry the level.
     return {kind: columns for kind, columns in kinds.items() if kind != "intercept" or "loc" not in kinds}
 
 
-def draw_trace(axes: list[Axes], filler: Filler) -> None:
-    trace, kinds = filler.parts[0].estimates.trace, traced(filler)
+def draw_trace(axes: list[Axes], laws: GapLaws) -> None:
+    trace, kinds = laws.assessment.record.cohorts[0].estimates.trace, traced(laws)
     for ax, (kind, columns) in zip(axes, kinds.items(), strict=False):
         for number, column in enumerate(columns):
             colour, label = CYCLE[number % len(CYCLE)], f"[{number}]" if 1 < len(columns) <= 6 else None
@@ -43,9 +43,9 @@ def draw_trace(axes: list[Axes], filler: Filler) -> None:
         ax.set_axis_off()
 
 
-def draw_qq(axes: list[Axes], filler: Filler) -> None:
+def draw_qq(axes: list[Axes], laws: GapLaws) -> None:
     """Normal scores are standard normal under any family, and whatever gap comes before a value."""
-    (ax,), (scores,) = axes, residuals(filler, standardized=True)
+    (ax,), (scores,) = axes, residuals(laws, standardized=True)
     scores = np.sort(scores[~np.isnan(scores)])
     ranks = np.arange(1, len(scores) + 1)
     expected = ndtri((ranks - 0.5) / len(ranks))
@@ -63,8 +63,8 @@ def _densities(family: Family, innovations: jax.Array) -> jax.Array:
     return jax.numpy.exp(family.log_density(innovations)) * family.responsibilities(innovations).T
 
 
-def draw_density(axes: list[Axes], filler: Filler) -> None:
-    (ax,), (model, values) = axes, _fitted(filler)
+def draw_density(axes: list[Axes], laws: GapLaws) -> None:
+    (ax,), (model, values) = axes, _fitted(laws)
     innovations = np.convolve(values, np.r_[1, -model.phi], "valid") - model.intercept
     innovations = innovations[~np.isnan(innovations)]
     if len(innovations) < 5:
@@ -87,8 +87,8 @@ def draw_density(axes: list[Axes], filler: Filler) -> None:
     canvas.legend(ax)
 
 
-def draw_acf(axes: list[Axes], filler: Filler, *, lags: int = 20) -> None:
-    model, values = _fitted(filler)
+def draw_acf(axes: list[Axes], laws: GapLaws, *, lags: int = 20) -> None:
+    model, values = _fitted(laws)
     samples, stationary = (acf(values, lags), pacf(values, lags)), model.is_stationary()
     theory = model.autocorrelation(lags)[1:], np.r_[model.reflection_coefficients(), np.zeros(lags)][:lags]
     seen, steps = ~np.isnan(values), np.arange(1, lags + 1)
@@ -107,9 +107,9 @@ def draw_acf(axes: list[Axes], filler: Filler, *, lags: int = 20) -> None:
     canvas.legend(axes[1], title=None if stationary else "The model is not stationary.")
 
 
-def draw_spectrum(axes: list[Axes], filler: Filler) -> None:
+def draw_spectrum(axes: list[Axes], laws: GapLaws) -> None:
     """Both spectra are those of a unit variance, since a t with nu <= 2 has none to scale them by."""
-    (ax,), (model, values) = axes, _fitted(filler)
+    (ax,), (model, values) = axes, _fitted(laws)
     if not model.is_stationary():
         _excuse(ax, "The model is not stationary, so it has\nno spectrum. Fit the differences.")
         return

@@ -8,7 +8,8 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxar._fitting.select import Choice
+from jaxar._data.data import Data
+from jaxar._models.spec import family_named
 from jaxar._plots import canvas
 from jaxar._plots.canvas import CYCLE, DATA
 
@@ -16,13 +17,12 @@ from jaxar._plots.canvas import CYCLE, DATA
 _CLOSE = 10
 
 
-def plot_choice(choice: Choice, ax: Any, series: Any) -> Figure:
-    data, table = choice.fit._data, choice._table
-    positions = canvas.pick(data.form, series, table.query("chosen").index.tolist())
+def plot_choice(data: Data, table: pd.DataFrame, criterion: str, ax: Any, series: Any) -> Figure:
+    positions = canvas.pick(data.container, series, table.query("chosen").index.tolist())
     axes = canvas.panels(ax, len(positions), 2, (5.5, 3.6))
     for own, position in zip(axes, positions, strict=True):
-        _draw(own, table.loc[position:position], choice.criterion)
-        canvas.title(own, canvas.name_of(data.form, position))
+        _draw(own, table.loc[position:position], criterion)
+        canvas.title(own, canvas.name_of(data.container, position))
     return canvas.finish(axes, ax, len(positions), len(data))
 
 
@@ -30,7 +30,7 @@ def _draw(ax: Axes, table: pd.DataFrame, criterion: str) -> None:
     table = table.assign(excess=table["criterion"] - table["criterion"].min())
     for number, (_, rows) in enumerate(table.groupby(["family", "components"], sort=False)):
         family, components = rows.iloc[0][["family", "components"]]
-        label = f"{family} of {components}" if family == "t-mixture" else family
+        label = f"{family} of {components}" if family_named(family).has_components else family
         ax.plot(rows["order"], rows["excess"], "o-", color=CYCLE[number % len(CYCLE)], markersize=4, label=label)
     chosen = table[table["chosen"]]
     ax.scatter(chosen["order"], chosen["excess"], 130, facecolors="none", edgecolors=DATA, label="chosen")

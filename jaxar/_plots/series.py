@@ -6,20 +6,20 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxar._data.data import MAX_LENGTH
-from jaxar._estimators.target import count
-from jaxar._fitting.filling import Filler
-from jaxar._fitting.forecast import Forecast
-from jaxar._fitting.outliers import find_outliers
-from jaxar._fitting.summary import tails
+from jaxar._models.checks import count, tails
 from jaxar._plots import canvas
 from jaxar._plots.canvas import DATA, FILLED, MODEL, SHOCK, SPIKE
+from jaxar._results import filling
+from jaxar._results.forecast import Outlook
+from jaxar._results.gap_laws import GapLaws
+from jaxar._results.outliers import find_outliers
 
 SIZE = (9.0, 3.2)
 
 
 def draw_series(
     axes: list[Axes],
-    filler: Filler,
+    laws: GapLaws,
     *,
     level: float = 0.95,
     edges: bool = False,
@@ -28,22 +28,21 @@ def draw_series(
     history: int | None = None,
     parameter_uncertainty: bool = False,
 ) -> None:
-    (ax,), values, form = axes, filler.data.dense(0), filler.data.form
-    forecast = None if horizon is None else Forecast(filler, horizon, parameter_uncertainty)
+    (ax,), values, container = axes, laws.data.dense(0), laws.data.container
+    forecast = None if horizon is None else Outlook(laws, horizon, parameter_uncertainty)
     start = 0 if history is None else max(len(values) - count("history", history, 1, MAX_LENGTH), 0)
-    index = form.labels(0, len(values))[start:]
+    index = container.labels(0, len(values))[start:]
     if forecast is not None:
-        ahead, first = forecast._form.index, len(values)
-        index = index.append(pd.RangeIndex(first, first + forecast.horizon) if ahead is None else ahead)
+        index = index.append(forecast.index(0))
     past, future = np.split(canvas.time_axis(ax, index), [len(values) - start])
 
     # A fan must not hang in the air after a trailing gap.
     edges = edges or (forecast is not None and bool(np.isnan(values[-1])))
-    filled = filler.summary(tails(level), edges, parameter_uncertainty)[0][:, start:]
+    filled = filling.summary(laws, tails(level), edges, parameter_uncertainty)[0][:, start:]
     _observed(ax, past, values[start:], label="observed")
     _gaps(ax, past, values[start:], filled, level)
     if outliers:
-        _outliers(ax, past, start, filler, 0.01 if outliers is True else outliers)
+        _outliers(ax, past, start, laws, 0.01 if outliers is True else outliers)
     if forecast is not None:
         _fan(ax, np.r_[past[-1:], future], filled[:, -1], forecast, level)
     ax.margins(x=0.01)
@@ -52,7 +51,7 @@ def draw_series(
 
 def draw_forecast(
     axes: list[Axes],
-    filler: Filler,
+    laws: GapLaws,
     *,
     horizon: int = 20,
     history: int | None = None,
@@ -62,7 +61,7 @@ def draw_forecast(
     history = max(100, 4 * horizon) if history is None else history
     draw_series(
         axes,
-        filler,
+        laws,
         level=level,
         horizon=horizon,
         history=history,
@@ -103,10 +102,10 @@ def _gaps(ax: Axes, times: np.ndarray, values: np.ndarray, filled: np.ndarray, l
     ax.plot(times, mean, color=FILLED, linewidth=1.1, label=f"filled, {100 * level:g}% band")
 
 
-def _outliers(ax: Axes, times: np.ndarray, start: int, filler: Filler, level: float) -> None:
-    found, values = find_outliers(filler, level), filler.data.dense(0)[start:]
-    spikes, shocks = found._spikes[0][start:], found._shocks[0][start:]
-    unclear = (found._probabilities[0][start:] < level) & ~spikes & ~shocks
+def _outliers(ax: Axes, times: np.ndarray, start: int, laws: GapLaws, level: float) -> None:
+    found, values = find_outliers(laws, level), laws.data.dense(0)[start:]
+    spikes, shocks = found.spikes[0][start:], found.shocks[0][start:]
+    unclear = (found.probabilities[0][start:] < level) & ~spikes & ~shocks
     for label, marked, marker, colour in (
         ("spike", spikes, "o", SPIKE),
         ("shock", shocks, "s", SHOCK),
@@ -117,12 +116,12 @@ def _outliers(ax: Axes, times: np.ndarray, start: int, filler: Filler, level: fl
             ax.scatter(times[marked], values[marked], 36, marker=marker, label=label, **style)
 
 
-def _fan(ax: Axes, times: np.ndarray, last: np.ndarray, forecast: Forecast, level: float) -> None:
+def _fan(ax: Axes, times: np.ndarray, last: np.ndarray, forecast: Outlook, level: float) -> None:
     """`last` holds the mean and the limits of the value that the fan starts from."""
     levels = [inner for inner in (0.5, 0.8) if inner < level] + [level]
-    limits = forecast._quantiles([tail for own in levels for tail in tails(own)])[0].reshape(len(levels), 2, -1)
+    limits = forecast.quantiles([tail for own in levels for tail in tails(own)])[0].reshape(len(levels), 2, -1)
     for own, (lower, upper) in zip(levels, limits, strict=True):
         low, high = last[1:] if own == level else last[[0, 0]]
         ax.fill_between(times, np.r_[low, lower], np.r_[high, upper], color=MODEL, alpha=0.17, linewidth=0)
     label = f"forecast, {'/'.join(f'{100 * own:g}' for own in levels)}%"
-    ax.plot(times, np.r_[last[0], forecast._point[0]], color=MODEL, linewidth=1.4, label=label)
+    ax.plot(times, np.r_[last[0], forecast.point[0]], color=MODEL, linewidth=1.4, label=label)

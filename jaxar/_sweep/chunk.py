@@ -8,18 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
-from jaxar._estimators import exact
-from jaxar._estimators.stationary_fits import ITERATIONS
-from jaxar._fitting.methods import Shape, as_given, estimate, footprint
-from jaxar._fitting.options import Options
-from jaxar._fitting.workers import Purpose, Workers, key_data
-from jaxar._gaps.schedule import Plan
+from jaxar._estimators.exact import Exact
+from jaxar._gaps.observations import Observations
+from jaxar._gaps.schedule import Shape
 from jaxar._models.ar import unflatten
 from jaxar._models.status import FIRST_FAILURE, Status
+from jaxar._runtime import buckets, solving
+from jaxar._runtime.workers import Batch, Purpose, Workers, key_data, spread
 from jaxar._sweep.config import Cell
 from jaxar._sweep.estimator import Estimator
 from jaxar._sweep.measures import measure
-from jaxar._sweep.series import Series, simulated
+from jaxar._sweep.series import Simulated, simulated
 from jaxar._sweep.shapes import capacity_for, layout_for, plan_for
 
 Columns = dict[str, np.ndarray]
@@ -29,7 +28,7 @@ class _Seen(NamedTuple):
     """The series as one estimator takes them."""
 
     workers: Workers
-    series: Series
+    series: Simulated
     shape: Shape
 
 
@@ -39,11 +38,11 @@ class Chunk:
     seed: int
     replications: np.ndarray
     bar: tqdm
-    _paths: dict[tuple, exact.ExactPath] = field(default_factory=dict)
+    _paths: dict[tuple, tuple] = field(default_factory=dict)
 
     def run(self) -> list[Columns]:
         """The results of each estimator."""
-        home = Workers.of(Options.of().dtype)
+        home = Workers.of(Workers.usual_dtype())
         capacity, coarse = capacity_for(self.cell.scenario.size, self.cell.replications)
         series = simulated(home, self.cell.scenario, capacity, self._keys(Purpose.SIMULATION))
         with home.settings():
@@ -57,93 +56,63 @@ class Chunk:
     def _keys(self, purpose: Purpose) -> np.ndarray:
         return key_data(self.seed, self.replications, purpose)
 
-    def _spread(self, tree: Any) -> Any:
-        shape = self.replications.shape
-        return jax.tree.map(lambda leaf: np.broadcast_to(np.asarray(leaf, float), shape + np.shape(leaf)), tree)
+    def _arguments(self, estimator: Estimator, seen: _Seen) -> tuple[np.ndarray, Observations, Any]:
+        observations = Observations(seen.series.values, seen.series.times if estimator.solver.stationary else None)
+        return self._keys(Purpose.FIT), observations, spread(estimator.spec, len(self.replications))
 
-    def _seen(self, home: Workers, series: Series, estimator: Estimator, coarse: bool) -> _Seen:
-        workers, target = Workers.of(estimator.options.dtype), estimator.target
+    def _seen(self, home: Workers, series: Simulated, estimator: Estimator, coarse: bool) -> _Seen:
+        workers, spec = Workers.of(estimator.options.dtype, quiet=True), estimator.spec
         with home.settings():
-            if estimator.method == "exact":
+            if estimator.solver.stationary:
                 series = series if self.cell.scenario.sparse else _observed_first(series)
-                shape = plan_for(series.values, series.times, target.order, coarse)
+                shape = plan_for(series.values, series.times, spec.order, coarse)
             else:
-                shape = layout_for(series.values, target, coarse)
-                shape = shape._replace(dense=shape.dense and estimator.method == "saem")
+                shape = layout_for(series.values, spec, coarse)
+                shape = shape._replace(dense=shape.dense and estimator.solver.heeds_dense)
             if workers.devices != home.devices:
                 return _Seen(workers, jax.device_get(series), shape)
             return _Seen(workers, series._replace(values=series.values.astype(workers.dtype)), shape)
 
     def _fit(self, estimator: Estimator, seen: _Seen) -> Columns:
-        target, (workers, series, shape) = estimator.target, seen
+        spec, (workers, series, shape), count = estimator.spec, seen, len(self.replications)
         if estimator.orders is not None:
             columns, parameters = self._choose(estimator, estimator.orders, seen)
         else:
-            times = (series.times,) if estimator.method == "exact" else ()
-            arguments = self._keys(Purpose.FIT), series.values, self._spread(target), *times
-            how = estimator.method, estimator.options, target, shape, series.values.shape[1]
-            found = estimate(workers, as_given, (), *how, arguments, self.bar)
-            order = np.full(len(found.status), target.order)
-            columns = {"status": found.status, "iterations": found.iterations, "order": order}
+            found = solving.estimate(workers, estimator.solver, shape, *self._arguments(estimator, seen), self.bar)
+            columns = {"status": found.status, "iterations": found.iterations, "order": np.full(count, spec.order)}
             parameters = found.parameters
         if wanted := tuple(name for name in self.cell.measures if name not in columns):
-            models = unflatten(parameters, target.blank()), self._spread(self.cell.scenario.truth.model)
-            # Particle filters fill the vector units by themselves.
-            width = 256 if "log_likelihood" in wanted and target.family != "gaussian" else 4
+            models = unflatten(parameters, spec.blank()), spread(self.cell.scenario.truth.model, count)
+            filtered = "log_likelihood" in wanted
+            load = buckets.load_of_likelihood(
+                shape, series.values.shape[1], spec.order, filtered and spec.law.has_latents
+            )
             arguments = self._keys(Purpose.LIKELIHOOD), *models, series
-            size = self._size(seen, target.order, width)
-            measured = workers.apply(measure, (wanted, shape if "log_likelihood" in wanted else None), arguments, size)
+            measured = Batch(workers, count, load).apply(measure, (wanted, shape if filtered else None), arguments)
             failed = columns["status"] >= FIRST_FAILURE
-            columns |= {name: np.where(failed, np.nan, values) for name, values in measured.items()}
-        return columns | dict(zip(target.names, parameters.T, strict=True))
-
-    def _size(self, seen: _Seen, order: int, width: int) -> int:
-        needs = footprint(seen.shape, seen.series.values.shape[1], order, width)
-        return seen.workers.chunk_size(len(self.replications), *needs)
+            columns |= {name: np.where(failed, np.nan, values) for name, values in zip(wanted, measured, strict=True)}
+        return columns | dict(zip(spec.names, parameters.T, strict=True))
 
     def _choose(self, estimator: Estimator, orders: range, seen: _Seen) -> tuple[Columns, np.ndarray]:
-        path, rows = self._path(estimator, seen), np.arange(len(self.replications))
-        criterion = estimator.penalty * np.array(orders) - 2 * path.log_likelihood[:, orders]
+        _, heights, statuses, _ = path = self._path(estimator, seen)
+        criterion = estimator.penalty * np.array(orders) - 2 * heights[:, orders]
         # With no usable candidate the lowest is taken, and its status says what is wrong.
-        usable = path.status[:, orders] <= Status.NOT_CONVERGED
-        order = orders.start + np.where(usable, criterion, np.inf).argmin(1)
-        best = exact.ExactPath(*(part[rows, order] for part in path))  # pyright: ignore[reportArgumentType]
-        columns: dict[str, Any] = {"status": best.status, "iterations": best.iterations, "order": order}
-        if "log_likelihood" in self.cell.measures:
-            columns["log_likelihood"] = best.log_likelihood
-        return columns, np.column_stack([best.intercept, best.phi, best.sigma2])
+        order = orders.start + np.where(statuses[:, orders] <= Status.NOT_CONVERGED, criterion, np.inf).argmin(1)
+        parameters, height, status, iterations = (part[np.arange(len(order)), order] for part in path)
+        columns = {"status": status, "iterations": iterations, "order": order}
+        return columns | ({"log_likelihood": height} if "log_likelihood" in self.cell.measures else {}), parameters
 
-    def _path(self, estimator: Estimator, seen: _Seen) -> exact.ExactPath:
+    def _path(self, estimator: Estimator, seen: _Seen) -> tuple:
         """The fits of every order, which estimators that differ only in their choice share."""
-        target, options = estimator.target, estimator.options
-        name = (
-            target.order,
-            options,
-            estimator.starts,
-            *((key, float(value)) for key, value in target.known.items()),
-        )
-        if name not in self._paths:
-            static = seen.shape, target.order, options.iterations or ITERATIONS, estimator.starts
-            arguments = self._keys(Purpose.FIT), *seen.series[:2], self._spread(target.known)
-            self._paths[name] = seen.workers.apply(
-                _path, static, arguments, self._size(seen, target.order, 16), self.bar
-            )
-        else:
+        spec, solver, starts = estimator.spec, estimator.solver, estimator.starts
+        name = spec.order, estimator.options, starts, *((key, float(value)) for key, value in spec.known.items())
+        if name in self._paths:
             self.bar.update(len(self.replications))
+        else:
+            assert isinstance(solver, Exact)
+            arguments = self._arguments(estimator, seen)
+            self._paths[name] = solving.paths(seen.workers, solver, starts, seen.shape, *arguments, self.bar)
         return self._paths[name]
-
-
-def _path(
-    plan: Plan,
-    top: int,
-    iterations: int,
-    starts: int,
-    key: jax.Array,
-    values: jax.Array,
-    times: jax.Array,
-    known: dict,
-) -> exact.ExactPath:
-    return exact.path(values, times, top, plan, starts=starts, iterations=iterations, **known)
 
 
 @jax.jit
@@ -152,6 +121,7 @@ def _observed(values: jax.Array) -> jax.Array:
 
 
 @jax.jit
-def _observed_first(series: Series) -> Series:
-    places = jnp.argsort(jnp.isnan(series.values), axis=1, stable=True)
-    return jax.tree.map(lambda part: jnp.take_along_axis(part, places, 1), series)
+def _observed_first(series: Simulated) -> Simulated:
+    values, places = Observations(series.values).packed()
+    assert places is not None
+    return Simulated(values, places.astype(jnp.int32), jnp.take_along_axis(series.outliers, places, 1))

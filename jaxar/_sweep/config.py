@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxar._estimators.target import count
-from jaxar._fitting.options import MAX_SEED
+from jaxar._models.checks import count
+from jaxar._runtime.workers import MAX_SEED
 from jaxar._sweep.entries import Entry, check_distinct, check_keys, choice, expand, listed, located
 from jaxar._sweep.estimator import Estimator
 from jaxar._sweep.measures import MEASURES
@@ -106,7 +106,7 @@ def _cells(name: str, grid: Entry) -> list[Cell]:
     gaps = expand("gaps", grid.get("gaps", {"kind": "none"}), Pattern.of, "kind")
     outliers = expand("outliers", grid.get("outliers", {"kind": "none"}), Contamination.of, "kind")
     estimators = expand("estimators", grid["estimators"], Estimator.of, "method")
-    if sparse and any(estimator.method != "exact" for estimator in estimators):
+    if sparse and any(not estimator.solver.stationary for estimator in estimators):
         raise ValueError("observations needs family 'gaussian' and method 'exact'; use lengths for others")
     if "model_error" in measures and not all(truth.model.is_stationary() for truth in truths):
         raise ValueError("model_error needs stationary true models")

@@ -1,29 +1,33 @@
 """An estimator of a config: the options of `fit`, or a choice among orders."""
 
-from dataclasses import dataclass
+import inspect
+from dataclasses import dataclass, fields
 
+from jaxar._estimators.exact import STARTS, Exact
 from jaxar._estimators.exact_starts import MOST_STARTS
-from jaxar._estimators.target import MAX_ORDER, Target, count
-from jaxar._fitting.options import Options, choose_method
+from jaxar._estimators.solver import Solver
+from jaxar._models.checks import count
+from jaxar._models.spec import MAX_ORDER, Spec
+from jaxar._results.record import Options
 from jaxar._sweep.entries import Entry, check_keys, located, number
 from jaxar._sweep.scenario import read_model
 
-_MODEL = ("order", "family", "components", "intercept", "random_walk", "fixed", "init")
-_OPTIONS = ("chains", "iterations", "tolerance", "dtype")
+_MODEL = tuple(inspect.signature(Spec.of).parameters)
+# A sweep has one seed and one bar, and fits what it simulates.
+_OPTIONS = tuple(field.name for field in fields(Options) if field.name not in ("seed", "progress", "transform"))
 _SELECTION = ("max_order", "min_order", "penalty", "starts")
-_STARTS = 3
 
 
 @dataclass(frozen=True)
 class Estimator:
     name: str
-    target: Target
-    method: str
+    spec: Spec
+    solver: Solver
     options: Options
     orders: range | None = None
-    """The candidates among the fits of all orders up to the target's, or None to fit that order alone."""
+    """The candidates among the fits of all orders up to the spec's, or None to fit that order alone."""
     penalty: float = 0.0
-    starts: int = _STARTS
+    starts: int = STARTS
 
     @classmethod
     def of(cls, name: str, entry: Entry) -> "Estimator":
@@ -36,17 +40,17 @@ class Estimator:
                 model["init"] = read_model({"family": model.get("family", "t"), **model["init"]})
         if "max_order" in entry:
             model["order"] = count("max_order", entry["max_order"], 1, MAX_ORDER)
-        target = Target.of(**model)
+        spec = Spec.of(**model)
         options = Options.of(**{key: entry[key] for key in _OPTIONS if key in entry})
-        method, _ = choose_method(entry.get("method"), target, options)
-        if entry.get("method", method) != method:
+        solver = options.solver(spec, entry.get("method"))
+        if "method" in entry and solver.note:
             raise ValueError("method 'exact' takes no random_walk or fixed phi; use 'em'")
         if not entry.keys() & _SELECTION:
-            return cls(name, target, method, options)
-        if "max_order" not in entry or method != "exact" or "init" in entry:
+            return cls(name, spec, solver, options)
+        if "max_order" not in entry or not isinstance(solver, Exact) or "init" in entry:
             raise ValueError("choosing an order needs max_order, family 'gaussian', method 'exact' and no init")
-        starts = count("starts", entry.get("starts", _STARTS), 1, MOST_STARTS)
-        return cls(name, target, method, options, *_candidates(entry, target.order), starts)
+        starts = count("starts", entry.get("starts", STARTS), 1, MOST_STARTS)
+        return cls(name, spec, solver, options, *_candidates(entry, spec.order), starts)
 
 
 def _candidates(entry: Entry, top: int) -> tuple[range, float]:

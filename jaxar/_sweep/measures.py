@@ -7,15 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxar._fitting.methods import Shape
-from jaxar._gaps import stationary
-from jaxar._gaps.layout import Layout
-from jaxar._gaps.schedule import is_complete
+from jaxar._gaps.observations import Observations
+from jaxar._gaps.schedule import Shape, is_complete
 from jaxar._gaps.windows import filtered, lagged
-from jaxar._inference.likelihood import TOLERANCE, conditional_likelihood
+from jaxar._inference.likelihood import TOLERANCE, likelihood
 from jaxar._models import theory
 from jaxar._models.ar import AR
-from jaxar._sweep.series import Series
+from jaxar._sweep.series import Simulated
 
 _NODES = 4096
 
@@ -26,7 +24,7 @@ class Case(NamedTuple):
     key: PRNGKeyArray
     model: AR
     truth: AR
-    series: Series
+    series: Simulated
 
 
 def _model_error(case: Case) -> Array:
@@ -34,12 +32,8 @@ def _model_error(case: Case) -> Array:
 
 
 def _log_likelihood(case: Case) -> Array:
-    model, (values, times, _) = case.model, case.series
-    if isinstance(case.shape, Layout):
-        return conditional_likelihood(case.shape, case.key, model, values, model.order, TOLERANCE)[0]
     assert case.shape is not None
-    sigma2 = model.innovations.bulk_variance()
-    return stationary.log_likelihood(model.intercept, model.phi, sigma2, values, times, case.shape)
+    return likelihood(case.shape, case.key, case.model, Observations(*case.series[:2]), case.model.order, TOLERANCE)[0]
 
 
 def _prediction_error(case: Case) -> Array:
@@ -72,6 +66,6 @@ MEASURES: dict[str, Callable[[Case], Array]] = {
 
 
 def measure(
-    names: tuple[str, ...], shape: Shape | None, key: PRNGKeyArray, model: AR, truth: AR, series: Series
-) -> dict[str, Array]:
-    return {name: MEASURES[name](Case(shape, key, model, truth, series)) for name in names}
+    names: tuple[str, ...], shape: Shape | None, key: PRNGKeyArray, model: AR, truth: AR, series: Simulated
+) -> list[Array]:
+    return [MEASURES[name](Case(shape, key, model, truth, series)) for name in names]

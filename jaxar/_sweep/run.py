@@ -18,12 +18,12 @@ import pandas as pd
 import pyarrow as pa
 from tqdm import tqdm
 
-from jaxar._fitting import hosts
-from jaxar._fitting.workers import progress_bar
+from jaxar._runtime import hosts
+from jaxar._runtime.workers import progress_bar
 from jaxar._sweep.chunk import Chunk
 from jaxar._sweep.config import Cell, Config
 from jaxar._sweep.shapes import capacity_for
-from jaxar._sweep.store import FORMAT, Folder, Memory, Record
+from jaxar._sweep.store import FORMAT, Folder, Memory, RunLog
 from jaxar._sweep.summary import summarize
 from jaxar._sweep.table import from_bytes, rows_of, schema_of, to_bytes
 from jaxar._version import __version__
@@ -106,7 +106,7 @@ def sweep(
     return Sweep(from_bytes(hosts.from_first(finish)).to_pandas(), record, store)
 
 
-def _open(store: Memory | Folder, config: Config) -> tuple[Record, list[int]]:
+def _open(store: Memory | Folder, config: Config) -> tuple[RunLog, list[int]]:
     """The record, and how many replications each cell already has."""
     versions = {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
     run = {

@@ -1,23 +1,19 @@
 """What is simulated: a true model, its outliers and its gaps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxar._estimators.target import FAMILIES, count
 from jaxar._models.ar import AR
+from jaxar._models.checks import count
 from jaxar._models.family import as_parameter
 from jaxar._models.innovations import Gaussian
+from jaxar._models.spec import family_named
 from jaxar._sweep.entries import Entry, check_distinct, check_keys, choice, number, numbers
 
 MOST_TIME = 2**30
 
-_FAMILY_KEYS = {
-    "gaussian": ("sigma2",),
-    "t": ("sigma2", "nu"),
-    "t-mixture": ("weights", "loc", "sigma2", "nu"),
-}
 _GAP_KEYS = {
     "none": (),
     "random": ("fraction",),
@@ -27,13 +23,13 @@ _GAP_KEYS = {
 
 
 def read_model(entry: Entry) -> AR:
-    family = choice("family", entry.get("family", "gaussian"), FAMILIES)
-    keys = _FAMILY_KEYS[family]
+    law = family_named(entry.get("family", "gaussian"))
+    keys = [field.name for field in fields(law)]
     check_keys(entry, ("family", "intercept", "phi", "reflection", *keys), keys)
     if ("phi" in entry) == ("reflection" in entry):
         raise ValueError("give either phi or reflection; white noise is phi = []")
-    read = numbers if family == "t-mixture" else number
-    innovations = FAMILIES[family](*(read(key, entry[key]) for key in keys))
+    read = numbers if law.has_components else number
+    innovations = law(*(read(key, entry[key]) for key in keys))
     intercept = number("intercept", entry.get("intercept", 0))
     if "phi" in entry:
         return AR(as_parameter(intercept), as_parameter(numbers("phi", entry["phi"])), innovations)

@@ -10,17 +10,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Integer, PRNGKeyArray
 
-from jaxar._fitting.workers import Workers, as_key
+from jaxar._gaps.stationary import jumps_over
 from jaxar._models.ar import AR
-from jaxar._models.simulation import recurse, simulate
+from jaxar._models.simulation import block_mask, shuffled, simulate, with_outliers
+from jaxar._runtime.workers import Workers, as_key
 from jaxar._sweep.scenario import Scenario
 
 _BITS = 31
 
 _matmul = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+_jumps_over = jax.jit(jumps_over, static_argnums=2)
 
 
-class Series(NamedTuple):
+class Simulated(NamedTuple):
     """Values at increasing times. Gaps and padding are NaN."""
 
     values: Float[Array, "*batch capacity"]
@@ -51,17 +53,17 @@ class _Sparse(NamedTuple):
     """Square roots of the covariance that the state gathers in as many steps."""
 
 
-def simulated(workers: Workers, scenario: Scenario, capacity: int, keys: np.ndarray) -> Series:
+def simulated(workers: Workers, scenario: Scenario, capacity: int, keys: np.ndarray) -> Simulated:
     """A series for each key, shared among the devices. The last is repeated up to a round number."""
     devices = len(workers.devices)
     size = devices * 2 ** (-(-len(keys) // devices) - 1).bit_length()
     draw, inputs = (_sparse, _for_sparse(scenario)) if scenario.sparse else (_dense, _for_dense(scenario, capacity))
     with workers.settings():
-        return _batch(workers, draw, capacity, *workers.chunk((keys,), 0, size), inputs)
+        return _batch(workers, draw, capacity, keys[np.minimum(np.arange(size), len(keys) - 1)], inputs)
 
 
 @jax.jit(static_argnums=(0, 1, 2))
-def _batch(workers: Workers, draw: Callable[..., Series], capacity: int, keys: Array, inputs: Any) -> Series:
+def _batch(workers: Workers, draw: Callable[..., Simulated], capacity: int, keys: Array, inputs: Any) -> Simulated:
     return workers.batched(lambda key: draw(as_key(key), jnp.arange(capacity, dtype=jnp.int32), inputs))(keys)
 
 
@@ -73,41 +75,33 @@ def _for_dense(scenario: Scenario, capacity: int) -> _Dense:
     return _Dense(model, *counts, deleted, np.array(outliers.sizes), model.phi * (outliers.kind == "innovation"))
 
 
-def _dense(key: PRNGKeyArray, time: Array, given: _Dense) -> Series:
+def _dense(key: PRNGKeyArray, time: Array, given: _Dense) -> Simulated:
     for_values, for_outliers, for_gaps = jax.random.split(key, 3)
     values, outliers = simulate(for_values, given.model, len(time)), jnp.zeros(len(time), bool)
     if given.sizes.size:
-        places = _shuffled(for_outliers, time, given.length)[: given.sizes.size]
-        shocks = jnp.zeros_like(values).at[places].set(given.sizes)
-        values, outliers = values + recurse(given.carrier, shocks, 0 * given.carrier), shocks != 0
-
-    # The blocks are shuffled among the values that stay, each counting as one item.
-    items = given.length - given.keep_first - given.blocks * (given.block - 1)
-    is_block = jnp.zeros_like(time).at[_shuffled(for_gaps, time, items)].set(jnp.int32(time < given.blocks))
-    starts = given.keep_first + time + (jnp.cumsum(is_block) - is_block) * (given.block - 1)
-    edges = jnp.zeros_like(time).at[starts].add(is_block).at[starts + given.block].add(-is_block)
-    return Series(jnp.where(given.deleted | (jnp.cumsum(edges) > 0), jnp.nan, values), time, outliers)
-
-
-def _shuffled(key: PRNGKeyArray, time: Array, count: Array) -> Array:
-    """The first `count` positions in random order, and then the others."""
-    return jnp.argsort(jnp.where(time < count, jax.random.uniform(key, time.shape), 2))
+        places = shuffled(for_outliers, len(time), given.length)[: given.sizes.size]
+        values, outliers = (
+            with_outliers(values, places, given.sizes, given.carrier),
+            outliers.at[places].set(given.sizes != 0),
+        )
+    blocks = block_mask(for_gaps, len(time), given.length, given.blocks, given.block, given.keep_first)
+    return Simulated(jnp.where(given.deleted | blocks, jnp.nan, values), time, outliers)
 
 
 def _for_sparse(scenario: Scenario) -> _Sparse:
     model, gaps = scenario.truth.model, scenario.gaps
     phi = model.phi if model.order else np.zeros(1)
-    powers, roots = [np.vstack([phi, np.eye(len(phi))[:-1]])], [np.zeros((len(phi), len(phi)))]
-    roots[0][0, 0] = np.sqrt(model.innovations.bulk_variance())
-    for _ in range(_BITS - 1):
-        roots.append(np.linalg.qr(np.hstack([powers[-1] @ roots[-1], roots[-1]]).T)[1].T)
-        powers.append(powers[-1] @ powers[-1])
+    with Workers.of().settings():
+        powers = np.asarray(_jumps_over(phi, 2 ** np.arange(_BITS), _BITS).transition).swapaxes(1, 2)
+    roots = [np.diag(np.eye(len(phi))[0] * np.sqrt(model.innovations.bulk_variance()))]
+    for power in powers[:-1]:
+        roots.append(np.linalg.qr(np.hstack([power @ roots[-1], roots[-1]]).T)[1].T)
     log_fraction = np.log(max(gaps.fraction, 1e-30))
     mean = model.intercept / (1 - phi.sum())
-    return _Sparse(mean, scenario.size, gaps.keep_first, log_fraction, np.array(powers), np.array(roots))
+    return _Sparse(mean, scenario.size, gaps.keep_first, log_fraction, powers, np.array(roots))
 
 
-def _sparse(key: PRNGKeyArray, place: Array, given: _Sparse) -> Series:
+def _sparse(key: PRNGKeyArray, place: Array, given: _Sparse) -> Simulated:
     """Gaps are geometric and each is crossed exactly, so the cost does not depend on the span."""
     for_start, for_values, for_gaps = jax.random.split(key, 3)
     wanted, order = place < given.observations, given.powers.shape[-1]
@@ -130,4 +124,4 @@ def _sparse(key: PRNGKeyArray, place: Array, given: _Sparse) -> Series:
     jumps = lax.fori_loop(jnp.int32(0), 32 - lax.clz(steps.max()), stride, staying)
     start = _matmul(given.roots[-1], jax.random.normal(for_start, (order,)))
     values = given.mean + lax.scan(advance, start, jumps)[1]
-    return Series(jnp.where(wanted, values, jnp.nan), jnp.cumsum(steps) - 1, jnp.zeros_like(wanted))
+    return Simulated(jnp.where(wanted, values, jnp.nan), jnp.cumsum(steps) - 1, jnp.zeros_like(wanted))

@@ -6,9 +6,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxar._estimators.target import Target
 from jaxar._gaps.layout import Census, Layout, round_up
 from jaxar._gaps.schedule import Plan, is_complete
+from jaxar._models.spec import Spec
+from jaxar._runtime.buckets import rung
 
 # A cell with fewer padded values than this takes coarse shapes, which it shares with its neighbours.
 _SMALL = 2**24
@@ -16,16 +17,16 @@ _SMALL = 2**24
 
 def capacity_for(size: int, replications: int) -> tuple[int, bool]:
     """The padded size of a cell's series, and whether its shapes are coarse."""
-    padded = _rung(size, 512, 2) if size <= 2048 else round_up(size)
+    padded = rung(size, 512, 2) if size <= 2048 else round_up(size)
     return (padded, True) if padded * replications <= _SMALL else (round_up(size, 8), False)
 
 
-def layout_for(values: Array, target: Target, coarse: bool) -> Layout:
-    census = Census(*jax.device_get(_count_windows(values, target.order)))
+def layout_for(values: Array, spec: Spec, coarse: bool) -> Layout:
+    census = Census(*jax.device_get(count_windows(values, spec.order)))
     lanes = int(census.lanes().min())
     rows = int(census.rows(lanes).max())
-    dense = bool(census.complete.min() >= target.least_windows() + target.order)
-    return Layout(lanes, _rung(rows, 128, 4) if coarse and rows > 1 else round_up(rows), dense)
+    dense = bool(census.complete.min() >= spec.least_windows() + spec.order)
+    return Layout(lanes, rung(rows, 128, 4) if coarse and rows > 1 else round_up(rows), dense)
 
 
 def plan_for(values: Array, times: Array, order: int, coarse: bool) -> Plan:
@@ -36,17 +37,13 @@ def plan_for(values: Array, times: Array, order: int, coarse: bool) -> Plan:
     capacity = values.shape[1]
     # On a CPU one jump costs p + 2 steps of a walk, which at order 1 is not worth another compilation.
     if steps <= (order + 2) * capacity and not (coarse and order == 1):
-        return Plan(steps=_rung(steps, 768, 2) if coarse else round_up(steps, 2))
+        return Plan(steps=rung(steps, 768, 2) if coarse else round_up(steps, 2))
     # A gap that starts within the first p positions is jumped only in part, which may add a length.
-    return Plan(gaps=min(_rung(lengths + 1, 128, 8), capacity + order), bits=16 if longest < 2**16 else 31)
-
-
-def _rung(size: int, lowest: int, ratio: int) -> int:
-    return lowest if size <= lowest else _rung(size, lowest * ratio, ratio)
+    return Plan(gaps=min(rung(lengths + 1, 128, 8), capacity + order), bits=16 if longest < 2**16 else 31)
 
 
 @jax.jit
-def _count_windows(values: Array, order: Array) -> tuple[Array, Array, Array]:
+def count_windows(values: Array, order: Array) -> tuple[Array, Array, Array]:
     """`Census.of`, on the device."""
     time, observed = jnp.arange(values.shape[1]), ~jnp.isnan(values)
     before = jnp.cumsum(observed, 1)

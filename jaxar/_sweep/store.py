@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 
 FORMAT = 1
 
-Record = dict[str, Any]
+RunLog = dict[str, Any]
 
 
 class Memory:
@@ -36,7 +36,7 @@ class Folder:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).absolute()
 
-    def open(self, record: Record) -> Record:
+    def open(self, record: RunLog) -> RunLog:
         """The record, with the earlier runs of the same sweep before this one."""
         if (self.path / "record.json").exists():
             record = record | {"runs": self._earlier_runs(record) + record["runs"]}
@@ -45,13 +45,12 @@ class Folder:
         self.write_record(record)
         return record
 
-    def _earlier_runs(self, record: Record) -> list[Record]:
+    def _earlier_runs(self, record: RunLog) -> list[RunLog]:
         try:
             old = json.loads((self.path / "record.json").read_text("utf-8"))
             if old["format"] != FORMAT:
                 raise ValueError(f"{self.path} has format {old['format']!r}, and this jaxar reads {FORMAT}")
             then, now, runs = dict(old["config"]), record["config"], list(old["runs"])
-            version = runs[0]["versions"]["jaxar"]
         except (json.JSONDecodeError, UnicodeError, LookupError, TypeError):
             raise ValueError(f"{self.path / 'record.json'} is not the record of a sweep") from None
         # The order of keys counts within an entry, where it decides the order of the cells.
@@ -60,11 +59,9 @@ class Folder:
             raise ValueError(
                 f"{self.path} holds a sweep whose config differs in {', '.join(changed)}; use another folder"
             )
-        if version != record["runs"][0]["versions"]["jaxar"]:
-            raise ValueError(f"{self.path} holds results of jaxar {version}; use another folder")
         return runs
 
-    def write_record(self, record: Record) -> None:
+    def write_record(self, record: RunLog) -> None:
         with _replacing(self.path / "record.json") as draft:
             draft.write_text(json.dumps(record, indent=2) + "\n", "utf-8")
 
@@ -93,7 +90,7 @@ class Folder:
             except pa.ArrowInvalid:
                 raise ValueError(f"{self._chunk(cell, *span)} is damaged; delete it and run again") from None
 
-    def finish(self, record: Record, schema: pa.Schema, cells: int, summary: pa.Table) -> None:
+    def finish(self, record: RunLog, schema: pa.Schema, cells: int, summary: pa.Table) -> None:
         with _replacing(self.path / "table.parquet") as draft, pq.ParquetWriter(draft, schema) as writer:
             for cell in range(cells):
                 for rows in self.chunks(cell):

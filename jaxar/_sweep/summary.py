@@ -44,9 +44,9 @@ class _Tally:
     """One estimator in one cell."""
 
     def __init__(self, cell: Cell, estimator: Estimator) -> None:
-        target, chooses = estimator.target, len(estimator.orders or ()) > 1
-        truth = cell.scenario.true_values(target.blank()) | {"order": cell.scenario.truth.model.order}
-        names = [*["order"] * chooses, *target.names, *cell.measures]
+        spec, chooses = estimator.spec, len(estimator.orders or ()) > 1
+        truth = cell.scenario.true_values(spec.blank()) | {"order": cell.scenario.truth.model.order}
+        names = [*["order"] * chooses, *spec.names, *cell.measures]
         self.labels = cell.labels() | {"estimator": estimator.name}
         self.quantities = {name: (float(truth.get(name, np.nan)), _Moments(), _Moments()) for name in names}
         self.statuses: Counter[Status] = Counter()

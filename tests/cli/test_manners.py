@@ -1,13 +1,17 @@
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
-from typing import get_args
 
 import pytest
 
 import jaxar as library
-from jaxar._cli import cache, flags
+from jaxar._cli import flags
+from jaxar._estimators.solver import Solver
+from jaxar._models import registry
+from jaxar._models.family import Family
+from jaxar._plots.fit import KINDS
 
 
 @pytest.mark.parametrize(
@@ -23,6 +27,7 @@ from jaxar._cli import cache, flags
         ("fit in.csv --fix nu=-1", "positive"),
         ("fit in.csv --fix phi=0.5 --fix phi=0.2", "twice"),
         ("fit in.csv --fix phi=0.5,0.2", "needs 1 values"),
+        ("fit in.csv --family normal", "family must be one of"),
         ("fit in.csv --method exact", "is fitted by"),
         ("fit in.csv --plot out.bmp", ".png"),
         ("fit in.csv -o out.doc", ".csv"),
@@ -66,12 +71,16 @@ def test_overwrite_replaces_the_input(jaxar, prices):
     assert Path("in.csv").read_text() == expected
 
 
+def only_notes(text):
+    return all(line.startswith("jaxar: note: ") for line in text.splitlines())
+
+
 def test_an_interrupt_is_quiet(jaxar, prices, monkeypatch):
     def interrupted(*_, **__):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(library, "fit", interrupted)
-    assert jaxar("fit in.csv", status=130).err == ""
+    assert only_notes(jaxar("fit in.csv", status=130).err)
 
 
 def test_a_closed_pipe_is_quiet(jaxar, prices, monkeypatch):
@@ -79,7 +88,7 @@ def test_a_closed_pipe_is_quiet(jaxar, prices, monkeypatch):
     os.close(reading)
     with open(writing, "w") as pipe, monkeypatch.context() as patch:
         patch.setattr("sys.stdout", pipe)
-        assert jaxar("impute in.csv EM", status=141).err == ""
+        assert only_notes(jaxar("impute in.csv EM", status=141).err)
 
 
 def test_help_loads_no_heavy_library():
@@ -91,65 +100,7 @@ def test_help_loads_no_heavy_library():
     assert shown.startswith(f"jaxar {library.__version__}\nusage: jaxar impute")
 
 
-def test_the_choices_are_the_librarys():
-    from jaxar._estimators.target import FAMILIES
-    from jaxar._fitting.options import MethodName
-    from jaxar._plots.fit import KINDS
-
-    assert (tuple(FAMILIES), get_args(MethodName), tuple(KINDS)) == (
-        flags.FAMILIES,
-        flags.METHODS,
-        flags.PLOT_KINDS,
-    )
-
-
-@pytest.fixture
-def settings(monkeypatch, tmp_path):
-    """A stand-in for JAX's configuration, in a home of its own."""
-
-    class Settings(dict):
-        jax_compilation_cache_dir = None
-        update = dict.__setitem__
-
-    monkeypatch.setattr("jax.config", Settings())
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    monkeypatch.setenv("LOCALAPPDATA", str(tmp_path))
-    monkeypatch.delenv("JAXAR_NO_CACHE", raising=False)
-    monkeypatch.delenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", raising=False)
-    return sys.modules["jax"].config
-
-
-def test_the_cache_goes_in_the_users_folder(settings, tmp_path):
-    cache.turn_on()
-    assert settings.pop("jax_compilation_cache_dir") == str(tmp_path / "jaxar")
-    assert settings == {"jax_persistent_cache_min_compile_time_secs": 0}
-
-
-def test_the_cache_stays_where_the_user_put_it(settings):
-    settings.jax_compilation_cache_dir = "elsewhere"
-    cache.turn_on()
-    assert settings == {"jax_persistent_cache_min_compile_time_secs": 0}
-
-
-def test_the_cache_can_be_off_or_impossible(settings, tmp_path, monkeypatch):
-    (tmp_path / "jaxar").touch()
-    cache.turn_on()
-    (tmp_path / "jaxar").unlink()
-    monkeypatch.setenv("JAXAR_NO_CACHE", "1")
-    cache.turn_on()
-    assert (settings, os.listdir(tmp_path)) == ({}, [])
-
-
-def test_a_later_process_runs_the_programs_that_the_first_traced(jaxar, prices, tmp_path):
-    environment = os.environ | {"JAXAR_NO_CACHE": "0", "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}
-    command = [sys.executable, "-m", "jaxar", "fit", "in.csv", "--family", "gaussian", "--method", "em"]
-
-    def run():
-        out = subprocess.run(command, env=environment, capture_output=True, text=True, check=True).stdout
-        return out, {path: path.stat().st_mtime_ns for path in (tmp_path / "cache/traced").iterdir()}
-
-    (first, traced), (second, again) = run(), run()
-    assert first == second == jaxar("fit in.csv EM").out
-    assert traced == again != {}
-    next(iter(traced)).write_bytes(b"damaged")
-    assert run()[0] == first
+def test_the_help_names_what_the_library_offers():
+    assert set(re.findall(r"[\w-]+", flags.FAMILIES)) - {"or"} == set(registry.named(Family))
+    assert set(re.findall(r"[\w-]+", flags.METHODS)) - {"or", "for", "gaussian"} == set(registry.named(Solver))
+    assert tuple(KINDS) == flags.PLOT_KINDS

@@ -49,15 +49,15 @@ def test_dates_keep_their_spelling(kind):
     for y in (series, series.reset_index()):
         data = read(y)
         assert_array_equal(data.values, [GAPPED])
-        filled = data.form.wrap([Y[:80]])
+        filled = data.container.wrap([Y[:80]])
         times = filled.index if y is series else filled["when"]
         assert times.tolist() == full[:80][::-1].tolist()
         assert times.dtype.name == (y.index if y is series else y["when"]).dtype.name
-    saved = labels.read_index(labels.write_index(data.form.index))
-    assert continue_index(saved, data.form.step, 10).tolist() == full[80:].tolist()
+    saved = labels.read_index(labels.write_index(data.container.index))
+    assert continue_index(saved, data.container.step, 10).tolist() == full[80:].tolist()
 
     new, between = read_sequel(read(series), pd.Series(Y, full).iloc[[82, 85]])
-    assert (new.form.index.tolist(), between) == (full[82:86].tolist(), [2])
+    assert (new.container.index.tolist(), between) == (full[82:86].tolist(), [2])
 
 
 @pytest.mark.parametrize("dtype", [pl.String, pl.Categorical, pl.Date])
@@ -66,7 +66,7 @@ def test_a_polars_column_of_dates(dtype):
     table = table if dtype == pl.Date else table.cast({"day": pl.String}).cast({"day": dtype})
     data = read(table[KEPT])
     assert_array_equal(data.values, [GAPPED])
-    assert data.form.wrap([Y[:80]]).equals(table)
+    assert data.container.wrap([Y[:80]]).equals(table)
 
 
 @pytest.mark.parametrize(
@@ -303,7 +303,7 @@ def test_a_cube_with_even_times_last_is_an_array():
         CUBE.assign_coords(time=WEEKDAYS[:91].delete(9)),
     ):
         data = read(cube)
-        assert (data.form.kind, data.form.shape) == ("array", (2, 3))
+        assert (data.container.kind, data.container.shape) == ("array", (2, 3))
         assert_array_equal(data.values[5], Y)
 
 

@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 import jaxar
-from jaxar._estimators.maximization import Statistics, _step_within
+from jaxar._estimators.maximization import Quadratic, step_within
 
-step_within = jax.jit(_step_within)
+compiled = jax.jit(step_within)
 
 
 @given(st.integers(0, 2**16), st.booleans())
@@ -18,7 +18,7 @@ def test_the_step_is_the_constrained_peak_of_the_quadratic(seed, gauged):
     score, curvature = 4 * rng.normal(size=6), design.T @ design + np.eye(6)
     box = np.r_[-np.inf, -np.inf, -rng.uniform(0, 0.3, 4)], np.r_[np.full(4, np.inf), rng.uniform(0, 0.3, 2)]
     gauge = gauged * np.array([0, 0.5, 0.3, 0.2, 0, 0])
-    step, _ = step_within(Statistics(score, curvature), np.ones(6, bool), box, gauge)
+    step, _ = compiled(Quadratic(score, curvature), np.ones(6, bool), box, gauge)
     peak = optimize.minimize(
         lambda x: (x @ curvature @ x / 2 - score @ x, curvature @ x - score),
         np.zeros(6),

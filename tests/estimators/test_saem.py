@@ -9,7 +9,8 @@ import pytest
 from scipy import optimize, special, stats
 
 import jaxar
-from jaxar._estimators.maximization import maximize_as_published, window_statistics
+from jaxar._estimators.maximization import window_statistics
+from jaxar._estimators.published import maximize_as_published
 from jaxar._gaps.windows import lagged
 from jaxar._models.ar import cast
 

@@ -11,9 +11,9 @@ import pytest
 
 import jaxar
 from jaxar import Status
-from jaxar._fitting import workers
-from jaxar._fitting.buckets import buckets
-from jaxar._fitting.summary import limits
+from jaxar._results.summary import limits
+from jaxar._runtime import workers
+from jaxar._runtime.buckets import on_grids
 
 Y = oracles.simulate(0, (4, 300))[1]
 DAYS = pd.date_range("2021-03-01", periods=300, name="day")
@@ -90,7 +90,7 @@ def test_a_list_may_differ_in_length():
 def test_chunking_and_padding_do_not_change_the_answer(monkeypatch):
     y = oracles.simulate(1, (100, 300))[1]
     together = jaxar.fit(y)
-    monkeypatch.setattr(workers, "_CPU_WIDTH", 8)
+    monkeypatch.setattr(workers, "CPU_WIDTH", 8)
     np.testing.assert_allclose(phi(y[:20]), together.model.phi[:20], rtol=1e-6)
     assert len(set(together.iterations)) > 5
     np.testing.assert_array_equal(together.trace.phi[np.arange(100), together.iterations], together.model.phi)
@@ -100,7 +100,7 @@ def test_a_lone_series_is_compiled_otherwise_and_gets_the_same_answer():
     script = """
 import numpy as np
 import jaxar
-y = np.random.default_rng(0).standard_t(3, (9, 300))
+y = np.random.default_rng(0).standard_t(3, (20, 300))
 y[:, 5::10] = np.nan
 alone, together = jaxar.fit(y[0]), jaxar.fit(y)[0]
 assert alone.iterations == together.iterations
@@ -116,8 +116,8 @@ np.testing.assert_allclose(alone.model.innovations.nu, together.model.innovation
 def test_series_of_many_lengths_share_a_few_shapes():
     rng = np.random.default_rng(2)
     series = [oracles.simulate(3, int(length), missing=rng.uniform(0, 0.4))[1] for length in rng.uniform(100, 2000, 50)]
-    shapes = {(bucket.values.shape, bucket.layout) for y in series for bucket in buckets([y], 1, enough=26)}
-    assert len(shapes) <= 5
+    shapes = {(seen.values.shape, layout) for y in series for _, layout, seen in on_grids([y], 1, enough=26)}
+    assert len(shapes) == 2
 
 
 @pytest.mark.parametrize("status", BAD, ids=lambda status: status.name)

@@ -1,4 +1,5 @@
 import json
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -10,16 +11,43 @@ from scipy import optimize
 from statsmodels.tools.numdiff import approx_hess3
 from statsmodels.tsa.arima.model import ARIMA
 
-from jaxar._estimators import exact
+import jaxar
+from jaxar._estimators.exact import Exact
+from jaxar._gaps.observations import Observations
 from jaxar._gaps.schedule import Plan, choose_plan
 from jaxar._gaps.stationary import log_likelihood
+from jaxar._models.spec import Spec
 from jaxar._models.status import Status
 
 # Most tests share these sizes, and so a compilation.
 CAPACITY, PLAN = 160, Plan(steps=512)
 PHI = np.array([0.9, -0.4])
-compiled = jax.jit(exact.fit, static_argnums=(2, 3), static_argnames="iterations")
 likelihood = jax.jit(log_likelihood, static_argnums=5)
+
+
+class Found(NamedTuple):
+    intercept: Any
+    phi: Any
+    sigma2: Any
+    log_likelihood: Any
+    status: Any
+    iterations: Any
+    trace: Any
+
+
+def exact_fit(values, times, order, plan, init=None, iterations=200, **known):
+    start = None if init is None else jaxar.AR(init[0], init, jaxar.Gaussian(1.0))
+    spec = Spec.of(order, "gaussian", fixed=known, init=start)
+    model, status, steps, trace = Exact(iterations).init(None, Observations(values, times), spec, plan)
+    leaves = jax.tree.leaves(model)
+    return Found(*leaves, log_likelihood(*leaves, values, times, plan), status, steps, trace)
+
+
+def exact_path(values, times, order, plan):
+    return Exact().path(plan, 3, None, Observations(values, times), Spec.of(order, "gaussian"))
+
+
+compiled = jax.jit(exact_fit, static_argnums=(2, 3), static_argnames="iterations")
 
 
 def fit(series, order=2, **options):
@@ -73,10 +101,11 @@ def test_units_do_not_matter(series, exponent, sign, level):
 
 def test_the_trace_climbs_to_the_estimate(series):
     found = fit(series)
-    climb = found.trace.log_likelihood[: found.iterations + 1]
+    trace = jax.tree.leaves(found.trace)
+    climb = [likelihood(*(leaf[step] for leaf in trace), *series, PLAN) for step in range(found.iterations + 1)]
     assert found.iterations > 0
     assert np.all(np.diff(climb) > 0)
-    for field, last in zip(found.trace, found[:4], strict=True):
+    for field, last in zip(trace, found[:3], strict=True):
         np.testing.assert_allclose(field[found.iterations], last, rtol=1e-14)
         assert np.isnan(field[found.iterations + 1 :]).all()
 
@@ -154,7 +183,7 @@ def test_batch_padding_and_plan_do_not_change_an_answer(oracle):
     gapped = [oracle.simulate(4, [0.9], length, 1 - 50 / length) for length in (60, 400, 50_000)]
     values, times = map(np.array, zip(*(oracle.pack(y, 96) for y in gapped), strict=True))
     plan = choose_plan(values, times, 1)
-    together = jax.jit(jax.vmap(lambda *series: exact.fit(*series, 1, plan)))(values, times)
+    together = jax.jit(jax.vmap(lambda *series: exact_fit(*series, 1, plan)))(values, times)
     assert plan.steps is None
     for index in (0, 1):
         alone = fit(oracle.pack(gapped[index], CAPACITY), 1)
@@ -162,20 +191,23 @@ def test_batch_padding_and_plan_do_not_change_an_answer(oracle):
 
 
 def test_the_path_rises_through_each_order_in_float32(series):
-    found = jax.device_get(jax.jit(exact.path, static_argnums=(2, 3))(series[0].astype("f"), series[1], 3, PLAN))
-    assert {field.dtype for field in found[:4]} == {np.dtype("f")}
-    assert np.all(found.status == Status.CONVERGED)
-    assert np.all(np.diff(found.log_likelihood) >= 0)
-    assert not np.triu(found.phi).any()
+    path = jax.jit(exact_path, static_argnums=(2, 3))(series[0].astype("f"), series[1], 3, PLAN)
+    parameters, heights, status, _ = jax.device_get(path)
+    assert parameters.dtype == heights.dtype == np.float32
+    assert np.all(status == Status.CONVERGED)
+    assert np.all(np.diff(heights) >= 0)
+    assert not np.triu(parameters[:, 1:-1]).any()
     for order in range(3):
         alone = fit(series, order)
-        assert found.log_likelihood[order] == pytest.approx(alone.log_likelihood, abs=1e-3)
-        np.testing.assert_allclose(found.phi[order, :order], alone.phi, atol=1e-3)
+        assert heights[order] == pytest.approx(alone.log_likelihood, abs=1e-3)
+        np.testing.assert_allclose(parameters[order, 1 : order + 1], alone.phi, atol=1e-3)
 
 
-@pytest.mark.parametrize(("function", "plan"), [(exact.fit, Plan()), (exact.path, PLAN)])
+@pytest.mark.parametrize(("function", "plan"), [(exact_fit, Plan()), (exact_path, PLAN)])
 def test_fits_lower_for_accelerators_without_library_calls(series, function, plan):
-    lowered = jax.export.export(jax.jit(lambda *series: function(*series, 2, plan)), platforms=["cuda", "tpu"])
+    lowered = jax.export.export(
+        jax.jit(lambda *series: jax.tree.leaves(function(*series, 2, plan))), platforms=["cuda", "tpu"]
+    )
     text = lowered(series[0].astype("f"), series[1]).mlir_module()
     assert "custom_call" not in text
     assert all("HIGHEST" in line for line in text.splitlines() if "dot_general %" in line)

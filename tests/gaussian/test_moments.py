@@ -1,5 +1,7 @@
 """The estimators that work from pairs of observations: the ratio estimator, the ACF and the PACF."""
 
+from typing import Any, NamedTuple
+
 import jax
 import numpy as np
 import pytest
@@ -10,12 +12,22 @@ from statsmodels.tsa import stattools
 from statsmodels.tsa.arima_process import arma_acf
 
 import jaxar
-from jaxar._estimators import ratio
 from jaxar._inference import correlation
 from jaxar._models.status import Status
 
 PHI = np.array([0.9, -0.4])
-fit = jax.jit(ratio.fit, static_argnums=1, static_argnames="centred")
+
+
+class Found(NamedTuple):
+    intercept: Any
+    phi: Any
+    sigma2: Any
+    status: Any
+
+
+def fit(y, order, **options):
+    result = jaxar.ratio.run(y, order, **options)
+    return Found(*jax.tree.leaves(result.model), result.status)
 
 
 @jax.jit
@@ -47,7 +59,7 @@ def test_the_size_of_an_outlier_does_not_matter(oracle):
 def test_the_ratio_estimator_follows_its_formula_in_float32(oracle):
     y = oracle.simulate(1, [0.6], 200, 0.2, mean=0.5)
     mean = np.nanmean(2 * y[1:] * y[:-1] / (y[1:] ** 2 + y[:-1] ** 2))
-    found = fit(y.astype("f"), 1, centred=False)
+    found = fit(y.astype("f"), 1, intercept=False)
     assert {field.dtype for field in found[:3]} == {np.dtype("f")}
     assert found.intercept == 0
     assert found.phi[0] == pytest.approx(2 * mean / (1 + mean**2), rel=1e-5)

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import jaxar
-from jaxar._fitting.workers import Purpose, Workers, key_data
+from jaxar._runtime.workers import Purpose, Workers, key_data
 from jaxar._sweep.config import Config
 from jaxar._sweep.series import simulated
 

@@ -6,12 +6,12 @@ import pytest
 from scipy import integrate, stats
 
 import jaxar
-from jaxar._fitting.workers import Purpose, Workers, key_data
 from jaxar._gaps.layout import Census
+from jaxar._runtime.workers import Purpose, Workers, key_data
 from jaxar._sweep.config import Config
 from jaxar._sweep.measures import measure
-from jaxar._sweep.series import Series, simulated
-from jaxar._sweep.shapes import _count_windows
+from jaxar._sweep.series import Simulated, simulated
+from jaxar._sweep.shapes import count_windows
 
 COUNT = 4096
 MODEL = {"intercept": 1, "phi": [0.5], "sigma2": 1}
@@ -76,11 +76,11 @@ def test_sparse_series_have_the_models_covariance_at_their_times(fraction):
 @pytest.mark.parametrize("order", [0, 1, 3])
 def test_windows_are_counted_on_the_device_as_on_the_host(order):
     values = draw(lengths=30, gaps={"kind": "random", "fraction": 0.3}).values
-    np.testing.assert_array_equal(_count_windows(values, order), Census.of(np.isnan(values), order))
+    np.testing.assert_array_equal(count_windows(values, order), Census.of(np.isnan(values), order))
 
 
 def measured(name, model, truth, series):
-    return jax.jit(lambda *given: measure((name,), None, None, *given))(model, truth, series)[name]
+    return jax.jit(lambda *given: measure((name,), None, None, *given))(model, truth, series)[0]
 
 
 def test_density_error_is_the_total_variation_distance():
@@ -98,4 +98,4 @@ def test_density_error_is_the_total_variation_distance():
 def test_prediction_error_leaves_out_gaps_and_outliers():
     model = jaxar.AR(1.0, [0.5], jaxar.Gaussian(1.0))
     values, times = np.array([2.0, 3.0, np.nan, 4.0, 50.0, 28.0, 7.0]), np.array([0, 1, 2, 3, 4, 5, 9])
-    assert measured("prediction_error", model, model, Series(values, times, values == 50)) == (1 + 4) / 2
+    assert measured("prediction_error", model, model, Simulated(values, times, values == 50)) == (1 + 4) / 2

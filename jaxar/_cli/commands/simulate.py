@@ -1,5 +1,6 @@
 """`jaxar simulate`."""
 
+import dataclasses
 from argparse import Namespace
 
 import jax
@@ -8,14 +9,14 @@ import pandas as pd
 
 from jaxar._cli import flags, output
 from jaxar._cli.messages import Exit
-from jaxar._estimators.target import FAMILIES, count
 from jaxar._files import write_frame
 from jaxar._files.reading import MAX_VALUES
-from jaxar._fitting.options import MAX_SEED
-from jaxar._fitting.workers import Purpose, Workers, as_key, key_data
 from jaxar._models.ar import AR
+from jaxar._models.checks import count
 from jaxar._models.family import Family
 from jaxar._models.simulation import delete_at_random, delete_blocks, simulate
+from jaxar._models.spec import family_named
+from jaxar._runtime.workers import MAX_SEED, Purpose, Workers, as_key, key_data
 
 
 def run(args: Namespace) -> int:
@@ -38,12 +39,8 @@ def run(args: Namespace) -> int:
 def _innovations(args: Namespace) -> Family:
     given = flags.given(args, ["weights", "loc", "sigma2", "nu"])
     size = max(map(len, given.values()), default=1)
-    defaults = {
-        "gaussian": {"sigma2": [1.0]},
-        "t": {"sigma2": [1.0], "nu": [4.0]},
-        "t-mixture": {"weights": [1 / size], "loc": [0.0], "sigma2": [1.0], "nu": [4.0]},
-    }[args.family]
-    mixture = args.family == "t-mixture"
+    law = family_named(args.family)
+    mixture, defaults = law.has_components, dataclasses.asdict(law.blank(size))
     for name, values in given.items():
         if name not in defaults:
             raise ValueError(f"--family {args.family} has no --{name}.")
@@ -51,8 +48,7 @@ def _innovations(args: Namespace) -> Family:
             raise ValueError(f"--{name} takes one value, unless the family is t-mixture.")
         if len(values) not in (1, size):
             raise ValueError(f"--{name} needs one value, or one for each of the {size} components.")
-    shape = (size,) if mixture else ()
-    return FAMILIES[args.family](**{name: np.resize(own, shape) for name, own in (defaults | given).items()})
+    return law(**{name: np.resize(own, defaults[name].shape) for name, own in (defaults | given).items()})
 
 
 def _series(model: AR, args: Namespace) -> np.ndarray:

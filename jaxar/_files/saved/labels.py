@@ -1,4 +1,4 @@
-"""The labels of a saved fit, as JSON and arrays. docs/files.md describes the records."""
+"""The labels of a saved fit, as JSON and arrays. docs/saved.md describes the records."""
 
 import datetime as dt
 import math
@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from jaxar._data.calendar import offsets
-from jaxar._fitting.report import FitWarning
+from jaxar._models.status import FitWarning
 
-Record = dict[str, Any]
+Document = dict[str, Any]
 
 # The values that their own text describes in full, and the way back from it.
 _SPELLED: dict[str, tuple[type, Callable[[str], Any]]] = {
@@ -94,7 +94,7 @@ def read_cells(records: list[Any]) -> np.ndarray:
     return np.fromiter(map(read_cell, records), object, len(records))
 
 
-def write_index(index: Any) -> Record:
+def write_index(index: Any) -> Document:
     """An index as a record, some of whose values are arrays."""
     if isinstance(index, pd.MultiIndex):
         # Asked for level 0, pandas would give a level that is named 0.
@@ -111,7 +111,7 @@ def _spell_freq(freq: offsets.Offset | None) -> str | None:
     return None
 
 
-def _content(index: Any) -> Record:
+def _content(index: Any) -> Document:
     match index:
         case pd.RangeIndex():
             return {"kind": "range", "start": index.start, "stop": index.stop, "step": index.step}
@@ -130,7 +130,7 @@ def _content(index: Any) -> Record:
     return {"kind": "cells", "cells": [write_cell(cell) for cell in index], "dtype": str(index.dtype)}
 
 
-def read_index(record: Record) -> pd.Index:
+def read_index(record: Document) -> pd.Index:
     if record["kind"] == "multi":
         return pd.MultiIndex.from_arrays([read_index(level) for level in record["levels"]])
     index = _unnamed(record)
@@ -138,7 +138,7 @@ def read_index(record: Record) -> pd.Index:
     return index
 
 
-def _unnamed(record: Record) -> pd.Index:
+def _unnamed(record: Document) -> pd.Index:
     match record["kind"]:
         case "range":
             return pd.RangeIndex(record["start"], record["stop"], record["step"])

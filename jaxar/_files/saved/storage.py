@@ -1,4 +1,4 @@
-"""Save a fit, and load it. Every later release must open what this one writes: see docs/files.md."""
+"""Save a fit, and load it. Every later release must open what this one writes: see docs/saved.md."""
 
 import math
 import zipfile
@@ -8,19 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from jaxar._data.containers import Container
 from jaxar._data.data import Data
-from jaxar._data.forms import Form
 from jaxar._data.transforms import Transform
-from jaxar._estimators.target import Target
 from jaxar._files.atomic import PathLike
 from jaxar._files.saved import archive, labels
-from jaxar._files.saved.labels import Record
-from jaxar._fitting.estimates import Estimates
-from jaxar._fitting.job import Job
-from jaxar._fitting.options import METHODS, Options
-from jaxar._fitting.part import Part
-from jaxar._fitting.result import Fit
+from jaxar._files.saved.labels import Document
+from jaxar._models.spec import Spec
 from jaxar._models.status import Status
+from jaxar._results.record import Cohort, FitRecord, Options
+from jaxar._runtime.estimates import Estimates
 from jaxar._version import __version__
 
 FORMAT = 1
@@ -33,26 +30,20 @@ _DAMAGE = (
 )
 
 
-def save(fit: Fit, path: PathLike) -> None:
+def save(fit: FitRecord, path: PathLike) -> None:
     document = {
         "format": FORMAT,
         "written_by": __version__,
-        "options": {name: getattr(fit._options, name) for name in _OPTIONS},
-        "notes": {"data": fit._data.notes, "method": fit._notes, "cautions": fit._cautions},
-        "data": _write_data(fit._data),
-        "labels": _write_form(fit._data.form),
-        "models": [_write_part(part) for part in fit._parts],
+        "options": {name: getattr(fit.options, name) for name in _OPTIONS},
+        "notes": {"data": fit.data.notes, "method": fit.notes, "cautions": fit.cautions},
+        "data": _write_data(fit.data),
+        "labels": _write_form(fit.data.container),
+        "models": [_write_cohort(cohort) for cohort in fit.cohorts],
     }
     archive.write(document, path)
 
 
-def load(path: PathLike) -> Fit:
-    """The fit that `Fit.save` wrote, with its data and labels. No code in the file is ever run.
-
-    Raises:
-        ValueError: If the file is not a saved fit, is damaged, or is from a newer release.
-        OSError: If it cannot be opened.
-    """
+def load(path: PathLike) -> FitRecord:
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as members:
@@ -74,17 +65,17 @@ def _require(condition: Any, what: str) -> None:
         raise ValueError(f"{what} do not match")
 
 
-def _read(document: Record) -> Fit:
+def _read(document: Document) -> FitRecord:
     notes, options = document["notes"], Options.of(**{name: document["options"][name] for name in _OPTIONS})
     data = _read_data(document["data"], _read_form(document["labels"]), tuple(notes["data"]))
     fitted = Transform.of(options.transform).apply(data)
-    parts = [_read_part(record, fitted, options) for record in document["models"]]
-    members = np.sort(np.concatenate([part.job.members for part in parts]))
+    cohorts = [_read_cohort(record, fitted, options) for record in document["models"]]
+    members = np.sort(np.concatenate([cohort.members for cohort in cohorts]))
     _require(np.array_equal(members, np.arange(len(data))), "the models and the series")
-    return Fit(data, parts, tuple(notes["method"]), tuple(notes["cautions"]))
+    return FitRecord(data, cohorts, tuple(notes["method"]), tuple(notes["cautions"]))
 
 
-def _write_data(data: Data) -> Record:
+def _write_data(data: Data) -> Document:
     return {
         "lengths": np.array([len(values) for values in data.values], np.int64),
         "values": np.concatenate(data.values),
@@ -97,9 +88,9 @@ def _write_data(data: Data) -> Record:
     }
 
 
-def _read_data(record: Record, form: Form, notes: tuple[str, ...]) -> Data:
+def _read_data(record: Document, container: Container, notes: tuple[str, ...]) -> Data:
     lengths = record["lengths"]
-    _require(len(lengths) == math.prod(form.shape), "the series and their labels")
+    _require(len(lengths) == math.prod(container.shape), "the series and their labels")
 
     def split(joined: np.ndarray) -> list[np.ndarray]:
         _require(joined.shape == (lengths.sum(),), "the values and their lengths")
@@ -107,31 +98,31 @@ def _read_data(record: Record, form: Form, notes: tuple[str, ...]) -> Data:
 
     times = None if record["positions"] is None else split(record["positions"])
     for series, length in enumerate(lengths if times is None else ()):
-        _require(len(form.labels(series, length)) == length, "the values and their times")
+        _require(len(container.labels(series, length)) == length, "the values and their times")
     faults = {own["series"]: (Status(own["status"]), own["detail"]) for own in record["unreadable"]}
-    return Data(split(record["values"]), form, faults, notes, times, record["rows_inserted"])
+    return Data(split(record["values"]), container, faults, notes, times, record["rows_inserted"])
 
 
-def _write_form(form: Form) -> Record:
+def _write_form(container: Container) -> Document:
     return {
-        "container": form.kind,
-        "polars": form.polars,
-        "shape": form.shape,
-        "names": None if form.names is None else labels.write_index(form.names),
-        "times": None if form.index is None else labels.write_index(form.index),
-        "step": form.step,
-        "row_order": form.rows,
-        "time_column": form.time_column,
+        "container": container.kind,
+        "polars": container.polars,
+        "shape": container.shape,
+        "names": None if container.names is None else labels.write_index(container.names),
+        "times": None if container.index is None else labels.write_index(container.index),
+        "step": container.step,
+        "row_order": container.rows,
+        "time_column": container.time_column,
         "text": [
             {"series": series, "cells": [labels.write_cell(cell) for cell in cells]}
-            for series, cells in form.texts.items()
+            for series, cells in container.texts.items()
         ],
-        "items": [_write_form(item) for item in form.items],
+        "items": [_write_form(item) for item in container.items],
     }
 
 
-def _read_form(record: Record) -> Form:
-    return Form(
+def _read_form(record: Document) -> Container:
+    return Container(
         kind=record["container"],
         shape=tuple(record["shape"]),
         polars=record["polars"],
@@ -145,39 +136,40 @@ def _read_form(record: Record) -> Form:
     )
 
 
-def _write_part(part: Part) -> Record:
-    job, target, estimates = part.job, part.job.target, part.estimates
+def _write_cohort(cohort: Cohort) -> Document:
+    spec, estimates = cohort.spec, cohort.estimates
     return {
-        "family": target.family,
-        "order": target.order,
-        "components": target.components,
-        "random_walk": target.random_walk,
-        "method": job.method,
-        "series": job.members,
-        "seed_offset": job.offset,
-        "fixed": {name: np.asarray(values) for name, values in target.known.items()},
-        "conditioned_on": np.asarray(target.presample, np.int64),
-        "free_lags": np.asarray(target.lags, np.int64),
+        "family": spec.family,
+        "order": spec.order,
+        "components": spec.components,
+        "random_walk": spec.random_walk,
+        "method": cohort.solver.name,
+        "series": cohort.members,
+        "seed_offset": cohort.offset,
+        "fixed": {name: np.asarray(values) for name, values in spec.known.items()},
+        "conditioned_on": np.asarray(spec.presample, np.int64),
+        "free_lags": np.asarray(spec.free_lags, np.int64),
         "status": estimates.status,
         "iterations": estimates.iterations,
-        "parameters": target.names,
+        "parameters": spec.names,
         "trace": estimates.trace,
     }
 
 
-def _read_part(record: Record, fitted: Data, options: Options) -> Part:
-    target = replace(
-        Target.of(record["order"], record["family"], record["components"], random_walk=record["random_walk"]),
+def _read_cohort(record: Document, fitted: Data, options: Options) -> Cohort:
+    spec = replace(
+        Spec.of(record["order"], record["family"], record["components"], random_walk=record["random_walk"]),
         presample=record["conditioned_on"].astype(float),
-        lags=record["free_lags"].astype(float),
+        free_lags=record["free_lags"].astype(float),
         known=record["fixed"],
     )
     members, status, iterations = record["series"], record["status"], record["iterations"]
-    each = (status, iterations, target.presample, target.lags, *target.known.values())
+    each = (status, iterations, spec.presample, spec.free_lags, *spec.known.values())
     _require(all(len(values) == len(members) for values in each), "the estimates and the series")
-    _require(record["trace"].shape == ((iterations + 1).sum(), target.size), "the trace and the iterations")
+    _require(record["trace"].shape == ((iterations + 1).sum(), spec.size), "the trace and the iterations")
     _require(np.isin(status, list(Status)).all(), "the statuses and their codes")
-    _require(record["method"] in METHODS[target.family], "the method and the family")
-    trace = record["trace"][:, [record["parameters"].index(name) for name in target.names]]
-    job = Job(fitted, members, target, record["method"], options, record["seed_offset"])
-    return Part(job, Estimates(status, iterations, np.ascontiguousarray(trace)))
+    trace = record["trace"][:, [record["parameters"].index(name) for name in spec.names]]
+    estimates = Estimates(status, iterations, np.ascontiguousarray(trace))
+    return Cohort(
+        fitted, members, spec, options.solver(spec, record["method"]), options, estimates, record["seed_offset"]
+    )

@@ -1,0 +1,1 @@
+"""The calls for whole batches, and the objects that they return."""

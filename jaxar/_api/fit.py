@@ -1,0 +1,87 @@
+"""Fit one series or a batch."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxar._api.result import Fit
+from jaxar._data.calendar import Freq
+from jaxar._data.data import Data, read
+from jaxar._data.transforms import Transform, TransformName
+from jaxar._models.ar import AR, flatten, unflatten
+from jaxar._models.spec import Spec
+from jaxar._results.estimation import fitted
+from jaxar._results.record import Cohort, Options
+from jaxar._results.report import announce
+
+
+def fit(
+    y: Any,
+    order: int = 1,
+    *,
+    family: str = "t",
+    components: int | None = None,
+    intercept: bool = True,
+    random_walk: bool = False,
+    fixed: Mapping[str, Any] | None = None,
+    method: str | None = None,
+    init: AR | None = None,
+    chains: int | None = None,
+    iterations: int | None = None,
+    tolerance: float | None = None,
+    seed: int = 0,
+    transform: TransformName | None = None,
+    freq: Freq = None,
+    times: Any = None,
+    dtype: Any = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Fit an autoregression by maximum likelihood to each series of `y`, in which NaN is a gap.
+
+    Args:
+        y: An array of shape (..., T), a list of series, or a pandas or polars table with time down its rows.
+        order: The number of lags.
+        family: The law of the innovations: "t", "gaussian" or "t-mixture".
+        components: The size of a mixture, by default 2.
+        intercept: False holds it at 0. In a mixture the locations carry the level either way.
+        random_walk: Impose a unit root, so that phi sums to 1.
+        fixed: Known values of "intercept", "phi", "sigma2" or "nu".
+        method: "saem" or "saem-paper" for t; "exact", "em", "ecm" or "ratio" for Gaussian. The first is the default.
+        init: A model to start from, or one for each series.
+        chains: SAEM's number of Markov chains, by default 8.
+        iterations: The limit on iterations.
+        tolerance: The Monte Carlo error, in standard errors, at which SAEM stops.
+        seed: With a series' position in the batch, it decides all its random numbers.
+        transform: Fit the logs, differences or log returns. Filled values and forecasts come back on y's scale.
+        freq: The spacing of labelled rows, if it is not to be inferred, or "rows" to take them as they come.
+        times: For very sparse data, the increasing integer time of each value.
+        dtype: The precision of the estimator: float64, or on a TPU float32, by default.
+        progress: Whether to show a bar. By default long work shows one on a terminal.
+
+    Raises:
+        ValueError: If an option is wrong, or if `y` is one series that cannot be fitted. In a batch
+            such a series gets a status and NaN parameters, and a `FitWarning` counts them.
+    """
+    spec = Spec.of(order, family, components, intercept, random_walk, fixed, init)
+    options = Options.of(
+        chains=chains,
+        iterations=iterations,
+        tolerance=tolerance,
+        seed=seed,
+        transform=transform,
+        dtype=dtype,
+        progress=progress,
+    )
+    solver, data = options.solver(spec, method), read(y, freq, times)
+    starts = None if init is None else unflatten(_starts(init, data), spec.blank())
+    cohort = Cohort.of(Transform.of(transform).apply(data), np.arange(len(data)), spec, solver, options, init=starts)
+    return Fit(announce(fitted(data, [cohort], (solver.note,) if solver.note else ())))
+
+
+def _starts(init: AR, data: Data) -> np.ndarray:
+    parameters = np.asarray(flatten(jax.tree.map(np.asarray, init)), float)
+    if parameters.shape[:-1] not in ((), data.container.shape):
+        raise ValueError(f"init has batch shape {parameters.shape[:-1]}, and the data has {data.container.shape}")
+    return np.broadcast_to(parameters, (*data.container.shape, parameters.shape[-1])).reshape(len(data), -1)

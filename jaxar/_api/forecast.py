@@ -1,0 +1,55 @@
+"""The result of a forecast."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxar._models.checks import tails
+from jaxar._results.forecast import Outlook
+
+
+class Forecast:
+    """The law of the next values of each series, on the user's scale. Made by `Fit.forecast`."""
+
+    def __init__(self, outlook: Outlook) -> None:
+        self.horizon, self._outlook, self._container = outlook.horizon, outlook, outlook.container
+
+    @property
+    def point(self) -> Any:
+        """The mean, or the median where nu <= 1 leaves no mean. After a log transform, exp of that of the log."""
+        return self._container.wrap(self._outlook.point)
+
+    def quantile(self, level: float | Sequence[float]) -> Any:
+        """One quantile, or several along a new first axis."""
+        found = self._outlook.quantiles(np.ravel(level).tolist())
+        return self._container.wrap_draws(found) if np.ndim(level) else self._container.wrap([own[0] for own in found])
+
+    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """The lower and upper limits of a central interval."""
+        lower, upper = self.quantile(tails(level))
+        return lower, upper
+
+    def paths(self, draws: int, *, seed: int | None = None) -> Any:
+        """Independent futures: along a new first axis of an array, and otherwise as a list."""
+        return self._container.wrap_draws(self._outlook.paths(draws, seed))
+
+    def to_frame(self, level: float = 0.95) -> Any:
+        """The forecast and its interval, with a row for each series and time."""
+        return self._container.table(self._outlook.frame(level))
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self.point, dtype)
+
+    def __repr__(self) -> str:
+        return f"<jaxar.Forecast: {self.horizon} steps of {len(self._outlook.laws.data):,} series>"
+
+    def __str__(self) -> str:
+        return str(self.to_frame())
+
+    def plot(self, *, ax: Any = None, history: int | None = None) -> Any:
+        """A matplotlib Figure of the fan, after the last `history` values."""
+        from jaxar._plots.fit import plot
+
+        options = {"horizon": self.horizon, "history": history, "parameter_uncertainty": self._outlook.uncertain}
+        return plot(self._outlook.laws, "forecast", ax, **options)

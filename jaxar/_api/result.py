@@ -1,0 +1,208 @@
+"""The result of a fit."""
+
+import os
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+
+from jaxar._api.forecast import Forecast
+from jaxar._data.calendar import Freq
+from jaxar._models.ar import AR
+from jaxar._models.checks import tails
+from jaxar._models.status import FIRST_FAILURE, Status
+from jaxar._results import estimation, filling, report, summary
+from jaxar._results.assessment import Assessment
+from jaxar._results.forecast import Outlook, predict
+from jaxar._results.gap_laws import GapLaws
+from jaxar._results.outliers import Outliers, find_outliers, residuals
+from jaxar._results.record import FitRecord
+
+
+class Fit:
+    """Fitted models, and what follows from them. Made by `jaxar.fit`, `jaxar.select` and `jaxar.load`.
+
+    Values for each series are NumPy float64 with the batch shape. Values for each time come back in the
+    type and with the labels of the data. A series that could not be fitted gives NaN.
+    """
+
+    def __init__(self, record: FitRecord) -> None:
+        self._record, self._container, self._assessment = record, record.data.container, Assessment(record)
+        self._laws = GapLaws(self._assessment)
+
+    def __getitem__(self, series: Any) -> "Fit":
+        """The fit of one series of a batch, by its column name or its position."""
+        position = self._container.locate(series)
+        if self._record.status[position] >= FIRST_FAILURE:
+            raise ValueError(report.failure(self._record, position))
+        return Fit(self._record.one(position))
+
+    @property
+    def model(self) -> AR:
+        """The estimates. Where a selection gave series different models, all are written as the widest."""
+        return self._record.tree(self._record.parameters)
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        return self._record.widest.names
+
+    @property
+    def status(self) -> Any:
+        """A `jaxar.Status`, or for a batch an array of its codes."""
+        return self._record.shaped(self._record.status) if self._container.shape else Status(self._record.status[0])
+
+    @property
+    def converged(self) -> Any:
+        """Whether the stopping rule was met, with nu at its bound or not."""
+        return self._record.shaped(self._record.status <= Status.NU_AT_BOUND)
+
+    @property
+    def iterations(self) -> Any:
+        return self._record.shaped(self._record.iterations)
+
+    @property
+    def trace(self) -> AR:
+        """The iterates, on an axis after the batch's: the start at 0, the estimate at `iterations`, then NaN."""
+        record, length, widest = self._record, self._record.iterations.max() + 1, self._record.widest
+        return record.tree(
+            record.collect(lambda own: own.widened(own.estimates.padded(length), widest), length, widest.size)
+        )
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was assumed about the data or the method, and what calls for care."""
+        return self._record.all_notes
+
+    def log_likelihood(self, *, return_error: bool = False) -> Any:
+        """The maximised log-likelihood of the fitted (transformed) values, and on request its Monte Carlo error.
+
+        It is conditional on the first p positions, except for `method="exact"`.
+        """
+        value, error = map(self._record.shaped, self._assessment.likelihoods.T)
+        return (value, error) if return_error else value
+
+    def aic(self) -> Any:
+        return self._record.shaped(self._assessment.aic())
+
+    def bic(self) -> Any:
+        """With n the number of observed values that the likelihood counts."""
+        return self._record.shaped(self._assessment.bic())
+
+    def covariance(self) -> np.ndarray:
+        """The inverse of the observed information, in the order of `parameter_names`."""
+        return self._record.shaped(self._assessment.covariance)
+
+    def standard_errors(self) -> AR:
+        """A tree like `model`: 0 for a fixed parameter, NaN for one at its bound or if the information is singular.
+
+        The summary says which.
+        """
+        return self._record.tree(self._assessment.errors)
+
+    def confidence_intervals(self, level: float = 0.95) -> tuple[AR, AR]:
+        """Trees of lower and upper limits: Wald intervals, on scales that keep each parameter in its range."""
+        lower, upper = summary.limits(self.parameter_names, self._record.parameters, self._assessment.errors, level)
+        return self._record.tree(lower), self._record.tree(upper)
+
+    def to_frame(self, *, inference: bool = True) -> Any:
+        """One row per series. `inference` adds standard errors and likelihoods, which cost more than the fit."""
+        return self._container.table(summary.frame(self._assessment, inference))
+
+    def __str__(self) -> str:
+        return summary.text(self._assessment)
+
+    def __repr__(self) -> str:
+        return f"<jaxar.Fit: {summary.title(self._record)}>"
+
+    def impute(self, *, edges: bool = False, statistic: Literal["mean", "median"] = "mean") -> Any:
+        """The data with each gap at its conditional mean (that of the log, after a log transform), or its median.
+
+        Observed values come back unchanged. `edges` fills leading and trailing gaps too.
+        """
+        return self._container.wrap(filling.impute(self._laws, statistic, edges), with_text=True)
+
+    def interval(
+        self, level: float = 0.95, *, edges: bool = False, parameter_uncertainty: bool = False
+    ) -> tuple[Any, Any]:
+        """The lower and upper limits of a central interval for each gap. At an observed value both equal it."""
+        filled = filling.summary(self._laws, tails(level), edges, parameter_uncertainty)
+        lower, upper = (self._container.wrap([rows[side] for rows in filled]) for side in (1, 2))
+        return lower, upper
+
+    def sample(
+        self, draws: int, *, edges: bool = False, parameter_uncertainty: bool = False, seed: int | None = None
+    ) -> Any:
+        """Independent multiple imputations: along a new first axis of an array, and otherwise as a list."""
+        return self._container.wrap_draws(
+            filling.sample(self._laws, draws, edges, parameter_uncertainty, seed), with_text=True
+        )
+
+    def forecast(self, horizon: int, *, parameter_uncertainty: bool = False) -> Forecast:
+        """The `horizon` steps after the last row, whether or not that row was observed."""
+        return Forecast(Outlook(self._laws, horizon, parameter_uncertainty))
+
+    def predict(self, new: Any, *, freq: Freq = None) -> Any:
+        """For data that follows on from the fitted series, each value's prediction from all before it."""
+        return predict(self._laws, new, freq)
+
+    def residuals(self, *, standardized: bool = False) -> Any:
+        """Each observed value less its prediction from those before it, on the fitted scale.
+
+        `standardized` gives normal scores, which allow for the tails and for any gap before the value.
+        """
+        return self._container.wrap(residuals(self._laws, standardized))
+
+    def responsibilities(self) -> Any:
+        """The chance that each innovation came from each component, with the components along a new first axis."""
+        return self._container.wrap_draws(filling.responsibilities(self._laws))
+
+    def outliers(self, level: float = 0.01) -> Outliers:
+        """Each observation's tail probability, and whether those under `level` are spikes or lasting shocks."""
+        return Outliers(self._record.data, level, find_outliers(self._laws, level))
+
+    def without_spikes(self, level: float = 0.01) -> "Fit":
+        """The same models, fitted again with the spikes treated as missing."""
+        record, spikes = self._record, find_outliers(self._laws, level).spikes
+        cleaned = [np.where(own, np.nan, record.data.dense(series)) for series, own in enumerate(spikes)]
+        data = replace(record.data, values=cleaned, times=None, inserted=False)
+        fitted, count = self._laws.transform.apply(data), sum(int(own.sum()) for own in spikes)
+        notes = *record.notes, f"{count:,} {'spike is' if count == 1 else 'spikes are'} treated as missing."
+        return Fit(
+            report.announce(estimation.fitted(data, [replace(own, data=fitted) for own in record.cohorts], notes))
+        )
+
+    def plot(self, kind: str = "series", *, ax: Any = None, **options: Any) -> Any:
+        """A matplotlib Figure of the fit. A batch shows its first four series, or the one that `series=` names.
+
+        The kinds are "series" (with the options level, edges, outliers, horizon, history and
+        parameter_uncertainty), "forecast", "trace", "qq", "density", "acf" (with lags) and "spectrum".
+        """
+        from jaxar._plots.fit import plot
+
+        return plot(self._laws, kind, ax, **options)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, with its data and labels, for `jaxar.load`."""
+        from jaxar._files.saved.storage import save
+
+        save(self._record, path)
+
+
+def record_of(fit: Fit) -> FitRecord:
+    return fit._record
+
+
+def laws_of(fit: Fit) -> GapLaws:
+    return fit._laws
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """The fit that `Fit.save` wrote, with its data and labels. No code in the file is ever run.
+
+    Raises:
+        ValueError: If the file is not a saved fit, is damaged, or is from a newer release.
+        OSError: If it cannot be opened.
+    """
+    from jaxar._files.saved import storage
+
+    return Fit(storage.load(path))

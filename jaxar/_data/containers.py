@@ -1,0 +1,143 @@
+"""The type and labels that a user's data came in, so that results go back in the same."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from jaxar._data.calendar import continue_index
+
+Kind = Literal["array", "list", "series", "table"]
+
+
+@dataclass(frozen=True)
+class Container:
+    """How to dress one array per series as the user's own kind of object."""
+
+    kind: Kind
+    shape: tuple[int, ...] = ()
+    """The batch shape."""
+    polars: bool = False
+    names: pd.Index | None = None
+    index: pd.Index | None = None
+    """The labels of the regular grid, oldest first."""
+    step: str = "rows"
+    rows: np.ndarray | None = None
+    """The grid positions in the user's row order, where that is not oldest first."""
+    time_column: int | None = None
+    """Where the times stood among the columns, if they were one."""
+    texts: dict[int, np.ndarray] = field(default_factory=dict)
+    """The cells of the series that are not numbers, which go back as they came."""
+    items: tuple["Container", ...] = ()
+
+    def name(self, series: int) -> Any:
+        if self.kind == "list":
+            own = self.items[series].names
+            return series if own is None or own[0] is None else own[0]
+        if self.names is not None:
+            return self.names[series]
+        return tuple(map(int, np.unravel_index(series, self.shape))) if len(self.shape) > 1 else series
+
+    def describe(self, series: int) -> str:
+        """How messages refer to a series."""
+        name = self.name(series)
+        name = name.item() if isinstance(name, np.generic) else name
+        return "the series" if not self.shape and (self.names is None or name is None) else f"series {name!r}"
+
+    def series_index(self) -> pd.Index:
+        """The label of each series."""
+        if self.kind == "list":
+            return pd.Index(
+                [self.name(series) for series in range(len(self.items))], name="series", tupleize_cols=False
+            )
+        if len(self.shape) > 1:
+            return pd.MultiIndex.from_product([range(size) for size in self.shape])
+        if self.names is None or (not self.shape and self.names[0] is None):
+            return pd.RangeIndex(math.prod(self.shape), name="series")
+        return self.names.rename("series") if self.names.names == [None] else self.names
+
+    def locate(self, series: Any) -> int:
+        """The position of the series with this name, or else at this place."""
+        if not self.shape:
+            raise TypeError("this is the fit of one series, which needs no index")
+        found = (
+            [position for position, name in enumerate(self.series_index()) if name == series]
+            if self.kind != "array"
+            else []
+        )
+        if len(found) > 1:
+            raise KeyError(f"several series are called {series!r}; pick one by its position")
+        if found:
+            return found[0]
+        if np.asarray(series).dtype.kind not in "iu" or np.size(series) != len(self.shape):
+            raise KeyError(f"there is no series {series!r} in this batch of shape {self.shape}")
+        return int(np.arange(math.prod(self.shape)).reshape(self.shape)[series])
+
+    def stacked(self, frames: list[pd.DataFrame]) -> pd.DataFrame:
+        """A table for each series, as one."""
+        if not self.shape:
+            return frames[0]
+        whole, series = pd.concat(frames), self.series_index().repeat([len(frame) for frame in frames])
+        levels = [series.get_level_values(level) for level in range(series.nlevels)]
+        names = [f"series{level}" if name is None else name for level, name in enumerate(series.names)]
+        return whole.set_index([*levels, whole.index]).rename_axis([*names, *whole.index.names])
+
+    def one(self, series: int) -> "Container":
+        """The container of one series of the batch."""
+        if self.kind == "list":
+            return self.items[series]
+        if self.kind == "array":
+            return replace(self, shape=())
+        names = None if self.names is None else self.names[series : series + 1]
+        return Container("series", (), self.polars, names, self.index, self.step, self.rows)
+
+    def labels(self, series: int, length: int) -> pd.Index:
+        """The label of each of a series' positions."""
+        index = self.items[series].index if self.kind == "list" else self.index
+        return pd.RangeIndex(length) if index is None else index
+
+    def following(self, horizon: int) -> "Container":
+        """The container of the next `horizon` positions."""
+        index = None if self.index is None else continue_index(self.index, self.step, horizon)
+        items = tuple(item.following(horizon) for item in self.items)
+        return replace(self, index=index, rows=None, texts={}, items=items)
+
+    def wrap(self, values: Sequence[np.ndarray], *, with_text: bool = False) -> Any:
+        """Dress one array of shape (time,) per series."""
+        if self.kind == "list":
+            return [item.wrap([series]) for item, series in zip(self.items, values, strict=True)]
+        if self.kind == "array":
+            return np.stack(values).reshape(*self.shape, *values[0].shape)
+        frame = pd.DataFrame(np.stack(values, axis=1), self.index)
+        for position, cells in self.texts.items() if with_text else ():
+            frame[position] = pd.Series(cells, frame.index, dtype=object).infer_objects()
+        frame.columns = frame.columns if self.names is None else self.names
+        if self.rows is not None:
+            frame = frame.iloc[self.rows]
+        if self.time_column is not None:
+            times = frame.index
+            frame = frame.reset_index(drop=True)
+            frame.insert(self.time_column, times.name, times)
+        result = frame.iloc[:, 0] if self.kind == "series" else frame
+        return _to_polars(result) if self.polars else result
+
+    def wrap_draws(self, values: Sequence[np.ndarray], *, with_text: bool = False) -> Any:
+        """Dress one array of shape (draws, time) per series: as one array, or else as a list of draws."""
+        if self.kind == "array":
+            return np.stack(values, axis=1).reshape(len(values[0]), *self.shape, -1)
+        return [self.wrap(draw, with_text=with_text) for draw in zip(*values, strict=True)]
+
+    def table(self, frame: pd.DataFrame) -> Any:
+        """A table of results, in the user's library."""
+        if not self.polars:
+            return frame
+        return _to_polars(frame.reset_index(drop=frame.index.names == [None]))
+
+
+def _to_polars(result: pd.Series | pd.DataFrame) -> Any:
+    import polars  # Optional, and only reached for data that came from polars.
+
+    return polars.from_pandas(result)

@@ -1,0 +1,87 @@
+"""SAEM with the parts that Liu, Kumar and Palomar chose."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import digamma
+from jaxtyping import Array, Bool
+
+from jaxar._estimators import start
+from jaxar._estimators.approximation import Monitor
+from jaxar._estimators.expectation import with_complete
+from jaxar._estimators.maximization import (
+    Matrix,
+    Maximum,
+    Quadratic,
+    Selection,
+    Statistics,
+    invert,
+    moved,
+    times,
+    window_statistics,
+)
+from jaxar._estimators.problem import Problem
+from jaxar._estimators.saem import SAEM, Count, Scalar
+from jaxar._gaps.layout import Layout
+from jaxar._kernels import gibbs
+from jaxar._models import student
+from jaxar._models.ar import AR
+from jaxar._models.family import Family
+from jaxar._models.innovations import StudentT
+from jaxar._models.noise import Noise
+
+_UNIT_STEPS = 30
+
+
+@dataclass(frozen=True)
+class Published(SAEM):
+    name, title, rank, heeds_dense = "saem-paper", "SAEM with the papers' settings", 1, False
+
+    iterations: int = 100
+    chains: int = 10
+    tolerance: float = 0.1
+
+    @classmethod
+    def fits(cls, family: type[Family]) -> bool:
+        return family is StudentT
+
+    def start(self, noise: Noise, problem: Problem, layout: Layout) -> tuple[AR, bool]:
+        return start.gaussian(problem), False
+
+    def statistics(self, chain: gibbs.State, gram: Matrix) -> Statistics:
+        """Those of the drawn series."""
+        gaps, model, drawn, _ = gibbs.last_pass(chain)
+        return with_complete(model, gaps, window_statistics(model, gaps.rows.windows(drawn.fill), gaps.rows.scored))
+
+    def step_size(self, monitor: Monitor, iteration: Count) -> Scalar:
+        return 1 / jnp.maximum(iteration - _UNIT_STEPS, 1).astype(monitor.drift.dtype)
+
+    def maximize(self, problem: Problem, average: Statistics, reach: Scalar) -> tuple[AR, Maximum]:
+        windows, free = problem.gaps.complete.sum() + problem.gaps.rows.scored.sum(), problem.spec.movable()
+        model = maximize_as_published(average.model, Quadratic(average.score, average.curvature), free, windows)
+        return model, super().maximize(problem, average, reach)[1]
+
+    def negligible_drift(self, problem: Problem, model: AR) -> float:
+        return 2 * self.tolerance
+
+    def least_iterations(self, sampled: Bool[Array, ""]) -> int:
+        return self.iterations
+
+
+def maximize_as_published(model: AR, statistics: Quadratic, free: Selection, windows: Array) -> AR:
+    """Equations 16 to 19 of Liu et al., AR(p), for t innovations, written in terms of the score."""
+    size, nu = model.order + 1, model.innovations.nu  # pyright: ignore[reportAttributeAccessIssue]
+    score, (in_scale, in_tail) = statistics.score[:size], statistics.score[size:]
+    regression = times(invert(statistics.curvature[:size, :size], free[:size])[0], score)
+    variance_ratio = 1 + (2 * in_scale - (regression * score).sum()) / windows
+
+    def excess(nu: Array) -> Array:
+        return jnp.log(nu / 2) - digamma(nu / 2)
+
+    # excess(nu) is close to 1/nu, so rescaling by the miss is a fast fixed-point iteration.
+    wanted = jnp.maximum(excess(nu) + 2 * in_tail / (nu * (nu + 1) * windows), 1e-3)
+    solved = lax.fori_loop(0, 16, lambda _, guess: guess * excess(guess) / wanted, nu)
+    tail = student.to_tail(jnp.clip(solved, student.NU_MIN, student.NU_MAX)) - student.to_tail(nu)
+    family = jnp.stack([jnp.log(jnp.maximum(variance_ratio, 1e-6)), tail])
+    return moved(model, jnp.concatenate([regression, jnp.where(free[size:], family, 0)]))

@@ -1,1 +1,0 @@
-"""Fitting: check input, bucket shapes, chunk, shard and label results."""

@@ -1,0 +1,168 @@
+"""Which model to fit, and which of its parameters are known."""
+
+import functools
+import operator
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool
+
+from jaxar._models import registry
+from jaxar._models.ar import AR, cast
+from jaxar._models.checks import count
+from jaxar._models.family import Family, as_parameter, check_positive
+
+MAX_ORDER = 100
+MAX_COMPONENTS = 10
+
+
+def family_named(name: Any) -> type[Family]:
+    families = registry.named(Family)
+    if not isinstance(name, str) or name not in families:
+        raise ValueError(f"family must be one of {', '.join(map(repr, families))}, not {name!r}")
+    return families[name]
+
+
+@functools.cache
+def _blank(family: str, components: int, order: int) -> AR:
+    return AR(0.0, np.zeros(order), family_named(family).blank(components))
+
+
+class Spec(eqx.Module):
+    """The checked options that define a model. Known values and the start are in the user's units."""
+
+    order: int = eqx.field(static=True)
+    family: str = eqx.field(static=True)
+    components: int = eqx.field(static=True)
+    random_walk: bool = eqx.field(static=True)
+    presample: Any
+    """How many first positions the likelihood conditions on."""
+    free_lags: Any
+    """How many of phi are not held at 0. Lower orders can share a higher one's compiled code this way."""
+    known: dict[str, Any]
+    init: AR | None
+
+    @classmethod
+    def of(
+        cls,
+        order: int = 1,
+        family: str = "t",
+        components: int | None = None,
+        intercept: bool = True,
+        random_walk: bool = False,
+        fixed: Mapping[str, Any] | None = None,
+        init: AR | None = None,
+    ) -> "Spec":
+        order = count("order", order, 0, MAX_ORDER)
+        law = family_named(family)
+        mixture = law.has_components
+        if not mixture and components not in (None, 1):
+            raise ValueError("components is an option of family 't-mixture'")
+        components = count("components", 2 if components is None else components, 1, MAX_COMPONENTS) if mixture else 1
+        if not isinstance(intercept, bool | np.bool_):
+            raise TypeError("intercept must be True or False; give a known value as fixed={'intercept': value}")
+        if random_walk and order == 0:
+            raise ValueError("a random walk needs an order of at least 1")
+
+        known = _known(fixed or {}, order, law)
+        if random_walk and "phi" in known:
+            raise ValueError("random_walk already constrains phi, so phi cannot be fixed too")
+        if not intercept and "intercept" in known:
+            raise ValueError("intercept=False already fixes the intercept at 0")
+        if not intercept and not mixture:
+            known["intercept"] = np.zeros(())
+        spec = cls(order, family, components, bool(random_walk), np.float64(order), np.float64(order), known, init)
+        if init is not None and not (isinstance(init, AR) and spec._describes(init)):
+            raise ValueError(f"init must be a jaxar.AR of order {order} with the innovations of family {family!r}")
+        return spec
+
+    def _describes(self, model: AR) -> bool:
+        batch = model.phi.shape[:-1]
+        shapes = [(*batch, *leaf.shape) for leaf in jax.tree.leaves(self.blank())]
+        return type(model.innovations) is self.law and shapes == [leaf.shape for leaf in jax.tree.leaves(model)]
+
+    def blank(self) -> AR:
+        """A model of the right shape, with unit scale."""
+        return _blank(self.family, self.components, self.order)
+
+    @property
+    def law(self) -> type[Family]:
+        return type(self.blank().innovations)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The parameters, in the order of `flatten`."""
+        family = self.blank().innovations.coordinate_names()
+        if self.law.has_components:
+            family = [f"{name}[{index % self.components}]" for index, name in enumerate(family)]
+        return "intercept", *(f"phi[{lag}]" for lag in range(self.order)), *family
+
+    @property
+    def size(self) -> int:
+        return len(self.names)
+
+    def free(self) -> Bool[np.ndarray, " coordinates"]:
+        """Which coordinates are estimated: the intercept, those of phi, then the family's."""
+        names = self.blank().innovations.coordinate_names()
+        free = np.array([name not in self.known for name in ("intercept", *["phi"] * self.order, *names)])
+        free[0] &= not self.law.has_components
+        free[1] &= not self.random_walk
+        return free
+
+    def movable(self) -> Bool[Array, " coordinates"]:
+        """The free coordinates, less those of the lags held at 0."""
+        index = jnp.arange(len(self.free()))
+        return self.free() & ((index <= self.free_lags) | (index > self.order))
+
+    def identified(self) -> Bool[np.ndarray, " coordinates"]:
+        """The free coordinates without redundant ones. Their number is the number of parameters."""
+        return self.free() & ~np.pad(self.blank().innovations.redundant(), (self.order + 1, 0))
+
+    def least_observations(self) -> int:
+        """How many observed values must follow the presample."""
+        points = self.blank().innovations.least_observations(self.order)
+        return max(int(self.identified().sum()) + 1, points, 2)
+
+    def least_windows(self) -> int:
+        """How many complete windows are enough to start from."""
+        return 5 * int(self.identified().sum()) + 5
+
+    @property
+    def centred(self) -> bool:
+        """Whether a shift of the data leaves the constraints as they are."""
+        return "intercept" not in self.known or self.random_walk
+
+    def impose(self, model: AR, scale: Array | float = 1.0) -> AR:
+        """The model with the known values put in, for data divided by `scale`."""
+        dtype: DTypeLike = model.phi.dtype
+        for name, value in cast(self.known, dtype).items():
+            value = {"intercept": value / scale, "sigma2": value / scale / scale}.get(name, value)
+            where = operator.attrgetter(name if name in ("intercept", "phi") else f"innovations.{name}")
+            model = eqx.tree_at(where, model, jnp.broadcast_to(value, where(model).shape))
+        phi = jnp.where(jnp.arange(self.order) < self.free_lags, model.phi, 0)
+        return AR(model.intercept, phi.at[0].set(1 - phi[1:].sum()) if self.random_walk else phi, model.innovations)
+
+
+def _known(fixed: Mapping[str, Any], order: int, law: type[Family]) -> dict[str, Any]:
+    if not isinstance(fixed, Mapping):
+        raise TypeError("fixed must map names to values, as in fixed={'nu': 4.0}")
+    known = {}
+    for name, value in fixed.items():
+        if name not in law.fixable:
+            raise ValueError(f"family {law.name!r} can fix {', '.join(law.fixable)}, and not {name!r}")
+        value = as_parameter(value)
+        if name == "phi" and value.size != order:
+            raise ValueError(f"a fixed phi needs {order} values, one per lag, not {value.size}")
+        if name != "phi" and value.ndim:
+            raise ValueError(f"a fixed {name} must be one number")
+        if isinstance(value, np.ndarray) and not np.isfinite(value).all():
+            raise ValueError(f"a fixed {name} must be finite, not {value}")
+        if name in ("sigma2", "nu"):
+            check_positive(**{name: value})
+        known[name] = value.reshape(order) if name == "phi" else value
+    return known

@@ -1,0 +1,1 @@
+"""A fit as plain data, and all that is worked out from it."""

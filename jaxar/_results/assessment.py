@@ -1,0 +1,143 @@
+"""How well a fit's models do and how sure they are: likelihoods, criteria and covariances."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from jaxar._estimators.information import affordable
+from jaxar._gaps.layout import Layout
+from jaxar._gaps.observations import Observations
+from jaxar._gaps.schedule import Shape
+from jaxar._inference import posterior
+from jaxar._inference.likelihood import TOLERANCE, likelihood
+from jaxar._inference.uncertainty import Uncertainty, draw_models, uncertainty
+from jaxar._models.family import Latent
+from jaxar._results.record import Cohort, FitRecord
+from jaxar._runtime import buckets
+from jaxar._runtime.workers import Batch, Load, Purpose, joined, progress_bar, take
+
+_FEW_SERIES = 8
+
+
+def _by_shape(cohort: Cohort, compute: Callable[[Cohort, np.ndarray, Shape, Observations], tuple]) -> tuple:
+    """The results of every member, in order."""
+    shapes = cohort.shaped(costly=True)
+    places, results = zip(
+        *[(own, compute(cohort.take(own), own, shape, seen)) for own, shape, seen in shapes], strict=True
+    )
+    return take(joined(results), np.argsort(np.concatenate(places)))
+
+
+def likelihoods(cohort: Cohort, tolerance: float, bar: tqdm | None = None) -> np.ndarray:
+    """Each member's log-likelihood and its Monte Carlo error, side by side."""
+
+    def compute(own: Cohort, _: np.ndarray, shape: Shape, seen: Observations) -> tuple:
+        load = buckets.load_of_likelihood(shape, seen.values.shape[1], own.spec.order, own.spec.law.has_latents)
+        arguments = own.keys(Purpose.LIKELIHOOD), own.model(), seen, own.spec.presample, np.full(len(own), tolerance)
+        return Batch(own.options.workers(), len(own), load).apply(likelihood, (shape,), arguments, bar)
+
+    return np.stack(_by_shape(cohort, compute), 1)
+
+
+def _uncertainties(cohort: Cohort, bar: tqdm) -> Uncertainty:
+    if not cohort.solver.maximises:
+        raise ValueError(f"{cohort.solver.title} maximises no likelihood, and so has no standard errors")
+
+    def compute(own: Cohort, _: np.ndarray, shape: Shape, seen: Observations) -> tuple:
+        length, sampled = seen.values.shape[1], own.spec.law.has_latents and isinstance(shape, Layout)
+        chains = affordable(shape.lanes * shape.rows, own.spec.order)[1] if sampled else 1  # pyright: ignore[reportAttributeAccessIssue]
+        moments = posterior.moments_for(length) if sampled else 1
+        batch = Batch(
+            own.options.workers(), len(own), buckets.load_of_chains(shape, length, own.spec.order, chains, moments)
+        )
+
+        def of_chunk(chunk: tuple, count: int) -> tuple:
+            (keys, model, seen, spec, stops), latents = chunk, None
+            if sampled:
+                # The very call that fills gaps, so that the two share their compiled code.
+                stacked, first = take(model, (slice(None), None)), np.zeros_like(stops)
+                drawn = batch.program(posterior.moments, (shape, chains, moments))(
+                    keys, stacked, seen.values, stops, first
+                )
+                latents = Latent(*drawn[3:])
+            return batch.run(uncertainty, (shape,), (keys, model, seen, spec, latents), count)
+
+        stops = np.array([buckets.extent(values)[1] for values in np.asarray(seen.values)], np.int32)
+        return joined(batch.each(of_chunk, (own.keys(Purpose.INFORMATION), own.model(), seen, own.spec, stops), bar))
+
+    return Uncertainty(*_by_shape(cohort, compute))
+
+
+class Assessment:
+    """Each result is worked out on first use, and is NaN for a series that could not be fitted."""
+
+    def __init__(self, record: FitRecord) -> None:
+        self.record = record
+        self.has_errors = all(cohort.solver.maximises for cohort in record.cohorts)
+
+    def complete(self) -> None:
+        """Work out everything. For a few series that is mostly compiling, which can go on side by side."""
+        if self.has_errors and sum(map(len, self.record.usable)) <= _FEW_SERIES:
+            with ThreadPoolExecutor(2) as pool:
+                list(pool.map(lambda name: getattr(self, name), ("uncertainties", "likelihoods")))
+
+    def _each(self, title: str, compute: Callable[[Cohort, tqdm], Any]) -> list[Any]:
+        with progress_bar(sum(map(len, self.record.usable)), self.record.options.progress, title) as bar:
+            return [compute(cohort, bar) for cohort in self.record.usable]
+
+    @cached_property
+    def likelihoods(self) -> np.ndarray:
+        found = iter(self._each("likelihood", lambda cohort, bar: likelihoods(cohort, TOLERANCE, bar)))
+        return self.record.collect(lambda _: next(found), 2, usable=True)
+
+    def _criterion(self, penalty: Callable[[Cohort], Any]) -> np.ndarray:
+        cost = self.record.collect(lambda cohort: cohort.spec.identified().sum() * penalty(cohort), usable=True)
+        return cost - 2 * self.likelihoods[:, 0]
+
+    def aic(self) -> np.ndarray:
+        return self._criterion(lambda _: 2)
+
+    def bic(self) -> np.ndarray:
+        return self._criterion(lambda cohort: np.log(cohort.scored()))
+
+    @cached_property
+    def uncertainties(self) -> list[Uncertainty]:
+        """For each usable cohort."""
+        return self._each("standard errors", _uncertainties)
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        widest = self.record.widest
+        whole = np.full((len(self.record.data), widest.size, widest.size), np.nan)
+        for cohort, found in zip(self.record.usable, self.uncertainties, strict=True):
+            whole[cohort.members] = 0
+            columns = np.array(cohort.columns_in(widest))
+            whole[np.ix_(cohort.members, columns, columns)] = found.covariance
+        return whole
+
+    @property
+    def errors(self) -> np.ndarray:
+        return np.sqrt(np.maximum(np.diagonal(self.covariance, axis1=1, axis2=2), 0))
+
+    def drawn(self, number: int, places: np.ndarray, count: int, seed: int | None) -> np.ndarray:
+        """For these places in the usable cohort of this number, `count` parameter vectors from the estimate's law."""
+        cohort, found = self.record.usable[number].take(places), take(self.uncertainties[number], places)
+        if found.singular.any():
+            raise ValueError(
+                f"the information of {cohort.data.container.describe(cohort.members[found.singular][0])} is singular, "
+                "so the uncertainty of its parameters is unknown; fit a simpler model, or leave out "
+                "parameter_uncertainty"
+            )
+
+        def compute(own: Cohort, chosen: np.ndarray, _: Shape, seen: Observations) -> tuple:
+            numbers = seen.values.shape[1] + count * own.spec.size
+            arguments = own.keys(Purpose.MODELS, seed), own.model(), seen.values, own.spec, found.inverse[chosen]
+            return Batch(own.options.workers(), len(own), Load(4, numbers, numbers)).apply(
+                draw_models, (count,), arguments
+            )
+
+        return _by_shape(cohort, compute)[0]

@@ -1,0 +1,129 @@
+"""Fit and score the candidates of a selection."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+from jaxar._data.data import Data
+from jaxar._estimators.exact import STARTS, Exact
+from jaxar._estimators.solver import offered
+from jaxar._models.spec import Spec, family_named
+from jaxar._models.status import Status
+from jaxar._results.assessment import likelihoods
+from jaxar._results.estimation import estimate
+from jaxar._results.record import Cohort, Options
+from jaxar._runtime import solving
+from jaxar._runtime.workers import Purpose, progress_bar
+
+# Criteria that differ by less than twice this are a tie for any practical purpose.
+_LIKELIHOOD_ERROR = 0.25
+
+
+@dataclass
+class Contest:
+    data: Data
+    options: Options
+    intercept: bool
+    min_order: int
+    caps: np.ndarray
+    """Each series' highest order. The conditional likelihoods of all its candidates start after that many values."""
+    penalties: np.ndarray | None
+    """None for BIC."""
+    peaks: np.ndarray | None = field(default=None, init=False)
+    """The exact Gaussian phi of each series and order."""
+
+    def run(self, families: list[Any], max_components: int) -> pd.DataFrame:
+        """A row per candidate, indexed by series. The criterion is NaN where a candidate cannot be used."""
+        everyone, tables = np.arange(len(self.data)), []
+        with progress_bar(0, self.options.progress, "selecting", " fits") as bar:
+            if by_exact_likelihood(families):
+                tables.append(self._stationary(families[0], bar))
+            for family in families if not tables else ():
+                improving, best = everyone, np.full(len(everyone), np.inf)
+                for components in range(1, (max_components if family_named(family).has_components else 1) + 1):
+                    tables.append(self._conditional(family, components, improving, bar))
+                    lowest = tables[-1].criterion.groupby(level=0).min().reindex(everyone).to_numpy()
+                    improving, best = np.flatnonzero(lowest < best), np.fmin(lowest, best)
+                    if not len(improving):
+                        break
+        table = pd.concat(tables).sort_index(kind="stable")
+        return table.assign(candidate=np.arange(len(table)))
+
+    def final(self, winners: pd.DataFrame) -> Cohort:
+        """The series that chose one model, to be fitted with it on all their observations."""
+        members, first = winners.index.to_numpy(), winners.iloc[0]
+        spec = Spec.of(int(first["order"]), first["family"], int(first["components"]), self.intercept)
+        cohort = Cohort.of(self.data, members, spec, self.options.solver(spec), self.options)
+        if self.peaks is None:
+            return cohort
+        phi = np.nan_to_num(self.peaks[members, spec.order, : spec.order])
+        starts = cohort.model(np.pad(phi, ((0, 0), (1, 1)), constant_values=(0, 1)))
+        return replace(cohort, spec=replace(cohort.spec, init=starts))
+
+    def _rows(self, members: np.ndarray, spec: Spec, status: Any, value: Any, error: Any, scored: Any) -> pd.DataFrame:
+        parameters = int(spec.identified().sum())
+        penalty = np.log(np.maximum(scored, 1)) if self.penalties is None else self.penalties[members]
+        columns = {
+            "family": spec.family,
+            "order": spec.order,
+            "components": spec.components,
+            "parameters": parameters,
+            "observations": scored,
+            "log_likelihood": value,
+            "error": error,
+            "criterion": np.where(status <= Status.NOT_CONVERGED, penalty * parameters - 2 * value, np.nan),
+            "status": status,
+        }
+        return pd.DataFrame(columns, members)
+
+    def _stationary(self, family: str, bar: tqdm) -> pd.DataFrame:
+        """The exact likelihood scores every observation at every order."""
+        top, count, workers = int(self.caps.max()), len(self.data), self.options.workers(self.options.dtype)
+        everyone = Cohort.of(
+            self.data, np.arange(count), Spec.of(top, family, intercept=self.intercept), Exact(), self.options
+        )
+        values, status, scored = np.empty((count, top + 1)), np.empty((count, top + 1), int), everyone.scored()
+        self.peaks, bar.total = np.empty((count, top + 1, top)), count
+        for places, plan, seen in everyone.shaped():
+            own = everyone.take(places)
+            found = solving.paths(workers, Exact(), STARTS, plan, own.keys(Purpose.FIT), seen, own.spec, bar)
+            self.peaks[places], values[places], status[places] = found[0][..., 1:-1], *found[1:3]
+        for series, (code, _) in self.data.faults.items():
+            values[series], status[series] = np.nan, code
+        tables = []
+        for order in range(self.min_order, top + 1):
+            members, spec = np.flatnonzero(self.caps >= order), Spec.of(order, family, intercept=self.intercept)
+            tables.append(
+                self._rows(members, spec, status[members, order], values[members, order], 0.0, scored[members])
+            )
+        return pd.concat(tables)
+
+    def _conditional(self, family: str, components: int, entrants: np.ndarray, bar: tqdm) -> pd.DataFrame:
+        top, tables = int(self.caps[entrants].max()), []
+        for order in range(self.min_order, top + 1):
+            members = entrants[self.caps[entrants] >= order]
+            bar.total += len(members)
+            # A few orders carry all the others, with their last coefficients held at 0, to save compiling.
+            carrier = min(size for size in (top, -(-top // 2), -(-top // 5)) if size >= order)
+            spec = Spec.of(carrier, family, components, self.intercept)
+            solver = next(kind for kind in offered(spec).values() if not kind.stationary).of(spec)
+            own = {"presample": self.caps[members].astype(float), "free_lags": np.full(len(members), float(order))}
+            cohort = Cohort.of(self.data, members, spec, solver, self.options, **own)
+            cohort, found = replace(cohort, estimates=estimate(cohort, bar)), np.full((len(members), 2), np.nan)
+            if len(usable := np.flatnonzero(cohort.estimates.usable)):
+                found[usable] = likelihoods(cohort.take(usable), _LIKELIHOOD_ERROR)
+            described = Spec.of(order, family, components, self.intercept)
+            tables.append(
+                self._rows(members, described, cohort.estimates.status, found[:, 0], found[:, 1], cohort.scored())
+            )
+        return pd.concat(tables)
+
+
+def by_exact_likelihood(families: list[Any]) -> bool:
+    """Other likelihoods cannot be compared with it."""
+    return (
+        all(next(iter(offered(Spec.of(family=family)).values())) is Exact for family in families) and len(families) == 1
+    )

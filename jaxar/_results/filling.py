@@ -1,0 +1,95 @@
+"""A fit's series with their gaps filled, on the user's scale. Every result has an array for each series."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxar._models.status import FitWarning
+from jaxar._results.gap_laws import BySeries, GapLaws
+from jaxar._runtime.buckets import extent
+
+# Unobserved steps before a series that starts with gaps, over which the model forgets the prior.
+_RUN_IN = 64
+
+
+def run_in(levels: np.ndarray, order: int) -> np.ndarray:
+    """The series, after a run of unobserved steps if any of its first p values is missing."""
+    return np.concatenate([np.full(_RUN_IN + order, np.nan), levels]) if np.isnan(levels[:order]).any() else levels
+
+
+def _fill(laws: GapLaws, compute: Callable[[BySeries], BySeries], rows: int, edges: bool) -> list[np.ndarray]:
+    """Copies of every series, with the gaps of each taken from a row of what `compute` gives."""
+    wanted, spans = {}, {}
+    for member, order in laws.orders().items():
+        levels = laws.levels(member)
+        start, stop = spans[member] = (0, len(levels)) if edges else extent(levels)
+        if np.isnan(levels[start:stop]).any():
+            wanted[member] = run_in(levels[start:stop], order)
+    results = compute(wanted)
+    filled = [np.tile(laws.data.dense(series), (rows, 1)) for series in range(len(laws.data))]
+    for member, result in results.items():
+        start, stop = spans[member]
+        values = filled[member][:, start:stop]
+        np.copyto(values, laws.transform.undo(result[:, start - stop :]), where=np.isnan(values))
+    return filled
+
+
+def summary(laws: GapLaws, levels: Sequence[float], edges: bool, uncertain: bool = False) -> list[np.ndarray]:
+    """The mean in the first row, and the quantiles in the others."""
+    return _fill(laws, lambda series: laws.summarise(series, levels, uncertain), 1 + len(levels), edges)
+
+
+def sample(laws: GapLaws, draws: int, edges: bool, uncertain: bool, seed: int | None) -> list[np.ndarray]:
+    return _fill(laws, lambda series: laws.draw(series, draws, uncertain, seed), draws, edges)
+
+
+def impute(laws: GapLaws, statistic: str, edges: bool) -> list[np.ndarray]:
+    if statistic not in ("mean", "median"):
+        raise ValueError(f"statistic must be 'mean' or 'median', not {statistic!r}")
+    filled = [rows[-1] for rows in summary(laws, [0.5] * (statistic == "median"), edges)]
+    strays = [(series, fill) for series in laws.orders() if (fill := _stray(laws.data.dense(series), filled[series]))]
+    if strays:
+        (series, fill), others = strays[0], f" (so do fills of {len(strays) - 1:,} more)" * (len(strays) > 1)
+        values = laws.data.values[series]
+        advice = "With heavy tails the median (statistic='median', or --statistic median) is a safer fill. "
+        warnings.warn(
+            f"A fill of {fill:.4g} in {laws.data.container.describe(series)} lies well outside its values, which run "
+            f"from {np.nanmin(values):.4g} to {np.nanmax(values):.4g}{others}. {advice * (statistic == 'mean')}"
+            "A log transform keeps the fills of positive data positive.",
+            FitWarning,
+            stacklevel=3,
+        )
+    return filled
+
+
+def _stray(values: np.ndarray, filled: np.ndarray) -> float | None:
+    """The fill that is furthest beyond the data, if by a quarter of its range or with a sign that it never has."""
+    inside = filled[slice(*extent(values))]
+    low, high = np.nanmin(values), np.nanmax(values)
+    least, most = low - (high - low) / 4, high + (high - low) / 4
+    beyond = np.maximum((max(least, 0) if low >= 0 else least) - inside, inside - (min(most, 0) if high <= 0 else most))
+    return float(inside[beyond.argmax()]) if beyond.max() > 0 else None
+
+
+def observed_spans(laws: GapLaws) -> tuple[dict[int, np.ndarray], Callable[..., list[np.ndarray]]]:
+    """The fitted series without their outer gaps, and a function that puts results for them back in place."""
+    levels = {member: laws.levels(member) for member in laws.orders()}
+    spans = {member: slice(*extent(values)) for member, values in levels.items()}
+
+    def restore(results: BySeries, *shape: int, blank: Any = np.nan) -> list[np.ndarray]:
+        whole = [np.full((*shape, len(laws.data.dense(series))), blank) for series in range(len(laws.data))]
+        for member, values in results.items():
+            whole[member][..., spans[member]] = values
+        return whole
+
+    return {member: values[spans[member]] for member, values in levels.items()}, restore
+
+
+def responsibilities(laws: GapLaws) -> list[np.ndarray]:
+    (series, restore), components = observed_spans(laws), laws.assessment.record.widest.components
+    shares = laws.responsibilities(series).items()
+    return restore(
+        {member: np.vstack([own, *[0 * own[0]] * (components - len(own))]) for member, own in shares}, components
+    )

@@ -1,0 +1,163 @@
+"""Run the functions of `posterior` over some of a fit's series, on the scale of the levels."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxar._data.data import MAX_VALUES, Data
+from jaxar._data.transforms import Transform
+from jaxar._estimators.information import affordable
+from jaxar._gaps.layout import Layout
+from jaxar._inference import posterior
+from jaxar._inference.quantiles import mixture_quantile
+from jaxar._kernels.particles import Prediction
+from jaxar._models.ar import AR, unflatten
+from jaxar._models.checks import count
+from jaxar._results.assessment import Assessment
+from jaxar._runtime import buckets
+from jaxar._runtime.workers import MAX_SEED, Batch, Purpose, progress_bar, take
+
+BySeries = Mapping[int, np.ndarray]
+"""Some of a batch's series, by position."""
+
+MAX_DRAWS = 1_000_000
+CHAINS = 32
+_MODELS = 128
+
+
+class _Task(NamedTuple):
+    function: Callable[..., Any]
+    purpose: Purpose
+    plan: Callable[[bool, int], tuple[int, int]]
+    """How many chains and how many moments of each, from whether there are latents and from the padded length."""
+    finish: Callable[..., Any]
+    """One series' result, from the series and each of the function's results, stacked over the blocks of chains."""
+    models: int = 0
+    """How many models to draw about the estimate, if it is not to be taken as known."""
+    seed: int | None = None
+
+
+@dataclass(frozen=True)
+class GapLaws:
+    assessment: Assessment
+
+    @property
+    def data(self) -> Data:
+        return self.assessment.record.data
+
+    @property
+    def transform(self) -> Transform:
+        return Transform.of(self.assessment.record.options.transform)
+
+    def levels(self, series: int) -> np.ndarray:
+        return self.transform.levels(self.data.dense(series))
+
+    def orders(self) -> dict[int, int]:
+        """The order of each fitted series' model of its levels."""
+        extra = self.transform.differenced
+        return {int(member): own.spec.order + extra for own in self.assessment.record.usable for member in own.members}
+
+    def models(self, number: int, places: Any, drawn: int = 0, seed: int | None = None) -> AR:
+        """For places in a usable cohort, a stack of models of the levels: the estimate, or this many draws about it."""
+        cohort = self.assessment.record.usable[number]
+        stacked = (
+            self.assessment.drawn(number, places, drawn, seed) if drawn else cohort.estimates.parameters[places, None]
+        )
+        order = cohort.spec.order
+        phi = self.transform.phi_of_levels(stacked[..., 1 : order + 1])
+        values = np.concatenate([stacked[..., :1], phi, stacked[..., order + 1 :]], axis=-1)
+        return unflatten(values, AR(0.0, np.zeros(phi.shape[-1]), cohort.spec.blank().innovations))
+
+    def _run(self, task: _Task, series: BySeries) -> dict[int, Any]:
+        results = {}
+        for number, cohort in enumerate(self.assessment.record.usable):
+            places = np.flatnonzero(np.isin(cohort.members, list(series)))
+            if not len(places):
+                continue
+            members, models = cohort.members[places], self.models(number, places, task.models, task.seed)
+            own, keys = [series[member] for member in members], cohort.keys(task.purpose, task.seed)[places]
+            stops = np.array([len(values) for values in own], np.int32)
+            with progress_bar(len(places), cohort.options.progress, "filling") as bar:
+                for chosen, layout, seen in buckets.on_grids(own, models.order, ends=True, costly=True):
+                    arguments = keys[chosen], take(models, chosen), seen.values, stops[chosen]
+                    found = _of_one_shape(task, cohort.options.workers(), layout, arguments, bar)
+                    results |= dict(zip(members[chosen].tolist(), found, strict=True))
+        return results
+
+    def summarise(
+        self, series: BySeries, levels: Sequence[float], uncertain: bool, chains: int = CHAINS
+    ) -> dict[int, np.ndarray]:
+        """For each series, its mean in the first row and its quantiles in the others."""
+
+        def plan(has_latents: bool, length: int) -> tuple[int, int]:
+            used = max(chains, _MODELS) if uncertain else chains if has_latents else 1
+            return used, max(posterior.moments_for(length) * chains // used, 1) if has_latents else 1
+
+        def finish(y: np.ndarray, times: np.ndarray, means: np.ndarray, scales: np.ndarray, *_: Any) -> np.ndarray:
+            means, scales = (_at_gaps(y, times, part) for part in (means, scales))
+            return _placed(y, times, [means.mean(0), *(mixture_quantile(means, scales, level) for level in levels)])
+
+        return self._run(_Task(posterior.moments, Purpose.POSTERIOR, plan, finish, _MODELS * uncertain), series)
+
+    def draw(self, series: BySeries, draws: int, uncertain: bool, seed: int | None) -> dict[int, np.ndarray]:
+        draws = count("draws", draws, 1, MAX_DRAWS)
+        seed = None if seed is None else count("seed", seed, 0, MAX_SEED)
+        if draws * sum(map(len, series.values())) > MAX_VALUES:
+            raise ValueError(f"the limit is {MAX_VALUES:,} drawn values at a time; ask for fewer, with several seeds")
+
+        def finish(y: np.ndarray, times: np.ndarray, values: np.ndarray) -> np.ndarray:
+            return _placed(y, times, _at_gaps(y, times, values)[:draws])
+
+        return self._run(
+            _Task(posterior.sample, Purpose.SAMPLE, lambda *_: (draws, 1), finish, draws * uncertain, seed), series
+        )
+
+    def responsibilities(self, series: BySeries) -> dict[int, np.ndarray]:
+        def plan(_: bool, length: int) -> tuple[int, int]:
+            return CHAINS, posterior.moments_for(length)
+
+        task = _Task(posterior.responsibilities, Purpose.POSTERIOR, plan, lambda y, own: own.mean(0)[:, : len(y)])
+        return self._run(task, series)
+
+    def one_step(self, series: BySeries) -> dict[int, Prediction]:
+        """What the past predicts at each time of each series."""
+
+        def finish(y: np.ndarray, *parts: Any) -> Prediction:
+            return Prediction(*(part[0, : len(y)] for part in parts))
+
+        def plan(has_latents: bool, _: int) -> tuple[int, int]:
+            return 1, posterior.PARTICLES if has_latents else 1
+
+        return self._run(_Task(posterior.one_step, Purpose.PREDICTION, plan, finish), series)
+
+
+def _of_one_shape(task: _Task, workers: Any, layout: Layout, arguments: tuple, bar: Any) -> list[Any]:
+    """Chains run a block at a time, so that one program serves any number of them."""
+    (keys, models, values, _), rows = arguments, layout.lanes * layout.rows
+    chains, moments = task.plan(models.innovations.has_latents, values.shape[1])
+    block = min(affordable(rows, models.order)[1], 4 ** -(-(chains - 1).bit_length() // 2))
+    load = buckets.load_of_chains(layout, values.shape[1], models.order, block, moments)
+    batch = Batch(workers, len(keys), load._replace(numbers=load.numbers + 4 * chains * moments * rows))
+
+    def of_chunk(chunk: tuple, count: int) -> list[Any]:
+        (*_, series, stops), static = chunk, (layout, block, moments)
+        blocks = [
+            batch.run(task.function, static, (*chunk, 0 * stops + first), count) for first in range(0, chains, block)
+        ]
+        stacked = [np.stack(part, 1) for part in zip(*blocks, strict=True)]
+        return [task.finish(series[row, : stops[row]], *take(stacked, row)) for row in range(count)]
+
+    return [result for own in batch.each(of_chunk, arguments, bar) for result in own]
+
+
+def _at_gaps(y: np.ndarray, times: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """With a row for each draw, and a column for each missing value."""
+    return values.reshape(-1, times[0].size).compress(times[0].ravel() < len(y), axis=1)
+
+
+def _placed(y: np.ndarray, times: np.ndarray, values: Any) -> np.ndarray:
+    filled = np.tile(y, (len(values), 1))
+    filled[:, times[0][times[0] < len(y)]] = values
+    return filled

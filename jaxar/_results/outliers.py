@@ -1,0 +1,197 @@
+"""Residuals and outliers, from each value's prediction given those before it."""
+
+import contextlib
+from collections.abc import Generator
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from jaxar._data.data import Data
+from jaxar._kernels.particles import Prediction
+from jaxar._models.checks import tails
+from jaxar._results.filling import observed_spans
+from jaxar._results.gap_laws import GapLaws
+
+# The log of the likelihood ratio that it takes to call an outlier a spike or a shock.
+_EVIDENCE = 2.0
+# A longer run of bad readings cannot be told from a shock and its reversal.
+_LONGEST_RUN = 5
+
+Outcome = TypeVar("Outcome")
+Asking = Generator[np.ndarray, Prediction, Outcome]
+
+
+def residuals(laws: GapLaws, standardized: bool) -> list[np.ndarray]:
+    from scipy.special import ndtri  # Slow to import, and a fit does not need it.
+
+    series, restore = observed_spans(laws)
+
+    def of(levels: np.ndarray, prediction: Prediction) -> np.ndarray:
+        if not standardized:
+            return np.asarray(levels - prediction.mean)
+        smaller = np.maximum(np.minimum(prediction.below, prediction.above), np.finfo(float).tiny)
+        return np.where(prediction.below < prediction.above, ndtri(smaller), -ndtri(smaller))
+
+    return restore({member: of(series[member], own) for member, own in laws.one_step(series).items()})
+
+
+class Findings(NamedTuple):
+    """For each series, and for each of its values."""
+
+    probabilities: list[np.ndarray]
+    expected: list[np.ndarray]
+    spikes: list[np.ndarray]
+    shocks: list[np.ndarray]
+
+
+class Outliers:
+    """Tail probabilities, and a verdict on the observations that are improbable. Made by `Fit.outliers`.
+
+    A *spike* is a one-off, or one of a short run: what follows is better predicted without it. A *shock* lasts: what
+    follows carries on from it. Where what follows cannot tell, as at the last observation, an outlier is neither.
+    """
+
+    def __init__(self, data: Data, level: float, found: Findings) -> None:
+        self.level, self._data, self._found = level, data, found
+
+    @property
+    def probability(self) -> Any:
+        """The two-sided chance of a value as far out, given those before it but for the spikes."""
+        return self._data.container.wrap(self._found.probabilities)
+
+    @property
+    def spike(self) -> Any:
+        return self._data.container.wrap(self._found.spikes)
+
+    @property
+    def shock(self) -> Any:
+        return self._data.container.wrap(self._found.shocks)
+
+    def to_frame(self) -> Any:
+        """The observations under `level`, the least probable of each series first."""
+        data, frames = self._data, []
+        for series, (probabilities, expected, spikes, shocks) in enumerate(zip(*self._found, strict=True)):
+            found, values = np.flatnonzero(probabilities < self.level), data.dense(series)
+            found = found[np.lexsort((-np.abs(values - expected)[found], probabilities[found]))]
+            kinds = np.select([spikes[found], shocks[found]], ["spike", "shock"], "unclear")
+            columns = {"value": values[found], "expected": expected[found], "probability": probabilities[found]}
+            index = data.container.labels(series, len(values))[found]
+            frames.append(pd.DataFrame(columns | {"kind": kinds}, index.rename(index.name or "time")))
+        return data.container.table(data.container.stacked(frames))
+
+    def __repr__(self) -> str:
+        spikes, shocks = (sum(int(own.sum()) for own in flags) for flags in (self._found.spikes, self._found.shocks))
+        return f"<jaxar.Outliers: {spikes:,} spikes and {shocks:,} shocks under {self.level:g}>"
+
+    def __str__(self) -> str:
+        return str(self.to_frame())
+
+
+class _Search:
+    """One series, with its spikes taken out as they are found.
+
+    Its methods yield each series whose predictions they need, so that many searches can share a batch.
+    """
+
+    def __init__(self, levels: np.ndarray, order: int, level: float) -> None:
+        self.levels, self.order, self.level = levels.copy(), order, level
+        self.probability, self.expected, self.evidence = np.full((3, len(levels)), np.nan)
+
+    def run(self) -> Asking[None]:
+        seen = yield self.levels
+        if (yield from self._opening(seen)):
+            seen = yield self.levels
+        while True:
+            times = np.flatnonzero(~np.isnan(self.levels))
+            pending = times[np.isnan(self.evidence[times])]
+            self._note(pending, seen)
+            ranks = np.flatnonzero(np.isin(times, pending) & (self.probability[times] < self.level))
+            # A spike makes the values after it look improbable too, so only the first of a cluster is tried.
+            suspects = ranks[np.diff(ranks, prepend=-np.inf) > self.order + _LONGEST_RUN]
+            if not len(suspects):
+                return
+            if (yield from self._judge(times, suspects, seen)):
+                seen = yield self.levels
+
+    def _note(self, times: np.ndarray, seen: Prediction) -> None:
+        self.probability[times], self.expected[times] = _two_sided(seen)[times], seen.mean[times]
+
+    def _without(self, times: Any) -> np.ndarray:
+        levels = self.levels.copy()
+        levels[times] = np.nan
+        return levels
+
+    def _judge(self, times: np.ndarray, suspects: np.ndarray, seen: Prediction) -> Asking[bool]:
+        """Try each suspect as a spike, then as the first of a longer run of them. True if any is."""
+        surprising, earlier, found = _two_sided(seen)[times] < self.level, [seen], False
+        for length in range(1, _LONGEST_RUN + 1):
+            without = yield self._without(times[suspects[:, None] + np.arange(length)])
+            gains, chances = np.nan_to_num(without.log_density - seen.log_density), _two_sided(without)
+            longer = []
+            for rank in suspects:
+                run, after = times[rank : rank + length], times[rank + length :][: self.order]
+                # With no lags, nothing can last.
+                gain = gains[after].sum() if self.order else np.inf
+                away = (chances[after[:1]] < self.level).any()
+                if length == 1:
+                    self.evidence[run] = gain
+                if gain > _EVIDENCE and (length == 1 or not away):
+                    for time, before in zip(run, earlier, strict=True):
+                        self._note(time, before)
+                    self.evidence[run], self.levels[run], found = gain, np.nan, True
+                elif away and surprising[rank + length + 1 : rank + _LONGEST_RUN + 1].any():
+                    # The series is still away from where it was heading, and a jump that could end the run is to come.
+                    longer.append(rank)
+            suspects, earlier = np.array(longer, int), [*earlier, without]
+            if not longer:
+                break
+        return found
+
+    def _opening(self, seen: Prediction) -> Asking[bool]:
+        """Nothing before the first values can judge them, so those after them do. True if any is a spike."""
+        times = np.flatnonzero(~np.isnan(self.levels))[: 2 * self.order + 4 * _LONGEST_RUN]
+        first = times[: min(self.order + _LONGEST_RUN - 1, len(times) // 2)]
+        if not self.order or not (_two_sided(seen)[times[: len(first) + 1]] < self.level).any():
+            return False
+        # Backwards in time a drift changes sign, which a reflection undoes.
+        mirror, notes = 2 * np.median(self.levels[times]), {}
+        while True:
+            back = yield mirror - self._without(list(notes))[times[-1] :: -1]
+            chances = _two_sided(back)[::-1]
+            wild = first[(chances[first] < self.level) & (first < min(notes, default=np.inf))]
+            if not len(wild):
+                break
+            notes[wild[-1]] = chances[wild[-1]], mirror - back.mean[::-1][wild[-1]]
+        if min(notes, default=np.inf) >= self.order:
+            return False
+        without = yield self._without(list(notes))
+        gain = np.nansum((without.log_density - seen.log_density)[times[times > min(notes)][: len(notes) + self.order]])
+        if gain > _EVIDENCE:
+            for time, note in notes.items():
+                self.probability[time], self.expected[time] = note
+                self.evidence[time], self.levels[time] = gain, np.nan
+        return gain > _EVIDENCE
+
+
+def _two_sided(prediction: Prediction) -> np.ndarray:
+    return np.minimum(2 * np.minimum(prediction.below, prediction.above), 1)
+
+
+def find_outliers(laws: GapLaws, level: float) -> Findings:
+    tails(level)
+    (series, restore), orders = observed_spans(laws), laws.orders()
+    searches = {member: _Search(levels, orders[member], level) for member, levels in series.items()}
+    running = {member: search.run() for member, search in searches.items()}
+    asked = {member: next(own) for member, own in running.items()}
+    while asked:
+        answers, asked = laws.one_step(asked), {}
+        for member, prediction in answers.items():
+            with contextlib.suppress(StopIteration):
+                asked[member] = running[member].send(prediction)
+    probabilities, expected, evidence = (
+        restore({member: getattr(search, name) for member, search in searches.items()})
+        for name in ("probability", "expected", "evidence")
+    )
+    verdicts = ([sign * own > _EVIDENCE for own in evidence] for sign in (1, -1))
+    return Findings(probabilities, [laws.transform.undo(own) for own in expected], *verdicts)

@@ -1,0 +1,183 @@
+"""A fit as plain data."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxar._data.data import Data
+from jaxar._data.transforms import Transform
+from jaxar._estimators.solver import Solver, choose
+from jaxar._gaps.observations import Observations
+from jaxar._gaps.schedule import Shape
+from jaxar._models.ar import AR, unflatten
+from jaxar._models.checks import count
+from jaxar._models.spec import Spec
+from jaxar._models.student import NU_MAX
+from jaxar._runtime import buckets
+from jaxar._runtime.estimates import Estimates
+from jaxar._runtime.workers import MAX_SEED, Purpose, Workers, key_data, spread, take
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to fit. Which model to fit is the business of `Spec.of`."""
+
+    chains: int | None = None
+    iterations: int | None = None
+    tolerance: float | None = None
+    seed: int = 0
+    transform: str | None = None
+    dtype: Any = None
+    progress: bool | None = None
+
+    @classmethod
+    def of(cls, **options: Any) -> "Options":
+        """Checked, but for those that the solver checks."""
+        given = cls(**options)
+        Transform.of(given.transform)
+        dtype = np.dtype(Workers.usual_dtype() if given.dtype is None else given.dtype).name
+        if dtype not in ("float32", "float64"):
+            raise ValueError(f"dtype must be 'float64' or 'float32', not {dtype!r}")
+        plain = {name: value.item() for name, value in options.items() if isinstance(value, np.generic | jax.Array)}
+        return replace(given, **plain | {"seed": count("seed", given.seed, 0, MAX_SEED), "dtype": dtype})
+
+    def solver(self, spec: Spec, method: str | None = None) -> Solver:
+        return choose(spec, method, chains=self.chains, iterations=self.iterations, tolerance=self.tolerance)
+
+    def workers(self, dtype: Any = np.float64) -> Workers:
+        return Workers.of(dtype, quiet=self.progress is False)
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """The series of a batch that share a model and a solver. A selection gives a fit several."""
+
+    data: Data
+    """The whole batch, after any transform."""
+    members: np.ndarray
+    spec: Spec
+    """With a leading axis over the members on every leaf."""
+    solver: Solver
+    options: Options
+    estimates: Estimates
+    offset: int = 0
+    """Added to a member to give the position that its keys come from."""
+
+    @classmethod
+    def of(cls, data: Data, members: np.ndarray, spec: Spec, solver: Solver, options: Options, **own: Any) -> "Cohort":
+        """Not yet fitted. `own` has those of the spec's fields that differ among the members."""
+        blank = Estimates.failed(np.zeros(len(members)), spec.size)
+        return cls(
+            data, members, replace(spread(replace(spec, init=None), len(members)), **own), solver, options, blank
+        )
+
+    def __len__(self) -> int:
+        return len(self.members)
+
+    def take(self, index: np.ndarray) -> "Cohort":
+        return replace(
+            self, members=self.members[index], spec=take(self.spec, index), estimates=self.estimates.take(index)
+        )
+
+    def keys(self, purpose: Purpose, seed: int | None = None) -> np.ndarray:
+        return key_data(self.options.seed if seed is None else seed, self.members + self.offset, purpose)
+
+    def model(self, parameters: np.ndarray | None = None) -> AR:
+        return unflatten(self.estimates.parameters if parameters is None else parameters, self.spec.blank())
+
+    def shaped(self, **options: Any) -> Iterator[tuple[np.ndarray, Shape, Observations]]:
+        """Groups of one shape: their places in this cohort, the shape, and their series."""
+        if self.solver.stationary:
+            return buckets.packed([self.data.observed(member) for member in self.members], self.spec.order)
+        series = [buckets.trimmed(self.data.dense(member)) for member in self.members]
+        return buckets.on_grids(series, self.spec.order, **options)
+
+    def scored(self) -> np.ndarray:
+        """How many observed values each series' likelihood counts."""
+        presamples = self.spec.presample * (not self.solver.stationary)
+        times = (self.data.observed(member)[1] for member in self.members)
+        return np.array([(own - own[:1] >= first).sum() for own, first in zip(times, presamples, strict=True)], int)
+
+    def columns_in(self, widest: Spec) -> list[int]:
+        """Where each of its parameters stands among those of a wider model."""
+        wide = widest.names
+        return [wide.index(name if name in wide else f"{name}[0]") for name in self.spec.names]
+
+    def widened(self, values: np.ndarray, widest: Spec) -> np.ndarray:
+        """The same models in the wider one's terms: zeros for more lags, no weight on more components."""
+        spare = {"sigma2": 1.0, "nu": NU_MAX if self.spec.law.has_latents else np.inf}
+        blank = [1.0 if name == "weights[0]" else spare.get(name.partition("[")[0], 0.0) for name in widest.names]
+        wide = np.where(np.isnan(values[..., :1]), np.nan, blank)
+        wide[..., self.columns_in(widest)] = values
+        return wide
+
+
+@dataclass(frozen=True)
+class FitRecord:
+    data: Data
+    """As the user gave it."""
+    cohorts: list[Cohort]
+    notes: tuple[str, ...] = ()
+    cautions: tuple[str, ...] = ()
+
+    @property
+    def fitted(self) -> Data:
+        return self.cohorts[0].data
+
+    @property
+    def options(self) -> Options:
+        return self.cohorts[0].options
+
+    @property
+    def all_notes(self) -> tuple[str, ...]:
+        return (*self.data.notes, *self.notes, *self.cautions)
+
+    @cached_property
+    def usable(self) -> list[Cohort]:
+        """Without the series that failed."""
+        return [own.take(np.flatnonzero(own.estimates.usable)) for own in self.cohorts if own.estimates.usable.any()]
+
+    @cached_property
+    def widest(self) -> Spec:
+        """A model that every cohort's is a case of."""
+        specs = [cohort.spec for cohort in self.cohorts]
+        family = max(specs, key=lambda spec: len(spec.law.blank(1).coordinate_names())).family
+        return Spec.of(max(spec.order for spec in specs), family, max(spec.components for spec in specs))
+
+    @cached_property
+    def status(self) -> np.ndarray:
+        return self.collect(lambda cohort: cohort.estimates.status, blank=0)
+
+    @cached_property
+    def iterations(self) -> np.ndarray:
+        return self.collect(lambda cohort: cohort.estimates.iterations, blank=0)
+
+    @cached_property
+    def parameters(self) -> np.ndarray:
+        return self.collect(lambda cohort: cohort.widened(cohort.estimates.parameters, self.widest), self.widest.size)
+
+    def collect(self, values: Callable[[Cohort], Any], *shape: int, usable: bool = False, blank: Any = np.nan) -> Any:
+        """One value per series, in a flat array."""
+        collected = np.full((len(self.data), *shape), blank)
+        for cohort in self.usable if usable else self.cohorts:
+            collected[cohort.members] = values(cohort)
+        return collected
+
+    def shaped(self, flat: np.ndarray) -> Any:
+        return flat.reshape((*self.data.container.shape, *flat.shape[1:])).copy()[()]
+
+    def tree(self, flat: np.ndarray) -> AR:
+        return unflatten(self.shaped(flat), self.widest.blank())
+
+    def one(self, position: int) -> "FitRecord":
+        """One series, with the random numbers that it has in the batch."""
+        cohort = next(cohort for cohort in self.cohorts if position in cohort.members)
+        cohort = cohort.take(np.flatnonzero(cohort.members == position))
+        alone = replace(
+            cohort, data=self.fitted.one(position), members=np.zeros(1, int), offset=cohort.offset + position
+        )
+        return FitRecord(self.data.one(position), [alone], self.notes)

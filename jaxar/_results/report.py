@@ -1,0 +1,76 @@
+"""Tell the user what went wrong in a fit, once."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxar._data.data import Data
+from jaxar._models.status import FIRST_FAILURE, FitWarning, Status
+from jaxar._results.record import FitRecord
+
+_NAMED = 3
+
+
+def _particulars(record: FitRecord, series: int, status: Status) -> str:
+    data = record.fitted
+    if series in data.faults and data.faults[series][1]:
+        return f" ({data.faults[series][1]})"
+    if status == Status.INFINITE:
+        return f" (the first is at position {np.isinf(record.data.values[series]).argmax()})"
+    if status == Status.TOO_SHORT:
+        return f" (it has {len(data.observed(series)[0])})"
+    return ""
+
+
+def failure(record: FitRecord, series: int) -> str:
+    status = Status(record.status[series])
+    return (
+        f"cannot fit {record.data.container.describe(series)}: {status.message}{_particulars(record, series, status)}"
+    )
+
+
+def _transposed(data: Data) -> list[str]:
+    container, length = data.container, len(data.values[0])
+    if container.kind not in ("array", "table") or length >= 20 or len(data) < 3 * length or len(container.shape) != 1:
+        return []
+    rule = "An array has time along its last axis" if container.kind == "array" else "A table has time down its rows"
+    return [f"These are {len(data):,} series of only {length} values. {rule}: is this one transposed?"]
+
+
+def announce(record: FitRecord) -> FitRecord:
+    """Raise for a lone series that failed, and otherwise give one warning for everything amiss."""
+    status, container = record.status, record.data.container
+    if not container.shape and status[0] >= FIRST_FAILURE:
+        raise ValueError(failure(record, 0))
+    lines = []
+    failed = int((status >= FIRST_FAILURE).sum())
+    if failed:
+        lines.append(f"{failed:,} of {len(status):,} series could not be fitted, and have NaN parameters.")
+    for code in np.unique(status[status > Status.NU_AT_BOUND])[::-1]:
+        members = np.flatnonzero(status == code)
+        names = ", ".join(container.describe(member) for member in members[:_NAMED])
+        more = f" and {len(members) - _NAMED:,} more" if len(members) > _NAMED else ""
+        lines.append(f"{names[0].upper()}{names[1:]}{more}: {Status(code).message}.")
+    lines += _transposed(record.data)
+    lines += record.data.notes if record.data.inserted else ()
+    lines += record.cautions
+    if lines:
+        warnings.warn("\n".join(lines), FitWarning, stacklevel=3)
+    return record
+
+
+def repeats(data: Data, members: Sequence[int]) -> tuple[str, ...]:
+    """A caution for series whose ties stop short of a collapse, but still shrink sigma2 and nu."""
+    tied = []
+    for member in members:
+        values = data.values[member]
+        if 4 * np.count_nonzero(values[1:] == values[:-1]) > len(values) - np.count_nonzero(np.isnan(values)):
+            tied.append(member)
+    if not tied:
+        return ()
+    others = f" and {len(tied) - 1:,} more" if len(tied) > 1 else ""
+    return (
+        f"In {data.container.describe(tied[0])}{others}, over a quarter of the values repeat the one before. Such ties "
+        "pull sigma2 and nu down; if they are stale readings, mark them as missing.",
+    )

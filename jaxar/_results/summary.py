@@ -1,0 +1,150 @@
+"""A fit as a table and as text."""
+
+import textwrap
+from collections import Counter
+from statistics import NormalDist
+
+import numpy as np
+import pandas as pd
+
+from jaxar._models.checks import tails
+from jaxar._models.status import Status
+from jaxar._results.assessment import Assessment
+from jaxar._results.record import Cohort, FitRecord
+from jaxar._runtime.buckets import extent
+
+_WIDTH = 72
+_SHOWN = 8
+
+
+def limits(
+    names: tuple[str, ...], values: np.ndarray, errors: np.ndarray, level: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Wald intervals on a scale that keeps each parameter in its range."""
+    kinds = np.array([name.partition("[")[0] for name in names])
+
+    def limit(reach: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            # In log(1 + 1/nu) the Gaussian lies at a finite distance, and an interval can reach it.
+            tail = np.maximum(np.log1p(1 / values) - reach / (values * (values + 1)), 0)
+            by_kind = {
+                "sigma2": values * np.exp(reach / values),
+                "nu": 1 / np.expm1(tail),
+                "weights": 1 / (1 + (1 / values - 1) * np.exp(-reach / (values * (1 - values)))),
+            }
+        cases = np.broadcast_arrays(reach == 0, *(kinds == kind for kind in by_kind))
+        return np.select(cases, [values, *by_kind.values()], values + reach)
+
+    lower, upper = (limit(NormalDist().inv_cdf(tail) * errors) for tail in tails(level))
+    return lower, upper
+
+
+def _counts(record: FitRecord) -> tuple[np.ndarray, np.ndarray]:
+    """The observed values of each fitted series, and the missing ones between the first and the last."""
+    data = record.fitted
+    observed, spans = np.zeros((2, len(data)), int)
+    for series, values in enumerate(data.values):
+        observed[series], (start, stop) = len(values) - np.count_nonzero(np.isnan(values)), extent(values)
+        spans[series] = stop - start if data.times is None or not stop else np.ptp(data.times[series][start:stop]) + 1
+    return observed, spans - observed
+
+
+def frame(assessment: Assessment, inference: bool) -> pd.DataFrame:
+    record = assessment.record
+    names, columns = record.widest.names, {}
+    for name, blank in {"family": None, "order": 0, "components": 0}.items() if len(record.cohorts) > 1 else ():
+        columns[name] = record.collect(lambda cohort, name=name: getattr(cohort.spec, name), blank=blank)
+    columns |= dict(zip(names, record.parameters.T, strict=True))
+    if inference:
+        assessment.complete()
+        if assessment.has_errors:
+            columns |= {f"se_{name}": errors for name, errors in zip(names, assessment.errors.T, strict=True)}
+        columns |= {"log_likelihood": assessment.likelihoods[:, 0], "aic": assessment.aic(), "bic": assessment.bic()}
+    columns["observed"], columns["missing"] = _counts(record)
+    columns |= {"iterations": record.iterations, "converged": record.status <= Status.NU_AT_BOUND}
+    columns["status"] = pd.Series(record.status).map({int(code): code.name.lower() for code in Status}).to_numpy()
+    return pd.DataFrame(columns, record.data.container.series_index())
+
+
+def _model(cohort: Cohort) -> str:
+    spec = cohort.spec
+    size, root = f" of {spec.components}" * spec.law.has_components, " with a unit root" * spec.random_walk
+    return f"{spec.law.title}{size} AR({spec.order}){root} by {cohort.solver.title}"
+
+
+def title(record: FitRecord) -> str:
+    container, transform, cohorts = record.data.container, record.options.transform, record.cohorts
+    model = _model(cohorts[0]) if len(cohorts) == 1 else f"{len(cohorts)} different models"
+    subject = f"{len(record.data):,} series" if container.shape else container.describe(0)
+    return f"{model}, for {subject}" + (f" ({transform})" if transform else "")
+
+
+def _parameter_lines(assessment: Assessment, singular: bool) -> list[str]:
+    spec, values = assessment.record.widest, assessment.record.parameters[0]
+    errors = assessment.errors[0] if assessment.has_errors else np.full(spec.size, np.nan)
+    lower, upper = limits(spec.names, values, errors, 0.95)
+    lines = [f"{'':<12}{'estimate':>15}{'std. error':>15}{'[2.5%':>15}{'97.5%]':>15}"]
+    for name, value, error, low, high in zip(spec.names, values, errors, lower, upper, strict=True):
+        if singular or not assessment.has_errors:
+            rest = f"{'singular information' if singular else 'none for this method':>30}"
+        elif np.isnan(error) or error == 0:
+            rest = f"{'fixed' if error == 0 else 'at its bound':>15}"
+        else:
+            rest = f"{error:>15.4g}{low:>15.6g}{high:>15.6g}"
+        if name != "intercept" or not spec.law.has_components:
+            lines.append(f"{name:<12}{value:>15.6g}{rest}")
+    return lines
+
+
+def _one(assessment: Assessment) -> list[str]:
+    assessment.complete()
+    record, (value, error) = assessment.record, assessment.likelihoods[0]
+    ((observed,), (missing,)), (cohort,) = _counts(record), record.cohorts
+    left = {"observed": f"{observed:,}", "missing": f"{missing:,}", "iterations": f"{record.iterations[0]:,}"}
+    right = {
+        "log-likelihood": f"{value:.2f}" + (f" +/- {error:.2f}" if error >= 0.005 else ""),
+        "AIC": f"{assessment.aic()[0]:.2f}",
+        "BIC": f"{assessment.bic()[0]:.2f}",
+    }
+    facts = [f"{a:<12}{b:>15}{'':8}{c:<15}{d:>22}" for (a, b), (c, d) in zip(left.items(), right.items(), strict=True)]
+    remarks = [f"Status: {Status(record.status[0]).message}."]
+    if not cohort.spec.random_walk and np.abs(np.roots([1, *-cohort.model().phi[0]])).max(initial=0) > 1:
+        remarks.append(
+            "The model is explosive, so its forecasts grow without limit. "
+            "A price is usually fitted as a random walk or by its log returns."
+        )
+    if singular := assessment.has_errors and bool(assessment.uncertainties[0].singular[0]):
+        remarks.append(
+            "The data cannot tell some parameters apart, so there are no standard errors. Try a simpler model."
+        )
+    return [*facts, "-" * _WIDTH, *_parameter_lines(assessment, singular), "-" * _WIDTH, *_wrapped(remarks, record)]
+
+
+def _many(assessment: Assessment) -> list[str]:
+    """Only the rows that are shown pay for standard errors and likelihoods."""
+    record, rest = assessment.record, len(assessment.record.data) - _SHOWN
+    cohorts = [cohort.take(np.flatnonzero(cohort.members < _SHOWN)) for cohort in record.cohorts]
+    table = frame(Assessment(FitRecord(record.data, cohorts)) if rest > 0 else assessment, True).iloc[:_SHOWN]
+    for name in record.widest.names if assessment.has_errors else ():
+        table[name] = list(map(_with_error, table[name], table.pop(f"se_{name}")))
+    lines = table.drop(columns="converged").to_string(float_format=lambda value: f"{value:.6g}").splitlines()
+    remarks = [f"... and {rest:,} more, which to_frame() lists."] * (rest > 0)
+    brackets = "Standard errors are in brackets; (-) is a parameter at its bound or singular information."
+    remarks += [brackets] * assessment.has_errors
+    remarks += [f"{count:,} series: {Status(code).message}." for code, count in sorted(Counter(record.status).items())]
+    return [*lines, "-" * _WIDTH, *_wrapped(remarks, record)]
+
+
+def _with_error(value: float, error: float) -> str:
+    if np.isnan(value):
+        return "NaN"
+    return f"{value:.5g} ({'-' if np.isnan(error) else 'fixed' if error == 0 else format(error, '.2g')})"
+
+
+def _wrapped(remarks: list[str], record: FitRecord) -> list[str]:
+    return [line for remark in (*remarks, *record.all_notes) for line in textwrap.wrap(remark, _WIDTH)]
+
+
+def text(assessment: Assessment) -> str:
+    lines = (_many if assessment.record.data.container.shape else _one)(assessment)
+    return "\n".join([title(assessment.record), "=" * _WIDTH, *lines])

@@ -1,0 +1,119 @@
+"""Series padded to a few shapes, so that new data rarely compiles again."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxar._gaps.layout import Census, Layout, round_up
+from jaxar._gaps.observations import Observations
+from jaxar._gaps.schedule import Plan, Shape, choose_plan
+from jaxar._runtime.workers import Load
+
+# With fewer values than this, compiling costs far more than padding does, and shapes are coarse.
+SMALL = 50_000
+_SHORTEST = 512
+_LONGEST_IN_ONE_LANE = 2048
+_FILLING_EFFORT = 16
+_VALUES_AT_ONCE = 2**22
+
+
+def extent(values: np.ndarray) -> tuple[int, int]:
+    """The first observed position and the one after the last."""
+    missing = np.isnan(values)
+    return (0, 0) if missing.all() else (int(missing.argmin()), len(values) - int(missing[::-1].argmin()))
+
+
+def trimmed(values: np.ndarray) -> np.ndarray:
+    return values[slice(*extent(values))]
+
+
+def stack(series: Sequence[np.ndarray], length: int, padding: float = np.nan) -> np.ndarray:
+    values = np.full((len(series), length), padding)
+    for row, own in zip(values, series, strict=True):
+        row[: len(own)] = own
+    return values
+
+
+def by_length(lengths: np.ndarray, effort: int = 1) -> Iterator[tuple[np.ndarray, int, bool]]:
+    """Groups of similar length, each with its padded length and whether it is small.
+
+    `effort` is the work on each value, relative to a fit's.
+    """
+    ceilings = _SHORTEST * 4 ** np.ceil(np.log2(np.maximum(lengths / _SHORTEST, 1)) / 2).astype(int)
+    for ceiling in np.unique(ceilings):
+        members = np.flatnonzero(ceilings == ceiling)
+        small = bool((len(members) == 1 and ceiling <= SMALL) or len(members) * ceiling * effort <= SMALL)
+        yield members, int(ceiling) if small else round_up(int(lengths[members].max()), 8), small
+
+
+def packed(series: Sequence[tuple[np.ndarray, np.ndarray]], order: int) -> Iterator[tuple[np.ndarray, Plan, Any]]:
+    """Group series that are given as their observed values and times: the places, shape and observations of each."""
+    for members, length, small in by_length(np.array([len(values) for values, _ in series])):
+        values = stack([series[member][0] for member in members], length)
+        times = stack([series[member][1] for member in members], length, 0).astype(np.int32)
+        plan = choose_plan(values, times, order)
+        plan = Plan(steps=rung(plan.steps, 128, 4)) if small and plan.steps else plan
+        yield members, plan, Observations(values, times)  # pyright: ignore[reportArgumentType]
+
+
+def on_grids(
+    series: Sequence[np.ndarray], order: int, *, ends: bool = False, costly: bool = False, enough: int | None = None
+) -> Iterator[tuple[np.ndarray, Layout, Any]]:
+    """The same for series with NaN in their gaps.
+
+    With `ends`, leading and trailing gaps get rows too. `costly` is for work with far more chains than a fit has.
+    A series with `enough` complete windows is dense.
+    """
+    lengths = np.array([len(values) for values in series])
+    for members, length, small in by_length(lengths, _FILLING_EFFORT if costly else 1):
+        values = stack([series[member] for member in members], length)
+        census = _census(values, lengths[members], order, ends)
+        lanes = census.lanes() if length > _LONGEST_IN_ONE_LANE else np.ones(len(members), int)
+        rows = census.rows(lanes)
+        # One series with many gaps must not make all the others pay for its rows.
+        excess = np.ceil(np.log2(np.maximum(rows / max(2 * np.median(rows), 64), 1)) / 2).astype(int)
+        dense = census.complete >= (np.inf if enough is None else enough)
+        kinds = np.stack([lanes, dense, excess * (not small)], axis=1)
+        for kind in np.unique(kinds, axis=0):
+            chosen = (kinds == kind).all(1)
+            most = int(rows[chosen].max())
+            # A lone short series gets a row for each position, so that its gaps never call for another program.
+            lone = len(members) == 1 and length <= _LONGEST_IN_ONE_LANE
+            lowest = 32 if costly else length if lone else min(length // 4, 512)
+            layout = Layout(int(kind[0]), rung(most, lowest, 4) if small else round_up(most, 8), bool(kind[1]))
+            yield members[chosen], layout, Observations(values[chosen])  # pyright: ignore[reportArgumentType]
+
+
+def rung(size: int, lowest: int, ratio: int) -> int:
+    return lowest if size <= lowest else rung(size, lowest * ratio, ratio)
+
+
+def load_of(shape: Shape, length: int, order: int, chains: int, passes: float) -> Load:
+    """For chains that each pass over the series this often."""
+    if isinstance(shape, Plan):
+        steps = (order + 2) * length if shape.steps is None else shape.steps
+        numbers = 8 * (length + (shape.steps or 0)) * (order + 2) ** 2
+        return Load(chains, numbers, passes * (length + steps * (order + 2) / 3))
+    rows = chains * shape.lanes * shape.rows
+    return Load(chains * shape.lanes, 4 * (order + 4) * (length + rows), passes * (length + rows * (order + 2) / 3))
+
+
+def load_of_chains(shape: Shape, length: int, order: int, chains: int, moments: int) -> Load:
+    """For chains that burn in and then give this many draws each."""
+    load = load_of(shape, length, order, min(chains * moments, 64), 0)
+    return load._replace(work=load_of(shape, length, order, chains, 40 + 2 * moments).work)
+
+
+def load_of_likelihood(shape: Shape, length: int, order: int, filtered: bool) -> Load:
+    """Particle filters fill the vector units by themselves, and a series that needs many would hold up its chunk."""
+    return load_of(shape, length, order, *((256, 16) if filtered else (4, 1)))
+
+
+def _census(values: np.ndarray, lengths: np.ndarray, order: int, ends: bool) -> Census:
+    missing = np.isnan(values)
+    if ends:
+        missing &= np.arange(values.shape[1]) < lengths[:, None]
+    block = max(_VALUES_AT_ONCE // values.shape[1], 1)
+    parts = [Census.of(missing[start : start + block], order, ends) for start in range(0, len(missing), block)]
+    return Census(*map(np.concatenate, zip(*parts, strict=True)))

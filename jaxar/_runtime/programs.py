@@ -1,0 +1,139 @@
+"""Functions that compile in the background, once for each shape, and are kept in memory and on disk."""
+
+import contextlib
+import gc
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+from jax.experimental import serialize_executable
+from jax.sharding import SingleDeviceSharding
+from tqdm import tqdm
+
+from jaxar._gaps.passes import as_whole_kernels
+from jaxar._runtime import cache, compiler
+
+# A CPU program takes up to a thousand memory maps, and Linux allows a process some 65,000.
+MOST_KEPT = 48
+
+
+class _Prepared(NamedTuple):
+    compiled: Future
+    results: tuple[jax.ShapeDtypeStruct, ...]
+    structure: Any = None
+    """How the results nest. That is known only from tracing."""
+
+
+_kept: OrderedDict[tuple, _Prepared] = OrderedDict()
+_tracing, _announcing = threading.RLock(), threading.Lock()
+
+
+@dataclass(frozen=True)
+class Program:
+    """A function of trees of arrays. Its results come flat, so that loading it needs no trace to say how they nest."""
+
+    function: Callable[..., Any] = field(compare=False, repr=False)
+    identity: str
+    """Tells it from every other function, in any process."""
+    devices: tuple[Any, ...]
+    effort: compiler.Effort
+    whole_passes: bool = False
+    """For a function whose passes lie in no `jax.jit`, which would share its marked trace with other callers."""
+    quiet: bool = field(default=False, compare=False, repr=False)
+
+    def __call__(self, *arguments: Any) -> tuple[jax.Array, ...]:
+        compiled = self._prepare(arguments).compiled
+        with contextlib.nullcontext() if compiled.done() else self._announced():
+            run = compiled.result()
+        return run(*jax.tree.leaves(arguments))
+
+    def expect(self, *arguments: Any) -> tuple[jax.ShapeDtypeStruct, ...]:
+        """Start to compile for arguments of these shapes, and return the shapes of the results without waiting."""
+        return self._prepare(arguments).results
+
+    def structure(self, *arguments: Any) -> Any:
+        known = self._prepare(arguments).structure
+        return jax.tree.structure(jax.eval_shape(self.function, *arguments)) if known is None else known
+
+    def _prepare(self, arguments: tuple) -> _Prepared:
+        leaves, structure = jax.tree.flatten(arguments)
+        key = self, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        if (prepared := _kept.get(key)) is None:
+            with _tracing:
+                prepared = _kept[key] = _kept.get(key) or self._begin(*key[1:])
+                while len(_kept) > MOST_KEPT:
+                    _kept.popitem(last=False)
+        with contextlib.suppress(KeyError):
+            _kept.move_to_end(key)
+        return prepared
+
+    def _begin(self, structure: Any, leaves: tuple) -> _Prepared:
+        (device, *others), compiled, nested = self.devices, Future(), []
+        call = repr((self, device.device_kind, device.client.platform_version, structure, leaves))
+        path = cache.entry(call) if not others and jax.process_count() == 1 else None
+        if path and (loaded := _load(path, device, len(leaves))):
+            compiled.set_result(loaded)
+            return _Prepared(compiled, loaded.out_info)
+
+        def flat(*leaves: Any) -> tuple:
+            results, nesting = jax.tree.flatten(self.function(*structure.unflatten(leaves)))
+            nested.append(nesting)
+            return tuple(results)
+
+        on_cpu, place = device.platform == "cpu", None if others else SingleDeviceSharding(device)
+        marked = self.whole_passes and on_cpu and not others and compiler.marks_passes()
+        jitted = jax.jit(flat, compiler_options=compiler.options(self.effort, marked) if on_cpu else None)
+        with self._announced(), as_whole_kernels(marked), _garbage_left():
+            traced = jitted.trace(*(jax.ShapeDtypeStruct(*leaf, sharding=place) for leaf in leaves))
+            if others:
+                # Sharded arguments may come placed in several ways, which only `jax.jit` can follow.
+                compiled.set_result(jitted)
+            else:
+                threading.Thread(target=_compile, args=(traced.lower(), compiled, path)).start()
+        return _Prepared(compiled, traced.out_info, nested[0])
+
+    @contextlib.contextmanager
+    def _announced(self) -> Iterator[None]:
+        with contextlib.ExitStack() as stack:
+            if not self.quiet and _announcing.acquire(blocking=False):
+                stack.callback(_announcing.release)
+                stack.enter_context(
+                    tqdm(bar_format="jaxar is compiling for data of this shape", leave=False, disable=None)
+                )
+            yield
+
+
+@contextlib.contextmanager
+def _garbage_left() -> Iterator[None]:
+    """Tracing makes millions of objects and little garbage."""
+    with contextlib.ExitStack() as stack:
+        if gc.isenabled():
+            stack.callback(gc.enable)
+        gc.disable()
+        yield
+
+
+def _compile(lowered: Any, future: Future, path: Path | None) -> None:
+    try:
+        future.set_result(compiled := lowered.compile())
+    except BaseException as error:
+        future.set_exception(error)
+        return
+    # Not every backend can write its programs out.
+    with contextlib.suppress(Exception):
+        if path:
+            cache.write(path, len(compiled.out_info).to_bytes(4) + serialize_executable.serialize(compiled)[0])
+
+
+def _load(path: Path, device: Any, arguments: int) -> Any:
+    # An entry that cannot be loaded, for any reason, is made again.
+    with contextlib.suppress(Exception):
+        if content := cache.read(path):
+            takes, gives = map(jax.tree.structure, (((0,) * arguments, {}), (0,) * int.from_bytes(content[:4])))
+            return serialize_executable.deserialize_and_load(content[4:], takes, gives, device.client, [device])
+    return None

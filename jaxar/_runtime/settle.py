@@ -1,0 +1,136 @@
+"""Iterate many series until each has settled, without the slow ones holding up the rest.
+
+A chunk is a row of slots. After each short round, a slot whose series is done takes the next one from
+a chunk in reserve. States stay on the device; only the iterates and the flags come back.
+"""
+
+import threading
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from tqdm import tqdm
+
+from jaxar._estimators.solver import ROUND, Solver, advance
+from jaxar._gaps.schedule import Shape
+from jaxar._models.ar import flatten
+from jaxar._runtime.compiler import Effort
+from jaxar._runtime.estimates import Estimates
+from jaxar._runtime.programs import Program
+from jaxar._runtime.workers import Batch, as_key, take
+
+_IDLE = -1
+# The last stragglers move to a narrower chunk, but only once they have cost more than compiling it might.
+_NARROWING = 8
+_PATIENCE = 12
+# Relative to a fit.
+_SEARCH_WORK = 3
+
+
+def settle(batch: Batch, solver: Solver, shape: Shape, arguments: tuple, bar: tqdm) -> Estimates:
+    """`arguments` are the keys, observations and specs of the batch's series."""
+    workers, count, size = batch.workers, batch.count, batch.size
+    starts, lock, stop = iter(range(0, count, size)), threading.Lock(), threading.Event()
+    opening, first = batch.program(_begin, (solver, shape)), batch.chunk(arguments, 0)
+
+    def nested(leaves: list) -> tuple[jax.Array, Any]:
+        return opening.structure(*first).children()[0].unflatten(leaves)
+
+    def round_(current: list, reserve: list, source: jax.Array) -> Any:
+        return workers.batched(partial(_round, solver, workers.on_cpu))(*nested(_gather(current, reserve, source)))
+
+    def searched(leaves: list) -> Any:
+        return workers.batched(partial(_search, solver), one_by_one=workers.on_cpu)(*nested(leaves))
+
+    # The start is no part of a state, so these two serve fits with and without one.
+    identity = repr((solver, jax.tree.structure(replace(arguments[2], init=None))))
+    run = Program(round_, f"round {identity}", workers.devices, batch.effort, True, workers.quiet)
+    effort = min(Effort.of(count, _SEARCH_WORK * batch.load.work), Effort.SOME)
+    search = replace(run, function=searched, identity=f"search {identity}", effort=effort)
+    with workers.settings():
+        *states, _ = opening.expect(*first)
+        run.expect(states, states, np.zeros(size, np.int32))
+
+    def chunks() -> Iterator[tuple[np.ndarray, list]]:
+        while not stop.is_set():
+            with lock:
+                start = next(starts, None)
+            if start is None:
+                return
+            *begun, wanted = opening(*batch.chunk(arguments, start))
+            yield np.arange(start, min(start + size, count)), list(search(begun)) if np.any(wanted) else begun
+
+    def work(_: int) -> list[tuple[np.ndarray, ...]]:
+        return list(_rounds(run, chunks(), size, bar, stop))
+
+    threads = range(min(workers.threads, -(-count // size)))
+    records = [record for own in workers.each(work, threads, on_interrupt=stop.set) for record in own]
+    series, numbers, iterates, statuses = map(np.concatenate, zip(*records, strict=True))
+    # A round repeats the iterate that the last one ended with, and the later copy has the later status.
+    keys = series * (int(numbers.max()) + 1) + numbers
+    kept = len(keys) - 1 - np.unique(keys[::-1], return_index=True)[1]
+    lengths = np.bincount(series[kept], minlength=count)
+    return Estimates(
+        statuses[kept[np.cumsum(lengths) - 1]], (lengths - 1).astype(np.int32), iterates[kept].astype(np.float64)
+    )
+
+
+def _begin(
+    solver: Solver, shape: Shape, key: jax.Array, seen: Any, spec: Any
+) -> tuple[tuple[jax.Array, Any], jax.Array]:
+    state = solver.init(key, seen, spec, shape)
+    return (jax.random.key_data(key), state), solver.wants_search(state)
+
+
+def _search(solver: Solver, key: jax.Array, state: Any) -> tuple[jax.Array, Any]:
+    return key, solver.search(as_key(key), state)
+
+
+def _round(solver: Solver, short: bool, key: jax.Array, state: Any) -> tuple[tuple[jax.Array, Any], tuple]:
+    moved, models = advance(solver, as_key(key), state, ROUND * (1 if short else 4))
+    result = solver.result(moved)
+    iterates = jnp.concatenate([flatten(models), flatten(result.trace)])
+    return (key, moved), (state.iteration, result.iterations, solver.done(moved), result.status, iterates)
+
+
+def _rounds(
+    run: Program, chunks: Iterator[tuple[np.ndarray, list]], size: int, bar: tqdm, stop: threading.Event
+) -> Iterator[tuple[np.ndarray, ...]]:
+    """For each round: the series, number, value and status of every iterate in it."""
+    slots, current = np.full(size, _IDLE), None
+    waiting, reserve, used, wasted = np.empty(0, int), None, 0, 0
+    while not stop.is_set():
+        if used == len(waiting) and (chunk := next(chunks, None)) is not None:
+            (waiting, reserve), used = chunk, 0
+        source = np.arange(len(slots), dtype=np.int32)
+        vacant = np.flatnonzero(slots == _IDLE)[: len(waiting) - used]
+        source[vacant], slots[vacant] = (len(slots) + used + np.arange(len(vacant)), waiting[used : used + len(vacant)])
+        used += len(vacant)
+        live = slots != _IDLE
+        if not live.any():
+            return
+        current = reserve if current is None else current
+
+        narrow = size // _NARROWING
+        wasted += len(slots) == size and live.sum() <= narrow
+        if wasted > _PATIENCE and len(slots) == size and narrow % len(run.devices) == 0 and used == len(waiting):
+            order = np.argsort(~live, kind="stable")[:narrow]
+            current = reserve = _gather(current, reserve, source[order])
+            slots, live, source = slots[order], live[order], np.arange(narrow, dtype=np.int32)
+
+        results = run(current, reserve, source)
+        current, (before, after, done, status, iterates) = list(results[:-5]), jax.device_get(results[-5:])
+        numbers = before[:, None] + np.arange(iterates.shape[1])
+        slot, within = np.nonzero(live[:, None] & (numbers <= after[:, None]))
+        yield slots[slot], numbers[slot, within], iterates[slot, within], status[slot]
+        bar.update(int((live & done).sum()))
+        slots[done] = _IDLE
+
+
+@jax.jit
+def _gather(current: Any, reserve: Any, source: jax.Array) -> list:
+    return take([jnp.concatenate(pair) for pair in zip(current, reserve, strict=True)], source)

@@ -1,0 +1,214 @@
+"""Run a pure function of one series over a batch: in chunks, on every local device or core."""
+
+import contextlib
+import enum
+import functools
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+from tqdm import tqdm
+
+from jaxar._models.mapping import mapped
+from jaxar._runtime import fork
+from jaxar._runtime.compiler import Effort
+from jaxar._runtime.programs import Program
+
+Item = TypeVar("Item")
+Output = TypeVar("Output")
+
+MAX_SEED = 2**32 - 1
+_AXIS = "series"
+_BYTES_PER_CHUNK = 2**28
+_BYTES_PER_SERIES = 2**34
+# How many chains should run side by side: enough to fill the vector units, few enough to stay in cache.
+# At a power of two, the successive rows of a chain would all compete for one set of the cache.
+CPU_WIDTH = 320
+_ACCELERATOR_WIDTH = 2**16
+
+
+class Purpose(enum.IntEnum):
+    """Each use of randomness has keys of its own."""
+
+    FIT = 0
+    LIKELIHOOD = 1
+    INFORMATION = 2
+    MODELS = 3
+    POSTERIOR = 4
+    SAMPLE = 5
+    PREDICTION = 6
+    SIMULATION = 7
+
+
+def key_data(seed: int, positions: np.ndarray, purpose: Purpose) -> np.ndarray:
+    """A Threefry key per series, from the seed and its position, so that chunking cannot change it."""
+    return np.stack([np.full(len(positions), seed), np.asarray(positions) * 16 + purpose], axis=1).astype(np.uint32)
+
+
+def as_key(data: jax.Array) -> jax.Array:
+    return jax.random.wrap_key_data(data, impl="threefry2x32")
+
+
+def take(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def spread(tree: Any, count: int) -> Any:
+    """The same float64 values for each of `count` series."""
+    return jax.tree.map(lambda leaf: np.broadcast_to(np.asarray(leaf, float), (count, *np.shape(leaf))), tree)
+
+
+def joined(trees: Iterable[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
+
+
+def progress_bar(total: int, wanted: bool | None, description: str, unit: str = " series") -> tqdm:
+    """By default it shows on a terminal, once the work has taken two seconds."""
+    disable = None if wanted is None else not wanted
+    return tqdm(total=total, desc=description, unit=unit, disable=disable, delay=0 if wanted else 2, leave=False)
+
+
+@dataclass(frozen=True)
+class Workers:
+    """The local devices that can compute in a dtype."""
+
+    devices: tuple[Any, ...]
+    dtype: np.dtype
+    quiet: bool = False
+
+    @classmethod
+    def of(cls, dtype: Any = np.float64, *, quiet: bool = False) -> "Workers":
+        fork.check()
+        backend = "cpu" if np.dtype(dtype).itemsize > np.dtype(cls.usual_dtype()).itemsize else None
+        return cls(tuple(jax.local_devices(backend=backend)), np.dtype(dtype), quiet)
+
+    @staticmethod
+    def usual_dtype() -> str:
+        """A TPU has no float64."""
+        return "float32" if jax.default_backend() == "tpu" else "float64"
+
+    @property
+    def on_cpu(self) -> bool:
+        return self.devices[0].platform == "cpu"
+
+    @property
+    def threads(self) -> int:
+        """XLA gives one chunk's small loops one core, so a lone CPU device takes a chunk per core."""
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        return cores if self.on_cpu and len(self.devices) == 1 else 1
+
+    @contextlib.contextmanager
+    def settings(self) -> Iterator[None]:
+        """JAX's settings for our work, in this thread alone, whatever the user's are."""
+        with (
+            jax.enable_x64(self.dtype == np.float64),
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+            jax.debug_nans(False),
+            jax.debug_infs(False),
+            jax.threefry_partitionable(True),
+            jax.default_device(self.devices[0]),
+        ):
+            try:
+                yield
+            except jax.errors.JaxRuntimeError as error:
+                if "RESOURCE_EXHAUSTED" not in str(error) and "out of memory" not in str(error).lower():
+                    raise
+                raise MemoryError(f"the device is out of memory; take fewer series or draws ({error})") from error
+
+    def batched(self, function: Callable[..., Any], *, one_by_one: bool = False) -> Callable[..., Any]:
+        """`function` over a chunk, each device taking its own share. One by one, a series can skip a branch."""
+        over = (lambda *chunk: jax.lax.map(lambda own: function(*own), chunk)) if one_by_one else mapped(function)
+        if len(self.devices) == 1:
+            return over
+        mesh, split = Mesh(np.array(self.devices), (_AXIS,)), PartitionSpec(_AXIS)
+        return jax.shard_map(over, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
+
+    def each(
+        self, function: Callable[[Item], Output], items: Iterable[Item], on_interrupt: Callable[[], None] = lambda: None
+    ) -> list[Output]:
+        def within_settings(item: Item) -> Output:
+            with self.settings():
+                return function(item)
+
+        items = list(items)
+        if min(self.threads, len(items)) <= 1:
+            return [within_settings(item) for item in items]
+        with ThreadPoolExecutor(self.threads) as pool:
+            try:
+                return list(pool.map(within_settings, items))
+            except BaseException:
+                on_interrupt()
+                raise
+
+
+class Load(NamedTuple):
+    """What one series asks of a device."""
+
+    width: int
+    """How many recursions it runs side by side."""
+    numbers: int
+    """Roughly how many it holds."""
+    work: float
+    """In the units of `compiler.Effort`."""
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Series of one shape. Functions are called as `function(*static, key, *arguments)`, and give flat results."""
+
+    workers: Workers
+    count: int
+    load: Load
+
+    @functools.cached_property
+    def size(self) -> int:
+        """That of a chunk."""
+        workers, held = self.workers, self.load.numbers * self.workers.dtype.itemsize
+        if held > _BYTES_PER_SERIES:
+            raise ValueError(
+                f"one series would need about {held / 2**30:,.0f} GiB, and the limit is {_BYTES_PER_SERIES // 2**30}; "
+                "use a shorter series, a lower order, or fewer chains or draws"
+            )
+        wide, memory = (CPU_WIDTH, _BYTES_PER_CHUNK) if workers.on_cpu else (_ACCELERATOR_WIDTH, 8 * _BYTES_PER_CHUNK)
+        most = min(max(wide // self.load.width, 1), 2 ** int(np.log2(max(memory / held, 1))))
+        share = -(-self.count // (len(workers.devices) * workers.threads))
+        return min(most, 4 ** int(np.ceil(np.log2(share) / 2))) * len(workers.devices)
+
+    @property
+    def effort(self) -> Effort:
+        return Effort.of(self.count, self.load.work)
+
+    def program(self, function: Callable[..., Any], static: tuple) -> Program:
+        over = self.workers.batched(lambda key, *arguments: function(*static, as_key(key), *arguments))
+        identity = f"{function.__module__}.{function.__qualname__}{static!r}"
+        return Program(over, identity, self.workers.devices, self.effort, quiet=self.workers.quiet)
+
+    def chunk(self, arguments: tuple, start: int) -> tuple:
+        """A full chunk, in which the last series stands in for any that are lacking. Key data comes first."""
+        chunk = take(arguments, np.minimum(np.arange(start, start + self.size), self.count - 1))
+        return jax.tree.map(lambda leaf: leaf.astype(self.workers.dtype) if leaf.dtype.kind == "f" else leaf, chunk)
+
+    def run(self, function: Callable[..., Any], static: tuple, chunk: tuple, count: int) -> tuple:
+        """The results for the first `count` series of a chunk, on the host."""
+        return take(jax.device_get(self.program(function, static)(*chunk)), slice(count))
+
+    def each(self, task: Callable[[tuple, int], Output], arguments: tuple, bar: tqdm | None = None) -> list[Output]:
+        """`task(chunk, how many of its series are real)` for every chunk."""
+
+        def one(start: int) -> Output:
+            result = task(self.chunk(arguments, start), real := min(self.size, self.count - start))
+            if bar is not None:
+                bar.update(real)
+            return result
+
+        return self.workers.each(one, range(0, self.count, self.size))
+
+    def apply(self, function: Callable[..., Any], static: tuple, arguments: tuple, bar: tqdm | None = None) -> tuple:
+        """The results for every series, on the host."""
+        return joined(self.each(functools.partial(self.run, function, static), arguments, bar))
