@@ -12,6 +12,7 @@ successive lags, and then the family's own. Lags of a price are nearly collinear
 from itertools import pairwise
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import block_diag
@@ -80,6 +81,7 @@ def window_statistics(model: AR, window: list[Values], counted: Bool[Array, "...
     return regression.beside(Quadratic(*model.innovations.statistics(innovations, counted, counted)))
 
 
+@jax.jit
 def invert(curvature: Matrix, free: Selection) -> tuple[Matrix, Float[Array, ""]]:
     """The inverse among the free coordinates, with zeros elsewhere, and the least relative pivot.
 

@@ -1,6 +1,7 @@
 """A series checked, centred and scaled, and the way back to the user's units."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -27,6 +28,7 @@ class Units(NamedTuple):
     scale: Scalar
 
     @classmethod
+    @partial(jax.jit, static_argnums=(0, 2))
     def of(cls, y: Series, centred: bool = True) -> "Units":
         y = lax.stop_gradient(y)
         observed, (filled, _) = ~jnp.isnan(y), carry_forward(y)

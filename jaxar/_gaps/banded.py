@@ -11,6 +11,7 @@ Everything here is for one lane, and solves for the *change* to the fill at whic
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -57,6 +58,7 @@ def _older(values: Array, axes: int = 1) -> Array:
     return jnp.pad(values[(slice(1, None),) * axes], [(0, 1)] * axes + [(0, 0)] * (values.ndim - axes))
 
 
+@jax.jit
 def absorb(
     message: Message, phi: Lags, missing: Bool[Array, ""], precision: Scalar, residuals: Float[Array, " columns"]
 ) -> tuple[Message, Factor, tuple[Float[Array, "columns columns"], Float[Array, "columns columns"]]]:

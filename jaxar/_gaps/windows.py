@@ -127,6 +127,7 @@ def layout_of(y: ArrayLike, order: int) -> Layout:
     return Layout(lanes, round_up(int(census.rows(lanes).max())))
 
 
+@jax.jit(static_argnames=("order", "layout"))
 def find_gaps(
     y: Series, order: int, layout: Layout, *, presample: ArrayLike | None = None, ends: Ends | None = None
 ) -> Gaps:

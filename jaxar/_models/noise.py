@@ -3,7 +3,8 @@
 JAX's Threefry generator costs more on a CPU than the rest of a Gibbs sweep. Here a JAX key only
 seeds a hash of (stream, position). A draw therefore depends on the time point that it belongs to and
 not on the shape of the array, so padding, lanes and chunks never change a result.
-Variates have single precision, which no Monte Carlo average can tell from double.
+Variates have single precision, which no Monte Carlo average can tell from double. Draws are jitted so that
+each is traced once, however often it is used.
 """
 
 import math
@@ -39,6 +40,7 @@ class Noise(NamedTuple):
     def at(self, positions: Integer[Array, "..."]) -> "Noise":
         return Noise(self.seed, positions)
 
+    @jax.jit
     def fold(self, stream: int | Integer[Array, ""]) -> "Noise":
         """An independent source for each value of `stream`."""
         salt = (jnp.asarray(stream).astype(jnp.uint32) + np.uint32(1)) * np.uint32(_GOLDEN)
@@ -47,12 +49,14 @@ class Noise(NamedTuple):
     def split(self, count: int) -> list["Noise"]:
         return [self.fold(stream) for stream in range(count)]
 
+    @jax.jit
     def uniform(self) -> Float[Array, "..."]:
         """Strictly inside (0, 1)."""
         counter = self.positions.astype(jnp.uint32) * np.uint32(_GOLDEN)
         bits = _mix(_mix(counter + self.seed[0]) ^ self.seed[1])
         return ((bits >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23
 
+    @jax.jit
     def normal(self) -> Float[Array, "..."]:
         return math.sqrt(2) * lax.erf_inv(2 * self.uniform() - 1)
 
@@ -61,6 +65,7 @@ def _boosted(shape: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.where(shape < 1, shape + 1, shape)
 
 
+@jax.jit
 def propose_gamma(
     noise: Noise, shape: Float[Array, "..."], thinning: Float[Array, "..."] | float = 0.0
 ) -> tuple[Float[Array, "..."], Bool[Array, "..."]]:
@@ -89,6 +94,7 @@ def log_gamma_acceptance(shape: Float[Array, "..."]) -> Float[Array, "..."]:
     return d + gammaln(a) - (a - 0.5) * jnp.log(d) - 0.5 * math.log(2 * math.pi)
 
 
+@jax.jit
 def gamma(noise: Noise, shape: Float[Array, "..."]) -> Float[Array, "..."]:
     """Exact Gamma(shape, 1) draws, by proposing until every position has accepted."""
 

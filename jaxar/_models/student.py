@@ -53,6 +53,7 @@ def expected_weight(z2: Values, nu: Values) -> Values:
     return (nu + 1) / (nu + z2)
 
 
+@jax.jit
 def _digamma_step(nu: Values) -> Values:
     """digamma((nu+1)/2) - digamma(nu/2) - 1/nu, without the cancellation that large nu brings."""
     shifted = nu + 12

@@ -40,7 +40,7 @@ def options(effort: Effort, marked: bool) -> dict[str, Any]:
     # Each core has a chunk of its own, and XLA's splitting of single operations among threads only gets in the way.
     chosen: dict[str, Any] = {"xla_cpu_multi_thread_eigen": False}
     if effort == Effort.LEAST:
-        chosen["xla_backend_optimization_level"] = 0
+        chosen |= {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
     if effort < Effort.FULL and _EARLY:
         chosen["xla_cpu_use_fusion_emitters"] = False
     if marked:
