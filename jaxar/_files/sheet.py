@@ -3,7 +3,7 @@
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -71,6 +71,15 @@ class Original(Protocol):
         ...
 
 
+@runtime_checkable
+class Typed(Protocol):
+    """A file whose columns have types of their own, which need not be guessed from their text."""
+
+    def values(self, sheet: "Sheet", edits: Edits, j: int) -> pd.Series | None:
+        """A column with its edits, the new rows last, or None if it is a series that float64 holds."""
+        ...
+
+
 @dataclass(frozen=True)
 class Page:
     """All the cells of a file that has no header of its own: titles, tables and footnotes alike.
@@ -97,6 +106,7 @@ class Sheet:
         delimiter: What separates the cells of a text file, which hints at its decimal mark.
         only_series: Whether the format has no room for times or ids.
         heading: The cells of the header's rows, by their numbers. The row of names comes first.
+        index_column: The column that the file itself declares to count its rows, whatever its name.
     """
 
     header: list[str]
@@ -107,6 +117,7 @@ class Sheet:
     delimiter: str = ""
     only_series: bool = False
     heading: dict[int, Row] = field(default_factory=dict)
+    index_column: int | None = None
     names: list[str] = field(init=False)
 
     def __post_init__(self) -> None:

@@ -1,8 +1,10 @@
 import datetime as dt
+import json
 from decimal import Decimal
 from uuid import UUID
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import polars as pl
 import pyarrow as pa
@@ -103,6 +105,46 @@ def test_any_type_survives_as_the_id(fill, name):
     path = fill(data, id="id", time="t")
     assert pq.read_table(path)["y"].to_pylist() == [1, 3, 2.5, 4, 7, 2.5, 5, 6]
     assert_same(path, "id", picked(name, [0] * 4 + [1] * 4))
+
+
+def converted(path, name):
+    """The cells of a column in xlsx, CSV or JSON, with None for those that are empty."""
+    if path.suffix == ".json":
+        return [row[name] for row in json.loads(path.read_text())]
+    if path.suffix == ".csv":
+        return [cell or None for cell in pd.read_csv(path, dtype=str, na_filter=False)[name]]
+    return next(
+        list(cells) for head, *cells in zip(*openpyxl.load_workbook(path).active.values, strict=True) if head == name
+    )
+
+
+SPELLINGS = {
+    "binary": ["0xff00", "0x61"],
+    "binary view": ["0xff", "0x61"],
+    "binary text": ["north", "south"],
+    "fixed binary": ["0x0001", "0x0002"],
+    "nanotime": ["00:00:00.000000001", "00:00:00.000000002"],
+    "period": ["2024-01", "2024-02"],
+    "struct": ['{"a": "0xff"}', '{"a": "0x"}'],
+    "map": ['[["a", 1]]', "[]"],
+}
+PARSERS = {list: json.loads, dt.date: lambda text: dt.date.fromisoformat(text[:10]), dt.time: dt.time.fromisoformat}
+PARSERS |= {dt.datetime: pd.Timestamp, dt.timedelta: pd.Timedelta, bool: "True".__eq__}
+
+
+@pytest.mark.parametrize("to", ["xlsx", "csv", "json"])
+@pytest.mark.parametrize("name", TYPES)
+def test_any_type_is_converted_without_loss(fill, name, to):
+    data = {"id": picked(name, [0, 0, 0, 1, 1]), "t": [1, 2, 4, 1, 2], "y": [1, 3, 4, 7, 5]}
+    path = fill(data | {"other": picked(name, [0, 1, 0, None, 1])}, to, id="id", time="t", columns=["y"])
+    a, b = SPELLINGS.get(name) or TYPES[name].to_pylist()
+    parse = PARSERS.get(type(a), type(a))
+    for column, expected in {"id": [a, a, a, a, b, b], "other": [a, b, None, a, None, b]}.items():
+        assert [None if cell is None else parse(str(cell)) for cell in converted(path, column)] == expected
+
+
+def test_long_numbers_are_text_in_a_workbook_even_in_a_series(fill):
+    assert converted(fill({"y": [LONG, None, LONG + 2]}, "xlsx"), "y") == [str(LONG), 2, str(LONG + 2)]
 
 
 TEXT_DAYS = pa.array(map(str, DAYS))
@@ -217,6 +259,12 @@ def test_a_range_beside_the_time_stays_on_its_rows(fill):
     back = pd.read_parquet(fill(frame))
     assert (list(back), back.index.isna().tolist()) == (["date", "y"], [False, False, True, False])
     assert back.loc[[10, 11, 12], "y"].tolist() == [3, 1, 4]
+
+
+@pytest.mark.parametrize("others", [{}, {"date": DAYS[:3]}])
+def test_a_range_is_never_a_series(fill, tmp_path, others):
+    fill(pd.DataFrame(others | {"y": [3, 1, 4]}, pd.RangeIndex(30, 0, -10, name="depth")))
+    assert read_table(tmp_path / "in.parquet").frame.to_dict("list") == {"y": [3, 1, 4] if others else [4, 1, 3]}
 
 
 def test_row_numbers_and_stale_ranges_are_no_time(fill, tmp_path):

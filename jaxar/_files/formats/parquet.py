@@ -29,7 +29,8 @@ def read(content: bytes) -> Sheet:
         header = ["index" if index.name in (None, *header) else str(index.name), *header]
     elif index is not None and index.values[:1] != range(len(table))[:1]:
         notes.append("The index holds row numbers in reverse, so it does not count as the time.")
-    return Sheet(header, columns, np.arange(1, len(table) + 1), original, tuple(notes))
+    first = 0 if len(header) > table.num_columns else None
+    return Sheet(header, columns, np.arange(1, len(table) + 1), original, tuple(notes), index_column=first)
 
 
 def _options(file: Any, table: Any) -> dict[str, Any]:

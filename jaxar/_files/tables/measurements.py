@@ -42,6 +42,8 @@ class Judge:
     def objection(self, j: int) -> str | None:
         name = self.numbers.sheet.header[j]
         role = names.role(name)
+        if j == self.numbers.sheet.index_column:
+            return COUNTER
         if role in _BY_ROLE:
             return _BY_ROLE[role]
         if names.bare(name) == "long" and self._has_coordinates:

@@ -64,6 +64,8 @@ def assign(numbers: Numbers, hints: Hints) -> Roles:
     if sheet.only_series and hints.across:
         raise ValueError("--across is for tables, and in an npy file the time always runs along the last axis.")
     named = {} if sheet.only_series else {j: names.role(name) for j, name in enumerate(sheet.header)}
+    if sheet.index_column is not None:
+        named[sheet.index_column] = named[sheet.index_column] or "row"
     numeric = [j for j in range(len(sheet.names)) if numbers.kind(j) is Kind.NUMBER]
     rivals = (j for j in named if numbers.kind(j) is not Kind.TEXT or numbers.looks_numeric(j))
     if len(numeric) == 1 and all(j in numeric or not sheet.header[j] for j in rivals):

@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxar._files.atomic import PathLike, protect_input
 from jaxar._files.cells import Kind
+from jaxar._files.sheet import Typed
 from jaxar._files.tables.table import Origin, Table
 from jaxar._files.writers import results
 from jaxar._files.writers.plan import Plan, make_plan
@@ -71,6 +72,8 @@ def _as_frame(origin: Origin, plan: Plan) -> pd.DataFrame:
         columns |= {new: values for new, values in edits.appended.items() if edits.places.get(new) == j}
         if times is not None and times.columns == (j,):
             column = pd.Series(times.labels.append(plan.times) if count and plan.times is not None else times.labels)
+        elif isinstance(sheet.original, Typed) and (stored := sheet.original.values(sheet, edits, j)) is not None:
+            column = stored
         elif j in edits.fills:
             rows, values = edits.fills[j]
             column = pd.Series(numbers.values(j)).reindex(range(len(sheet) + count))
