@@ -10,6 +10,7 @@ from enum import Enum, auto
 from functools import lru_cache
 
 from jaxar._data.calendar.text import date_forms
+from jaxar._data.calendar.text.shapes import quote as quote
 from jaxar._data.calendar.text.shapes import shape
 
 _GAP_WORD = re.compile(r"|#?n/?a|n\.a\.?|[<(]na[>)]|#nv|#n/d|k\.a\.|-?nan|nat|null|\(null\)|none|missing|no ?data|\\n")
@@ -86,12 +87,6 @@ def is_comment(text: str) -> bool:
     if text[:1] == "`":
         return text.startswith("```")
     return text[:1] == "#" and not re.match(r"#+$|#[A-Z/0]+[!?]?($|[,;\t|])", text)
-
-
-def quote(cell: object, width: int = 40) -> str:
-    """A cell or a name for a message: on one line, and short."""
-    text = str(cell)
-    return repr(text if len(text) <= width else text[: width - 3] + "...")
 
 
 def listing(names: Sequence[object], limit: int = 8, width: int = 40) -> str:

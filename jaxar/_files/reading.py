@@ -80,11 +80,11 @@ def read_table(
     markers, flags = [str(marker).strip() for marker in na], [flag.strip() for flag in value_flags if flag.strip()]
     hints = Hints(columns, time, id, dayfirst, across, newest_first, None if freq is None else str(freq).strip())
     file = compression.unpack(_content(source), Path(source), member)
-    found = _decode(file, encoding=encoding, decimal=decimal, title=sheet, na=markers)
+    found = _decode(file, encoding=encoding, decimal=decimal, title=sheet)
     if isinstance(found, Page):
         found = header.to_sheet(found, markers, table)
     elif table not in (None, 1):
-        raise ValueError("--table is for text files. Copy the other table to a file or a sheet of its own.")
+        raise ValueError("--table is for text files and workbooks. This file holds one table.")
     if not len(found):
         raise ValueError("The file has no rows.")
     found = replace(found, notes=file.notes + found.notes)
@@ -92,15 +92,14 @@ def read_table(
     # An empty row is a gap only if nothing else tells the time, and that is known only without those rows.
     filled = _filled_rows(found)
     numbers = Numbers(found if filled.all() else found.take(np.flatnonzero(filled)), markers, decimal, flags)
-    jobs = roles.assign(numbers, hints)
-    if jobs.times is None and not jobs.ids.columns and not jobs.across and not filled.all():
+    assigned = roles.assign(numbers, hints)
+    if assigned.times is None and not assigned.ids.columns and not assigned.across and not filled.all():
         numbers = Numbers(found, markers, decimal, flags)
-        jobs = replace(jobs, ids=ids.read_ids(found, ()))
+        assigned = replace(assigned, ids=ids.read_ids(found, ()))
         if len(found.columns) > 1 and not any(column[int(filled.argmin())] for column in found.columns):
-            jobs = replace(
-                jobs, notes=(f"Empty rows count as gaps; the first is row {found.row_numbers[filled.argmin()]}.",)
-            )
-    result = tabulate(source, numbers, jobs, hints)
+            note = f"Empty rows count as gaps; the first is row {found.row_numbers[filled.argmin()]}."
+            assigned = replace(assigned, notes=(note,))
+    result = tabulate(source, numbers, assigned, hints)
     return replace(result, origin=replace(result.origin, has_siblings=file.has_siblings))
 
 
@@ -112,14 +111,14 @@ def _content(source: PathLike) -> bytes:
 
 
 def _decode(
-    file: compression.Unpacked, *, encoding: str | None, decimal: str | None, title: str | None, na: list[str]
+    file: compression.Unpacked, *, encoding: str | None, decimal: str | None, title: str | None
 ) -> Page | Sheet:
     """The format is told by the content, since extensions lie and standard input has none."""
     content = file.content
     if content.startswith(b"PK\x03\x04"):
         from jaxar._files.formats import workbook
 
-        return workbook.read(content, title=title, na=na)
+        return workbook.read(content, title=title)
     if title is not None:
         raise ValueError("--sheet is for xlsx workbooks, and this file is none.")
     if content.startswith(b"PAR1") and b"\0" in content:

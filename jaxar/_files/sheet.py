@@ -31,7 +31,7 @@ class Edits:
         appended: New columns, with a number or NaN for every row.
         places: For a new column that belongs among the others, the sheet's column that it precedes. A format
             may put it at the end all the same.
-        headings: For a new column, its cell in each row of the header, by the row's number.
+        headings: For a new column, its cells in the rows of the header, by the rows' numbers.
     """
 
     after: np.ndarray
@@ -40,6 +40,11 @@ class Edits:
     appended: dict[str, np.ndarray]
     places: dict[str, int] = field(default_factory=dict)
     headings: dict[str, dict[int, str]] = field(default_factory=dict)
+
+    def heading(self, name: str, sheet: "Sheet") -> dict[int, str]:
+        """A new column's cell in each row of the header. Without `headings`, its name stands in the first."""
+        own = self.headings.get(name, {})
+        return {number: own.get(number, "" if k else name) for k, number in enumerate(sheet.heading)}
 
     def order(self, length: int) -> np.ndarray:
         """The rows in the order in which they are written, for a sheet of `length` rows."""

@@ -181,10 +181,10 @@ class _Editor:
     def _around_data(self) -> dict[int, str]:
         """The header's rows, wherever they are repeated, and the rows of totals, with the new columns."""
         widened = {}
-        for k, number in enumerate(self.sheet.heading):
+        for number in self.sheet.heading:
             record = self.records[number]
             parts = self._parts(record)
-            names = [self.edits.headings.get(name, {}).get(number, "" if k else name) for name in self.edits.appended]
+            names = [self.edits.heading(name, self.sheet)[number] for name in self.edits.appended]
             cells = [self._cell(name, quoted=parts[-1].startswith('"')) for name in names]
             if self.spaced and re.search(r"\S\s\s", record.strip()):
                 cells = [f" {cell}" for cell in cells]

@@ -20,14 +20,13 @@ import pandas as pd
 from jaxar._files.cells import Stored, is_value, listing, quote
 from jaxar._files.formats.xlsx.editing import check_size, edit
 from jaxar._files.formats.xlsx.package import Package
-from jaxar._files.sheet import Edits, Sheet, Style
-from jaxar._files.tables.header import find_layout
+from jaxar._files.sheet import Edits, Page, Sheet, Style
 
 _MAX_TEXT = 32_767
 _ILLEGAL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
 
-def read(content: bytes, *, title: str | None, na: list[str]) -> Sheet:
+def read(content: bytes, *, title: str | None) -> Page:
     with _reading():
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
     titles = [page.title for page in book.worksheets]
@@ -44,9 +43,7 @@ def read(content: bytes, *, title: str | None, na: list[str]) -> Sheet:
         notes.append(f"Read the sheet {quote(chosen)} of {listing(visible)}; --sheet chooses another.")
     if formulas:
         notes.append(f"{formulas:,} formulas have no saved result. To get them, open and save the workbook.")
-    layout = find_layout(rows, np.arange(1, len(rows) + 1), na)
-    original = WorkbookFile(content, chosen, layout.header_row)
-    return Sheet(layout.header, layout.columns, layout.body + 1, original, (*notes, *layout.notes))
+    return Page(rows, np.arange(1, len(rows) + 1), WorkbookFile(content, chosen), tuple(notes))
 
 
 @contextmanager
@@ -111,7 +108,6 @@ def _text(value: object) -> str:
 class WorkbookFile:
     content: bytes
     title: str
-    header_row: int | None
 
     def suits(self, suffix: str) -> bool:
         return suffix == ".xlsx"
@@ -119,7 +115,7 @@ class WorkbookFile:
     def rewrite(self, sheet: Sheet, edits: Edits, styles: dict[int, Style]) -> bytes:
         try:
             package = Package(self.content)
-            edit(package, self.title, self.header_row, sheet, edits)
+            edit(package, self.title, sheet, edits)
         except (ExpatError, BadZipFile) as error:
             raise ValueError(f"A part of the workbook is damaged ({error}). Save it again, or write CSV.") from error
         return package.save()

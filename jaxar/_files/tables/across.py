@@ -30,7 +30,7 @@ _STEP_WORDS = "|x|d|t|w|m|q|h|day|week|wk|month|quarter|hour|year|period|step|ti
 _LIKE_A_TIME = re.compile(r"(week|wk|w|day|q|m)[ _]?\d+|\d\d?[-/.]\d\d?\.?|(mon|tue|wed|thu|fri|sat|sun)\w*", re.I)
 
 
-class Cycle(NamedTuple):
+class Subdivision(NamedTuple):
     """The steps of a year ("Y"), a month ("M") or a day ("D"), as offsets from its start."""
 
     period: str
@@ -199,7 +199,7 @@ def _steps(run: Run) -> pd.Index:
     return pd.Index(list(map(int, run.keys))) if run.sort == "number" else pd.RangeIndex(len(run.keys))
 
 
-def _cycle(run: Run, *, forced: bool = False) -> Cycle | None:
+def _cycle(run: Run, *, forced: bool = False) -> Subdivision | None:
     """The period that a run's names fill, if they name every step of it."""
     if run.sort == "clock":
         offsets = dates.read_dates(run.keys, lambda _: "The header", None).labels.to_numpy().astype("m8[s]")
@@ -221,10 +221,10 @@ def _cycle(run: Run, *, forced: bool = False) -> Cycle | None:
     falls = np.diff(offsets) < 0 * length
     if falls.sum() == 1 and offsets[-1] < offsets[0] and period != "M":
         offsets = offsets + np.r_[0, np.cumsum(falls)] * length
-    return Cycle(period, offsets)
+    return Subdivision(period, offsets)
 
 
-def _wraps(sheet: Sheet, run: Run, cycle: Cycle) -> tuple[str, ...]:
+def _wraps(sheet: Sheet, run: Run, cycle: Subdivision) -> tuple[str, ...]:
     if cycle.period != "Y" or cycle.offsets.max() < np.timedelta64(12, "M"):
         return ()
     first = quote(sheet.names[run.places[0]])
@@ -233,7 +233,7 @@ def _wraps(sheet: Sheet, run: Run, cycle: Cycle) -> tuple[str, ...]:
     )
 
 
-def _column_cycle(numbers: Numbers, j: int) -> Cycle | None:
+def _column_cycle(numbers: Numbers, j: int) -> Subdivision | None:
     """The offset of each row, if a column holds all the months or quarters of a year, or the times of a day."""
     codes, distinct = pd.factorize(np.asarray(numbers.sheet.columns[j], dtype=object), use_na_sentinel=False)
     if len(distinct) > 1440:
@@ -244,7 +244,7 @@ def _column_cycle(numbers: Numbers, j: int) -> Cycle | None:
         cells = [f"{role} {cell}" for cell in cells] if role in ("quarter", "month", "hour") else []
     run = next((run for run in names.runs(cells) if len(run.keys) == len(cells)), None)
     cycle = run and _cycle(run)
-    return Cycle(cycle.period, cycle.offsets[codes]) if cycle else None
+    return Subdivision(cycle.period, cycle.offsets[codes]) if cycle else None
 
 
 def _periods(labels: pd.Index, period: str) -> np.ndarray | None:

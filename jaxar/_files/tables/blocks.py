@@ -24,7 +24,7 @@ class Block(NamedTuple):
     last: int
 
 
-class Choice(NamedTuple):
+class Extent(NamedTuple):
     """The rows of one table with its header and footnotes, whose titles may reach up to `top`."""
 
     top: int
@@ -32,7 +32,7 @@ class Choice(NamedTuple):
     notes: tuple[str, ...]
 
 
-def choose(rows: list[Row], numbers: np.ndarray, wanted: int | None) -> Choice:
+def choose(rows: list[Row], numbers: np.ndarray, wanted: int | None) -> Extent:
     """The table with the number `wanted`, or else the first that is of some size and has times."""
     blocks = _find_blocks(rows)
     sizes = {block: block.last - block.first + 1 for block in blocks}
@@ -61,7 +61,7 @@ def choose(rows: list[Row], numbers: np.ndarray, wanted: int | None) -> Choice:
             f"row {numbers[tables[other].first]}{more}. --table {other + 1} reads that one."
         )
         notes = (Caution(text),)
-    return Choice(tables[k - 1].last + 1 if k else 0, range(chosen.top, stop), notes)
+    return Extent(tables[k - 1].last + 1 if k else 0, range(chosen.top, stop), notes)
 
 
 def is_header_of_times(row: Row, below: Row) -> bool:

@@ -2,73 +2,42 @@
 
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxar._files.cells import is_comment, quote
-from jaxar._files.sheet import Column, Page, Row, Sheet
+from jaxar._files.sheet import Page, Row, Sheet
 from jaxar._files.tables import blocks
 from jaxar._files.tables.body import Body, is_rule
 from jaxar._files.tables.heading import Heading, read_heading
 
 
-class Outline(NamedTuple):
-    """Where a table lies. Rows count from 0.
-
-    Attributes:
-        header_row: The row of names, if there is one.
-        body: The rows of data. It includes empty rows, since only the caller knows whether they are gaps.
-        heading: As for `Sheet`.
-    """
-
-    header: list[str]
-    header_row: int | None
-    body: np.ndarray
-    columns: list[Column]
-    notes: tuple[str, ...]
-    heading: dict[int, Row]
-
-
 def to_sheet(page: Page, na: Sequence[str], table: int | None) -> Sheet:
-    found = find_layout(page.rows, page.row_numbers, na, row_names=page.row_names, table=table)
-    numbers, width = page.row_numbers[found.body], len(found.columns)
-    if page.delimiter == " " and width > 2:
-        for number, i in zip(numbers.tolist(), found.body.tolist(), strict=True):
-            if 0 < len(page.rows[i]) < width:
-                raise ValueError(
-                    f"Row {number} has {len(page.rows[i])} cells of {width}, and spaces do not show which are "
-                    "missing. Write NA in each gap."
-                )
-    notes = page.notes + found.notes
-    return Sheet(found.header, found.columns, numbers, page.original, notes, page.delimiter, heading=found.heading)
-
-
-def find_layout(
-    rows: list[Row], numbers: np.ndarray, na: Sequence[str], *, row_names: bool = False, table: int | None = None
-) -> Outline:
-    """Outline one table among rows of trimmed cells, which messages call by `numbers`."""
-    choice = blocks.choose(rows, numbers, table)
-    body = Body(rows, choice.rows, set(na))
+    """One table of a page. It keeps its empty rows, since only the caller knows whether they are gaps."""
+    rows, numbers = page.rows, page.row_numbers
+    extent = blocks.choose(rows, numbers, table)
+    body = Body(rows, extent.rows, set(na))
     start = body.start()
     stop = body.stop(start)
-    header, heading, levels = _fitted(read_heading(body, range(choice.top, start)), body, start, row_names)
+    header, heading, levels = _fitted(read_heading(body, range(extent.top, start)), body, start, page.row_names)
     if heading and len(body.kinds) == 1:
         while start - 1 > max(heading) and not any(rows[start - 1]):
             start -= 1
     # Files that were joined end to end, or printed in pages, repeat all that stands above the data.
-    tops = {tuple(row) for row in rows[choice.top : start] if any(row) and (row[1:] or not is_rule(row))}
+    tops = {tuple(row) for row in rows[extent.top : start] if any(row) and (row[1:] or not is_rule(row))}
     kept = [i for i in range(start, stop) if tuple(rows[i]) not in tops]
     kept = [i for i in kept if not (row := rows[i]) or row[0][:1] not in "#`-=_+*" or not body.is_aside(i)]
     if not kept:
         raise ValueError("The file has no rows of numbers.")
     width = len(header) or body.width
+    if page.delimiter == " " and width > 2:
+        _refuse_short_rows(rows, kept, numbers, width)
 
-    notes = [*choice.notes, *_remarks(rows, kept, numbers, width)]
+    notes = [*page.notes, *extent.notes, *_remarks(rows, kept, numbers, width)]
     if not heading:
         notes.append(f"There is no header, so the data starts in row {numbers[start]}.")
     around = [
-        i for i in (*range(choice.top, start), *range(stop, choice.rows.stop)) if i not in levels and any(rows[i])
+        i for i in (*range(extent.top, start), *range(stop, extent.rows.stop)) if i not in levels and any(rows[i])
     ]
     if skipped := [i for i in around if not is_comment(rows[i][0]) and not is_rule(rows[i])]:
         first = f"row {numbers[skipped[0]]} ({quote(next(filter(None, rows[skipped[0]])))})"
@@ -81,7 +50,8 @@ def find_layout(
     columns = np.array(even, dtype=object).T.tolist()
     # Where a row of units is short of cells, nothing says which column each belongs to.
     aligned = {int(numbers[i]): cells for i, cells in heading.items() if i == min(heading) or len(rows[i]) >= width}
-    return Outline(header or [""] * width, min(heading, default=None), np.array(kept), columns, tuple(notes), aligned)
+    header = header or [""] * width
+    return Sheet(header, columns, numbers[kept], page.original, tuple(notes), page.delimiter, heading=aligned)
 
 
 def _fitted(heading: Heading, body: Body, start: int, row_names: bool) -> Heading:
@@ -90,6 +60,15 @@ def _fitted(heading: Heading, body: Body, start: int, row_names: bool) -> Headin
     if row_names and header and len(header) == body.width - 1 and body.has_row_names(start):
         return Heading(["", *header], {i: ["", *cells] for i, cells in heading.rows.items()}, heading.levels)
     return Heading([], {}, []) if len(header) < body.width and sum(map(bool, header)) < 2 else heading
+
+
+def _refuse_short_rows(rows: list[Row], kept: list[int], numbers: np.ndarray, width: int) -> None:
+    for i in kept:
+        if 0 < len(rows[i]) < width:
+            raise ValueError(
+                f"Row {numbers[i]} has {len(rows[i])} cells of {width}, and spaces do not show which are "
+                "missing. Write NA in each gap."
+            )
 
 
 def _remarks(rows: list[Row], kept: list[int], numbers: np.ndarray, width: int) -> list[str]:

@@ -13,7 +13,7 @@ from jaxar._files.tables import names, times
 from jaxar._files.tables.numeric import Numbers
 from jaxar._files.tables.times import Cells, Times
 
-# The columns that are still without a job, with the roles that their names suggest.
+# The columns that are still unassigned, with the roles that their names suggest.
 Free = Mapping[int, str | None]
 
 # Names that as often mean something else (mm of rain, the wind's DD), and the values that the part can take.

@@ -20,12 +20,12 @@ from jaxar._files.tables.times import Times
 
 @dataclass(frozen=True)
 class Roles:
-    """The columns' jobs.
+    """What each column is for.
 
     Attributes:
         times: What the rows say of the time.
         values: The columns of values.
-        left_out: The reason for each column that has no job.
+        left_out: The reason for each column that has no role.
         across: How the header adds to the time, if it does.
     """
 

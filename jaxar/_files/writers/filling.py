@@ -13,7 +13,7 @@ from jaxar._files.cells import Kind
 from jaxar._files.sheet import Typed
 from jaxar._files.tables.table import Origin, Table
 from jaxar._files.writers import results
-from jaxar._files.writers.plan import Plan, make_plan
+from jaxar._files.writers.revision import Revision, revise
 
 # Zeros in front, or more digits than a float holds, mark a code and not a quantity.
 _CODE = re.compile(r"0\d|\+|\d{16}")
@@ -51,27 +51,31 @@ def write_filled(
     if extra and suffix == ".npy":
         raise ValueError("An npy file has no room for further columns. Write CSV or Parquet.")
 
-    plan = make_plan(table, filled, extra)
+    revision = revise(table, filled, extra)
     if sheet.original.suits(suffix):
-        content = sheet.original.rewrite(sheet, plan.edits, {j: origin.numbers.style(j) for j in plan.edits.fills})
+        content = sheet.original.rewrite(
+            sheet, revision.edits, {j: origin.numbers.style(j) for j in revision.edits.fills}
+        )
     elif suffix == ".npy":
         known = table.frame.to_numpy()
         whole = np.where(np.isnan(known), filled.reindex(columns=table.frame.columns).to_numpy(float), known)
         content = results.render(pd.DataFrame(whole), suffix)
     else:
-        content = results.render(_as_frame(origin, plan), suffix)
+        content = results.render(_as_frame(origin, revision), suffix)
     results.deliver(content, destination, suffix)
 
 
-def _as_frame(origin: Origin, plan: Plan) -> pd.DataFrame:
+def _as_frame(origin: Origin, revision: Revision) -> pd.DataFrame:
     """The edited sheet with types instead of spellings, for another format."""
-    numbers, sheet, times, edits = origin.numbers, origin.numbers.sheet, origin.roles.times, plan.edits
+    numbers, sheet, times, edits = origin.numbers, origin.numbers.sheet, origin.roles.times, revision.edits
     count = len(edits.after)
     columns = {}
     for j, name in enumerate(sheet.names):
         columns |= {new: values for new, values in edits.appended.items() if edits.places.get(new) == j}
         if times is not None and times.columns == (j,):
-            column = pd.Series(times.labels.append(plan.times) if count and plan.times is not None else times.labels)
+            column = pd.Series(
+                times.labels.append(revision.times) if count and revision.times is not None else times.labels
+            )
         elif isinstance(sheet.original, Typed) and (stored := sheet.original.values(sheet, edits, j)) is not None:
             column = stored
         elif j in edits.fills:

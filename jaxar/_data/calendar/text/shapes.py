@@ -15,7 +15,7 @@ def shapes(cells: Sequence[str]) -> list[str]:
     return found if len(found) == len(cells) else [shape(cell) for cell in cells]
 
 
-def quote(cell: object) -> str:
+def quote(cell: object, width: int = 40) -> str:
     """A cell or a name for a message: on one line, and short."""
     text = str(cell)
-    return repr(text if len(text) <= 40 else text[:37] + "...")
+    return repr(text if len(text) <= width else text[: width - 3] + "...")

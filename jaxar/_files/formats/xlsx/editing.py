@@ -6,9 +6,9 @@ import numpy as np
 from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH
 
 from jaxar._files.formats.xlsx import moving
-from jaxar._files.formats.xlsx.grid import Grid, Place, places_in
 from jaxar._files.formats.xlsx.package import Package, child, tagged
 from jaxar._files.formats.xlsx.references import MAX_COLUMNS, MAX_ROWS, Insertion
+from jaxar._files.formats.xlsx.worksheet import Place, Worksheet, places_in
 from jaxar._files.sheet import Edits, Sheet
 
 
@@ -20,21 +20,21 @@ def check_size(rows: int, columns: int) -> None:
         )
 
 
-def edit(package: Package, title: str, header_row: int | None, sheet: Sheet, edits: Edits) -> None:
-    """`sheet` was read from the sheet with this title, and `header_row` counts from 0."""
+def edit(package: Package, title: str, sheet: Sheet, edits: Edits) -> None:
+    """`sheet` was read from the sheet with this title."""
     trees = {name: package.tree(part) for name, part in package.sheets.items()}
-    grids = {name: Grid(tree) for name, tree in trees.items() if child(tree, "sheetData") is not None}
-    grid = grids[title]
+    worksheets = {name: Worksheet(tree) for name, tree in trees.items() if child(tree, "sheetData") is not None}
+    worksheet = worksheets[title]
     insertion = Insertion(title, list(package.sheets), sheet.row_numbers[edits.after].tolist())
-    used = [place for place, cell in grid.cells.items() if len(cell)]
+    used = [place for place, cell in worksheet.cells.items() if len(cell)]
     width = max(len(sheet.columns), *(column for _, column in used))
     check_size(max(used)[0] + len(edits.after), width + len(edits.appended))
 
-    for own in grids.values():
+    for own in worksheets.values():
         own.unshare_formulas()
     if insertion.after:
-        moving.follow(package, grids, insertion)
-        grid.insert(insertion)
+        moving.follow(package, worksheets, insertion)
+        worksheet.insert(insertion)
     rows = [insertion.row(row) for row in sheet.row_numbers.tolist()]
     rows += (np.array(insertion.after, int) + np.arange(1, len(edits.after) + 1)).tolist()
 
@@ -43,10 +43,9 @@ def edit(package: Package, title: str, header_row: int | None, sheet: Sheet, edi
         values |= {(rows[i], j + 1): number for i, number in zip(filled.tolist(), numbers.tolist(), strict=True)}
     for column, (name, numbers) in enumerate(edits.appended.items(), width + 1):
         values |= {(row, column): x for row, x in zip(rows, numbers.tolist(), strict=True) if not math.isnan(x)}
-        if header_row is not None:
-            values[header_row + 1, column] = name
+        values |= {(row, column): text for row, text in edits.heading(name, sheet).items() if text}
     # No part of an array can be replaced, and one that has grown computes its new rows itself.
-    arrays = {place for _, f in grid.formulas() if ":" in f.get("ref", "") for place in places_in(f.attrib["ref"])}
+    arrays = {place for _, f in worksheet.formulas() if ":" in f.get("ref", "") for place in places_in(f.attrib["ref"])}
     new_rows = set(rows[len(sheet) :])
     if gaps := sorted(place for place in arrays & values.keys() if place[0] not in new_rows):
         raise ValueError(
@@ -55,18 +54,18 @@ def edit(package: Package, title: str, header_row: int | None, sheet: Sheet, edi
         )
     written = values.keys() - arrays
     for place in written:
-        grid.put(place, values[place])
-    written.update(_label(package, grid, sheet, edits, rows))
-    grid.unmerge(written)
+        worksheet.put(place, values[place])
+    written.update(_label(package, worksheet, sheet, edits, rows))
+    worksheet.unmerge(written)
 
-    for own in grids.values():
-        own.forget_results(written if own is grid else set())
+    for own in worksheets.values():
+        own.forget_results(written if own is worksheet else set())
         own.store()
     for settings in tagged(package.tree(package.main), "calcPr"):
         settings.set("fullCalcOnLoad", "1")
 
 
-def _label(package: Package, grid: Grid, sheet: Sheet, edits: Edits, rows: list[int]) -> list[Place]:
+def _label(package: Package, worksheet: Worksheet, sheet: Sheet, edits: Edits, rows: list[int]) -> list[Place]:
     """Give the new rows their times and ids, each like a cell with the same text, or else like the one above."""
     from_1904 = any(own.get("date1904") in ("1", "true") for own in tagged(package.tree(package.main), "workbookPr"))
     places = []
@@ -74,6 +73,6 @@ def _label(package: Package, grid: Grid, sheet: Sheet, edits: Edits, rows: list[
         alike = {text: i for i, text in enumerate(sheet.columns[j])}
         for row, above, text in zip(rows[len(sheet) :], edits.after.tolist(), labels, strict=True):
             model = (rows[alike.get(text, int(above))], j + 1)
-            grid.put_like((row, j + 1), text, model, MAC_EPOCH if from_1904 else WINDOWS_EPOCH)
+            worksheet.put_like((row, j + 1), text, model, MAC_EPOCH if from_1904 else WINDOWS_EPOCH)
             places.append((row, j + 1))
     return places

@@ -7,9 +7,9 @@ from contextlib import contextmanager
 from xml.etree.ElementTree import Element
 
 from jaxar._files.cells import quote
-from jaxar._files.formats.xlsx.grid import Grid, address, places_in
 from jaxar._files.formats.xlsx.package import Package, child, tag, tagged
 from jaxar._files.formats.xlsx.references import MAX_ROWS, Immovable, Insertion, references, rows_of
+from jaxar._files.formats.xlsx.worksheet import Worksheet, address, places_in
 
 # The kinds of part that may refer to cells, and the elements and attributes that do.
 _PARTS = {"drawing", "chart", "chartEx", "chartUserShapes", "table", "comments", "threadedComment", "ctrlProp"}
@@ -20,16 +20,16 @@ _ATTRIBUTES |= {"fmlaLink", "fmlaRange", "fmlaGroup", "fmlaTxbx"}
 _RULES = {"conditionalFormatting": "conditional format", "dataValidation": "validation"}
 
 
-def follow(package: Package, grids: dict[str, Grid], insertion: Insertion) -> None:
+def follow(package: Package, worksheets: dict[str, Worksheet], insertion: Insertion) -> None:
     """Change every reference in the workbook. The cells themselves stay.
 
     Raises:
         ValueError: If a reference cannot follow.
     """
-    for title, grid in grids.items():
-        for place, f in grid.formulas():
+    for title, worksheet in worksheets.items():
+        for place, f in worksheet.formulas():
             with _refusing(f"The formula in cell {address(place)} of sheet {quote(title)}"):
-                _move_cell_formula(f, insertion, title, spills="cm" in grid.cells[place].attrib)
+                _move_cell_formula(f, insertion, title, spills="cm" in worksheet.cells[place].attrib)
     for name in tagged(package.tree(package.main), "definedName"):
         with _refusing(f"The name {quote(name.get('name'))}"):
             name.text = insertion.formula(name.text or "", None, lambda row: _row_in_name(row, insertion))

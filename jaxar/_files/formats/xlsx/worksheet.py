@@ -28,7 +28,7 @@ def places_in(cells: str) -> Iterator[Place]:
     return ((row, column) for row in rows for column in columns)
 
 
-class Grid:
+class Worksheet:
     """A sheet's rows and cells by their numbers. `store` puts them back into the XML."""
 
     def __init__(self, root: Element) -> None:

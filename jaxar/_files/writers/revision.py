@@ -14,7 +14,7 @@ from jaxar._files.tables.table import Origin, Table
 from jaxar._files.writers import companions
 
 
-class Plan(NamedTuple):
+class Revision(NamedTuple):
     """Edits, and the times of their new rows."""
 
     edits: Edits
@@ -49,7 +49,7 @@ class _Spread(NamedTuple):
     places: dict[str, int]
 
 
-def make_plan(table: Table, filled: pd.DataFrame, extra: Mapping[str, pd.DataFrame]) -> Plan:
+def revise(table: Table, filled: pd.DataFrame, extra: Mapping[str, pd.DataFrame]) -> Revision:
     origin = table.origin
     sheet, across = origin.numbers.sheet, origin.roles.across
     spread = _spread_down(table) if across is None else _spread_across(table, across)
@@ -89,7 +89,7 @@ def make_plan(table: Table, filled: pd.DataFrame, extra: Mapping[str, pd.DataFra
         raise ValueError(f"The file already has a column {quote(min(clashes))}. Rename or remove it.")
     if spread.times is not None and len(holes.like):
         edits = replace(edits, labels=companions.new_cells(origin, spread.times, holes.like))
-    return Plan(edits, spread.times)
+    return Revision(edits, spread.times)
 
 
 def _heading(sheet: Sheet, j: int, key: str) -> dict[int, str]:
