@@ -29,7 +29,7 @@ def _number_pattern(mark: str, other: str) -> re.Pattern[str]:
 
 
 # The shapes of numbers, for each decimal mark.
-NUMBERS = {".": _number_pattern(r"\.", ","), ",": _number_pattern(",", r"\.")}
+_NUMBERS = {".": _number_pattern(r"\.", ","), ",": _number_pattern(",", r"\.")}
 
 
 class Kind(Enum):
@@ -56,7 +56,7 @@ def is_value(cell: str) -> bool:
 def kind_of_shape(form: str) -> Kind:
     if _GAP_WORD.fullmatch(form.lower()) or _GAP_SIGN.fullmatch(form):
         return Kind.GAP
-    if _is_number(form):
+    if decimal_marks(form):
         return Kind.NUMBER
     if fields := date_forms.fields(form):
         return Kind.DATE if "year" in fields else Kind.CLOCK
@@ -73,13 +73,15 @@ def unflagged(form: str, flags: tuple[str, ...] = ()) -> slice | None:
         return None
     named = "".join(rf"|\s?{re.escape(shape(flag))}\s?" for flag in flags)
     found = re.fullmatch(rf"(?:\*{named})?(.+?)(?:{_FLAG}{named})?", form)
-    if found and found[1] != form and (_is_number(found[1]) or _GAP_SIGN.fullmatch(found[1])):
+    if found and found[1] != form and (decimal_marks(found[1]) or _GAP_SIGN.fullmatch(found[1])):
         return slice(*found.span(1))
     return None
 
 
-def _is_number(form: str) -> bool:
-    return any(pattern.fullmatch(form) for pattern in NUMBERS.values())
+@lru_cache(maxsize=65_536)
+def decimal_marks(form: str) -> tuple[str, ...]:
+    """The decimal marks with which a shape is a number."""
+    return tuple(mark for mark, pattern in _NUMBERS.items() if pattern.fullmatch(form))
 
 
 def is_comment(text: str) -> bool:

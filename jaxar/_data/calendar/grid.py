@@ -109,7 +109,8 @@ def _as_they_come(index: pd.Index) -> Grid:
     if labels.is_dated(times):
         return Grid(index[::-1], positions[::-1].copy(), (placing.REVERSED,), "rows")
     note = "The labels decrease, but the rows are taken as they come: the first counts as the oldest."
-    return Grid(index, positions, (note,) if labels.is_numeric(times) else (), "rows")
+    timely = labels.is_numeric(times) or re.search(r"(19|20)\d\d", str(times[0]))
+    return Grid(index, positions, (note,) if timely else (), "rows")
 
 
 def _is_rearranged_default(times: pd.Index) -> bool:

@@ -13,6 +13,7 @@ from jaxar._files.cells import Kind, listing, quote
 from jaxar._files.sheet import Caution, Sheet
 from jaxar._files.tables import names, timing
 from jaxar._files.tables.hints import Hints
+from jaxar._files.tables.ids import label_columns
 from jaxar._files.tables.names import Run
 from jaxar._files.tables.numeric import Numbers
 from jaxar._files.tables.parts import Free
@@ -92,12 +93,6 @@ def find_across(numbers: Numbers, free: Free, hints: Hints) -> Across | None:
     if found and rivals and not hints.across:
         raise _doubt(sheet, run, f"but so do those of {quote(sheet.names[rivals[0].places[0]])} and its like")
     return found
-
-
-def label_columns(numbers: Numbers, free: Free) -> list[int]:
-    """The columns that may name a row, text first."""
-    text = [j for j in free if numbers.kind(j) is Kind.TEXT]
-    return text + [j for j, role in free.items() if role == "id" and numbers.kind(j) is Kind.NUMBER]
 
 
 def _dated(numbers: Numbers, free: Free, hints: Hints, run: Run) -> Across | None:

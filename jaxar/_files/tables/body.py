@@ -29,7 +29,7 @@ class Body:
     def __init__(self, rows: list[Row], span: range, na: set[str]) -> None:
         self.rows, self.span, self.na = rows, span, na
         own = rows[span.start : span.stop]
-        count = max(20, min(500, _SAMPLE_CELLS // max([1, *map(len, own[-20:])])))
+        count = max(10, min(500, _SAMPLE_CELLS // max([1, *map(len, own[-20:])])))
         sample = [row for row in own[:: max(1, len(own) // count)] if self._has_value(row)]
         sample = sample or [row for row in own if self._has_value(row)][:count]
         if not sample:
@@ -112,6 +112,8 @@ class Body:
             return True
         if all(kind is Kind.GAP for kind in found.values()):
             return self.key == 0 or not row[0]
+        if found[self.key] is Kind.TEXT and len(row) < self.usual - 1:
+            return False
         numbers = [row[j] for j, kind in found.items() if kind is Kind.NUMBER and not row[j][-1].isalpha()]
         if found[self.key] is Kind.GAP and self.kinds[self.key] is Kind.NUMBER:
             return bool(numbers)

@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from jaxar._files.tables.times import is_measurable, since
+
 
 def find_events(labels: pd.Index, groups: np.ndarray, blank: np.ndarray, remarked: np.ndarray) -> np.ndarray:
     """Which of the `blank` rows lie off the readings' beat. The others are gaps.
@@ -12,10 +14,9 @@ def find_events(labels: pd.Index, groups: np.ndarray, blank: np.ndarray, remarke
             that daylight saving repeats.
     """
     events = np.zeros(len(labels), bool)
-    if not blank.any() or blank.all() or labels.dtype.kind not in "iufMm" or labels.hasnans:
+    if not blank.any() or blank.all() or not is_measurable(labels):
         return events
-    since = labels - labels[0]
-    clock = np.asarray(since.total_seconds() if isinstance(since, pd.TimedeltaIndex) else since, float)
+    clock = since(labels, labels[0])
     every, readings = np.unique(clock), np.unique(clock[~blank])
     if len(readings) < 4:
         return events

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxar._files.cells import is_comment, quote
+from jaxar._files.cells import is_comment, is_value, quote
 from jaxar._files.sheet import Page, Row, Sheet
-from jaxar._files.tables import blocks
+from jaxar._files.tables import blocks, names
 from jaxar._files.tables.body import Body, is_rule
 from jaxar._files.tables.heading import Heading, read_heading
 
@@ -59,7 +59,10 @@ def _fitted(heading: Heading, body: Body, start: int, row_names: bool) -> Headin
     header = heading.names
     if row_names and header and len(header) == body.width - 1 and body.has_row_names(start):
         return Heading(["", *header], {i: ["", *cells] for i, cells in heading.rows.items()}, heading.levels)
-    return Heading([], {}, []) if len(header) < body.width and sum(map(bool, header)) < 2 else heading
+    # Names may be too few by mistake, but a short row with a stray number is the file's metadata.
+    stray = any(is_value(cell) for row in heading.rows.values() for cell in row) and not names.runs(header)
+    metadata = stray and len(header) < body.width - 1
+    return Heading([], {}, []) if metadata or (len(header) < body.width and sum(map(bool, header)) < 2) else heading
 
 
 def _refuse_short_rows(rows: list[Row], kept: list[int], numbers: np.ndarray, width: int) -> None:

@@ -103,7 +103,7 @@ def _explains(body: Body, row: Row, upper: Row) -> bool:
     if body.width == 1 and " " in above[0]:
         return False
     if timed:
-        return timed_above and mostly_units
+        return timed_above and (mostly_units or (units > 1 and not any(map(is_value, above))))
     return mostly_units or (timed_above and not any(map(is_value, above)) and (body.width > 2 or units > 0))
 
 

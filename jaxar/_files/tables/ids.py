@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxar._files.cells import Kind, listing
+from jaxar._files.cells import Kind, listing, quote
 from jaxar._files.sheet import Caution, Sheet, folded
+from jaxar._files.tables import rounds
 from jaxar._files.tables.numeric import Numbers
 from jaxar._files.tables.parts import Free
 from jaxar._files.tables.times import Times
@@ -24,6 +25,11 @@ class Ids(NamedTuple):
     groups: np.ndarray
     names: list[str]
     notes: tuple[str, ...] = ()
+
+
+def members(groups: np.ndarray) -> list[np.ndarray]:
+    """The rows of each id."""
+    return np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
 
 
 def canonical(name: str) -> str:
@@ -56,15 +62,22 @@ def read_ids(sheet: Sheet, columns: tuple[int, ...]) -> Ids:
 
 
 def find_id(numbers: Numbers, free: Free, found: Times | None) -> tuple[int, ...]:
-    """A column that is named like an id and repeats, or one of text that explains repeated times."""
+    """A column that is named like an id and repeats, or text that explains repeated times."""
     length = len(numbers.sheet)
     repeats = 0 if found is None else length - found.labels.nunique()
     best, fewest = (), repeats / 2
+    bunched = found is not None and rounds.are_bunched(found.labels)
     for j in sorted(free, key=lambda j: free[j] != "id"):
-        if free[j] != "id" and not (repeats > 0.1 * length and numbers.kind(j) is Kind.TEXT):
+        if free[j] != "id" and not ((bunched or repeats > 0.1 * length) and numbers.kind(j) is Kind.TEXT):
             continue
         ids = pd.Index(numbers.sheet.columns[j])
         if not 1 < ids.nunique() <= length / 2 or np.mean(ids == "") > (0.5 if repeats else 0):
+            continue
+        if found is not None and bunched:
+            aligned, _ = rounds.align(found.labels, pd.factorize(ids, use_na_sentinel=False)[0], None)
+            if aligned.nunique() < 0.75 * (length - repeats):
+                return (j,)
+        if free[j] != "id" and repeats <= 0.1 * length:
             continue
         if found is None or not repeats:
             # With no time in common, only unbroken blocks of rows look like series.
@@ -72,7 +85,31 @@ def find_id(numbers: Numbers, free: Free, found: Times | None) -> tuple[int, ...
                 return (j,)
         elif (left := pd.MultiIndex.from_arrays([ids, found.labels]).duplicated().sum()) < fewest:
             best, fewest = (j,), left
+    if found is not None and repeats > 0.1 * length and fewest > 0.1 * length:
+        # It may take several columns, such as a country and a sex.
+        keys = pd.factorize(found.labels)[0]
+        labels = [j for j in label_columns(numbers, free) if len(set(numbers.sheet.columns[j])) <= length / 4]
+        several = tell_apart(numbers.sheet, [j for j in labels if "" not in numbers.sheet.columns[j]], keys)
+        if not pd.MultiIndex.from_arrays([keys, *(numbers.sheet.columns[j] for j in several)]).has_duplicates:
+            return several
     return best
+
+
+def doubts(sheet: Sheet, free: Free) -> tuple[str, ...]:
+    """A warning for a table that is read as wide, though it has ids that take turns."""
+    for j in (j for j, role in free.items() if role == "id"):
+        ids = pd.Index(sheet.columns[j])
+        if 1 < ids.nunique() <= len(ids) / 4 and np.mean(ids[1:] != ids[:-1]) > 0.5:
+            name = quote(sheet.names[j])
+            text = f"The ids in column {name} take turns but share no times, so all rows count as one series."
+            return (Caution(f"{text} If each id is a series, pass --id {name}."),)
+    return ()
+
+
+def label_columns(numbers: Numbers, free: Free) -> list[int]:
+    """The columns that may name a row, text first."""
+    text = [j for j in free if numbers.kind(j) is Kind.TEXT]
+    return text + [j for j, role in free.items() if role == "id" and numbers.kind(j) is Kind.NUMBER]
 
 
 def tell_apart(sheet: Sheet, candidates: list[int], keys: np.ndarray) -> tuple[int, ...]:

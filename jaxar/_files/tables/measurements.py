@@ -79,17 +79,16 @@ class Judge:
         if self._elapsed is None or self.found is None or not self.numbers.is_clean(j):
             return None
         values = self.numbers.values(j)
-        known = ~np.isnan(values)
+        if not (known := ~np.isnan(values)).any():
+            return None
         values, elapsed = values[known], self._elapsed[known]
         role = names.role(self.numbers.sheet.header[j])
         for field, own in self._fields.items():
-            if np.array_equal(own[known], values) and (
-                role == field or (len(values) >= _ENOUGH and np.ptp(values) > 1)
-            ):
+            same = own[known.argmax()] == values[0] and np.array_equal(own[known], values)
+            if same and (role == field or (len(values) >= _ENOUGH and np.ptp(values) > 1)):
                 return lambda labels: np.asarray(getattr(labels, field))
-        if len(values) < _ENOUGH or not np.ptp(values) or not np.ptp(elapsed):
+        if len(values) < _ENOUGH or (first := elapsed.argmin()) == (last := elapsed.argmax()):
             return None
-        first, last = elapsed.argmin(), elapsed.argmax()
         slope = (values[last] - values[first]) / (elapsed[last] - elapsed[first])
         units = _UNITS if isinstance(self.found.labels, pd.DatetimeIndex | pd.TimedeltaIndex) else np.ones(1)
         if np.abs(slope * units - 1).min() > 0.03:
@@ -102,7 +101,7 @@ class Judge:
         order, origin = np.argsort(elapsed), self.found.labels[0]
 
         def interpolate(labels: pd.Index) -> np.ndarray:
-            exact = np.interp(_since(labels, origin), elapsed[order], values[order])
+            exact = np.interp(times.since(labels, origin), elapsed[order], values[order])
             return exact if decimals is None else exact.round(decimals)
 
         return interpolate
@@ -137,9 +136,9 @@ class Judge:
 
     @cached_property
     def _elapsed(self) -> np.ndarray | None:
-        if self.found is None or self.found.labels.dtype.kind not in "iufMm" or self.found.labels.hasnans:
+        if self.found is None or not times.is_measurable(self.found.labels):
             return None
-        return _since(self.found.labels, self.found.labels[0])
+        return times.since(self.found.labels, self.found.labels[0])
 
     @cached_property
     def _fields(self) -> dict[str, np.ndarray]:
@@ -153,12 +152,6 @@ def describe(numbers: Numbers, j: int) -> str:
     if kind is Kind.TEXT:
         return "mostly text" if numbers.looks_numeric(j) else "text"
     return "empty" if kind is Kind.GAP else TIME
-
-
-def _since(labels: pd.Index, origin: object) -> np.ndarray:
-    """Seconds, or the labels' own unit if they are numbers."""
-    elapsed = labels - origin  # pyright: ignore[reportOperatorIssue]
-    return np.asarray(elapsed.total_seconds() if isinstance(elapsed, pd.TimedeltaIndex) else elapsed, float)
 
 
 def _are_row_numbers(known: np.ndarray) -> bool:

@@ -26,6 +26,7 @@ _ROLES = {
     "quarter": "quarter|qtr|quartal|trimestre",
     "month": "month|mo|mon|monat|mois|mes|mese|maand",
     "week": "week|weekofyear",
+    "dekad": "dekad|dekade",
     "day": "day|dy|tag|jour|día|dia|giorno|dag",
     "hour": "hour|hr|stunde|hourending",
     "minute": "minute",
@@ -34,12 +35,12 @@ _ROLES = {
     "weekday": "weekday|dayofweek|dow",
 }
 _PATTERNS = {role: re.compile(names) for role, names in _ROLES.items()}
-PARTS = ("year", "quarter", "month", "week", "day", "hour", "minute", "second", "day_of_year", "weekday")
+PARTS = ("year", "quarter", "month", "week", "dekad", "day", "hour", "minute", "second", "day_of_year", "weekday")
 
 _BRACKETED = re.compile(r"[(\[].*[)\]]|units?", re.IGNORECASE)
 _UNIT = re.compile(
     r"[kcmµμunhdMG]?(m[23²³]?|s|g|l|L|Pa|Wh?|V|Hz|bar|mol|J)|[CFK]|mA|TS|RN|.*[%°º‰/^$€£].*|\d+[sdn]|"
-    r"(?i:deg.*|volts?|pp[mbt]v?|psu|ntu|mb|cfs|ft|in|kts?|knots|mph|hours|days|usd|eur|gbp|utc|percent|celsius|"
+    r"(?i:deg.*|volts?|pp[mbt]v?|psu|ntu|mb|cfs|ft|in|kts?|knots|mph|n?secs?|hours|days|usd|eur|gbp|utc|percent|celsius|"
     r"met(er|re)s|avg|smp|min|max|tot|std|(u?int|float)\d*|integer|double|number|numeric|string|text|(yy|dd|hh).+)"
 )
 # English, German, French, Spanish, Italian, Portuguese and Dutch. A month is known by any start that no other has.
@@ -62,7 +63,7 @@ _YEARLY_CODE = re.compile(r"(1[5-9]|2[01])\d\d((0[1-9]|1[0-2])([0-3]\d)?)?")
 
 def bare(name: str) -> str:
     """A name in lower case, without its unit and punctuation."""
-    return re.sub(r"[(\[].*[)\]]|[\s_.:-]", "", name.lower())
+    return re.sub(r"[(\[].*[)\]]|[\s_.:<>-]", "", name.lower())
 
 
 def words(name: str) -> list[str]:
@@ -140,6 +141,7 @@ def runs(header: Sequence[str]) -> list[Run]:
     return sorted(long, key=lambda run: len(run.template))
 
 
+@lru_cache(maxsize=4096)
 def _split(name: str) -> tuple[str, str, str] | None:
     name = name[cells.unflagged(shape(name)) or slice(None)]
     # R puts an X in front of a name that starts with a digit, and a header of two levels has a colon in it.

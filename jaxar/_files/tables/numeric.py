@@ -13,7 +13,7 @@ import pandas as pd
 
 from jaxar._data.calendar.text.shapes import shape, shapes
 from jaxar._files import cells
-from jaxar._files.cells import NUMBERS, Kind, Stored, quote
+from jaxar._files.cells import Kind, Stored, quote
 from jaxar._files.sheet import Column, Sheet, Style
 
 _PLAIN = re.compile(r"[-+]?(?:9+\.?9*|\.9+)(?:[eE][-+]?9+)?")
@@ -27,6 +27,7 @@ class Numbers:
     def __init__(self, sheet: Sheet, na: Sequence[str], decimal: str | None, flags: Sequence[str] = ()) -> None:
         self.sheet, self._decimal, self._na, self._flags = sheet, decimal, set(na), tuple(flags)
         self._values: dict[int, np.ndarray] = {}
+        self._unflagged: dict[int, Counter[str]] = {}
         self._sentinels = []
         for marker in na:
             with suppress(ValueError):
@@ -120,10 +121,11 @@ class Numbers:
 
     def _forms(self, j: int) -> Counter[str]:
         """The shapes of a column's cells without their flags."""
-        forms: Counter[str] = Counter()
-        for form, count in self._shapes[j].items():
-            forms[self._bare(form)] += count
-        return forms
+        if j not in self._unflagged:
+            self._unflagged[j] = Counter()
+            for form, count in self._shapes[j].items():
+                self._unflagged[j][self._bare(form)] += count
+        return self._unflagged[j]
 
     def _count(self, j: int) -> Counter[Kind]:
         column = self.sheet.columns[j]
@@ -142,8 +144,8 @@ class Numbers:
         gaps = {form for form in every if cells.kind_of_shape(form) is Kind.GAP}
         forms = every.keys() - gaps
         if mark == "." and all(map(_PLAIN.fullmatch, forms)):
-            return [math.nan if cell in gaps else float(cell) for cell in text]
-        readable = {form for form in forms if NUMBERS[mark].fullmatch(form)}
+            return list(map(float, (["nan" if cell in gaps else cell for cell in text] if gaps else text)))
+        readable = {form for form in forms if mark in cells.decimal_marks(form)}
         tidy = dict.fromkeys(map(ord, "".join(readable))) | {ord(c): c for c in "9eE+-"}
         tidy |= {ord(mark): ".", ord("("): "-", ord("−"): "-", ord("–"): "-"}
         values = []
@@ -181,8 +183,7 @@ class Numbers:
         """The decimal mark that a column's own cells show."""
         votes: Counter[str] = Counter()
         for form, count in self._written(j).items():
-            marks = [mark for mark, pattern in NUMBERS.items() if pattern.fullmatch(form)]
-            if len(marks) == 1:
+            if len(marks := cells.decimal_marks(form)) == 1:
                 votes[marks[0]] += count
         if votes:
             return votes.most_common(1)[0][0]

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxar._data.calendar.text import date_forms, dates
 from jaxar._data.calendar.text.shapes import shape
-from jaxar._files.cells import Kind
+from jaxar._files.cells import Kind, quote
 from jaxar._files.tables import names, times
 from jaxar._files.tables.numeric import Numbers
 from jaxar._files.tables.times import Cells, Times
@@ -43,9 +43,12 @@ def from_parts(numbers: Numbers, free: Free) -> Times | None:
     if "day_of_year" in values:
         days = days + (values["day_of_year"] - 1).astype("m8[D]")
         valid &= days.astype("M8[Y]").astype(int) + 1970 == year
+    if "dekad" in values:
+        days, real = dates.assemble(year, month + (values["dekad"] - 1) // 3, (values["dekad"] - 1) % 3 * 10 + 1)
+        valid &= real
     if "week" in values:
         days = dates.iso_monday(days, values["week"])
-        if not _are_iso_weeks(days, values["week"]):
+        if not dates.are_iso_weeks(days, values["week"]):
             return None
     if not valid.all():
         i = int(valid.argmin())
@@ -54,7 +57,10 @@ def from_parts(numbers: Numbers, free: Free) -> Times | None:
 
     def spell(labels: pd.Index, like: np.ndarray) -> Cells:
         source = pd.DatetimeIndex(labels).isocalendar() if "week" in parts else labels
-        new = {part: pd.Index(np.asarray(getattr(source, part), np.int64)) for part in parts}
+        new = {part: pd.Index(np.asarray(getattr(source, part), np.int64)) for part in parts if part != "dekad"}
+        if "dekad" in parts:
+            stamps = pd.DatetimeIndex(labels)
+            new["dekad"] = stamps.day // 10 + 1 + (0 if "month" in parts else 3 * (stamps.month - 1))
         new["year"] = new["year"] % 100 if short else new["year"]
         return {j: _spell_part(numbers, j, values[part], new[part]) for part, j in parts.items()}
 
@@ -132,6 +138,8 @@ def _date_parts(numbers: Numbers, free: Free) -> dict[str, int]:
     year = usable.get("year", _short_part(numbers, free, "year", None))
     if year is None:
         return {}
+    if not {"month", "quarter"} & usable.keys():
+        _refuse_totals(numbers, free)
     parts = {"year": year}
     if "month" not in usable and "day" in usable and np.nanmax(numbers.values(usable["day"])) > 31:
         usable["day_of_year"] = usable.pop("day")
@@ -143,11 +151,27 @@ def _date_parts(numbers: Numbers, free: Free) -> dict[str, int]:
         parts[part] = j
         free = {k: role for k, role in free.items() if k != j}
     if "day" not in parts:
+        if "dekad" in usable:
+            of_month = np.nanmax(numbers.values(usable["dekad"])) <= 3
+            return (parts if of_month else {"year": year}) | {"dekad": usable["dekad"]}
         for part in ("day_of_year", "week", "quarter"):
             by_month = part == "quarter" or (part == "week" and np.nanmax(numbers.values(usable.get(part, year))) < 7)
             if part in usable and not (by_month and "month" in parts):
                 return {"year": year, part: usable[part]}
     return parts
+
+
+def _refuse_totals(numbers: Numbers, free: Free) -> None:
+    """A row for the whole year among its months or quarters would make them pass for the ids of yearly series."""
+    for j in (j for j in free if numbers.kind(j) is Kind.TEXT):
+        column = list(numbers.sheet.columns[j])
+        if len(distinct := dict.fromkeys(column)) in (5, 13):
+            odd = [cell for cell in distinct if not named_parts([cell])]
+            if len(odd) == 1:
+                raise ValueError(
+                    f"{numbers.sheet.where(column.index(odd[0]), j)} holds {quote(odd[0])} among the parts of a year. "
+                    "Remove such rows, or name that column with --id to make each part a yearly series."
+                )
 
 
 def _short_part(numbers: Numbers, free: Free, part: str, beside: Sequence[int] | None) -> int | None:
@@ -248,12 +272,6 @@ def _whole(numbers: Numbers, j: int) -> np.ndarray:
     if (bad := ~(np.abs(values) < 1e6) | (values != np.rint(values))).any():
         raise ValueError(f"{numbers.sheet.where(int(bad.argmax()), j)} needs a whole number, for the date.")
     return values.astype(np.int64)
-
-
-def _are_iso_weeks(mondays: np.ndarray, weeks: np.ndarray) -> bool:
-    """Other ways to count weeks have a 53rd in other years, or never, and would get false gaps."""
-    span = pd.date_range(mondays.min(), mondays.max(), freq="7D", unit="s").isocalendar()
-    return np.array_equal(pd.DatetimeIndex(mondays).isocalendar().week, weeks) and span.week.max() == weeks.max()
 
 
 def _spell_part(numbers: Numbers, j: int, old: np.ndarray, new: pd.Index) -> Sequence[str] | pd.Index:

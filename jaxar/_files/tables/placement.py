@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from jaxar._data.calendar import Grid, regularise
+from jaxar._data.calendar import Grid, lattice, regularise
 from jaxar._files.cells import quote
+from jaxar._files.tables.ids import members
 
 
 def place(
@@ -66,7 +67,7 @@ def _place_long(
     notes = tuple(note for note in grid.notes if not note.startswith("Inserted"))
     if holes := int(spans) - len(numbers):
         what = "rows as gaps" if holes > 1 else "row as a gap"
-        notes += (f"Inserted {holes:,} absent {what} (step {grid.step}).",)
+        notes += (f"Inserted {holes:,} absent {what} (step {lattice.brief(grid.step)}).",)
     return replace(grid, rows=positions, notes=notes)
 
 
@@ -88,10 +89,9 @@ def _clock_changes(
 
 def _as_they_come(labels: pd.Index, groups: np.ndarray) -> Grid:
     """Each id's rows are consecutive. The labels survive only if all ids have the same ones."""
-    members = np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
-    grids = [regularise(labels[rows], "rows") for rows in members]
+    grids = [regularise(labels[rows], "rows") for rows in members(groups)]
     positions = np.empty(len(groups), np.int64)
-    for rows, grid in zip(members, grids, strict=True):
+    for rows, grid in zip(members(groups), grids, strict=True):
         positions[rows] = grid.rows
     shared = all(grid.index.equals(grids[0].index) for grid in grids)
     index = grids[0].index if shared else pd.RangeIndex(positions.max() + 1)

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxar._files.cells import Kind, listing, quote
 from jaxar._files.sheet import Caution, Sheet
 from jaxar._files.tables import ids, measurements, names, timing
-from jaxar._files.tables.across import Across, find_across, label_columns
+from jaxar._files.tables.across import Across, find_across
 from jaxar._files.tables.hints import Hints
 from jaxar._files.tables.ids import Ids
 from jaxar._files.tables.measurements import Judge
@@ -111,17 +111,14 @@ def _down(numbers: Numbers, free: Free, hints: Hints) -> Roles:
     if not has_order(found) and hints.time != "none" and hints.freq != "rows" and not hints.newest_first:
         timing.refuse_backwards(literal, {j: role for j, role in free.items() if j not in id_columns}, groups.groups)
     notes = found.notes if found else ()
+    if hints.id is None and not id_columns:
+        notes += ids.doubts(sheet, free)
     if chosen := hints.chosen(sheet):
         return Roles(found, groups, chosen, {}, notes=notes)
     rest = [j for j in range(len(sheet.names)) if j not in taken]
     values, left_out = _find_values(numbers, rest, Judge(numbers, found, groups.groups), free)
-    if (
-        found
-        and found.labels.dtype.kind == "i"
-        and len(values) == 12
-        and not any(sheet.header)
-        and hints.across is None
-    ):
+    yearly = found is not None and found.labels.dtype.kind == "i"
+    if yearly and len(values) == 12 and not any(sheet.header) and hints.across is None:
         notes += (Caution("If the twelve columns are the months of each year, pass --across."),)
     return Roles(found, groups, values, left_out, notes=notes)
 
@@ -156,7 +153,7 @@ def _find_values(numbers: Numbers, rest: list[int], judge: Judge, free: Free) ->
 def _across(numbers: Numbers, free: Free, hints: Hints, across: Across) -> Roles:
     sheet = numbers.sheet
     free = {j: role for j, role in free.items() if j not in across.columns and j not in across.row_columns}
-    candidates = label_columns(numbers, free)
+    candidates = ids.label_columns(numbers, free)
     if hints.id is not None:
         columns = () if (j := hints.id_column(sheet)) is None else (j,)
     elif across.rows is None:

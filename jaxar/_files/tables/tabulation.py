@@ -11,11 +11,11 @@ from jaxar._data.calendar import Grid
 from jaxar._files.atomic import PathLike
 from jaxar._files.cells import Kind, kind, listing, quote
 from jaxar._files.sheet import Caution
-from jaxar._files.tables import placement
+from jaxar._files.tables import placement, rounds
 from jaxar._files.tables.across import Across, cell_times
 from jaxar._files.tables.events import find_events
 from jaxar._files.tables.hints import Hints
-from jaxar._files.tables.ids import canonical
+from jaxar._files.tables.ids import canonical, members
 from jaxar._files.tables.numeric import Numbers
 from jaxar._files.tables.roles import Roles, has_order
 from jaxar._files.tables.sentinels import likely_sentinels
@@ -66,16 +66,14 @@ def _rows(numbers: Numbers, roles: Roles, hints: Hints) -> _Entries:
     labels = None if roles.times is None else roles.times.labels
     rows = np.arange(len(sheet))
     if labels is not None and hints.freq != "rows":
+        labels, notes = rounds.align(labels, roles.ids.groups, hints.freq)
         blank = np.logical_and.reduce([np.isnan(column) for column in values.values()])
         events = find_events(labels, roles.ids.groups, blank, _remarked(numbers, roles, blank))
         if events.any():
             rows, labels = rows[~events], labels[~events]
-            what = (
-                "1 row that holds no reading and lies"
-                if events.sum() == 1
-                else f"{events.sum():,} rows that hold no reading and lie"
-            )
-            notes = (f"Ignored {what} between the readings' times, as events; see row {sheet.row_numbers[events][0]}.",)
+            count, first = events.sum(), sheet.row_numbers[events][0]
+            what = "row that holds no reading and lies" if count == 1 else "rows that hold no reading and lie"
+            notes += (f"Ignored {count:,} {what} between the readings' times, as events; see row {first}.",)
     groups = roles.ids.groups[rows]
     grid = placement.place(labels, hints.freq, sheet.row_numbers[rows], groups, roles.ids.names)
     if hints.newest_first and not has_order(roles.times):
@@ -161,12 +159,12 @@ def _flag_notes(numbers: Numbers, roles: Roles) -> tuple[str, ...]:
 
 def _sentinel_warnings(numbers: Numbers, entries: _Entries, groups: np.ndarray) -> tuple[str, ...]:
     """One warning for each suspicious number, however many series hold it."""
-    members = [np.arange(len(groups))]
+    parts = [np.arange(len(groups))]
     if 0 < groups.max() < _FEW_IDS:
-        members += np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
+        parts += members(groups)
     first: dict[str, str] = {}
     for j, values in entries.values.items():
-        for own in members:
+        for own in parts:
             for sentinel in likely_sentinels(values[own]):
                 k = int(own[(values[own] == sentinel).argmax()])
                 column = j if entries.columns is None else entries.columns[k]

@@ -119,6 +119,17 @@ def _as_dates(times: Times, name: str) -> Times:
     return Times(labels.rename(name), times.columns, spell, (f"Column {quote(name)} was read as {what}.",))
 
 
+def is_measurable(labels: pd.Index) -> bool:
+    """Whether all the labels have distances from each other."""
+    return labels.dtype.kind in "iufMm" and not labels.hasnans
+
+
+def since(labels: pd.Index, origin: object) -> np.ndarray:
+    """Seconds, or the labels' own unit if they are numbers."""
+    elapsed = labels - origin  # pyright: ignore[reportOperatorIssue]
+    return np.asarray(elapsed.total_seconds() if isinstance(elapsed, pd.TimedeltaIndex) else elapsed, float)
+
+
 def past_midnight(clock: pd.Index) -> pd.Index:
     """Clock times that jump by more than half a day have passed midnight."""
     values = clock.to_numpy()

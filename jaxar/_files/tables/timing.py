@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxar._files.cells import Kind, quote
-from jaxar._files.tables import names, parts, times
+from jaxar._files.tables import names, parts, stamps, times
 from jaxar._files.tables.numeric import Numbers
 from jaxar._files.tables.parts import Free
 from jaxar._files.tables.times import Times
@@ -25,6 +25,11 @@ def find_times(numbers: Numbers, free: Free, dayfirst: bool | None) -> Times | N
         return read_times(numbers, min(varied, key=lambda j: free[j] != "date"), free, dayfirst)
     if found := parts.from_parts(numbers, free):
         return found
+    for j in sorted(free, key=lambda j: free[j] not in ("date", "time")):
+        if free[j] != "id" and (found := stamps.find_stamps(numbers, j, dayfirst)):
+            return parts.with_clock(found, numbers, free)
+        if free[j] in ("date", "time") and numbers.kind(j) is Kind.NUMBER:
+            break
     timely = (Kind.NUMBER, Kind.CLOCK, Kind.DATE)
     named = next((j for j, role in free.items() if role in ("date", "time") and numbers.kind(j) in timely), None)
     found = None if named is None else read_times(numbers, named, free, dayfirst)
@@ -40,7 +45,9 @@ def find_times(numbers: Numbers, free: Free, dayfirst: bool | None) -> Times | N
 def read_times(numbers: Numbers, j: int, free: Free, dayfirst: bool | None) -> Times:
     if numbers.kind(j) is Kind.DATE and (clock := parts.read_clock(numbers, j)):
         return replace(clock, labels=times.past_midnight(clock.labels))
-    return parts.with_clock(times.from_column(numbers, j, dayfirst, is_date=free.get(j) == "date"), numbers, free)
+    found = stamps.find_stamps(numbers, j, dayfirst)
+    found = found or times.from_column(numbers, j, dayfirst, is_date=free.get(j) == "date")
+    return parts.with_clock(found, numbers, free)
 
 
 def find_counter(numbers: Numbers, free: Free) -> Times | None:
@@ -72,9 +79,11 @@ def refuse_backwards(numbers: Numbers, free: Free, groups: np.ndarray) -> None:
         else:
             continue
         steps = years.groupby(groups).diff().dropna()
-        if not years.hasnans and steps.min() < 0 >= steps.max():
+        # Within one year, text that starts with it sorts as its times do.
+        falls = len(column) > 3 and not steps.any() and role != "year" and _falls(pd.Index(column))
+        if not years.hasnans and (falls or steps.min() < 0 >= steps.max()):
             raise ValueError(
-                f"The years in column {quote(numbers.sheet.names[j])} go down, but the times are in no known form. "
+                f"The times in column {quote(numbers.sheet.names[j])} go down, but are in no known form. "
                 "Pass --newest-first if the last row is the oldest, or --time none to take the rows as they come."
             )
 
@@ -83,6 +92,10 @@ def is_monotonic(values: np.ndarray) -> bool:
     """Whether whole numbers run one way without repeats, as row numbers do."""
     steps = np.diff(values)
     return bool((values == np.rint(values)).all() and ((steps > 0).all() or (steps < 0).all()))
+
+
+def _falls(texts: pd.Index) -> bool:
+    return texts.is_unique and texts.is_monotonic_decreasing
 
 
 def _find_plain(numbers: Numbers, free: Free, dayfirst: bool | None) -> Times | None:

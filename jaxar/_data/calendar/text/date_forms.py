@@ -12,11 +12,11 @@ _ANY_YEAR = r"(?P<year>9999|99)"
 _DAY = r"(?P<day>99?)(?P<ordinal>st|nd|rd|th)?"
 _WEEKDAY = r"(?:(?P<weekday>(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]*),? )?"
 _ZONE = r"(?: ?(?:(?P<utc>Z|UTC|GMT)|(?:UTC|GMT)?(?P<sign>[-+])(?P<zone_hour>99):?(?P<zone_minute>99)?))?"
-_CLOCK = r"(?P<hour>99?)[:h](?P<minute>99)(?::(?P<second>99)(?:[.,](?P<fraction>9{1,9}))?)?(?:\s?(?P<half>[AP]M))?"
+_CLOCK = r"(?P<hour>99?)[:h](?P<minute>99)(?::(?P<second>99)(?:(?:[.,]|:(?=999))(?P<fraction>9{1,9}))?)?(?:\s?(?P<half>[AP]M))?"
 # With the seconds and after a date, dots can be nothing but a clock.
 _DOTTED_CLOCK = r"(?P<hour>99?)\.(?P<minute>99)\.(?P<second>99)"
 _DAYS = (
-    rf"{_YEAR}[-/.] ?(?P<month>99?)[-/.] ?(?P<day>99?)\.?",
+    rf"{_YEAR}[-/._] ?(?P<month>99?)[-/._] ?(?P<day>99?)\.?",
     # "first" and "last" are the day and the month, in an order that the whole column must settle.
     rf"(?P<first>99?)(?:[-/]|\. ?)(?P<last>99?)(?:[-/]|\. ?){_ANY_YEAR}",
     rf"{_DAY}\.?[-/ ]?{_NAME},?[-/ ]?{_ANY_YEAR}",
@@ -33,7 +33,8 @@ _OTHERS = (
     rf"{_YEAR}[-/: ]?Q(?P<quarter>9)",
     rf"Q(?P<quarter>9)[-/ ]{_YEAR}",
     rf"{_YEAR}[- ]?W(?P<week>99?)",
-    rf"{_YEAR}(?P<month>99)(?P<day>99)[T ]?(?P<hour>99)(?P<minute>99)?(?P<second>99)?{_ZONE}",
+    rf"{_YEAR}(?P<month>99)(?P<day>99)[T :_]?(?P<hour>99)(?::?(?P<minute>99))?(?P<second>99)?{_ZONE}",
+    rf"{_WEEKDAY}{_NAME} +{_DAY} {_CLOCK}{_ZONE} {_YEAR}",
     _CLOCK,
 )
 _FORMS = [*(rf"'?{_WEEKDAY}{day}(?:(?:T|,? +){_CLOCK}{_ZONE})?" for day in _DAYS), *_OTHERS]

@@ -98,6 +98,12 @@ def iso_monday(new_year: np.ndarray, week: np.ndarray) -> np.ndarray:
     return first + (week - 1).astype("m8[W]")
 
 
+def are_iso_weeks(mondays: np.ndarray, weeks: np.ndarray) -> bool:
+    """Other ways to count weeks have a 53rd in other years, or never, and would get false gaps."""
+    span = pd.date_range(mondays.min(), mondays.max(), freq="7D", unit="s").isocalendar()
+    return np.array_equal(pd.DatetimeIndex(mondays).isocalendar().week, weeks) and span.week.max() == weeks.max()
+
+
 def _split(cells: Sequence[str], where: Callable[[int], str]) -> tuple[Fields, frozenset[str]]:
     """Each field as a column of integers. Cells of one shape have their digits in the same places."""
     fields: Fields = defaultdict(lambda: np.zeros(len(cells), np.int64))
