@@ -44,8 +44,10 @@ def _from_codes(numbers: Numbers, j: int) -> Times | None:
         days, form = dates.iso_monday(days, counts), f"{letter}%G{mark}%V"
         if not dates.are_iso_weeks(days, counts):
             return None
-    elif in_order and counts.max() == 12 and not (names.role(name) in ("date", "time") and first[0].isdigit()):
-        # The calendar reads such numbers itself where they are named as times, and keeps them as the labels.
+    elif in_order and counts.min() > 0 and counts.max() == 12:
+        if numbers.kind(j) is Kind.NUMBER:
+            # The calendar reads such numbers itself, and keeps them as the labels.
+            return times.from_numbers(numbers, j)
         days, form = dates.assemble(years, counts, np.ones_like(counts))[0], f"{letter}%Y{mark}%m"
     else:
         return None
@@ -71,13 +73,10 @@ def _from_intervals(numbers: Numbers, j: int, dayfirst: bool | None) -> Times | 
 
     def spell(new: pd.Index, like: np.ndarray) -> Cells:
         starts, ends = pd.DatetimeIndex(start.labels[like]), pd.DatetimeIndex(end.labels[like])
-        new = pd.DatetimeIndex(new)
-        # Months differ in length, so the end of one is found from the start of the next.
-        if starts.is_month_start.all() and (ends - starts).min() >= pd.Timedelta(days=27):
-            span = pd.DateOffset(months=round((ends - starts)[0] / pd.Timedelta(days=30.44)))
-            later = (new + span) + (ends - (starts + span))
-        else:
-            later = new + (ends - starts)
+        # Months differ in length, so whole ones are counted as such.
+        days = (ends - starts).to_numpy() / np.timedelta64(1, "D")
+        months = pd.DateOffset(months=round(days[0] / 30.44) if starts.is_month_start.all() else 0)
+        later = (pd.DatetimeIndex(new) + months) + (ends - (starts + months))
         pairs = zip(start.spell(new, like)[j], end.spell(later, like)[j], strict=True)
         return {j: [first[2].join(pair) for pair in pairs]}
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxar._files.cells import Kind, quote
-from jaxar._files.tables import names, parts, stamps, times
+from jaxar._files.tables import daytime, names, parts, stamps, times
 from jaxar._files.tables.numeric import Numbers
 from jaxar._files.tables.parts import Free
 from jaxar._files.tables.times import Times
@@ -19,15 +19,15 @@ def find_times(numbers: Numbers, free: Free, dayfirst: bool | None) -> Times | N
     """Dates, then calendar parts, then a column named like a time, then numbers that spell dates."""
     sheet = numbers.sheet
     dated = [j for j in free if numbers.kind(j) is Kind.DATE]
-    if dated := [j for j in dated if not parts.read_clock(numbers, j)]:
+    if dated := [j for j in dated if not daytime.read_clock(numbers, j)]:
         # A column such as "downloaded" may come first, and hold one date throughout.
         varied = [j for j in dated if len(set(sheet.columns[j][:5000])) > 1] or dated
         return read_times(numbers, min(varied, key=lambda j: free[j] != "date"), free, dayfirst)
-    if found := parts.from_parts(numbers, free):
+    if found := _from_parts(numbers, free):
         return found
     for j in sorted(free, key=lambda j: free[j] not in ("date", "time")):
         if free[j] != "id" and (found := stamps.find_stamps(numbers, j, dayfirst)):
-            return parts.with_clock(found, numbers, free)
+            return daytime.with_clock(found, numbers, free)
         if free[j] in ("date", "time") and numbers.kind(j) is Kind.NUMBER:
             break
     timely = (Kind.NUMBER, Kind.CLOCK, Kind.DATE)
@@ -38,16 +38,16 @@ def find_times(numbers: Numbers, free: Free, dayfirst: bool | None) -> Times | N
     for j in free:
         compact = numbers.kind(j) is Kind.NUMBER and times.from_compact_dates(numbers, j)
         if compact and (compact.labels.nunique() > 3 or names.mentions_time(sheet.header[j])):
-            return parts.with_clock(compact, numbers, free)
-    return found or _find_plain(numbers, free, dayfirst) or parts.from_parts(numbers, _implied_parts(numbers, free))
+            return daytime.with_clock(compact, numbers, free)
+    return found or _find_plain(numbers, free, dayfirst) or _from_parts(numbers, _implied_parts(numbers, free))
 
 
 def read_times(numbers: Numbers, j: int, free: Free, dayfirst: bool | None) -> Times:
-    if numbers.kind(j) is Kind.DATE and (clock := parts.read_clock(numbers, j)):
+    if numbers.kind(j) is Kind.DATE and (clock := daytime.read_clock(numbers, j)):
         return replace(clock, labels=times.past_midnight(clock.labels))
     found = stamps.find_stamps(numbers, j, dayfirst)
     found = found or times.from_column(numbers, j, dayfirst, is_date=free.get(j) == "date")
-    return parts.with_clock(found, numbers, free)
+    return daytime.with_clock(found, numbers, free)
 
 
 def find_counter(numbers: Numbers, free: Free) -> Times | None:
@@ -92,6 +92,13 @@ def is_monotonic(values: np.ndarray) -> bool:
     """Whether whole numbers run one way without repeats, as row numbers do."""
     steps = np.diff(values)
     return bool((values == np.rint(values)).all() and ((steps > 0).all() or (steps < 0).all()))
+
+
+def _from_parts(numbers: Numbers, free: Free) -> Times | None:
+    if (found := parts.from_parts(numbers, free)) is None:
+        return None
+    dated, daily = found
+    return daytime.with_clock(dated, numbers, free, always=True) if daily else dated
 
 
 def _falls(texts: pd.Index) -> bool:

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jaxar._files.atomic import PathLike, protect_input
-from jaxar._files.cells import Kind
-from jaxar._files.sheet import Typed
+from jaxar._files.cells import Kind, quote
+from jaxar._files.sheet import Edits, Sheet, Typed
 from jaxar._files.tables.table import Origin, Table
 from jaxar._files.writers import results
 from jaxar._files.writers.revision import Revision, revise
@@ -53,6 +53,7 @@ def write_filled(
 
     revision = revise(table, filled, extra)
     if sheet.original.suits(suffix):
+        _check_levels(sheet, revision.edits)
         content = sheet.original.rewrite(
             sheet, revision.edits, {j: origin.numbers.style(j) for j in revision.edits.fills}
         )
@@ -63,6 +64,16 @@ def write_filled(
     else:
         content = results.render(_as_frame(origin, revision), suffix)
     results.deliver(content, destination, suffix)
+
+
+def _check_levels(sheet: Sheet, edits: Edits) -> None:
+    """A new time cannot be put under a cell that spans the columns of others."""
+    for name, j in edits.places.items():
+        if sheet.heading and all(row[j] != sheet.header[j] for row in sheet.heading.values()):
+            raise ValueError(
+                f"The header has several levels, and no column for {quote(name)}. Add an empty one for each absent "
+                "time, or write another format, which gets a header of one row."
+            )
 
 
 def _as_frame(origin: Origin, revision: Revision) -> pd.DataFrame:

@@ -12,7 +12,8 @@ _ANY_YEAR = r"(?P<year>9999|99)"
 _DAY = r"(?P<day>99?)(?P<ordinal>st|nd|rd|th)?"
 _WEEKDAY = r"(?:(?P<weekday>(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]*),? )?"
 _ZONE = r"(?: ?(?:(?P<utc>Z|UTC|GMT)|(?:UTC|GMT)?(?P<sign>[-+])(?P<zone_hour>99):?(?P<zone_minute>99)?))?"
-_CLOCK = r"(?P<hour>99?)[:h](?P<minute>99)(?::(?P<second>99)(?:(?:[.,]|:(?=999))(?P<fraction>9{1,9}))?)?(?:\s?(?P<half>[AP]M))?"
+_SECONDS = r"(?P<second>99)(?:(?:[.,]|:(?=999))(?P<fraction>9{1,9}))?"
+_CLOCK = rf"(?P<hour>99?)[:h](?P<minute>99)(?::{_SECONDS})?(?:\s?(?P<half>[AP]M))?"
 # With the seconds and after a date, dots can be nothing but a clock.
 _DOTTED_CLOCK = r"(?P<hour>99?)\.(?P<minute>99)\.(?P<second>99)"
 _DAYS = (
