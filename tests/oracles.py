@@ -116,9 +116,13 @@ def derivatives(function, at, steps):
     return gradient, hessian
 
 
-def assert_mean(draws, expected, sigmas=4.5):
-    """The mean of independent draws along the first axis is within so many of its standard errors."""
+def assert_mean(draws, expected, sigmas=4.5, resolves=np.inf):
+    """The mean of independent draws along the first axis is within so many of its standard errors.
+
+    Wild draws would widen that tolerance, so it must itself be under `resolves`.
+    """
     draws = np.asarray(draws, float)
     error = draws.std(0, ddof=1) / np.sqrt(len(draws))
+    assert (sigmas * error < resolves).all(), error
     miss = np.abs(draws.mean(0) - expected)
     assert (miss <= sigmas * error + 1e-9 * (1 + np.abs(expected))).all(), (draws.mean(0), expected, error)

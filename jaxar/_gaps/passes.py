@@ -10,6 +10,7 @@ from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 
 Carry = TypeVar("Carry")
@@ -39,6 +40,17 @@ def over_rows(
     if not _whole.get():
         return scan(start, inputs)
     from jax.experimental.xla_metadata import set_xla_metadata
+    from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-    results: Any = set_xla_metadata(jax.jit(scan)(start, inputs), xla_cpu_small_call="true", inlineable="false")
-    return results
+    # XLA folds a constant or empty operand into the kernel, and may then abort on the parameter that is left unused.
+    # So empty ones are made inside, and the rest go through a barrier, with those that the step closes over.
+    traced, shapes = jax.make_jaxpr(scan, return_shape=True)(start, inputs)
+    given, held = jax.tree.leaves((traced.consts, start, inputs)), len(traced.consts)
+
+    def kernel(operands: list[Any]) -> Any:
+        whole = [jnp.zeros_like(leaf) if own is None else own for own, leaf in zip(operands, given, strict=True)]
+        return jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, whole[:held]))(*whole[held:])
+
+    results = jax.jit(kernel)(lax.optimization_barrier([leaf if leaf.size else None for leaf in given]))
+    marked: Any = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+    return jax.tree.structure(shapes).unflatten(marked)

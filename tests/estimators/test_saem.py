@@ -96,8 +96,9 @@ def test_cauchy_series_of_order_three(dtype):
     _, y = oracles.simulate(6, (16, 300), phi=phi, nu=1, missing=0.2)
     fit = jaxar.fit(y, 3, dtype=dtype)
     assert np.isfinite(oracles.vector(fit.model)).all()
-    oracles.assert_mean(fit.model.phi, phi, sigmas=5.3)
-    oracles.assert_mean(np.log(fit.model.innovations.nu), 0, sigmas=5.3)
+    # Under Cauchy innovations phi has an error of order 1/n, and log nu one of about 1.6/√n.
+    oracles.assert_mean(fit.model.phi, phi, sigmas=5.3, resolves=5.3 * 4 / 240 / 16**0.5)
+    oracles.assert_mean(np.log(fit.model.innovations.nu), 0, sigmas=5.3, resolves=5.3 * 2 * 1.6 / (240 * 16) ** 0.5)
 
 
 def test_huge_jumps_lead_neither_the_steps_nor_the_start_astray():
@@ -167,16 +168,42 @@ def test_the_published_m_step_is_equations_16_to_19():
 
 
 @pytest.mark.filterwarnings("ignore::jaxar.FitWarning")
-def test_the_papers_settings_climb_from_the_gaussian_fit_and_stay_at_the_peak():
-    _, y = oracles.simulate(5, 300)
-    peaks, paper = [jaxar.fit(y, seed=seed).model for seed in range(16)], jaxar.fit(y, method="saem-paper")
-    assert paper.iterations == 100
-    assert paper.trace.phi[0] == pytest.approx(jaxar.fit(y, family="gaussian", method="em").model.phi, abs=2e-3)
-    # Their update of nu is slow, so 100 iterations end near the peak and not on it.
-    misses = (oracles.vector(paper.model) - oracles.vector(peaks[0])) / oracles.vector(paper.standard_errors())
-    assert np.abs(misses).max() < 1
-    stayed = [jaxar.fit(y, method="saem-paper", init=peak, seed=100 + seed).model for seed, peak in enumerate(peaks)]
-    oracles.assert_mean([oracles.vector(a) - oracles.vector(b) for a, b in zip(stayed, peaks, strict=True)], 0)
+def test_the_papers_settings_climb_from_the_gaussian_fit_to_the_peak():
+    y, _ = oracles.simulate(5, 300)
+    y[5:-5:9] = np.nan
+    # Their update of nu is slow, so 100 iterations reach the peak only where it is known.
+    fits = [jaxar.fit(y, method="saem-paper", fixed={"nu": 2.5}, seed=seed) for seed in range(16)]
+    start, (exact, errors) = oracles.vector(fits[0].trace)[0, :3], peak(y, fits[0], [0, 1, 2])
+    assert fits[0].iterations == 100
+    assert start[1] == pytest.approx(jaxar.fit(y, family="gaussian", method="em").model.phi, abs=2e-3)
+    assert np.abs((start - exact) / errors).max() > 3
+    oracles.assert_mean(
+        [(oracles.vector(fit.model)[:3] - exact) / errors for fit in fits], 0, sigmas=5.3, resolves=0.05
+    )
+    free = jaxar.fit(y, method="saem-paper")
+    exact, errors = peak(y, jaxar.fit(y), [0, 1, 2, 3])
+    assert (np.abs(oracles.vector(free.model) - exact) < errors).all()
+
+
+def test_confidence_intervals_are_walds_on_scales_that_keep_the_range():
+    y, _ = oracles.simulate(3, 200)
+    y[5:-5:9] = np.nan
+    fit = jaxar.fit(y)
+    scales = [lambda x: x, lambda x: x, np.log, lambda nu: -np.log1p(1 / nu)]
+    estimate, lower, upper = (oracles.vector(model) for model in (fit.model, *fit.confidence_intervals(0.9)))
+    for scale, at, low, high, error in zip(scales, estimate, lower, upper, peak(y, fit, [0, 1, 2, 3])[1], strict=True):
+        reach = stats.norm.ppf(0.95) * error * (scale(at + 1e-7) - scale(at - 1e-7)) / 2e-7
+        assert scale(high) - scale(at) == pytest.approx(scale(at) - scale(low))
+        assert scale(high) - scale(at) == pytest.approx(reach, rel=0.1)
+    assert [limit.innovations.nu for limit in jaxar.fit(y, fixed={"nu": 4}).confidence_intervals()] == [4, 4]
+    with pytest.raises(ValueError, match="level"):
+        fit.confidence_intervals(95)
+
+
+def test_confidence_intervals_cover():
+    lower, upper = map(oracles.vector, jaxar.fit(oracles.simulate(11, (256, 300))[1]).confidence_intervals(0.8))
+    truth = np.array([1, 0.5, 0.01, 2.5])
+    oracles.assert_mean((lower < truth) & (truth < upper), 0.8, sigmas=4, resolves=0.12)
 
 
 def test_light_tails_end_at_the_bound_of_nu_and_the_summary_says_so():
@@ -199,12 +226,12 @@ def test_the_limit_on_iterations_is_reported():
 def test_hard_gap_patterns():
     """No complete window, a gap in the first p, a long gap, ragged edges: estimates centre on the truth."""
     phi = (0.6, 0.25)
-    y, _ = oracles.simulate(10, (3, 10, 400), phi=phi, nu=4)
+    y, _ = oracles.simulate(10, (3, 64, 400), phi=phi, nu=4)
     y[0, :, 2::3] = np.nan
     y[1, :, 1] = y[1, :, 100:300] = np.nan
     y[2, :, :40] = y[2, :, -60:] = y[2, :, 41::3] = y[2, :, 42::7] = np.nan
     fit = jaxar.fit(y, 2)
     assert fit.converged.all()
-    # A t statistic with 9 degrees of freedom passes 6.6 once in 10,000.
-    oracles.assert_mean(fit.model.phi.swapaxes(0, 1), phi, sigmas=6.6)
-    oracles.assert_mean(np.log(fit.model.innovations.sigma2.T), np.log(0.01), sigmas=6.6)
+    # Joining the values across the gaps would move phi by 0.1 or more, and log sigma2 by 0.2.
+    oracles.assert_mean(fit.model.phi.swapaxes(0, 1), phi, resolves=0.08)
+    oracles.assert_mean(np.log(fit.model.innovations.sigma2.T), np.log(0.01), resolves=0.16)
