@@ -42,16 +42,17 @@ def regularise(index: pd.Index, freq: Freq = None, *, row_numbers: np.ndarray | 
         note = "The index holds row numbers out of order, so the rows are taken as they come."
         return Grid(index, np.arange(len(index)), (note,), "rows")
 
-    def space(times: pd.Index, order: np.ndarray, rows: RowNames) -> Spacing:
-        clock = clocks.read(times)
-        if not trusted:
-            strays.refuse_strays(times.to_numpy() if clock is None else clock.elapsed, order, rows, step)
-        if clock is None:
-            return numeric.find_spacing(times.to_numpy(), step, rows)
-        return _space_dates(index, clock, step, rows, dated=not isinstance(times, pd.TimedeltaIndex))
-
     numbers = np.arange(1, len(index) + 1) if row_numbers is None else row_numbers
-    return placing.place(index, timeline, RowNames(index, numbers), space)
+    ordered = placing.sort(timeline, RowNames(index, numbers))
+    times, rows = ordered.timeline.times, ordered.rows
+    clock = clocks.read(times)
+    if not trusted:
+        strays.refuse_strays(times.to_numpy() if clock is None else clock.elapsed, ordered.order, rows, step)
+    if clock is None:
+        spacing = numeric.find_spacing(times.to_numpy(), step, rows)
+    else:
+        spacing = _space_dates(index, clock, step, rows, dated=not isinstance(times, pd.TimedeltaIndex))
+    return placing.place(ordered, spacing)
 
 
 def continue_index(index: pd.Index, step: str, n: int) -> pd.Index:

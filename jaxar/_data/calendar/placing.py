@@ -1,8 +1,8 @@
 """Sort rows by their times, and insert those that their spacing shows to be absent."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,9 +15,6 @@ from jaxar._data.calendar.repeating import Calendar
 REVERSED = "The rows run from newest to oldest, so they were reversed."
 _SORTED = "The rows are not in time order, so they were sorted."
 _CLOCK_CHANGE = "The times skip or repeat an hour just when daylight saving does, so they count as local time."
-
-Spacer = Callable[[pd.Index, np.ndarray, RowNames], Spacing]
-"""Gives the spacing of sorted times, from them, the place that each had before, and their names."""
 
 
 @dataclass(frozen=True)
@@ -38,8 +35,17 @@ class Grid:
     step: str
 
 
-def place(index: pd.Index, timeline: Timeline, rows: RowNames, space: Spacer) -> Grid:
-    """The grid of `index`, whose labels stand for the times of `timeline`."""
+class Sorted(NamedTuple):
+    """The user's rows, oldest first. `order` is the place that each had before."""
+
+    timeline: Timeline
+    rows: RowNames
+    order: np.ndarray
+    notes: tuple[str, ...]
+
+
+def sort(timeline: Timeline, rows: RowNames) -> Sorted:
+    """Raises ValueError if a time is missing or repeated."""
     times = timeline.times
     absent = ~np.isfinite(times.to_numpy(float)) if labels.is_numeric(times) else times.isna()
     if absent.any():
@@ -47,18 +53,30 @@ def place(index: pd.Index, timeline: Timeline, rows: RowNames, space: Spacer) ->
             f"Row {rows.numbers[absent.argmax()]} has no time. Give it one or remove the row, or {AS_THEY_COME}."
         )
     (times, spell), notes = _with_clock_changes(timeline)
-    order = _sort(times, rows)
+    clock = clocks.read(times)
+    keys = times.to_numpy() if clock is None else clock.elapsed
+    order = np.argsort(keys, kind="stable")
+    if (repeated := keys[order[1:]] == keys[order[:-1]]).any():
+        first, second = order[repeated.argmax() :][:2]
+        raise ValueError(
+            f"The time in {rows.name(second)} repeats that of row {rows.numbers[first]}. Remove or combine "
+            f"repeated rows, or separate them if they belong to different series, or {AS_THEY_COME}."
+        )
     if (backwards := np.diff(order) < 0).any():
         notes += (REVERSED if backwards.all() else _SORTED,)
-        index, times, rows = index[order], times[order], rows.take(order)
+        times, rows = times[order], rows.take(order)
+    return Sorted(Timeline(times, lambda new, like: spell(new, order[like])), rows, order, notes)
 
-    spacing = space(times, order, rows)
-    size = int(spacing.positions[-1]) + 1
+
+def place(ordered: Sorted, spacing: Spacing) -> Grid:
+    """The grid on which the rows have this spacing."""
+    (times, spell), rows, order, notes = ordered
+    index, size = rows.labels, int(spacing.positions[-1]) + 1
     lattice.check_size(size, rows)
     notes += spacing.notes
     if size > len(times):
         after, counts = lattice.holes(spacing.positions)
-        inserted = spell(_absent_times(times, spacing, after, counts), order[after])
+        inserted = spell(_absent_times(times, spacing, after, counts), after)
         index = _merge(index, inserted, np.r_[spacing.positions, spacing.positions[after] + counts])
         notes += (_holes_note(spacing, rows),)
     positions = np.empty_like(spacing.positions)
@@ -74,19 +92,6 @@ def _with_clock_changes(timeline: Timeline) -> tuple[Timeline, tuple[str, ...]]:
             local = Timeline(zoned[::direction], lambda new, like: spell(pd.DatetimeIndex(new).tz_localize(None), like))
             return local, (_CLOCK_CHANGE,)
     return timeline, ()
-
-
-def _sort(times: pd.Index, rows: RowNames) -> np.ndarray:
-    clock = clocks.read(times)
-    keys = times.to_numpy() if clock is None else clock.elapsed
-    order = np.argsort(keys, kind="stable")
-    if (repeated := keys[order[1:]] == keys[order[:-1]]).any():
-        first, second = order[repeated.argmax() :][:2]
-        raise ValueError(
-            f"The time in {rows.name(second)} repeats that of row {rows.numbers[first]}. Remove or combine "
-            f"repeated rows, or separate them if they belong to different series, or {AS_THEY_COME}."
-        )
-    return order
 
 
 def _absent_times(times: pd.Index, spacing: Spacing, after: np.ndarray, counts: np.ndarray) -> pd.Index:

@@ -43,37 +43,38 @@ def follow(known: pd.Index, step: str, index: pd.Index, freq: Freq = None) -> tu
 
 def _place(known: pd.Index, step: str, index: pd.Index, trusted: bool) -> tuple[Grid, int]:
     past, timeline = _decode(known, index, coded=numeric.parse_step(step) is None)
-    between = 0
-
-    def space(times: pd.Index, order: np.ndarray, rows: RowNames) -> Spacing:
-        nonlocal between
-        old, new = _clocks(past, times)
-        if (old is None) != (new is None) or (new is None and not labels.is_numeric(times)):
-            raise _does_not_follow(known, rows)
-        clock = old and new and Clock(np.r_[old.wall, new.wall], np.r_[old.elapsed, new.elapsed])
-        keys = np.r_[past, times] if clock is None else clock.elapsed
-        if keys[len(past)] <= keys[len(past) - 1]:
-            raise _does_not_follow(known, rows)
-        both = known[-len(past) :].astype(object).append(rows.labels.astype(object))
-        names = RowNames(both, np.r_[np.zeros(len(past), int), rows.numbers])
-        if not trusted:
-            strays.refuse_strays(keys, np.r_[-len(past) : 0, order], names, None, _FAR)
-        tail = np.arange(len(past) - 1, len(keys))
-        try:
-            if clock is None:
-                spacing = _space_numbers(keys[tail], step, names.take(tail))
-            else:
-                spacing = _space_dates(clock, tail, Calendar.parse(step), names)
-        except lattice.IrregularError as error:
-            raise _off_grid(names.take(tail), error.row, step) from None
-        between, absent = int(spacing.positions[1]) - 1, spacing.absent
-        absent = absent and absent._replace(times=absent.times[between:])
-        return Spacing(spacing.positions[1:] - spacing.positions[1], spacing.step, spacing.notes, absent)
-
     if not labels.is_numeric(timeline.times) and not labels.is_dated(timeline.times):
-        raise _does_not_follow(known, RowNames(index, np.ones(1, int)))
-    grid = placing.place(index, _in_zone_of(past, timeline), RowNames(index, np.arange(1, len(index) + 1)), space)
-    return grid, between
+        raise _does_not_follow(known, index)
+    ordered = placing.sort(_in_zone_of(past, timeline), RowNames(index, np.arange(1, len(index) + 1)))
+    times, rows = ordered.timeline.times, ordered.rows
+    old, new = _clocks(past, times)
+    if (old is None) != (new is None):
+        raise _does_not_follow(known, rows.labels)
+    clock = old and new and Clock(np.r_[old.wall, new.wall], np.r_[old.elapsed, new.elapsed])
+    keys = np.r_[past, times] if clock is None else clock.elapsed
+    if keys[len(past)] <= keys[len(past) - 1]:
+        raise _does_not_follow(known, rows.labels)
+
+    both = known[-len(past) :].astype(object).append(rows.labels.astype(object))
+    names = RowNames(both, np.r_[np.zeros(len(past), int), rows.numbers])
+    if not trusted:
+        strays.refuse_strays(keys, np.r_[-len(past) : 0, ordered.order], names, None, _FAR)
+    tail = np.arange(len(past) - 1, len(keys))
+    try:
+        if clock is None:
+            spacing = _space_numbers(keys[tail], step, names.take(tail))
+        else:
+            spacing = _space_dates(clock, tail, Calendar.parse(step), names)
+    except lattice.IrregularError as error:
+        raise ValueError(
+            f"The time in {names.name(tail[error.row])} of the new data does not follow on the grid of the fit (step "
+            f"{lattice.brief(step)}). Correct the time, or pass the values without their labels to take them as the "
+            "next steps."
+        ) from None
+    between, absent = int(spacing.positions[1]) - 1, spacing.absent
+    absent = absent and absent._replace(times=absent.times[between:])
+    spacing = spacing._replace(positions=spacing.positions[1:] - spacing.positions[1], absent=absent)
+    return placing.place(ordered, spacing), between
 
 
 def _decode(known: pd.Index, index: pd.Index, *, coded: bool) -> tuple[pd.Index, Timeline]:
@@ -142,15 +143,5 @@ def _misses(clock: Clock, calendar: Calendar, rows: RowNames) -> np.ndarray:
     return misses % 86_400 if calendar.step in steps.TRADING_WEEKS else misses
 
 
-def _does_not_follow(known: pd.Index, rows: RowNames) -> ValueError:
-    return ValueError(
-        f"the new data starts at {rows.labels[0]}, which does not follow the fitted data's last row, {known[-1]}"
-    )
-
-
-def _off_grid(rows: RowNames, i: int, step: str) -> ValueError:
-    return ValueError(
-        f"The time in {rows.name(i)} of the new data does not follow on the grid of the fit (step "
-        f"{lattice.brief(step)}). Correct the time, or pass the values without their labels to take them as the "
-        "next steps."
-    )
+def _does_not_follow(known: pd.Index, new: pd.Index) -> ValueError:
+    return ValueError(f"the new data starts at {new[0]}, which does not follow the fitted data's last row, {known[-1]}")
