@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from jaxar._data.calendar.text.dates import assemble
+
 
 def decode(labels: pd.Index) -> pd.DatetimeIndex | None:
     """The dates that numeric labels spell, or None if they are plain numbers."""
@@ -18,10 +20,8 @@ def decode(labels: pd.Index) -> pd.DatetimeIndex | None:
     # Within one year, 2024.01 and 2024.02 are as likely to be hundredths.
     if digits.min() < 1600_00_00 or (values[0] < 10_000 and np.ptp(digits // 10_000) == 0):
         return None
-    if not np.isin(digits // 100 % 100, range(1, 13)).all() or not np.isin(digits % 100, range(1, 32)).all():
-        return None
-    dates = pd.DatetimeIndex(pd.to_datetime(digits.astype(str), format="%Y%m%d", errors="coerce"))
-    return None if dates.hasnans else dates
+    days, valid = assemble(digits // 10_000, digits // 100 % 100, digits % 100)
+    return pd.DatetimeIndex(days.astype("M8[us]")) if valid.all() else None
 
 
 def encode(dates: pd.Index, like: pd.Index) -> pd.Index:

@@ -64,18 +64,23 @@ class Dates:
 
 def read_dates(cells: Sequence[str], where: Callable[[int], str], dayfirst: bool | None) -> Dates:
     """Parse every cell. `where` names a cell's place in the file."""
+
+    def holds(i: int) -> str:
+        return f"{where(i)} holds {quote(cells[i])}"
+
     fields, unpadded = _split(cells, where)
-    if fields["dated"].sum() * 2 < len(cells):
-        _require(fields["dated"] == 0, cells, where, "is not a clock time like the others")
-        return _clock_times(fields, cells, where, unpadded)
-    _require(fields["dated"] == 1, cells, where, "has no date")
-    _widen_years(fields, cells, where)
-    day_first = _settle_order(fields, cells, where, dayfirst)
-    days, valid = _days(fields, day_first)
     time, on_clock = _time_of_day(fields)
+    if fields["dated"].sum() * 2 < len(cells):
+        _require(fields["dated"] == 0, holds, "is not a clock time like the others")
+        _require(on_clock, holds, "is no real time")
+        return Dates(pd.TimedeltaIndex(time), False, unpadded, wraps=bool(fields["hour"].max() < 24))
+    _require(fields["dated"] == 1, holds, "has no date")
+    _widen_years(fields, holds)
+    day_first = _settle_order(fields, holds) if dayfirst is None else dayfirst
+    days, valid = _days(fields, day_first)
     advice = " (see --day-first and --month-first)" if fields["either"].any() else ""
-    _require(valid & on_clock & (time <= np.timedelta64(24, "h")), cells, where, f"is no real date{advice}")
-    return Dates(_with_zone(pd.DatetimeIndex(days + time), fields, cells, where), day_first, unpadded)
+    _require(valid & on_clock & (time <= np.timedelta64(24, "h")), holds, f"is no real date{advice}")
+    return Dates(_with_zone(pd.DatetimeIndex(days + time), fields, holds), day_first, unpadded)
 
 
 def assemble(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -145,21 +150,21 @@ def _split(cells: Sequence[str], where: Callable[[int], str]) -> tuple[Fields, f
     return fields, frozenset(unpadded)
 
 
-def _widen_years(fields: Fields, cells: Sequence[str], where: Callable[[int], str]) -> None:
+def _widen_years(fields: Fields, holds: Callable[[int], str]) -> None:
     short = fields["short"] == 1
     if not short.any():
         return
     # In Jan-30, Jan-31, Feb-01 the number changes more often than the month, so it is no year.
     months, numbers = (np.count_nonzero(np.diff(fields[name])) for name in ("month", "year"))
     if fields["monthly"].all() and 0 < months < numbers:
-        raise NoYearError(f"{where(0)} holds {quote(cells[0])}, a date without its year. Add the year.")
+        raise NoYearError(f"{holds(0)}, a date without its year. Add the year.")
     fields["year"][short] = with_century(fields["year"][short])
 
 
-def _settle_order(fields: Fields, cells: Sequence[str], where: Callable[[int], str], dayfirst: bool | None) -> bool:
+def _settle_order(fields: Fields, holds: Callable[[int], str]) -> bool:
     either = fields["either"] == 1
-    if dayfirst is not None or not either.any():
-        return bool(dayfirst)
+    if not either.any():
+        return False
     day_first, month_first = (_days(fields, order)[1].sum() for order in (True, False))
     if day_first != month_first:
         return bool(day_first > month_first)
@@ -167,9 +172,8 @@ def _settle_order(fields: Fields, cells: Sequence[str], where: Callable[[int], s
     # Nobody writes the month first with dots.
     if fields["dotted"][either].all() or not differs.any():
         return True
-    i = int(differs.argmax())
     raise ValueError(
-        f"{where(i)} holds {quote(cells[i])}, which could be day-first or month-first, and the other dates "
+        f"{holds(int(differs.argmax()))}, which could be day-first or month-first, and the other dates "
         "do not settle it. Pass --day-first or --month-first, or in Python convert the text with "
         "pandas.to_datetime(..., dayfirst=True or False)."
     )
@@ -195,19 +199,13 @@ def _time_of_day(fields: Fields) -> tuple[np.ndarray, np.ndarray]:
     return time, (fields["minute"] < 60) & (fields["second"] < 60)
 
 
-def _clock_times(fields: Fields, cells: Sequence[str], where: Callable[[int], str], unpadded: frozenset[str]) -> Dates:
-    time, valid = _time_of_day(fields)
-    _require(valid, cells, where, "is no real time")
-    return Dates(pd.TimedeltaIndex(time), False, unpadded, wraps=bool(fields["hour"].max() < 24))
-
-
-def _with_zone(wall: pd.DatetimeIndex, fields: Fields, cells: Sequence[str], where: Callable[[int], str]) -> pd.Index:
+def _with_zone(wall: pd.DatetimeIndex, fields: Fields, holds: Callable[[int], str]) -> pd.Index:
     zoned = fields["zoned"]
-    _require(zoned == zoned[0], cells, where, "differs from the first row in whether it has a time zone")
+    _require(zoned == zoned[0], holds, "differs from the first row in whether it has a time zone")
     if not zoned[0]:
         return wall
     minutes = fields["sign"] * (60 * fields["zone_hour"] + fields["zone_minute"])
-    _require(np.abs(minutes) < 24 * 60, cells, where, "has no real time zone")
+    _require(np.abs(minutes) < 24 * 60, holds, "has no real time zone")
     zones = {m: dt.timezone(dt.timedelta(minutes=m)) for m in np.unique(minutes).tolist()}
     if len(zones) == 1:
         return wall.tz_localize(zones[minutes[0]])
@@ -215,7 +213,6 @@ def _with_zone(wall: pd.DatetimeIndex, fields: Fields, cells: Sequence[str], whe
     return pd.Index([time.replace(tzinfo=zones[m]) for time, m in pairs], dtype=object)
 
 
-def _require(good: np.ndarray, cells: Sequence[str], where: Callable[[int], str], problem: str) -> None:
+def _require(good: np.ndarray, holds: Callable[[int], str], problem: str) -> None:
     if not good.all():
-        i = int(good.argmin())
-        raise ValueError(f"{where(i)} holds {quote(cells[i])}, which {problem}. Correct it or remove the row.")
+        raise ValueError(f"{holds(int(good.argmin()))}, which {problem}. Correct it or remove the row.")
