@@ -66,7 +66,7 @@ def check_table(table: pd.DataFrame, time_column: int | None) -> None:
 
 def check_levels(index: pd.MultiIndex) -> None:
     """Refuse a MultiIndex in the rows, unless it counts off the times of one series, in order and with none absent."""
-    own = _levels(index)
+    own = labels.levels(index)
     levels = _with_whole_dates(own)
     varying = sorted((level for level in levels if level.nunique(dropna=False) > 1), key=_changes)
     clocks = [level for level in varying if level.is_unique and labels.holds_dates(level)]
@@ -100,11 +100,11 @@ def check_cube(cube: Any, *, spaced: bool) -> None:
             f"An xarray {type(cube).__name__} holds several variables. Pass one with its time dimension last, as "
             "in data[name].transpose(..., 'time')."
         )
+    if not cube.dims:
+        return
     axes = {dim: _coordinate(cube, dim) for dim in cube.dims}
     dated = [dim for dim, axis in axes.items() if labels.holds_dates(axis) or _is_model_time(axis)]
     timed = dated or [dim for dim, axis in axes.items() if _is_time(axis, by_name=True)]
-    if not axes:
-        return
     last, axis = list(axes.items())[-1]
     along_time = last in timed or _is_time(axis, by_name=True)
     if timed and not along_time:
@@ -124,11 +124,6 @@ def check_cube(cube: Any, *, spaced: bool) -> None:
 
 def _named(pattern: re.Pattern[str], name: Any) -> bool:
     return isinstance(name, str) and bool(pattern.fullmatch(re.sub(r"[\W_]", "", name.lower())))
-
-
-def _levels(index: pd.MultiIndex) -> list[pd.Index]:
-    unnamed = index.set_names([None] * index.nlevels)
-    return [unnamed.get_level_values(i).rename(name) for i, name in enumerate(index.names)]
 
 
 def _with_whole_dates(levels: list[pd.Index]) -> list[pd.Index]:
@@ -213,11 +208,11 @@ def _counts_off(levels: list[pd.Index]) -> bool:
 
 def _dates_across(table: pd.DataFrame) -> bool:
     rows, nested = table.index, isinstance(table.columns, pd.MultiIndex)
-    if any(map(_is_time, _levels(rows) if isinstance(rows, pd.MultiIndex) else [rows])):
+    if any(map(_is_time, labels.levels(rows))):
         return False
     # Rows that are numbered could be times, unless a column names them.
     named = not labels.is_numeric(rows) or _named(_ID, rows.name) or any(kind.kind in "OU" for kind in table.dtypes)
-    for level in _levels(table.columns) if isinstance(table.columns, pd.MultiIndex) else [table.columns]:
+    for level in labels.levels(table.columns):
         sample = level.unique()[-15:]
         dates = [str(label) for label in sample if isinstance(label, dt.date | pd.Period) or labels.is_date(str(label))]
         if len(dates) >= 3 and 2 * len(dates) > len(sample):
@@ -253,13 +248,13 @@ def _tells_series_apart(ids: pd.Series, times: pd.Index, columns: list[pd.Series
 
 def _coordinate(cube: Any, dim: Any) -> pd.Index:
     """The dates along a dimension, or else its own labels, or else its positions."""
-    own = [values for values in getattr(cube, "coords", {}).values() if values.dims == (dim,)]
-    if dim in getattr(cube, "indexes", {}) and not labels.is_numeric(cube.indexes[dim]):
-        return cube.indexes[dim]
-    for values in own:
-        if values.dtype.kind == "M" and _named(_TIME, values.name):
+    own = getattr(cube, "indexes", {}).get(dim)
+    if own is not None and not labels.is_numeric(own):
+        return own
+    for values in getattr(cube, "coords", {}).values():
+        if values.dims == (dim,) and values.dtype.kind == "M" and _named(_TIME, values.name):
             return pd.Index(values.to_numpy(), name=dim)
-    return cube.indexes[dim] if dim in getattr(cube, "indexes", {}) else pd.RangeIndex(cube.sizes[dim], name=dim)
+    return pd.RangeIndex(cube.sizes[dim], name=dim) if own is None else own
 
 
 def _is_model_time(axis: pd.Index) -> bool:

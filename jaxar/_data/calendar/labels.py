@@ -60,6 +60,15 @@ def native(index: pd.Index) -> pd.Index:
     return pd.Index(index.tolist(), tupleize_cols=False)
 
 
+def levels(index: pd.Index) -> list[pd.Index]:
+    """Each row's label at each level. A plain index is its only level."""
+    if not isinstance(index, pd.MultiIndex):
+        return [index]
+    # Asked for level 0, pandas would give a level that is named 0.
+    unnamed = index.set_names([None] * index.nlevels)
+    return [unnamed.get_level_values(i).rename(name) for i, name in enumerate(index.names)]
+
+
 def is_numeric(times: pd.Index) -> bool:
     return times.dtype.kind in "iuf"
 

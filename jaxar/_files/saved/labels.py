@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxar._data.calendar import offsets
+from jaxar._data.calendar.labels import levels
 from jaxar._models.status import FitWarning
 
 Document = dict[str, Any]
@@ -97,10 +98,7 @@ def read_cells(records: list[Any]) -> np.ndarray:
 def write_index(index: Any) -> Document:
     """An index as a record, some of whose values are arrays."""
     if isinstance(index, pd.MultiIndex):
-        # Asked for level 0, pandas would give a level that is named 0.
-        levels = [index.set_names([None] * index.nlevels).get_level_values(i) for i in range(index.nlevels)]
-        named = zip(levels, index.names, strict=True)
-        return {"kind": "multi", "levels": [write_index(level.rename(name)) for level, name in named]}
+        return {"kind": "multi", "levels": [write_index(level) for level in levels(index)]}
     return {"name": write_cell(index.name), **_content(index)}
 
 
