@@ -50,9 +50,8 @@ class Container:
     def series_index(self) -> pd.Index:
         """The label of each series."""
         if self.kind == "list":
-            return pd.Index(
-                [self.name(series) for series in range(len(self.items))], name="series", tupleize_cols=False
-            )
+            names = [self.name(series) for series in range(len(self.items))]
+            return pd.Index(names, name="series", tupleize_cols=False)
         if len(self.shape) > 1:
             return pd.MultiIndex.from_product([range(size) for size in self.shape])
         if self.names is None or (not self.shape and self.names[0] is None):
@@ -63,11 +62,8 @@ class Container:
         """The position of the series with this name, or else at this place."""
         if not self.shape:
             raise TypeError("this is the fit of one series, which needs no index")
-        found = (
-            [position for position, name in enumerate(self.series_index()) if name == series]
-            if self.kind != "array"
-            else []
-        )
+        names = () if self.kind == "array" else self.series_index()
+        found = [position for position, name in enumerate(names) if name == series]
         if len(found) > 1:
             raise KeyError(f"several series are called {series!r}; pick one by its position")
         if found:

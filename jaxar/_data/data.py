@@ -46,8 +46,7 @@ class Data:
         """A series with NaN in its gaps."""
         if self.times is None:
             return self.values[series]
-        container = self.container.one(series)
-        length = 0 if container.index is None else len(container.index)
+        length = len(self.container.labels(series, 0))
         if length > MAX_LENGTH:
             raise ValueError(
                 f"these times span {length:,} positions. Only the exact Gaussian fit, its likelihood and "
@@ -91,26 +90,26 @@ def read_sequel(known: Data, y: Any, freq: Freq = None) -> tuple[Data, list[int]
         return grid
 
     new = _read(y, freq, on_known_grid)
-    if new.container.shape != known.container.shape:
-        raise ValueError(f"the new data has batch shape {new.container.shape}, and the fit has {known.container.shape}")
-    if known.container.kind == new.container.kind == "table" and list(known.container.series_index()) != list(
-        new.container.series_index()
-    ):
+    before, now = known.container, new.container
+    if now.shape != before.shape:
+        raise ValueError(f"the new data has batch shape {now.shape}, and the fit has {before.shape}")
+    if now.kind == before.kind == "table" and list(before.series_index()) != list(now.series_index()):
         raise ValueError("the new data must have the fitted data's columns, in the same order")
-    if new.container.kind == "table" and known.container.kind == "list":
+    if now.kind == "table" and before.kind == "list" and now.index is not None:
         # The fitted series may end at different times, but the table has one grid.
         for series in range(1, len(new)):
-            if (index := new.container.index) is not None and len(on_known_grid(index, series).index) != len(index):
+            if len(on_known_grid(now.index, series).index) != len(now.index):
                 raise ValueError("the fitted series have different grids, so the new data must be a list too")
-    return new, [
-        found.get(series, 0 if new.container.kind == "list" else found.get(0, 0)) for series in range(len(new))
-    ]
+    shared = 0 if now.kind == "list" else found.get(0, 0)
+    return new, [found.get(series, shared) for series in range(len(new))]
 
 
 def _read(y: Any, freq: Freq, gridder: Gridder, place: int = 0) -> Data:
     library = type(y).__module__.partition(".")[0]
     if library == "polars":
-        data = _read_pandas(_from_polars(y), freq, gridder, place)
+        y = y.collect() if hasattr(y, "collect") else y
+        # Arrow's types keep dates apart from timestamps, and integers with nulls as they are.
+        data = _read_pandas(y.to_pandas(date_as_object=True), freq, gridder, place)
         return replace(data, container=replace(data.container, polars=True))
     if isinstance(y, pd.Series | pd.DataFrame):
         return _read_pandas(y, freq, gridder, place)
@@ -148,9 +147,9 @@ def _numbers(cells: np.ndarray) -> tuple[np.ndarray, Fault | None]:
     return values, fault
 
 
-def _collect(columns: list[np.ndarray], container: Container) -> Data:
+def _parse(columns: list[np.ndarray]) -> tuple[list[np.ndarray], dict[int, Fault]]:
     parsed = [_numbers(cells) for cells in columns]
-    return Data([values for values, _ in parsed], container, {i: fault for i, (_, fault) in enumerate(parsed) if fault})
+    return [values for values, _ in parsed], {i: fault for i, (_, fault) in enumerate(parsed) if fault}
 
 
 def _read_array(y: Any) -> Data:
@@ -166,7 +165,8 @@ def _read_array(y: Any) -> Data:
     # bfloat16 and its kin have the kind of raw bytes.
     if flat.dtype.kind in "fiub" or "float" in flat.dtype.name:
         return Data(list(flat.astype(np.float64)), container)
-    return _collect(list(flat), container)
+    values, faults = _parse(list(flat))
+    return Data(values, container, faults)
 
 
 def _read_list(y: list | tuple, freq: Freq, gridder: Gridder) -> Data:
@@ -183,12 +183,6 @@ def _read_list(y: list | tuple, freq: Freq, gridder: Gridder) -> Data:
         tuple(dict.fromkeys(note for item in items for note in item.notes)),
         inserted=any(item.inserted for item in items),
     )
-
-
-def _from_polars(y: Any) -> pd.Series | pd.DataFrame:
-    # Arrow's types keep dates apart from timestamps, and integers with nulls as they are.
-    y = y.collect() if hasattr(y, "collect") else y
-    return y.to_pandas(date_as_object=True)
 
 
 def _cells(column: pd.Series) -> np.ndarray:
@@ -213,13 +207,11 @@ def _read_pandas(y: pd.Series | pd.DataFrame, freq: Freq, gridder: Gridder, plac
     grid = gridder(index, place)
     _check_size(len(columns), len(grid.index))
     cells = [_on_grid(_cells(column), grid) for column in columns]
-    shape = () if single else (len(columns),)
-    container = Container(
-        "series" if single else "table", shape, False, names, grid.index, grid.step, _row_order(grid), time_column
-    )
-    data = _collect(cells, container)
-    container = replace(container, texts={position: cells[position] for position in data.faults})
-    return replace(data, container=container, notes=grid.notes, inserted=len(grid.index) > len(index))
+    values, faults = _parse(cells)
+    kind, shape = ("series", ()) if single else ("table", (len(columns),))
+    texts = {position: cells[position] for position in faults}
+    container = Container(kind, shape, False, names, grid.index, grid.step, _row_order(grid), time_column, texts)
+    return Data(values, container, faults, grid.notes, inserted=len(grid.index) > len(index))
 
 
 def _on_grid(cells: np.ndarray, grid: Grid) -> np.ndarray:
