@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+SECOND = np.timedelta64(1, "s")
 HOUR = np.timedelta64(1, "h")
 _EPOCH = np.datetime64(0, "s")
 _SAMPLE = 200_000

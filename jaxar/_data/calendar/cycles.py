@@ -34,9 +34,6 @@ class Cycle:
         days = times.astype("M8[D]")
         return self.number(days) * DAY + (times - days).astype("m8[ns]").astype(np.int64)
 
-    def is_longer(self, distances: np.ndarray) -> np.ndarray:
-        return distances < np.timedelta64(len(self.days), "D")
-
     def spell(self, phase: int) -> str:
         day, time = divmod(int(phase) % self.length, DAY)
         clock = re.sub(r"(:00)?\.0+$", "", str(np.datetime64(time, "ns"))[11:])

@@ -19,17 +19,17 @@ def infer_spacing(clock: Clock, rows: RowNames) -> Spacing:
     days = _calendar_days(clock.wall)
     if days is None:
         try:
-            return _by_duration(clock.elapsed, rows)
+            return infer_durations(clock, rows)
         except IrregularError:
             with suppress(IrregularError):
-                spacing = _by_duration(clock.wall, rows)
+                spacing = infer_durations(Clock(clock.wall, clock.wall), rows)
                 return spacing._replace(step=f"{spacing.step} local")
             raise
     if spacing := _by_months(days, rows, slack=0) or _by_trading_days(days, rows):
         return spacing
     positions, step = lattice.infer_steps(days.astype(np.int64), rows)
     if np.ptp(_time_of_day(clock.wall)) and not np.ptp(_time_of_day(clock.elapsed)):
-        return _by_duration(clock.elapsed, rows)
+        return infer_durations(clock, rows)
     return Spacing(positions, steps.times(step, "D") if step % 7 else _weekly(step // 7, days))
 
 
@@ -40,8 +40,12 @@ def infer_moved(clock: Clock, rows: RowNames) -> Spacing | None:
 
 
 def infer_durations(clock: Clock, rows: RowNames) -> Spacing:
-    """The grid of times since a start, which know nothing of months and weekends."""
-    return _by_duration(clock.elapsed, rows)
+    """The grid of elapsed times, which know nothing of months and weekends."""
+    ticks = clock.elapsed.astype(np.int64)
+    if (stalled := np.diff(ticks) <= 0).any():
+        raise rows.irregular(int(stalled.argmax()), "does not move the clock on")
+    positions, step = lattice.infer_steps(ticks, rows)
+    return Spacing(positions, steps.spell_duration(step * _nanoseconds(clock.elapsed)))
 
 
 def impose_spacing(clock: Clock, freq: str, rows: RowNames, *, extra_rows: float = 0) -> Spacing:
@@ -130,14 +134,6 @@ def _calendar_days(wall: np.ndarray) -> np.ndarray | None:
         wall = np.where(time == earlier[0], wall + HOUR, wall)
     days = wall.astype("M8[D]")
     return days if np.diff(days.astype(np.int64)).all() else None
-
-
-def _by_duration(times: np.ndarray, rows: RowNames) -> Spacing:
-    ticks = times.astype(np.int64)
-    if (stalled := np.diff(ticks) <= 0).any():
-        raise rows.irregular(int(stalled.argmax()), "does not move the clock on")
-    positions, step = lattice.infer_steps(ticks, rows)
-    return Spacing(positions, steps.spell_duration(step * _nanoseconds(times)))
 
 
 def _by_months(days: np.ndarray, rows: RowNames, *, slack: int) -> Spacing | None:

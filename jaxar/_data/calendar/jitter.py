@@ -3,12 +3,11 @@
 import numpy as np
 
 from jaxar._data.calendar import lattice, steps
-from jaxar._data.calendar.clocks import Clock
+from jaxar._data.calendar.clocks import SECOND, Clock
 from jaxar._data.calendar.lattice import RowNames, Spacing
 
 _UNITS = ("24h", "h", "30min", "15min", "10min", "5min", "2min", "min", "30s", "15s", "10s", "5s", "2s", "s")
 _UNITS += ("500ms", "250ms", "100ms", "50ms", "10ms", "ms")
-_SECOND = np.timedelta64(1, "s")
 # Fewer rows than this come near some grid by chance.
 _FEWEST = 5
 
@@ -43,7 +42,7 @@ def infer_drifting(times: np.ndarray, rows: RowNames) -> Spacing | None:
     """The grid of stamps that are nearly evenly spaced, however far they drift in the end."""
     if len(times) < _FEWEST:
         return None
-    distances = np.diff(times) / _SECOND
+    distances = np.diff(times) / SECOND
     step, counts = lattice.measure(distances)
     if np.abs(distances - counts * step).max() > min(2 * tolerance(step), 0.2 * step):
         return None
@@ -60,4 +59,4 @@ def infer_drifting(times: np.ndarray, rows: RowNames) -> Spacing | None:
 def _misses(times: np.ndarray, unit: str) -> tuple[np.ndarray, np.ndarray]:
     length = np.asarray(steps.duration(unit))
     miss = (times - np.datetime64(0, "s") + length // 2) % length - length // 2
-    return miss, np.abs(miss / _SECOND) <= tolerance(float(length / _SECOND))
+    return miss, np.abs(miss / SECOND) <= tolerance(float(length / SECOND))

@@ -125,7 +125,7 @@ def holes(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each position that has no row: the row before it, and its number of steps from there."""
     lengths = np.diff(positions) - 1
     after = np.repeat(np.arange(len(lengths)), lengths)
-    return after, np.arange(len(after)) + after + 1 - positions[after] + positions[0]
+    return after, np.arange(len(after)) + after + 1 - positions[after]
 
 
 def accumulate(counts: np.ndarray) -> np.ndarray:

@@ -22,7 +22,7 @@ _MONTH_STARTS = np.flatnonzero([day.endswith("-01") for day in cycles.YEARLY.day
 def find_closures(cycle: Cycle, times: np.ndarray, holes: Holes) -> list[Closure]:
     """The stretches of a cycle that no row has, if too many holes meet there for a coincidence."""
     # A hole of a whole cycle covers every stretch, and so speaks for none.
-    holes = holes.where(cycle.is_longer(np.diff(times))[holes.after])
+    holes = holes.where(np.diff(times)[holes.after] < np.timedelta64(len(cycle.days), "D"))
     lengths = np.unique(holes.after, return_counts=True)[1]
     if len(lengths) < 2:
         return []

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxar._data.calendar import clocks, dates, jitter, labels, lattice, numeric, placing, steps, strays
-from jaxar._data.calendar.clocks import Clock
+from jaxar._data.calendar.clocks import SECOND, Clock
 from jaxar._data.calendar.grid import Freq, read_freq, regularise
 from jaxar._data.calendar.labels import Timeline
 from jaxar._data.calendar.lattice import RowNames, Spacing
@@ -19,7 +19,6 @@ _RECENT = 200
 _FAR = 100_000
 # Between two sets of data, more absent trading days than this are rather a hole than a holiday.
 _HOLIDAY_BETWEEN = 2
-_SECOND = np.timedelta64(1, "s")
 
 
 def follow(known: pd.Index, step: str, index: pd.Index, freq: Freq = None) -> tuple[Grid, int]:
@@ -120,7 +119,7 @@ def _space_dates(clock: Clock, tail: np.ndarray, calendar: Calendar, rows: RowNa
     spacing = calendar.place(clock.take(tail), rows.take(tail), _HOLIDAY_BETWEEN)
     misses = _misses(clock.take(tail), calendar, rows.take(tail))
     length = steps.duration(calendar.step)
-    allowed = 3600.0 if length is None else 2 * jitter.tolerance(float(length / _SECOND))
+    allowed = 3600.0 if length is None else 2 * jitter.tolerance(float(length / SECOND))
     if (misses > allowed).any():
         allowed = max(allowed, 2 * _misses(clock.take(head), calendar, rows.take(head)).max(initial=0))
     off = misses > allowed
@@ -138,7 +137,7 @@ def _misses(clock: Clock, calendar: Calendar, rows: RowNames) -> np.ndarray:
         return np.zeros(0)
     positions = dates.impose_spacing(clock, calendar.step, rows, extra_rows=1.0).positions
     led = steps.advance(clock.take(np.arange(len(positions) - 1)), np.diff(positions), calendar.step)
-    misses = np.abs((clock.elapsed if led.elapsed else clock.wall)[1:] - led.times) / _SECOND
+    misses = np.abs((clock.elapsed if led.elapsed else clock.wall)[1:] - led.times) / SECOND
     # The odd Saturday session is on no step.
     return misses % 86_400 if calendar.step in steps.TRADING_WEEKS else misses
 
