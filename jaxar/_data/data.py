@@ -185,12 +185,6 @@ def _read_list(y: list | tuple, freq: Freq, gridder: Gridder) -> Data:
     )
 
 
-def _cells(column: pd.Series) -> np.ndarray:
-    if column.dtype.kind in "fiub":
-        return column.to_numpy(np.float64, na_value=np.nan)
-    return np.where(column.isna(), None, column.to_numpy(object))  # pyright: ignore[reportCallIssue, reportArgumentType]
-
-
 def _read_pandas(y: pd.Series | pd.DataFrame, freq: Freq, gridder: Gridder, place: int) -> Data:
     single = isinstance(y, pd.Series)
     columns = [y] if isinstance(y, pd.Series) else [column for _, column in y.items()]
@@ -206,7 +200,7 @@ def _read_pandas(y: pd.Series | pd.DataFrame, freq: Freq, gridder: Gridder, plac
 
     grid = gridder(index, place)
     _check_size(len(columns), len(grid.index))
-    cells = [_on_grid(_cells(column), grid) for column in columns]
+    cells = [_on_grid(column, grid) for column in columns]
     values, faults = _parse(cells)
     kind, shape = ("series", ()) if single else ("table", (len(columns),))
     texts = {position: cells[position] for position in faults}
@@ -214,8 +208,12 @@ def _read_pandas(y: pd.Series | pd.DataFrame, freq: Freq, gridder: Gridder, plac
     return Data(values, container, faults, grid.notes, inserted=len(grid.index) > len(index))
 
 
-def _on_grid(cells: np.ndarray, grid: Grid) -> np.ndarray:
-    placed = np.full(len(grid.index), None if cells.dtype == object else np.nan, cells.dtype)
+def _on_grid(column: pd.Series, grid: Grid) -> np.ndarray:
+    if column.dtype.kind in "fiub":
+        cells, gap = column.to_numpy(np.float64, na_value=np.nan), np.nan
+    else:
+        cells, gap = np.where(column.isna(), None, column.to_numpy(object)), None  # pyright: ignore[reportCallIssue, reportArgumentType]
+    placed = np.full(len(grid.index), gap, cells.dtype)
     placed[grid.rows] = cells
     return placed
 

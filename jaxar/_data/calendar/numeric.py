@@ -12,10 +12,10 @@ from jaxar._data.calendar.lattice import RowNames, Spacing
 TOLERANCE = 0.1
 
 
-def parse_step(step: str | float) -> Fraction | None:
+def parse_step(step: str) -> Fraction | None:
     """The number that a step such as "5", "0.25" or "1/12" stands for, if it is one."""
     try:
-        return Fraction(str(step))
+        return Fraction(step)
     except (ValueError, ZeroDivisionError):
         return None
 

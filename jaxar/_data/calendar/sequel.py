@@ -1,6 +1,7 @@
 """Put later rows on a grid that is already known."""
 
 from dataclasses import replace
+from fractions import Fraction
 
 import numpy as np
 import pandas as pd
@@ -106,7 +107,7 @@ def _clocks(past: pd.Index, times: pd.Index) -> tuple[Clock | None, Clock | None
 
 def _space_numbers(times: np.ndarray, step: str, rows: RowNames) -> Spacing:
     spacing = numeric.find_spacing(times, step, rows)
-    misses = np.abs(np.diff(times) / float(numeric.parse_step(step) or 1) - np.diff(spacing.positions))
+    misses = np.abs(np.diff(times) / float(Fraction(step)) - np.diff(spacing.positions))
     if (off := misses > 1.5 * numeric.TOLERANCE).any():
         raise rows.off_grid(int(off.argmax()) + 1, step)
     return spacing
@@ -116,8 +117,9 @@ def _space_dates(clock: Clock, tail: np.ndarray, calendar: Calendar, rows: RowNa
     """`tail` picks the last known row and the new ones, which may be no further off the grid than is usual."""
     head = np.arange(tail[0] + 1)
     calendar = replace(calendar, nearest=calendar.nearest or jitter.find_unit(clock.take(head), exact=True) or "")
-    spacing = calendar.place(clock.take(tail), rows.take(tail), _HOLIDAY_BETWEEN)
-    misses = _misses(clock.take(tail), calendar, rows.take(tail))
+    new, new_rows = clock.take(tail), rows.take(tail)
+    spacing = calendar.place(new, new_rows, _HOLIDAY_BETWEEN)
+    misses = _misses(new, calendar, new_rows)
     length = steps.duration(calendar.step)
     allowed = 3600.0 if length is None else 2 * jitter.tolerance(float(length / SECOND))
     if (misses > allowed).any():
@@ -126,7 +128,7 @@ def _space_dates(clock: Clock, tail: np.ndarray, calendar: Calendar, rows: RowNa
     # Holidays move the odd weekly or monthly row by a few days.
     movable = steps.MONTHS.fullmatch(calendar.step) or steps.WEEKS.fullmatch(calendar.step)
     if off.any() and not (movable and misses.max() <= 4 * 86_400 and off.sum() <= max(1, 0.3 * len(off))):
-        raise rows.take(tail).off_grid(int(off.argmax()) + 1, calendar.step)
+        raise new_rows.off_grid(int(off.argmax()) + 1, calendar.step)
     return spacing
 
 
