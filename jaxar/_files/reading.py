@@ -79,7 +79,7 @@ def read_table(
         raise ValueError(f"--decimal must be '.' or ',', not {quote(decimal)}.")
     markers, flags = [str(marker).strip() for marker in na], [flag.strip() for flag in value_flags if flag.strip()]
     hints = Hints(columns, time, id, dayfirst, across, newest_first, None if freq is None else str(freq).strip())
-    file = compression.unpack(_content(source), Path(source), member)
+    file = compression.unpack(_content(source), source, member)
     found = _decode(file, encoding=encoding, decimal=decimal, title=sheet)
     if isinstance(found, Page):
         found = header.to_sheet(found, markers, table)
@@ -99,8 +99,7 @@ def read_table(
         if len(found.columns) > 1 and not any(column[int(filled.argmin())] for column in found.columns):
             note = f"Empty rows count as gaps; the first is row {found.row_numbers[filled.argmin()]}."
             assigned = replace(assigned, notes=(note,))
-    result = tabulate(source, numbers, assigned, hints)
-    return replace(result, origin=replace(result.origin, has_siblings=file.has_siblings))
+    return tabulate(source, numbers, assigned, hints, has_siblings=file.has_siblings)
 
 
 def _content(source: PathLike) -> bytes:

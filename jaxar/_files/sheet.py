@@ -26,6 +26,8 @@ class Edits:
 
     Attributes:
         after: For each inserted row, the sheet's row that it follows. It never decreases.
+        like: For each inserted row, the row of the same id that precedes it in time.
+        times: The times of the inserted rows, if rows have times.
         labels: For each time or id column, the cells of the inserted rows.
         fills: For each column of values, the rows that were filled and their numbers.
         appended: New columns, with a number or NaN for every row.
@@ -35,9 +37,11 @@ class Edits:
     """
 
     after: np.ndarray
-    labels: dict[int, Sequence[Any] | pd.Index]
-    fills: dict[int, tuple[np.ndarray, np.ndarray]]
-    appended: dict[str, np.ndarray]
+    like: np.ndarray
+    times: pd.Index | None
+    labels: dict[int, Sequence[Any] | pd.Index] = field(default_factory=dict)
+    fills: dict[int, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
+    appended: dict[str, np.ndarray] = field(default_factory=dict)
     places: dict[str, int] = field(default_factory=dict)
     headings: dict[str, dict[int, str]] = field(default_factory=dict)
 
@@ -45,10 +49,6 @@ class Edits:
         """A new column's cell in each row of the header. Without `headings`, its name stands in the first."""
         own = self.headings.get(name, {})
         return {number: own.get(number, "" if k else name) for k, number in enumerate(sheet.heading)}
-
-    def order(self, length: int) -> np.ndarray:
-        """The rows in the order in which they are written, for a sheet of `length` rows."""
-        return np.argsort(np.r_[np.arange(length), self.after], kind="stable")
 
 
 @dataclass(frozen=True)

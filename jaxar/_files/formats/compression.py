@@ -10,6 +10,7 @@ import zlib
 from pathlib import PurePath
 from typing import IO, NamedTuple
 
+from jaxar._files.atomic import PathLike
 from jaxar._files.cells import listing, quote
 
 SUFFIXES = (".gz", ".bz2", ".xz", ".zip")
@@ -31,13 +32,13 @@ class Unpacked(NamedTuple):
     has_siblings: bool = False
 
 
-def inner_suffix(name: str | PurePath) -> str:
+def inner_suffix(name: PathLike) -> str:
     """The extension that names the format, which is .csv for both a.csv and a.csv.gz."""
     path = PurePath(name)
     return (PurePath(path.stem) if path.suffix.lower() in SUFFIXES else path).suffix.lower()
 
 
-def unpack(content: bytes, name: str | PurePath, member: str | None) -> Unpacked:
+def unpack(content: bytes, name: PathLike, member: str | None) -> Unpacked:
     """The file in a wrapper, or the file itself if it has none."""
     try:
         if archive := _open_zip(content):
@@ -49,8 +50,8 @@ def unpack(content: bytes, name: str | PurePath, member: str | None) -> Unpacked
         raise ValueError(f"The compressed file cannot be unpacked ({error}). Get or pack it again.") from error
 
 
-def pack(content: bytes, name: str | PurePath, suffix: str) -> bytes:
-    """Compress content of the format `suffix` if the name asks for it. The same content gives the same bytes."""
+def pack(content: bytes, name: PathLike) -> bytes:
+    """Compress content if the name asks for it. The same content gives the same bytes."""
     path = PurePath(name)
     match path.suffix.lower():
         case ".gz":
@@ -60,7 +61,7 @@ def pack(content: bytes, name: str | PurePath, suffix: str) -> bytes:
         case ".xz":
             return lzma.compress(content)
         case ".zip":
-            member = zipfile.ZipInfo(path.stem if inner_suffix(path) else path.stem + (suffix or ".csv"))
+            member = zipfile.ZipInfo(path.stem if inner_suffix(path) else f"{path.stem}.csv")
             member.external_attr = 0o644 << 16
             with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
                 archive.writestr(member, content, zipfile.ZIP_DEFLATED)

@@ -34,7 +34,7 @@ class Origin:
     positions: np.ndarray
     groups: np.ndarray
     series: dict[str, tuple[int, int | None]]
-    has_siblings: bool = False
+    has_siblings: bool
 
 
 @dataclass(frozen=True)

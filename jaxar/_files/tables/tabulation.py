@@ -36,7 +36,7 @@ class _Entries(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def tabulate(source: PathLike, numbers: Numbers, roles: Roles, hints: Hints) -> Table:
+def tabulate(source: PathLike, numbers: Numbers, roles: Roles, hints: Hints, *, has_siblings: bool) -> Table:
     sheet, ids = numbers.sheet, roles.ids
     entries = _cells(numbers, roles, roles.across, hints) if roles.across else _rows(numbers, roles, hints)
     groups, grid = ids.groups[entries.rows], entries.grid
@@ -56,7 +56,7 @@ def tabulate(source: PathLike, numbers: Numbers, roles: Roles, hints: Hints) -> 
 
     notes = (*sheet.notes, roles.describe(sheet), *roles.notes, *ids.notes, *empty, *entries.notes, *grid.notes)
     notes += _flag_notes(numbers, roles) + _sentinel_warnings(numbers, entries, groups)
-    origin = Origin(source, numbers, roles, entries.rows, entries.columns, grid.rows, groups, series)
+    origin = Origin(source, numbers, roles, entries.rows, entries.columns, grid.rows, groups, series, has_siblings)
     return Table(frame, grid.step, notes, origin)
 
 

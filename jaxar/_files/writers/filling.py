@@ -13,7 +13,7 @@ from jaxar._files.cells import Kind, quote
 from jaxar._files.sheet import Edits, Sheet, Typed
 from jaxar._files.tables.table import Origin, Table
 from jaxar._files.writers import results
-from jaxar._files.writers.revision import Revision, revise
+from jaxar._files.writers.revision import revise
 
 # Zeros in front, or more digits than a float holds, mark a code and not a quantity.
 _CODE = re.compile(r"0\d|\+|\d{16}")
@@ -51,19 +51,17 @@ def write_filled(
     if extra and suffix == ".npy":
         raise ValueError("An npy file has no room for further columns. Write CSV or Parquet.")
 
-    revision = revise(table, filled, extra)
+    edits = revise(table, filled, extra)
     if sheet.original.suits(suffix):
-        _check_levels(sheet, revision.edits)
-        content = sheet.original.rewrite(
-            sheet, revision.edits, {j: origin.numbers.style(j) for j in revision.edits.fills}
-        )
+        _check_levels(sheet, edits)
+        content = sheet.original.rewrite(sheet, edits, {j: origin.numbers.style(j) for j in edits.fills})
     elif suffix == ".npy":
         known = table.frame.to_numpy()
         whole = np.where(np.isnan(known), filled.reindex(columns=table.frame.columns).to_numpy(float), known)
         content = results.render(pd.DataFrame(whole), suffix)
     else:
-        content = results.render(_as_frame(origin, revision), suffix)
-    results.deliver(content, destination, suffix)
+        content = results.render(_as_frame(origin, edits), suffix)
+    results.deliver(content, destination)
 
 
 def _check_levels(sheet: Sheet, edits: Edits) -> None:
@@ -76,17 +74,15 @@ def _check_levels(sheet: Sheet, edits: Edits) -> None:
             )
 
 
-def _as_frame(origin: Origin, revision: Revision) -> pd.DataFrame:
+def _as_frame(origin: Origin, edits: Edits) -> pd.DataFrame:
     """The edited sheet with types instead of spellings, for another format."""
-    numbers, sheet, times, edits = origin.numbers, origin.numbers.sheet, origin.roles.times, revision.edits
+    numbers, sheet, times = origin.numbers, origin.numbers.sheet, origin.roles.times
     count = len(edits.after)
     columns = {}
     for j, name in enumerate(sheet.names):
         columns |= {new: values for new, values in edits.appended.items() if edits.places.get(new) == j}
         if times is not None and times.columns == (j,):
-            column = pd.Series(
-                times.labels.append(revision.times) if count and revision.times is not None else times.labels
-            )
+            column = pd.Series(times.labels.append(edits.times) if count and edits.times is not None else times.labels)
         elif isinstance(sheet.original, Typed) and (stored := sheet.original.values(sheet, edits, j)) is not None:
             column = stored
         elif j in edits.fills:
@@ -98,7 +94,8 @@ def _as_frame(origin: Origin, revision: Revision) -> pd.DataFrame:
         else:
             column = _typed(origin, j, list(edits.labels.get(j, [None] * count)))
         columns[name] = column
-    return pd.DataFrame(columns | edits.appended).iloc[edits.order(len(sheet))]
+    order = np.argsort(np.r_[np.arange(len(sheet)), edits.after], kind="stable")
+    return pd.DataFrame(columns | edits.appended).iloc[order]
 
 
 def _typed(origin: Origin, j: int, inserted: list[Any]) -> pd.Series:

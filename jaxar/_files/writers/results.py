@@ -2,7 +2,6 @@
 
 import json
 import math
-import os
 
 import numpy as np
 import pandas as pd
@@ -20,17 +19,17 @@ def write_frame(frame: pd.DataFrame, destination: PathLike | None) -> None:
     default = frame.index.name is None and frame.index.equals(pd.RangeIndex(len(frame)))
     if not default and suffix != ".npy":
         frame = frame.reset_index(allow_duplicates=True)
-    deliver(render(frame, suffix), destination, suffix)
+    deliver(render(frame, suffix), destination)
 
 
-def deliver(content: bytes, destination: PathLike | None, suffix: str) -> None:
-    """Write content of the format `suffix`, compressed if the destination's name asks for it."""
-    write_bytes(compression.pack(content, os.fspath(destination or ""), suffix), destination)
+def deliver(content: bytes, destination: PathLike | None) -> None:
+    """Write content, compressed if the destination's name asks for it."""
+    write_bytes(compression.pack(content, destination or ""), destination)
 
 
 def suffix_of(destination: PathLike | None) -> str:
     """The extension that names a file's format, under that of any compression."""
-    return compression.inner_suffix(os.fspath(destination or ""))
+    return compression.inner_suffix(destination or "")
 
 
 def check_suffix(suffix: str) -> None:

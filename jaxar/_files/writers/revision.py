@@ -1,8 +1,6 @@
 """Work out the edits that put filled values into a sheet: which cells change, and which rows and columns are new."""
 
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,48 +11,15 @@ from jaxar._files.tables.across import Across, as_labels, cell_times
 from jaxar._files.tables.table import Origin, Table
 from jaxar._files.writers import companions
 
-
-class Revision(NamedTuple):
-    """Edits, and the times of their new rows."""
-
-    edits: Edits
-    times: pd.Index | None
+# For each column of values, the position on the grid of every row, old and new, or -1. New columns go by name.
+_Positions = Mapping[int | str, np.ndarray]
 
 
-class _Holes(NamedTuple):
-    """Absent rows in the order in which they are written.
-
-    Attributes:
-        like: The row of the same id that precedes each in time.
-        after: The row of the sheet that each is written after.
-    """
-
-    positions: np.ndarray
-    like: np.ndarray
-    after: np.ndarray
-
-
-class _Spread(NamedTuple):
-    """How the grid lies on a sheet with its new rows and columns.
-
-    Attributes:
-        positions: For each column of values, every row's position on the grid, or -1. New columns go by name.
-        times: The times of the new rows.
-        places: As for `Edits`.
-    """
-
-    holes: _Holes
-    positions: Mapping[int | str, np.ndarray]
-    times: pd.Index | None
-    places: dict[str, int]
-
-
-def revise(table: Table, filled: pd.DataFrame, extra: Mapping[str, pd.DataFrame]) -> Revision:
+def revise(table: Table, filled: pd.DataFrame, extra: Mapping[str, pd.DataFrame]) -> Edits:
     origin = table.origin
     sheet, across = origin.numbers.sheet, origin.roles.across
-    spread = _spread_down(table) if across is None else _spread_across(table, across)
-    holes = spread.holes
-    groups = origin.roles.ids.groups[np.r_[np.arange(len(sheet)), holes.like]]
+    edits, positions = _spread_down(table) if across is None else _spread_across(table, across)
+    groups = origin.roles.ids.groups[np.r_[np.arange(len(sheet)), edits.like]]
 
     def by_column(frame: pd.DataFrame) -> dict[int | str, np.ndarray]:
         """A frame's value for every row, old and new, of each column that it touches."""
@@ -66,30 +31,27 @@ def revise(table: Table, filled: pd.DataFrame, extra: Mapping[str, pd.DataFrame]
             if j not in sources:
                 sources[j] = np.full(len(origin.roles.ids.names), -1)
             sources[j][group] = k
-        found = (
-            (j, at, sources.get(j if isinstance(j, int) and not across else None)) for j, at in spread.positions.items()
-        )
+        found = ((j, at, sources.get(j if isinstance(j, int) and not across else None)) for j, at in positions.items())
         return {j: values[at, own[groups]] for j, at, own in found if own is not None}
 
-    known, fills, appended = by_column(table.frame), {}, {}
+    known = by_column(table.frame)
     for j, values in by_column(filled).items():
         if isinstance(j, str):
-            appended[j] = values
+            edits.appended[j] = values
         else:
             rows = np.flatnonzero(np.isnan(known[j]) & np.isfinite(values))
-            fills[j] = (rows, values[rows])
-    edits = Edits(holes.after, {}, fills, appended, spread.places)
+            edits.fills[j] = (rows, values[rows])
     added = {key: by_column(frame) for key, frame in extra.items()}
     for j in known:
         for key in (key for key in added if j in added[key]):
             name = f"{j if isinstance(j, str) else sheet.names[j]}_{key}"
-            appended[name] = added[key][j]
+            edits.appended[name] = added[key][j]
             edits.headings[name] = _heading(sheet, j, key) if isinstance(j, int) else {}
-    if clashes := appended.keys() & sheet.names:
+    if clashes := edits.appended.keys() & sheet.names:
         raise ValueError(f"The file already has a column {quote(min(clashes))}. Rename or remove it.")
-    if spread.times is not None and len(holes.like):
-        edits = replace(edits, labels=companions.new_cells(origin, spread.times, holes.like))
-    return Revision(edits, spread.times)
+    if edits.times is not None and len(edits.like):
+        edits.labels.update(companions.new_cells(origin, edits.times, edits.like))
+    return edits
 
 
 def _heading(sheet: Sheet, j: int, key: str) -> dict[int, str]:
@@ -101,20 +63,21 @@ def _heading(sheet: Sheet, j: int, key: str) -> dict[int, str]:
     return cells | {first: f"{cells[first]}_{key}"}
 
 
-def _spread_down(table: Table) -> _Spread:
+def _spread_down(table: Table) -> tuple[Edits, _Positions]:
+    """An absent time is a new row."""
     origin = table.origin
-    holes = _find_holes(origin, origin.rows, origin.positions)
+    absent, like, after = _find_holes(origin, origin.rows, origin.positions)
     positions = np.full(len(origin.numbers.sheet), -1)
     positions[origin.rows] = origin.positions
-    times = table.frame.index[holes.positions] if origin.roles.times else None
+    times = table.frame.index[absent] if origin.roles.times else None
     if origin.roles.times and times is not None and (positions < 0).any():
-        holes = holes._replace(after=_past_events(holes, times, origin.roles.times.labels, positions < 0))
-    return _Spread(holes, dict.fromkeys(origin.roles.values, np.r_[positions, holes.positions]), times, {})
+        after = _past_events(after, times, origin.roles.times.labels, positions < 0)
+    return Edits(after, like, times), dict.fromkeys(origin.roles.values, np.r_[positions, absent])
 
 
-def _past_events(holes: _Holes, times: pd.Index, labels: pd.Index, events: np.ndarray) -> np.ndarray:
+def _past_events(after: np.ndarray, times: pd.Index, labels: pd.Index, events: np.ndarray) -> np.ndarray:
     """Where new rows go, so that they follow the event rows that come before them in the file's order."""
-    after = holes.after.copy()
+    after = after.copy()
     forwards = labels.to_numpy()[0] < labels.to_numpy()[-1]
     while len(moving := np.flatnonzero(np.r_[events, False][after + 1])):
         moving = moving[(labels[after[moving] + 1] < times[moving]) == forwards]
@@ -124,7 +87,7 @@ def _past_events(holes: _Holes, times: pd.Index, labels: pd.Index, events: np.nd
     return np.maximum.accumulate(after)
 
 
-def _spread_across(table: Table, across: Across) -> _Spread:
+def _spread_across(table: Table, across: Across) -> tuple[Edits, _Positions]:
     """An absent period is a new row if the rows are periods, and otherwise a new column."""
     origin, index = table.origin, table.frame.index
     length = len(origin.numbers.sheet)
@@ -138,12 +101,12 @@ def _spread_across(table: Table, across: Across) -> _Spread:
         return index.get_indexer(pd.DatetimeIndex(stamps.ravel())).reshape(stamps.shape)
 
     if across.times is not None and across.rows is not None:
-        holes = _find_holes(origin, np.arange(length), across.rows.astype(np.int64))
-        new = locate(holes.positions.astype(across.rows.dtype), header)
+        absent, like, after = _find_holes(origin, np.arange(length), across.rows.astype(np.int64))
+        periods = absent.astype(across.rows.dtype)
+        new = locate(periods, header)
         on_grid = (new >= 0).any(axis=1)
-        holes = _Holes(*(field[on_grid] for field in holes))
-        positions = {j: np.r_[old[:, j], new[on_grid, k]] for k, j in enumerate(across.columns)}
-        return _Spread(holes, positions, as_labels(holes.positions.astype(across.rows.dtype), across.times.labels), {})
+        edits = Edits(after[on_grid], like[on_grid], as_labels(periods[on_grid], across.times.labels))
+        return edits, {j: np.r_[old[:, j], new[on_grid, k]] for k, j in enumerate(across.columns)}
 
     if across.rows is None:
         present = old[0, across.columns]
@@ -159,11 +122,14 @@ def _spread_across(table: Table, across: Across) -> _Spread:
     following = np.array(across.columns)[order[np.searchsorted(present[order], absent) - (direction < 0)]]
     positions |= {names[k]: new[:, k] for k in range(len(names))[::direction]}
     none = np.zeros(0, np.int64)
-    return _Spread(_Holes(none, none, none), positions, None, dict(zip(names, following.tolist(), strict=True)))
+    return Edits(none, none, None, places=dict(zip(names, following.tolist(), strict=True))), positions
 
 
-def _find_holes(origin: Origin, rows: np.ndarray, positions: np.ndarray) -> _Holes:
-    """The positions that each wanted id lacks between its first and its last, given those of some `rows`."""
+def _find_holes(origin: Origin, rows: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The positions that each wanted id lacks between its first and its last, given those of some `rows`.
+
+    They come in the order in which they are written, with the `like` and the `after` of `Edits`.
+    """
     groups = origin.roles.ids.groups[rows]
     by_time = np.lexsort((positions, groups))
     earlier, later = by_time[:-1], by_time[1:]
@@ -182,4 +148,4 @@ def _find_holes(origin: Origin, rows: np.ndarray, positions: np.ndarray) -> _Hol
     else:
         after = like if direction == 1 else np.repeat(later, lengths)
     order = np.lexsort((direction * absent, after))
-    return _Holes(absent[order], rows[like[order]], rows[after[order]])
+    return absent[order], rows[like[order]], rows[after[order]]
