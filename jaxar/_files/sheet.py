@@ -157,6 +157,11 @@ class Sheet:
         return replace(self, columns=columns, row_numbers=self.row_numbers[rows])
 
 
+def padded(row: Row, width: int) -> Row:
+    """A row that is filled up, or cut, to so many cells."""
+    return (row + [""] * width)[:width]
+
+
 def folded(name: str) -> str:
     """A name without the differences that a reader overlooks: case, width, spacing and Unicode's spellings."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())

@@ -39,7 +39,7 @@ def plain(column: Any) -> pd.Series:
         return pd.Series(kind.to_pandas_dtype().__from_arrow__(column))
     if pa.types.is_timestamp(kind) or pa.types.is_date(kind) or pa.types.is_duration(kind):
         return column.to_pandas(date_as_object=False).rename(None)
-    if pa.types.is_time(kind) and _nanoseconds(column.drop_null()) % 1000 != 0:
+    if pa.types.is_time(kind) and (column.drop_null().cast(pa.time64("ns")).cast(pa.int64()).to_numpy() % 1000).any():
         # Python's times end at the microsecond.
         column = column.cast(pa.string())
     values = column.to_pylist()
@@ -49,11 +49,6 @@ def plain(column: Any) -> pd.Series:
     elif isinstance(first, list | dict):
         values = [None if value is None else json.dumps(value, ensure_ascii=False, default=_spell) for value in values]
     return pd.Series(values, dtype=object)
-
-
-def _nanoseconds(times: Any) -> int:
-    """The greatest step that all times of day are multiples of."""
-    return int(np.gcd.reduce(times.cast(pa.time64("ns")).cast(pa.int64()).to_numpy()))
 
 
 def _spell(value: object) -> str:

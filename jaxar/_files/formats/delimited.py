@@ -7,6 +7,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from jaxar._files.cells import Kind, is_value, kind
 from jaxar._files.formats import delimiter as delimiters
 from jaxar._files.formats.delimiter import NONE, SPACES
 from jaxar._files.formats.encoding import Decoded, decode
-from jaxar._files.sheet import Caution, Edits, Page, Row, Sheet, Style
+from jaxar._files.sheet import Caution, Edits, Page, Row, Sheet, Style, padded
 
 _PADDING = " \t\r\n\xa0\u2007\u202f\u3000\u200b\ufeff\x1a\0"
 
@@ -47,7 +48,7 @@ def _words(lines: list[str]) -> list[Row]:
         if len(row) == usual:
             model = lines[i]
         elif 0 < len(row) < usual and is_value(row[0]) and _lines_up(lines[i], model):
-            rows[i] = row + [""] * (usual - len(row))
+            rows[i] = padded(row, usual)
         elif len(row) > usual and not any(map(is_value, row)):
             # Names are set apart by wider spaces, or followed by their units.
             for gap in (r"\s{2,}", r"\s++(?![(\[])(?![^(\[]*[)\]])"):
@@ -132,8 +133,7 @@ class _Editor:
 
     def __init__(self, file: TextFile, sheet: Sheet, edits: Edits, styles: dict[int, Style]) -> None:
         self.file, self.sheet, self.edits, self.styles = file, sheet, edits, styles
-        spans = zip(file.starts[:-1].tolist(), file.starts[1:].tolist(), strict=True)
-        self.records = {start + 1: "".join(file.lines[start:stop]) for start, stop in spans}
+        self.records = {start + 1: "".join(file.lines[start:stop]) for start, stop in pairwise(file.starts.tolist())}
         self.numbers: list[int] = sheet.row_numbers.tolist()
         self.width = len(sheet.columns)
         self.places = [edits.places.get(name, self.width) for name in edits.appended]
@@ -221,8 +221,8 @@ class _Editor:
             text = '"' + text.replace('"', '""') + '"'
         if self.spaced:
             text = text or "NA"
-        padded = like.startswith(" ") or (self.spaced and not first)
-        return f" {text}".rjust(len(like)) if padded else text
+        indented = like.startswith(" ") or (self.spaced and not first)
+        return f" {text}".rjust(len(like)) if indented else text
 
     def _join(self, parts: list[str], new: list[str], shift: int = 0) -> str:
         for place, cell in sorted(zip(self.places, new, strict=True), key=lambda pair: pair[0])[::-1]:

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from contextlib import suppress
 from typing import NamedTuple
 
 # UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
@@ -35,10 +36,8 @@ def decode(content: bytes, encoding: str | None) -> Decoded:
         return Decoded(_strictly(content, codec), codec)
     if head.rstrip(b"\0").count(0) > 2 and re.search(b"[\x01-\x08]", head):
         raise ValueError("The file is not text, xlsx, Parquet or npy. Save it as one of those.")
-    try:
+    with suppress(UnicodeDecodeError):
         return Decoded(content.decode(), "utf-8")
-    except UnicodeDecodeError:
-        pass
     # Code pages agree on digits, so a wrong guess garbles only names, and writing back undoes even that.
     note = "The file is not UTF-8, so it was read as Western European. If names look wrong, pass --encoding."
     try:

@@ -35,18 +35,13 @@ def read(content: bytes) -> Sheet:
 
 def _options(file: Any, table: Any) -> dict[str, Any]:
     """How to write a file like this one. INT96 stays only where every reader gets it right."""
-    stamps = {leaf.physical_type == "INT96" for leaf in file.schema if _is_timestamp(leaf)}
-    options: dict[str, Any] = {
-        "use_deprecated_int96_timestamps": stamps == {True} and table.schema == file.schema_arrow
-    }
+    stamps = [leaf for leaf in file.schema if leaf.physical_type == "INT96" or leaf.logical_type.type == "TIMESTAMP"]
+    keep_int96 = {leaf.physical_type for leaf in stamps} == {"INT96"} and table.schema == file.schema_arrow
+    options: dict[str, Any] = {"use_deprecated_int96_timestamps": keep_int96}
     if file.num_row_groups and len(file.schema):
         codec = file.metadata.row_group(0).column(0).compression
         options["compression"] = {"UNCOMPRESSED": "NONE", "UNKNOWN": "SNAPPY"}.get(codec, codec)
     return options
-
-
-def _is_timestamp(leaf: Any) -> bool:
-    return leaf.physical_type == "INT96" or leaf.logical_type.type == "TIMESTAMP"
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ import pandas as pd
 from jaxar._files.cells import Stored, is_value, listing, quote
 from jaxar._files.formats.xlsx.editing import check_size, edit
 from jaxar._files.formats.xlsx.package import Package
-from jaxar._files.sheet import Edits, Page, Sheet, Style
+from jaxar._files.sheet import Edits, Page, Row, Sheet, Style, padded
 
 _MAX_TEXT = 32_767
 _ILLEGAL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
@@ -35,8 +35,9 @@ def read(content: bytes, *, title: str | None) -> Page:
     visible = [page.title for page in book.worksheets if page.sheet_state == "visible"]
     with _reading():
         chosen = title or next((name for name in visible if _has_table(book[name])), titles[0])
-        rows, unknown = _cells(book[chosen])
-        formulas = _show_formulas(content, chosen, rows, unknown)
+        rows, formulas = _cells(book[chosen], content)
+    width = max((j + 1 for row in rows for j, cell in enumerate(row) if cell), default=0)
+    rows = [padded(row, width) if any(row) else [] for row in rows]
 
     notes = []
     if title is None and len(visible) > 1:
@@ -64,31 +65,24 @@ def _has_table(page: Any) -> bool:
     return sum(any(is_value(_text(value)) for value in row) for row in rows) >= 3
 
 
-def _cells(page: Any) -> tuple[list[list[str]], list[tuple[int, int]]]:
-    """The text of each cell, and the cells that are in the file but have no value."""
+def _cells(page: Any, content: bytes) -> tuple[list[Row], int]:
+    """The text of each cell, and the number of formulas that were never computed."""
     # Many programs state the wrong size for the sheet.
     page.reset_dimensions()
     rows, unknown = [], []
     for i, cells in enumerate(page.iter_rows()):
         rows.append([_text(cell.value) for cell in cells])
         unknown += [(i, j) for j, c in enumerate(cells) if c.value is None and c.data_type == "n" and hasattr(c, "row")]
-    return rows, unknown
-
-
-def _show_formulas(content: bytes, title: str, rows: list[list[str]], unknown: list[tuple[int, int]]) -> int:
-    """Put their text in the place of formulas that were never computed, or they would pass for gaps."""
-    count = 0
-    if unknown:
-        page: Any = openpyxl.load_workbook(io.BytesIO(content), read_only=True)[title]
-        page.reset_dimensions()
-        written = list(page.iter_rows(values_only=True))
-        for i, j in unknown:
-            if written[i][j] is not None:
-                rows[i][j] = str(getattr(written[i][j], "text", written[i][j]))
-                count += 1
-    width = max((j + 1 for row in rows for j, cell in enumerate(row) if cell), default=0)
-    rows[:] = [(row + [""] * width)[:width] if any(row) else [] for row in rows]
-    return count
+    if not unknown:
+        return rows, 0
+    # Such formulas show their text, or they would pass for gaps.
+    page = openpyxl.load_workbook(io.BytesIO(content), read_only=True)[page.title]
+    page.reset_dimensions()
+    written = list(page.iter_rows(values_only=True))
+    formulas = [(i, j) for i, j in unknown if written[i][j] is not None]
+    for i, j in formulas:
+        rows[i][j] = str(getattr(written[i][j], "text", written[i][j]))
+    return rows, len(formulas)
 
 
 def _text(value: object) -> str:

@@ -2,7 +2,6 @@
 
 import math
 
-import numpy as np
 from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH
 
 from jaxar._files.formats.xlsx import moving
@@ -36,7 +35,7 @@ def edit(package: Package, title: str, sheet: Sheet, edits: Edits) -> None:
         moving.follow(package, worksheets, insertion)
         worksheet.insert(insertion)
     rows = [insertion.row(row) for row in sheet.row_numbers.tolist()]
-    rows += (np.array(insertion.after, int) + np.arange(1, len(edits.after) + 1)).tolist()
+    rows += [above + count for count, above in enumerate(insertion.after, 1)]
 
     values: dict[Place, float | str] = {}
     for j, (filled, numbers) in edits.fills.items():

@@ -29,7 +29,11 @@ def follow(package: Package, worksheets: dict[str, Worksheet], insertion: Insert
     for title, worksheet in worksheets.items():
         for place, f in worksheet.formulas():
             with _refusing(f"The formula in cell {address(place)} of sheet {quote(title)}"):
-                _move_cell_formula(f, insertion, title, spills="cm" in worksheet.cells[place].attrib)
+                if ":" in f.get("ref", ""):
+                    _check_array(f, insertion, title, spills="cm" in worksheet.cells[place].attrib)
+                f.text = f.text and insertion.formula(f.text, title)
+            if title == insertion.title:
+                f.attrib |= {key: insertion.cells(cells) for key, cells in f.items() if key in ("ref", "r1", "r2")}
     for name in tagged(package.tree(package.main), "definedName"):
         with _refusing(f"The name {quote(name.get('name'))}"):
             name.text = insertion.formula(name.text or "", None, lambda row: _row_in_name(row, insertion))
@@ -68,14 +72,6 @@ def _row_in_name(row: int, insertion: Insertion) -> int:
     return row if row > MAX_ROWS // 2 else insertion.row(row)
 
 
-def _move_cell_formula(f: Element, insertion: Insertion, home: str, *, spills: bool) -> None:
-    if ":" in f.get("ref", ""):
-        _check_array(f, insertion, home, spills=spills)
-    f.text = f.text and insertion.formula(f.text, home)
-    if home == insertion.title:
-        f.attrib |= {key: insertion.cells(cells) for key, cells in f.items() if key in ("ref", "r1", "r2")}
-
-
 def _check_array(f: Element, insertion: Insertion, home: str, *, spills: bool) -> None:
     """An array must grow just as the range that gives it its size. One that spills can do that by itself."""
 
@@ -100,7 +96,8 @@ def _move(element: Element, insertion: Insertion, home: str | None) -> None:
     if name in _FORMULAS and element.text:
         element.text = insertion.formula(element.text, home)
     # A link to another file has an id, and its cells are that file's.
-    if not (name in ("hyperlink", "worksheetSource", "rangeSet", "dataRef") and _has_link(element)):
+    may_link = name in ("hyperlink", "worksheetSource", "rangeSet", "dataRef")
+    if not (may_link and any(key.endswith(":id") for key in element.attrib)):
         for key in _ATTRIBUTES.intersection(element.attrib):
             element.set(key, insertion.formula(element.attrib[key], element.get("sheet", home)))
     elif here and name == "hyperlink":
@@ -113,10 +110,6 @@ def _move(element: Element, insertion: Insertion, home: str | None) -> None:
     for inner in element:
         if tag(inner) != "sheetData":
             _move(inner, insertion, home)
-
-
-def _has_link(element: Element) -> bool:
-    return any(key.endswith(":id") for key in element.attrib)
 
 
 def _move_rule(rule: Element, insertion: Insertion, home: str | None) -> None:

@@ -15,8 +15,8 @@ def tag(element: Element) -> str:
     return element.tag.rpartition(":")[2]
 
 
-def tagged(root: Element, *tags: str) -> list[Element]:
-    return [element for element in root.iter() if tag(element) in tags]
+def tagged(root: Element, name: str) -> list[Element]:
+    return [element for element in root.iter() if tag(element) == name]
 
 
 def child(parent: Element, name: str) -> Element | None:

@@ -3,6 +3,7 @@
 import datetime as dt
 import math
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
 from xml.etree.ElementTree import Element
@@ -74,14 +75,13 @@ class Worksheet:
 
     def insert(self, insertion: Insertion) -> None:
         """Add empty rows that look like those above them."""
-        added = {above: [] for above in insertion.after}
-        for count, above in enumerate(insertion.after, 1):
-            added[above].append(above + count)
         rows = {number + insertion.shift(number): row for number, row in self.rows.items()}
         cells = {(number + insertion.shift(number), column): cell for (number, column), cell in self.cells.items()}
-        for above, numbers in added.items():
+        added = defaultdict(list)
+        for count, above in enumerate(insertion.after, 1):
             look = {key: value for key, value in self.rows[above].items() if key not in ("hidden", "collapsed")}
-            rows |= {number: create(self._data, "row", look) for number in numbers}
+            rows[above + count] = create(self._data, "row", look)
+            added[above].append(above + count)
         for (above, column), cell in self.cells.items():
             for number in added.get(above, ()) if "s" in cell.attrib else ():
                 cells[number, column] = create(cell, "c", {"s": cell.attrib["s"]})
