@@ -14,9 +14,8 @@ from jaxar._files.sheet import Caution, Sheet
 from jaxar._files.tables import names, timing
 from jaxar._files.tables.hints import Hints
 from jaxar._files.tables.ids import label_columns
-from jaxar._files.tables.names import Run
+from jaxar._files.tables.names import Free, Run, without
 from jaxar._files.tables.numeric import Numbers
-from jaxar._files.tables.parts import Free
 from jaxar._files.tables.times import Times
 
 # For so many numbered columns: the words that may go with the number, the period that they fill, and their step.
@@ -83,11 +82,9 @@ def find_across(numbers: Numbers, free: Free, hints: Hints) -> Across | None:
         return None
     telling = [run for run in runs if run.is_dated or _cycle(run) or _counts_steps(run)]
     run = next((run for run in telling if run.is_dated or _cycle(run)), next(iter(telling), None))
-    if run is None and hints.across:
-        return _by_position(numbers, free, hints, runs)
     if run is None:
-        return None
-    free = {j: role for j, role in free.items() if not any(j in other.places for other in telling)}
+        return _by_position(numbers, free, hints, runs) if hints.across else None
+    free = without(free, {j for other in telling for j in other.places})
     found = (_dated if run.is_dated else _undated)(numbers, free, hints, run)
     rivals = [other for other in telling if other.keys == run.keys and run.template not in other.template]
     if found and rivals and not hints.across:
@@ -129,26 +126,26 @@ def _undated(numbers: Numbers, free: Free, hints: Hints, run: Run) -> Across | N
     candidates = label_columns(numbers, free)
     if not (cycle or candidates or hints.across):
         return None
-    times = _row_times(numbers, free, hints)
+    times = timing.row_times(numbers, free, hints)
+    first, last = (quote(sheet.names[run.places[k]]) for k in (0, -1))
     if cycle and times and (periods := _periods(times.labels, cycle.period)) is not None:
         if run.template == "{}" and run.keys[:2] == ["0", "1"] and not hints.across:
             raise _doubt(sheet, run, "but pandas numbers unnamed columns in just that way")
-        return Across(
-            run.places, cycle.offsets, periods, times, row_columns=times.columns, notes=_wraps(sheet, run, cycle)
-        )
-    if (
-        times
-        and not hints.across
-        and (times.labels.dtype != object and not isinstance(times.labels.dtype, pd.StringDtype))
-    ):
+        notes = ()
+        if cycle.period == "Y" and cycle.offsets.max() >= np.timedelta64(12, "M"):
+            text = f"Each row's year was taken as that of its {first}. If it is the next, all dates are a year late."
+            notes = (Caution(text),)
+        return Across(run.places, cycle.offsets, periods, times, row_columns=times.columns, notes=notes)
+    if times and not hints.across and not pd.api.types.is_string_dtype(times.labels.dtype):
         return None
     if times and hints.across and isinstance(times.labels, pd.DatetimeIndex):
         raise ValueError(
-            f"The columns {_span(sheet, run.places)} are not all the months or quarters, days or hours of the "
+            f"The columns {first} to {last} are not all the months or quarters, days or hours of the "
             f"periods in column {quote(sheet.names[times.columns[0]])}. Pass --time none to make each row a series."
         )
     if hints.across:
-        return Across(run.places, _steps(run))
+        steps = pd.Index(list(map(int, run.keys))) if run.sort == "number" else pd.RangeIndex(len(run.keys))
+        return Across(run.places, steps)
     if any(len(set(sheet.columns[j])) == len(sheet) for j in candidates) and (cycle or len(run.keys) > 6):
         raise _doubt(sheet, run, "but say nothing of the year or the day")
     return None
@@ -156,7 +153,7 @@ def _undated(numbers: Numbers, free: Free, hints: Hints, run: Run) -> Across | N
 
 def _by_position(numbers: Numbers, free: Free, hints: Hints, runs: list[Run]) -> Across | None:
     """The user says that time runs across columns whose names do not."""
-    times = _row_times(numbers, free, hints)
+    times = timing.row_times(numbers, free, hints)
     taken = times.columns if times else ()
     places = [j for j, role in free.items() if j not in taken and numbers.kind(j) is not Kind.TEXT]
     places = [j for j in places if free[j] in (None, "unnamed") and (numbers.sheet.header[j] or numbers.is_clean(j))]
@@ -166,14 +163,7 @@ def _by_position(numbers: Numbers, free: Free, hints: Hints, runs: list[Run]) ->
         run = Run("number", "{}", places, [str(k + 1) for k in range(len(places))])
     else:
         raise ValueError("--across needs several columns of numbers, and this table has none or one.")
-    return _undated(numbers, {j: role for j, role in free.items() if j not in run.places}, hints, run)
-
-
-def _row_times(numbers: Numbers, free: Free, hints: Hints) -> Times | None:
-    if hints.time is not None:
-        j = hints.time_column(numbers.sheet)
-        return None if j is None else timing.read_times(numbers.literal, j, free, hints.dayfirst)
-    return timing.find_times(numbers.literal, free, hints.dayfirst) or timing.find_counter(numbers.literal, free)
+    return _undated(numbers, without(free, run.places), hints, run)
 
 
 def _holds_numbers(numbers: Numbers, run: Run) -> bool:
@@ -188,10 +178,6 @@ def _counts_steps(run: Run) -> bool:
 def _is_like_a_time(cell: object) -> bool:
     words = names.words(str(cell))
     return bool(_LIKE_A_TIME.fullmatch(str(cell)) or (len(words) == 1 and names.month(words[0])))
-
-
-def _steps(run: Run) -> pd.Index:
-    return pd.Index(list(map(int, run.keys))) if run.sort == "number" else pd.RangeIndex(len(run.keys))
 
 
 def _cycle(run: Run, *, forced: bool = False) -> Subdivision | None:
@@ -217,15 +203,6 @@ def _cycle(run: Run, *, forced: bool = False) -> Subdivision | None:
     if falls.sum() == 1 and offsets[-1] < offsets[0] and period != "M":
         offsets = offsets + np.r_[0, np.cumsum(falls)] * length
     return Subdivision(period, offsets)
-
-
-def _wraps(sheet: Sheet, run: Run, cycle: Subdivision) -> tuple[str, ...]:
-    if cycle.period != "Y" or cycle.offsets.max() < np.timedelta64(12, "M"):
-        return ()
-    first = quote(sheet.names[run.places[0]])
-    return (
-        Caution(f"Each row's year was taken as that of its {first}. If it is the next, all dates are a year late."),
-    )
 
 
 def _column_cycle(numbers: Numbers, j: int) -> Subdivision | None:
@@ -267,10 +244,6 @@ def _header_times(sheet: Sheet, run: Run, dayfirst: bool | None) -> tuple[pd.Ind
         return codes, lambda new: [run.template.replace("{}", str(code)) for code in new]
     found = dates.read_dates(run.keys, lambda k: f"The header of column {run.places[k] + 1}", dayfirst)
     return found.labels.rename("date"), lambda new: [run.template.format(found.spell(t, run.keys[0])) for t in new]
-
-
-def _span(sheet: Sheet, places: list[int]) -> str:
-    return f"{quote(sheet.names[places[0]])} to {quote(sheet.names[places[-1]])}"
 
 
 def _doubt(sheet: Sheet, run: Run, reason: str) -> ValueError:

@@ -7,8 +7,8 @@ import pandas as pd
 
 from jaxar._files.cells import Kind
 from jaxar._files.tables import names, times
+from jaxar._files.tables.names import Free, without
 from jaxar._files.tables.numeric import Numbers
-from jaxar._files.tables.parts import Free, short_part
 from jaxar._files.tables.times import Cells, Times
 
 _CLOCK_NAMES = re.compile(r"time|zeit|uhrzeit|tid|tijd|hhmm(ss)?|hrmn|hourminute|hora|heure|ora")
@@ -21,7 +21,7 @@ def with_clock(day: Times, numbers: Numbers, free: Free, *, always: bool = False
         return day
     if day.labels.is_unique and not always:
         return day
-    free = {j: role for j, role in free.items() if j not in day.columns}
+    free = without(free, day.columns)
     clock = next(filter(None, (read_clock(numbers, j) for j in free)), None)
     clock = clock or _clock_parts(numbers, free, day)
     if clock is None:
@@ -70,8 +70,7 @@ def _clock_parts(numbers: Numbers, free: Free, day: Times) -> Times | None:
     for part, length in _SECONDS.items():
         j = next((j for j, role in free.items() if role == part and numbers.kind(j) is Kind.NUMBER), None)
         if j is None:
-            rest = {j: role for j, role in free.items() if j not in parts.values()}
-            j = short_part(numbers, rest, part, [*day.columns, *parts.values()])
+            j = times.short_part(numbers, without(free, parts.values()), part, [*day.columns, *parts.values()])
             j = _plain_hours(numbers, free) if j is None and not parts else j
             if j is None or not _refines(day, seconds, numbers.values(j) * length):
                 break

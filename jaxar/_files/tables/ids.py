@@ -11,8 +11,8 @@ import pandas as pd
 from jaxar._files.cells import Kind, listing, quote
 from jaxar._files.sheet import Caution, Sheet, folded
 from jaxar._files.tables import rounds
+from jaxar._files.tables.names import Free
 from jaxar._files.tables.numeric import Numbers
-from jaxar._files.tables.parts import Free
 from jaxar._files.tables.times import Times
 
 _INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u2060\ufeff]")

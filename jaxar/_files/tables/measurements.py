@@ -38,6 +38,9 @@ class Judge:
         self.numbers, self.found, self.groups = numbers.literal, found, groups
         self._has_coordinates = any(names.role(name) == "coordinate" for name in numbers.sheet.header)
         self._has_axes = {"x", "y"} <= set(map(names.bare, numbers.sheet.header))
+        self._fields: dict[str, np.ndarray] = {}
+        if found and isinstance(found.labels, pd.DatetimeIndex):
+            self._fields = {field: np.asarray(getattr(found.labels, field)) for field in _FIELDS}
 
     def objection(self, j: int) -> str | None:
         name = self.numbers.sheet.header[j]
@@ -139,11 +142,6 @@ class Judge:
         if self.found is None or not times.is_measurable(self.found.labels):
             return None
         return times.since(self.found.labels, self.found.labels[0])
-
-    @cached_property
-    def _fields(self) -> dict[str, np.ndarray]:
-        dated = self.found is not None and isinstance(self.found.labels, pd.DatetimeIndex)
-        return {field: np.asarray(getattr(self.found and self.found.labels, field)) for field in _FIELDS if dated}
 
 
 def describe(numbers: Numbers, j: int) -> str:

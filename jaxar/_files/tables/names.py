@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Container, Mapping, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -36,6 +36,9 @@ _ROLES = {
 }
 _PATTERNS = {role: re.compile(names) for role, names in _ROLES.items()}
 PARTS = ("year", "quarter", "month", "week", "dekad", "day", "hour", "minute", "second", "day_of_year", "weekday")
+
+# The columns that are still unassigned, with the roles that their names suggest.
+Free = Mapping[int, str | None]
 
 _BRACKETED = re.compile(r"[(\[].*[)\]]|units?", re.IGNORECASE)
 _UNIT = re.compile(
@@ -80,6 +83,10 @@ def role(name: str) -> str | None:
     plain = bare(name)
     found = next((role for role, pattern in _PATTERNS.items() if pattern.fullmatch(plain)), None)
     return found or ("id" if re.search(r"[\s_](id|ID|Id)$|[a-z]I[dD]$", name) else None)
+
+
+def without(free: Free, taken: Container[int]) -> Free:
+    return {j: role for j, role in free.items() if j not in taken}
 
 
 def mentions_time(name: str) -> bool:

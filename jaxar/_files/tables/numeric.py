@@ -14,7 +14,7 @@ import pandas as pd
 from jaxar._data.calendar.text.shapes import shape, shapes
 from jaxar._files import cells
 from jaxar._files.cells import Kind, Stored, quote
-from jaxar._files.sheet import Column, Sheet, Style
+from jaxar._files.sheet import Sheet, Style
 
 _PLAIN = re.compile(r"[-+]?(?:9+\.?9*|\.9+)(?:[eE][-+]?9+)?")
 _ZERO_FIRST = re.compile(r"(?<![\d.,])0([.,])\d")
@@ -32,7 +32,9 @@ class Numbers:
         for marker in na:
             with suppress(ValueError):
                 self._sentinels.append(float(marker.replace(",", ".") if decimal != "." else marker))
-        self._texts = [self._without_markers(column) for column in sheet.columns]
+        self._texts = [[] if isinstance(column, pd.Index) else column for column in sheet.columns]
+        if na:
+            self._texts = [["" if cell in self._na else cell for cell in text] for text in self._texts]
         self._shapes = [Counter(shapes(text)) for text in self._texts]
         self.counts = [self._count(j) for j in range(len(sheet.columns))]
 
@@ -55,6 +57,10 @@ class Numbers:
         except ValueError:
             return False
         return True
+
+    def is_whole_between(self, j: int, least: int, most: int) -> bool:
+        """Whether every cell of a column is a whole number in this range."""
+        return self.is_clean(j) and bool(np.isin(self.values(j), range(least, most + 1)).all())
 
     def looks_numeric(self, j: int) -> bool:
         """Whether the user may take a column of text for numbers, as with "12 kg" or "<5"."""
@@ -81,10 +87,9 @@ class Numbers:
 
     def decimals(self, j: int) -> int | None:
         """The most digits that a column of text has after its decimal mark."""
-        mark = re.escape(self._mark(j))
-        return max(
-            (len(m[1]) if (m := re.search(f"{mark}(9*)", form)) else 0 for form in self._written(j)), default=None
-        )
+        mark = self._mark(j)
+        fractions = [form.partition(mark)[2] for form in self._written(j)]
+        return max((len(rest) - len(rest.lstrip("9")) for rest in fractions), default=None)
 
     def style(self, j: int) -> Style:
         forms = [form for form, _ in self._forms(j).most_common() if cells.kind_of_shape(form) is Kind.NUMBER]
@@ -108,11 +113,6 @@ class Numbers:
             i = int(np.isinf(values).argmax())
             raise self._stray(i, j, str(column[i]), "is infinite")
         return values
-
-    def _without_markers(self, column: Column) -> list[str]:
-        if isinstance(column, pd.Index):
-            return []
-        return ["" if cell in self._na else cell for cell in column] if self._na else column
 
     def _bare(self, cell: str) -> str:
         """A cell, or its shape, without any flag."""

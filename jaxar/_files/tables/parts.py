@@ -1,7 +1,7 @@
 """Dates that are spread over several columns."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -9,26 +9,14 @@ import pandas as pd
 from jaxar._data.calendar.text import date_forms, dates
 from jaxar._data.calendar.text.shapes import shape
 from jaxar._files.cells import Kind, quote
-from jaxar._files.tables import names, times
+from jaxar._files.tables import daytime, names, times
+from jaxar._files.tables.names import Free, without
 from jaxar._files.tables.numeric import Numbers
 from jaxar._files.tables.times import Cells, Times
 
-# The columns that are still unassigned, with the roles that their names suggest.
-Free = Mapping[int, str | None]
 
-# Names that as often mean something else (mm of rain, the wind's DD), and the values that the part can take.
-_SHORT = {
-    "year": ("yy|y", 0, 2200),
-    "month": ("mm|m|mn|mth|mnth", 1, 12),
-    "day": ("dd|d|da", 1, 31),
-    "hour": ("hh|h|he|hora|heure|ora|uur", 0, 24),
-    "minute": ("mm|mn|mi|min|m|minuto", 0, 59),
-    "second": ("ss|sec|s", 0, 59),
-}
-
-
-def from_parts(numbers: Numbers, free: Free) -> tuple[Times, bool] | None:
-    """Dates from a column of years and the finer parts that follow without a break, and whether they reach the day."""
+def from_parts(numbers: Numbers, free: Free) -> Times | None:
+    """Dates from a column of years and the finer parts that follow without a break, down to the time of day."""
     parts = _date_parts(numbers, free)
     if len(parts) < 2:
         return None
@@ -63,7 +51,7 @@ def from_parts(numbers: Numbers, free: Free) -> tuple[Times, bool] | None:
         return {j: _spell_part(numbers, j, values[part], new[part]) for part, j in parts.items()}
 
     dated = Times(pd.DatetimeIndex(days.astype("M8[s]"), name="date"), tuple(parts.values()), spell)
-    return dated, bool({"day", "day_of_year"} & parts.keys())
+    return daytime.with_clock(dated, numbers, free, always=True) if {"day", "day_of_year"} & parts.keys() else dated
 
 
 def _named_parts(column: Sequence[str] | pd.Index) -> tuple[str, np.ndarray] | None:
@@ -85,7 +73,7 @@ def _date_parts(numbers: Numbers, free: Free) -> dict[str, int]:
     for j in free:
         if numbers.kind(j) is Kind.TEXT and (named := _named_parts(numbers.sheet.columns[j])):
             usable.setdefault(named[0], j)
-    year = usable.get("year", short_part(numbers, free, "year", None))
+    year = usable.get("year", times.short_part(numbers, free, "year", None))
     if year is None:
         return {}
     if not {"month", "quarter"} & usable.keys():
@@ -96,10 +84,10 @@ def _date_parts(numbers: Numbers, free: Free) -> dict[str, int]:
     for part in ("month", "day"):
         # Before the year they come in either order: DD MM YYYY, or MM DD YYYY.
         beside = [*parts.values(), *([year - 1] if part == "month" and year > 1 else [])]
-        if (j := usable.get(part, short_part(numbers, free, part, beside))) is None:
+        if (j := usable.get(part, times.short_part(numbers, free, part, beside))) is None:
             break
         parts[part] = j
-        free = {k: role for k, role in free.items() if k != j}
+        free = without(free, [j])
     if "day" not in parts:
         if "dekad" in usable:
             of_month = np.nanmax(numbers.values(usable["dekad"])) <= 3
@@ -122,19 +110,6 @@ def _refuse_totals(numbers: Numbers, free: Free) -> None:
                     f"{numbers.sheet.where(column.index(odd[0]), j)} holds {quote(odd[0])} among the parts of a year. "
                     "Remove such rows, or name that column with --id to make each part a yearly series."
                 )
-
-
-def short_part(numbers: Numbers, free: Free, part: str, beside: Sequence[int] | None) -> int | None:
-    """A column with a doubtful name that stands beside other parts of the time, and whose values fit the part."""
-    pattern, least, most = _SHORT[part]
-    for j in free:
-        name = names.bare(numbers.sheet.header[j])
-        near = beside is None or any(abs(j - k) == 1 for k in beside)
-        if near and re.fullmatch(pattern, name) and numbers.is_clean(j):
-            values = numbers.values(j)
-            if ((values >= (1500 if name == "y" else least)) & (values <= most) & (values % 1 == 0)).all():
-                return j
-    return None
 
 
 def _whole(numbers: Numbers, j: int) -> np.ndarray:

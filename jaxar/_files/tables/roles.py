@@ -13,8 +13,8 @@ from jaxar._files.tables.across import Across, find_across
 from jaxar._files.tables.hints import Hints
 from jaxar._files.tables.ids import Ids
 from jaxar._files.tables.measurements import Judge
+from jaxar._files.tables.names import Free, without
 from jaxar._files.tables.numeric import Numbers
-from jaxar._files.tables.parts import Free
 from jaxar._files.tables.times import Times
 
 
@@ -71,8 +71,7 @@ def assign(numbers: Numbers, hints: Hints) -> Roles:
     if len(numeric) == 1 and all(j in numeric or not sheet.header[j] for j in rivals):
         # The only numbers in the file are the series, whatever they are called.
         named.pop(numeric[0], None)
-    taken = {*hints.chosen(sheet), hints.id_column(sheet)}
-    free = {j: role for j, role in named.items() if j not in taken}
+    free = without(named, {*hints.chosen(sheet), hints.id_column(sheet)})
 
     across = None if hints.across is False or sheet.only_series else find_across(numbers, free, hints)
     roles = _down(numbers, free, hints) if across is None else _across(numbers, free, hints, across)
@@ -88,18 +87,14 @@ def assign(numbers: Numbers, hints: Hints) -> Roles:
 
 
 def _down(numbers: Numbers, free: Free, hints: Hints) -> Roles:
-    sheet, literal = numbers.sheet, numbers.literal
-    found = None
-    if (j := hints.time_column(sheet)) is not None:
-        found = timing.read_times(literal, j, free, hints.dayfirst)
-    elif hints.time is None:
-        found = timing.find_times(literal, free, hints.dayfirst) or timing.find_counter(literal, free)
+    sheet = numbers.sheet
+    found = timing.row_times(numbers, free, hints)
     taken = set(found.columns if found else ())
     if (j := hints.id_column(sheet)) in taken:
         raise ValueError(f"Column {quote(hints.id)} cannot be both the time and the id.")
     id_columns = () if j is None else (j,)
     if hints.id is None:
-        id_columns = ids.find_id(numbers, {j: role for j, role in free.items() if j not in taken}, found)
+        id_columns = ids.find_id(numbers, without(free, taken), found)
     taken.update(id_columns)
     if not id_columns:
         for name in hints.columns:
@@ -109,7 +104,7 @@ def _down(numbers: Numbers, free: Free, hints: Hints) -> Roles:
 
     groups = ids.read_ids(sheet, id_columns)
     if not has_order(found) and hints.time != "none" and hints.freq != "rows" and not hints.newest_first:
-        timing.refuse_backwards(literal, {j: role for j, role in free.items() if j not in id_columns}, groups.groups)
+        timing.refuse_backwards(numbers.literal, without(free, id_columns), groups.groups)
     notes = found.notes if found else ()
     if hints.id is None and not id_columns:
         notes += ids.doubts(sheet, free)
@@ -152,8 +147,7 @@ def _find_values(numbers: Numbers, rest: list[int], judge: Judge, free: Free) ->
 
 def _across(numbers: Numbers, free: Free, hints: Hints, across: Across) -> Roles:
     sheet = numbers.sheet
-    free = {j: role for j, role in free.items() if j not in across.columns and j not in across.row_columns}
-    candidates = ids.label_columns(numbers, free)
+    candidates = ids.label_columns(numbers, without(free, {*across.columns, *across.row_columns}))
     if hints.id is not None:
         columns = () if (j := hints.id_column(sheet)) is None else (j,)
     elif across.rows is None:

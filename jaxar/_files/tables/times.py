@@ -1,5 +1,6 @@
 """The time of each row from one column, and the cells that a new row needs for its time."""
 
+import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -13,12 +14,23 @@ from jaxar._data.calendar.text import dates
 from jaxar._data.calendar.text.shapes import shape
 from jaxar._files.cells import Kind, quote
 from jaxar._files.sheet import Sheet
+from jaxar._files.tables import names
+from jaxar._files.tables.names import Free
 from jaxar._files.tables.numeric import Numbers
 
 Cells = dict[int, Sequence[Any] | pd.Index]
 
 _EXCEL_DAY_ZERO = pd.Timestamp("1899-12-30")
-_COMPACT_DATES = [{"9" * digits} for digits in (8, 10, 12, 14)] + [{"99.9999"}]
+_COMPACT_DATES = {"9" * digits for digits in (8, 10, 12, 14)} | {"99.9999"}
+# Names that as often mean something else (mm of rain, the wind's DD), and the values that the part can take.
+_SHORT = {
+    "year": ("yy|y", 0, 2200),
+    "month": ("mm|m|mn|mth|mnth", 1, 12),
+    "day": ("dd|d|da", 1, 31),
+    "hour": ("hh|h|he|hora|heure|ora|uur", 0, 24),
+    "minute": ("mm|mn|mi|min|m|minuto", 0, 59),
+    "second": ("ss|sec|s", 0, 59),
+}
 
 
 @dataclass(frozen=True)
@@ -59,7 +71,7 @@ def from_column(numbers: Numbers, j: int, dayfirst: bool | None, *, is_date: boo
 def from_compact_dates(numbers: Numbers, j: int) -> Times | None:
     """The times in a column such as 20240131 or 202401311700, if all its numbers are real ones."""
     column = numbers.sheet.columns[j]
-    if isinstance(column, list) and {shape(column[0])} in _COMPACT_DATES:
+    if isinstance(column, list) and shape(column[0]) in _COMPACT_DATES:
         with suppress(ValueError):
             times = from_text(numbers.sheet, j, column, None)
             if len(set(map(len, column))) == 1 and "1800" < str(times.labels.min()) <= str(times.labels.max()) < "2200":
@@ -86,6 +98,17 @@ def from_numbers(numbers: Numbers, j: int) -> Times:
         values = np.array([int(cell) for cell in column]) if exact else values.astype(np.int64)
     labels = pd.Index(values, name=numbers.sheet.header[j] or None)
     return Times(labels, (j,), lambda new, _: {j: spell_numbers(numbers, j, new)})
+
+
+def short_part(numbers: Numbers, free: Free, part: str, beside: Sequence[int] | None) -> int | None:
+    """A column with a doubtful name that stands beside other parts of the time, and whose values fit the part."""
+    pattern, least, most = _SHORT[part]
+    for j in free:
+        name = names.bare(numbers.sheet.header[j])
+        near = beside is None or any(abs(j - k) == 1 for k in beside)
+        if near and re.fullmatch(pattern, name) and numbers.is_whole_between(j, 1500 if name == "y" else least, most):
+            return j
+    return None
 
 
 def spell_numbers(numbers: Numbers, j: int, values: pd.Index) -> Sequence[str] | pd.Index:

@@ -2,17 +2,27 @@
 
 import re
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
 from jaxar._files.cells import Kind, quote
 from jaxar._files.tables import daytime, names, parts, stamps, times
+from jaxar._files.tables.hints import Hints
+from jaxar._files.tables.names import Free
 from jaxar._files.tables.numeric import Numbers
-from jaxar._files.tables.parts import Free
 from jaxar._files.tables.times import Times
 
 _RANGES = {"year": (1600, 2200), "month": (1, 12), "day": (1, 31), "hour": (0, 24), "minute": (0, 59)}
+
+
+def row_times(numbers: Numbers, free: Free, hints: Hints) -> Times | None:
+    """The times in the column that the user names, or else any that can be found."""
+    if hints.time is None:
+        return find_times(numbers.literal, free, hints.dayfirst) or _find_counter(numbers.literal, free)
+    j = hints.time_column(numbers.sheet)
+    return None if j is None else _read_times(numbers.literal, j, free, hints.dayfirst)
 
 
 def find_times(numbers: Numbers, free: Free, dayfirst: bool | None) -> Times | None:
@@ -22,8 +32,8 @@ def find_times(numbers: Numbers, free: Free, dayfirst: bool | None) -> Times | N
     if dated := [j for j in dated if not daytime.read_clock(numbers, j)]:
         # A column such as "downloaded" may come first, and hold one date throughout.
         varied = [j for j in dated if len(set(sheet.columns[j][:5000])) > 1] or dated
-        return read_times(numbers, min(varied, key=lambda j: free[j] != "date"), free, dayfirst)
-    if found := _from_parts(numbers, free):
+        return _read_times(numbers, min(varied, key=lambda j: free[j] != "date"), free, dayfirst)
+    if found := parts.from_parts(numbers, free):
         return found
     for j in sorted(free, key=lambda j: free[j] not in ("date", "time")):
         if free[j] != "id" and (found := stamps.find_stamps(numbers, j, dayfirst)):
@@ -32,17 +42,17 @@ def find_times(numbers: Numbers, free: Free, dayfirst: bool | None) -> Times | N
             break
     timely = (Kind.NUMBER, Kind.CLOCK, Kind.DATE)
     named = next((j for j, role in free.items() if role in ("date", "time") and numbers.kind(j) in timely), None)
-    found = None if named is None else read_times(numbers, named, free, dayfirst)
+    found = None if named is None else _read_times(numbers, named, free, dayfirst)
     if found and (found.labels.is_unique or isinstance(found.labels, pd.DatetimeIndex)):
         return found
     for j in free:
         compact = numbers.kind(j) is Kind.NUMBER and times.from_compact_dates(numbers, j)
         if compact and (compact.labels.nunique() > 3 or names.mentions_time(sheet.header[j])):
             return daytime.with_clock(compact, numbers, free)
-    return found or _find_plain(numbers, free, dayfirst) or _from_parts(numbers, _implied_parts(numbers, free))
+    return found or _find_plain(numbers, free, dayfirst) or parts.from_parts(numbers, _implied_parts(numbers, free))
 
 
-def read_times(numbers: Numbers, j: int, free: Free, dayfirst: bool | None) -> Times:
+def _read_times(numbers: Numbers, j: int, free: Free, dayfirst: bool | None) -> Times:
     if numbers.kind(j) is Kind.DATE and (clock := daytime.read_clock(numbers, j)):
         return replace(clock, labels=times.past_midnight(clock.labels))
     found = stamps.find_stamps(numbers, j, dayfirst)
@@ -50,7 +60,7 @@ def read_times(numbers: Numbers, j: int, free: Free, dayfirst: bool | None) -> T
     return daytime.with_clock(found, numbers, free)
 
 
-def find_counter(numbers: Numbers, free: Free) -> Times | None:
+def _find_counter(numbers: Numbers, free: Free) -> Times | None:
     """The first numbers of the table, if they count. A later counter is better than row numbers."""
     found = None
     count = sum(numbers.kind(j) is Kind.NUMBER for j in range(len(numbers.sheet.names)))
@@ -80,7 +90,8 @@ def refuse_backwards(numbers: Numbers, free: Free, groups: np.ndarray) -> None:
             continue
         steps = years.groupby(groups).diff().dropna()
         # Within one year, text that starts with it sorts as its times do.
-        falls = len(column) > 3 and not steps.any() and role != "year" and _falls(pd.Index(column))
+        one_year = len(column) > 3 and not steps.any() and role != "year"
+        falls = one_year and all(earlier > later for earlier, later in pairwise(column))
         if not years.hasnans and (falls or steps.min() < 0 >= steps.max()):
             raise ValueError(
                 f"The times in column {quote(numbers.sheet.names[j])} go down, but are in no known form. "
@@ -92,17 +103,6 @@ def is_monotonic(values: np.ndarray) -> bool:
     """Whether whole numbers run one way without repeats, as row numbers do."""
     steps = np.diff(values)
     return bool((values == np.rint(values)).all() and ((steps > 0).all() or (steps < 0).all()))
-
-
-def _from_parts(numbers: Numbers, free: Free) -> Times | None:
-    if (found := parts.from_parts(numbers, free)) is None:
-        return None
-    dated, daily = found
-    return daytime.with_clock(dated, numbers, free, always=True) if daily else dated
-
-
-def _falls(texts: pd.Index) -> bool:
-    return texts.is_unique and texts.is_monotonic_decreasing
 
 
 def _find_plain(numbers: Numbers, free: Free, dayfirst: bool | None) -> Times | None:
@@ -123,12 +123,9 @@ def _implied_parts(numbers: Numbers, free: Free) -> Free:
     for first in [j for j in free if free[j] in (None, "unnamed", "year")][:3] if len(numbers.sheet) >= 10 else ():
         found, key = {}, np.zeros(len(numbers.sheet))
         for j, (part, (least, most)) in enumerate(_RANGES.items(), first):
-            if j not in free or not numbers.is_clean(j):
+            if j not in free or not numbers.is_whole_between(j, least, most):
                 break
-            values = numbers.values(j)
-            if not ((values >= least) & (values <= most) & (values % 1 == 0)).all():
-                break
-            found[j], key = part, key * 100 + values
+            found[j], key = part, key * 100 + numbers.values(j)
             if is_monotonic(key) and j + 1 < len(numbers.sheet.names):
                 return found
     return {}
