@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxar._data.calendar.text.shapes import shapes
-from jaxar._files import cells
-from jaxar._files.cells import Kind, is_comment, is_value, kind
+from jaxar._files.cells import Kind, is_comment, is_value, kind, kind_of_shape
 from jaxar._files.sheet import Caution, Row
 from jaxar._files.tables import names
 
@@ -110,7 +109,7 @@ def _have_values(rows: list[Row]) -> list[bool]:
 
 def _are_values(column: list[str]) -> list[bool]:
     forms = shapes(column)
-    plain = {form for form in set(forms) if cells.kind_of_shape(form) not in (Kind.GAP, Kind.TEXT)}
+    plain = {form for form in set(forms) if kind_of_shape(form) not in (Kind.GAP, Kind.TEXT)}
     return [form in plain for form in forms]
 
 

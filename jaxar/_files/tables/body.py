@@ -65,7 +65,8 @@ class Body:
         stop = self.span.stop
         if self.kinds.get(self.key) is Kind.DATE:
             # Whatever an empty line sets apart from the last date is no data, even if it has numbers.
-            last = next(i for i in reversed(self.span) if i <= start or re.search(r"\d", self._key_cell(i)))
+            keys = ((i, "".join(self.rows[i][self.key : self.key + 1])) for i in reversed(self.span))
+            last = next(i for i, key in keys if i <= start or re.search(r"\d", key))
             stop = next((i for i in range(last + 1, stop) if not any(self.rows[i])), stop)
         while stop - 1 > start and self._is_footer(stop - 1):
             stop -= 1
@@ -85,9 +86,6 @@ class Body:
         """R's write.table leaves the first column, which names the rows, out of the header."""
         firsts = [row[0] for row in self.rows[start : start + 3] if row]
         return 0 not in self.kinds or firsts == ["1", "2", "3"]
-
-    def _key_cell(self, i: int) -> str:
-        return "".join(self.rows[i][self.key : self.key + 1])
 
     def _kind(self, row: Row, j: int) -> Kind:
         return Kind.GAP if j >= len(row) or row[j] in self.na else kind(row[j])

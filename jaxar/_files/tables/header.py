@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxar._files.cells import is_comment, is_value, quote
-from jaxar._files.sheet import Page, Row, Sheet
+from jaxar._files.sheet import Page, Row, Sheet, padded
 from jaxar._files.tables import blocks, names
 from jaxar._files.tables.body import Body, is_rule
 from jaxar._files.tables.heading import Heading, read_heading
@@ -30,23 +30,24 @@ def to_sheet(page: Page, na: Sequence[str], table: int | None) -> Sheet:
     if not kept:
         raise ValueError("The file has no rows of numbers.")
     width = len(header) or body.width
-    if page.delimiter == " " and width > 2:
-        _refuse_short_rows(rows, kept, numbers, width)
+    if page.delimiter == " " and width > 2 and (short := [i for i in kept if 0 < len(rows[i]) < width]):
+        raise ValueError(
+            f"Row {numbers[short[0]]} has {len(rows[short[0]])} cells of {width}, and spaces do not show which are "
+            "missing. Write NA in each gap."
+        )
 
     notes = [*page.notes, *extent.notes, *_remarks(rows, kept, numbers, width)]
     if not heading:
         notes.append(f"There is no header, so the data starts in row {numbers[start]}.")
-    around = [
-        i for i in (*range(extent.top, start), *range(stop, extent.rows.stop)) if i not in levels and any(rows[i])
-    ]
-    if skipped := [i for i in around if not is_comment(rows[i][0]) and not is_rule(rows[i])]:
+    around = [i for i in (*range(extent.top, start), *range(stop, extent.rows.stop)) if i not in levels]
+    if skipped := [i for i in around if any(rows[i]) and not is_comment(rows[i][0]) and not is_rule(rows[i])]:
         first = f"row {numbers[skipped[0]]} ({quote(next(filter(None, rows[skipped[0]])))})"
         more = f" and {len(skipped) - 1} more" if len(skipped) > 1 else ""
         notes.append(f"Skipped {first}{more} as titles, units, totals or footnotes.")
     if len(kept) < stop - start:
         first = numbers[np.setdiff1d(range(start, stop), kept)[0]]
         notes.append(f"Skipped comments or repeated headers among the data; the first is row {first}.")
-    even = [row if len(row := rows[i]) == width else (row + [""] * width)[:width] for i in kept]
+    even = [row if len(row := rows[i]) == width else padded(row, width) for i in kept]
     columns = np.array(even, dtype=object).T.tolist()
     # Where a row of units is short of cells, nothing says which column each belongs to.
     aligned = {int(numbers[i]): cells for i, cells in heading.items() if i == min(heading) or len(rows[i]) >= width}
@@ -63,15 +64,6 @@ def _fitted(heading: Heading, body: Body, start: int, row_names: bool) -> Headin
     stray = any(is_value(cell) for row in heading.rows.values() for cell in row) and not names.runs(header)
     metadata = stray and len(header) < body.width - 1
     return Heading([], {}, []) if metadata or (len(header) < body.width and sum(map(bool, header)) < 2) else heading
-
-
-def _refuse_short_rows(rows: list[Row], kept: list[int], numbers: np.ndarray, width: int) -> None:
-    for i in kept:
-        if 0 < len(rows[i]) < width:
-            raise ValueError(
-                f"Row {numbers[i]} has {len(rows[i])} cells of {width}, and spaces do not show which are "
-                "missing. Write NA in each gap."
-            )
 
 
 def _remarks(rows: list[Row], kept: list[int], numbers: np.ndarray, width: int) -> list[str]:

@@ -5,7 +5,7 @@ from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 from jaxar._files.cells import Kind, is_comment, is_value, kind
-from jaxar._files.sheet import Row
+from jaxar._files.sheet import Row, padded
 from jaxar._files.tables import names
 from jaxar._files.tables.body import Body, is_rule
 
@@ -28,13 +28,14 @@ def read_heading(body: Body, above: range) -> Heading:
     plain = {i: row for i, row in lines.items() if not is_comment(row[0]) and not re.match("#[A-Z]", row[0])}
     last = max(plain, default=-1)
     commented = _commented(body, {i: row for i, row in lines.items() if i > last})
-    if commented and not (plain and _names_all(body, plain[last])):
+    names_all = max(2, body.width - 1) <= len(_filled(plain.get(last, []))) <= body.usual
+    if commented and not names_all:
         plain = commented
     if not plain:
         return Heading([], {}, [])
     lines = {i: [re.sub(r"\s*\n\s*", " ", cell) for cell in row] for i, row in plain.items()}
 
-    columns = [j for j, usual in body.kinds.items() if usual is Kind.NUMBER and (j > body.key or j > 0)]
+    columns = [j for j, usual in body.kinds.items() if usual is Kind.NUMBER and j > 0]
     places = sorted(lines)
     # An empty line ends the header, unless the row under it plainly needs more.
     breaks = [i for above, i in pairwise(places) if i > above + 1 and not _is_wanting(lines[i], columns)]
@@ -46,7 +47,7 @@ def read_heading(body: Body, above: range) -> Heading:
     levels = _levels(body, lines, places[best], neighbours, columns)
 
     width = max(len(lines[i]) for i in levels)
-    cells = {i: (lines[i] + [""] * width)[:width] for i in places if i >= levels[0]}
+    cells = {i: padded(lines[i], width) for i in places if i >= levels[0]}
     timely = [j for j in range(width) if j <= body.key or body.kinds.get(j) is Kind.DATE]
     labels = {j: [row[j] for row in cells.values()] for j in timely}
     # As in a long table, the series' id goes before what is measured.
@@ -81,10 +82,6 @@ def _uncomment(body: Body, row: Row) -> Row | None:
     return words if len(words) == body.width and any(map(names.mentions_time, words)) else None
 
 
-def _names_all(body: Body, row: Row) -> bool:
-    return body.width - 1 <= len(_filled(row)) <= body.usual and len(_filled(row)) > 1
-
-
 def _explains(body: Body, row: Row, upper: Row) -> bool:
     """Whether a row says more about the names in the row above it, and is not itself the names under a title."""
     own, above = _filled(row), _filled(upper)
@@ -109,12 +106,11 @@ def _explains(body: Body, row: Row, upper: Row) -> bool:
 
 def _levels(body: Body, lines: dict[int, Row], best: int, neighbours: list[int], columns: list[int]) -> list[int]:
     """The row of names, and as many of its neighbours as it takes to tell the `columns` of numbers apart."""
-
     columns = [j for j in columns if j < len(lines[best]) and not names.mentions_time(lines[best][j])]
 
     def distinct(levels: list[int]) -> int:
-        padded = [lines[i] + [""] * body.usual for i in sorted(levels)]
-        rows = [*(_spread(row, body) for row in padded[:-1]), padded[-1]]
+        *upper, lowest = (padded(lines[i], body.usual) for i in sorted(levels))
+        rows = [*(_spread(row, body) for row in upper), lowest]
         return len({key for j in columns if any(key := tuple(row[j] for row in rows))})
 
     levels = [best]

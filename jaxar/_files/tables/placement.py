@@ -1,6 +1,5 @@
 """Put the rows of a wide or a long table on one grid."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,18 +10,17 @@ from jaxar._files.cells import quote
 from jaxar._files.tables.ids import members
 
 
-def place(
-    labels: pd.Index | None,
-    freq: str | None,
-    numbers: np.ndarray,
-    groups: np.ndarray | None = None,
-    ids: Sequence[str] = ("",),
-) -> Grid:
+def place(labels: pd.Index | None, freq: str | None, numbers: np.ndarray, groups: np.ndarray, ids: list[str]) -> Grid:
     """One grid for rows that messages call by `numbers`, and that belong to the `ids` as `groups` says."""
-    if groups is not None and any(ids):
-        return _place_long(labels, freq, numbers, groups, ids)
     if labels is None:
-        return _without_times(np.arange(len(numbers)), freq)
+        if freq not in (None, "rows"):
+            raise ValueError(f"--freq {freq} needs a column of times, and none was found. Name it with --time.")
+        positions = _count_within(groups)
+        return Grid(pd.RangeIndex(positions.max() + 1), positions, (), "1")
+    return _place_long(labels, freq, numbers, groups, ids) if any(ids) else place_wide(labels, freq, numbers)
+
+
+def place_wide(labels: pd.Index, freq: str | None, numbers: np.ndarray) -> Grid:
     # A name tells `regularise` that these are times from a file, not pandas' own row numbers.
     named = labels.rename(labels.name or "row")
     try:
@@ -40,12 +38,8 @@ def reverse(grid: Grid, groups: np.ndarray) -> Grid:
     return replace(grid, index=index, rows=rows, notes=("The rows were reversed, so that the last is the oldest.",))
 
 
-def _place_long(
-    labels: pd.Index | None, freq: str | None, numbers: np.ndarray, groups: np.ndarray, ids: Sequence[str]
-) -> Grid:
+def _place_long(labels: pd.Index, freq: str | None, numbers: np.ndarray, groups: np.ndarray, ids: list[str]) -> Grid:
     """An id is missing wherever it has no row."""
-    if labels is None:
-        return _without_times(_count_within(groups), freq)
     if freq == "rows" or isinstance(labels.dtype, pd.StringDtype) or labels.inferred_type == "string":
         return _as_they_come(labels, groups)
     codes, distinct = pd.factorize(labels, use_na_sentinel=False)
@@ -72,7 +66,7 @@ def _place_long(
 
 
 def _clock_changes(
-    numbers: np.ndarray, labels: pd.Index, freq: str | None, groups: np.ndarray, ids: Sequence[str], visits: np.ndarray
+    numbers: np.ndarray, labels: pd.Index, freq: str | None, groups: np.ndarray, ids: list[str], visits: np.ndarray
 ) -> np.ndarray:
     """Mark the second pass through the hour that daylight saving repeats, and refuse any other repeat."""
     visits = visits.copy()
@@ -96,12 +90,6 @@ def _as_they_come(labels: pd.Index, groups: np.ndarray) -> Grid:
     shared = all(grid.index.equals(grids[0].index) for grid in grids)
     index = grids[0].index if shared else pd.RangeIndex(positions.max() + 1)
     return Grid(index, positions, tuple(dict.fromkeys(note for grid in grids for note in grid.notes)), "rows")
-
-
-def _without_times(positions: np.ndarray, freq: str | None) -> Grid:
-    if freq not in (None, "rows"):
-        raise ValueError(f"--freq {freq} needs a column of times, and none was found. Name it with --time.")
-    return Grid(pd.RangeIndex(positions.max() + 1), positions, (), "1")
 
 
 def _count_within(keys: np.ndarray) -> np.ndarray:

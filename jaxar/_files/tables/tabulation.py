@@ -96,7 +96,7 @@ def _cells(numbers: Numbers, roles: Roles, across: Across, hints: Hints) -> _Ent
     values = np.stack([numbers.values(j) for j in across.columns], axis=1)
     if across.rows is None:
         try:
-            grid = placement.place(pd.Index(across.header), hints.freq, np.array(across.columns) + 1)
+            grid = placement.place_wide(pd.Index(across.header), hints.freq, np.array(across.columns) + 1)
         except ValueError as error:
             raise ValueError(f"In the header: {_of_columns(str(error))}") from None
         rows, places = np.divmod(np.arange(values.size), len(across.columns))
