@@ -3,6 +3,7 @@
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -47,8 +48,7 @@ class Edits:
 
     def heading(self, name: str, sheet: "Sheet") -> dict[int, str]:
         """A new column's cell in each row of the header. Without `headings`, its name stands in the first."""
-        own = self.headings.get(name, {})
-        return {number: own.get(number, "" if k else name) for k, number in enumerate(sheet.heading)}
+        return self.headings.get(name) or {number: "" if k else name for k, number in enumerate(sheet.heading)}
 
 
 @dataclass(frozen=True)
@@ -123,16 +123,16 @@ class Sheet:
     only_series: bool = False
     heading: dict[int, Row] = field(default_factory=dict)
     index_column: int | None = None
-    names: list[str] = field(init=False)
 
-    def __post_init__(self) -> None:
+    @cached_property
+    def names(self) -> list[str]:
         names: dict[str, None] = {}
         for number, given in enumerate(self.header, 1):
             name = given or f"column{number}"
             while name in names:
                 name = f"{name}_{number}"
             names[name] = None
-        object.__setattr__(self, "names", list(names))
+        return list(names)
 
     def __len__(self) -> int:
         return len(self.row_numbers)

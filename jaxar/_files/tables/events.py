@@ -27,7 +27,8 @@ def find_events(labels: pd.Index, groups: np.ndarray, blank: np.ndarray, remarke
     slack = max(1.5 * _off_beat(np.diff(readings), step).max(), 0.12 if step > 7 * 86_400 else 1e-4)
 
     rows = np.flatnonzero(blank)
-    apart = _nearest(readings, clock[rows])
+    nearest = readings[pd.Index(readings).get_indexer(pd.Index(clock[rows]), method="nearest")]
+    apart = np.abs(nearest - clock[rows])
     place = np.searchsorted(every, clock[rows])
     neighbours = np.stack([np.r_[np.inf, gaps][place], np.r_[gaps, np.inf][place]])
     in_step = (np.abs(neighbours / step - 1) <= slack).any(axis=0) & (apart > step / 2)
@@ -42,9 +43,3 @@ def find_events(labels: pd.Index, groups: np.ndarray, blank: np.ndarray, remarke
 
 def _off_beat(distances: np.ndarray, step: float) -> np.ndarray:
     return np.abs(distances / step - np.rint(distances / step))
-
-
-def _nearest(known: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """How far each time is from the nearest of those that are `known` and sorted."""
-    right = np.searchsorted(known, times).clip(1, len(known) - 1)
-    return np.minimum(np.abs(known[right] - times), np.abs(known[right - 1] - times))

@@ -8,7 +8,8 @@ from urllib.parse import unquote
 from xml.etree.ElementTree import Element, TreeBuilder, tostring
 from xml.parsers import expat
 
-_PLAIN_WORKBOOK = "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet.main+xml"
+from openpyxl.packaging.relationship import get_rels_path
+from openpyxl.xml.constants import XLSX
 
 
 def tag(element: Element) -> str:
@@ -62,8 +63,8 @@ class Package:
 
     def links(self, part: str) -> Iterator[tuple[str, str, Element]]:
         """The kind and the name of each part that this one links to, and the link."""
-        if _links_of(part) in self.parts:
-            for link in list(self.tree(_links_of(part))):
+        if get_rels_path(part) in self.parts:
+            for link in list(self.tree(get_rels_path(part))):
                 path = posixpath.join("/", posixpath.dirname(part), unquote(link.get("Target", "")))
                 if (target := posixpath.normpath(path).lstrip("/")) in self.parts:
                     yield posixpath.basename(link.get("Type", "")), target, link
@@ -73,23 +74,18 @@ class Package:
         types = self.tree("[Content_Types].xml")
         for kind, part, link in self.links(self.main):
             if kind in ("calcChain", "vbaProject"):
-                self.tree(_links_of(self.main)).remove(link)
+                self.tree(get_rels_path(self.main)).remove(link)
                 types[:] = [entry for entry in types if entry.get("PartName") != f"/{part}"]
                 del self.parts[part]
-                self.parts.pop(_links_of(part), None)
+                self.parts.pop(get_rels_path(part), None)
         for entry in types:
             if entry.get("PartName") == f"/{self.main}":
-                entry.set("ContentType", _PLAIN_WORKBOOK)
+                entry.set("ContentType", XLSX)
         buffer = io.BytesIO()
         with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
             for name, content in self.parts.items():
                 archive.writestr(name, _serialise(self._trees[name]) if name in self._trees else content)
         return buffer.getvalue()
-
-
-def _links_of(part: str) -> str:
-    folder, name = posixpath.split(part)
-    return posixpath.join(folder, "_rels", f"{name}.rels")
 
 
 def _serialise(root: Element) -> bytes:
