@@ -14,6 +14,8 @@ from jaxar._files.tables.names import Free, without
 from jaxar._files.tables.numeric import Numbers
 from jaxar._files.tables.times import Cells, Times
 
+_CODED = {"month": r"M(0?[1-9]|1[0-2])", "quarter": r"(?:Q|Qtr|T) ?0?([1-4])"}
+
 
 def from_parts(numbers: Numbers, free: Free) -> Times | None:
     """Dates from a column of years and the finer parts that follow without a break, down to the time of day."""
@@ -56,14 +58,14 @@ def from_parts(numbers: Numbers, free: Free) -> Times | None:
 
 def _named_parts(column: Sequence[str] | pd.Index) -> tuple[str, np.ndarray] | None:
     """Whether a column of text holds months (Jan, M01) or quarters (Q1), and their numbers."""
-    for part, pattern in (("month", r"M(0?[1-9]|1[0-2])"), ("quarter", r"(?:Q|Qtr|T) ?0?([1-4])")):
 
-        def number(cell: str, pattern: str = pattern, part: str = part) -> int | None:
-            coded = re.fullmatch(pattern, cell, re.IGNORECASE)
-            return int(coded[1]) if coded else names.month(cell) if part == "month" else None
+    def number(cell: str, part: str) -> int | None:
+        coded = re.fullmatch(_CODED[part], cell, re.IGNORECASE)
+        return int(coded[1]) if coded else names.month(cell) if part == "month" else None
 
-        if isinstance(column, list) and number(column[0]):
-            known = {cell: number(cell) for cell in set(column)}
+    for part in _CODED:
+        if isinstance(column, list) and number(column[0], part):
+            known = {cell: number(cell, part) for cell in set(column)}
             return (part, np.array([known[cell] for cell in column])) if all(known.values()) else None
     return None
 

@@ -1,4 +1,4 @@
-"""The time of each row from one column, and the cells that a new row needs for its time."""
+"""The time of each row, or a part of it, from one column, and the cells that a new row needs for its time."""
 
 import re
 from collections.abc import Callable, Sequence

@@ -34,9 +34,10 @@ def follow(package: Package, worksheets: dict[str, Worksheet], insertion: Insert
                 f.text = f.text and insertion.formula(f.text, title)
             if title == insertion.title:
                 f.attrib |= {key: insertion.cells(cells) for key, cells in f.items() if key in ("ref", "r1", "r2")}
+    # In a name, the last rows of the sheet stand for those above the cell that uses it.
     for name in tagged(package.tree(package.main), "definedName"):
         with _refusing(f"The name {quote(name.get('name'))}"):
-            name.text = insertion.formula(name.text or "", None, lambda row: _row_in_name(row, insertion))
+            name.text = insertion.formula(name.text or "", None, lambda r: r if r > MAX_ROWS // 2 else insertion.row(r))
     seen: set[str] = set()
     for home, start in (*package.sheets.items(), (None, package.main)):
         for kind, part in _linked(package, "sheet", start, seen):
@@ -65,11 +66,6 @@ def _linked(package: Package, kind: str, part: str, seen: set[str]) -> Iterator[
         for own, target, _ in package.links(part):
             if own in _PARTS:
                 yield from _linked(package, own, target, seen)
-
-
-def _row_in_name(row: int, insertion: Insertion) -> int:
-    """In a name, the last rows of the sheet stand for those above the cell that uses it."""
-    return row if row > MAX_ROWS // 2 else insertion.row(row)
 
 
 def _check_array(f: Element, insertion: Insertion, home: str, *, spills: bool) -> None:
