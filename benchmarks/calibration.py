@@ -1,6 +1,6 @@
 """Whether intervals cover and choices are right: python benchmarks/calibration.py [STUDY]...
 
-The studies are parameters, intervals, mixtures, orders, cauchy, gaussian and sparse.
+The studies are parameters, intervals, mixtures, orders, cauchy, peaks, gaussian and sparse.
 """
 
 import sys
@@ -76,6 +76,27 @@ def cauchy() -> None:
         report(f"workload C converges in {dtype}", fit.converged)
 
 
+def peaks() -> None:
+    """Two fits whose predictions agree throughout are on one peak. For the others, the likelihoods decide."""
+    workload = WORKLOADS["C"]
+    y, truth = workload.series(2000), jaxar.AR(1.0, workload.phi, jaxar.StudentT(0.01, 1.0))
+    found, known = (jaxar.fit(y, 3, init=start) for start in (None, truth))
+    lags = np.lib.stride_tricks.sliding_window_view(workload.complete(2000), 3, axis=1)[..., ::-1]
+    apart = np.einsum("stp,sp->st", lags, found.model.phi - known.model.phi)
+    apart = np.square(apart + (found.model.intercept - known.model.intercept)[:, None]).sum(1) / 0.01
+    shortfall = np.zeros(len(y))
+    # A Cauchy innovation has information 1/2 about its centre, so that under 0.4 the loss is under 0.1.
+    for series in map(int, np.flatnonzero(apart > 0.4)):
+        models = (fit[series].model for fit in (found, known))
+        with jax.enable_x64(True):
+            heights = [
+                jaxar.log_likelihood(own, y[series], tolerance=0.1, layout=jaxar.layout_of(y, 3)) for own in models
+            ]
+            shortfall[series] = heights[1] - heights[0]
+    report("workload C has a fit apart from that started at the truth", apart > 0.4)
+    report("and ends over 0.5 below it in log-likelihood", shortfall > 0.5)
+
+
 def gaussian() -> None:
     rng, margins = np.random.default_rng(0), []
     for order in range(1, 7):
@@ -101,7 +122,9 @@ def sparse() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jaxar.FitWarning)
-    studies = {study.__name__: study for study in (parameters, intervals, mixtures, orders, cauchy, gaussian, sparse)}
+    studies = {
+        study.__name__: study for study in (parameters, intervals, mixtures, orders, cauchy, peaks, gaussian, sparse)
+    }
     peers.header("claim", "series", "result")
     for name in sys.argv[1:] or studies:
         studies[name]()

@@ -74,12 +74,6 @@ def row(*cells: object) -> None:
     print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
-def command_files(y: np.ndarray, folder: Path) -> tuple[Path, dict[str, str]]:
-    """A table of the series for `jaxar fit`, and an environment in which its cache starts empty."""
-    np.savetxt(folder / "y.csv", np.c_[np.arange(len(y)), y], delimiter=",", header="t,y", comments="")
-    return folder / "y.csv", os.environ | {"JAX_COMPILATION_CACHE_DIR": str(folder / "cache")}
-
-
 def header(*names: str) -> None:
     print()
     row(*names)

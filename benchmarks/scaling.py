@@ -3,6 +3,7 @@
 Each row runs in a process of its own, so that it compiles afresh and has its own peak memory.
 """
 
+import os
 import resource
 import subprocess
 import sys
@@ -82,4 +83,5 @@ if __name__ == "__main__":
         )
         for axis in sys.argv[1:] or SIZES:
             for size in SIZES[axis]:
-                subprocess.run([sys.executable, __file__, axis, str(size)], check=True)
+                command = [sys.executable, __file__, axis, str(size)]
+                subprocess.run(command, check=True, env=os.environ | {"JAXAR_NO_CACHE": "1"})

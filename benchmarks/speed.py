@@ -1,17 +1,14 @@
 """Time jaxar's defaults beside each installed peer.
 
-python benchmarks/speed.py [A] [B] [C] [D] [command] [floor] [profile]
+python benchmarks/speed.py [A] [B] [C] [D] [floor] [profile]
 """
 
-import subprocess
+import os
 import sys
-import tempfile
 import time
 import warnings
-from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -20,13 +17,7 @@ import peers
 from workloads import WORKLOADS
 
 import jaxar
-from jaxar._estimators.saem import step_at
-from jaxar._estimators.solver import ROUND
 from jaxar._models.noise import Noise
-from jaxar._runtime.buckets import buckets
-from jaxar._runtime.programs import Program
-from jaxar._runtime.solving import round_size
-from jaxar._runtime.workers import Workers
 
 BATCH = 1000
 CHAINS = 8
@@ -68,62 +59,22 @@ def batch(name: str) -> None:
         peers.row(name, first, *times, count, *(f"{workload.error(own):.3g}" for own in estimates))
 
 
-def command() -> None:
-    """One series of A, from the start of the process to its end. The three take turns, and each shows its median."""
-    workload, runs = WORKLOADS["A"], defaultdict(list)
-    y = workload.series(1)
-    for _ in range(5):
-        with tempfile.TemporaryDirectory() as folder:
-            path, environment = peers.command_files(y[0], Path(folder))
-            for title in ("`jaxar fit`, first run", "`jaxar fit`, second run"):
-                start = time.perf_counter()
-                summary = subprocess.check_output(
-                    [sys.executable, "-m", "jaxar", "fit", path], env=environment, text=True
-                )
-                phi = next(line.split()[1] for line in summary.splitlines() if line.startswith("phi"))
-                runs[title].append((time.perf_counter() - start, float(phi)))
-        if peers.installed("saem"):
-            theirs = peers.run("saem", y, 1)
-            runs["imputeFin SAEM"].append((theirs.process_seconds, theirs.results[0, 0]))
-    peers.header("one series of A, whole process", "time", "range", "error of phi")
-    for title, own in runs.items():
-        times, phi = np.transpose(own)
-        spread = f"{times.min():.1f} to {times.max():.1f} s"
-        peers.row(title, f"{np.median(times):.1f} s", spread, f"{phi[0] - workload.phi[0]:+.3f}")
-
-
 def profile() -> None:
-    """Where a fit's time goes: how many iterations its series take, and what one costs with and without the refresh."""
-    peers.header(
-        "workload", "rows", "iterations: median", "mean", "most", "plain, ns a row", "refresh, ns a row", "ms a series"
-    )
+    """What sets a fit's time: its rows, and how many iterations its series take."""
+    peers.header("workload", "rows", "iterations: median", "mean", "most", "mean at twice the tolerance")
     for name in "ABC":
         workload = WORKLOADS[name]
         y, order = workload.series(BATCH), len(workload.phi)
-        counts, layout = jaxar.fit(y, order).iterations, next(buckets(list(y), order, enough=0)).layout
-        workers = Workers.of()
-        chunk = round_size(workers, BATCH, layout, workload.length, order, CHAINS)
-        with workers.settings():
-            keys = jax.random.split(jax.random.key(0), chunk)
-            states = jax.vmap(partial(jaxar.saem.init, order=order, layout=layout))(keys, y[:chunk])
-            program = Program(jax.vmap(step_at, (0, 0, None)), name, workers.devices, whole_passes=True)
-            step = partial(program, keys, states)
-            plain, full = (
-                seconds(lambda step=step, phase=phase: jax.block_until_ready(step(np.int32(phase))), 25) / chunk
-                for phase in (1, 0)
-            )
-        per_row = (f"{cost / CHAINS / layout.rows * 1e9:.0f}" for cost in (plain, full - plain))
-        each = counts.mean() * (plain + (full - plain) / ROUND) * 1e3
-        peers.row(
-            name, layout.rows, f"{np.median(counts):.0f}", f"{counts.mean():.0f}", counts.max(), *per_row, f"{each:.1f}"
-        )
+        counts, looser = (jaxar.fit(y, order, tolerance=tolerance).iterations for tolerance in (0.05, 0.1))
+        spread = f"{np.median(counts):.0f}", f"{counts.mean():.0f}", counts.max()
+        peers.row(name, jaxar.layout_of(y, order).rows, *spread, f"{looser.mean():.0f}")
 
 
 def floor() -> None:
     """The time to draw as many random numbers as a fit of A does, and to pass over its data as often."""
     y = WORKLOADS["A"].series(BATCH)
     iterations = round(float(jaxar.fit(y).iterations.mean()))
-    rows = next(buckets(list(y), 1)).layout.rows
+    rows = jaxar.layout_of(y, 1).rows
 
     @jax.jit
     def least(y: jax.Array) -> jax.Array:
@@ -151,7 +102,8 @@ def floor() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jaxar.FitWarning)
-    others = {study.__name__: study for study in (command, floor, profile)}
+    os.environ["JAXAR_NO_CACHE"] = "1"
+    others = {study.__name__: study for study in (floor, profile)}
     wanted = sys.argv[1:] or [*WORKLOADS, *others]
     print(peers.machine())
     if batches := [name for name in wanted if name not in others]:

@@ -20,6 +20,15 @@ settings.register_profile("quick", derandomize=True, deadline=None, max_examples
 settings.load_profile("quick")
 
 
+QUICK = ("data", "files", "models", "promises", "gaussian/test_theory.py", "gaussian/test_stationary.py")
+QUICK += ("test_calendar.py", "test_structure.py", "estimators/test_gibbs.py", "cli/test_manners.py")
+
+
+def pytest_itemcollected(item):
+    if item.path.relative_to(Path(__file__).parent).as_posix().startswith(QUICK):
+        item.add_marker("quick")
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _share_compiled_code(tmp_path_factory):
     """Compiling takes most of the time, so the workers and subprocesses of one run share what they compile."""

@@ -87,7 +87,7 @@ def test_the_checks_draw_the_model(fit):
         pd.Index(DAYS.date),
         DAYS - DAYS[0],
         pd.Index([f"$\\x{row}$" for row in range(200)], name=NAME),
-        pd.MultiIndex.from_product([range(20), list("abcdefghij")]),
+        pd.MultiIndex.from_product([range(1971, 2021), range(1, 5)], names=["year", "quarter"]),
         None,
     ],
     ids=lambda index: type(index).__name__,

@@ -62,7 +62,7 @@ def settle(batch: Batch, solver: Solver, shape: Shape, arguments: tuple, bar: tq
             if start is None:
                 return
             *begun, wanted = opening(*batch.chunk(arguments, start))
-            yield np.arange(start, min(start + size, count)), list(search(begun)) if np.any(wanted) else begun
+            yield np.arange(start, min(start + size, count)), list(search(begun)) if np.asarray(wanted).any() else begun
 
     def work(_: int) -> list[tuple[np.ndarray, ...]]:
         return list(_rounds(run, chunks(), size, bar, stop))

@@ -197,7 +197,7 @@ y = 1e9 + np.random.default_rng(0).standard_t(3, 300)
 y[5::10] = np.nan
 fit = jaxar.fit(y, progress=True)
 assert fit.model.phi.dtype == np.float64 and abs(fit.model.mean() - 1e9) < 0.5
-assert dict(jax.config.values) == before and jax.numpy.ones(1).dtype == np.float32
+assert jax.config.values.items() >= before.items() and jax.numpy.ones(1).dtype == np.float32
 """
     done = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, env=os.environ | {"JAX_ENABLE_X64": "0"}

@@ -30,7 +30,7 @@ def law(model, y, weights, layout):
         units = 1.0 * (rows.times == jnp.arange(len(y))[:, None])
         root = jax.vmap(lambda unit: banded.draw(model.phi, rows, factor, *at_placeholders, unit).change - mean)(units)
         terms = banded.log_likelihoods(model.phi, rows, *gaussian_terms(model, rows, Chain(mean, latent)))
-        return rows.placeholders + mean, root.T, banded.covariances(factor, rows)[0], terms.sum()
+        return rows.placeholders + mean, root.T, banded.covariances(model.phi, rows, factor)[0], terms.sum()
 
     mean, root, variances, terms = jax.vmap(lane)(gaps.rows)
     root = gaps.unpack(root, jnp.zeros((len(y), len(y))))
@@ -81,7 +81,7 @@ def test_a_long_gap_in_a_random_walk_is_a_brownian_bridge():
     def moments():
         rows = jax.tree.map(lambda part: part[0], find_gaps(y, 1, Layout(1, 10_000)).rows)
         mean, factor = conditional_moments(model, rows, Latent(jnp.ones(10_000)))
-        return mean[:-1], banded.covariances(factor, rows)[0][:-1]
+        return mean[:-1], banded.covariances(model.phi, rows, factor)[0][:-1]
 
     time = np.arange(1, 10_000)
     np.testing.assert_allclose(moments(), [5 * time / 10_000, time * (1 - time / 10_000)], rtol=1e-8)

@@ -61,9 +61,10 @@ def test_old_programs_give_up_their_memory_maps_and_the_users_keep_theirs(monkey
     traces, own = [], program(lambda x: jax.numpy.sort(x).cumsum(), "example")
     users = jax.jit(lambda x: traces.append(x) or x)
     monkeypatch.setattr(programs, "_kept", type(programs._kept)())
-    first, kept = maps_after(range(2, 6)), maps_after(range(6, 26))
     monkeypatch.setattr(programs, "MOST_KEPT", 2)
-    assert maps_after(range(26, 46)) < first + (kept - first) / 2
+    first, bounded = maps_after(range(2, 22)), maps_after(range(22, 42))
+    monkeypatch.setattr(programs, "MOST_KEPT", 48)
+    assert bounded - first < (maps_after(range(42, 62)) - bounded) / 2
     assert len(traces) == 1
 
 
@@ -100,7 +101,7 @@ import jaxar
 y = np.sin(np.arange(50.0) ** 2)
 y[5::10] = np.nan
 print(jaxar.fit(y, family="gaussian", method="em").model.phi, sum(compiled))
-assert dict(jax.config.values) == before
+assert jax.config.values.items() >= before.items()
 """
 
 

@@ -92,7 +92,7 @@ def test_true_values_are_written_as_a_fit_reports_them():
     models = [mixture | {"phi": [0.5], "intercept": 10}, GAUSSIAN | {"family": "t", "nu": 3}]
     estimators = [{"family": "t-mixture", "order": 2}, {"family": "gaussian"}]
     mixed, heavy = Config.of(BASE | {"models": models, "estimators": estimators}).cells
-    as_mixture, as_gaussian = (estimator.target.blank() for estimator in mixed.estimators)
+    as_mixture, as_gaussian = (estimator.spec.blank() for estimator in mixed.estimators)
     truth = mixed.scenario.true_values(as_mixture)
     assert [truth[name] for name in ("phi[1]", "loc[0]", "loc[1]", "weights[0]", "nu[1]")] == [
         0,
