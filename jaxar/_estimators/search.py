@@ -52,7 +52,9 @@ def applies(spec: Spec) -> bool:
 
 
 def is_rugged(model: AR, gaps: Gaps) -> Bool[Array, ""]:
-    largest = jnp.square(jnp.diff(gaps.filled)).max(initial=0)
+    # With one lag no ridges cross, and the two starts decide about a jump whose windows are complete.
+    settled = gaps.complete[1:] & jnp.append(gaps.complete[2:], True) & (model.order == 1)
+    largest = jnp.square(jnp.diff(gaps.filled)).max(initial=0, where=~settled)
     return largest > _RUGGED * gaps.scored.sum() * model.innovations.bulk_variance()
 
 

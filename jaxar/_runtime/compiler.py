@@ -13,7 +13,7 @@ import jax
 # dispatched one by one unless it is marked as one kernel. Later releases need neither setting, and lack the first.
 _EARLY = jax.__version_info__ < (0, 11)
 
-_LITTLE_WORK = 3e5
+_LITTLE_WORK = 1.5e6
 _MUCH_WORK = 2e8
 # Batches are called again and again, and so repay a full effort sooner.
 _BATCH, _MUCH_FOR_A_BATCH = 16, 2e6

@@ -58,5 +58,6 @@ def test_cauchy_jumps_beside_gaps():
 
 def test_the_pure_function_searches_as_fit_does():
     _, y = oracles.simulate(3, 300, nu=0.8)
+    y[np.nanargmax(np.abs(np.diff(y))) + 1] = np.nan
     state = jaxar.saem.init(jax.random.key(0), y)
     np.testing.assert_allclose(state.model.phi, jaxar.fit(y).trace.phi[0], rtol=1e-6)
