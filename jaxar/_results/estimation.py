@@ -25,7 +25,8 @@ def fitted(data: Data, cohorts: list[Cohort], notes: tuple[str, ...] = (), cauti
             estimates = hosts.share(len(cohort), lambda own, cohort=cohort: estimate(cohort.take(own), bar))
             done.append(replace(cohort, spec=replace(cohort.spec, init=None), estimates=estimates))
     heavy = [member for own in done if own.spec.law.has_latents for member in own.members[own.estimates.usable]]
-    return FitRecord(data, done, notes, cautions + report.repeats(data, heavy))
+    cautions += report.repeats(data, heavy) + report.flattened(FitRecord(data, done))
+    return FitRecord(data, done, notes, cautions)
 
 
 def estimate(cohort: Cohort, bar: tqdm) -> Estimates:

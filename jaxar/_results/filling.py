@@ -49,6 +49,9 @@ def impute(laws: GapLaws, statistic: str, edges: bool) -> list[np.ndarray]:
     if statistic not in ("mean", "median"):
         raise ValueError(f"statistic must be 'mean' or 'median', not {statistic!r}")
     filled = [rows[-1] for rows in summary(laws, [0.5] * (statistic == "median"), edges)]
+    if statistic == "median":
+        for series in laws.orders():
+            _keep_sign(laws.data.dense(series), filled[series])
     strays = [(series, fill) for series in laws.orders() if (fill := _stray(laws.data.dense(series), filled[series]))]
     if strays:
         (series, fill), others = strays[0], f" (so do fills of {len(strays) - 1:,} more)" * (len(strays) > 1)
@@ -62,6 +65,13 @@ def impute(laws: GapLaws, statistic: str, edges: bool) -> list[np.ndarray]:
             stacklevel=3,
         )
     return filled
+
+
+def _keep_sign(values: np.ndarray, filled: np.ndarray) -> None:
+    """A fill between observed values, with a sign that none of them has, becomes the one that is nearest to zero."""
+    inside, low, high = filled[slice(*extent(values))], np.nanmin(values), np.nanmax(values)
+    inside[(inside < 0) & (low >= 0)] = low
+    inside[(inside > 0) & (high <= 0)] = high
 
 
 def _stray(values: np.ndarray, filled: np.ndarray) -> float | None:

@@ -12,6 +12,7 @@ from jaxar._kernels.particles import Prediction
 from jaxar._models.checks import tails
 from jaxar._results.filling import observed_spans
 from jaxar._results.gap_laws import GapLaws
+from jaxar._results.report import forgetful
 
 # The log of the likelihood ratio that it takes to call an outlier a spike or a shock.
 _EVIDENCE = 2.0
@@ -94,8 +95,10 @@ class _Search:
     Its methods yield each series whose predictions they need, so that many searches can share a batch.
     """
 
-    def __init__(self, levels: np.ndarray, order: int, level: float) -> None:
+    def __init__(self, levels: np.ndarray, order: int, level: float, forgetful: bool) -> None:
         self.levels, self.order, self.level = levels.copy(), order, level
+        # A wild value can drag phi to zero, and then what follows is no evidence. Under this chance none is needed.
+        self.wild = level**2 * forgetful
         self.probability, self.expected, self.evidence = np.full((3, len(levels)), np.nan)
 
     def run(self) -> Asking[None]:
@@ -132,7 +135,7 @@ class _Search:
             for rank in suspects:
                 run, after = times[rank : rank + length], times[rank + length :][: self.order]
                 # With no lags, nothing can last.
-                gain = gains[after].sum() if self.order else np.inf
+                gain = gains[after].sum() if self.order and self.probability[run[0]] >= self.wild else np.inf
                 away = (chances[after[:1]] < self.level).any()
                 if length == 1:
                     self.evidence[run] = gain
@@ -152,7 +155,7 @@ class _Search:
         """Nothing before the first values can judge them, so those after them do. True if any is a spike."""
         times = np.flatnonzero(~np.isnan(self.levels))[: 2 * self.order + 4 * _LONGEST_RUN]
         first = times[: min(self.order + _LONGEST_RUN - 1, len(times) // 2)]
-        if not self.order or not (_two_sided(seen)[times[: len(first) + 1]] < self.level).any():
+        if not self.order or not (self.wild or (_two_sided(seen)[times[: len(first) + 1]] < self.level).any()):
             return False
         # Backwards in time a drift changes sign, which a reflection undoes.
         mirror, notes = 2 * np.median(self.levels[times]), {}
@@ -167,6 +170,7 @@ class _Search:
             return False
         without = yield self._without(list(notes))
         gain = np.nansum((without.log_density - seen.log_density)[times[times > min(notes)][: len(notes) + self.order]])
+        gain = np.inf if notes[min(notes)][0] < self.wild else gain
         if gain > _EVIDENCE:
             for time, note in notes.items():
                 self.probability[time], self.expected[time] = note
@@ -181,7 +185,8 @@ def _two_sided(prediction: Prediction) -> np.ndarray:
 def find_outliers(laws: GapLaws, level: float) -> Findings:
     tails(level)
     (series, restore), orders = observed_spans(laws), laws.orders()
-    searches = {member: _Search(levels, orders[member], level) for member, levels in series.items()}
+    flat = set() if laws.transform.differenced else set(forgetful(laws.assessment.record.usable))
+    searches = {member: _Search(levels, orders[member], level, member in flat) for member, levels in series.items()}
     running = {member: search.run() for member, search in searches.items()}
     asked = {member: next(own) for member, own in running.items()}
     while asked:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxar._data.data import Data
 from jaxar._models.status import FIRST_FAILURE, FitWarning, Status
-from jaxar._results.record import FitRecord
+from jaxar._results.record import Cohort, FitRecord
 
 _NAMED = 3
 
@@ -74,3 +74,25 @@ def repeats(data: Data, members: Sequence[int]) -> tuple[str, ...]:
         f"In {data.container.describe(tied[0])}{others}, over a quarter of the values repeat the one before. Such ties "
         "pull sigma2 and nu down; if they are stale readings, mark them as missing.",
     )
+
+
+def forgetful(cohorts: Sequence[Cohort]) -> list[int]:
+    """The series whose models have lags, but carry next to nothing of a value forward."""
+    sizes = ((own, np.abs(own.estimates.parameters[:, 1 : own.spec.order + 1]).sum(1)) for own in cohorts)
+    return [int(member) for own, size in sizes if own.spec.order for member in own.members[size < 0.1]]
+
+
+def flattened(record: FitRecord) -> tuple[str, ...]:
+    """A caution for series whose phi is near zero, though neighbours share a side of the median too often for that."""
+    data = record.fitted
+    for member in forgetful([own for own in record.usable if "phi" not in own.spec.known]):
+        values, times = data.observed(member)
+        sides = np.sign(values - np.median(values))
+        agreement = (sides[1:] * sides[:-1])[np.diff(times) == 1]
+        # At a correlation of 0.1 the mean agreement is 0.064.
+        if abs(agreement.sum()) > 0.064 * len(agreement) + 3.5 * np.sqrt(len(agreement)):
+            return (
+                f"In {data.container.describe(member)}, phi is near zero though neighbouring values go together. A "
+                "wild value may have dragged it there: see outliers() and without_spikes(), or --drop-spikes.",
+            )
+    return ()

@@ -157,6 +157,25 @@ def test_wild_first_values_and_short_runs_of_bad_readings_are_spikes(bad, phi):
     assert spikes_in(y, len(phi), fixed=fixed) == ([time for time in bad if time != 83], [])
 
 
+@pytest.mark.parametrize("time", [0, 90])
+def test_a_spike_that_drags_phi_to_zero_is_announced_and_removed(time):
+    y = signal.lfilter([1], [1, -0.7], np.random.default_rng(9).uniform(-1, 1, 300)) + 20
+    clean = np.polyfit(y[:-1], y[1:], 1)[0]
+    y[time] = 4000
+    with pytest.warns(jaxar.FitWarning, match="phi is near zero.*without_spikes"):
+        fit = jaxar.fit(y, family="gaussian", method="em")
+    assert spikes_in(y, fixed={"intercept": 20.0, "phi": [-0.002], "sigma2": 0.6, "nu": 4.0}) == ([time], [])
+    assert fit.without_spikes().model.phi[0] == pytest.approx(clean, abs=0.02)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_median_keeps_the_sign_of_the_data(sign):
+    y = np.abs(FULL) + 1
+    y[100:103] = [3000, np.nan, 2]
+    medians = copies(sign * y, sign * 2.0, -0.03, 1.0, 4.0).impute(statistic="median")
+    np.testing.assert_array_equal(medians[:, 101], sign * y[np.isfinite(y)].min())
+
+
 def test_lasting_shocks_are_no_spikes_at_the_start_or_side_by_side():
     shocks = np.random.default_rng(8).uniform(-1, 1, 300)
     shocks[[1, 100, 103]] += [30, 30, 30]
