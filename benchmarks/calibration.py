@@ -1,6 +1,6 @@
 """Whether intervals cover and choices are right: python benchmarks/calibration.py [STUDY]...
 
-The studies are parameters, intervals, mixtures, orders, cauchy, peaks, gaussian and sparse.
+The studies are parameters, covariates, intervals, mixtures, orders, cauchy, peaks, gaussian and sparse.
 """
 
 import sys
@@ -25,6 +25,16 @@ def parameters() -> None:
     truth = {"the intercept": 1, "phi": 0.5, "sigma2": 0.01, "nu": 2.5}
     for column, (name, value) in enumerate(truth.items()):
         report(f"95% interval covers {name}, workload A", (lower[:, column] < value) & (value < upper[:, column]))
+
+
+def covariates() -> None:
+    x = np.random.default_rng(1).normal(size=(1000, 300, 1)).cumsum(1) / 10
+    y = WORKLOADS["A"].series(1000) + 0.5 * x[..., 0] + 0.2 * np.sin(np.arange(300) * np.pi / 6)
+    lower, upper = jaxar.fit(y, exog=x, seasons={12: 1}).confidence_intervals()
+    for column, (name, value) in enumerate({"a random walk": 0.5, "a sine": 0.2, "a cosine": 0}.items()):
+        report(
+            f"95% interval covers beta of {name}, A", (lower.beta[:, column] < value) & (value < upper.beta[:, column])
+        )
 
 
 def intervals() -> None:
@@ -123,7 +133,8 @@ def sparse() -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jaxar.FitWarning)
     studies = {
-        study.__name__: study for study in (parameters, intervals, mixtures, orders, cauchy, peaks, gaussian, sparse)
+        study.__name__: study
+        for study in (parameters, covariates, intervals, mixtures, orders, cauchy, peaks, gaussian, sparse)
     }
     peers.header("claim", "series", "result")
     for name in sys.argv[1:] or studies:

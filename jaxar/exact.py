@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxar._estimators.exact import Exact
-from jaxar._estimators.solver import Result, solve
+from jaxar._estimators.solver import Result, observe, solve
 from jaxar._gaps.observations import Observations
 from jaxar._gaps.schedule import ANY_SERIES, Plan, choose_plan
 from jaxar._models.ar import AR
-from jaxar._models.simulation import as_series
 from jaxar._models.spec import Spec
+from jaxar._models.terms import Seasons
 
 __all__ = ["run"]
 
@@ -27,6 +27,9 @@ def run(
     fixed: Mapping[str, Any] | None = None,
     init: AR | None = None,
     iterations: int = Exact.iterations,
+    exog: ArrayLike | None = None,
+    trend: int | None = None,
+    seasons: Seasons = None,
 ) -> Result:
     """Maximise the exact stationary Gaussian likelihood of one series. The estimate is differentiable in `y`.
 
@@ -35,10 +38,13 @@ def run(
     spec = Spec.of(order, "gaussian", None, intercept, False, fixed, init)
     if "phi" in spec.known:
         raise ValueError("the exact method estimates phi; use jaxar.em.run to fix it")
-    values, given = as_series(y), None if times is None else jnp.asarray(times)
+    if times is not None and (trend or seasons is not None):
+        raise ValueError("with times, give the columns of a trend or a season in exog")
+    (values, _, columns), spec = observe(y, spec, exog, trend, seasons)
+    given = None if times is None else jnp.asarray(times)
     if given is not None and (given.shape != values.shape or not jnp.issubdtype(given.dtype, jnp.integer)):
         raise ValueError("times must be integers, one for each value")
-    seen: Any = Observations(values, given).packed()
+    seen: Any = Observations(values, given, columns).packed()
     if not isinstance(seen.times, jax.core.Tracer) and not isinstance(seen.values, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
         plan = choose_plan(seen.values, seen.times, spec.order)
     else:

@@ -1,6 +1,6 @@
 """Stochastic-approximation EM for one series, whole and in its parts."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from jax.typing import ArrayLike
@@ -11,22 +11,24 @@ from jaxar._estimators.expectation import statistics
 from jaxar._estimators.maximization import Statistics, maximize
 from jaxar._estimators.published import Published
 from jaxar._estimators.saem import SAEM, Info, State, step
-from jaxar._estimators.solver import Result, begin, solve
-from jaxar._gaps.layout import Layout
-from jaxar._gaps.observations import Observations
-from jaxar._gaps.windows import layout_of
+from jaxar._estimators.solver import Result, begin, observe, solve
+from jaxar._gaps.layout import Layout, WideLayout
+from jaxar._gaps.windows import room_for
 from jaxar._models.ar import AR
-from jaxar._models.simulation import as_series
 from jaxar._models.spec import Spec
+from jaxar._models.terms import Seasons
 
 __all__ = ["Info", "State", "Statistics", "approximate", "init", "maximize", "run", "statistics", "step"]
 
 
-def _call(key: PRNGKeyArray, y: ArrayLike, spec: Spec, paper: bool, layout: Layout | None, **settings: Any) -> tuple:
+def _call(
+    key: PRNGKeyArray, y: ArrayLike, spec: Spec, terms: tuple, paper: bool, layout: Any, **settings: Any
+) -> tuple:
     if paper and not Published.fits(spec.law):
         raise ValueError("the papers' settings are for family 't'")
-    solver, seen = (Published if paper else SAEM).of(spec, **settings), Observations(as_series(y))
-    return solver, layout or layout_of(y, spec.order), key, seen, spec
+    seen, spec = observe(y, spec, *terms)
+    solver = (Published if paper else SAEM).of(spec, **settings)
+    return solver, room_for(y, spec.lags, spec.plain, layout), key, seen, spec
 
 
 def init(
@@ -44,11 +46,27 @@ def init(
     iterations: int | None = None,
     tolerance: float | None = None,
     paper: bool = False,
-    layout: Layout | None = None,
+    layout: Layout | WideLayout | None = None,
+    lags: Iterable[int] | None = None,
+    exog: ArrayLike | None = None,
+    trend: int | None = None,
+    seasons: Seasons = None,
 ) -> State:
     """The state before the first step. The options are those of `run`."""
-    spec = Spec.of(order, family, components, intercept, random_walk, fixed, init)
-    return begin(*_call(key, y, spec, paper, layout, chains=chains, iterations=iterations, tolerance=tolerance))
+    spec = Spec.of(order, family, components, intercept, random_walk, fixed, init, lags)
+    return begin(
+        *_call(
+            key,
+            y,
+            spec,
+            (exog, trend, seasons),
+            paper,
+            layout,
+            chains=chains,
+            iterations=iterations,
+            tolerance=tolerance,
+        )
+    )
 
 
 def run(
@@ -66,13 +84,30 @@ def run(
     iterations: int | None = None,
     tolerance: float | None = None,
     paper: bool = False,
-    layout: Layout | None = None,
+    layout: Layout | WideLayout | None = None,
+    lags: Iterable[int] | None = None,
+    exog: ArrayLike | None = None,
+    trend: int | None = None,
+    seasons: Seasons = None,
 ) -> Result:
-    """Fit one series by scanning `step` until it settles. The estimate is differentiable in `y`.
+    """Fit one series by scanning `step` until it settles. The estimate is differentiable in `y` and `exog`.
 
-    The model's options are those of `jaxar.fit`. It stops once the iterates show no trend and the Monte
+    The model's options are those of `jaxar.fit`, with seasons as `{steps: harmonics}`.
+    It stops once the iterates show no trend and the Monte
     Carlo error is under `tolerance` standard errors, or after `iterations`. `paper` takes the papers'
     settings. When `y` is traced, `layout=jaxar.layout_of(batch, order)` saves the work on padding.
     """
-    spec = Spec.of(order, family, components, intercept, random_walk, fixed, init)
-    return solve(*_call(key, y, spec, paper, layout, chains=chains, iterations=iterations, tolerance=tolerance))
+    spec = Spec.of(order, family, components, intercept, random_walk, fixed, init, lags)
+    return solve(
+        *_call(
+            key,
+            y,
+            spec,
+            (exog, trend, seasons),
+            paper,
+            layout,
+            chains=chains,
+            iterations=iterations,
+            tolerance=tolerance,
+        )
+    )

@@ -1,6 +1,6 @@
 """Fit one series or a batch."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
@@ -9,9 +9,11 @@ import numpy as np
 from jaxar._api.result import Fit
 from jaxar._data.calendar import Freq
 from jaxar._data.data import Data, read
+from jaxar._data.regression import with_terms
 from jaxar._data.transforms import Transform, TransformName
 from jaxar._models.ar import AR, flatten, unflatten
 from jaxar._models.spec import Spec
+from jaxar._models.terms import Seasons
 from jaxar._results.estimation import fitted
 from jaxar._results.record import Cohort, Options
 from jaxar._results.report import announce
@@ -37,6 +39,10 @@ def fit(
     times: Any = None,
     dtype: Any = None,
     progress: bool | None = None,
+    lags: Iterable[int] | None = None,
+    exog: Any = None,
+    trend: int | None = None,
+    seasons: Seasons = None,
 ) -> Fit:
     """Fit an autoregression by maximum likelihood to each series of `y`, in which NaN is a gap.
 
@@ -54,17 +60,22 @@ def fit(
         iterations: The limit on iterations.
         tolerance: The Monte Carlo error, in standard errors, at which SAEM stops.
         seed: With a series' position in the batch, it decides all its random numbers.
-        transform: Fit the logs, differences or log returns. Filled values and forecasts come back on y's scale.
+        transform: Fit the logs, roots, differences or log returns. Fills and forecasts come back on y's scale.
         freq: The spacing of labelled rows, if it is not to be inferred, or "rows" to take them as they come.
         times: For very sparse data, the increasing integer time of each value.
         dtype: The precision of the estimator: float64, or on a TPU float32, by default.
         progress: Whether to show a bar. By default long work shows one on a terminal.
+        lags: Any set of lags, in place of `order`.
+        exog: Covariates: an array of shape (T, K) or (..., T, K), a table that is aligned by label, or a list of them.
+        trend: The degree of a polynomial in the position, which counts from 0.
+        seasons: Periods, in steps or as durations such as "1D" and "1Y". BIC chooses their harmonics for each series,
+            unless they come as a mapping such as {24: 4}.
 
     Raises:
         ValueError: If an option is wrong, or if `y` is one series that cannot be fitted. In a batch
             such a series gets a status and NaN parameters, and a `FitWarning` counts them.
     """
-    spec = Spec.of(order, family, components, intercept, random_walk, fixed, init)
+    spec = Spec.of(order, family, components, intercept, random_walk, fixed, init, lags)
     options = Options.of(
         chains=chains,
         iterations=iterations,
@@ -74,7 +85,9 @@ def fit(
         dtype=dtype,
         progress=progress,
     )
-    solver, data = options.solver(spec, method), read(y, freq, times)
+    data = with_terms(read(y, freq, times), Transform.of(transform), spec, exog, trend, seasons)
+    spec = spec.with_terms(len(data.terms.names) if data.terms else 0)
+    solver = options.solver(spec, method)
     starts = None if init is None else unflatten(_starts(init, data), spec.blank())
     cohort = Cohort.of(Transform.of(transform).apply(data), np.arange(len(data)), spec, solver, options, init=starts)
     return Fit(announce(fitted(data, [cohort], (solver.note,) if solver.note else ())))

@@ -52,4 +52,4 @@ class Forecast:
         from jaxar._plots.fit import plot
 
         options = {"horizon": self.horizon, "history": history, "parameter_uncertainty": self._outlook.uncertain}
-        return plot(self._outlook.laws, "forecast", ax, **options)
+        return plot(self._outlook.laws, "forecast", ax, exog=self._outlook.exog, **options)

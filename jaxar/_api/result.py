@@ -11,7 +11,7 @@ from jaxar._data.calendar import Freq
 from jaxar._models.ar import AR
 from jaxar._models.checks import tails
 from jaxar._models.status import FIRST_FAILURE, Status
-from jaxar._results import estimation, filling, report, summary
+from jaxar._results import decomposition, estimation, filling, report, summary
 from jaxar._results.assessment import Assessment
 from jaxar._results.forecast import Outlook, predict
 from jaxar._results.gap_laws import GapLaws
@@ -44,7 +44,7 @@ class Fit:
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
-        return self._record.widest.names
+        return self._record.names
 
     @property
     def status(self) -> Any:
@@ -76,7 +76,7 @@ class Fit:
     def log_likelihood(self, *, return_error: bool = False) -> Any:
         """The maximised log-likelihood of the fitted (transformed) values, and on request its Monte Carlo error.
 
-        It is conditional on the first p positions, except for `method="exact"`.
+        It is conditional on the positions up to the longest lag, except for `method="exact"`.
         """
         value, error = map(self._record.shaped, self._assessment.likelihoods.T)
         return (value, error) if return_error else value
@@ -115,7 +115,7 @@ class Fit:
         return f"<jaxar.Fit: {summary.title(self._record)}>"
 
     def impute(self, *, edges: bool = False, statistic: Literal["mean", "median"] = "mean") -> Any:
-        """The data with each gap at its conditional mean (that of the log, after a log transform), or its median.
+        """The data with each gap at its conditional mean (that of the log or root, if fitted), or its median.
 
         Observed values come back unchanged. `edges` fills leading and trailing gaps too.
         """
@@ -137,13 +137,24 @@ class Fit:
             filling.sample(self._laws, draws, edges, parameter_uncertainty, seed), with_text=True
         )
 
-    def forecast(self, horizon: int, *, parameter_uncertainty: bool = False) -> Forecast:
-        """The `horizon` steps after the last row, whether or not that row was observed."""
-        return Forecast(Outlook(self._laws, horizon, parameter_uncertainty))
+    def forecast(self, horizon: int, *, parameter_uncertainty: bool = False, exog: Any = None) -> Forecast:
+        """The `horizon` steps after the last row, whether or not that row was observed.
 
-    def predict(self, new: Any, *, freq: Freq = None) -> Any:
+        The trend and the seasons go on by themselves. `exog` gives any covariates for those steps.
+        """
+        return Forecast(Outlook(self._laws, horizon, parameter_uncertainty, exog))
+
+    def predict(self, new: Any, *, freq: Freq = None, exog: Any = None) -> Any:
         """For data that follows on from the fitted series, each value's prediction from all before it."""
-        return predict(self._laws, new, freq)
+        return predict(self._laws, new, freq, exog)
+
+    def decompose(self) -> Any:
+        """A table of the trend, each season, the covariates and the rest, which sum to the values.
+
+        It is on the fitted scale, and has a row for each series and time.
+        """
+        frames = [decomposition.parts(self._record, series) for series in range(len(self._record.data))]
+        return self._container.table(self._container.stacked(frames))
 
     def residuals(self, *, standardized: bool = False) -> Any:
         """Each observed value less its prediction from those before it, on the fitted scale.
@@ -164,7 +175,7 @@ class Fit:
         """The same models, fitted again with the spikes treated as missing."""
         record, spikes = self._record, find_outliers(self._laws, level).spikes
         cleaned = [np.where(own, np.nan, record.data.dense(series)) for series, own in enumerate(spikes)]
-        data = replace(record.data, values=cleaned, times=None, inserted=False)
+        data = replace(record.data.on_grid(), values=cleaned, inserted=False)
         fitted, count = self._laws.transform.apply(data), sum(int(own.sum()) for own in spikes)
         notes = *record.notes, f"{count:,} {'spike is' if count == 1 else 'spikes are'} treated as missing."
         return Fit(
@@ -174,8 +185,8 @@ class Fit:
     def plot(self, kind: str = "series", *, ax: Any = None, **options: Any) -> Any:
         """A matplotlib Figure of the fit. A batch shows its first four series, or the one that `series=` names.
 
-        The kinds are "series" (with the options level, edges, outliers, horizon, history and
-        parameter_uncertainty), "forecast", "trace", "qq", "density", "acf" (with lags) and "spectrum".
+        The kinds are "series" (with the options level, edges, outliers, horizon, history, exog and
+        parameter_uncertainty), "forecast", "decomposition", "trace", "qq", "density", "acf" (with lags) and "spectrum".
         """
         from jaxar._plots.fit import plot
 

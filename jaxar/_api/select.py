@@ -1,6 +1,6 @@
 """Choose each series' order, family and number of components."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -10,10 +10,12 @@ import pandas as pd
 from jaxar._api.result import Fit, record_of
 from jaxar._data.calendar import Freq
 from jaxar._data.data import Data, read
+from jaxar._data.regression import with_terms
 from jaxar._data.transforms import Transform, TransformName
 from jaxar._models.checks import count
 from jaxar._models.spec import MAX_COMPONENTS, MAX_ORDER, Spec
 from jaxar._models.status import Status
+from jaxar._models.terms import Seasons
 from jaxar._results import estimation
 from jaxar._results.candidates import Contest, by_exact_likelihood
 from jaxar._results.record import Options
@@ -79,6 +81,10 @@ def select(
     freq: Freq = None,
     times: Any = None,
     progress: bool | None = None,
+    lags: Iterable[int] | None = None,
+    exog: Any = None,
+    trend: int | None = None,
+    seasons: Seasons = None,
 ) -> Choice:
     """Choose a model for each series of `y` by -2·log-likelihood + penalty·parameters.
 
@@ -93,25 +99,29 @@ def select(
         criterion: By default "gic" for the Gaussian family alone, and otherwise "bic". GIC's penalty is
             Broersen's: 3 with under 25% missing, 5 with under 25% remaining, and 4 between.
         penalty: A penalty of your own, in place of a criterion.
+        lags: A candidate of order p then has the first p of these, and `max_order` is their number.
     """
     families = [family] if isinstance(family, str) else list(dict.fromkeys(family))
     if not families:
         raise ValueError("family must name at least one family")
-    max_order = count("max_order", max_order, 0, MAX_ORDER)
+    lags = Spec.of(count("max_order", max_order, 0, MAX_ORDER)).lags if lags is None else Spec.of(lags=lags).lags
+    max_order = len(lags)
     min_order = count("min_order", min_order, 0, max_order)
     max_components = count("max_components", max_components, 1, MAX_COMPONENTS)
-    for name in families:
-        Spec.of(max_order, name, intercept=intercept)
-    name = _criterion_name(criterion, penalty, by_exact_likelihood(families))
+    specs = [Spec.of(max_order, name, intercept=intercept) for name in families]
+    name = _criterion_name(criterion, penalty, by_exact_likelihood(families, lags))
     options = Options.of(seed=seed, transform=transform, progress=progress)
-    data = read(y, freq, times)
+    strictest = max(specs, key=lambda spec: spec.centred)
+    data = with_terms(read(y, freq, times), Transform.of(transform), strictest, exog, trend, seasons)
     fitted = Transform.of(transform).apply(data)
 
     observed, remaining = _coverage(fitted)
-    caps = np.clip(observed * remaining // _PAIRS_PER_LAG, min(max(min_order, 1), max_order), max_order).astype(int)
+    reached = np.searchsorted(lags, observed / np.maximum(remaining, 1e-9) / 2, "right")
+    supported = np.minimum(observed * remaining // _PAIRS_PER_LAG, reached)
+    caps = np.clip(supported, min(max(min_order, 1), max_order), max_order).astype(int)
     broersen = np.select([remaining > 0.75, remaining < 0.25], [3.0, 5.0], 4.0)
     penalties = {"AIC": np.full(len(data), 2.0), "BIC": None, "GIC": broersen}.get(name, np.full(len(data), penalty))
-    contest = Contest(fitted, options, intercept, min_order, caps, penalties)
+    contest = Contest(fitted, options, intercept, lags, min_order, caps, penalties)
     table = contest.run(families, max_components)
 
     best = table.dropna(subset="criterion").sort_values("criterion", kind="stable")

@@ -10,12 +10,13 @@ from typing import Any
 
 # For the help alone, which must not wait for JAX. The library checks the names.
 FAMILIES = "t, gaussian or t-mixture"
-METHODS = "saem or saem-paper; for gaussian, exact, em, ecm or ratio"
-PLOT_KINDS = ("series", "forecast", "trace", "qq", "density", "acf", "spectrum")
+METHODS = "saem or saem-paper; for gaussian, exact, em, ecm, scoring or ratio"
+PLOT_KINDS = ("series", "forecast", "decomposition", "trace", "qq", "density", "acf", "spectrum")
 
 READING = ("columns", "na", "freq", "time", "id", "dayfirst", "decimal", "encoding", "sheet")
 READING += ("member", "table", "across", "newest_first", "value_flags")
-MODEL = ("order", "family", "components", "intercept", "random_walk", "fixed", "transform")
+TERMS = ("lags", "exog", "trend", "seasons")
+MODEL = ("order", "family", "components", "intercept", "random_walk", "fixed", "transform", *TERMS)
 ESTIMATOR = ("method", "chains", "iterations", "tolerance", "dtype")
 
 
@@ -43,6 +44,30 @@ def whole(least: int) -> Callable[[str], int]:
         return int(text)
 
     return parse
+
+
+def wholes(text: str) -> list[int]:
+    return [whole(1)(part.strip()) for part in text.split(",")]
+
+
+def _seasons(text: str) -> list[tuple[str, int | None]]:
+    parts = (part.partition(":") for part in text.split(","))
+    return [(period.strip(), whole(1)(harmonics.strip()) if colon else None) for period, colon, harmonics in parts]
+
+
+def model_options(args: Namespace, names: Iterable[str]) -> dict[str, Any]:
+    """`given`, with the seasons as a mapping."""
+    options = given(args, names)
+    if "seasons" in options and len(dict(args.seasons)) < len(args.seasons):
+        raise ValueError("--seasons names a period twice.")
+    return options | ({"seasons": dict(args.seasons)} if args.seasons else {})
+
+
+def add_terms(add: Callable[..., Any]) -> None:
+    add("--lags", type=wholes, metavar="L,...", help="any set of lags, as in 1,2,24,25, in place of an order")
+    add("--trend", type=whole(0), metavar="DEGREE", help="a polynomial trend")
+    periods = "periods in steps or as durations, each perhaps with its harmonics, as in 24:3,168 or 1D,1Y"
+    add("--seasons", type=_seasons, action="extend", metavar="P,...", help=periods)
 
 
 def probability(text: str) -> float:
@@ -98,8 +123,10 @@ def add_input(parser: ArgumentParser, *, saved: bool = True) -> None:
 
 def add_common_model(add: Callable[..., Any]) -> None:
     """What `fit` and `select` share."""
-    transforms = ("log", "diff", "log-return")
+    transforms = ("log", "sqrt", "diff", "log-return")
     add("--transform", choices=transforms, help="what to fit; filled values and forecasts are turned back")
+    add_terms(add)
+    add("--exog", action="append", metavar="NAME,...", help="columns of the file that are covariates; repeatable")
     add("--no-intercept", dest="intercept", action="store_const", const=False, help="hold the intercept at 0")
     add("--seed", type=whole(0), metavar="N", help="decides all random numbers (default 0)")
 

@@ -73,6 +73,7 @@ def _forecast(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("forecasting").add_argument
     add("--horizon", type=whole(1), default=10, metavar="N", help="the number of steps (default 10)")
     add("--level", type=probability, default=0.95, metavar="P", help="the interval's level (default 0.95)")
+    add("--future", metavar="FILE", help="a table with the covariates at the times to forecast")
     add("--quantiles", type=flags.probabilities, metavar="P,...", help="add quantiles, as q0.1 and so on")
     add("--paths", type=whole(1), metavar="N", help="add simulated futures, as path1 and so on")
     add("--parameter-uncertainty", action="store_true", help=_UNCERTAINTY)
@@ -96,6 +97,8 @@ def _simulate(parser: ArgumentParser) -> None:
     add("--family", metavar="NAME", default="t", help=f"{flags.FAMILIES} (default t)")
     add("--intercept", type=number, default=0.0, metavar="X", help="default 0")
     add("--phi", type=numbers, default=[0.5], metavar="X,...", help="one for each lag (default 0.5)")
+    flags.add_terms(add)
+    add("--beta", type=numbers, metavar="X,...", help="those of the trend, then a sine and a cosine for each harmonic")
     add("--sigma2", type=numbers, metavar="X,...", help="the squared scale (default 1)")
     add("--nu", type=numbers, metavar="X,...", help="the degrees of freedom (default 4)")
     add("--loc", type=numbers, metavar="X,...", help="a mixture's locations (default 0)")

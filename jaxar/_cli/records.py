@@ -26,6 +26,8 @@ def of_fit(fit: Fit, notes: tuple[str, ...]) -> dict[str, Any]:
                 "name": record.data.container.name(member),
                 "family": spec.family,
                 "order": spec.order,
+                "lags": spec.lags,
+                "terms": record.data.terms.names if record.data.terms else (),
                 "components": spec.components,
                 "method": cohort.solver.name,
                 "status": status.name.lower(),
@@ -46,7 +48,7 @@ def of_fit(fit: Fit, notes: tuple[str, ...]) -> dict[str, Any]:
 def _parameters(record: FitRecord, cohort: Cohort, row: dict[str, Any], prefix: str) -> dict[str, Any]:
     """A series' own parameters, from a row that is written for the widest model of the batch."""
     grouped: dict[str, Any] = {"intercept": None, "phi": []}
-    names = record.widest.names
+    names = record.names
     for name, column in zip(cohort.spec.names, cohort.columns_in(record.widest), strict=True):
         kind, indexed, _ = name.partition("[")
         value = row.get(prefix + names[column])

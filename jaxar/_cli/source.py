@@ -31,23 +31,23 @@ class Source:
         with resources.as_file(resources.files("jaxar") / "data" / "wti.csv") as example:
             path = example if args.example else args.file
             output.check_destinations(args, path)
-            source = cls(read_table(path, **flags.given(args, flags.READING)))
+            source = cls(read_table(path, **flags.given(args, (*flags.READING, "exog"))))
         for note in source.table.notes:
             say("warning" if note in source.table.warnings else "note", note)
-        if Transform.of(args.transform).logged:
-            source._check_positive()
+        source._check_sign(Transform.of(args.transform))
         return source
 
-    def _check_positive(self) -> None:
+    def _check_sign(self, transform: Transform) -> None:
         """The library would name a position on the grid, and the user needs the row of the file."""
         frame = self.table.frame
-        for name in frame.columns[(frame <= 0).any()][:3]:
+        for name in frame.columns[transform.refuses(frame).any()][:3]:
             values = frame[name].to_numpy()
-            first = int((values <= 0).argmax())
+            first = int(transform.refuses(values).argmax())
             value = repr(float(values[first])).removesuffix(".0")
             text = (
                 f"Row {self.table.row_number(name, first)} holds {value} for {name!r}, which has no "
-                f"logarithm. If it marks a gap, pass --na={value}. Otherwise use --transform diff, or none."
+                f"{'square root' if transform.rooted else 'logarithm'}. "
+                f"If it marks a gap, pass --na={value}. Otherwise use --transform diff, or none."
             )
             if frame.shape[1] == 1:
                 raise ValueError(text)
@@ -71,6 +71,10 @@ class Source:
     def call(self, function: Any, args: Namespace, **options: Any) -> Any:
         """`jaxar.fit` or `jaxar.select`, which must not put the rows on a grid a second time."""
         options |= flags.given(args, ["seed"])
+        if self.table.exog:
+            groups = [group for group, _ in self.table.origin.series.values()]
+            exog = [self.table.exog[group].iloc[span] for group, span in zip(groups, self.spans, strict=True)]
+            options["exog"] = exog if len(set(groups)) > 1 else exog[0]
         return function(self.series(), freq="rows", progress=False if args.quiet else None, **options)
 
     def with_step(self, fit: Fit) -> Fit:
@@ -121,7 +125,7 @@ def obtain(args: Namespace) -> tuple[Fit, Source | None]:
     if is_saved(args):
         fit, source = _load(args), None
     else:
-        options = flags.given(args, (*flags.MODEL, *flags.ESTIMATOR))
+        options = flags.model_options(args, (*flags.MODEL, *flags.ESTIMATOR))
         options["fixed"] = dict(args.fixed or ())
         if len(options["fixed"]) < len(args.fixed or ()):
             raise ValueError("--fix names a parameter twice. Give all of phi at once, as in phi=0.5,0.2.")

@@ -13,6 +13,7 @@ import pandas as pd
 from jaxar._data import axes
 from jaxar._data.calendar import Freq, Grid, follow, regularise
 from jaxar._data.containers import Container
+from jaxar._data.terms import Design, Terms
 from jaxar._models.status import Status
 
 MAX_LENGTH = 10_000_000
@@ -38,6 +39,9 @@ class Data:
     """For sparse data, the position of each value."""
     inserted: bool = False
     """Whether the grid has rows that the user's data had not."""
+    terms: Terms | None = None
+    placed: list[np.ndarray | None] | None = None
+    """For labelled series as they are read, the position of each of the user's rows."""
 
     def __len__(self) -> int:
         return len(self.values)
@@ -65,7 +69,36 @@ class Data:
     def one(self, series: int) -> "Data":
         faults = {0: self.faults[series]} if series in self.faults else {}
         times = None if self.times is None else [self.times[series]]
-        return Data([self.values[series]], self.container.one(series), faults, self.notes, times)
+        return Data(
+            [self.values[series]],
+            self.container.one(series),
+            faults,
+            self.notes,
+            times,
+            terms=self.terms and self.terms.one(series),
+        )
+
+    def design(self, series: int) -> Design:
+        """The covariates, trend and seasons at each of a series' values."""
+        assert self.terms is not None
+        index = self.container.items[series].index if self.container.kind == "list" else self.container.index
+        positions = np.arange(len(self.values[series])) if self.times is None else self.times[series]
+        return self.terms.design(series, self.terms.exog[series], positions, index, index)
+
+    def on_grid(self) -> "Data":
+        """Sparse data with NaN in its gaps."""
+        if self.times is None:
+            return self
+        values, terms = [self.dense(series) for series in range(len(self))], self.terms
+        if terms is not None:
+            exog = [np.full((len(own), len(terms.covariates)), np.nan) for own in values]
+            for rows, times, own in zip(exog, self.times, terms.exog, strict=True):
+                rows[times] = own
+            terms = replace(terms, exog=exog)
+        return replace(self, values=values, times=None, terms=terms)
+
+    def dense_design(self, series: int) -> Design:
+        return self.design(series) if self.times is None else self.one(series).on_grid().design(0)
 
 
 def read(y: Any, freq: Freq = None, times: Any = None) -> Data:
@@ -182,6 +215,7 @@ def _read_list(y: list | tuple, freq: Freq, gridder: Gridder) -> Data:
         {position: item.faults[0] for position, item in enumerate(items) if item.faults},
         tuple(dict.fromkeys(note for item in items for note in item.notes)),
         inserted=any(item.inserted for item in items),
+        placed=[item.placed[0] if item.placed else None for item in items],
     )
 
 
@@ -205,7 +239,9 @@ def _read_pandas(y: pd.Series | pd.DataFrame, freq: Freq, gridder: Gridder, plac
     kind, shape = ("series", ()) if single else ("table", (len(columns),))
     texts = {position: cells[position] for position in faults}
     container = Container(kind, shape, False, names, grid.index, grid.step, _row_order(grid), time_column, texts)
-    return Data(values, container, faults, grid.notes, inserted=len(grid.index) > len(index))
+    return Data(
+        values, container, faults, grid.notes, inserted=len(grid.index) > len(index), placed=[grid.rows] * len(values)
+    )
 
 
 def _on_grid(column: pd.Series, grid: Grid) -> np.ndarray:

@@ -1,51 +1,66 @@
 """Transforms: what is fitted, and the way back to the user's scale.
 
 A model of differences is fitted to the differences. Everything else uses the same model written for
-the *levels* (the values, or their logs), where the value after a gap still constrains the steps within it.
+the *levels* (the values, or their logs or roots), where the value after a gap still constrains the steps within it.
 """
 
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from jaxar._data.data import Data
 from jaxar._models.status import Status
 
-TransformName = Literal["log", "diff", "log-return"]
+TransformName = Literal["log", "sqrt", "diff", "log-return"]
 
-_KINDS = {None: (False, False), "log": (True, False), "diff": (False, True), "log-return": (True, True)}
+_KINDS = {
+    None: (False, False),
+    "log": (True, False),
+    "diff": (False, True),
+    "log-return": (True, True),
+    "sqrt": (False, False, True),
+}
 
 
 @dataclass(frozen=True)
 class Transform:
     logged: bool
     differenced: bool
+    rooted: bool = False
 
     @classmethod
     def of(cls, name: str | None) -> "Transform":
         if name not in _KINDS:
-            raise ValueError(f"transform must be 'log', 'diff', 'log-return' or None, not {name!r}")
+            raise ValueError(f"transform must be 'log', 'sqrt', 'diff', 'log-return' or None, not {name!r}")
         return cls(*_KINDS[name])
 
     def levels(self, values: np.ndarray) -> np.ndarray:
+        if self.rooted:
+            return np.sqrt(np.where(values >= 0, values, np.nan))
         return np.log(np.where(values > 0, values, np.nan)) if self.logged else values
 
     def undo(self, levels: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):
-            return np.exp(levels) if self.logged else levels
+            return np.exp(levels) if self.logged else np.square(np.maximum(levels, 0)) if self.rooted else levels
+
+    def refuses(self, values: Any) -> Any:
+        return (self.logged & (values <= 0)) | (self.rooted & (values < 0))
 
     def apply(self, data: Data) -> Data:
         """The series to fit. They keep their positions, so a difference starts with a gap."""
-        if not (self.logged or self.differenced):
+        if not (self.logged or self.differenced or self.rooted):
             return data
         faults, series = dict(data.faults), []
         for position, values in enumerate(data.values):
             if np.isinf(values).any():
                 faults.setdefault(position, (Status.INFINITE, ""))
-            elif self.logged and (values <= 0).any():
-                first = int((values <= 0).argmax())
-                faults.setdefault(position, (Status.NOT_POSITIVE, f"position {first} holds {values[first]:g}"))
+            elif self.refuses(values).any():
+                first, status = (
+                    int(self.refuses(values).argmax()),
+                    Status.NEGATIVE if self.rooted else Status.NOT_POSITIVE,
+                )
+                faults.setdefault(position, (status, f"position {first} holds {values[first]:g}"))
             levels = self.levels(np.where(np.isinf(values), np.nan, values))
             if self.differenced:
                 levels = np.diff(levels, prepend=np.nan)
@@ -54,9 +69,12 @@ class Transform:
             series.append(levels)
         return replace(data, values=series, faults=faults)
 
-    def phi_of_levels(self, phi: np.ndarray) -> np.ndarray:
+    def lags_of_levels(self, lags: tuple[int, ...]) -> tuple[int, ...]:
+        return tuple(sorted({1, *lags, *(lag + 1 for lag in lags)})) if self.differenced else lags
+
+    def phi_of_levels(self, phi: np.ndarray, lags: tuple[int, ...]) -> np.ndarray:
         """The coefficients of (1 - B)·phi(B), if the model is one of differences."""
         if not self.differenced:
             return phi
-        edge = np.ones((*phi.shape[:-1], 1))
-        return np.diff(np.concatenate([-edge, phi, 0 * edge], axis=-1))
+        own, wide = np.array(lags, int)[:, None], np.array(self.lags_of_levels(lags))
+        return (wide == 1) + phi @ ((own == wide) * 1.0 - (own + 1 == wide))

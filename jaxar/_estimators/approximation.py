@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 from jaxar._estimators.maximization import Matrix, Statistics, Vector, times
+from jaxar._models.ar import linear
 
 Scalar = Float[Array, ""]
 PerChain = Float[Array, "chains coordinates"]
@@ -23,7 +24,7 @@ def approximate(average: Statistics, fresh: Statistics, step_size: ArrayLike) ->
     """
     # The regression's curvature is in units of the variance, which has changed since.
     shrink = average.model.innovations.bulk_variance() / fresh.model.innovations.bulk_variance()
-    past = average.curvature * jnp.where(jnp.arange(len(fresh.score)) <= fresh.model.order, shrink, 1)
+    past = average.curvature * jnp.where(jnp.arange(len(fresh.score)) < linear(fresh.model), shrink, 1)
     gain = jnp.asarray(step_size, past.dtype)
     return fresh._replace(score=gain * fresh.score, curvature=past + gain * (fresh.curvature - past))
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Integer, PRNGKeyArray
 
 from jaxar._estimators.maximization import Quadratic, invert, moved, regression_statistics, times
 from jaxar._estimators.problem import Problem, blank_failure
-from jaxar._estimators.solver import Solver
+from jaxar._estimators.solver import Solver, offered
 from jaxar._gaps import banded
 from jaxar._gaps.layout import Layout
 from jaxar._gaps.observations import Observations
@@ -122,12 +122,19 @@ class EM(Solver):
 
     iterations: int = 5000
 
+    @classmethod
+    def of(cls, spec: Spec, **settings: Any) -> Solver:
+        if spec.plain or cls is not EM:
+            return super().of(spec, **settings)
+        note = settings.pop("note", "With covariates or skipped lags, scoring finds the peak that EM would.")
+        return offered(spec)["scoring"].of(spec, note=note.replace("so EM", "so scoring"), **settings)
+
     @property
     def width(self) -> int:
         return 2
 
     def init(self, key: PRNGKeyArray, seen: Observations, spec: Spec, shape: Layout) -> State:
-        problem = Problem.of(seen.values, spec, shape)
+        problem = Problem.of(seen, spec, shape)
         model = first_guess(problem) if spec.init is None else problem.init(spec)
         return State(problem, model, jnp.full_like(model.intercept, jnp.nan), problem.status, jnp.zeros((), jnp.int32))
 

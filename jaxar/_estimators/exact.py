@@ -15,12 +15,12 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxar._estimators.em import EM
 from jaxar._estimators.exact_starts import MOST_STARTS, propose
 from jaxar._estimators.lbfgs import Minimum, minimize
-from jaxar._estimators.problem import blank_failure, first_of, screen, unless_straight
+from jaxar._estimators.problem import blank_failure, first_of, screen, screen_terms, unless_straight
 from jaxar._estimators.profile_likelihood import ProfileLikelihood, make_profile
 from jaxar._estimators.solver import DirectSolver, Result, Solver
 from jaxar._gaps.observations import Observations
 from jaxar._gaps.schedule import Plan
-from jaxar._models.ar import AR, flatten
+from jaxar._models.ar import AR, flatten, is_subset
 from jaxar._models.checks import count
 from jaxar._models.spec import Spec
 from jaxar._models.status import FIRST_FAILURE, Status
@@ -36,15 +36,19 @@ _TOLERANCE = 1e-7
 class Exact(DirectSolver):
     """It climbs from as many starts as the gaps call for, and its trace is the winning climb."""
 
-    name, title, rank, stationary = "exact", "exact maximum likelihood", 0, True
+    name, title, rank, stationary, takes_terms = "exact", "exact maximum likelihood", 0, True, True
 
     iterations: int = 200
 
     @classmethod
     def of(cls, spec: Spec, **settings: Any) -> Solver:
         solver = super().of(spec, **settings)
-        if spec.random_walk or "phi" in spec.known:
-            cause = "A random walk has no stationary law" if spec.random_walk else "With phi fixed there is no search"
+        causes = {
+            "A random walk has no stationary law": spec.random_walk,
+            "With phi fixed there is no search": "phi" in spec.known,
+            "The exact search cannot skip lags": is_subset(spec.lags),
+        }
+        for cause in filter(causes.get, causes):
             note = f"{cause}, so EM maximised the likelihood conditional on the first values."
             return EM.of(spec, note=note, **settings)
         count("iterations", solver.iterations, 1, _MOST_ITERATIONS)
@@ -60,7 +64,7 @@ class Exact(DirectSolver):
             # From the very edge, where the tan map is flat, a descent would stall.
             starts, tries = _to_line(jnp.clip(reflection, -0.99, 0.99))[None], 1
 
-        problem = _find_problem(seen.values, profile, order)
+        problem = _find_problem(seen, profile, order)
         best = _search(profile, starts, tries * (problem < FIRST_FAILURE), jnp.ones(order, bool), self.iterations)
         trace, _ = jax.vmap(profile.model)(best.trace)
         model = jax.tree.map(lambda leaf: leaf[best.iterations], trace)
@@ -80,7 +84,7 @@ class Exact(DirectSolver):
         def step(previous: Array, order: Array) -> tuple[Array, tuple[Array, ...]]:
             free = jnp.arange(spec.order) < order
             candidates = jnp.where(free, _to_line(reflections), 0).at[0].set(previous)
-            problem = _find_problem(seen.values, profile, order)
+            problem = _find_problem(seen, profile, order)
             best = _search(profile, candidates, tries[order] * (problem < FIRST_FAILURE), free, self.iterations)
             model, height = profile.model(best.trace[best.iterations])
             status = _status(profile, model, best, problem)
@@ -97,7 +101,7 @@ def _search(
     iterations: int,
 ) -> Minimum:
     """The best of `tries` descents. Of more than three, the last starts from the mirror image of the best."""
-    order, dtype = free.size, starts.dtype
+    order, dtype, size = free.size, starts.dtype, free.size + len(profile.free_terms) + 3
     # The log-likelihood is a sum over the observations, so it cannot be known better than this.
     resolution = jnp.maximum(_TOLERANCE, 2 * jnp.finfo(dtype).eps * profile.observations)
     # Negating every other value negates the poles, and with them the odd reflection coefficients.
@@ -112,7 +116,7 @@ def _search(
             lambda position: profile.evaluate(_from_line(position)),
             lambda position: jnp.where(free & free[:, None], _axes(position, profile.observations), 0),
             start,
-            record_size=order + 3,
+            record_size=size,
             iterations=iterations,
             tolerance=resolution,
         )
@@ -120,7 +124,7 @@ def _search(
         better = found.value < best.value - 10 * jnp.maximum(resolution, 1e-6)
         return index + 1, jax.tree.map(lambda new, old: jnp.where(better, new, old), found, best)
 
-    nothing = Minimum.nowhere(starts[0], iterations, order + 3)
+    nothing = Minimum.nowhere(starts[0], iterations, size)
     return jax.lax.while_loop(lambda state: state[0] < tries, attempt, (jnp.array(0), nothing))[1]
 
 
@@ -159,16 +163,21 @@ def _axes(position: Float[Array, " p"], observations: Float[Array, ""]) -> Float
     return stretch[:, None] * axes
 
 
-def _find_problem(values: Array, profile: ProfileLikelihood, order: Any) -> Int[Array, ""]:
+def _find_problem(seen: Observations, profile: ProfileLikelihood, order: Any) -> Int[Array, ""]:
     """The status of a series that cannot be fitted at this order, or else NOT_CONVERGED."""
-    parameters = order + (profile.intercept is None) + (profile.sigma2 is None)
-    return first_of({Status.LAYOUT_TOO_SMALL: ~profile.schedule.fits}, screen(values, parameters + 1))
+    parameters = order + profile.free_terms.sum() + (profile.intercept is None) + (profile.sigma2 is None)
+    status = screen_terms(seen, profile.basis, screen(seen.values, parameters + 1))
+    return first_of({Status.LAYOUT_TOO_SMALL: ~profile.schedule.fits}, status)
 
 
 def _status(profile: ProfileLikelihood, model: AR, best: Minimum, problem: Int[Array, ""]) -> Int[Array, ""]:
     sigma2 = model.innovations.bulk_variance()
     noise = sigma2 / profile.scale**2 if profile.sigma2 is None else jnp.ones_like(profile.scale)
     # An exact recursion has no maximum: the climb goes on until sigma2, or some 1 - |k|, is mere rounding.
+    if profile.basis is not None and profile.sigma2 is None:
+        # The scale is that of what the covariates leave, which may itself be rounding.
+        explained = jnp.square(jnp.abs(profile.basis.root * profile.basis.origin).sum() + jnp.abs(profile.centre))
+        noise = jnp.where(sigma2 < 1e-28 * explained, 0, noise)
     climbing = ~best.converged | jnp.any(jnp.abs(best.position) > 1e13)
     noiseless = noise < jnp.where(climbing, 1e-10, 1e-14)
     sound = jnp.isfinite(model.intercept + sigma2 + best.value) & is_stationary(model.phi)

@@ -1,14 +1,19 @@
 """SAEM's E-step: closed forms for the complete windows, and a chain's last pass for the rest."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
-from jaxar._estimators.maximization import Matrix, Quadratic, Statistics, regressors, window_statistics
+from jaxar._estimators import wide
+from jaxar._estimators.maximization import Matrix, Quadratic, Statistics, regressors, times, window_statistics
 from jaxar._gaps import banded
+from jaxar._gaps.wide import Windows
 from jaxar._gaps.windows import Gaps, Rows, lagged
 from jaxar._kernels import gibbs
-from jaxar._models.ar import AR
+from jaxar._models.ar import AR, linear
 from jaxar._models.mapping import mapped
 
 # An innovation of which later values say less than this, relative to its prior, has no score on average.
@@ -29,6 +34,29 @@ def gram_of(model: AR, rows: Rows, chain: gibbs.Chain) -> Matrix:
     return mapped(lane)(rows, chain).sum(0) * model.innovations.bulk_variance()
 
 
+def blank_memo(model: AR, gaps: Gaps | Windows) -> Array:
+    """What SAEM keeps through a round: the gram itself, or for `Windows` the solves that it takes."""
+    return jnp.zeros((linear(model), len(gaps.filled) if isinstance(gaps, Windows) else linear(model)), model.phi.dtype)
+
+
+def mean_gram(
+    model: AR, gaps: Gaps | Windows, chains: gibbs.Chain, memo: Array, refresh: Array
+) -> tuple[Matrix, Array]:
+    """The chains' gram, and the next memo."""
+    if isinstance(gaps, Windows):
+        memo = lax.cond(refresh, lambda: wide.mimic(model, gaps, chains, memo), lambda: memo)
+        return wide.gram_of(model, gaps, chains, memo), memo
+    memo = lax.cond(refresh, lambda: jax.vmap(partial(gram_of, model, gaps.rows))(chains).mean(0), lambda: memo)
+    return memo, memo
+
+
+def following(chains: gibbs.Chain, memo: Array, old: AR, new: AR) -> gibbs.Chain:
+    """The chains with their fills moved to suit a new beta."""
+    if old.beta is None or new.beta is None:
+        return chains
+    return chains._replace(fill=chains.fill - times(new.beta - old.beta, memo[old.order + 1 :]))
+
+
 def with_complete(model: AR, gaps: Gaps, of_rows: Quadratic) -> Statistics:
     score, curvature = jax.tree.map(
         jnp.add, window_statistics(model, lagged(gaps.filled, model.order), gaps.complete), of_rows
@@ -43,6 +71,8 @@ def statistics(state: gibbs.State, *, gram: Matrix | None = None) -> Statistics:
     the curvature through a round.
     """
     gaps, model, chain, drawn = gibbs.last_pass(state)
+    if isinstance(gaps, Windows):
+        return wide.statistics(model, gaps, chain, drawn, gram)
     rows, family, variance = gaps.rows, model.innovations, model.innovations.bulk_variance()
     # The innovations deep in a long gap would add noise and nothing else.
     informed = rows.scored & rows.missing & (drawn.evidence.precision * variance >= _NO_INFORMATION)

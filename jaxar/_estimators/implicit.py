@@ -5,25 +5,27 @@ Neither looks back at the iterations, so their cost and memory do not depend on 
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxar._estimators.information import local_likelihood, snapshots
+from jaxar._estimators import information, wide
 from jaxar._estimators.maximization import Matrix, Selection, Vector, at_bound, invert, moved, times
-from jaxar._estimators.problem import Units
+from jaxar._estimators.problem import split
+from jaxar._estimators.units import Units
 from jaxar._gaps import stationary
+from jaxar._gaps.layout import WideLayout
 from jaxar._gaps.observations import Observations
 from jaxar._gaps.schedule import Plan, Shape
-from jaxar._gaps.windows import Series, find_gaps
+from jaxar._gaps.windows import Series
 from jaxar._models.ar import AR, cast
 from jaxar._models.noise import Noise
 from jaxar._models.spec import Spec
 
-Objective = Callable[[Vector, Series, Spec], Float[Array, ""]]
+Objective = Callable[[Vector, Observations, Spec], Float[Array, ""]]
 
 
 class Chart(NamedTuple):
@@ -33,8 +35,8 @@ class Chart(NamedTuple):
     centre: AR
 
     @classmethod
-    def of(cls, estimate: AR, y: Series, spec: Spec) -> "Chart":
-        units = Units.of(y, spec.centred)
+    def of(cls, estimate: AR, seen: Observations, spec: Spec) -> "Chart":
+        units = Units.covering(seen, spec, estimate.beta)
         return cls(units, units.model(estimate))
 
     def standard(self, step: Vector, spec: Spec) -> AR:
@@ -43,28 +45,32 @@ class Chart(NamedTuple):
     def model(self, step: Vector, spec: Spec) -> AR:
         return spec.impose(self.units.restore(self.standard(step, spec)))
 
-    def inverse(self, information: Matrix, y: Series, spec: Spec) -> tuple[Matrix, Selection]:
+    def inverse(self, curvature: Matrix, y: Series, spec: Spec) -> tuple[Matrix, Selection]:
         """The inverse information off the bounds, or NaN if it is singular, and which coordinates are at one."""
-        free = jnp.asarray(spec.identified())
+        free = spec.identified() & spec.movable()
         scored = ~jnp.isnan(y) & (jnp.arange(len(y)) >= jnp.isnan(y).argmin() + spec.presample)
         bounded = at_bound(self.centre, free, scored.sum())
-        inverse, pivot = invert(information, free & ~bounded)
+        inverse, pivot = invert(curvature, free & ~bounded)
         return jnp.where(pivot > 256 * jnp.finfo(y.dtype).eps, inverse, jnp.nan), bounded
 
     def objective(self, shape: Shape, key: PRNGKeyArray, seen: Observations, spec: Spec) -> Objective:
-        """The log-likelihood, to be differentiated at the centre in the step, the series and the known values."""
+        """The log-likelihood, to be differentiated at the centre in the step, the data and the known values."""
         if isinstance(shape, Plan):
-            return lambda step, y, spec: stationary.likelihood(
-                self.standard(step, spec), seen._replace(values=self.units.series(y)), shape
+            return lambda step, own, spec: stationary.likelihood(
+                self.standard(step, spec), self.units.seen(own._replace(times=seen.times)), shape
             )
-        split = partial(find_gaps, order=spec.order, layout=shape, presample=spec.presample)
-        draws = snapshots(Noise.of(key), self.centre, split(self.units.series(seen.values)))
-        return lambda step, y, spec: local_likelihood(self.standard(step, spec), split(self.units.series(y)), draws)
+
+        def gaps(own: Observations) -> Any:
+            return split(self.units.seen(own), spec, shape)
+
+        module: Any = wide if isinstance(shape, WideLayout) else information
+        draws = module.snapshots(Noise.of(key), self.centre, gaps(seen))
+        return lambda step, own, spec: module.local_likelihood(self.standard(step, spec), gaps(own), draws)
 
 
-def negative_hessian(objective: Objective, y: Series, spec: Spec) -> Matrix:
+def negative_hessian(objective: Objective, seen: Observations, spec: Spec) -> Matrix:
     """One column at a time, so that memory does not grow with the order."""
-    origin, slope = jnp.zeros(spec.size, y.dtype), jax.grad(lambda step: objective(step, y, spec))
+    origin, slope = jnp.zeros(spec.size, seen.values.dtype), jax.grad(lambda step: objective(step, seen, spec))
     hessian = lax.map(lambda axis: jax.jvp(slope, (origin,), (axis,))[1], jnp.diag(origin + 1))
     return -(hessian + hessian.T) / 2
 
@@ -82,10 +88,11 @@ def _attach(shape: Shape, key: PRNGKeyArray, estimate: AR, seen: Observations, s
 @_attach.defjvp
 def _attach_jvp(shape: Shape, primals: tuple, tangents: tuple) -> tuple[AR, AR]:
     (key, estimate, seen, spec), (_, _, seen_dot, spec_dot) = primals, tangents
-    y, chart = seen.values, Chart.of(estimate, seen.values, spec)
+    y, chart = seen.values, Chart.of(estimate, seen, spec)
     objective = chart.objective(shape, key, seen, spec)
-    inverse, _ = chart.inverse(negative_hessian(objective, y, spec), y, spec)
+    inverse, _ = chart.inverse(negative_hessian(objective, seen, spec), y, spec)
     origin = jnp.zeros_like(inverse[0])
     # The score must stay at zero as the data moves.
-    pushed = jax.jvp(partial(jax.grad(objective), origin), (y, spec), (seen_dot.values, spec_dot))[1]
+    data, data_dot = seen._replace(times=None), seen_dot._replace(times=None)
+    pushed = jax.jvp(partial(jax.grad(objective), origin), (data, spec), (data_dot, spec_dot))[1]
     return estimate, jax.jvp(chart.model, (origin, spec), (times(inverse, pushed), spec_dot))[1]

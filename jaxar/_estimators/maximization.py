@@ -6,9 +6,10 @@ and curvature at the current model, rather than as raw sums of squares, so the c
 The family's parameters take the same form, which makes their step Fisher scoring on the t likelihood.
 
 The *coordinates* are the intercept, the coefficients of y[t-1] and of the differences between
-successive lags, and then the family's own. Lags of a price are nearly collinear; their differences are not.
+successive lags, then beta, and then the family's own. Lags of a price are nearly collinear; their differences are not.
 """
 
+from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -20,7 +21,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 from jaxar._gaps.windows import filtered
-from jaxar._models.ar import AR
+from jaxar._models.ar import AR, linear
 
 Vector = Float[Array, " coordinates"]
 Matrix = Float[Array, "coordinates coordinates"]
@@ -64,7 +65,9 @@ def moved(model: AR, step: Vector) -> AR:
     """The model after a step in its coordinates."""
     in_lags = step[1 : model.order + 1]
     phi = model.phi + in_lags - jnp.pad(in_lags, (0, 1))[1:]
-    return AR(model.intercept + step[0], phi, model.innovations.moved(step[model.order + 1 :]))
+    beta = None if model.beta is None else model.beta + step[model.order + 1 : linear(model)]
+    family = model.innovations.moved(step[linear(model) :])
+    return replace(model, intercept=model.intercept + step[0], phi=phi, beta=beta, innovations=family)
 
 
 def regression_statistics(window: list[Values], precision: Values, pull: Values) -> Quadratic:
@@ -108,8 +111,8 @@ def invert(curvature: Matrix, free: Selection) -> tuple[Matrix, Float[Array, ""]
 
 def room(model: AR, observations: Array) -> tuple[Vector, Vector]:
     """How far each coordinate may move down and up."""
-    down, up = model.innovations.room(observations.astype(model.phi.dtype), model.order + 1)
-    before = (model.order + 1, 0)
+    down, up = model.innovations.room(observations.astype(model.phi.dtype), linear(model))
+    before = (linear(model), 0)
     return jnp.pad(down, before, constant_values=-jnp.inf), jnp.pad(up, before, constant_values=jnp.inf)
 
 
@@ -162,11 +165,11 @@ def maximize(
 ) -> tuple[AR, Maximum]:
     """The M-step: the peak of the statistics' quadratic, within the family's bounds, and a record of the step.
 
-    `free` has a boolean for each coordinate, and by default frees all but a mixture's intercept. The intercept and
-    phi move by at most `reach` standard errors.
+    `free` has a boolean for each coordinate, and by default frees all but a mixture's intercept. The intercept,
+    phi and beta move by at most `reach` standard errors.
     """
     score, curvature, model, observations = statistics
-    size = model.order + 1
+    size = linear(model)
     free = (jnp.arange(len(score)) > 0) | (not model.innovations.has_components) if free is None else jnp.asarray(free)
     down, up = (jnp.where(free, limit, 0) for limit in room(model, observations))
     gauge = jnp.pad(model.innovations.gauge(), (size, 0)).astype(down.dtype)
@@ -175,6 +178,7 @@ def maximize(
     # Far from the peak the quadratic is a poor guide.
     regression, family = step[:size], step[size:]
     stride = jnp.sqrt(jnp.abs((regression[:, None] * curvature[:size, :size] * regression).sum()))
-    excess = jnp.maximum(jnp.abs(regression[1:]).max(initial=0) / _LONGEST_PHI_STEP, jnp.maximum(stride / reach, 1))
+    in_phi = jnp.abs(regression[1 : model.order + 1]).max(initial=0)
+    excess = jnp.maximum(in_phi / _LONGEST_PHI_STEP, jnp.maximum(stride / reach, 1))
     family /= jnp.maximum(model.innovations.step_size(family), 1)
     return moved(model, jnp.concatenate([regression / excess, family])), Maximum(inverse, stride / excess)

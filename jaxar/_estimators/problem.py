@@ -1,62 +1,24 @@
 """A series checked, centred and scaled, and the way back to the user's units."""
 
 from dataclasses import replace
-from functools import partial
-from typing import NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Integer
 
-from jaxar._gaps.layout import Layout
+from jaxar._estimators.units import Basis, Units
+from jaxar._gaps.layout import Layout, WideLayout
 from jaxar._gaps.observations import Observations
-from jaxar._gaps.windows import Gaps, Series, carry_forward, find_gaps, typical, typical_step
+from jaxar._gaps.wide import find_windows
+from jaxar._gaps.windows import Series, find_gaps, typical
 from jaxar._models.ar import AR, Tree, cast
 from jaxar._models.spec import Spec
 from jaxar._models.status import FIRST_FAILURE, Status
 
 Scalar = Float[Array, ""]
 Code = Integer[Array, ""]
-
-
-class Units(NamedTuple):
-    """The map y -> (y - centre) / scale. It conditions the arithmetic, and no estimate depends on it."""
-
-    centre: Scalar
-    scale: Scalar
-
-    @classmethod
-    @partial(jax.jit, static_argnums=(0, 2))
-    def of(cls, y: Series, centred: bool = True) -> "Units":
-        y = lax.stop_gradient(y)
-        observed, (filled, _) = ~jnp.isnan(y), carry_forward(y)
-        scale = typical_step(filled)
-
-        def towards_median(_: int, centre: Scalar) -> Scalar:
-            weights = observed / (1 + jnp.abs(filled - centre) / scale)
-            return centre + (weights * (filled - centre)).sum() / weights.sum()
-
-        return cls(lax.fori_loop(0, 6, towards_median, filled[0]) if centred else jnp.zeros_like(scale), scale)
-
-    def series(self, y: Series) -> Series:
-        # Arithmetic on the NaN themselves would leak into gradients.
-        missing = jnp.isnan(y)
-        return jnp.where(missing, jnp.nan, (jnp.where(missing, 0, y) - self.centre) / self.scale)
-
-    def model(self, model: AR) -> AR:
-        """The model in standard units."""
-        model = cast(model, self.scale.dtype)
-        level = model.intercept - self.centre * (1 - model.phi.sum())
-        intercept, innovations = model.innovations.scaled(1 / self.scale).absorb(level / self.scale)
-        return AR(intercept, model.phi, innovations)
-
-    def restore(self, model: AR) -> AR:
-        """The model in the user's units."""
-        level = self.scale * model.intercept + self.centre * (1 - model.phi.sum())
-        intercept, innovations = model.innovations.scaled(self.scale).absorb(level)
-        return AR(intercept, model.phi, innovations)
 
 
 def screen(y: Series, least: int) -> Code:
@@ -69,6 +31,21 @@ def screen(y: Series, least: int) -> Code:
         Status.CONSTANT: jnp.nanmax(y) == jnp.nanmin(y),
     }
     return first_of(faults, Status.NOT_CONVERGED)
+
+
+def screen_terms(seen: Observations, basis: Basis | None, status: Code) -> Code:
+    """`status`, unless the covariates cannot be used."""
+    if basis is None:
+        return status
+    faults = {Status.COVARIATE_MISSING: ~jnp.isfinite(seen.columns()).all(), Status.COLLINEAR: basis.collinear}
+    return jnp.where(status >= FIRST_FAILURE, status, first_of(faults, status))
+
+
+def split(seen: Observations, spec: Spec, layout: Layout | WideLayout) -> Any:
+    """The `Gaps` of a plain model, and the `Windows` of any other."""
+    if isinstance(layout, WideLayout):
+        return find_windows(seen, spec.lags, layout, presample=spec.presample)
+    return find_gaps(seen.values, spec.order, layout, presample=spec.presample)
 
 
 def first_of(cases: dict[Status, Array], otherwise: Code | int) -> Code:
@@ -98,23 +75,25 @@ class Problem(eqx.Module):
 
     spec: Spec
     units: Units
-    gaps: Gaps
+    gaps: Any
+    """As `split` gives them."""
     least_variance: Scalar
     """Under this, the innovations are rounding error."""
     status: Code
 
     @classmethod
-    def of(cls, y: Series, spec: Spec, layout: Layout) -> "Problem":
-        spec = cast(replace(spec, init=None), y.dtype)
-        units = Units.of(y, spec.centred)
-        gaps = find_gaps(units.series(y), spec.order, layout, presample=spec.presample)
-        status = screen(y, spec.least_observations())
+    def of(cls, seen: Observations, spec: Spec, layout: Layout | WideLayout) -> "Problem":
+        y, spec = seen.values, cast(replace(spec, init=None), seen.values.dtype)
+        units = Units.covering(seen, spec)
+        gaps = split(units.seen(seen), spec, layout)
+        status = screen_terms(seen, units.basis, screen(y, spec.least_observations()))
         late = {Status.TOO_SHORT: gaps.scored.sum() < spec.least_observations(), Status.LAYOUT_TOO_SMALL: ~gaps.fits}
         status = jnp.where(status >= FIRST_FAILURE, status, first_of(late, status))
 
         rounding, size = jnp.finfo(y.dtype).eps, typical(gaps.filled, gaps.scored)
         spread = size if spec.centred else 1
-        least = 4 * rounding * (jnp.abs(units.centre) / units.scale + size) + rounding**0.7 * spread
+        level = jnp.abs(units.centre) + (0 if units.basis is None else spec.terms * typical(y, gaps.scored))
+        least = 4 * rounding * (level / units.scale + size) + rounding**0.7 * spread
         return cls(spec, units, gaps, jnp.square(least), status)
 
     def constrain(self, model: AR) -> AR:

@@ -1,6 +1,6 @@
 """The exact Gaussian likelihood as a function of the reflection coefficients alone.
 
-Given those, the best mean (by generalised least squares) and the best variance have closed forms.
+Given those, the best mean and beta (by generalised least squares) and the best variance have closed forms.
 """
 
 from typing import NamedTuple
@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxar._estimators.maximization import invert, times
+from jaxar._estimators.units import Basis
 from jaxar._gaps.observations import Observations
 from jaxar._gaps.schedule import Jumps, Plan, Walk, arrange
 from jaxar._gaps.stationary import log_density, whiten
@@ -32,29 +34,45 @@ class ProfileLikelihood(NamedTuple):
     sigma2: Float[Array, ""] | None
     schedule: Walk | Jumps
     plan: Plan
+    basis: Basis | None
+    free_terms: Bool[Array, " terms"]
 
-    def evaluate(self, reflection: Float[Array, " p"]) -> tuple[Float[Array, ""], Float[Array, " p+3"]]:
+    def evaluate(self, reflection: Float[Array, " p"]) -> tuple[Float[Array, ""], Float[Array, " record"]]:
         """Minus the standardised series' log-likelihood, and a flat record of the model for `model`."""
-        (of_series, of_ones), log_determinant = whiten(reflection, self.schedule, self.plan)
-        if self.intercept is None:
+        whitened, log_determinant = whiten(reflection, self.schedule, self.plan)
+        of_series, of_ones, design, beta = whitened[0], whitened[1], whitened[1:], whitened[:0, 0]
+        free = self.intercept is None
+        mean = 0.0 if self.intercept is None else (self.intercept / _reversion(reflection) - self.centre) / self.scale
+        if self.basis is not None:
+            # At the best coefficients, the slope is the same whether or not they follow.
+            held, target = jax.lax.stop_gradient((design, of_series - mean * of_ones))
+            best = times(invert(times(held, held.T), jnp.append(free, self.free_terms))[0], times(held, target))
+            mean, beta = mean + best[0], best[1:]
+            of_series -= times(beta, design[1:])
+        elif free:
             mean = jnp.sum(of_series * of_ones) / jnp.sum(of_ones**2)
-        else:
-            mean = (self.intercept / _reversion(reflection) - self.centre) / self.scale
         squares = jnp.sum((of_series - mean * of_ones) ** 2)
         variance = squares / self.observations if self.sigma2 is None else self.sigma2 / self.scale**2
         # An exact fit would make the likelihood infinite.
         variance = jnp.maximum(variance, jnp.finfo(variance.dtype).eps ** 2)
         value = log_density(squares, log_determinant, self.observations, variance)
-        return -value, jnp.append(reflection, jnp.stack([mean, variance, value]))
+        return -value, jnp.concatenate([reflection, beta, jnp.stack([mean, variance, value])])
 
-    def model(self, record: Float[Array, " p+3"]) -> tuple[AR, Float[Array, ""]]:
+    def model(self, record: Float[Array, " record"]) -> tuple[AR, Float[Array, ""]]:
         """The model of a record and its log-likelihood, in the units of the data."""
-        reflection, (mean, variance, value) = record[:-3], record[-3:]
-        intercept = (self.centre + self.scale * mean) * _reversion(reflection)
+        reflection, steps, (mean, variance, value) = jnp.split(
+            record, [len(record) - 3 - len(self.free_terms), len(record) - 3]
+        )
+        level, beta = self.centre + self.scale * mean, None
+        if self.basis is not None:
+            change = self.scale * times(self.basis.whitening, steps)
+            level, beta = level - times(self.basis.mean, change), self.basis.origin + change
+        intercept = level * _reversion(reflection)
         model = AR(
             intercept=intercept if self.intercept is None else self.intercept,
             phi=from_reflection(reflection),
             innovations=Gaussian(variance * self.scale**2 if self.sigma2 is None else self.sigma2),
+            beta=beta,
         )
         height = value - self.observations * jnp.log(self.scale)
         return jax.tree.map(lambda leaf: jnp.where(jnp.isnan(value), jnp.nan, leaf), (model, height))
@@ -62,7 +80,9 @@ class ProfileLikelihood(NamedTuple):
 
 def make_profile(seen: Observations, spec: Spec, plan: Plan) -> ProfileLikelihood:
     """Prepare packed observations for many evaluations."""
-    values, times, order = jnp.asarray(seen.values), jnp.asarray(seen.times), spec.order
+    basis = None if seen.exog is None else Basis.of(seen, spec)
+    seen, free = (seen, jnp.zeros(0, bool)) if basis is None else (basis.standard(seen), spec.free_terms > 0)
+    values, places, order = jnp.asarray(seen.values), jnp.asarray(seen.times), spec.order
     intercept, sigma2 = map(cast(spec.known, values.dtype).get, ("intercept", "sigma2"))
     observed = ~jnp.isnan(values)
     count = jnp.sum(observed, dtype=values.dtype)
@@ -74,8 +94,11 @@ def make_profile(seen: Observations, spec: Spec, plan: Plan) -> ProfileLikelihoo
     centred = jnp.where(observed, values - centre, 0)
     scale = jnp.sum(jnp.abs(centred)) / count
     columns = jnp.stack([centred / scale, jnp.ones_like(values)])
-    schedule = arrange(columns, observed, times, order, plan)
-    return ProfileLikelihood(columns[0], observed, times, count, centre, scale, intercept, sigma2, schedule, plan)
+    columns = columns if seen.exog is None else jnp.vstack([columns, seen.exog.T])
+    schedule = arrange(columns, observed, places, order, plan)
+    return ProfileLikelihood(
+        columns[0], observed, places, count, centre, scale, intercept, sigma2, schedule, plan, basis, free
+    )
 
 
 def _reversion(reflection: Float[Array, " p"]) -> Float[Array, ""]:

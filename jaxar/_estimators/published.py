@@ -23,7 +23,7 @@ from jaxar._estimators.maximization import (
 )
 from jaxar._estimators.problem import Problem
 from jaxar._estimators.saem import SAEM, Count, Scalar
-from jaxar._gaps.layout import Layout
+from jaxar._gaps.layout import Layout, WideLayout
 from jaxar._kernels import gibbs
 from jaxar._models import student
 from jaxar._models.ar import AR
@@ -38,6 +38,8 @@ _UNIT_STEPS = 30
 class Published(SAEM):
     name, title, rank, heeds_dense = "saem-paper", "SAEM with the papers' settings", 1, False
 
+    takes_terms = False
+
     iterations: int = 100
     chains: int = 10
     tolerance: float = 0.1
@@ -46,7 +48,7 @@ class Published(SAEM):
     def fits(cls, family: type[Family]) -> bool:
         return family is StudentT
 
-    def start(self, noise: Noise, problem: Problem, layout: Layout) -> tuple[AR, bool]:
+    def start(self, noise: Noise, problem: Problem, layout: Layout | WideLayout) -> tuple[AR, bool]:
         return start.gaussian(problem), False
 
     def statistics(self, chain: gibbs.State, gram: Matrix) -> Statistics:

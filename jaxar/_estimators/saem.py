@@ -12,13 +12,13 @@ from jaxtyping import Array, Bool, Float, Integer, PRNGKeyArray
 
 from jaxar._estimators import search, start
 from jaxar._estimators.approximation import Monitor, approximate
-from jaxar._estimators.expectation import gram_of, statistics
+from jaxar._estimators.expectation import blank_memo, following, mean_gram, statistics
 from jaxar._estimators.maximization import Matrix, Maximum, Statistics, at_bound, maximize
 from jaxar._estimators.problem import Problem, blank_failure, first_of
 from jaxar._estimators.solver import MAX_ITERATIONS, ROUND, Solver
-from jaxar._gaps.layout import Layout
+from jaxar._gaps.layout import Layout, WideLayout
 from jaxar._gaps.observations import Observations
-from jaxar._kernels import gibbs
+from jaxar._kernels import gibbs, wide
 from jaxar._models.ar import AR
 from jaxar._models.checks import count
 from jaxar._models.family import Family
@@ -44,7 +44,7 @@ class State(eqx.Module):
     _problem: Problem
     _model: AR
     _chains: gibbs.Chain
-    _gram: Matrix
+    _memo: Array
     _average: Statistics
     _monitor: Monitor
     _reach: Scalar
@@ -81,7 +81,7 @@ class Info(NamedTuple):
 class SAEM(Solver):
     """The methods from `start` on are the parts that a variant may choose otherwise."""
 
-    name, title, rank, heeds_dense = "saem", "SAEM", 0, True
+    name, title, rank, heeds_dense, takes_terms = "saem", "SAEM", 0, True, True
 
     iterations: int = 2000
     chains: int = 8
@@ -102,8 +102,8 @@ class SAEM(Solver):
     def width(self) -> int:
         return self.chains
 
-    def init(self, key: PRNGKeyArray, seen: Observations, spec: Spec, shape: Layout) -> State:
-        problem = Problem.of(seen.values, spec, shape)
+    def init(self, key: PRNGKeyArray, seen: Observations, spec: Spec, shape: Layout | WideLayout) -> State:
+        problem = Problem.of(seen, spec, shape)
         for_start, for_chains = Noise.of(key).fold(MAX_ITERATIONS + 1).split(2)
         model, rugged = self.start(for_start, problem, shape) if spec.init is None else (problem.init(spec), False)
         zeros = jnp.zeros(spec.size, seen.values.dtype)
@@ -111,7 +111,7 @@ class SAEM(Solver):
             _problem=problem,
             _model=model,
             _chains=self._new_chains(for_chains, problem, model),
-            _gram=jnp.diag(zeros[: spec.order + 1]),
+            _memo=blank_memo(model, problem.gaps),
             _average=Statistics(zeros, jnp.diag(zeros), model, zeros[0]),
             _monitor=Monitor.start(self.chains, zeros),
             _reach=zeros[0] + jnp.inf,
@@ -122,7 +122,10 @@ class SAEM(Solver):
         )
 
     def _new_chains(self, noise: Noise, problem: Problem, model: AR, precision: Array | None = None) -> gibbs.Chain:
-        begun = partial(gibbs.start_chain, model=model, rows=problem.gaps.rows, precision=precision)
+        if problem.spec.plain:
+            begun = partial(gibbs.start_chain, model=model, rows=problem.gaps.rows, precision=precision)
+        else:
+            begun = partial(wide.start_chain, model=model, windows=problem.gaps)
         return jax.vmap(lambda number: begun(noise.fold(number)))(jnp.arange(self.chains))
 
     def wants_search(self, state: State) -> Bool[Array, ""]:
@@ -143,13 +146,19 @@ class SAEM(Solver):
     def step(self, key: PRNGKeyArray, state: State, phase: Count) -> State:
         return _step(key, state, phase)[0]
 
-    def start(self, noise: Noise, problem: Problem, layout: Layout) -> tuple[AR, Array | bool]:
+    def start(self, noise: Noise, problem: Problem, layout: Layout | WideLayout) -> tuple[AR, Array | bool]:
         """The first model, and whether the likelihood may have a higher peak than the one beside it."""
+        if isinstance(layout, WideLayout):
+            return start.interpolated(noise, problem), False
         model = start.robust(noise, problem, layout.dense)
         return model, search.applies(problem.spec) and search.is_rugged(model, problem.gaps)
 
     def statistics(self, chain: gibbs.State, gram: Matrix) -> Statistics:
         return statistics(chain, gram=gram)
+
+    def sampled(self, problem: Problem) -> Bool[Array, ""]:
+        """Whether the score is noisy."""
+        return problem.gaps.missing.any()
 
     def step_size(self, monitor: Monitor, iteration: Count) -> Scalar:
         return monitor.gain()
@@ -178,8 +187,8 @@ def _step(key: PRNGKeyArray, state: State, phase: Count) -> tuple[State, Info]:
     solver, problem, model, iteration = state._solver, state._problem, state._model, state.iteration + 1
     gaps, sources = problem.gaps, Noise.of(key).fold(iteration).split(2)
     # The swap move and the gaps' curvature are costly, and once a round is enough for both.
-    refresh, grams = phase == 0, jax.vmap(partial(gram_of, model, gaps.rows))
-    gram = lax.cond(refresh, lambda: grams(state._chains).mean(0), lambda: state._gram)
+    refresh = phase == 0
+    gram, memo = mean_gram(model, gaps, state._chains, state._memo, refresh)
 
     def one(number: Array, chain: gibbs.Chain) -> tuple[gibbs.Chain, Statistics]:
         streams = gibbs.Streams(*(noise.fold(number) for noise in sources))
@@ -193,7 +202,7 @@ def _step(key: PRNGKeyArray, state: State, phase: Count) -> tuple[State, Info]:
     average = approximate(state._average, fresh, gain)
     updated, peak = solver.maximize(problem, average, state._reach)
 
-    sampled = gaps.rows.missing.any()
+    sampled = solver.sampled(problem)
     monitor = state._monitor.update(each.score, sampled, peak.inverse, gain, solver.negligible_drift(problem, model))
     monitor = monitor._replace(averaged=jnp.where(sampled & (iteration <= _BURN_IN), 0, monitor.averaged))
     settled = (iteration >= solver.least_iterations(sampled)) & monitor.steady & (monitor.error <= solver.tolerance)
@@ -205,8 +214,8 @@ def _step(key: PRNGKeyArray, state: State, phase: Count) -> tuple[State, Info]:
     state = replace(
         state,
         _model=updated,
-        _chains=chains,
-        _gram=gram,
+        _chains=following(chains, memo, model, updated),
+        _memo=memo,
         _average=average,
         _monitor=monitor,
         _reach=jnp.maximum(_GROWTH * peak.stride, _LEAST_REACH),

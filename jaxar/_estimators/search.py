@@ -48,7 +48,7 @@ class _Point(NamedTuple):
 
 
 def applies(spec: Spec) -> bool:
-    return spec.law is StudentT and spec.order > 0 and "phi" not in spec.known
+    return spec.law is StudentT and spec.plain and spec.order > 0 and "phi" not in spec.known
 
 
 def is_rugged(model: AR, gaps: Gaps) -> Bool[Array, ""]:

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Integer, PRNGKeyArray
 
 from jaxar._estimators.implicit import differentiable
@@ -16,8 +17,10 @@ from jaxar._models import registry
 from jaxar._models.ar import AR
 from jaxar._models.checks import count
 from jaxar._models.family import Family
+from jaxar._models.simulation import as_series
 from jaxar._models.spec import Spec
 from jaxar._models.status import Status
+from jaxar._models.terms import Seasons, covariates
 
 MAX_ITERATIONS = 100_000
 ROUND = 4
@@ -61,6 +64,8 @@ class Solver(abc.ABC):
     """Whether it finds the likelihood's peak, from which standard errors and derivatives follow."""
     heeds_dense: ClassVar[bool] = False
     """Whether `Layout.dense` spares it any code."""
+    takes_terms: ClassVar[bool] = False
+    """Whether it fits covariates, trends, seasons and skipped lags."""
 
     iterations: int = 1
     note: str = dataclasses.field(default="", compare=False, repr=False)
@@ -73,6 +78,8 @@ class Solver(abc.ABC):
     @classmethod
     def of(cls, spec: Spec, **settings: Any) -> "Solver":
         """Checked against the model. A setting of None keeps its default."""
+        if not (spec.plain or cls.takes_terms):
+            raise ValueError(f"method {cls.name!r} takes no exog, trend, seasons or skipped lags; use the default")
         given = {name: value for name, value in settings.items() if value is not None}
         if not given.keys() <= {field.name for field in dataclasses.fields(cls)}:
             raise ValueError(f"chains and tolerance are options of SAEM, and method {cls.name!r} draws nothing")
@@ -118,6 +125,15 @@ class DirectSolver(Solver):
 
     def result(self, state: Result) -> Result:
         return state
+
+
+def observe(
+    y: ArrayLike, spec: Spec, exog: ArrayLike | None, trend: Any, seasons: Seasons
+) -> tuple[Observations, Spec]:
+    """The arguments of a pure function, as a solver takes them."""
+    values = as_series(y)
+    columns = covariates(values, exog, trend, seasons)
+    return Observations(values, exog=columns), spec.with_terms(0 if columns is None else columns.shape[1])
 
 
 def offered(spec: Spec) -> dict[str, type[Solver]]:

@@ -1,5 +1,7 @@
 """Where SAEM starts: the fit to the complete windows, or Gaussian EM when those are too few."""
 
+from dataclasses import replace
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -22,7 +24,7 @@ from jaxar._estimators.maximization import (
 from jaxar._estimators.problem import Problem
 from jaxar._gaps.windows import Series, filtered, lagged, typical
 from jaxar._kernels.gibbs import start_chain
-from jaxar._models.ar import AR, cast
+from jaxar._models.ar import AR, cast, linear
 from jaxar._models.noise import Noise
 
 Mask = Bool[Array, " time"]
@@ -43,7 +45,7 @@ def _with_variance(problem: Problem, model: AR, variance: Array) -> AR:
     """The regression of `model`, with the spec's family at this bulk variance."""
     family = cast(problem.spec.blank().innovations, variance.dtype).scaled(jnp.sqrt(variance))
     intercept, family = family.absorb(model.intercept + model.innovations.mean())
-    return problem.constrain(AR(intercept, model.phi, family))
+    return problem.constrain(replace(model, intercept=intercept, innovations=family))
 
 
 def _gaussian(problem: Problem, wanted: Bool[Array, ""]) -> AR:
@@ -71,7 +73,7 @@ def _clipped(problem: Problem) -> Problem:
 
 def _reweighted(problem: Problem, model: AR, series: Series, counted: Mask, free: Selection, powers: Array) -> AR:
     """Robust least squares that measures its scale afresh at each step, so it can start anywhere."""
-    window, size = lagged(series, model.order), model.order + 1
+    window, size = lagged(series, model.lags), model.order + 1
 
     # A mixture's intercept is held at 0, but not until `_with_variance` has moved it into the locations.
     movable = free[:size].at[0].set(free[:size].any() & ("intercept" not in problem.spec.known))
@@ -91,12 +93,12 @@ def _reweighted(problem: Problem, model: AR, series: Series, counted: Mask, free
     return _with_variance(problem, model, residuals(model)[1])
 
 
-def _tame(series: Series, counted: Mask, order: int) -> Mask:
+def _tame(series: Series, counted: Mask, lags: tuple[int, ...]) -> Mask:
     """The counted windows with no wild lag, if they are most. Fitting such a window leads to a peak of its own."""
     wild = jnp.abs(series) > _WILD * typical(series, counted)
     # The first value has only the step after it to be judged by.
     wild |= jnp.abs(jnp.diff(series, prepend=series[1:2])) > _WILD
-    tame = counted & (sum(lagged(wild.astype(jnp.int8), order)[1:]) == 0)
+    tame = counted & (sum(lagged(wild.astype(jnp.int8), lags)[1:]) == 0)
     return jnp.where(2 * tame.sum() > counted.sum(), tame, counted)
 
 
@@ -104,7 +106,7 @@ def _climb(
     problem: Problem, model: AR, series: Series, counted: Mask, free: Selection, within: float, limit: int
 ) -> AR:
     """Maximise the likelihood of the counted windows, to `within` that many standard errors."""
-    window = lagged(series, model.order)
+    window = lagged(series, model.lags)
 
     def step(carry: tuple[AR, Monitor, Array]) -> tuple[AR, Monitor, Array]:
         model, monitor, steps = carry
@@ -121,9 +123,9 @@ def _climb(
 
 def _best_start(noise: Noise, problem: Problem, model: AR, series: Series, counted: Mask, free: Selection) -> AR:
     """The highest of several climbs: from the family's own starts if it has any, and else from each regression."""
-    window = lagged(series, model.order)
+    window = lagged(series, model.lags)
 
-    tame = _tame(series, counted, model.order)
+    tame = _tame(series, counted, model.lags)
 
     def regression(powers: tuple[float, ...] | Array, windows: Mask) -> AR:
         return _reweighted(problem, model, series, windows, free, jnp.asarray(powers, series.dtype))
@@ -140,7 +142,7 @@ def _best_start(noise: Noise, problem: Problem, model: AR, series: Series, count
             jnp.array([_ABRUPT, _GRADUAL]), jnp.stack([tame, counted])
         )
     else:
-        starts = jax.vmap(lambda family: problem.constrain(AR(first.intercept, first.phi, family)))(families)
+        starts = jax.vmap(lambda family: problem.constrain(replace(first, innovations=family)))(families)
         fitted, heights = jax.vmap(lambda start: attempt(start, 0.03, 150))(starts)
     # A component pressed against its least weight or scale has found a few points, not a peak.
     spurious = jax.vmap(lambda model: collapsing(problem, model, counted.sum()))(fitted)
@@ -150,7 +152,7 @@ def _best_start(noise: Noise, problem: Problem, model: AR, series: Series, count
 
 def collapsing(problem: Problem, model: AR, observations: Array) -> Bool[Array, ""]:
     """Whether a parameter other than nu is at a bound."""
-    others = jnp.array([True] * (model.order + 1) + [name != "nu" for name in model.innovations.coordinate_names()])
+    others = jnp.array([True] * linear(model) + [name != "nu" for name in model.innovations.coordinate_names()])
     return at_bound(model, others & problem.spec.free(), observations, slack=0.05).any()
 
 
@@ -175,3 +177,19 @@ def robust(noise: Noise, problem: Problem, dense: bool) -> AR:
         model, series, counted = jax.tree.map(lambda a, b: jnp.where(sparse, a, b), fallback, (model, series, counted))
         free &= ~sparse | (jnp.arange(len(free)) > spec.order)
     return _best_start(for_starts, problem, model, series, counted, free)
+
+
+def interpolated(noise: Noise, problem: Problem) -> AR:
+    """The first model where few windows may be complete: straight lines stand in for the long lags that are missing."""
+    windows, spec = problem.gaps, problem.spec
+    time = jnp.arange(len(windows.filled), dtype=windows.filled.dtype)
+    before = lax.cummax(jnp.where(windows.missing, 0, time))
+    after = lax.cummin(jnp.where(windows.missing, time[-1], time), reverse=True)
+    rise = windows.filled[after.astype(int)] - windows.filled
+    series = windows.filled + rise * (time - before) / jnp.maximum(after - before, 1)
+    # The origin of beta is a fair estimate already.
+    bare = replace(problem, spec=spec.with_terms(0))
+    enough = windows.near.complete.sum() >= bare.spec.least_windows()
+    counted, model = jnp.where(enough, windows.near.complete, windows.scored), cast(bare.spec.blank(), series.dtype)
+    model = _best_start(noise, bare, bare.constrain(model), series, counted, bare.spec.movable())
+    return replace(model, beta=jnp.zeros(spec.terms, series.dtype) if spec.terms else None)

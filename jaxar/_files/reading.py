@@ -49,6 +49,7 @@ def read_table(
     across: bool | None = None,
     newest_first: bool = False,
     value_flags: Sequence[str] = (),
+    exog: Sequence[str] = (),
 ) -> Table:
     """Read the series in a CSV, TSV, xlsx, Parquet or npy file, which may be compressed.
 
@@ -70,6 +71,7 @@ def read_table(
         across: Whether time runs across the header.
         newest_first: Whether rows without readable times run backwards.
         value_flags: More text that may be stuck to a number, and leaves it as it is.
+        exog: The columns that are covariates.
 
     Raises:
         ValueError: If the file is faulty or ambiguous. The message gives the row and the way out.
@@ -92,7 +94,7 @@ def read_table(
     # An empty row is a gap only if nothing else tells the time, and that is known only without those rows.
     filled = _filled_rows(found)
     numbers = Numbers(found if filled.all() else found.take(np.flatnonzero(filled)), markers, decimal, flags)
-    assigned = roles.assign(numbers, hints)
+    assigned = roles.assign(numbers, hints, exog)
     if assigned.times is None and not assigned.ids.columns and not assigned.across and not filled.all():
         numbers = Numbers(found, markers, decimal, flags)
         assigned = replace(assigned, ids=ids.read_ids(found, ()))

@@ -113,6 +113,17 @@ def substitute(factor: Factor, drive: PerRow) -> PerRow:
     return over_rows(step, jnp.zeros_like(factor.gain[0]), (factor.gain, drive))[1]
 
 
+def solve(factor: Factor, pull: PerRow) -> PerRow:
+    """The covariance matrix of the missing values, times `pull`."""
+
+    def step(later: Lags, row: tuple[Array, Array]) -> tuple[Lags, Scalar]:
+        total = row[1] + later[0]
+        return _older(later) + row[0] * total, total
+
+    totals = over_rows(step, jnp.zeros_like(factor.gain[0]), (factor.gain, pull), reverse=True)[1]
+    return substitute(factor, factor.variance * totals)
+
+
 class Draw(NamedTuple):
     change: PerRow
     residuals: PerRow

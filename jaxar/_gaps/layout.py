@@ -7,6 +7,8 @@ from jaxtyping import Bool, Integer
 
 _SHORTEST_LANE = 256
 _MOST_LANES = 64
+_NEAR = 8
+_LEAST_BAND = 16
 
 
 class Layout(NamedTuple):
@@ -19,6 +21,41 @@ class Layout(NamedTuple):
     lanes: int
     rows: int
     dense: bool = False
+
+
+class WideLayout(NamedTuple):
+    """Room for the gaps of a model with covariates or skipped lags.
+
+    `near` is the layout of its short lags. The missing values are listed in `lanes` blocks of `rows`, and no more than
+    a block of them lie within one span of the longest lag.
+    """
+
+    near: Layout
+    lanes: int
+    rows: int
+
+    @classmethod
+    def of(cls, missing: Bool[np.ndarray, "series time"], lags: tuple[int, ...], ends: bool = False) -> "WideLayout":
+        """In few sizes. With `ends`, leading and trailing gaps count too."""
+        census, span = Census.of(missing, near_order(lags), ends), max(lags, default=0) + 1
+        if not ends:
+            before = np.cumsum(~missing, axis=1, dtype=np.int32)
+            missing = missing & (before > 0) & (before < before[:, -1:])
+        totals = np.pad(np.cumsum(missing, axis=1, dtype=np.int32), ((0, 0), (span, 0)))
+        band = round_up(max(int((totals[:, span:] - totals[:, :-span]).max()), _LEAST_BAND), 2)
+        blocks, lanes = -(-int(totals.max()) // band), int(census.lanes().min())
+        rows = round_up(max(int(census.rows(lanes).max()), 128), 1)
+        return cls(Layout(lanes, rows), round_up(8 * blocks, 2) // 8 if blocks > 8 or band > 64 else 8, band)
+
+    @classmethod
+    def for_any(cls, length: int, lags: tuple[int, ...], near: Layout | None = None) -> "WideLayout":
+        band = min(max(max(lags, default=0) + 1, _LEAST_BAND), length)
+        return cls(near or Layout(1, length), -(-length // band), band)
+
+
+def near_order(lags: tuple[int, ...]) -> int:
+    """The longest lag that is short, or has all the shorter ones beside it."""
+    return max((lag for place, lag in enumerate(lags, 1) if lag <= max(place, _NEAR)), default=0)
 
 
 class Census(NamedTuple):

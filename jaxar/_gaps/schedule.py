@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxar._gaps.layout import Layout, round_up
+from jaxar._gaps.layout import Layout, WideLayout, round_up
 from jaxar._gaps.windows import lagged
 
 
@@ -35,7 +35,7 @@ class Plan(NamedTuple):
 
 ANY_SERIES = Plan()
 
-Shape = Layout | Plan
+Shape = Layout | WideLayout | Plan
 """The static room for a series' gaps: under the conditional likelihood, or under the stationary one."""
 
 

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxar._gaps.observations import Observations
 from jaxar._gaps.schedule import ANY_SERIES, Jumps, Plan, Walk, arrange
-from jaxar._models.ar import AR
+from jaxar._models.ar import AR, every_lag
 from jaxar._models.theory import predictors, to_reflection, unexplained
 
 _matmul = partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
@@ -70,7 +70,9 @@ def log_likelihood(
 
 def likelihood(model: AR, seen: Observations, plan: Plan = ANY_SERIES) -> Float[Array, ""]:
     assert seen.times is not None
-    return log_likelihood(model.intercept, model.phi, model.innovations.bulk_variance(), seen.values, seen.times, plan)
+    values, sigma2 = seen.less(model.beta).values, model.innovations.bulk_variance()
+    value = log_likelihood(model.intercept, every_lag(model), sigma2, values, seen.times, plan)
+    return value if model.beta is None else jnp.where(jnp.isfinite(seen.columns()).all(), value, jnp.nan)
 
 
 def log_density(squares: Array, log_determinant: Array, count: Array, sigma2: Array) -> Float[Array, ""]:

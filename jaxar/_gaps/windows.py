@@ -7,7 +7,8 @@ recursion as the series. A *group* is a run of rows that shares missing values; 
 parameters, groups are independent (Lemma 2 of Liu et al., AR(p)).
 """
 
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,8 +18,8 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Integer
 
-from jaxar._gaps.layout import Census, Layout, round_up
-from jaxar._models.ar import AR
+from jaxar._gaps.layout import Census, Layout, WideLayout, round_up
+from jaxar._models.ar import AR, checked_lags, is_subset
 
 Series = Float[Array, " time"]
 PerRow = Float[Array, "*lanes rows"]
@@ -27,11 +28,11 @@ PerRow = Float[Array, "*lanes rows"]
 _PRIOR_STEPS = 4.0
 
 
-def lagged(values: Float[Array, "*lanes time"], order: int) -> list[Float[Array, "*lanes time"]]:
-    """The values at lags 0 to `order`, with zeros before the start."""
-    length = values.shape[-1]
-    padded = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(order, 0)])
-    return [padded[..., order - lag : order - lag + length] for lag in range(order + 1)]
+def lagged(values: Float[Array, "*lanes time"], lags: int | tuple[int, ...]) -> list[Float[Array, "*lanes time"]]:
+    """The values at lag 0 and at these lags, or at all up to this one, with zeros before the start."""
+    length, lags = values.shape[-1], (0, *(range(1, lags + 1) if isinstance(lags, int) else lags))
+    padded = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(lags[-1], 0)])
+    return [padded[..., lags[-1] - lag : lags[-1] - lag + length] for lag in lags]
 
 
 def filtered(phi: Float[Array, " order"], window: list[Array]) -> Array:
@@ -100,6 +101,10 @@ class Gaps(eqx.Module):
     fits: Bool[Array, ""]
     """False if the layout is too small for these gaps."""
 
+    @property
+    def missing(self) -> Bool[Array, "lanes rows"]:
+        return self.rows.missing
+
     def innovations(self, model: AR) -> Series:
         """The innovations of the complete windows, and 0 elsewhere."""
         return jnp.where(self.complete, filtered(model.phi, lagged(self.filled, model.order)) - model.intercept, 0)
@@ -117,12 +122,24 @@ class Ends(NamedTuple):
     stop: Integer[Array, ""]
 
 
-def layout_of(y: ArrayLike, order: int) -> Layout:
+def layout_of(y: ArrayLike, order: int = 1, *, lags: Iterable[int] | None = None) -> Any:
     """The smallest layout for a series or a batch of them, or one with room for any gaps if `y` is traced."""
+    lags = tuple(range(1, order + 1)) if lags is None else tuple(sorted(checked_lags(lags)))
+    return room_for(y, lags, not is_subset(lags))
+
+
+def room_for(y: ArrayLike, lags: tuple[int, ...], plain: bool, given: Layout | WideLayout | None = None) -> Any:
+    """The layout that a model needs, from the user's if there is one."""
+    if given is not None:
+        if isinstance(given, WideLayout) != is_subset(lags):
+            raise ValueError(f"this layout is for other lags; make it with jaxar.layout_of(y, lags={list(lags)})")
+        return given if plain or isinstance(given, WideLayout) else WideLayout.for_any(jnp.shape(y)[-1], lags, given)
     if isinstance(y, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
-        return Layout(1, jnp.shape(y)[-1])
-    missing = np.isnan(np.asarray(y, float))
-    census = Census.of(missing.reshape(-1, missing.shape[-1]), order)
+        return Layout(1, jnp.shape(y)[-1]) if plain else WideLayout.for_any(jnp.shape(y)[-1], lags)
+    missing = np.isnan(np.asarray(y, float)).reshape(-1, np.shape(y)[-1])
+    if not plain:
+        return WideLayout.of(missing, lags)
+    census = Census.of(missing, len(lags))
     lanes = int(census.lanes().min())
     return Layout(lanes, round_up(int(census.rows(lanes).max())))
 

@@ -1,7 +1,8 @@
 """The log-likelihood of the observed values."""
 
+from dataclasses import replace
 from functools import partial
-from typing import Literal, NamedTuple, overload
+from typing import Any, Literal, NamedTuple, overload
 
 import jax
 import jax.numpy as jnp
@@ -9,17 +10,21 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxar._estimators.information import complete_likelihood, local_likelihood, snapshots
-from jaxar._estimators.problem import Units
+from jaxar._estimators import information, wide
+from jaxar._estimators.information import complete_likelihood
+from jaxar._estimators.units import Units
 from jaxar._gaps import stationary as exact
-from jaxar._gaps.layout import Layout
+from jaxar._gaps.layout import Layout, WideLayout
 from jaxar._gaps.observations import Observations
 from jaxar._gaps.schedule import ANY_SERIES, Plan, Shape
-from jaxar._gaps.windows import Gaps, Series, find_gaps, layout_of
+from jaxar._gaps.wide import find_windows
+from jaxar._gaps.windows import Gaps, Series, find_gaps, room_for
+from jaxar._inference import bridge
 from jaxar._kernels.particles import filter_rows
-from jaxar._models.ar import AR, cast
+from jaxar._models.ar import AR, cast, is_subset, longest
 from jaxar._models.noise import Noise
 from jaxar._models.simulation import as_series
+from jaxar._models.terms import Seasons, check_beta, covariates
 
 Scalar = Float[Array, ""]
 PerGroup = Float[Array, "lanes rows"]
@@ -84,19 +89,31 @@ def _sampled(noise: Noise, model: AR, gaps: Gaps, tolerance: Scalar) -> tuple[Sc
     return complete_likelihood(model, gaps) + jnp.where(sampled, value, 0), jnp.where(sampled, error, 0)
 
 
+def _split(layout: Layout | WideLayout, model: AR, z: Series, presample: ArrayLike) -> tuple[Any, Any]:
+    """The gaps, and the module that differentiates over them."""
+    if isinstance(layout, WideLayout):
+        return find_windows(Observations(z), model.lags, layout, presample=presample), wide
+    return find_gaps(z, model.order, layout, presample=presample), information
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _monte_carlo(
-    layout: Layout, key: PRNGKeyArray, model: AR, z: Series, presample: ArrayLike, tolerance: Scalar
+    layout: Layout | WideLayout, key: PRNGKeyArray, model: AR, z: Series, presample: ArrayLike, tolerance: Scalar
 ) -> tuple[Scalar, Scalar]:
-    return _sampled(Noise.of(key), model, find_gaps(z, model.order, layout, presample=presample), tolerance)
+    estimate = bridge.log_likelihood if isinstance(layout, WideLayout) else _sampled
+    return estimate(Noise.of(key), model, _split(layout, model, z, presample)[0], tolerance)
 
 
 @_monte_carlo.defjvp
-def _monte_carlo_jvp(layout: Layout, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+def _monte_carlo_jvp(layout: Layout | WideLayout, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     key, model, z, presample, _ = primals
-    split = partial(find_gaps, order=model.order, layout=layout, presample=presample)
-    draws = snapshots(Noise.of(key).fold(_MOST_ROUNDS * _FILTERS), model, split(z))
-    slope = jax.jvp(lambda model, z: local_likelihood(model, split(z), draws), (model, z), tangents[1:3])[1]
+    gaps, module = _split(layout, model, z, presample)
+    draws = module.snapshots(Noise.of(key).fold(_MOST_ROUNDS * _FILTERS), model, gaps)
+
+    def local(model: AR, z: Series) -> Scalar:
+        return module.local_likelihood(model, _split(layout, model, z, presample)[0], draws)
+
+    slope = jax.jvp(local, (model, z), tangents[1:3])[1]
     return _monte_carlo(layout, *primals), (slope, jnp.zeros_like(slope))
 
 
@@ -104,17 +121,23 @@ def likelihood(
     shape: Shape, key: PRNGKeyArray, model: AR, seen: Observations, presample: ArrayLike, tolerance: ArrayLike
 ) -> tuple[Scalar, Scalar]:
     """The log-likelihood and its Monte Carlo error. With a layout, it is given the first `presample` positions."""
-    y, layout = seen.values, shape
+    y, layout = seen.less(model.beta).values, shape
     if isinstance(layout, Plan):
         return exact.likelihood(model, seen, layout), jnp.zeros((), y.dtype)
     units = Units.of(y)
-    model, z = units.model(model), units.series(y)
-    gaps = find_gaps(z, model.order, layout, presample=presample)
+    model, z = units.model(replace(model, beta=None)), units.series(y)
+    layout = layout.near if isinstance(layout, WideLayout) and not is_subset(model.lags) else layout
+    gaps, module = _split(layout, model, z, presample)
     if model.innovations.has_latents:
         value, error = _monte_carlo(layout, key, model, z, presample, jnp.asarray(tolerance, y.dtype))
     else:
-        value, error = (local_likelihood(model, gaps, snapshots(Noise.of(key), model, gaps)), jnp.zeros((), y.dtype))
-    return jnp.where(gaps.fits, value - gaps.scored.sum() * jnp.log(units.scale), jnp.nan), error
+        value, error = (
+            module.local_likelihood(model, gaps, module.snapshots(Noise.of(key), model, gaps)),
+            jnp.zeros((), y.dtype),
+        )
+    # A covariate that is missing beside a value must not pass for a gap.
+    sound = gaps.fits & (jnp.isnan(y) == jnp.isnan(seen.values)).all()
+    return jnp.where(sound, value - gaps.scored.sum() * jnp.log(units.scale), jnp.nan), error
 
 
 _likelihood = jax.jit(likelihood, static_argnums=0)
@@ -128,7 +151,10 @@ def log_likelihood(
     key: PRNGKeyArray | None = ...,
     stationary: bool = ...,
     tolerance: float = ...,
-    layout: Layout | None = ...,
+    layout: Layout | WideLayout | None = ...,
+    exog: ArrayLike | None = ...,
+    trend: int | None = ...,
+    seasons: Seasons = ...,
     return_error: Literal[False] = ...,
 ) -> Scalar: ...
 @overload
@@ -139,7 +165,10 @@ def log_likelihood(
     key: PRNGKeyArray | None = ...,
     stationary: bool = ...,
     tolerance: float = ...,
-    layout: Layout | None = ...,
+    layout: Layout | WideLayout | None = ...,
+    exog: ArrayLike | None = ...,
+    trend: int | None = ...,
+    seasons: Seasons = ...,
     return_error: Literal[True],
 ) -> tuple[Scalar, Scalar]: ...
 def log_likelihood(
@@ -149,10 +178,13 @@ def log_likelihood(
     key: PRNGKeyArray | None = None,
     stationary: bool = False,
     tolerance: float = TOLERANCE,
-    layout: Layout | None = None,
+    layout: Layout | WideLayout | None = None,
+    exog: ArrayLike | None = None,
+    trend: int | None = None,
+    seasons: Seasons = None,
     return_error: bool = False,
 ) -> Scalar | tuple[Scalar, Scalar]:
-    """The log-likelihood of the observed values of one series, given its first p positions.
+    """The log-likelihood of the observed values of one series, given its positions up to the longest lag.
 
     It is exact without gaps, and for Gaussian innovations. Otherwise it is a Monte Carlo estimate that
     aims at a standard error of `tolerance`; `return_error` also returns the one that it reached. It can be
@@ -163,7 +195,10 @@ def log_likelihood(
         raise ValueError("log_likelihood takes one model; use jax.vmap for a batch")
     if stationary and model.innovations.has_latents:
         raise ValueError("the stationary likelihood is known for Gaussian innovations only")
-    seen, key = Observations(as_series(y)), jax.random.key(0) if key is None else key
-    shape, seen = (ANY_SERIES, seen.packed()) if stationary else (layout or layout_of(y, model.order), seen)
-    value, error = _likelihood(shape, key, cast(model, seen.values.dtype), seen, model.order, tolerance)
+    values, key = as_series(y), jax.random.key(0) if key is None else key
+    seen = Observations(values, exog=covariates(values, exog, trend, seasons))
+    check_beta(model.beta, seen.exog)
+    shape = ANY_SERIES if stationary else room_for(y, model.lags, not is_subset(model.lags), layout)
+    seen = seen.packed() if stationary else seen
+    value, error = _likelihood(shape, key, cast(model, values.dtype), seen, longest(model), tolerance)
     return (value, error) if return_error else value

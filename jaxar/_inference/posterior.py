@@ -7,16 +7,18 @@ chains, numbered from `first`.
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Integer, PRNGKeyArray
 
-from jaxar._estimators.problem import Units
+from jaxar._estimators.units import Units
 from jaxar._gaps import banded
-from jaxar._gaps.layout import Layout
-from jaxar._gaps.windows import Ends, Gaps, PerRow, Rows, Series, find_gaps
+from jaxar._gaps.layout import Layout, WideLayout
+from jaxar._gaps.observations import Observations
+from jaxar._gaps.wide import find_windows
+from jaxar._gaps.windows import Ends, PerRow, Rows, Series, find_gaps
 from jaxar._kernels.gibbs import conditional_moments, walk
 from jaxar._kernels.particles import Prediction, filter_rows
 from jaxar._models import theory
@@ -32,16 +34,20 @@ Output = TypeVar("Output")
 PARTICLES = 2048
 
 
-class _Standard(NamedTuple):
+class Standard(NamedTuple):
     units: Units
     models: AR
-    gaps: Gaps
+    gaps: Any
+    """`Gaps`, or `Windows` for a wide layout."""
 
     @classmethod
-    def of(cls, layout: Layout, models: AR, y: Series, stop: Stop) -> "_Standard":
-        units = Units.of(y)
-        models, z = mapped(units.model)(models), units.series(y)
+    def of(cls, layout: Layout | WideLayout, models: AR, seen: Observations, stop: Stop) -> "Standard":
+        units = Units.of(seen.values)
+        models, z = mapped(units.model)(models), units.series(seen.values)
         first = jax.tree.map(lambda leaf: leaf[0], models)
+        if isinstance(layout, WideLayout):
+            seen = Observations(z, exog=None if seen.exog is None else seen.exog / units.scale)
+            return cls(units, models, find_windows(seen, first.lags, layout, stop=stop))
         return cls(units, models, find_gaps(z, first.order, layout, ends=_ends(first, z, stop)))
 
     def model(self, chain: Array | int) -> AR:
@@ -78,10 +84,10 @@ def _ends(model: AR, z: Series, stop: Stop) -> Ends:
 
 
 def sample(
-    layout: Layout, chains: int, _: int, key: PRNGKeyArray, models: AR, y: Series, stop: Stop, first: Stop
+    layout: Layout, chains: int, _: int, key: PRNGKeyArray, models: AR, seen: Observations, stop: Stop, first: Stop
 ) -> tuple[Array, Array]:
     """The missing times, and draws there. Each is from a chain of its own, so that they are independent."""
-    standard = _Standard.of(layout, models, y, stop)
+    standard = Standard.of(layout, models, seen, stop)
     fills = standard.over_chains(
         lambda noise, model: walk(noise, model, standard.gaps.rows, 1).fill[0], key, first, chains
     )
@@ -89,14 +95,14 @@ def sample(
 
 
 def moments(
-    layout: Layout, chains: int, count: int, key: PRNGKeyArray, models: AR, y: Series, stop: Stop, first: Stop
+    layout: Layout, chains: int, count: int, key: PRNGKeyArray, models: AR, seen: Observations, stop: Stop, first: Stop
 ) -> tuple[Array, PerDraw, PerDraw, Latent]:
     """The missing times, each value's mean and scale given each draw of the latents, and those draws.
 
     Given the latents a value is normal, so its law is a mixture of normals, one per draw. That has far less
     noise than draws of the value, and none for Gaussian innovations.
     """
-    standard = _Standard.of(layout, models, y, stop)
+    standard = Standard.of(layout, models, seen, stop)
     rows = standard.gaps.rows
 
     def one(noise: Noise, model: AR) -> tuple[Array, Array, Latent]:
@@ -115,10 +121,10 @@ def moments(
 
 
 def responsibilities(
-    layout: Layout, chains: int, count: int, key: PRNGKeyArray, models: AR, y: Series, stop: Stop, first: Stop
+    layout: Layout, chains: int, count: int, key: PRNGKeyArray, models: AR, seen: Observations, stop: Stop, first: Stop
 ) -> Float[Array, "components time"]:
     """The chance that each innovation came from each component, and NaN in the first p positions."""
-    standard = _Standard.of(layout, models, y, stop)
+    standard = Standard.of(layout, models, seen, stop)
     model, gaps = standard.model(0), standard.gaps
 
     def one(noise: Noise, model: AR) -> Array:
@@ -131,11 +137,11 @@ def responsibilities(
 
 
 def one_step(
-    layout: Layout, _: int, particles: int, key: PRNGKeyArray, models: AR, y: Series, stop: Stop, first: Stop
+    layout: Layout, _: int, particles: int, key: PRNGKeyArray, models: AR, seen: Observations, stop: Stop, first: Stop
 ) -> Prediction:
     """What the observed past predicts at each time. Here `mean` is the prediction itself."""
-    standard = _Standard.of(layout, models, y, stop)
-    (centre, scale), model, gaps = standard.units, standard.model(0), standard.gaps
+    standard = Standard.of(layout, models, seen, stop)
+    (centre, scale), model, gaps = standard.units[:2], standard.model(0), standard.gaps
     family, innovations, rows = model.innovations, gaps.innovations(model), gaps.rows
     known = Prediction(
         family.log_density(innovations),

@@ -6,14 +6,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxar._estimators import wide
 from jaxar._estimators.implicit import Chart, negative_hessian
 from jaxar._estimators.information import affordable, information
 from jaxar._estimators.maximization import Matrix, room, times
+from jaxar._estimators.problem import split
+from jaxar._gaps.layout import WideLayout
 from jaxar._gaps.observations import Observations
 from jaxar._gaps.schedule import Plan, Shape
-from jaxar._gaps.windows import Series, find_gaps
+from jaxar._gaps.windows import find_gaps
 from jaxar._models.ar import AR, flatten
 from jaxar._models.family import Latent
+from jaxar._models.noise import Noise
 from jaxar._models.spec import Spec
 
 # The closed form of a complete window costs about as much as this many chains' shares of a row.
@@ -32,9 +36,12 @@ def uncertainty(
     shape: Shape, key: PRNGKeyArray, estimate: AR, seen: Observations, spec: Spec, latents: Latent | None
 ) -> Uncertainty:
     """`latents` are those of `posterior.moments`, if the family has any."""
-    y, chart = seen.values, Chart.of(estimate, seen.values, spec)
-    if isinstance(shape, Plan):
-        curvature = negative_hessian(chart.objective(shape, key, seen, spec), y, spec)
+    y, chart = seen.values, Chart.of(estimate, seen, spec)
+    if isinstance(shape, Plan) or (isinstance(shape, WideLayout) and not spec.law.has_latents):
+        curvature = negative_hessian(chart.objective(shape, key, seen, spec), seen, spec)
+    elif isinstance(shape, WideLayout):
+        windows = split(chart.units.seen(seen), spec, shape)
+        curvature = wide.information(Noise.of(key), chart.centre, windows, jnp.zeros(spec.size, y.dtype))
     else:
         gaps = find_gaps(chart.units.series(y), spec.order, shape, presample=spec.presample)
         latents = Latent(jnp.ones_like(gaps.rows.prior)[None, None]) if latents is None else latents
@@ -48,9 +55,9 @@ def uncertainty(
     return Uncertainty(covariance, jnp.isnan(inverse).any(), inverse)
 
 
-def draw_models(count: int, key: PRNGKeyArray, estimate: AR, y: Series, spec: Spec, inverse: Matrix) -> Array:
+def draw_models(count: int, key: PRNGKeyArray, estimate: AR, seen: Observations, spec: Spec, inverse: Matrix) -> Array:
     """Parameters from the normal approximation to the estimate's law, kept within the family's bounds."""
-    chart, held = Chart.of(estimate, y, spec), jnp.diagonal(inverse) == 0
+    y, chart, held = seen.values, Chart.of(estimate, seen, spec), jnp.diagonal(inverse) == 0
     root = jnp.linalg.cholesky(inverse + jnp.diag(held))
     steps = times(jax.random.normal(key, (count, len(held)), y.dtype), root.T)
     steps = jnp.where(held, 0, jnp.clip(steps, *room(chart.centre, (~jnp.isnan(y)).sum())))

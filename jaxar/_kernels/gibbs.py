@@ -1,6 +1,7 @@
 """The Gibbs kernel: swap weights, draw the missing values given the weights, then the weights given them."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,25 +11,19 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxar._gaps import banded
-from jaxar._gaps.layout import Layout
-from jaxar._gaps.windows import Gaps, PerRow, Rows, Series, find_gaps, layout_of
+from jaxar._gaps.layout import Layout, WideLayout
+from jaxar._gaps.observations import Observations
+from jaxar._gaps.wide import Windows, find_windows
+from jaxar._gaps.windows import Gaps, PerRow, Rows, Series, find_gaps, room_for
+from jaxar._kernels import wide
+from jaxar._kernels.chain import BURN_IN, THINNING, Chain
 from jaxar._kernels.swap import swapped_latents
-from jaxar._models.ar import AR, cast
+from jaxar._models.ar import AR, cast, is_plain
 from jaxar._models.family import Evidence, Latent
 from jaxar._models.mapping import mapped
 from jaxar._models.noise import Noise
 from jaxar._models.simulation import as_series
-
-_BURN_IN = 40
-_THINNING = 2
-
-
-class Chain(NamedTuple):
-    """One draw of everything hidden in the rows."""
-
-    fill: PerRow
-    """The missing values, less their placeholders."""
-    latent: Latent
+from jaxar._models.terms import Seasons, check_beta, covariates
 
 
 class Drawn(NamedTuple):
@@ -98,14 +93,14 @@ def redraw(noise: Noise, model: AR, rows: Rows, latent: Latent) -> tuple[Chain, 
 def walk(noise: Noise, model: AR, rows: Rows, count: int) -> Chain:
     """A new chain's state at `count` moments after its burn-in, stacked."""
     # With nothing observed after the gaps, as in most forecasts, the start has exact latents already.
-    burn_in = jnp.where((rows.scored & ~rows.missing).any(), _BURN_IN, _THINNING)
+    burn_in = jnp.where((rows.scored & ~rows.missing).any(), BURN_IN, THINNING)
 
     def moment(chain: Chain, index: Array) -> tuple[Chain, Chain]:
         def one(number: Array, chain: Chain) -> Chain:
             for_swap, for_draws = noise.fold(index + 1).fold(number).split(2)
             return redraw(for_draws, model, rows, swap_weights(for_swap, model, rows, chain).latent)[0]
 
-        chain = lax.fori_loop(0, jnp.where(index == 0, burn_in, _THINNING), one, chain)
+        chain = lax.fori_loop(0, jnp.where(index == 0, burn_in, THINNING), one, chain)
         return chain, chain
 
     start = start_chain(noise.fold(0), model, rows)
@@ -118,22 +113,37 @@ def walk(noise: Noise, model: AR, rows: Rows, count: int) -> Chain:
 class State(eqx.Module):
     """One Markov chain over the missing values of a series and the weights of their windows."""
 
-    _gaps: Gaps
+    _gaps: Gaps | Windows
     _chain: Chain
-    _y: Series
-    _last: tuple[AR, Drawn] | None
+    _seen: Observations
+    _last: tuple[AR, Any] | None
 
     @property
     def series(self) -> Series:
         """The series with the current draw in its gaps. Leading and trailing gaps stay NaN."""
-        drawn = self._gaps.unpack(self._gaps.rows.placeholders + self._chain.fill, self._y)
-        return jnp.where(jnp.isnan(self._y) & self._gaps.fits, drawn, self._y)
+        gaps, y = self._gaps, self._seen.values
+        if isinstance(gaps, Windows):
+            drawn = jnp.where(
+                gaps.missing, _placeholders(gaps, last_pass(self).model, self._seen) + self._chain.fill, y
+            )
+        else:
+            drawn = gaps.unpack(gaps.rows.placeholders + self._chain.fill, y)
+        return jnp.where(jnp.isnan(y) & gaps.fits, drawn, y)
 
     @property
     def weights(self) -> Series:
         """The current weight (tau) of each window that touches a gap, and NaN for the others."""
-        weights = jnp.where(self._gaps.rows.scored, self._chain.latent.weights, jnp.nan)
-        return self._gaps.unpack(weights, jnp.full_like(self._y, jnp.nan))
+        gaps, weights = self._gaps, self._chain.latent.weights
+        if isinstance(gaps, Windows):
+            return jnp.where(gaps.recursive & ~gaps.complete, weights, jnp.nan)
+        return gaps.unpack(jnp.where(gaps.rows.scored, weights, jnp.nan), jnp.full_like(gaps.filled, jnp.nan))
+
+
+def _placeholders(windows: Windows, model: AR, seen: Observations) -> Series:
+    """With each time's own covariates."""
+    return windows.remainder(model) + (
+        0 if model.beta is None or seen.exog is None else (seen.exog * model.beta).sum(1)
+    )
 
 
 class Info(NamedTuple):
@@ -144,22 +154,26 @@ class Info(NamedTuple):
 
 
 class Streams(NamedTuple):
-    """A step's random numbers, from a caller that would rather not pay for a key for each chain."""
+    """A step's random numbers, from a caller that would rather not pay for a key for each chain.
+
+    Such a caller only averages scores, so an iterative solver may stop early for it.
+    """
 
     for_swap: Noise
     for_draws: Noise
 
 
 class Pass(NamedTuple):
-    gaps: Gaps
+    gaps: Any
     model: AR
     chain: Chain
-    drawn: Drawn
+    drawn: Any
+    """`Drawn` for `Gaps`, and `wide.Conditional` for `Windows`."""
 
 
-def resume(gaps: Gaps, chain: Chain) -> State:
+def resume(gaps: Gaps | Windows, chain: Chain) -> State:
     """A state for `step` alone, from a caller that keeps many chains over the same gaps."""
-    return State(gaps, chain, gaps.filled, None)
+    return State(gaps, chain, Observations(gaps.filled), None)
 
 
 def last_pass(state: State) -> Pass:
@@ -168,19 +182,34 @@ def last_pass(state: State) -> Pass:
 
 
 def init(
-    key: PRNGKeyArray, model: AR, y: ArrayLike, *, series: ArrayLike | None = None, layout: Layout | None = None
+    key: PRNGKeyArray,
+    model: AR,
+    y: ArrayLike,
+    *,
+    series: ArrayLike | None = None,
+    layout: Layout | WideLayout | None = None,
+    exog: ArrayLike | None = None,
+    trend: int | None = None,
+    seasons: Seasons = None,
 ) -> State:
     """Start a chain for the gaps of `y`, at the values that `series` has there if it is given."""
-    layout = layout or layout_of(y, model.order)
+    layout = room_for(y, model.lags, is_plain(model), layout)
     y = as_series(y)
-    model, gaps, noise = cast(model, y.dtype), find_gaps(y, model.order, layout), Noise.of(key)
+    model, seen, noise = cast(model, y.dtype), Observations(y, exog=covariates(y, exog, trend, seasons)), Noise.of(key)
+    check_beta(model.beta, seen.exog)
+    if isinstance(layout, WideLayout):
+        windows = find_windows(seen, model.lags, layout)
+        given = None if series is None else jnp.asarray(series, y.dtype) - _placeholders(windows, model, seen)
+        chain = wide.start_chain(noise, model, windows, given)
+        return State(windows, chain, seen, (model, wide.Conditional(*[jnp.full_like(y, jnp.nan)] * 3)))
+    gaps = find_gaps(y, model.order, layout)
     rows, none = gaps.rows, jnp.full_like(gaps.rows.prior, jnp.nan)
     if series is None:
         chain = start_chain(noise, model, rows)
     else:
         fill = jnp.where(rows.missing, jnp.asarray(series, y.dtype)[rows.times] - rows.placeholders, 0)
         chain = Chain(fill, model.innovations.draw(noise.at(rows.times), rows.innovations(model, fill), rows.scored))
-    return State(gaps, chain, y, (model, Drawn(none, none[:, :1].repeat(model.order + 1, 1), Evidence(none, none))))
+    return State(gaps, chain, seen, (model, Drawn(none, none[:, :1].repeat(model.order + 1, 1), Evidence(none, none))))
 
 
 def step(key: PRNGKeyArray | Streams, state: State, model: AR, *, swap: ArrayLike = True) -> tuple[State, Info]:
@@ -188,9 +217,15 @@ def step(key: PRNGKeyArray | Streams, state: State, model: AR, *, swap: ArrayLik
 
     So it does with `swap` false, at half the cost, but a jump that hides in a gap then stays where it is.
     """
-    rows, dtype, old = state._gaps.rows, state._y.dtype, state._chain
+    gaps, dtype, old = state._gaps, state._gaps.filled.dtype, state._chain
     model, (for_swap, for_draws) = cast(model, dtype), key if isinstance(key, Streams) else Noise.of(key).split(2)
-    swapped = lax.cond(swap, lambda: swap_weights(for_swap, model, rows, old), lambda: old)
-    changed = (swapped.latent.weights != old.latent.weights).sum(dtype=dtype)
-    chain, drawn = redraw(for_draws, model, rows, swapped.latent)
-    return State(state._gaps, chain, state._y, (model, drawn)), Info(changed / jnp.maximum(rows.scored.sum(), 1))
+    if isinstance(gaps, Windows):
+        swapped = lax.cond(swap, lambda: wide.swap_innovations(for_swap, model, gaps, old), lambda: old)
+        changed, sampled = swapped.fill != old.fill, gaps.missing
+        chain, drawn = wide.redraw(for_draws, model, gaps, swapped, loose=isinstance(key, Streams))
+    else:
+        swapped = lax.cond(swap, lambda: swap_weights(for_swap, model, gaps.rows, old), lambda: old)
+        changed, sampled = swapped.latent.weights != old.latent.weights, gaps.rows.scored
+        chain, drawn = redraw(for_draws, model, gaps.rows, swapped.latent)
+    info = Info(changed.sum(dtype=dtype) / jnp.maximum(sampled.sum(), 1))
+    return replace(state, _chain=chain, _last=(model, drawn)), info

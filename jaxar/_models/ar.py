@@ -1,6 +1,6 @@
 """The autoregressive model, and what follows from its parameters alone."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -11,28 +11,77 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Bool, Complex, Float
 
 from jaxar._models import theory
+from jaxar._models.checks import count
 from jaxar._models.family import Family, as_parameter
 
 Tree = TypeVar("Tree")
 
 
+MAX_LAG = 20_000
+
+
+def checked_lags(lags: Any) -> tuple[int, ...]:
+    if isinstance(lags, str) or not isinstance(lags, Iterable):
+        raise TypeError(f"lags must be a list such as [1, 2, 24], not {lags!r}; for lags 1 to p, give the order")
+    lags = tuple(count("each of lags", lag, 1, MAX_LAG) for lag in lags)
+    if len(set(lags)) < len(lags):
+        raise ValueError(f"lags must all differ, and are {list(lags)}")
+    return lags
+
+
+def is_subset(lags: tuple[int, ...]) -> bool:
+    """Whether increasing lags skip any."""
+    return bool(lags) and lags[-1] > len(lags)
+
+
 class AR(eqx.Module):
-    """y[t] = intercept + phi[0]·y[t-1] + … + phi[p-1]·y[t-p] + innovation[t].
+    """y[t] = beta·x[t] + u[t], where u[t] = intercept + Σ phi[k]·u[t - lags[k]] + innovation[t].
+
+    By default the lags are 1 to p, and `beta` is None: there are no covariates x.
 
     The parameters may share leading batch axes, as those of a batch fit do. The methods then answer
-    for each model. A model built from plain numbers answers in NumPy float64, one built from JAX
+    for each model, and describe u. A model built from plain numbers answers in NumPy float64, one built from JAX
     arrays in their dtype.
     """
 
-    intercept: Float[Array, "*batch"] = eqx.field(converter=as_parameter)
-    phi: Float[Array, "*batch order"] = eqx.field(converter=as_parameter)
+    intercept: Float[Array, "*batch"]
+    phi: Float[Array, "*batch order"]
     innovations: Family
+    beta: Float[Array, "*batch terms"] | None
+    _subset: tuple[int, ...] | None = eqx.field(static=True, repr=False)
+    """None for lags 1 to p, so that a phi of another length can replace this one."""
+
+    def __init__(
+        self,
+        intercept: Any,
+        phi: Any,
+        innovations: Family,
+        *,
+        beta: Any = None,
+        lags: Iterable[int] | None = None,
+        _subset: tuple[int, ...] | None = None,
+    ) -> None:
+        self.intercept, self.phi, self.innovations = as_parameter(intercept), as_parameter(phi), innovations
+        self.beta = None if beta is None else as_parameter(beta)
+        if lags is not None:
+            lags = checked_lags(lags)
+            if list(lags) != sorted(lags) or self.phi.shape[-1:] != (len(lags),):
+                raise ValueError(f"lags must increase and have one value of phi each, and are {list(lags)}")
+            _subset = lags if is_subset(lags) else None
+        self._subset = _subset
 
     def __check_init__(self) -> None:
         if not isinstance(self.innovations, Family):
             raise TypeError("innovations must be a Gaussian, StudentT or StudentTMixture")
         if self.phi.ndim == 0:
             raise ValueError("phi needs one value per lag: write phi=[0.5] for an AR(1)")
+        if self.beta is not None and self.beta.ndim == 0:
+            raise ValueError("beta needs one value per covariate: write beta=[0.5] for one")
+
+    def __repr__(self) -> str:
+        shown = {"intercept": self.intercept, "phi": self.phi, "innovations": self.innovations}
+        shown |= {name: own for name, own in (("beta", self.beta), ("lags", self._subset)) if own is not None}
+        return f"AR({', '.join(f'{name}={eqx.tree_pformat(own)}' for name, own in shown.items())})"
 
     @classmethod
     def from_reflection_coefficients(cls, intercept: Any, reflection: Any, innovations: Family) -> "AR":
@@ -42,25 +91,31 @@ class AR(eqx.Module):
 
     @property
     def order(self) -> int:
+        """The number of lags."""
         return self.phi.shape[-1]
 
+    @property
+    def lags(self) -> tuple[int, ...]:
+        """The lag of each of phi."""
+        return self._subset or tuple(range(1, self.order + 1))
+
     def reflection_coefficients(self) -> Float[Array, "*batch order"]:
-        """The partial autocorrelations at lags 1 to p."""
-        return _each(lambda model: theory.to_reflection(model.phi), self)
+        """The partial autocorrelations from lag 1 to the longest."""
+        return _each(lambda model: theory.to_reflection(every_lag(model)), self)
 
     def roots(self) -> Complex[Array, "*batch order"]:
         """The poles, which lie inside the unit circle when the model is stationary."""
-        return _each(lambda model: theory.roots(model.phi), self)
+        return _each(lambda model: theory.roots(every_lag(model)), self)
 
     def is_stationary(self) -> Bool[Array, "*batch"]:
-        return _each(lambda model: theory.is_stationary(model.phi), self)
+        return _each(lambda model: theory.is_stationary(every_lag(model)), self)
 
     def mean(self) -> Float[Array, "*batch"]:
         """The level about which a stationary model moves, and NaN for any other."""
 
         def of(model: AR) -> Array:
             level = (model.intercept + model.innovations.mean()) / (1 - model.phi.sum())
-            return jnp.where(theory.is_stationary(model.phi), level, jnp.nan)
+            return jnp.where(theory.is_stationary(every_lag(model)), level, jnp.nan)
 
         return _each(of, self)
 
@@ -86,7 +141,7 @@ class AR(eqx.Module):
 
         def of(model: AR, at: Array) -> Array:
             variance = 1 / _unit_autocovariance(model, 0)[0] if normalize else model.innovations.variance()
-            return theory.spectrum(model.phi, variance, at.ravel()).reshape(at.shape)
+            return theory.spectrum(every_lag(model), variance, at.ravel()).reshape(at.shape)
 
         return _each(of, self, as_parameter(frequencies))
 
@@ -98,7 +153,30 @@ def model_error(estimate: AR, truth: AR, observations: int) -> Float[Array, "*ba
     """
     if truth.phi.ndim != 1:
         raise ValueError("truth must be one model, not a batch")
-    return _each(lambda model, phi: theory.model_error(model.phi, phi, observations), estimate, truth.phi)
+    return _each(lambda model, phi: theory.model_error(every_lag(model), phi, observations), estimate, every_lag(truth))
+
+
+def longest(model: AR) -> int:
+    return max(model.lags, default=0)
+
+
+def linear(model: AR) -> int:
+    """How many coefficients the intercept, phi and beta hold."""
+    return 1 + model.order + (0 if model.beta is None else model.beta.shape[-1])
+
+
+def is_plain(model: AR) -> bool:
+    return model.beta is None and not is_subset(model.lags)
+
+
+def every_lag(model: AR) -> Any:
+    """phi with a zero for each lag that is skipped."""
+    if not is_subset(model.lags):
+        return model.phi
+    source = np.zeros(longest(model), int)
+    source[np.array(model.lags) - 1] = np.arange(1, model.order + 1)
+    library = jnp if isinstance(model.phi, jax.Array) else np
+    return library.pad(model.phi, [(0, 0)] * (model.phi.ndim - 1) + [(1, 0)])[..., source]
 
 
 def cast(tree: Tree, dtype: DTypeLike) -> Tree:
@@ -106,22 +184,27 @@ def cast(tree: Tree, dtype: DTypeLike) -> Tree:
 
 
 def flatten(model: AR) -> Float[Array, "*batch parameters"]:
-    """The intercept, phi, and the family's parameters in the order of its fields."""
+    """The intercept, phi, beta, and the family's parameters in the order of its fields."""
     batch = model.intercept.shape
-    leaves = [leaf if leaf.ndim > len(batch) else leaf[..., None] for leaf in jax.tree.leaves(model)]
+    leaves = [leaf if leaf.ndim > len(batch) else leaf[..., None] for leaf in jax.tree.leaves(_in_order(model))]
     return (jnp if isinstance(model.intercept, jax.Array) else np).concatenate(leaves, axis=-1)  # pyright: ignore[reportReturnType]
 
 
 def unflatten(values: Any, like: AR) -> AR:
     """The inverse of `flatten`, for a model shaped like the single model `like`. No value is checked."""
-    leaves, structure = jax.tree.flatten(like)
+    leaves, structure = jax.tree.flatten(_in_order(like))
     edges = np.cumsum([0, *(leaf.size for leaf in leaves)])
     parts = zip(leaves, edges, edges[1:], strict=False)
-    return structure.unflatten(values[..., a:b] if leaf.ndim else values[..., a][()] for leaf, a, b in parts)
+    own = structure.unflatten(values[..., a:b] if leaf.ndim else values[..., a][()] for leaf, a, b in parts)
+    return jax.tree.structure(like).unflatten(jax.tree.leaves((own[0], own[1], own[3], own[2])))
+
+
+def _in_order(model: AR) -> tuple:
+    return model.intercept, model.phi, model.beta, model.innovations
 
 
 def _unit_autocovariance(model: AR, lags: int) -> Array:
-    return theory.autocovariance(model.phi, jnp.ones((), model.phi.dtype), lags)
+    return theory.autocovariance(every_lag(model), jnp.ones((), model.phi.dtype), lags)
 
 
 def _each(function: Callable[..., Array], model: AR, *shared: Any) -> Any:

@@ -9,7 +9,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Integer, PRNGKeyArray
 
 from jaxar._models import theory
-from jaxar._models.ar import AR, cast
+from jaxar._models.ar import AR, cast, every_lag
+from jaxar._models.terms import Seasons, check_beta, covariates
 
 Series = Float[Array, " time"]
 
@@ -37,17 +38,27 @@ def recurse(phi: Float[Array, " order"], drive: Series, past: Float[Array, " ord
     return lax.scan(advance, past, drive)[1]
 
 
-def simulate(key: PRNGKeyArray, model: AR, length: int, *, initial: ArrayLike | None = None) -> Series:
-    """A series from the model.
+def simulate(
+    key: PRNGKeyArray,
+    model: AR,
+    length: int,
+    *,
+    initial: ArrayLike | None = None,
+    exog: ArrayLike | None = None,
+    trend: int | None = None,
+    seasons: Seasons = None,
+) -> Series:
+    """A series from the model, whose `beta` multiplies the columns of `exog`, the trend and the seasons.
 
-    It follows on from `initial`, the p values before it in time order. Without them, a stationary
-    model starts in its stationary state, and any other from zeros.
+    Its autoregressive part follows on from `initial`, the values back to the longest lag in time order. Without them,
+    a stationary model starts in its stationary state, and any other from zeros.
     """
     if model.phi.ndim != 1:
         raise ValueError("simulate takes one model; use jax.vmap for a batch")
     if length < 0:
         raise ValueError(f"length cannot be negative, and is {length}")
     model = cast(model, jnp.result_type(*jax.tree.leaves(model)))
+    beta, model = model.beta, AR(model.intercept, every_lag(model), model.innovations)
     for_past, for_series = jax.random.split(key)
     if initial is None:
         past = _stationary_past(for_past, model)
@@ -55,7 +66,9 @@ def simulate(key: PRNGKeyArray, model: AR, length: int, *, initial: ArrayLike | 
         past = jnp.asarray(initial, model.phi.dtype)[::-1]
     else:
         raise ValueError(f"initial needs the {model.order} values before the series, not {jnp.asarray(initial).shape}")
-    return recurse(model.phi, model.intercept + model.innovations.sample(for_series, (length,)), past)
+    series = recurse(model.phi, model.intercept + model.innovations.sample(for_series, (length,)), past)
+    check_beta(beta, columns := covariates(series, exog, trend, seasons))
+    return series if columns is None or beta is None else series + (columns * beta).sum(1)
 
 
 def _stationary_past(key: PRNGKeyArray, model: AR) -> Float[Array, " order"]:
@@ -135,6 +148,6 @@ def plant_outliers(
         raise ValueError(f"kind must be 'additive' or 'innovation', not {kind!r}")
     if kind == "innovation" and model is None:
         raise ValueError("innovation outliers need the model that carries them forward")
-    phi = jnp.asarray(model.phi if model is not None and kind == "innovation" else [], y.dtype)
+    phi = jnp.asarray(every_lag(model) if model is not None and kind == "innovation" else [], y.dtype)
     times = jax.random.choice(key, len(y), sizes.shape, replace=False)
     return with_outliers(y, times, sizes, phi), times

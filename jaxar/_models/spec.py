@@ -2,7 +2,8 @@
 
 import functools
 import operator
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -13,7 +14,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool
 
 from jaxar._models import registry
-from jaxar._models.ar import AR, cast
+from jaxar._models.ar import AR, cast, checked_lags, is_plain, is_subset
 from jaxar._models.checks import count
 from jaxar._models.family import Family, as_parameter, check_positive
 
@@ -29,14 +30,15 @@ def family_named(name: Any) -> type[Family]:
 
 
 @functools.cache
-def _blank(family: str, components: int, order: int) -> AR:
-    return AR(0.0, np.zeros(order), family_named(family).blank(components))
+def _blank(family: str, components: int, lags: tuple[int, ...], terms: int) -> AR:
+    law = family_named(family).blank(components)
+    return AR(0.0, np.zeros(len(lags)), law, beta=np.zeros(terms) if terms else None, lags=lags)
 
 
 class Spec(eqx.Module):
     """The checked options that define a model. Known values and the start are in the user's units."""
 
-    order: int = eqx.field(static=True)
+    lags: tuple[int, ...] = eqx.field(static=True)
     family: str = eqx.field(static=True)
     components: int = eqx.field(static=True)
     random_walk: bool = eqx.field(static=True)
@@ -46,6 +48,10 @@ class Spec(eqx.Module):
     """How many of phi are not held at 0. Lower orders can share a higher one's compiled code this way."""
     known: dict[str, Any]
     init: AR | None
+    terms: int = eqx.field(static=True, default=0)
+    """How many columns the covariates, trend and seasons have."""
+    free_terms: Any = None
+    """1 for each of beta that is not held at 0. Series with fewer harmonics share a batch this way."""
 
     @classmethod
     def of(
@@ -57,8 +63,10 @@ class Spec(eqx.Module):
         random_walk: bool = False,
         fixed: Mapping[str, Any] | None = None,
         init: AR | None = None,
+        lags: Iterable[int] | None = None,
     ) -> "Spec":
-        order = count("order", order, 0, MAX_ORDER)
+        lags = _lags(order, lags, isinstance(fixed, Mapping) and "phi" in fixed)
+        order = len(lags)
         law = family_named(family)
         mixture = law.has_components
         if not mixture and components not in (None, 1):
@@ -76,19 +84,35 @@ class Spec(eqx.Module):
             raise ValueError("intercept=False already fixes the intercept at 0")
         if not intercept and not mixture:
             known["intercept"] = np.zeros(())
-        spec = cls(order, family, components, bool(random_walk), np.float64(order), np.float64(order), known, init)
+        counts = np.float64(max(lags, default=0)), np.float64(order)
+        spec = cls(lags, family, components, bool(random_walk), *counts, known, init)
         if init is not None and not (isinstance(init, AR) and spec._describes(init)):
-            raise ValueError(f"init must be a jaxar.AR of order {order} with the innovations of family {family!r}")
+            model = f"lags {list(lags)}" if is_subset(lags) else f"order {order}"
+            raise ValueError(f"init must be a jaxar.AR of {model} with the innovations of family {family!r}")
         return spec
 
     def _describes(self, model: AR) -> bool:
-        batch = model.phi.shape[:-1]
+        batch, leaves = model.phi.shape[:-1], jax.tree.leaves((model.intercept, model.phi, model.innovations))
         shapes = [(*batch, *leaf.shape) for leaf in jax.tree.leaves(self.blank())]
-        return type(model.innovations) is self.law and shapes == [leaf.shape for leaf in jax.tree.leaves(model)]
+        alike = type(model.innovations) is self.law and model.lags == self.lags
+        return alike and shapes == [leaf.shape for leaf in leaves]
+
+    def with_terms(self, terms: int) -> "Spec":
+        if self.init is not None and np.shape(self.init.beta) != ((*self.init.phi.shape[:-1], terms) if terms else ()):  # pyright: ignore[reportArgumentType]
+            raise ValueError(f"init needs a value of beta for each of the {terms} columns of exog, trend and seasons")
+        return replace(self, terms=terms, free_terms=np.ones(terms) if terms else None)
+
+    @property
+    def order(self) -> int:
+        return len(self.lags)
+
+    @property
+    def plain(self) -> bool:
+        return is_plain(self.blank())
 
     def blank(self) -> AR:
         """A model of the right shape, with unit scale."""
-        return _blank(self.family, self.components, self.order)
+        return _blank(self.family, self.components, self.lags, self.terms)
 
     @property
     def law(self) -> type[Family]:
@@ -100,28 +124,40 @@ class Spec(eqx.Module):
         family = self.blank().innovations.coordinate_names()
         if self.law.has_components:
             family = [f"{name}[{index % self.components}]" for index, name in enumerate(family)]
-        return "intercept", *(f"phi[{lag}]" for lag in range(self.order)), *family
+        phi, beta = (
+            [f"{name}[{own}]" for own in range(size)] for name, size in (("phi", self.order), ("beta", self.terms))
+        )
+        return "intercept", *phi, *beta, *family
 
     @property
     def size(self) -> int:
         return len(self.names)
 
     def free(self) -> Bool[np.ndarray, " coordinates"]:
-        """Which coordinates are estimated: the intercept, those of phi, then the family's."""
+        """Which coordinates are estimated: the intercept, those of phi and beta, then the family's."""
         names = self.blank().innovations.coordinate_names()
-        free = np.array([name not in self.known for name in ("intercept", *["phi"] * self.order, *names)])
+        free = np.array(
+            [name not in self.known for name in ("intercept", *["phi"] * self.order, *["beta"] * self.terms, *names)]
+        )
         free[0] &= not self.law.has_components
         free[1] &= not self.random_walk
         return free
 
     def movable(self) -> Bool[Array, " coordinates"]:
-        """The free coordinates, less those of the lags held at 0."""
+        """The free coordinates, less those of the lags and terms held at 0."""
         index = jnp.arange(len(self.free()))
-        return self.free() & ((index <= self.free_lags) | (index > self.order))
+        movable = self.free() & ((index <= self.free_lags) | (index > self.order))
+        return (
+            movable.at[self.order + 1 : self.order + 1 + self.terms].set(self.free_terms > 0) if self.terms else movable
+        )
 
     def identified(self) -> Bool[np.ndarray, " coordinates"]:
-        """The free coordinates without redundant ones. Their number is the number of parameters."""
-        return self.free() & ~np.pad(self.blank().innovations.redundant(), (self.order + 1, 0))
+        """The free coordinates without redundant ones."""
+        return self.free() & ~np.pad(self.blank().innovations.redundant(), (self.order + 1 + self.terms, 0))
+
+    def parameters(self) -> Any:
+        """How many are estimated, for each series of a batch."""
+        return self.identified().sum() - ((self.free_terms == 0).sum(-1) if self.terms else 0)
 
     def least_observations(self) -> int:
         """How many observed values must follow the presample."""
@@ -145,7 +181,19 @@ class Spec(eqx.Module):
             where = operator.attrgetter(name if name in ("intercept", "phi") else f"innovations.{name}")
             model = eqx.tree_at(where, model, jnp.broadcast_to(value, where(model).shape))
         phi = jnp.where(jnp.arange(self.order) < self.free_lags, model.phi, 0)
-        return AR(model.intercept, phi.at[0].set(1 - phi[1:].sum()) if self.random_walk else phi, model.innovations)
+        return replace(model, phi=phi.at[0].set(1 - phi[1:].sum()) if self.random_walk else phi)
+
+
+def _lags(order: Any, lags: Iterable[int] | None, phi_is_given: bool) -> tuple[int, ...]:
+    order = count("order", order, 0, MAX_ORDER)
+    if lags is None:
+        return tuple(range(1, order + 1))
+    lags = checked_lags(lags)
+    if order not in (1, count("the number of lags", len(lags), 0, MAX_ORDER)):
+        raise ValueError(f"give an order or lags, not both: order is {order}, and there are {len(lags)} lags")
+    if phi_is_given and list(lags) != sorted(lags):
+        raise ValueError(f"with a fixed phi the lags must increase, and are {list(lags)}")
+    return tuple(sorted(lags))
 
 
 def _known(fixed: Mapping[str, Any], order: int, law: type[Family]) -> dict[str, Any]:

@@ -23,6 +23,9 @@ class Status(enum.IntEnum):
     NUMERICAL_FAILURE = 17
     NOT_POSITIVE = 18
     LAYOUT_TOO_SMALL = 19
+    COLLINEAR = 20
+    COVARIATE_MISSING = 21
+    NEGATIVE = 22
 
     @property
     def message(self) -> str:
@@ -57,4 +60,7 @@ _MESSAGES = {
     Status.NUMERICAL_FAILURE: "the arithmetic broke down; use float64, transform the series or lower the order",
     Status.NOT_POSITIVE: "it holds a value that is zero or negative, which has no logarithm; drop the transform",
     Status.LAYOUT_TOO_SMALL: "the layout has no room for these gaps; make it with jaxar.layout_of(y, order)",
+    Status.COLLINEAR: "a covariate is constant or follows from the others where there are values; leave it out",
+    Status.COVARIATE_MISSING: "a covariate is missing or infinite where it is needed; fill it, or drop those values",
+    Status.NEGATIVE: "it holds a negative value, which has no square root; drop the transform",
 }

@@ -5,7 +5,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import betaincinv, ndtri
 
-from jaxar._models.ar import AR
+from jaxar._models.ar import AR, longest
 from jaxar._models.family import Family
 from jaxar._plots import canvas
 from jaxar._plots.canvas import CYCLE, DATA, FAINT, MODEL
@@ -17,7 +17,8 @@ from jaxar._runtime.workers import Workers
 
 def _fitted(laws: GapLaws) -> tuple[AR, np.ndarray]:
     record = laws.assessment.record
-    return record.tree(record.parameters), record.fitted.dense(0)
+    model, values = record.tree(record.parameters), record.fitted.dense(0)
+    return model, values if model.beta is None else values - record.fitted.dense_design(0) @ model.beta
 
 
 def traced(laws: GapLaws) -> dict[str, list[int]]:
@@ -65,7 +66,8 @@ def _densities(family: Family, innovations: jax.Array) -> jax.Array:
 
 def draw_density(axes: list[Axes], laws: GapLaws) -> None:
     (ax,), (model, values) = axes, _fitted(laws)
-    innovations = np.convolve(values, np.r_[1, -model.phi], "valid") - model.intercept
+    window = [values[longest(model) - lag : len(values) - lag] for lag in (0, *model.lags)]
+    innovations = np.r_[1, -model.phi] @ window - model.intercept
     innovations = innovations[~np.isnan(innovations)]
     if len(innovations) < 5:
         _excuse(ax, "Too few windows have no gap\nfor innovations to be seen.")

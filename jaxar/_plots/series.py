@@ -1,5 +1,7 @@
 """Series against time: filled gaps with their bands, outliers, and the forecast's fan."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -9,7 +11,7 @@ from jaxar._data.data import MAX_LENGTH
 from jaxar._models.checks import count, tails
 from jaxar._plots import canvas
 from jaxar._plots.canvas import DATA, FILLED, MODEL, SHOCK, SPIKE
-from jaxar._results import filling
+from jaxar._results import decomposition, filling
 from jaxar._results.forecast import Outlook
 from jaxar._results.gap_laws import GapLaws
 from jaxar._results.outliers import find_outliers
@@ -27,9 +29,10 @@ def draw_series(
     horizon: int | None = None,
     history: int | None = None,
     parameter_uncertainty: bool = False,
+    exog: Any = None,
 ) -> None:
     (ax,), values, container = axes, laws.data.dense(0), laws.data.container
-    forecast = None if horizon is None else Outlook(laws, horizon, parameter_uncertainty)
+    forecast = None if horizon is None else Outlook(laws, horizon, parameter_uncertainty, exog)
     start = 0 if history is None else max(len(values) - count("history", history, 1, MAX_LENGTH), 0)
     index = container.labels(0, len(values))[start:]
     if forecast is not None:
@@ -57,6 +60,7 @@ def draw_forecast(
     history: int | None = None,
     level: float = 0.95,
     parameter_uncertainty: bool = False,
+    exog: Any = None,
 ) -> None:
     history = max(100, 4 * horizon) if history is None else history
     draw_series(
@@ -66,7 +70,16 @@ def draw_forecast(
         horizon=horizon,
         history=history,
         parameter_uncertainty=parameter_uncertainty,
+        exog=exog,
     )
+
+
+def draw_decomposition(axes: list[Axes], laws: GapLaws) -> None:
+    frame = decomposition.parts(laws.assessment.record, 0)
+    for ax, (name, part) in zip(axes, frame.items(), strict=False):
+        _observed(ax, canvas.time_axis(ax, frame.index), part.to_numpy())
+        ax.set(ylabel=name)
+        ax.margins(x=0.01)
 
 
 def plot_table(frame: pd.DataFrame) -> Figure:

@@ -9,7 +9,8 @@ import numpy as np
 from tqdm import tqdm
 
 from jaxar._estimators.information import affordable
-from jaxar._gaps.layout import Layout
+from jaxar._estimators.wide import CHAINS
+from jaxar._gaps.layout import Layout, WideLayout
 from jaxar._gaps.observations import Observations
 from jaxar._gaps.schedule import Shape
 from jaxar._inference import posterior
@@ -50,6 +51,7 @@ def _uncertainties(cohort: Cohort, bar: tqdm) -> Uncertainty:
     def compute(own: Cohort, _: np.ndarray, shape: Shape, seen: Observations) -> tuple:
         length, sampled = seen.values.shape[1], own.spec.law.has_latents and isinstance(shape, Layout)
         chains = affordable(shape.lanes * shape.rows, own.spec.order)[1] if sampled else 1  # pyright: ignore[reportAttributeAccessIssue]
+        chains = CHAINS if own.spec.law.has_latents and isinstance(shape, WideLayout) else chains
         moments = posterior.moments_for(length) if sampled else 1
         batch = Batch(
             own.options.workers(), len(own), buckets.load_of_chains(shape, length, own.spec.order, chains, moments)
@@ -60,9 +62,7 @@ def _uncertainties(cohort: Cohort, bar: tqdm) -> Uncertainty:
             if sampled:
                 # The very call that fills gaps, so that the two share their compiled code.
                 stacked, first = take(model, (slice(None), None)), np.zeros_like(stops)
-                drawn = batch.program(posterior.moments, (shape, chains, moments))(
-                    keys, stacked, seen.values, stops, first
-                )
+                drawn = batch.program(posterior.moments, (shape, chains, moments))(keys, stacked, seen, stops, first)
                 latents = Latent(*drawn[3:])
             return batch.run(uncertainty, (shape,), (keys, model, seen, spec, latents), count)
 
@@ -95,7 +95,7 @@ class Assessment:
         return self.record.collect(lambda _: next(found), 2, usable=True)
 
     def _criterion(self, penalty: Callable[[Cohort], Any]) -> np.ndarray:
-        cost = self.record.collect(lambda cohort: cohort.spec.identified().sum() * penalty(cohort), usable=True)
+        cost = self.record.collect(lambda cohort: cohort.spec.parameters() * penalty(cohort), usable=True)
         return cost - 2 * self.likelihoods[:, 0]
 
     def aic(self) -> np.ndarray:
@@ -135,7 +135,7 @@ class Assessment:
 
         def compute(own: Cohort, chosen: np.ndarray, _: Shape, seen: Observations) -> tuple:
             numbers = seen.values.shape[1] + count * own.spec.size
-            arguments = own.keys(Purpose.MODELS, seed), own.model(), seen.values, own.spec, found.inverse[chosen]
+            arguments = own.keys(Purpose.MODELS, seed), own.model(), seen, own.spec, found.inverse[chosen]
             return Batch(own.options.workers(), len(own), Load(4, numbers, numbers)).apply(
                 draw_models, (count,), arguments
             )

@@ -10,6 +10,7 @@ from tqdm import tqdm
 from jaxar._data.data import Data
 from jaxar._estimators.exact import STARTS, Exact
 from jaxar._estimators.solver import offered
+from jaxar._models.ar import is_subset
 from jaxar._models.spec import Spec, family_named
 from jaxar._models.status import Status
 from jaxar._results.assessment import likelihoods
@@ -27,19 +28,25 @@ class Contest:
     data: Data
     options: Options
     intercept: bool
+    lags: tuple[int, ...]
+    """A candidate of order p has the first p of them."""
     min_order: int
     caps: np.ndarray
-    """Each series' highest order. The conditional likelihoods of all its candidates start after that many values."""
+    """Each series' highest order. The conditional likelihoods of all its candidates start after that lag."""
     penalties: np.ndarray | None
     """None for BIC."""
     peaks: np.ndarray | None = field(default=None, init=False)
     """The exact Gaussian phi of each series and order."""
 
+    def _spec(self, order: int, family: str, components: int | None = None) -> Spec:
+        spec = Spec.of(1, family, components, self.intercept, lags=self.lags[:order])
+        return spec.with_terms(len(self.data.terms.names) if self.data.terms else 0)
+
     def run(self, families: list[Any], max_components: int) -> pd.DataFrame:
         """A row per candidate, indexed by series. The criterion is NaN where a candidate cannot be used."""
         everyone, tables = np.arange(len(self.data)), []
         with progress_bar(0, self.options.progress, "selecting", " fits") as bar:
-            if by_exact_likelihood(families):
+            if by_exact_likelihood(families, self.lags):
                 tables.append(self._stationary(families[0], bar))
             for family in families if not tables else ():
                 improving, best = everyone, np.full(len(everyone), np.inf)
@@ -55,16 +62,16 @@ class Contest:
     def final(self, winners: pd.DataFrame) -> Cohort:
         """The series that chose one model, to be fitted with it on all their observations."""
         members, first = winners.index.to_numpy(), winners.iloc[0]
-        spec = Spec.of(int(first["order"]), first["family"], int(first["components"]), self.intercept)
+        spec = self._spec(int(first["order"]), first["family"], int(first["components"]))
         cohort = Cohort.of(self.data, members, spec, self.options.solver(spec), self.options)
         if self.peaks is None:
             return cohort
         phi = np.nan_to_num(self.peaks[members, spec.order, : spec.order])
-        starts = cohort.model(np.pad(phi, ((0, 0), (1, 1)), constant_values=(0, 1)))
+        starts = cohort.model(np.pad(phi, ((0, 0), (1, 1 + spec.terms)), constant_values=(0, 1)))
         return replace(cohort, spec=replace(cohort.spec, init=starts))
 
     def _rows(self, members: np.ndarray, spec: Spec, status: Any, value: Any, error: Any, scored: Any) -> pd.DataFrame:
-        parameters = int(spec.identified().sum())
+        parameters = spec.identified().sum() - ((~self.data.terms.free[members]).sum(1) if self.data.terms else 0)
         penalty = np.log(np.maximum(scored, 1)) if self.penalties is None else self.penalties[members]
         columns = {
             "family": spec.family,
@@ -82,20 +89,18 @@ class Contest:
     def _stationary(self, family: str, bar: tqdm) -> pd.DataFrame:
         """The exact likelihood scores every observation at every order."""
         top, count, workers = int(self.caps.max()), len(self.data), self.options.workers(self.options.dtype)
-        everyone = Cohort.of(
-            self.data, np.arange(count), Spec.of(top, family, intercept=self.intercept), Exact(), self.options
-        )
+        everyone = Cohort.of(self.data, np.arange(count), self._spec(top, family), Exact(), self.options)
         values, status, scored = np.empty((count, top + 1)), np.empty((count, top + 1), int), everyone.scored()
         self.peaks, bar.total = np.empty((count, top + 1, top)), count
         for places, plan, seen in everyone.shaped():
             own = everyone.take(places)
             found = solving.paths(workers, Exact(), STARTS, plan, own.keys(Purpose.FIT), seen, own.spec, bar)
-            self.peaks[places], values[places], status[places] = found[0][..., 1:-1], *found[1:3]
+            self.peaks[places], values[places], status[places] = found[0][..., 1 : top + 1], *found[1:3]
         for series, (code, _) in self.data.faults.items():
             values[series], status[series] = np.nan, code
         tables = []
         for order in range(self.min_order, top + 1):
-            members, spec = np.flatnonzero(self.caps >= order), Spec.of(order, family, intercept=self.intercept)
+            members, spec = np.flatnonzero(self.caps >= order), self._spec(order, family)
             tables.append(
                 self._rows(members, spec, status[members, order], values[members, order], 0.0, scored[members])
             )
@@ -108,22 +113,27 @@ class Contest:
             bar.total += len(members)
             # A few orders carry all the others, with their last coefficients held at 0, to save compiling.
             carrier = min(size for size in (top, -(-top // 2), -(-top // 5)) if size >= order)
-            spec = Spec.of(carrier, family, components, self.intercept)
+            spec = self._spec(carrier, family, components)
             solver = next(kind for kind in offered(spec).values() if not kind.stationary).of(spec)
-            own = {"presample": self.caps[members].astype(float), "free_lags": np.full(len(members), float(order))}
+            own = {
+                "presample": np.r_[0.0, self.lags][self.caps[members]],
+                "free_lags": np.full(len(members), float(order)),
+            }
             cohort = Cohort.of(self.data, members, spec, solver, self.options, **own)
             cohort, found = replace(cohort, estimates=estimate(cohort, bar)), np.full((len(members), 2), np.nan)
             if len(usable := np.flatnonzero(cohort.estimates.usable)):
                 found[usable] = likelihoods(cohort.take(usable), _LIKELIHOOD_ERROR)
-            described = Spec.of(order, family, components, self.intercept)
+            described = self._spec(order, family, components)
             tables.append(
                 self._rows(members, described, cohort.estimates.status, found[:, 0], found[:, 1], cohort.scored())
             )
         return pd.concat(tables)
 
 
-def by_exact_likelihood(families: list[Any]) -> bool:
+def by_exact_likelihood(families: list[Any], lags: tuple[int, ...]) -> bool:
     """Other likelihoods cannot be compared with it."""
     return (
-        all(next(iter(offered(Spec.of(family=family)).values())) is Exact for family in families) and len(families) == 1
+        len(families) == 1
+        and not is_subset(lags)
+        and next(iter(offered(Spec.of(family=families[0])).values())) is Exact
     )

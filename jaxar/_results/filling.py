@@ -5,7 +5,9 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from jaxar._models.ar import is_subset
 from jaxar._models.status import FitWarning
 from jaxar._results.gap_laws import BySeries, GapLaws
 from jaxar._runtime.buckets import extent
@@ -14,35 +16,62 @@ from jaxar._runtime.buckets import extent
 _RUN_IN = 64
 
 
-def run_in(levels: np.ndarray, order: int) -> np.ndarray:
-    """The series, after a run of unobserved steps if any of its first p values is missing."""
-    return np.concatenate([np.full(_RUN_IN + order, np.nan), levels]) if np.isnan(levels[:order]).any() else levels
+def run_in(levels: np.ndarray, lags: tuple[int, ...]) -> np.ndarray:
+    """The series, after a run of unobserved steps if any of its first p values is missing. Skipped lags need none."""
+    if is_subset(lags) or not np.isnan(levels[: len(lags)]).any():
+        return levels
+    return np.concatenate([np.full(_RUN_IN + len(lags), np.nan), levels])
 
 
-def _fill(laws: GapLaws, compute: Callable[[BySeries], BySeries], rows: int, edges: bool) -> list[np.ndarray]:
+def check_covariates(laws: GapLaws, lacking: dict[int, tuple[np.ndarray, pd.Index]], purpose: str) -> None:
+    """`lacking` has rows of the design that are needed and not whole, with their labels. A batch is only warned."""
+    for series, (rows, labels) in list(lacking.items())[:1]:
+        assert laws.data.terms is not None
+        name, subject = laws.data.terms.names[np.isfinite(rows[0]).argmin()], laws.data.container.describe(series)
+        text = f"cannot {purpose} {subject}: the covariate {name!r} has no finite value at {labels[0]}"
+        if len(lacking) == len(laws.lags()):
+            raise ValueError(text)
+        warnings.warn(f"C{text[1:]}. Such values of {len(lacking):,} series are NaN.", FitWarning, stacklevel=5)
+
+
+def _fill(
+    laws: GapLaws, compute: Callable[[BySeries, BySeries], BySeries], rows: int, edges: bool, uncertain: bool
+) -> list[np.ndarray]:
     """Copies of every series, with the gaps of each taken from a row of what `compute` gives."""
-    wanted, spans = {}, {}
-    for member, order in laws.orders().items():
+    wanted, spans, designs, lacking = {}, {}, {}, {}
+    for member, lags in laws.lags().items():
         levels = laws.levels(member)
-        start, stop = spans[member] = (0, len(levels)) if edges else extent(levels)
-        if np.isnan(levels[start:stop]).any():
-            wanted[member] = run_in(levels[start:stop], order)
-    results = compute(wanted)
+        span = spans[member] = slice(*((0, len(levels)) if edges else extent(levels)))
+        if np.isnan(levels[span]).any():
+            wanted[member] = run_in(levels[span], lags)
+        if laws.data.terms:
+            design = laws.design(member)[span]
+            designs |= {member: design} if uncertain else {}
+            if (absent := ~np.isfinite(design).all(1)).any():
+                lacking[member] = design[absent][:1], laws.data.container.labels(member, len(levels))[span][absent]
+    check_covariates(laws, lacking, "fill")
     filled = [np.tile(laws.data.dense(series), (rows, 1)) for series in range(len(laws.data))]
-    for member, result in results.items():
-        start, stop = spans[member]
-        values = filled[member][:, start:stop]
-        np.copyto(values, laws.transform.undo(result[:, start - stop :]), where=np.isnan(values))
+    for member, result in compute(wanted, designs).items():
+        values, offset = filled[member][:, spans[member]], laws.offset(member)[spans[member]]
+        np.copyto(values, laws.transform.undo(result[:, -len(offset) :] + offset), where=np.isnan(values))
     return filled
 
 
 def summary(laws: GapLaws, levels: Sequence[float], edges: bool, uncertain: bool = False) -> list[np.ndarray]:
     """The mean in the first row, and the quantiles in the others."""
-    return _fill(laws, lambda series: laws.summarise(series, levels, uncertain), 1 + len(levels), edges)
+    return _fill(
+        laws,
+        lambda series, designs: laws.summarise(series, levels, uncertain, designs=designs),
+        1 + len(levels),
+        edges,
+        uncertain,
+    )
 
 
 def sample(laws: GapLaws, draws: int, edges: bool, uncertain: bool, seed: int | None) -> list[np.ndarray]:
-    return _fill(laws, lambda series: laws.draw(series, draws, uncertain, seed), draws, edges)
+    return _fill(
+        laws, lambda series, designs: laws.draw(series, draws, uncertain, seed, designs), draws, edges, uncertain
+    )
 
 
 def impute(laws: GapLaws, statistic: str, edges: bool) -> list[np.ndarray]:
@@ -77,6 +106,7 @@ def _keep_sign(values: np.ndarray, filled: np.ndarray) -> None:
 def _stray(values: np.ndarray, filled: np.ndarray) -> float | None:
     """The fill that is furthest beyond the data, if by a quarter of its range or with a sign that it never has."""
     inside = filled[slice(*extent(values))]
+    inside = inside[~np.isnan(inside)]
     low, high = np.nanmin(values), np.nanmax(values)
     least, most = low - (high - low) / 4, high + (high - low) / 4
     beyond = np.maximum((max(least, 0) if low >= 0 else least) - inside, inside - (min(most, 0) if high <= 0 else most))

@@ -10,9 +10,12 @@ import pandas as pd
 
 from jaxar._data.calendar import Freq
 from jaxar._data.data import Data, read_sequel
+from jaxar._data.exog import read_exog
+from jaxar._models.ar import every_lag, is_subset, longest
 from jaxar._models.checks import count, tails
 from jaxar._models.status import FitWarning
-from jaxar._results.filling import run_in
+from jaxar._results.explosion import largest_roots
+from jaxar._results.filling import check_covariates, run_in
 from jaxar._results.gap_laws import GapLaws
 from jaxar._runtime.workers import take
 
@@ -22,34 +25,68 @@ _CHAINS = 256
 _MEMORY = 50
 # Estimates for prices stray a hair above 1. Up to this root, they pass unless they double over the horizon.
 _HARMLESS_ROOT = 1.02
+# With skipped lags each chain runs over the whole of that past, which is also cut after this many of the longest lag.
+_WIDE_CHAINS, _SPANS = 64, 3
 
 
-def _recent(levels: np.ndarray, order: int) -> np.ndarray:
+def _recent(levels: np.ndarray, own: tuple[int, ...]) -> np.ndarray:
     """The end of a series from its last p values in a row, which is all that the future depends on."""
     observed = np.flatnonzero(~np.isnan(levels))
-    lags = max(order, 1)
-    unbroken = observed[: len(observed) - lags + 1][
-        observed[lags - 1 :] - observed[: len(observed) - lags + 1] == lags - 1
-    ]
-    start = max(observed[-min(_MEMORY * lags, len(observed))], unbroken[-1] if len(unbroken) else 0)
-    return run_in(levels[start:], order)
+    lags = max(own, default=1)
+    ends = observed[lags - 1 :]
+    unbroken = observed[: len(ends)][ends - observed[: len(ends)] == lags - 1]
+    memory = min(_MEMORY * lags, _SPANS * lags + 200) if is_subset(own) else _MEMORY * lags
+    start = max(observed[-min(memory, len(observed))], unbroken[-1] if len(unbroken) else 0)
+    return run_in(levels[start:], own)
 
 
-def _largest_roots(phi: np.ndarray) -> np.ndarray:
-    """The modulus of the largest pole of each row of coefficients, or 1 where it cannot be above that."""
-    moduli, order = np.ones(len(phi)), phi.shape[1]
-    suspects = np.flatnonzero(np.abs(phi).sum(axis=1) > 1)
-    for rows in np.split(suspects, range(1000, len(suspects), 1000)) if len(suspects) else ():
-        companions = np.tile(np.eye(order, k=-1), (len(rows), 1, 1))
-        companions[:, 0] = phi[rows]
-        moduli[rows] = np.abs(np.linalg.eigvals(companions)).max(axis=1)
-    return moduli
+def _later(laws: GapLaws, new: Data, exog: Any, between: Sequence[int]) -> dict[int, np.ndarray | None]:
+    """Each fitted series' design for the rows of `new`, and before them for the `between` rows that it skips."""
+    terms, designs = laws.data.terms, {}
+    if exog is not None and not (terms and terms.covariates):
+        raise ValueError("this fit has no covariates, so it takes no exog")
+    if terms is None:
+        return dict.fromkeys(laws.lags())
+    if exog is None and terms.covariates:
+        names = ", ".join(map(repr, terms.covariates))
+        raise ValueError(
+            f"later values need the covariates {names} at their times: pass exog, or in a command --future"
+        )
+    rows = (
+        read_exog(exog, new, terms.covariates)[1]
+        if terms.covariates
+        else [np.empty((len(own), 0)) for own in new.values]
+    )
+    for series in laws.lags():
+        own, skipped, length = laws.data.container.one(series), between[series], len(laws.data.dense(series))
+        index = new.container.one(series).index
+        if own.index is not None and (skipped or index is None):
+            index = own.following(skipped + len(rows[series])).index
+        columns = np.pad(rows[series], ((skipped, 0), (0, 0)), constant_values=np.nan)
+        designs[series] = terms.design(series, columns, length + np.arange(len(columns)), index, own.index)
+    return designs
+
+
+def future_exog(laws: GapLaws, horizon: int, exog: Any) -> list[np.ndarray] | None:
+    """Each series' own covariates for a forecast, if the fit has any."""
+    ahead, terms = Data([np.empty(horizon)] * len(laws.data), laws.data.container.following(horizon)), laws.data.terms
+    return read_exog(exog, ahead, terms.covariates)[1] if terms and terms.covariates else None
+
+
+def _check_later(laws: GapLaws, new: Data, needed: dict[int, np.ndarray], purpose: str) -> None:
+    """`needed` has the design of the levels at the rows of `new`, with zeros where none is needed."""
+    absent = {series: ~np.isfinite(rows).all(1) for series, rows in needed.items()}
+    labels = new.container.labels
+    lacking = {
+        series: (needed[series][own], labels(series, len(own))[own]) for series, own in absent.items() if own.any()
+    }
+    check_covariates(laws, lacking, purpose)
 
 
 def _warn_if_explosive(laws: GapLaws, horizon: int) -> None:
     moduli = np.ones(len(laws.data))
     for cohort in laws.assessment.record.usable:
-        moduli[cohort.members] = _largest_roots(np.asarray(cohort.model().phi))
+        moduli[cohort.members] = largest_roots(every_lag(cohort.model()))
     explosive = np.flatnonzero(moduli > min(_HARMLESS_ROOT, 2 ** (1 / horizon)))
     if len(explosive):
         worst = explosive[np.argsort(-moduli[explosive])[:3]]
@@ -66,19 +103,28 @@ def _warn_if_explosive(laws: GapLaws, horizon: int) -> None:
 class Outlook:
     """The next values of a fit's series, on the user's scale. Every result has an array for each series."""
 
-    def __init__(self, laws: GapLaws, horizon: int, uncertain: bool) -> None:
+    def __init__(self, laws: GapLaws, horizon: int, uncertain: bool, exog: Any = None) -> None:
         self.laws, self.horizon, self.uncertain = laws, count("horizon", horizon, 1, MAX_HORIZON), uncertain
         self.container, future = laws.data.container.following(self.horizon), np.full(self.horizon, np.nan)
         _warn_if_explosive(laws, self.horizon)
+        self.exog, ahead = exog, Data([future] * len(laws.data), self.container)
         self._series = {
-            member: np.concatenate([_recent(laws.levels(member), order), future])
-            for member, order in laws.orders().items()
+            own: np.concatenate([_recent(laws.levels(own), lags), future]) for own, lags in laws.lags().items()
         }
+        self._chains = _WIDE_CHAINS if any(map(is_subset, laws.lags().values())) else _CHAINS
+        self._designs, self._offsets = {}, dict.fromkeys(self._series, 0.0)
+        for own, later in (
+            _later(laws, ahead, exog, [0] * len(ahead)).items() if laws.data.terms or exog is not None else ()
+        ):
+            self._designs[own] = laws.design(own, later)[-len(self._series[own]) :].copy()
+            self._offsets[own] = laws.offset(own, later)[-self.horizon :]
+        _check_later(laws, ahead, {own: rows[-self.horizon :] for own, rows in self._designs.items()}, "forecast")
 
     def _ahead(self, results: dict[int, np.ndarray], rows: int) -> list[np.ndarray]:
         blank, undo = np.full((rows, self.horizon), np.nan), self.laws.transform.undo
         return [
-            undo(results[own][:, -self.horizon :]) if own in results else blank for own in range(len(self.laws.data))
+            undo(results[own][:, -self.horizon :] + self._offsets[own]) if own in results else blank
+            for own in range(len(self.laws.data))
         ]
 
     @cached_property
@@ -86,7 +132,7 @@ class Outlook:
         points = {}
         for number, cohort in enumerate(self.laws.assessment.record.usable):
             members, model = cohort.members.tolist(), take(self.laws.models(number, slice(None)), (slice(None), 0))
-            order, has_mean = model.order, np.broadcast_to(model.innovations.has_mean(), len(members))
+            order, has_mean = longest(model), np.broadcast_to(model.innovations.has_mean(), len(members))
             ends = slice(-self.horizon - order, -self.horizon)
             unsure = [
                 own
@@ -94,7 +140,7 @@ class Outlook:
                 if not exists or np.isnan(self._series[own][ends]).any()
             ]
             drawn = self.laws.summarise(
-                {own: self._series[own] for own in unsure}, [0.5] * (not has_mean.all()), False, _CHAINS
+                {own: self._series[own] for own in unsure}, [0.5] * (not has_mean.all()), False, self._chains
             )
             # Means obey the recursion exactly, which spares them the noise of drawing the future.
             known = [drawn[own][0, ends] if own in drawn else self._series[own][ends] for own in members]
@@ -103,7 +149,7 @@ class Outlook:
                 model.intercept + model.innovations.mean(),
             )
             for step in range(self.horizon):
-                path[:, order + step] = level + (model.phi[:, ::-1] * path[:, step : order + step]).sum(1)
+                path[:, order + step] = level + (model.phi * path[:, order + step - np.array(model.lags, int)]).sum(1)
             for member, mean, exists in zip(members, path, has_mean, strict=True):
                 points[member] = mean[None] if exists else drawn[member][1:]
         return [own[0] for own in self._ahead(points, 1)]
@@ -111,11 +157,11 @@ class Outlook:
     def quantiles(self, levels: Sequence[float]) -> list[np.ndarray]:
         if not all(0 < level < 1 for level in levels):
             raise ValueError(f"a quantile's level must lie between 0 and 1, not {list(levels)}")
-        summaries = self.laws.summarise(self._series, levels, self.uncertain, _CHAINS)
+        summaries = self.laws.summarise(self._series, levels, self.uncertain, self._chains, self._designs)
         return [own[1:] for own in self._ahead(summaries, 1 + len(levels))]
 
     def paths(self, draws: int, seed: int | None) -> list[np.ndarray]:
-        return self._ahead(self.laws.draw(self._series, draws, self.uncertain, seed), draws)
+        return self._ahead(self.laws.draw(self._series, draws, self.uncertain, seed, self._designs), draws)
 
     def index(self, series: int) -> pd.Index:
         index, first = self.container.one(series).index, len(self.laws.data.values[series])
@@ -139,18 +185,23 @@ def _check_new(laws: GapLaws, new: Data) -> None:
             raise ValueError(f"cannot predict {new.container.describe(series)}: {cause}")
 
 
-def predict(laws: GapLaws, values: Any, freq: Freq) -> Any:
-    new, steps_between = read_sequel(laws.data, values, freq)
+def predict(laws: GapLaws, values: Any, freq: Freq, exog: Any) -> Any:
+    new, between = read_sequel(laws.data, values, freq)
     _check_new(laws, new)
-    series = {}
-    for member, order in laws.orders().items():
-        recent = _recent(laws.levels(member), order)
-        between = np.full(steps_between[member], np.nan)
-        series[member] = np.concatenate([recent, between, laws.transform.levels(new.values[member])])
-    results = laws.one_step(series)
+    series, offsets, needed, designs = {}, {}, {}, _later(laws, new, exog, between)
+    for member, lags in laws.lags().items():
+        levels, offsets[member] = laws.transform.levels(new.values[member]), 0.0
+        if (later := designs[member]) is not None:
+            offsets[member] = laws.offset(member, later)[-len(levels) :]
+            needed[member] = np.where(np.isnan(levels)[:, None], 0, laws.design(member, later)[-len(levels) :])
+        series[member] = np.concatenate(
+            [_recent(laws.levels(member), lags), np.full(between[member], np.nan), levels - offsets[member]]
+        )
+    _check_later(laws, new, needed, "predict")
+    results, undo = laws.one_step(series), laws.transform.undo
     return new.container.wrap(
         [
-            laws.transform.undo(np.asarray(results[member].mean)[len(series[member]) - len(own) :])
+            undo(np.asarray(results[member].mean)[len(series[member]) - len(own) :] + offsets[member])
             if member in results
             else np.nan * own
             for member, own in enumerate(new.values)

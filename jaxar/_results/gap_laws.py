@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,11 +10,11 @@ import numpy as np
 from jaxar._data.data import MAX_VALUES, Data
 from jaxar._data.transforms import Transform
 from jaxar._estimators.information import affordable
-from jaxar._gaps.layout import Layout
-from jaxar._inference import posterior
+from jaxar._gaps.layout import Layout, WideLayout
+from jaxar._inference import posterior, wide
 from jaxar._inference.quantiles import mixture_quantile
 from jaxar._kernels.particles import Prediction
-from jaxar._models.ar import AR, unflatten
+from jaxar._models.ar import AR, is_plain, unflatten
 from jaxar._models.checks import count
 from jaxar._results.assessment import Assessment
 from jaxar._runtime import buckets
@@ -28,7 +29,8 @@ _MODELS = 128
 
 
 class _Task(NamedTuple):
-    function: Callable[..., Any]
+    function: str
+    """Its name in `posterior` and in `wide`."""
     purpose: Purpose
     plan: Callable[[bool, int], tuple[int, int]]
     """How many chains and how many moments of each, from whether there are latents and from the padded length."""
@@ -37,6 +39,8 @@ class _Task(NamedTuple):
     models: int = 0
     """How many models to draw about the estimate, if it is not to be taken as known."""
     seed: int | None = None
+    designs: BySeries | None = None
+    """For drawn models: the last rows of each series' covariates."""
 
 
 @dataclass(frozen=True)
@@ -51,24 +55,55 @@ class GapLaws:
     def transform(self) -> Transform:
         return Transform.of(self.assessment.record.options.transform)
 
+    @cached_property
+    def _betas(self) -> np.ndarray:
+        record = self.assessment.record
+        return record.parameters[:, 1 + record.widest.order :][:, : record.widest.terms]
+
+    def design(self, series: int, later: np.ndarray | None = None) -> np.ndarray:
+        """The regression's columns on the scale of the levels: for the series, and then for any `later` rows."""
+        design = self.data.dense_design(series) if self.data.terms else np.empty((len(self.data.dense(series)), 0))
+        design = design if later is None else np.vstack([design, later])
+        if not self.transform.differenced:
+            return design
+        # Sums of the steps, outwards from the first level that was observed.
+        first = buckets.extent(self.data.dense(series))[0]
+        return np.vstack(
+            [-np.cumsum(design[first:0:-1], 0)[::-1], 0 * self._betas[series], np.cumsum(design[first + 1 :], 0)]
+        )
+
+    def offset(self, series: int, later: np.ndarray | None = None) -> np.ndarray:
+        """What the regression explains of the levels."""
+        return self.design(series, later) @ self._betas[series]
+
     def levels(self, series: int) -> np.ndarray:
-        return self.transform.levels(self.data.dense(series))
+        """Less the offset."""
+        levels = self.transform.levels(self.data.dense(series))
+        return levels - self.offset(series) if self.data.terms else levels
+
+    def lags(self) -> dict[int, tuple[int, ...]]:
+        """Those of each fitted series' model of its levels."""
+        each = ((own, self.transform.lags_of_levels(own.spec.lags)) for own in self.assessment.record.usable)
+        return {member: lags for own, lags in each for member in own.members.tolist()}
 
     def orders(self) -> dict[int, int]:
-        """The order of each fitted series' model of its levels."""
-        extra = self.transform.differenced
-        return {int(member): own.spec.order + extra for own in self.assessment.record.usable for member in own.members}
+        """The longest of each."""
+        return {member: max(lags, default=0) for member, lags in self.lags().items()}
 
     def models(self, number: int, places: Any, drawn: int = 0, seed: int | None = None) -> AR:
-        """For places in a usable cohort, a stack of models of the levels: the estimate, or this many draws about it."""
+        """For places in a usable cohort, a stack of models of `levels`: the estimate, or this many draws about it."""
         cohort = self.assessment.record.usable[number]
-        stacked = (
-            self.assessment.drawn(number, places, drawn, seed) if drawn else cohort.estimates.parameters[places, None]
+        spec, estimate = cohort.spec, cohort.estimates.parameters[places, None]
+        stacked = self.assessment.drawn(number, places, drawn, seed) if drawn else estimate
+        edges = np.cumsum([1, spec.order, spec.terms])
+        (intercept, phi, beta, family), lags = np.split(stacked, edges, -1), self.transform.lags_of_levels(spec.lags)
+        change = (beta - estimate[..., edges[1] : edges[2]])[..., : spec.terms * bool(drawn)]
+        like = AR(
+            0.0, np.zeros(len(lags)), spec.blank().innovations, beta=change[0, 0] if change.size else None, lags=lags
         )
-        order = cohort.spec.order
-        phi = self.transform.phi_of_levels(stacked[..., 1 : order + 1])
-        values = np.concatenate([stacked[..., :1], phi, stacked[..., order + 1 :]], axis=-1)
-        return unflatten(values, AR(0.0, np.zeros(phi.shape[-1]), cohort.spec.blank().innovations))
+        return unflatten(
+            np.concatenate([intercept, self.transform.phi_of_levels(phi, spec.lags), change, family], -1), like
+        )
 
     def _run(self, task: _Task, series: BySeries) -> dict[int, Any]:
         results = {}
@@ -80,14 +115,31 @@ class GapLaws:
             own, keys = [series[member] for member in members], cohort.keys(task.purpose, task.seed)[places]
             stops = np.array([len(values) for values in own], np.int32)
             with progress_bar(len(places), cohort.options.progress, "filling") as bar:
-                for chosen, layout, seen in buckets.on_grids(own, models.order, ends=True, costly=True):
-                    arguments = keys[chosen], take(models, chosen), seen.values, stops[chosen]
+                plain = is_plain(models)
+                shapes = (
+                    buckets.on_grids(own, models.order, ends=True, costly=True)
+                    if plain
+                    else buckets.wide_grids(own, models.lags, ends=True)
+                )
+                for chosen, layout, seen in shapes:
+                    if models.beta is not None and task.designs is not None:
+                        rows = [
+                            _ending(task.designs[member], stop)
+                            for member, stop in zip(members[chosen], stops[chosen], strict=True)
+                        ]
+                        seen = seen._replace(exog=buckets.stack(rows, seen.values.shape[1], 0.0))
+                    arguments = keys[chosen], take(models, chosen), seen, stops[chosen]
                     found = _of_one_shape(task, cohort.options.workers(), layout, arguments, bar)
                     results |= dict(zip(members[chosen].tolist(), found, strict=True))
         return results
 
     def summarise(
-        self, series: BySeries, levels: Sequence[float], uncertain: bool, chains: int = CHAINS
+        self,
+        series: BySeries,
+        levels: Sequence[float],
+        uncertain: bool,
+        chains: int = CHAINS,
+        designs: BySeries | None = None,
     ) -> dict[int, np.ndarray]:
         """For each series, its mean in the first row and its quantiles in the others."""
 
@@ -99,9 +151,11 @@ class GapLaws:
             means, scales = (_at_gaps(y, times, part) for part in (means, scales))
             return _placed(y, times, [means.mean(0), *(mixture_quantile(means, scales, level) for level in levels)])
 
-        return self._run(_Task(posterior.moments, Purpose.POSTERIOR, plan, finish, _MODELS * uncertain), series)
+        return self._run(_Task("moments", Purpose.POSTERIOR, plan, finish, _MODELS * uncertain, None, designs), series)
 
-    def draw(self, series: BySeries, draws: int, uncertain: bool, seed: int | None) -> dict[int, np.ndarray]:
+    def draw(
+        self, series: BySeries, draws: int, uncertain: bool, seed: int | None, designs: BySeries
+    ) -> dict[int, np.ndarray]:
         draws = count("draws", draws, 1, MAX_DRAWS)
         seed = None if seed is None else count("seed", seed, 0, MAX_SEED)
         if draws * sum(map(len, series.values())) > MAX_VALUES:
@@ -111,14 +165,14 @@ class GapLaws:
             return _placed(y, times, _at_gaps(y, times, values)[:draws])
 
         return self._run(
-            _Task(posterior.sample, Purpose.SAMPLE, lambda *_: (draws, 1), finish, draws * uncertain, seed), series
+            _Task("sample", Purpose.SAMPLE, lambda *_: (draws, 1), finish, draws * uncertain, seed, designs), series
         )
 
     def responsibilities(self, series: BySeries) -> dict[int, np.ndarray]:
         def plan(_: bool, length: int) -> tuple[int, int]:
             return CHAINS, posterior.moments_for(length)
 
-        task = _Task(posterior.responsibilities, Purpose.POSTERIOR, plan, lambda y, own: own.mean(0)[:, : len(y)])
+        task = _Task("responsibilities", Purpose.POSTERIOR, plan, lambda y, own: own.mean(0)[:, : len(y)])
         return self._run(task, series)
 
     def one_step(self, series: BySeries) -> dict[int, Prediction]:
@@ -130,22 +184,31 @@ class GapLaws:
         def plan(has_latents: bool, _: int) -> tuple[int, int]:
             return 1, posterior.PARTICLES if has_latents else 1
 
-        return self._run(_Task(posterior.one_step, Purpose.PREDICTION, plan, finish), series)
+        return self._run(_Task("one_step", Purpose.PREDICTION, plan, finish), series)
 
 
-def _of_one_shape(task: _Task, workers: Any, layout: Layout, arguments: tuple, bar: Any) -> list[Any]:
+def _ending(design: np.ndarray, length: int) -> np.ndarray:
+    """Its last rows, with zeros where it has none or no value."""
+    return np.nan_to_num(np.pad(design[-length:], ((max(length - len(design), 0), 0), (0, 0))), posinf=0, neginf=0)
+
+
+def _of_one_shape(task: _Task, workers: Any, layout: Layout | WideLayout, arguments: tuple, bar: Any) -> list[Any]:
     """Chains run a block at a time, so that one program serves any number of them."""
-    (keys, models, values, _), rows = arguments, layout.lanes * layout.rows
+    (keys, models, (values, *_), _), rows = arguments, layout.lanes * layout.rows
+    function = getattr(wide if isinstance(layout, WideLayout) else posterior, task.function)
     chains, moments = task.plan(models.innovations.has_latents, values.shape[1])
-    block = min(affordable(rows, models.order)[1], 4 ** -(-(chains - 1).bit_length() // 2))
+    most = (
+        affordable(values.shape[1] + rows * layout.rows // 8, 3)
+        if isinstance(layout, WideLayout)
+        else affordable(rows, models.order)
+    )
+    block = min(most[1], 4 ** -(-(chains - 1).bit_length() // 2))
     load = buckets.load_of_chains(layout, values.shape[1], models.order, block, moments)
     batch = Batch(workers, len(keys), load._replace(numbers=load.numbers + 4 * chains * moments * rows))
 
     def of_chunk(chunk: tuple, count: int) -> list[Any]:
-        (*_, series, stops), static = chunk, (layout, block, moments)
-        blocks = [
-            batch.run(task.function, static, (*chunk, 0 * stops + first), count) for first in range(0, chains, block)
-        ]
+        (*_, (series, *_), stops), static = chunk, (layout, block, moments)
+        blocks = [batch.run(function, static, (*chunk, 0 * stops + first), count) for first in range(0, chains, block)]
         stacked = [np.stack(part, 1) for part in zip(*blocks, strict=True)]
         return [task.finish(series[row, : stops[row]], *take(stacked, row)) for row in range(count)]
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxar._data.data import Data
+from jaxar._gaps.layout import near_order
 from jaxar._kernels.particles import Prediction
 from jaxar._models.checks import tails
 from jaxar._results.filling import observed_spans
@@ -34,7 +35,10 @@ def residuals(laws: GapLaws, standardized: bool) -> list[np.ndarray]:
         smaller = np.maximum(np.minimum(prediction.below, prediction.above), np.finfo(float).tiny)
         return np.where(prediction.below < prediction.above, ndtri(smaller), -ndtri(smaller))
 
-    return restore({member: of(series[member], own) for member, own in laws.one_step(series).items()})
+    found = {member: of(series[member], own) for member, own in laws.one_step(series).items()}
+    for member, order in laws.orders().items():
+        found[member][:order] = np.nan
+    return restore(found)
 
 
 class Findings(NamedTuple):
@@ -95,8 +99,10 @@ class _Search:
     Its methods yield each series whose predictions they need, so that many searches can share a batch.
     """
 
-    def __init__(self, levels: np.ndarray, order: int, level: float, forgetful: bool) -> None:
-        self.levels, self.order, self.level = levels.copy(), order, level
+    def __init__(self, levels: np.ndarray, lags: tuple[int, ...], level: float, forgetful: bool) -> None:
+        self.levels, self.lags, self.level = levels.copy(), np.array(lags, int), level
+        # How many of the next values judge one: those of the short lags, or failing them up to the first long one.
+        self.order = near_order(lags) or min(lags, default=0)
         # A wild value can drag phi to zero, and then what follows is no evidence. Under this chance none is needed.
         self.wild = level**2 * forgetful
         self.probability, self.expected, self.evidence = np.full((3, len(levels)), np.nan)
@@ -112,6 +118,7 @@ class _Search:
             ranks = np.flatnonzero(np.isin(times, pending) & (self.probability[times] < self.level))
             # A spike makes the values after it look improbable too, so only the first of a cluster is tried.
             suspects = ranks[np.diff(ranks, prepend=-np.inf) > self.order + _LONGEST_RUN]
+            suspects = suspects[~np.isin(times[suspects, None] - self.lags, times[ranks]).any(1)]
             if not len(suspects):
                 return
             if (yield from self._judge(times, suspects, seen)):
@@ -184,9 +191,9 @@ def _two_sided(prediction: Prediction) -> np.ndarray:
 
 def find_outliers(laws: GapLaws, level: float) -> Findings:
     tails(level)
-    (series, restore), orders = observed_spans(laws), laws.orders()
+    (series, restore), lags = observed_spans(laws), laws.lags()
     flat = set() if laws.transform.differenced else set(forgetful(laws.assessment.record.usable))
-    searches = {member: _Search(levels, orders[member], level, member in flat) for member, levels in series.items()}
+    searches = {member: _Search(levels, lags[member], level, member in flat) for member, levels in series.items()}
     running = {member: search.run() for member, search in searches.items()}
     asked = {member: next(own) for member, own in running.items()}
     while asked:
@@ -199,4 +206,7 @@ def find_outliers(laws: GapLaws, level: float) -> Findings:
         for name in ("probability", "expected", "evidence")
     )
     verdicts = ([sign * own > _EVIDENCE for own in evidence] for sign in (1, -1))
-    return Findings(probabilities, [laws.transform.undo(own) for own in expected], *verdicts)
+    expected = [
+        laws.transform.undo(own + laws.offset(member)) if member in lags else own for member, own in enumerate(expected)
+    ]
+    return Findings(probabilities, expected, *verdicts)

@@ -13,7 +13,7 @@ from jaxar._data.transforms import Transform
 from jaxar._estimators.solver import Solver, choose
 from jaxar._gaps.observations import Observations
 from jaxar._gaps.schedule import Shape
-from jaxar._models.ar import AR, unflatten
+from jaxar._models.ar import AR, is_subset, unflatten
 from jaxar._models.checks import count
 from jaxar._models.spec import Spec
 from jaxar._models.student import NU_MAX
@@ -70,6 +70,7 @@ class Cohort:
     @classmethod
     def of(cls, data: Data, members: np.ndarray, spec: Spec, solver: Solver, options: Options, **own: Any) -> "Cohort":
         """Not yet fitted. `own` has those of the spec's fields that differ among the members."""
+        own |= {} if data.terms is None else {"free_terms": data.terms.free[members].astype(float)}
         blank = Estimates.failed(np.zeros(len(members)), spec.size)
         return cls(
             data, members, replace(spread(replace(spec, init=None), len(members)), **own), solver, options, blank
@@ -91,10 +92,27 @@ class Cohort:
 
     def shaped(self, **options: Any) -> Iterator[tuple[np.ndarray, Shape, Observations]]:
         """Groups of one shape: their places in this cohort, the shape, and their series."""
+        data = self.data
         if self.solver.stationary:
-            return buckets.packed([self.data.observed(member) for member in self.members], self.spec.order)
-        series = [buckets.trimmed(self.data.dense(member)) for member in self.members]
-        return buckets.on_grids(series, self.spec.order, **options)
+            shapes = buckets.packed([data.observed(member) for member in self.members], self.spec.order)
+        else:
+            series, spec = [buckets.trimmed(data.dense(member)) for member in self.members], self.spec
+            shapes = (
+                buckets.on_grids(series, spec.order, **options) if spec.plain else buckets.wide_grids(series, spec.lags)
+            )
+        for places, shape, seen in shapes:
+            if data.terms is not None:
+                exog = buckets.stack(
+                    [self._design(member) for member in self.members[places]], seen.values.shape[1], 0.0
+                )
+                seen = seen._replace(exog=exog)
+            yield places, shape, seen
+
+    def _design(self, member: int) -> np.ndarray:
+        """With the rows that `shaped` keeps."""
+        if self.solver.stationary:
+            return self.data.design(member)[~np.isnan(self.data.values[member])]
+        return self.data.dense_design(member)[slice(*buckets.extent(self.data.dense(member)))]
 
     def scored(self) -> np.ndarray:
         """How many observed values each series' likelihood counts."""
@@ -146,7 +164,16 @@ class FitRecord:
         """A model that every cohort's is a case of."""
         specs = [cohort.spec for cohort in self.cohorts]
         family = max(specs, key=lambda spec: len(spec.law.blank(1).coordinate_names())).family
-        return Spec.of(max(spec.order for spec in specs), family, max(spec.components for spec in specs))
+        lags, components = max((spec.lags for spec in specs), key=len), max(spec.components for spec in specs)
+        return Spec.of(family=family, components=components, lags=lags).with_terms(specs[0].terms)
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """The widest model's parameters, with what each of beta multiplies, and the lags if any is skipped."""
+        spec, terms = self.widest, self.data.terms
+        told = {f"phi[{place}]": f"phi[lag {lag}]" for place, lag in enumerate(spec.lags) if is_subset(spec.lags)}
+        told |= {f"beta[{place}]": f"beta[{name}]" for place, name in enumerate(terms.names if terms else ())}
+        return tuple(told.get(name, name) for name in spec.names)
 
     @cached_property
     def status(self) -> np.ndarray:

@@ -51,7 +51,8 @@ def announce(record: FitRecord) -> FitRecord:
         members = np.flatnonzero(status == code)
         names = ", ".join(container.describe(member) for member in members[:_NAMED])
         more = f" and {len(members) - _NAMED:,} more" if len(members) > _NAMED else ""
-        lines.append(f"{names[0].upper()}{names[1:]}{more}: {Status(code).message}.")
+        named = _particulars(record, members[0], Status(code)) * (code in (Status.COLLINEAR, Status.COVARIATE_MISSING))
+        lines.append(f"{names[0].upper()}{names[1:]}{more}: {Status(code).message}{named}.")
     lines += _transposed(record.data)
     lines += record.data.notes if record.data.inserted else ()
     lines += record.cautions

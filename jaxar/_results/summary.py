@@ -7,9 +7,11 @@ from statistics import NormalDist
 import numpy as np
 import pandas as pd
 
+from jaxar._models.ar import every_lag, is_subset
 from jaxar._models.checks import tails
 from jaxar._models.status import Status
 from jaxar._results.assessment import Assessment
+from jaxar._results.explosion import largest_roots
 from jaxar._results.record import Cohort, FitRecord
 from jaxar._runtime.buckets import extent
 
@@ -51,7 +53,7 @@ def _counts(record: FitRecord) -> tuple[np.ndarray, np.ndarray]:
 
 def frame(assessment: Assessment, inference: bool) -> pd.DataFrame:
     record = assessment.record
-    names, columns = record.widest.names, {}
+    names, columns = record.names, {}
     for name, blank in {"family": None, "order": 0, "components": 0}.items() if len(record.cohorts) > 1 else ():
         columns[name] = record.collect(lambda cohort, name=name: getattr(cohort.spec, name), blank=blank)
     columns |= dict(zip(names, record.parameters.T, strict=True))
@@ -69,7 +71,10 @@ def frame(assessment: Assessment, inference: bool) -> pd.DataFrame:
 def _model(cohort: Cohort) -> str:
     spec = cohort.spec
     size, root = f" of {spec.components}" * spec.law.has_components, " with a unit root" * spec.random_walk
-    return f"{spec.law.title}{size} AR({spec.order}){root} by {cohort.solver.title}"
+    lags = f" at lags {', '.join(map(str, spec.lags))}" if is_subset(spec.lags) else f"({spec.order})"
+    return (
+        f"{spec.law.title}{size} AR{lags}{root}{' with regression terms' * bool(spec.terms)} by {cohort.solver.title}"
+    )
 
 
 def title(record: FitRecord) -> str:
@@ -83,8 +88,10 @@ def _parameter_lines(assessment: Assessment, singular: bool) -> list[str]:
     spec, values = assessment.record.widest, assessment.record.parameters[0]
     errors = assessment.errors[0] if assessment.has_errors else np.full(spec.size, np.nan)
     lower, upper = limits(spec.names, values, errors, 0.95)
-    lines = [f"{'':<12}{'estimate':>15}{'std. error':>15}{'[2.5%':>15}{'97.5%]':>15}"]
-    for name, value, error, low, high in zip(spec.names, values, errors, lower, upper, strict=True):
+    names = assessment.record.names
+    width = max(*map(len, names), 12)
+    lines = [f"{'':<{width}}{'estimate':>15}{'std. error':>15}{'[2.5%':>15}{'97.5%]':>15}"]
+    for name, value, error, low, high in zip(names, values, errors, lower, upper, strict=True):
         if singular or not assessment.has_errors:
             rest = f"{'singular information' if singular else 'none for this method':>30}"
         elif np.isnan(error) or error == 0:
@@ -92,7 +99,7 @@ def _parameter_lines(assessment: Assessment, singular: bool) -> list[str]:
         else:
             rest = f"{error:>15.4g}{low:>15.6g}{high:>15.6g}"
         if name != "intercept" or not spec.law.has_components:
-            lines.append(f"{name:<12}{value:>15.6g}{rest}")
+            lines.append(f"{name:<{width}}{value:>15.6g}{rest}")
     return lines
 
 
@@ -108,7 +115,7 @@ def _one(assessment: Assessment) -> list[str]:
     }
     facts = [f"{a:<12}{b:>15}{'':8}{c:<15}{d:>22}" for (a, b), (c, d) in zip(left.items(), right.items(), strict=True)]
     remarks = [f"Status: {Status(record.status[0]).message}."]
-    if not cohort.spec.random_walk and np.abs(np.roots([1, *-cohort.model().phi[0]])).max(initial=0) > 1:
+    if not cohort.spec.random_walk and largest_roots(every_lag(cohort.model()))[0] > 1:
         remarks.append(
             "The model is explosive, so its forecasts grow without limit. "
             "A price is usually fitted as a random walk or by its log returns."
@@ -117,7 +124,8 @@ def _one(assessment: Assessment) -> list[str]:
         remarks.append(
             "The data cannot tell some parameters apart, so there are no standard errors. Try a simpler model."
         )
-    return [*facts, "-" * _WIDTH, *_parameter_lines(assessment, singular), "-" * _WIDTH, *_wrapped(remarks, record)]
+    lines = _parameter_lines(assessment, singular)
+    return [*facts, "-" * len(lines[0]), *lines, "-" * len(lines[0]), *_wrapped(remarks, record)]
 
 
 def _many(assessment: Assessment) -> list[str]:
@@ -125,7 +133,7 @@ def _many(assessment: Assessment) -> list[str]:
     record, rest = assessment.record, len(assessment.record.data) - _SHOWN
     cohorts = [cohort.take(np.flatnonzero(cohort.members < _SHOWN)) for cohort in record.cohorts]
     table = frame(Assessment(FitRecord(record.data, cohorts)) if rest > 0 else assessment, True).iloc[:_SHOWN]
-    for name in record.widest.names if assessment.has_errors else ():
+    for name in record.names if assessment.has_errors else ():
         table[name] = list(map(_with_error, table[name], table.pop(f"se_{name}")))
     lines = table.drop(columns="converged").to_string(float_format=lambda value: f"{value:.6g}").splitlines()
     remarks = [f"... and {rest:,} more, which to_frame() lists."] * (rest > 0)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxar._gaps.layout import Census, Layout, round_up
+from jaxar._gaps.layout import Census, Layout, WideLayout, round_up
 from jaxar._gaps.observations import Observations
 from jaxar._gaps.schedule import Plan, Shape, choose_plan
 from jaxar._runtime.workers import Load
@@ -29,7 +29,7 @@ def trimmed(values: np.ndarray) -> np.ndarray:
 
 
 def stack(series: Sequence[np.ndarray], length: int, padding: float = np.nan) -> np.ndarray:
-    values = np.full((len(series), length), padding)
+    values = np.full((len(series), length, *series[0].shape[1:]), padding)
     for row, own in zip(values, series, strict=True):
         row[: len(own)] = own
     return values
@@ -85,6 +85,22 @@ def on_grids(
             yield members[chosen], layout, Observations(values[chosen])  # pyright: ignore[reportArgumentType]
 
 
+def wide_grids(
+    series: Sequence[np.ndarray], lags: tuple[int, ...], *, ends: bool = False
+) -> Iterator[tuple[np.ndarray, WideLayout, Any]]:
+    """The same for a model with covariates or skipped lags. Its work runs over every time, so lengths are finer."""
+    lengths = np.array([len(values) for values in series])
+    ceilings = np.array(
+        [rung(int(own), _SHORTEST, 2) if own <= SMALL // 4 else round_up(int(own), 8) for own in lengths]
+    )
+    for ceiling in np.unique(ceilings):
+        members = np.flatnonzero(ceilings == ceiling)
+        length = int(ceiling) if len(members) * ceiling <= SMALL else round_up(int(lengths[members].max()), 8)
+        values = stack([series[member] for member in members], length)
+        missing = np.isnan(values) & (np.arange(length) < (lengths[members, None] if ends else length))
+        yield members, WideLayout.of(missing, lags, ends), Observations(values)  # pyright: ignore[reportArgumentType]
+
+
 def rung(size: int, lowest: int, ratio: int) -> int:
     return lowest if size <= lowest else rung(size, lowest * ratio, ratio)
 
@@ -95,6 +111,9 @@ def load_of(shape: Shape, length: int, order: int, chains: int, passes: float) -
         steps = (order + 2) * length if shape.steps is None else shape.steps
         numbers = 8 * (length + (shape.steps or 0)) * (order + 2) ** 2
         return Load(chains, numbers, passes * (length + steps * (order + 2) / 3))
+    if isinstance(shape, WideLayout):
+        numbers = 40 * (chains + order) * length + 8 * shape.lanes * shape.rows**2
+        return Load(4 * chains, numbers, 8 * passes * chains * length)
     rows = chains * shape.lanes * shape.rows
     return Load(chains * shape.lanes, 4 * (order + 4) * (length + rows), passes * (length + rows * (order + 2) / 3))
 
@@ -107,6 +126,8 @@ def load_of_chains(shape: Shape, length: int, order: int, chains: int, moments: 
 
 def load_of_likelihood(shape: Shape, length: int, order: int, filtered: bool) -> Load:
     """Particle filters fill the vector units by themselves, and a series that needs many would hold up its chunk."""
+    if isinstance(shape, WideLayout) and filtered:
+        return load_of(shape, length, order, 32, 100)._replace(width=256)
     return load_of(shape, length, order, *((256, 16) if filtered else (4, 1)))
 
 

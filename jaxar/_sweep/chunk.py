@@ -9,6 +9,7 @@ import numpy as np
 from tqdm import tqdm
 
 from jaxar._estimators.exact import Exact
+from jaxar._gaps.layout import WideLayout
 from jaxar._gaps.observations import Observations
 from jaxar._gaps.schedule import Shape
 from jaxar._models.ar import unflatten
@@ -57,15 +58,20 @@ class Chunk:
         return key_data(self.seed, self.replications, purpose)
 
     def _arguments(self, estimator: Estimator, seen: _Seen) -> tuple[np.ndarray, Observations, Any]:
-        observations = Observations(seen.series.values, seen.series.times if estimator.solver.stationary else None)
+        observations = Observations(
+            seen.series.values, seen.series.times if estimator.solver.stationary else None, seen.series.exog
+        )
         return self._keys(Purpose.FIT), observations, spread(estimator.spec, len(self.replications))
 
     def _seen(self, home: Workers, series: Simulated, estimator: Estimator, coarse: bool) -> _Seen:
         workers, spec = Workers.of(estimator.options.dtype, quiet=True), estimator.spec
         with home.settings():
+            series = _with_terms(series, estimator)
             if estimator.solver.stationary:
                 series = series if self.cell.scenario.sparse else _observed_first(series)
                 shape = plan_for(series.values, series.times, spec.order, coarse)
+            elif not spec.plain:
+                shape = WideLayout.of(np.isnan(series.values), spec.lags)
             else:
                 shape = layout_for(series.values, spec, coarse)
                 shape = shape._replace(dense=shape.dense and estimator.solver.heeds_dense)
@@ -105,7 +111,13 @@ class Chunk:
     def _path(self, estimator: Estimator, seen: _Seen) -> tuple:
         """The fits of every order, which estimators that differ only in their choice share."""
         spec, solver, starts = estimator.spec, estimator.solver, estimator.starts
-        name = spec.order, estimator.options, starts, *((key, float(value)) for key, value in spec.known.items())
+        name = (
+            spec.order,
+            estimator.options,
+            repr(estimator.regression),
+            starts,
+            *((key, float(value)) for key, value in spec.known.items()),
+        )
         if name in self._paths:
             self.bar.update(len(self.replications))
         else:
@@ -115,6 +127,17 @@ class Chunk:
         return self._paths[name]
 
 
+def _with_terms(series: Simulated, estimator: Estimator) -> Simulated:
+    """With the estimator's own columns in place of the simulated covariates."""
+    regression, shape = estimator.regression, series.values.shape
+    if not regression.size:
+        return series._replace(exog=None)
+    columns = jnp.broadcast_to(regression.columns(shape[1]), (*shape, regression.size - regression.exog))
+    return series._replace(
+        exog=columns if series.exog is None else jnp.concatenate([series.exog[..., : regression.exog], columns], -1)
+    )
+
+
 @jax.jit
 def _observed(values: jax.Array) -> jax.Array:
     return (~jnp.isnan(values)).sum(1)
@@ -122,6 +145,6 @@ def _observed(values: jax.Array) -> jax.Array:
 
 @jax.jit
 def _observed_first(series: Simulated) -> Simulated:
-    values, places = Observations(series.values).packed()
+    values, places, exog = Observations(series.values, exog=series.exog).packed()
     assert places is not None
-    return Simulated(values, places.astype(jnp.int32), jnp.take_along_axis(series.outliers, places, 1))
+    return Simulated(values, places.astype(jnp.int32), jnp.take_along_axis(series.outliers, places, 1), exog)

@@ -108,6 +108,10 @@ def _cells(name: str, grid: Entry) -> list[Cell]:
     estimators = expand("estimators", grid["estimators"], Estimator.of, "method")
     if sparse and any(not estimator.solver.stationary for estimator in estimators):
         raise ValueError("observations needs family 'gaussian' and method 'exact'; use lengths for others")
+    if max(own.regression.exog for own in estimators) > min(truth.regression.exog for truth in truths):
+        raise ValueError("an estimator's exog cannot be more covariates than a model has")
+    if sparse and any(own.regression.size for own in estimators):
+        raise ValueError("observations takes no exog, trend or seasons; use lengths")
     if "model_error" in measures and not all(truth.model.is_stationary() for truth in truths):
         raise ValueError("model_error needs stationary true models")
     replications = count("replications", grid["replications"], 1, _MOST_REPLICATIONS)

@@ -92,6 +92,6 @@ def _varies(entry: Mapping[str, Any], key: str) -> bool:
     """A list is a grid, except that a key which takes a list needs a list of lists."""
     value = entry[key]
     of_mixture = entry.get("family") == "t-mixture" and key in ("weights", "loc", "sigma2", "nu")
-    if key in ("phi", "reflection", "positions", "sizes") or of_mixture:
+    if key in ("phi", "reflection", "positions", "sizes", "lags", "beta") or of_mixture:
         return isinstance(value, list) and bool(value) and isinstance(value[0], list)
     return isinstance(value, list)

@@ -10,7 +10,7 @@ from jaxar._models.checks import count
 from jaxar._models.spec import MAX_ORDER, Spec
 from jaxar._results.record import Options
 from jaxar._sweep.entries import Entry, check_keys, located, number
-from jaxar._sweep.scenario import read_model
+from jaxar._sweep.scenario import Regression, read_model
 
 _MODEL = tuple(inspect.signature(Spec.of).parameters)
 # A sweep has one seed and one bar, and fits what it simulates.
@@ -24,6 +24,7 @@ class Estimator:
     spec: Spec
     solver: Solver
     options: Options
+    regression: Regression
     orders: range | None = None
     """The candidates among the fits of all orders up to the spec's, or None to fit that order alone."""
     penalty: float = 0.0
@@ -31,7 +32,7 @@ class Estimator:
 
     @classmethod
     def of(cls, name: str, entry: Entry) -> "Estimator":
-        check_keys(entry, (*_MODEL, "method", *_OPTIONS, *_SELECTION))
+        check_keys(entry, (*_MODEL, *Regression._fields, "method", *_OPTIONS, *_SELECTION))
         model = {key: entry[key] for key in _MODEL if key in entry}
         if not isinstance(model.get("random_walk", False), bool):
             raise ValueError(f"random_walk must be true or false, not {model['random_walk']!r}")
@@ -40,17 +41,18 @@ class Estimator:
                 model["init"] = read_model({"family": model.get("family", "t"), **model["init"]})
         if "max_order" in entry:
             model["order"] = count("max_order", entry["max_order"], 1, MAX_ORDER)
-        spec = Spec.of(**model)
+        regression = Regression.of(entry)
+        spec = Spec.of(**model).with_terms(regression.size)
         options = Options.of(**{key: entry[key] for key in _OPTIONS if key in entry})
         solver = options.solver(spec, entry.get("method"))
-        if "method" in entry and solver.note:
-            raise ValueError("method 'exact' takes no random_walk or fixed phi; use 'em'")
+        if entry.get("method") == "exact" and solver.note:
+            raise ValueError("method 'exact' takes no random_walk, fixed phi or skipped lags; use 'em'")
         if not entry.keys() & _SELECTION:
-            return cls(name, spec, solver, options)
+            return cls(name, spec, solver, options, regression)
         if "max_order" not in entry or not isinstance(solver, Exact) or "init" in entry:
             raise ValueError("choosing an order needs max_order, family 'gaussian', method 'exact' and no init")
         starts = count("starts", entry.get("starts", STARTS), 1, MOST_STARTS)
-        return cls(name, spec, solver, options, *_candidates(entry, spec.order), starts)
+        return cls(name, spec, solver, options, regression, *_candidates(entry, spec.order), starts)
 
 
 def _candidates(entry: Entry, top: int) -> tuple[range, float]:

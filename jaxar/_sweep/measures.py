@@ -12,7 +12,7 @@ from jaxar._gaps.schedule import Shape, is_complete
 from jaxar._gaps.windows import filtered, lagged
 from jaxar._inference.likelihood import TOLERANCE, likelihood
 from jaxar._models import theory
-from jaxar._models.ar import AR
+from jaxar._models.ar import AR, every_lag, longest
 from jaxar._sweep.series import Simulated
 
 _NODES = 4096
@@ -28,19 +28,27 @@ class Case(NamedTuple):
 
 
 def _model_error(case: Case) -> Array:
-    return theory.model_error(case.model.phi, case.truth.phi, (~jnp.isnan(case.series.values)).sum())
+    return theory.model_error(every_lag(case.model), every_lag(case.truth), (~jnp.isnan(case.series.values)).sum())
 
 
 def _log_likelihood(case: Case) -> Array:
     assert case.shape is not None
-    return likelihood(case.shape, case.key, case.model, Observations(*case.series[:2]), case.model.order, TOLERANCE)[0]
+    return likelihood(
+        case.shape,
+        case.key,
+        case.model,
+        Observations(*case.series[:2], case.series.exog),
+        longest(case.model),
+        TOLERANCE,
+    )[0]
 
 
 def _prediction_error(case: Case) -> Array:
     """The mean squared one-step error over the complete windows that do not end in an outlier."""
-    model, (values, times, outliers) = case.model, case.series
-    errors = filtered(model.phi, lagged(values, model.order)) - model.intercept - model.innovations.mean()
-    return jnp.nanmean(jnp.where(is_complete(~outliers, times, model.order), jnp.square(errors), jnp.nan))
+    model, (values, times, outliers, exog) = case.model, case.series
+    values = Observations(values, exog=exog).less(model.beta).values
+    errors = filtered(model.phi, lagged(values, model.lags)) - model.intercept - model.innovations.mean()
+    return jnp.nanmean(jnp.where(is_complete(~outliers, times, longest(model)), jnp.square(errors), jnp.nan))
 
 
 def _density_error(case: Case) -> Array:

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxar._models.ar import AR
+from jaxar._models.ar import AR, is_plain
 from jaxar._models.checks import count
-from jaxar._models.family import as_parameter
 from jaxar._models.innovations import Gaussian
 from jaxar._models.spec import family_named
+from jaxar._models.terms import MAX_TERMS, by_steps
 from jaxar._sweep.entries import Entry, check_distinct, check_keys, choice, number, numbers
 
 MOST_TIME = 2**30
@@ -25,24 +25,55 @@ _GAP_KEYS = {
 def read_model(entry: Entry) -> AR:
     law = family_named(entry.get("family", "gaussian"))
     keys = [field.name for field in fields(law)]
-    check_keys(entry, ("family", "intercept", "phi", "reflection", *keys), keys)
+    check_keys(entry, ("family", "intercept", "phi", "reflection", "lags", "beta", *keys), keys)
     if ("phi" in entry) == ("reflection" in entry):
         raise ValueError("give either phi or reflection; white noise is phi = []")
     read = numbers if law.has_components else number
     innovations = law(*(read(key, entry[key]) for key in keys))
     intercept = number("intercept", entry.get("intercept", 0))
     if "phi" in entry:
-        return AR(as_parameter(intercept), as_parameter(numbers("phi", entry["phi"])), innovations)
-    return AR.from_reflection_coefficients(intercept, numbers("reflection", entry["reflection"]), innovations)
+        phi = numbers("phi", entry["phi"])
+    elif "lags" in entry:
+        raise ValueError("lags go with phi, and not with reflection")
+    else:
+        phi = AR.from_reflection_coefficients(intercept, numbers("reflection", entry["reflection"]), innovations).phi
+    beta = numbers("beta", entry["beta"]) if entry.get("beta") else None
+    return AR(intercept, phi, innovations, beta=beta, lags=entry.get("lags"))
+
+
+class Regression(NamedTuple):
+    """Independent standard normal covariates, a trend, and seasons with their harmonics."""
+
+    exog: int
+    trend: int
+    seasons: dict[str, int]
+
+    @classmethod
+    def of(cls, entry: Entry) -> "Regression":
+        own = cls(count("exog", entry.get("exog", 0), 0, MAX_TERMS), entry.get("trend", 0), entry.get("seasons", {}))
+        own.columns(1)
+        return own
+
+    def columns(self, length: int) -> np.ndarray:
+        """Those of the trend and the seasons."""
+        return by_steps(length, self.trend, self.seasons)
+
+    @property
+    def size(self) -> int:
+        return self.exog + self.columns(1).shape[1]
 
 
 class Truth(NamedTuple):
     name: str
     model: AR
+    regression: Regression
 
     @classmethod
     def of(cls, name: str, entry: Entry) -> "Truth":
-        return cls(name, read_model(entry))
+        model = read_model({key: value for key, value in entry.items() if key not in Regression._fields})
+        if (regression := Regression.of(entry)).size != len(entry.get("beta", [])):
+            raise ValueError(f"beta needs a value for each of the {regression.size} columns of exog, trend and seasons")
+        return cls(name, model, regression)
 
 
 class Pattern(NamedTuple):
@@ -116,8 +147,10 @@ class Scenario:
 
     def _check_sparse(self) -> None:
         model = self.truth.model
-        if not (isinstance(model.innovations, Gaussian) and model.is_stationary()):
-            raise ValueError(f"observations needs stationary Gaussian models; use lengths for {self.truth.name!r}")
+        if not (isinstance(model.innovations, Gaussian) and model.is_stationary() and is_plain(model)):
+            raise ValueError(
+                f"observations needs plain stationary Gaussian models; use lengths for {self.truth.name!r}"
+            )
         if self.gaps.kind not in ("none", "random") or self.outliers.sizes:
             raise ValueError("observations takes random gaps and no outliers; use lengths for others")
         # Times are 32-bit integers, and a span may be well over its mean.
@@ -134,10 +167,13 @@ class Scenario:
             "outliers": self.outliers.name,
         }
 
-    def true_values(self, like: AR) -> dict[str, float]:
+    def true_values(self, like: AR, regression: Regression | None = None) -> dict[str, float]:
         """The true value of each parameter of `like` that has one, written as a fit would report it."""
         model, fitted = self.truth.model, like.innovations
-        values = {f"phi[{lag}]": float(phi) for lag, phi in enumerate(np.pad(model.phi, (0, like.order)))}
+        at_lag = dict(zip(model.lags, model.phi.tolist(), strict=True))
+        values = {f"phi[{place}]": at_lag.get(lag, 0.0) for place, lag in enumerate(like.lags)}
+        if model.beta is not None and regression == self.truth.regression:
+            values |= {f"beta[{place}]": beta for place, beta in enumerate(model.beta.tolist())}
         own, theirs = vars(model.innovations), vars(fitted)
         if "loc" not in own and "loc" not in theirs:
             # A t law holds the Gaussian as a limit, but a Gaussian's variance is not a t law's squared scale.

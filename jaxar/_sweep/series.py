@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Integer, PRNGKeyArray
 
 from jaxar._gaps.stationary import jumps_over
-from jaxar._models.ar import AR
+from jaxar._models.ar import AR, every_lag
 from jaxar._models.simulation import block_mask, shuffled, simulate, with_outliers
 from jaxar._runtime.workers import Workers, as_key
 from jaxar._sweep.scenario import Scenario
@@ -28,6 +28,7 @@ class Simulated(NamedTuple):
     values: Float[Array, "*batch capacity"]
     times: Integer[Array, "*batch capacity"]
     outliers: Bool[Array, "*batch capacity"]
+    exog: Float[Array, "*batch capacity terms"] | None = None
 
 
 class _Dense(NamedTuple):
@@ -40,6 +41,8 @@ class _Dense(NamedTuple):
     sizes: Any
     carrier: Any
     """The phi that carries an outlier forward, which is 0 for an additive one."""
+    columns: Any
+    """Those of the trend and the seasons."""
 
 
 class _Sparse(NamedTuple):
@@ -72,12 +75,24 @@ def _for_dense(scenario: Scenario, capacity: int) -> _Dense:
     deleted = np.arange(capacity) >= scenario.size
     deleted[list(gaps.positions)] = True
     counts = scenario.size, gaps.keep_first, gaps.blocks(scenario.size), gaps.block
-    return _Dense(model, *counts, deleted, np.array(outliers.sizes), model.phi * (outliers.kind == "innovation"))
+    return _Dense(
+        model,
+        *counts,
+        deleted,
+        np.array(outliers.sizes),
+        every_lag(model) * (outliers.kind == "innovation"),
+        scenario.truth.regression.columns(capacity),
+    )
 
 
 def _dense(key: PRNGKeyArray, time: Array, given: _Dense) -> Simulated:
     for_values, for_outliers, for_gaps = jax.random.split(key, 3)
-    values, outliers = simulate(for_values, given.model, len(time)), jnp.zeros(len(time), bool)
+    exog = columns = None
+    if given.model.beta is not None:
+        size = len(given.model.beta) - given.columns.shape[1]
+        exog = jax.random.normal(jax.random.fold_in(key, 3), (len(time), size), given.columns.dtype)
+        columns = jnp.hstack([exog, given.columns])
+    values, outliers = simulate(for_values, given.model, len(time), exog=columns), jnp.zeros(len(time), bool)
     if given.sizes.size:
         places = shuffled(for_outliers, len(time), given.length)[: given.sizes.size]
         values, outliers = (
@@ -85,7 +100,7 @@ def _dense(key: PRNGKeyArray, time: Array, given: _Dense) -> Simulated:
             outliers.at[places].set(given.sizes != 0),
         )
     blocks = block_mask(for_gaps, len(time), given.length, given.blocks, given.block, given.keep_first)
-    return Simulated(jnp.where(given.deleted | blocks, jnp.nan, values), time, outliers)
+    return Simulated(jnp.where(given.deleted | blocks, jnp.nan, values), time, outliers, exog)
 
 
 def _for_sparse(scenario: Scenario) -> _Sparse:

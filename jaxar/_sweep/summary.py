@@ -45,7 +45,9 @@ class _Tally:
 
     def __init__(self, cell: Cell, estimator: Estimator) -> None:
         spec, chooses = estimator.spec, len(estimator.orders or ()) > 1
-        truth = cell.scenario.true_values(spec.blank()) | {"order": cell.scenario.truth.model.order}
+        truth = cell.scenario.true_values(spec.blank(), estimator.regression) | {
+            "order": cell.scenario.truth.model.order
+        }
         names = [*["order"] * chooses, *spec.names, *cell.measures]
         self.labels = cell.labels() | {"estimator": estimator.name}
         self.quantities = {name: (float(truth.get(name, np.nan)), _Moments(), _Moments()) for name in names}

@@ -15,7 +15,9 @@ def run(args: Namespace) -> int:
     if is_saved(args):
         raise ValueError(f"{args.file} is a saved fit, whose model is already chosen. Name a table.")
     source = Source.read(args)
-    choice = source.call(jaxar.select, args, **flags.given(args, (*_CANDIDATES, "intercept", "transform")))
+    choice = source.call(
+        jaxar.select, args, **flags.model_options(args, (*_CANDIDATES, "intercept", "transform", *flags.TERMS))
+    )
     choice = replace(choice, fit=source.with_step(choice.fit))
     if args.save:
         choice.fit.save(args.save)

@@ -25,7 +25,7 @@ def run(args: Namespace) -> int:
     count("--gap-length", args.gap_length, 1, args.length)
     if not 0 <= args.missing <= 1:
         raise ValueError("--missing must lie between 0 and 1; write 20% as 0.2.")
-    values = _series(AR(args.intercept, args.phi, _innovations(args)), args)
+    values = _series(AR(args.intercept, args.phi, _innovations(args), beta=args.beta, lags=args.lags), args)
     names = ["value"] if args.series == 1 else [f"series{number + 1}" for number in range(args.series)]
     frame = pd.DataFrame(values.T, pd.RangeIndex(args.length, name="time"), pd.Index(names))
     write_frame(frame, args.output)
@@ -55,7 +55,7 @@ def _series(model: AR, args: Namespace) -> np.ndarray:
     def one(key: jax.Array) -> tuple[jax.Array, jax.Array]:
         # Separate keys, so that a run without --missing gives the values that were deleted.
         for_values, for_gaps = jax.random.split(as_key(key))
-        whole = simulate(for_values, model, args.length)
+        whole = simulate(for_values, model, args.length, **flags.model_options(args, ("trend", "seasons")))
         if args.gap_length > 1:
             return whole, delete_blocks(for_gaps, whole, args.missing, args.gap_length)
         return whole, delete_at_random(for_gaps, whole, args.missing)

@@ -10,17 +10,19 @@ import numpy as np
 
 from jaxar._data.containers import Container
 from jaxar._data.data import Data
+from jaxar._data.terms import Terms
 from jaxar._data.transforms import Transform
 from jaxar._files.atomic import PathLike
 from jaxar._files.saved import archive, labels
 from jaxar._files.saved.labels import Document
 from jaxar._models.spec import Spec
 from jaxar._models.status import Status
+from jaxar._models.terms import Wave
 from jaxar._results.record import Cohort, FitRecord, Options
 from jaxar._runtime.estimates import Estimates
 from jaxar._version import __version__
 
-FORMAT = 1
+FORMAT = 2
 
 _OPTIONS = ("transform", "seed", "chains", "iterations", "tolerance", "dtype")
 # What zipfile, json, NumPy and pandas raise on content that is not what it should be.
@@ -32,7 +34,8 @@ _DAMAGE = (
 
 def save(fit: FitRecord, path: PathLike) -> None:
     document = {
-        "format": FORMAT,
+        # What an earlier release can read, it is allowed to.
+        "format": 1 if all(own.spec.plain for own in fit.cohorts) and fit.options.transform != "sqrt" else FORMAT,
         "written_by": __version__,
         "options": {name: getattr(fit.options, name) for name in _OPTIONS},
         "notes": {"data": fit.data.notes, "method": fit.notes, "cautions": fit.cautions},
@@ -85,7 +88,42 @@ def _write_data(data: Data) -> Document:
             {"series": series, "status": int(status), "detail": detail}
             for series, (status, detail) in data.faults.items()
         ],
+        "terms": data.terms and _write_terms(data.terms),
     }
+
+
+def _write_terms(terms: Terms) -> Document:
+    distinct = {id(rows): rows for rows in terms.exog}
+    numbers = {key: number for number, key in enumerate(distinct)}
+    return {
+        "covariates": terms.covariates,
+        "exog": np.concatenate(list(distinct.values())),
+        "lengths": np.array([len(rows) for rows in distinct.values()], np.int64),
+        "exog_of": np.array([numbers[id(rows)] for rows in terms.exog], np.int64),
+        "trend": terms.trend,
+        "waves": [wave._asdict() for wave in terms.waves],
+        "free": terms.free,
+    }
+
+
+def _read_terms(record: Document, lengths: np.ndarray) -> Terms:
+    _require(
+        record["exog"].shape == (record["lengths"].sum(), len(record["covariates"])), "the covariates and their names"
+    )
+    _require(np.array_equal(record["lengths"][record["exog_of"]], lengths), "the covariates and the values")
+    distinct, waves = (
+        np.split(record["exog"], np.cumsum(record["lengths"])[:-1]),
+        tuple(Wave(**own) for own in record["waves"]),
+    )
+    terms = Terms(
+        tuple(record["covariates"]),
+        [distinct[own] for own in record["exog_of"]],
+        record["trend"],
+        waves,
+        record["free"],
+    )
+    _require(terms.free.shape == (len(lengths), len(terms.names)), "the terms and the series")
+    return terms
 
 
 def _read_data(record: Document, container: Container, notes: tuple[str, ...]) -> Data:
@@ -100,7 +138,8 @@ def _read_data(record: Document, container: Container, notes: tuple[str, ...]) -
     for series, length in enumerate(lengths if times is None else ()):
         _require(len(container.labels(series, length)) == length, "the values and their times")
     faults = {own["series"]: (Status(own["status"]), own["detail"]) for own in record["unreadable"]}
-    return Data(split(record["values"]), container, faults, notes, times, record["rows_inserted"])
+    terms = _read_terms(record["terms"], lengths) if record.get("terms") else None
+    return Data(split(record["values"]), container, faults, notes, times, record["rows_inserted"], terms)
 
 
 def _write_form(container: Container) -> Document:
@@ -141,6 +180,7 @@ def _write_cohort(cohort: Cohort) -> Document:
     return {
         "family": spec.family,
         "order": spec.order,
+        "lags": spec.lags,
         "components": spec.components,
         "random_walk": spec.random_walk,
         "method": cohort.solver.name,
@@ -157,8 +197,16 @@ def _write_cohort(cohort: Cohort) -> Document:
 
 
 def _read_cohort(record: Document, fitted: Data, options: Options) -> Cohort:
+    spec = Spec.of(
+        record["order"],
+        record["family"],
+        record["components"],
+        random_walk=record["random_walk"],
+        lags=record.get("lags"),
+    )
     spec = replace(
-        Spec.of(record["order"], record["family"], record["components"], random_walk=record["random_walk"]),
+        spec.with_terms(len(fitted.terms.names) if fitted.terms else 0),
+        free_terms=fitted.terms and fitted.terms.free[record["series"]].astype(float),
         presample=record["conditioned_on"].astype(float),
         free_lags=record["free_lags"].astype(float),
         known=record["fixed"],

@@ -1,6 +1,7 @@
 """Which columns hold the time, the series' ids and the values, and which are left out."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -35,6 +36,7 @@ class Roles:
     left_out: dict[int, str]
     across: Across | None = None
     notes: tuple[str, ...] = ()
+    covariates: tuple[int, ...] = ()
 
     def describe(self, sheet: Sheet) -> str:
         """The note that every table gets."""
@@ -52,6 +54,8 @@ class Roles:
             series += f", for each {named(self.ids.columns)}"
         elif len(self.ids.names) > 1:
             series += ", for each row"
+        if self.covariates:
+            series += f". Covariates: {named(self.covariates)}"
         reasons = defaultdict(list)
         for j, reason in self.left_out.items():
             reasons[reason].append(j)
@@ -59,7 +63,7 @@ class Roles:
         return f"Time: {time}. Series: {series}. Left out: {left_out or 'nothing'}."
 
 
-def assign(numbers: Numbers, hints: Hints) -> Roles:
+def assign(numbers: Numbers, hints: Hints, exog: Sequence[str] = ()) -> Roles:
     sheet = numbers.sheet
     if sheet.only_series and hints.across:
         raise ValueError("--across is for tables, and in an npy file the time always runs along the last axis.")
@@ -75,7 +79,8 @@ def assign(numbers: Numbers, hints: Hints) -> Roles:
 
     across = None if hints.across is False or sheet.only_series else find_across(numbers, free, hints)
     roles = _down(numbers, free, hints) if across is None else _across(numbers, free, hints, across)
-    used = {*roles.values, *roles.ids.columns, *(roles.times.columns if roles.times else ())}
+    roles = _with_covariates(sheet, roles, exog) if exog else roles
+    used = {*roles.values, *roles.covariates, *roles.ids.columns, *(roles.times.columns if roles.times else ())}
     used.update(across.row_columns if across else ())
     left_out = {}
     for j in (j for j in range(len(sheet.names)) if j not in used):
@@ -84,6 +89,17 @@ def assign(numbers: Numbers, hints: Hints) -> Roles:
         elif sheet.header[j] or numbers.kind(j) is not Kind.GAP:
             left_out[j] = measurements.describe(numbers, j)
     return replace(roles, left_out=left_out)
+
+
+def _with_covariates(sheet: Sheet, roles: Roles, exog: Sequence[str]) -> Roles:
+    """A comma parts two names, unless a column is called so."""
+    given = [name for text in exog for name in (text.split(",") if sheet.find(text) is None else [text])]
+    covariates = tuple(dict.fromkeys(sheet.require(name.strip(), "--exog") for name in given))
+    if roles.across:
+        raise ValueError("--exog needs a table whose time runs down the rows.")
+    if not (values := [j for j in roles.values if j not in covariates]):
+        raise ValueError("--exog takes every column of numbers, which leaves no series.")
+    return replace(roles, values=values, covariates=covariates)
 
 
 def _down(numbers: Numbers, free: Free, hints: Hints) -> Roles:

@@ -1,5 +1,6 @@
 """A user's file as series on a grid, with the way back to its cells."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -45,12 +46,14 @@ class Table:
         frame: One column of float64 for each series, on a regular grid, oldest first. NaN is a gap.
         step: The grid's spacing, for `continue_index`.
         notes: Sentences that tell the user what was assumed, and what looks suspicious.
+        exog: For each id, its covariates on the same grid, if there are any.
     """
 
     frame: pd.DataFrame
     step: str
     notes: tuple[str, ...]
     origin: Origin = field(repr=False)
+    exog: Sequence[pd.DataFrame] = ()
 
     @property
     def warnings(self) -> tuple[str, ...]:

@@ -57,12 +57,16 @@ def tabulate(source: PathLike, numbers: Numbers, roles: Roles, hints: Hints, *, 
     notes = (*sheet.notes, roles.describe(sheet), *roles.notes, *ids.notes, *empty, *entries.notes, *grid.notes)
     notes += _flag_notes(numbers, roles) + _sentinel_warnings(numbers, entries, groups)
     origin = Origin(source, numbers, roles, entries.rows, entries.columns, grid.rows, groups, series, has_siblings)
-    return Table(frame, grid.step, notes, origin)
+    columns, names = [slot[j] for j in roles.covariates], pd.Index([sheet.names[j] for j in roles.covariates])
+    exog = [
+        pd.DataFrame(block[columns, group].T, grid.index, names) for group in range(len(ids.names) if columns else 0)
+    ]
+    return Table(frame, grid.step, notes, origin, exog)
 
 
 def _rows(numbers: Numbers, roles: Roles, hints: Hints) -> _Entries:
     sheet, notes = numbers.sheet, ()
-    values = {j: numbers.values(j) for j in roles.values}
+    values = {j: numbers.values(j) for j in (*roles.values, *roles.covariates)}
     labels = None if roles.times is None else roles.times.labels
     rows = np.arange(len(sheet))
     if labels is not None and hints.freq != "rows":
@@ -142,11 +146,13 @@ def _name_series(
         if len(chosen) < len(ids):
             notes = (f"Left out as empty: {listing([ids[group] for group in np.flatnonzero(seen == 0)])}.",)
 
+    columns = [j for j in entries.values if j not in roles.covariates]
+
     def name(group: int, j: int | None) -> str:
         column = "value" if j is None else sheet.names[j]
-        return column if not ids[group] else ids[group] if len(entries.values) == 1 else f"{ids[group]}:{column}"
+        return column if not ids[group] else ids[group] if len(columns) == 1 else f"{ids[group]}:{column}"
 
-    return {name(group, j): (group, j) for group in chosen for j in entries.values}, notes
+    return {name(group, j): (group, j) for group in chosen for j in columns}, notes
 
 
 def _flag_notes(numbers: Numbers, roles: Roles) -> tuple[str, ...]:

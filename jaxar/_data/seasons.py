@@ -1,0 +1,67 @@
+"""Where each row stands in a season's cycle."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from jaxar._data.calendar import clocks, labels
+from jaxar._models.terms import Period
+
+_MONTHS = {"Y": 12, "y": 12, "A": 12, "Q": 3, "M": 1}
+_SECONDS_IN_A_MONTH = 365.25 / 12 * 86_400
+
+
+def _duration(period: str) -> float | np.timedelta64:
+    """A number of calendar months, or a fixed span."""
+    size, unit = re.fullmatch(r"(\d+\.?\d*)?\s*(.*)", period, re.DOTALL).groups()  # pyright: ignore[reportOptionalMemberAccess]
+    if re.fullmatch(r"[YyAQM][SE]?", unit) and float(size or 1) > 0:
+        return float(size or 1) * _MONTHS[unit[0]]
+    try:
+        span = pd.Timedelta(
+            f"{size or 1}{unit}".replace("H", "h") if unit not in ("d", "w") else f"{size or 1}{unit.upper()}"
+        )
+    except ValueError:
+        span = None
+    if not isinstance(span, pd.Timedelta) or span <= pd.Timedelta(0):
+        raise ValueError(f"the season {period!r} is no duration; write one such as '12h', '1D', '1W' or '1Y'")
+    return span.to_timedelta64()
+
+
+def _wall(index: pd.Index | None, period: str) -> np.ndarray:
+    clock = None if index is None else clocks.read(labels.decode(index).times)
+    if clock is None:
+        raise ValueError(f"the season {period!r} needs rows labelled with dates; give its period in steps instead")
+    return clock.wall
+
+
+def steps_in(period: Period, index: pd.Index | None) -> float:
+    """About how many rows a cycle would have, if none were left out."""
+    if not isinstance(period, str):
+        return period
+    wall, span = _wall(index, period), _duration(period)
+    seconds = span * _SECONDS_IN_A_MONTH if isinstance(span, float) else span / clocks.SECOND
+    spacing = np.median(np.diff(wall) / clocks.SECOND) if len(wall) > 1 else 0
+    if seconds < 1.9 * spacing:
+        raise ValueError(f"the season {period!r} is shorter than two steps of these rows")
+    # Months differ in length, so that a year may seem a little under twelve of them.
+    return max(1.03 * float(seconds / max(spacing, 1e-9)), 2)
+
+
+def cycles(period: Period, positions: np.ndarray, index: pd.Index | None, grid: pd.Index | None) -> np.ndarray:
+    """The cycles gone by at each row, up to whole ones. Durations go by the local clock and the calendar.
+
+    `index` labels the rows, and `grid` the series that they belong to or follow.
+    """
+    if not isinstance(period, str):
+        return positions % period / period
+    wall, span = _wall(index, period), _duration(period)
+    if not isinstance(span, float):
+        return (wall - np.datetime64(0, "s")) % span / span
+    months = np.diff(_wall(grid if grid is None else grid[:50], period).astype("M8[M]").astype(int))
+    if len(months) and months.min() == months.max() > 0:
+        return wall.astype("M8[M]").astype(int) % span / span
+    unit, size = ("Y", 12) if span % 12 == 0 else ("M", 1)
+    start = wall.astype(f"M8[{unit}]")
+    first, last = (own.astype(wall.dtype) for own in (start, start + 1))
+    return (start.astype(int) * size % span + size * ((wall - first) / (last - first))) / span

@@ -1,0 +1,56 @@
+"""The regression of a batch: its covariates, trend and seasons, as plain data."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
+
+from jaxar._data import seasons
+from jaxar._models.terms import Wave, powers, spelled
+
+Design = Float[np.ndarray, "rows terms"]
+
+
+@dataclass(frozen=True)
+class Terms:
+    covariates: tuple[str, ...]
+    """The names of the columns of `exog`."""
+    exog: list[Design]
+    """For each series, a row for each of its values. Series may share one array."""
+    trend: int
+    waves: tuple[Wave, ...]
+    free: Bool[np.ndarray, "series terms"]
+    """False for a wave that a series does without."""
+    _last: list = field(default_factory=lambda: [None], init=False, repr=False, compare=False)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        trend = ("trend" if degree == 1 else f"trend^{degree}" for degree in range(1, self.trend + 1))
+        return *self.covariates, *trend, *(wave.name for wave in self.waves)
+
+    @property
+    def groups(self) -> np.ndarray:
+        """The part of a decomposition that each column belongs to."""
+        seasonal = (f"season {spelled(wave.period)}" for wave in self.waves)
+        return np.array([*["covariates"] * len(self.covariates), *["trend"] * self.trend, *seasonal])
+
+    def one(self, series: int) -> "Terms":
+        return replace(self, exog=[self.exog[series]], free=self.free[series : series + 1])
+
+    def design(
+        self, series: int, exog: Design, positions: np.ndarray, index: pd.Index | None, grid: pd.Index | None
+    ) -> Design:
+        """The rows at these positions, which `index` labels, of a series whose own labels are `grid`."""
+        if not (self.trend or self.waves):
+            return exog
+        # The series of a table or an array all have the same rows.
+        last = self._last[0]
+        if last is None or last[1] is not index or last[2] is not grid or not np.array_equal(last[0], positions):
+            phases = {
+                period: seasons.cycles(period, positions, index, grid)
+                for period in {wave.period for wave in self.waves}
+            }
+            columns = [*powers(positions, self.trend), *(wave.at(phases[wave.period]) for wave in self.waves)]
+            last = self._last[0] = positions, index, grid, np.stack(columns, axis=1)
+        return np.hstack([exog, last[3]]) * self.free[series]

@@ -1,0 +1,176 @@
+"""The score, curvature and information of a model with covariates or skipped lags."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxar._estimators.maximization import Matrix, Quadratic, Statistics, Vector, moved, regressors, times
+from jaxar._gaps import blocks
+from jaxar._gaps.iterative import Columns, least_squares
+from jaxar._gaps.wide import Windows
+from jaxar._gaps.windows import Series, lagged
+from jaxar._kernels import wide
+from jaxar._kernels.chain import THINNING, Chain
+from jaxar._models.ar import AR, linear
+from jaxar._models.noise import Noise
+
+Scalar = Float[Array, ""]
+
+CHAINS = 32
+# Over this many values of all the draws, a long series makes do with fewer of them.
+_VALUES = 2**21
+
+
+def _design(model: AR, windows: Windows, chains: Chain, mimicry: Columns) -> tuple[Columns, Series]:
+    """The slopes of the innovations when the fill moves as `mimicry` says, and the chains' mean precisions."""
+    family, recursion = model.innovations, windows.recursion(model)
+    drawn, expected = family.given(chains.latent)[1].mean(0), family.expected_weights(recursion.base)[0]
+    _, precision = wide.gaussian_terms(windows, drawn, jnp.where(windows.complete, expected, drawn))
+    of_lags = jnp.stack(regressors(lagged(windows.remainder(model) + chains.fill[0], model.lags)))
+    moving = mimicry if windows.exog is None else mimicry.at[len(of_lags) :].add(windows.exog.T)
+    return jax.vmap(recursion.apply)(moving).at[: len(of_lags)].add(of_lags * windows.recursive), precision
+
+
+def mimic(model: AR, windows: Windows, chains: Chain, before: Columns) -> Columns:
+    """For each coordinate of the regression, the change in the fill that best mimics a change in it."""
+    design, precision = _design(model, windows, chains, before)
+    sizes = jnp.sqrt(jnp.mean(precision * jnp.square(design), 1, keepdims=True, where=windows.recursive))
+    units, allowed = design / jnp.where(sizes > 0, sizes, 1), 0.01 * windows.scored.sum(dtype=sizes.dtype)
+    return before + sizes * least_squares(windows.recursion(model), windows, precision, units, allowed)
+
+
+def gram_of(model: AR, windows: Windows, chains: Chain, mimicry: Columns) -> Matrix:
+    """The regression's curvature less what the missing values could mimic, times the bulk variance.
+
+    Where the lags nearly cancel a season, it changes manyfold in one step, so only `mimicry` may be stale. That can
+    but add to it.
+    """
+    design, precision = _design(model, windows, chains, mimicry)
+    return times(design * precision, design.T) * model.innovations.bulk_variance()
+
+
+def statistics(model: AR, windows: Windows, chain: Chain, drawn: wide.Conditional, gram: Matrix | None) -> Statistics:
+    """The regression's score is the mean of those at the fill and at its mirror image, which has far less noise."""
+    family, recursion, deviation = model.innovations, windows.recursion(model), chain.fill - drawn.centre
+    if gram is None:
+        lone, still = jax.tree.map(lambda part: part[None], chain), jnp.zeros((linear(model), len(deviation)))
+        gram = gram_of(model, windows, lone, mimic(model, windows, lone, still.astype(deviation.dtype)))
+    pull = windows.recursive * drawn.precision * (recursion.innovations(drawn.centre) - drawn.mean)
+    pull = jnp.where(windows.complete, family.expected_weights(recursion.base)[1], pull)
+    astray = windows.recursive * drawn.precision * recursion.apply(deviation)
+    means, deviations = (
+        regressors(lagged(own, model.lags))[1:] for own in (windows.remainder(model) + drawn.centre, deviation)
+    )
+    score = jnp.stack([pull.sum(), *((pull * a + astray * b).sum() for a, b in zip(means, deviations, strict=True))])
+    score = score if windows.exog is None else jnp.append(score, times(recursion.transposed(pull), windows.exog))
+    of_family = family.statistics(recursion.innovations(chain.fill), windows.recursive, windows.scored)
+    score, curvature = Quadratic(score, gram / family.bulk_variance()).beside(Quadratic(*of_family))
+    return Statistics(jnp.where(windows.fits, score, jnp.nan), curvature, model, windows.scored.sum(dtype=score.dtype))
+
+
+def gaussian_likelihood(model: AR, windows: Windows) -> Scalar:
+    terms = wide.bulk_terms(model, windows)
+    return blocks.log_likelihood(windows.recursion(model), windows, *terms, windows.recursive | windows.missing)
+
+
+class Draws(NamedTuple):
+    fills: Float[Array, "draws time"]
+    precision: Series
+    """A typical one for each innovation."""
+
+
+def _settled(noise: Noise, model: AR, windows: Windows) -> tuple[Chain, Series]:
+    chains = jax.vmap(lambda number: wide.settled(noise.fold(number), model, windows))(jnp.arange(CHAINS))
+    typical = jnp.exp(jnp.log(model.innovations.given(chains.latent)[1]).mean(0))
+    return chains, wide.gaussian_terms(windows, typical, typical)[1]
+
+
+def _advance(noise: Noise, model: AR, windows: Windows, chains: Chain, moment: Array) -> Chain:
+    def one(number: Array, chain: Chain) -> Chain:
+        return wide.sweeps(noise.fold(moment).fold(number), model, windows, chain, THINNING)
+
+    return jax.vmap(one)(jnp.arange(CHAINS), chains)
+
+
+def snapshots(noise: Noise, model: AR, windows: Windows) -> Draws | None:
+    """Draws to take derivatives over. A Gaussian needs none."""
+    if not model.innovations.has_latents:
+        return None
+    (model, windows), (for_start, for_moments) = lax.stop_gradient((model, windows)), noise.split(2)
+    chains, precision = _settled(for_start, model, windows)
+
+    def moment(chains: Chain, number: Array) -> tuple[Chain, Array]:
+        return _advance(for_moments, model, windows, chains, number), chains.fill
+
+    count = min(max(_VALUES // (CHAINS * len(precision)), 1), 16)
+    return Draws(lax.scan(moment, chains, jnp.arange(count))[1].reshape(-1, len(precision)), precision)
+
+
+def _centre(model: AR, windows: Windows, precision: Series) -> Series:
+    recursion = windows.recursion(model)
+    return least_squares(recursion, windows, precision, (recursion.base - wide.bulk_terms(model, windows)[0])[None])[0]
+
+
+def _complete_data(model: AR, windows: Windows, centre: Series, deviation: Series, shift: Array | int = 0) -> Scalar:
+    """The log density of the series, with a fill that follows the model under differentiation.
+
+    The fill keeps its place about a Gaussian conditional mean, in units of the scale. Any such change of variable
+    leaves the derivatives unbiased, and this one takes most of the noise out of them.
+    """
+    scale = jnp.sqrt(model.innovations.bulk_variance())
+    stretch = scale / lax.stop_gradient(scale)
+    innovations = windows.recursion(model).innovations(centre + stretch * deviation) + shift
+    return wide.log_densities(model, windows, innovations).sum() + windows.missing.sum() * jnp.log(stretch)
+
+
+def local_likelihood(model: AR, windows: Windows, draws: Draws | None) -> Scalar:
+    """As in `information`: its first two derivatives are the log-likelihood's."""
+    if draws is None:
+        return gaussian_likelihood(model, windows)
+    centre = _centre(model, windows, draws.precision)
+    values = jax.vmap(partial(_complete_data, model, windows, centre))(draws.fills - lax.stop_gradient(centre))
+    return values.mean() + (values - lax.stop_gradient(values)).var(ddof=1) / 2
+
+
+def information(noise: Noise, model: AR, windows: Windows, origin: Vector) -> Matrix:
+    """The negative Hessian by Louis's identity, with no more than one draw of each chain held at a time.
+
+    The innovations' mixed derivative in beta and phi is left out. Its mean is zero, and where the lags nearly cancel a
+    season it would turn a tenth of a standard error in the estimate into a negative eigenvalue.
+    """
+    (for_start, for_moments), recursion = noise.split(2), windows.recursion(model)
+    chains, precision = _settled(for_start, model, windows)
+    of_beta, rest = slice(model.order + 1, linear(model)), np.r_[: model.order + 1, linear(model) : len(origin)]
+    design = jnp.zeros((0, len(precision)), origin.dtype)
+    if windows.exog is not None:
+        design = jax.vmap(recursion.apply)(windows.exog.T)
+        design += jax.vmap(recursion.apply)(least_squares(recursion, windows, precision, design))
+
+    def at(own: Vector) -> AR:
+        return moved(model, origin.at[rest].set(own))
+
+    slopes, centre = jax.jacfwd(lambda own: (_centre(at(own), windows, precision),) * 2, has_aux=True)(origin[rest])
+
+    def height(step: Vector, fill: Series) -> Scalar:
+        own, shift = step[rest], -times(step[of_beta], design)
+        return _complete_data(at(own), windows, centre + times(slopes, own), fill - centre, shift)
+
+    score = jax.grad(height)
+
+    def moment(chains: Chain, number: Array) -> tuple[Chain, Array]:
+        chains = _advance(for_moments, model, windows, chains, number)
+        return chains, jax.vmap(partial(score, origin))(chains.fill)
+
+    def column(axis: Vector) -> Vector:
+        return jax.jvp(lambda step: jax.vmap(partial(score, step))(chains.fill).mean(0), (origin,), (axis,))[1]
+
+    count = min(max(_VALUES // (CHAINS * len(precision)), 8), 64)
+    scores = lax.scan(moment, chains, jnp.arange(count))[1].reshape(-1, len(origin))
+    scores -= scores.mean(0)
+    hessian = lax.map(column, jnp.diag(origin + 1)) + times(scores.T, scores) / (len(scores) - 1)
+    return -(hessian + hessian.T) / 2

@@ -1,0 +1,120 @@
+"""The functions of `posterior`, for a model with skipped lags or for models that differ in beta."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxar._gaps import blocks
+from jaxar._gaps.iterative import least_squares
+from jaxar._gaps.layout import WideLayout
+from jaxar._gaps.observations import Observations
+from jaxar._gaps.wide import Windows
+from jaxar._inference.posterior import Output, PerDraw, Standard, Stop
+from jaxar._kernels import wide
+from jaxar._kernels.chain import THINNING, Chain
+from jaxar._kernels.kalman import filter_windows
+from jaxar._kernels.particles import Prediction
+from jaxar._models.ar import AR
+from jaxar._models.noise import Noise
+
+
+def _values(standard: Standard, fills: Float[Array, "*draws blocks band"]) -> Float[Array, "*draws blocks band"]:
+    windows = standard.gaps
+    return standard.units.centre + standard.units.scale * (windows.at_places(windows.filled) + fills)
+
+
+def _walk(
+    noise: Noise, model: AR, windows: Windows, count: int, note: Callable[[Chain, wide.Conditional], Output]
+) -> Output:
+    """What is noted of a new chain at `count` moments after its burn-in."""
+
+    def moment(chain: Chain, index: Array) -> tuple[Chain, Output]:
+        for_sweeps, for_draws = noise.fold(index + 1).split(2)
+        chain = wide.sweeps(for_sweeps, model, windows, chain, jnp.where(index == 0, wide.BURN_IN, THINNING), True)
+        chain, drawn = wide.redraw(for_draws, model, windows, chain, loose=False)
+        return chain, note(chain, drawn)
+
+    return lax.scan(moment, wide.blank_chain(noise.fold(0), model, windows), jnp.arange(count))[1]
+
+
+def sample(
+    layout: WideLayout, chains: int, _: int, key: PRNGKeyArray, models: AR, seen: Observations, stop: Stop, first: Stop
+) -> tuple[Array, Array]:
+    standard = Standard.of(layout, models, seen, stop)
+    fills = standard.over_chains(
+        lambda noise, model: wide.settled(noise, model, standard.gaps).fill, key, first, chains
+    )
+    return standard.gaps.places, _values(standard, standard.gaps.at_places(fills))
+
+
+def moments(
+    layout: WideLayout,
+    chains: int,
+    count: int,
+    key: PRNGKeyArray,
+    models: AR,
+    seen: Observations,
+    stop: Stop,
+    first: Stop,
+) -> tuple[Array, PerDraw, PerDraw]:
+    """A Gaussian's are exact. Otherwise each value's law is given all the others, at each draw and at its mirror image.
+
+    The mean of such a pair is that given the latents alone.
+    """
+    standard = Standard.of(layout, models, seen, stop)
+    windows = standard.gaps
+
+    def one(noise: Noise, model: AR) -> tuple[Array, Array]:
+        recursion = windows.recursion(model)
+
+        def note(chain: Chain, drawn: wide.Conditional) -> tuple[Array, Array]:
+            deviation, own = (
+                chain.fill - drawn.centre,
+                jnp.where(windows.missing, recursion.diagonal(drawn.precision), 1),
+            )
+            deviation -= recursion.transposed(drawn.precision * recursion.apply(deviation)) / own
+            means = windows.at_places(jnp.stack([drawn.centre + deviation, drawn.centre - deviation]))
+            return means, jnp.broadcast_to(windows.at_places(lax.rsqrt(own)), means.shape)
+
+        if model.innovations.has_latents:
+            return jax.tree.map(jnp.concatenate, _walk(noise, model, windows, count, note))
+        mean, precision = wide.bulk_terms(model, windows)
+        centre = least_squares(recursion, windows, precision, (recursion.base - mean)[None])
+        return windows.at_places(centre), jnp.sqrt(blocks.variances(recursion, windows, precision))[None]
+
+    means, scales = (part.swapaxes(0, 1) for part in standard.over_chains(one, key, first, chains))
+    return windows.places, _values(standard, means), standard.units.scale * scales
+
+
+def responsibilities(
+    layout: WideLayout,
+    chains: int,
+    count: int,
+    key: PRNGKeyArray,
+    models: AR,
+    seen: Observations,
+    stop: Stop,
+    first: Stop,
+) -> Float[Array, "components time"]:
+    standard = Standard.of(layout, models, seen, stop)
+    windows = standard.gaps
+
+    def one(noise: Noise, model: AR) -> Array:
+        recursion, shares = windows.recursion(model), model.innovations.responsibilities
+        return _walk(noise, model, windows, count, lambda chain, _: shares(recursion.innovations(chain.fill))).mean(0)
+
+    whole = jnp.arange(len(windows.filled)) >= max(models.lags)
+    return jnp.where(whole, standard.over_chains(one, key, first, chains).mean(0).T, jnp.nan)
+
+
+def one_step(
+    layout: WideLayout, _: int, __: int, key: PRNGKeyArray, models: AR, seen: Observations, stop: Stop, first: Stop
+) -> Prediction:
+    standard = Standard.of(layout, models, seen, stop)
+    (centre, scale), windows = standard.units[:2], standard.gaps
+    found = filter_windows(standard.model(0), windows)
+    density, below, above = (jnp.where(windows.scored, own, jnp.nan) for own in (found.log_density, *found[2:]))
+    return Prediction(density - jnp.log(scale), centre + scale * (windows.filled + found.mean), below, above)
