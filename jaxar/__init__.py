@@ -8,9 +8,11 @@ from jaxar._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jaxar import em, exact, gibbs, ratio, saem
+    from jaxar._api.auto import Auto, auto, fill
     from jaxar._api.fit import fit
     from jaxar._api.forecast import Forecast
-    from jaxar._api.result import Fit, load
+    from jaxar._api.loading import load
+    from jaxar._api.result import Fit
     from jaxar._api.select import Choice, select
     from jaxar._estimators.solver import Result
     from jaxar._gaps.windows import layout_of
@@ -26,6 +28,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "AR",
+    "Auto",
     "Choice",
     "Fit",
     "FitWarning",
@@ -38,10 +41,12 @@ __all__ = [
     "StudentTMixture",
     "Sweep",
     "acf",
+    "auto",
     "delete_at_random",
     "delete_blocks",
     "em",
     "exact",
+    "fill",
     "fit",
     "gibbs",
     "layout_of",
@@ -64,7 +69,9 @@ _HOMES = {
     "_api.fit": ("fit",),
     "_api.forecast": ("Forecast",),
     "_results.outliers": ("Outliers",),
-    "_api.result": ("Fit", "load"),
+    "_api.result": ("Fit",),
+    "_api.loading": ("load",),
+    "_api.auto": ("Auto", "auto", "fill"),
     "_api.select": ("Choice", "select"),
     "_sweep.run": ("Sweep", "sweep"),
     "_gaps.windows": ("layout_of",),

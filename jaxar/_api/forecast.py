@@ -1,19 +1,20 @@
 """The result of a forecast."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxar._models.checks import tails
-from jaxar._results.forecast import Outlook
+from jaxar._results.forecast import Ahead
 
 
 class Forecast:
-    """The law of the next values of each series, on the user's scale. Made by `Fit.forecast`."""
+    """The law of the next values of each series, on the user's scale. Made by `forecast`."""
 
-    def __init__(self, outlook: Outlook) -> None:
+    def __init__(self, outlook: Ahead, draw: Callable[..., Any]) -> None:
         self.horizon, self._outlook, self._container = outlook.horizon, outlook, outlook.container
+        self._draw = draw
 
     @property
     def point(self) -> Any:
@@ -42,14 +43,11 @@ class Forecast:
         return np.asarray(self.point, dtype)
 
     def __repr__(self) -> str:
-        return f"<jaxar.Forecast: {self.horizon} steps of {len(self._outlook.laws.data):,} series>"
+        return f"<jaxar.Forecast: {self.horizon} steps of {len(self._outlook.data):,} series>"
 
     def __str__(self) -> str:
         return str(self.to_frame())
 
     def plot(self, *, ax: Any = None, history: int | None = None) -> Any:
         """A matplotlib Figure of the fan, after the last `history` values."""
-        from jaxar._plots.fit import plot
-
-        options = {"horizon": self.horizon, "history": history, "parameter_uncertainty": self._outlook.uncertain}
-        return plot(self._outlook.laws, "forecast", ax, exog=self._outlook.exog, **options)
+        return self._draw(ax=ax, history=max(100, 4 * self.horizon) if history is None else history)

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -114,12 +115,13 @@ class Fit:
     def __repr__(self) -> str:
         return f"<jaxar.Fit: {summary.title(self._record)}>"
 
-    def impute(self, *, edges: bool = False, statistic: Literal["mean", "median"] = "mean") -> Any:
+    def impute(self, *, edges: bool = False, statistic: Literal["mean", "median"] = "mean", max_gap: Any = None) -> Any:
         """The data with each gap at its conditional mean (that of the log or root, if fitted), or its median.
 
-        Observed values come back unchanged. `edges` fills leading and trailing gaps too.
+        Observed values come back unchanged. `edges` fills leading and trailing gaps too. `max_gap` leaves those empty
+        that are over that many steps, or a duration such as "3h".
         """
-        return self._container.wrap(filling.impute(self._laws, statistic, edges), with_text=True)
+        return self._container.wrap(filling.impute(self._laws, statistic, edges, max_gap), with_text=True)
 
     def interval(
         self, level: float = 0.95, *, edges: bool = False, parameter_uncertainty: bool = False
@@ -142,7 +144,8 @@ class Fit:
 
         The trend and the seasons go on by themselves. `exog` gives any covariates for those steps.
         """
-        return Forecast(Outlook(self._laws, horizon, parameter_uncertainty, exog))
+        draw = partial(self.plot, "forecast", horizon=horizon, parameter_uncertainty=parameter_uncertainty, exog=exog)
+        return Forecast(Outlook(self._laws, horizon, parameter_uncertainty, exog), draw)
 
     def predict(self, new: Any, *, freq: Freq = None, exog: Any = None) -> Any:
         """For data that follows on from the fitted series, each value's prediction from all before it."""
@@ -205,15 +208,3 @@ def record_of(fit: Fit) -> FitRecord:
 
 def laws_of(fit: Fit) -> GapLaws:
     return fit._laws
-
-
-def load(path: str | os.PathLike[str]) -> Fit:
-    """The fit that `Fit.save` wrote, with its data and labels. No code in the file is ever run.
-
-    Raises:
-        ValueError: If the file is not a saved fit, is damaged, or is from a newer release.
-        OSError: If it cannot be opened.
-    """
-    from jaxar._files.saved import storage
-
-    return Fit(storage.load(path))

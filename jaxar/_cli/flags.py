@@ -66,8 +66,29 @@ def model_options(args: Namespace, names: Iterable[str]) -> dict[str, Any]:
 def add_terms(add: Callable[..., Any]) -> None:
     add("--lags", type=wholes, metavar="L,...", help="any set of lags, as in 1,2,24,25, in place of an order")
     add("--trend", type=whole(0), metavar="DEGREE", help="a polynomial trend")
+    add_seasons(add)
+
+
+def add_seasons(add: Callable[..., Any]) -> None:
     periods = "periods in steps or as durations, each perhaps with its harmonics, as in 24:3,168 or 1D,1Y"
     add("--seasons", type=_seasons, action="extend", metavar="P,...", help=periods)
+
+
+def bounds(text: str) -> tuple[float | None, ...]:
+    if text != "none" and text.count(",") != 1:
+        raise ArgumentTypeError(f"{text!r} is not LOW,HIGH, as in 0,100 or 0, or else none")
+    return (None, None) if text == "none" else tuple(number(own) if own.strip() else None for own in text.split(","))
+
+
+def add_filling(add: Callable[..., Any]) -> None:
+    add("--max-gap", metavar="LENGTH", help="leave gaps empty that are over so many rows, or a duration such as 3h")
+    add("--level", type=probability, metavar="P", help="add an interval, as NAME_lower and NAME_upper")
+    add("--draws", type=whole(1), metavar="N", help="add multiple imputations, as NAME_draw1 and so on")
+
+
+def add_exog_and_seed(add: Callable[..., Any]) -> None:
+    add("--exog", action="append", metavar="NAME,...", help="columns of the file that are covariates; repeatable")
+    add("--seed", type=whole(0), metavar="N", help="decides all random numbers (default 0)")
 
 
 def probability(text: str) -> float:
@@ -93,11 +114,11 @@ def _assignment(text: str) -> tuple[str, float | list[float]]:
     return name.strip(), numbers(value) if "," in value else number(value)
 
 
-def add_input(parser: ArgumentParser, *, saved: bool = True) -> None:
+def add_input(parser: ArgumentParser, *, saved: bool = True, example: str = "daily oil prices") -> None:
     source = parser.add_mutually_exclusive_group(required=True).add_argument
     kinds = "CSV, TSV, xlsx, Parquet or npy, compressed or not; - for standard input" + "; or a saved fit" * saved
     source("file", nargs="?", metavar="FILE", help=kinds)
-    source("--example", action="store_true", help="use the daily oil prices that come with jaxar")
+    source("--example", action="store_true", help=f"use the {example} that come with jaxar")
     group = parser.add_argument_group("reading the file")
     add = group.add_argument
     add("--column", dest="columns", action="append", metavar="NAME", help="a column or id to use; repeatable")
@@ -126,9 +147,8 @@ def add_common_model(add: Callable[..., Any]) -> None:
     transforms = ("log", "sqrt", "diff", "log-return")
     add("--transform", choices=transforms, help="what to fit; filled values and forecasts are turned back")
     add_terms(add)
-    add("--exog", action="append", metavar="NAME,...", help="columns of the file that are covariates; repeatable")
+    add_exog_and_seed(add)
     add("--no-intercept", dest="intercept", action="store_const", const=False, help="hold the intercept at 0")
-    add("--seed", type=whole(0), metavar="N", help="decides all random numbers (default 0)")
 
 
 def add_model(parser: ArgumentParser) -> None:

@@ -33,7 +33,7 @@ def check_destinations(args: Namespace, source: PathLike | None = None) -> None:
     if args.output == "-" and getattr(args, "json", False):
         raise ValueError("--json and --output - would both write to standard output.")
     # A filled file may keep the extension that it came with, whatever that is.
-    if args.command != "impute" or results.suffix_of(args.output) != results.suffix_of(source):
+    if args.command not in ("impute", "fill") or results.suffix_of(args.output) != results.suffix_of(source):
         results.check_suffix(results.suffix_of(args.output))
     paths = [path for path in named.values() if path != "-"]
     if len(set(map(os.path.realpath, paths))) < len(paths):

@@ -30,6 +30,27 @@ def _address(text: str) -> str:
     return text
 
 
+def _fill(parser: ArgumentParser) -> None:
+    """Fill the gaps in a file by the models that do it best."""
+    flags.add_input(parser, example="weekly readings of carbon dioxide")
+    add = parser.add_argument_group("filling").add_argument
+    add(
+        "--bounds",
+        type=flags.bounds,
+        metavar="LOW,HIGH",
+        help="limits of the fills, of which one may be blank; or none",
+    )
+    add("--no-edges", dest="edges", action="store_false", help="leave leading and trailing gaps empty")
+    add("--mark", action="store_true", help="add NAME_filled, which is 1 for a filled cell and else 0")
+    flags.add_filling(add)
+    add = parser.add_argument_group("the search").add_argument
+    flags.add_seasons(add)
+    add("--no-seasons", action="store_true", help="look for no seasons")
+    add("--no-joint", dest="joint", action="store_const", const=False, help="fill each series by itself")
+    flags.add_exog_and_seed(add)
+    flags.add_output(parser, "the filled file", json=False)
+
+
 def _fit(parser: ArgumentParser) -> None:
     """Fit a model to each series, and print the estimates."""
     flags.add_input(parser)
@@ -54,13 +75,12 @@ def _select(parser: ArgumentParser) -> None:
 
 
 def _impute(parser: ArgumentParser) -> None:
-    """Fill the gaps in a file, and keep the rest of it as it is."""
+    """Fill the gaps in a file by a model that you choose."""
     flags.add_input(parser)
     add = parser.add_argument_group("filling").add_argument
     add("--statistic", choices=("mean", "median"), help="what fills a gap (default mean)")
     add("--edges", action="store_true", help="fill leading and trailing gaps too")
-    add("--level", type=probability, metavar="P", help="add an interval, as NAME_lower and NAME_upper")
-    add("--draws", type=whole(1), metavar="N", help="add multiple imputations, as NAME_draw1 and so on")
+    flags.add_filling(add)
     add("--parameter-uncertainty", action="store_true", help=_UNCERTAINTY)
     flags.add_model(parser)
     flags.add_spikes(parser)
@@ -129,11 +149,11 @@ def build_parser() -> ArgumentParser:
     parser = _Parser(
         prog="jaxar",
         description="Autoregressive models for time series with gaps and heavy tails.",
-        epilog="Try: jaxar fit --example --transform log-return",
+        epilog="Try: jaxar fill --example --output filled.csv",
     )
     parser.add_argument("--version", action="version", version=f"jaxar {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for describe in (_fit, _select, _impute, _forecast, _outliers, _simulate, _sweep):
+    for describe in (_fill, _fit, _select, _impute, _forecast, _outliers, _simulate, _sweep):
         name, purpose = describe.__name__.lstrip("_"), describe.__doc__
         operand = {"simulate": "", "sweep": " CONFIG --output DIR"}.get(name, " (FILE | --example)")
         usage, prog = f"%(prog)s{operand} [options]", f"jaxar {name}"

@@ -14,9 +14,10 @@ from jaxar._api.result import Fit, record_of
 from jaxar._cli import flags, output
 from jaxar._cli.messages import say
 from jaxar._data.containers import Container
+from jaxar._data.data import Data
 from jaxar._data.transforms import Transform
 from jaxar._files import Table, read_table
-from jaxar._files.saved import archive, storage
+from jaxar._files.saved import archive, loading
 from jaxar._results.record import FitRecord
 
 
@@ -27,14 +28,14 @@ class Source:
     table: Table
 
     @classmethod
-    def read(cls, args: Namespace) -> "Source":
-        with resources.as_file(resources.files("jaxar") / "data" / "wti.csv") as example:
+    def read(cls, args: Namespace, name: str = "wti.csv") -> "Source":
+        with resources.as_file(resources.files("jaxar") / "data" / name) as example:
             path = example if args.example else args.file
             output.check_destinations(args, path)
             source = cls(read_table(path, **flags.given(args, (*flags.READING, "exog"))))
         for note in source.table.notes:
             say("warning" if note in source.table.warnings else "note", note)
-        source._check_sign(Transform.of(args.transform))
+        source._check_sign(Transform.of(getattr(args, "transform", None)))
         return source
 
     def _check_sign(self, transform: Transform) -> None:
@@ -69,7 +70,7 @@ class Source:
         return own if len(own) > 1 else own[0]
 
     def call(self, function: Any, args: Namespace, **options: Any) -> Any:
-        """`jaxar.fit` or `jaxar.select`, which must not put the rows on a grid a second time."""
+        """A function such as `jaxar.fit`, which must not put the rows on a grid a second time."""
         options |= flags.given(args, ["seed"])
         if self.table.exog:
             groups = [group for group, _ in self.table.origin.series.values()]
@@ -79,7 +80,7 @@ class Source:
 
     def with_step(self, fit: Fit) -> Fit:
         """The fit, knowing again how the grid continues."""
-        return Fit(_relabelled(record_of(fit), step=self.table.step))
+        return Fit(replace(record_of(fit), data=relabelled(record_of(fit).data, step=self.table.step)))
 
     def on_grid(self, series: list[np.ndarray]) -> pd.DataFrame:
         """An array for each series, as a frame like the table's."""
@@ -90,26 +91,34 @@ class Source:
         return pd.DataFrame(values, frame.index, frame.columns)
 
 
-def _relabelled(record: FitRecord, **changes: Any) -> FitRecord:
+def relabelled(data: Data, **changes: Any) -> Data:
     def changed(container: Container) -> Container:
         return replace(container, items=tuple(map(changed, container.items)), **changes)
 
-    return replace(record, data=replace(record.data, container=changed(record.data.container)))
+    return replace(data, container=changed(data.container))
 
 
 def is_saved(args: Namespace) -> bool:
     return args.file not in (None, "-") and archive.is_archive(args.file)
 
 
-def _load(args: Namespace) -> Fit:
-    if flags.given(args, (*flags.READING, *flags.MODEL, *flags.ESTIMATOR)):
+def load(args: Namespace, kind: type, model_flags: tuple[str, ...]) -> Any:
+    """The record in FILE."""
+    if flags.given(args, (*flags.READING, *model_flags)):
         raise ValueError(
             f"{args.file} is a saved fit, which has its data and its model. Leave out the flags that read a "
             "file or describe a model, or name the table to fit it again."
         )
     output.check_destinations(args, args.file)
+    if not isinstance(record := loading.load(args.file), kind):
+        made = "a fit, which impute takes" if isinstance(record, FitRecord) else "the models of jaxar fill"
+        raise ValueError(f"{args.file} holds {made}. Name the table for jaxar {args.command}.")
     # Whatever objects it was fitted to in Python, a command wants pandas, oldest first.
-    record = _relabelled(storage.load(args.file), polars=False, rows=None, time_column=None)
+    return replace(record, data=relabelled(record.data, polars=False, rows=None, time_column=None))
+
+
+def _load(args: Namespace) -> Fit:
+    record = load(args, FitRecord, (*flags.MODEL, *flags.ESTIMATOR))
     options = replace(record.options, progress=False if args.quiet else None)
     fit = Fit(replace(record, cohorts=[replace(cohort, options=options) for cohort in record.cohorts]))
     if failed := output.failures(fit):

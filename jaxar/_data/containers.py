@@ -109,7 +109,10 @@ class Container:
             return np.stack(values).reshape(*self.shape, *values[0].shape)
         frame = pd.DataFrame(np.stack(values, axis=1), self.index)
         for position, cells in self.texts.items() if with_text else ():
-            frame[position] = pd.Series(cells, frame.index, dtype=object).infer_objects()
+            gaps = np.array([cell is None for cell in cells]) & ~np.isnan(values[position])
+            frame[position] = pd.Series(
+                np.where(gaps, values[position], cells), frame.index, dtype=object
+            ).infer_objects()
         frame.columns = frame.columns if self.names is None else self.names
         if self.rows is not None:
             frame = frame.iloc[self.rows]

@@ -12,7 +12,7 @@ _MONTHS = {"Y": 12, "y": 12, "A": 12, "Q": 3, "M": 1}
 _SECONDS_IN_A_MONTH = 365.25 / 12 * 86_400
 
 
-def _duration(period: str) -> float | np.timedelta64:
+def _duration(period: str, what: str = "the season") -> float | np.timedelta64:
     """A number of calendar months, or a fixed span."""
     size, unit = re.fullmatch(r"(\d+\.?\d*)?\s*(.*)", period, re.DOTALL).groups()  # pyright: ignore[reportOptionalMemberAccess]
     if re.fullmatch(r"[YyAQM][SE]?", unit) and float(size or 1) > 0:
@@ -24,28 +24,33 @@ def _duration(period: str) -> float | np.timedelta64:
     except ValueError:
         span = None
     if not isinstance(span, pd.Timedelta) or span <= pd.Timedelta(0):
-        raise ValueError(f"the season {period!r} is no duration; write one such as '12h', '1D', '1W' or '1Y'")
+        raise ValueError(f"{what} {period!r} is no duration; write one such as '12h', '1D', '1W' or '1Y'")
     return span.to_timedelta64()
 
 
-def _wall(index: pd.Index | None, period: str) -> np.ndarray:
+def _wall(index: pd.Index | None, period: str, what: str = "the season") -> np.ndarray:
     clock = None if index is None else clocks.read(labels.decode(index).times)
     if clock is None:
-        raise ValueError(f"the season {period!r} needs rows labelled with dates; give its period in steps instead")
+        raise ValueError(f"{what} {period!r} needs rows labelled with dates; give it in steps instead")
     return clock.wall
 
 
+def rows_of(duration: str, index: pd.Index | None, what: str) -> float:
+    """How many rows this long a time has, if none are left out."""
+    span, wall = _duration(duration, what), _wall(index, duration, what)
+    seconds = span * _SECONDS_IN_A_MONTH if isinstance(span, float) else span / clocks.SECOND
+    spacing = max(np.median(np.diff(wall) / clocks.SECOND) if len(wall) > 1 else 0, 1e-9)
+    # Months differ in length, so that a year may seem a little under twelve of them.
+    return float(seconds / spacing) * (1.03 if isinstance(span, float) else 1)
+
+
 def steps_in(period: Period, index: pd.Index | None) -> float:
-    """About how many rows a cycle would have, if none were left out."""
+    """About how many rows a cycle has."""
     if not isinstance(period, str):
         return period
-    wall, span = _wall(index, period), _duration(period)
-    seconds = span * _SECONDS_IN_A_MONTH if isinstance(span, float) else span / clocks.SECOND
-    spacing = np.median(np.diff(wall) / clocks.SECOND) if len(wall) > 1 else 0
-    if seconds < 1.9 * spacing:
+    if (rows := rows_of(period, index, "the season")) < 1.9:
         raise ValueError(f"the season {period!r} is shorter than two steps of these rows")
-    # Months differ in length, so that a year may seem a little under twelve of them.
-    return max(1.03 * float(seconds / max(spacing, 1e-9)), 2)
+    return max(rows, 2)
 
 
 def cycles(period: Period, positions: np.ndarray, index: pd.Index | None, grid: pd.Index | None) -> np.ndarray:

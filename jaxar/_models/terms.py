@@ -63,16 +63,20 @@ def read_seasons(seasons: Seasons) -> dict[Period, int | None]:
     return read
 
 
-def _period(given: Any) -> Period:
+def read_span(given: Any) -> Period:
+    """NaN for what is neither a number nor a duration."""
     if isinstance(given, dt.timedelta | np.timedelta64):
         return f"{np.timedelta64(given) / np.timedelta64(1, 's'):.12g}s"
     try:
-        steps = float(given) if isinstance(given, numbers.Real | str) and not isinstance(given, bool) else math.nan
+        return float(given) if isinstance(given, numbers.Real | str) and not isinstance(given, bool) else math.nan
     except ValueError:
         return given.strip()
-    if not 2 <= steps < math.inf:
+
+
+def _period(given: Any) -> Period:
+    if not isinstance(period := read_span(given), str) and not 2 <= period < math.inf:
         raise ValueError(f"a season is a period of at least 2 steps, or a duration such as '1D', and not {given!r}")
-    return steps
+    return period
 
 
 def waves(harmonics: Mapping[Period, int]) -> list[Wave]:

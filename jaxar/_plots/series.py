@@ -1,5 +1,7 @@
 """Series against time: filled gaps with their bands, outliers, and the forecast's fan."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,12 +9,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxar._data.data import MAX_LENGTH
+from jaxar._data.data import MAX_LENGTH, Data
 from jaxar._models.checks import count, tails
 from jaxar._plots import canvas
 from jaxar._plots.canvas import DATA, FILLED, MODEL, SHOCK, SPIKE
 from jaxar._results import decomposition, filling
-from jaxar._results.forecast import Outlook
+from jaxar._results.forecast import Ahead, Outlook
 from jaxar._results.gap_laws import GapLaws
 from jaxar._results.outliers import find_outliers
 
@@ -31,23 +33,37 @@ def draw_series(
     parameter_uncertainty: bool = False,
     exog: Any = None,
 ) -> None:
-    (ax,), values, container = axes, laws.data.dense(0), laws.data.container
     forecast = None if horizon is None else Outlook(laws, horizon, parameter_uncertainty, exog)
-    start = 0 if history is None else max(len(values) - count("history", history, 1, MAX_LENGTH), 0)
-    index = container.labels(0, len(values))[start:]
-    if forecast is not None:
-        index = index.append(forecast.index(0))
-    past, future = np.split(canvas.time_axis(ax, index), [len(values) - start])
-
     # A fan must not hang in the air after a trailing gap.
-    edges = edges or (forecast is not None and bool(np.isnan(values[-1])))
-    filled = filling.summary(laws, tails(level), edges, parameter_uncertainty)[0][:, start:]
-    _observed(ax, past, values[start:], label="observed")
-    _gaps(ax, past, values[start:], filled, level)
-    if outliers:
-        _outliers(ax, past, start, laws, 0.01 if outliers is True else outliers)
+    edges = edges or (forecast is not None and bool(np.isnan(laws.data.dense(0)[-1])))
+    filled = filling.summary(laws, tails(level), edges, parameter_uncertainty)[0]
+    marks = partial(_outliers, laws, 0.01 if outliers is True else outliers) if outliers else None
+    draw_filled(axes[0], laws.data, 0, filled, level, forecast, history, marks)
+
+
+def draw_filled(
+    ax: Axes,
+    data: Data,
+    series: int,
+    filled: np.ndarray,
+    level: float,
+    forecast: Ahead | None,
+    history: int | None,
+    marks: Callable[[Axes, np.ndarray, int], None] | None = None,
+) -> None:
+    """`filled` has the fill, and the limits of its interval."""
+    values = data.dense(series)
+    start = 0 if history is None else max(len(values) - count("history", history, 1, MAX_LENGTH), 0)
+    index = data.container.labels(series, len(values))[start:]
     if forecast is not None:
-        _fan(ax, np.r_[past[-1:], future], filled[:, -1], forecast, level)
+        index = index.append(forecast.index(series))
+    past, future = np.split(canvas.time_axis(ax, index), [len(values) - start])
+    _observed(ax, past, values[start:], label="observed")
+    _gaps(ax, past, values[start:], filled[:, start:], level)
+    if marks:
+        marks(ax, past, start)
+    if forecast is not None:
+        _fan(ax, np.r_[past[-1:], future], filled[:, -1], forecast, series, level)
     ax.margins(x=0.01)
     canvas.legend(ax, loc="lower right", bbox_to_anchor=(1, 1), ncols=6, borderaxespad=0, columnspacing=1)
 
@@ -115,7 +131,7 @@ def _gaps(ax: Axes, times: np.ndarray, values: np.ndarray, filled: np.ndarray, l
     ax.plot(times, mean, color=FILLED, linewidth=1.1, label=f"filled, {100 * level:g}% band")
 
 
-def _outliers(ax: Axes, times: np.ndarray, start: int, laws: GapLaws, level: float) -> None:
+def _outliers(laws: GapLaws, level: float, ax: Axes, times: np.ndarray, start: int) -> None:
     found, values = find_outliers(laws, level), laws.data.dense(0)[start:]
     spikes, shocks = found.spikes[0][start:], found.shocks[0][start:]
     unclear = (found.probabilities[0][start:] < level) & ~spikes & ~shocks
@@ -129,12 +145,12 @@ def _outliers(ax: Axes, times: np.ndarray, start: int, laws: GapLaws, level: flo
             ax.scatter(times[marked], values[marked], 36, marker=marker, label=label, **style)
 
 
-def _fan(ax: Axes, times: np.ndarray, last: np.ndarray, forecast: Outlook, level: float) -> None:
+def _fan(ax: Axes, times: np.ndarray, last: np.ndarray, forecast: Ahead, series: int, level: float) -> None:
     """`last` holds the mean and the limits of the value that the fan starts from."""
     levels = [inner for inner in (0.5, 0.8) if inner < level] + [level]
-    limits = forecast.quantiles([tail for own in levels for tail in tails(own)])[0].reshape(len(levels), 2, -1)
+    limits = forecast.quantiles([tail for own in levels for tail in tails(own)])[series].reshape(len(levels), 2, -1)
     for own, (lower, upper) in zip(levels, limits, strict=True):
         low, high = last[1:] if own == level else last[[0, 0]]
         ax.fill_between(times, np.r_[low, lower], np.r_[high, upper], color=MODEL, alpha=0.17, linewidth=0)
     label = f"forecast, {'/'.join(f'{100 * own:g}' for own in levels)}%"
-    ax.plot(times, np.r_[last[0], forecast.point[0]], color=MODEL, linewidth=1.4, label=label)
+    ax.plot(times, np.r_[last[0], forecast.point[series]], color=MODEL, linewidth=1.4, label=label)

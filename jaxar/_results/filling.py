@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxar._data.data import Data
+from jaxar._data.seasons import rows_of
 from jaxar._models.ar import is_subset
 from jaxar._models.status import FitWarning
+from jaxar._models.terms import read_span
 from jaxar._results.gap_laws import BySeries, GapLaws
 from jaxar._runtime.buckets import extent
 
@@ -74,10 +77,33 @@ def sample(laws: GapLaws, draws: int, edges: bool, uncertain: bool, seed: int | 
     )
 
 
-def impute(laws: GapLaws, statistic: str, edges: bool) -> list[np.ndarray]:
+def longest_gaps(data: Data, max_gap: Any) -> list[float]:
+    """`max_gap` in the rows of each series."""
+    if not isinstance(span := np.inf if max_gap is None else read_span(max_gap), str):
+        if not span >= 0:
+            raise ValueError(f"max_gap is a number of steps, or a duration such as '3h', and not {max_gap!r}")
+        return [span] * len(data)
+    rows = [rows_of(span, own.index, "max_gap") + 1e-9 for own in data.container.items or [data.container]]
+    return rows if data.container.items else rows * len(data)
+
+
+def leave_gaps(data: Data, filled: list[np.ndarray], max_gap: Any, edges: bool = True) -> list[np.ndarray]:
+    """Empty again, in place, the gaps that are too long, and unless `edges` those at the ends."""
+    for series, longest in enumerate(longest_gaps(data, max_gap)) if max_gap is not None or not edges else ():
+        missing = np.isnan(data.dense(series))
+        before = np.cumsum(~missing)
+        unwanted = (np.bincount(before, missing)[before] > longest) | (not edges and np.isin(before, [0, *before[-1:]]))
+        filled[series][..., missing & unwanted] = np.nan
+    return filled
+
+
+def impute(laws: GapLaws, statistic: str, edges: bool, max_gap: Any = None) -> list[np.ndarray]:
     if statistic not in ("mean", "median"):
         raise ValueError(f"statistic must be 'mean' or 'median', not {statistic!r}")
-    filled = [rows[-1] for rows in summary(laws, [0.5] * (statistic == "median"), edges)]
+    longest_gaps(laws.data, max_gap)
+    filled = leave_gaps(
+        laws.data, [rows[-1] for rows in summary(laws, [0.5] * (statistic == "median"), edges)], max_gap
+    )
     if statistic == "median":
         for series in laws.orders():
             _keep_sign(laws.data.dense(series), filled[series])

@@ -1,5 +1,6 @@
 """Forecasts, and one-step predictions along new data."""
 
+import abc
 import warnings
 from collections.abc import Sequence
 from functools import cached_property
@@ -9,8 +10,10 @@ import numpy as np
 import pandas as pd
 
 from jaxar._data.calendar import Freq
+from jaxar._data.containers import Container
 from jaxar._data.data import Data, read_sequel
 from jaxar._data.exog import read_exog
+from jaxar._data.terms import Terms
 from jaxar._models.ar import every_lag, is_subset, longest
 from jaxar._models.checks import count, tails
 from jaxar._models.status import FitWarning
@@ -40,23 +43,25 @@ def _recent(levels: np.ndarray, own: tuple[int, ...]) -> np.ndarray:
     return run_in(levels[start:], own)
 
 
+def later_exog(terms: Terms | None, new: Data, exog: Any) -> list[np.ndarray]:
+    """Each series' covariates at the rows of `new`."""
+    names = terms.covariates if terms else ()
+    if exog is not None and not names:
+        raise ValueError("this fit has no covariates, so it takes no exog")
+    if exog is None and names:
+        listed = ", ".join(map(repr, names))
+        raise ValueError(
+            f"later values need the covariates {listed} at their times: pass exog, or in a command --future"
+        )
+    return read_exog(exog, new, names)[1] if names else [np.empty((len(own), 0)) for own in new.values]
+
+
 def _later(laws: GapLaws, new: Data, exog: Any, between: Sequence[int]) -> dict[int, np.ndarray | None]:
     """Each fitted series' design for the rows of `new`, and before them for the `between` rows that it skips."""
     terms, designs = laws.data.terms, {}
-    if exog is not None and not (terms and terms.covariates):
-        raise ValueError("this fit has no covariates, so it takes no exog")
+    rows = later_exog(terms, new, exog)
     if terms is None:
         return dict.fromkeys(laws.lags())
-    if exog is None and terms.covariates:
-        names = ", ".join(map(repr, terms.covariates))
-        raise ValueError(
-            f"later values need the covariates {names} at their times: pass exog, or in a command --future"
-        )
-    rows = (
-        read_exog(exog, new, terms.covariates)[1]
-        if terms.covariates
-        else [np.empty((len(own), 0)) for own in new.values]
-    )
     for series in laws.lags():
         own, skipped, length = laws.data.container.one(series), between[series], len(laws.data.dense(series))
         index = new.container.one(series).index
@@ -83,31 +88,71 @@ def _check_later(laws: GapLaws, new: Data, needed: dict[int, np.ndarray], purpos
     check_covariates(laws, lacking, purpose)
 
 
-def _warn_if_explosive(laws: GapLaws, horizon: int) -> None:
-    moduli = np.ones(len(laws.data))
-    for cohort in laws.assessment.record.usable:
-        moduli[cohort.members] = largest_roots(every_lag(cohort.model()))
+def warn_if_explosive(container: Container, moduli: np.ndarray, horizon: int, advice: str) -> None:
     explosive = np.flatnonzero(moduli > min(_HARMLESS_ROOT, 2 ** (1 / horizon)))
     if len(explosive):
         worst = explosive[np.argsort(-moduli[explosive])[:3]]
-        named = ", ".join(f"{laws.data.container.describe(int(i))} (a root of modulus {moduli[i]:.5g})" for i in worst)
+        named = ", ".join(f"{container.describe(int(i))} (a root of modulus {moduli[i]:.5g})" for i in worst)
         more = f" and {len(explosive) - len(worst):,} more" if len(explosive) > len(worst) else ""
-        warnings.warn(
-            f"The estimate is explosive for {named}{more}, so the forecast grows without bound. For a trend, fit "
-            "differences or log-returns with transform, or impose a unit root with random_walk.",
-            FitWarning,
-            stacklevel=4,
-        )
+        text = f"The estimate is explosive for {named}{more}, so the forecast grows without bound. {advice}"
+        warnings.warn(text, FitWarning, stacklevel=4)
 
 
-class Outlook:
-    """The next values of a fit's series, on the user's scale. Every result has an array for each series."""
+class Ahead(abc.ABC):
+    """The next values of some series, on the user's scale. Every result has an array for each series."""
+
+    def __init__(self, data: Data, horizon: int) -> None:
+        self.data, self.horizon = data, count("horizon", horizon, 1, MAX_HORIZON)
+        self.container = data.container.following(self.horizon)
+
+    @cached_property
+    def point(self) -> list[np.ndarray]:
+        return self._point()
+
+    @abc.abstractmethod
+    def _point(self) -> list[np.ndarray]: ...
+
+    @abc.abstractmethod
+    def _quantiles(self, levels: Sequence[float]) -> list[np.ndarray]: ...
+
+    @abc.abstractmethod
+    def paths(self, draws: int, seed: int | None) -> list[np.ndarray]: ...
+
+    def quantiles(self, levels: Sequence[float]) -> list[np.ndarray]:
+        if not all(0 < level < 1 for level in levels):
+            raise ValueError(f"a quantile's level must lie between 0 and 1, not {list(levels)}")
+        return self._quantiles(levels)
+
+    def index(self, series: int) -> pd.Index:
+        index, first = self.container.one(series).index, len(self.data.values[series])
+        return pd.RangeIndex(first, first + self.horizon) if index is None else index
+
+    def frame(self, level: float) -> pd.DataFrame:
+        frames = []
+        for series, (point, (lower, upper)) in enumerate(zip(self.point, self.quantiles(tails(level)), strict=True)):
+            index = self.index(series)
+            frames.append(
+                pd.DataFrame({"forecast": point, "lower": lower, "upper": upper}, index.rename(index.name or "time"))
+            )
+        return self.container.stacked(frames)
+
+
+class Outlook(Ahead):
+    """That of a fit."""
 
     def __init__(self, laws: GapLaws, horizon: int, uncertain: bool, exog: Any = None) -> None:
-        self.laws, self.horizon, self.uncertain = laws, count("horizon", horizon, 1, MAX_HORIZON), uncertain
-        self.container, future = laws.data.container.following(self.horizon), np.full(self.horizon, np.nan)
-        _warn_if_explosive(laws, self.horizon)
-        self.exog, ahead = exog, Data([future] * len(laws.data), self.container)
+        super().__init__(laws.data, horizon)
+        self.laws, self.uncertain, future, moduli = (
+            laws,
+            uncertain,
+            np.full(self.horizon, np.nan),
+            np.ones(len(laws.data)),
+        )
+        for cohort in laws.assessment.record.usable:
+            moduli[cohort.members] = largest_roots(every_lag(cohort.model()))
+        advice = "For a trend, fit differences or log-returns with transform, or impose a unit root with random_walk."
+        warn_if_explosive(laws.data.container, moduli, self.horizon, advice)
+        ahead = Data([future] * len(laws.data), self.container)
         self._series = {
             own: np.concatenate([_recent(laws.levels(own), lags), future]) for own, lags in laws.lags().items()
         }
@@ -127,8 +172,7 @@ class Outlook:
             for own in range(len(self.laws.data))
         ]
 
-    @cached_property
-    def point(self) -> list[np.ndarray]:
+    def _point(self) -> list[np.ndarray]:
         points = {}
         for number, cohort in enumerate(self.laws.assessment.record.usable):
             members, model = cohort.members.tolist(), take(self.laws.models(number, slice(None)), (slice(None), 0))
@@ -154,27 +198,12 @@ class Outlook:
                 points[member] = mean[None] if exists else drawn[member][1:]
         return [own[0] for own in self._ahead(points, 1)]
 
-    def quantiles(self, levels: Sequence[float]) -> list[np.ndarray]:
-        if not all(0 < level < 1 for level in levels):
-            raise ValueError(f"a quantile's level must lie between 0 and 1, not {list(levels)}")
+    def _quantiles(self, levels: Sequence[float]) -> list[np.ndarray]:
         summaries = self.laws.summarise(self._series, levels, self.uncertain, self._chains, self._designs)
         return [own[1:] for own in self._ahead(summaries, 1 + len(levels))]
 
     def paths(self, draws: int, seed: int | None) -> list[np.ndarray]:
         return self._ahead(self.laws.draw(self._series, draws, self.uncertain, seed, self._designs), draws)
-
-    def index(self, series: int) -> pd.Index:
-        index, first = self.container.one(series).index, len(self.laws.data.values[series])
-        return pd.RangeIndex(first, first + self.horizon) if index is None else index
-
-    def frame(self, level: float) -> pd.DataFrame:
-        frames = []
-        for series, (point, (lower, upper)) in enumerate(zip(self.point, self.quantiles(tails(level)), strict=True)):
-            index = self.index(series)
-            frames.append(
-                pd.DataFrame({"forecast": point, "lower": lower, "upper": upper}, index.rename(index.name or "time"))
-            )
-        return self.container.stacked(frames)
 
 
 def _check_new(laws: GapLaws, new: Data) -> None:

@@ -28,6 +28,12 @@ CHAINS = 32
 _MODELS = 128
 
 
+def check_draws(draws: int, seed: int | None, values: int) -> tuple[int, int | None]:
+    if count("draws", draws, 1, MAX_DRAWS) * values > MAX_VALUES:
+        raise ValueError(f"the limit is {MAX_VALUES:,} drawn values at a time; ask for fewer, with several seeds")
+    return int(draws), None if seed is None else count("seed", seed, 0, MAX_SEED)
+
+
 class _Task(NamedTuple):
     function: str
     """Its name in `posterior` and in `wide`."""
@@ -156,10 +162,7 @@ class GapLaws:
     def draw(
         self, series: BySeries, draws: int, uncertain: bool, seed: int | None, designs: BySeries
     ) -> dict[int, np.ndarray]:
-        draws = count("draws", draws, 1, MAX_DRAWS)
-        seed = None if seed is None else count("seed", seed, 0, MAX_SEED)
-        if draws * sum(map(len, series.values())) > MAX_VALUES:
-            raise ValueError(f"the limit is {MAX_VALUES:,} drawn values at a time; ask for fewer, with several seeds")
+        draws, seed = check_draws(draws, seed, sum(map(len, series.values())))
 
         def finish(y: np.ndarray, times: np.ndarray, values: np.ndarray) -> np.ndarray:
             return _placed(y, times, _at_gaps(y, times, values)[:draws])

@@ -9,7 +9,7 @@ import numpy as np
 import oracles
 import pandas as pd
 import pytest
-from scipy import signal, stats
+from scipy import optimize, signal, stats
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import jaxar

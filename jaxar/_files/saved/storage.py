@@ -1,8 +1,6 @@
 """Save a fit, and load it. Every later release must open what this one writes: see docs/saved.md."""
 
 import math
-import zipfile
-import zlib
 from dataclasses import replace
 from typing import Any
 
@@ -25,56 +23,41 @@ from jaxar._version import __version__
 FORMAT = 2
 
 _OPTIONS = ("transform", "seed", "chains", "iterations", "tolerance", "dtype")
-# What zipfile, json, NumPy and pandas raise on content that is not what it should be.
-_DAMAGE = (
-    *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError),
-    *(ValueError, TypeError, LookupError, AttributeError, ArithmeticError),
-)
+
+
+def write(data: Data, content: Document, path: PathLike, format_: int = FORMAT) -> None:
+    notes = {"data": data.notes} | content.get("notes", {})
+    common = {"notes": notes, "data": _write_data(data), "labels": _write_form(data.container)}
+    archive.write({"format": format_, "written_by": __version__} | content | common, path)
 
 
 def save(fit: FitRecord, path: PathLike) -> None:
-    document = {
-        # What an earlier release can read, it is allowed to.
-        "format": 1 if all(own.spec.plain for own in fit.cohorts) and fit.options.transform != "sqrt" else FORMAT,
-        "written_by": __version__,
+    content = {
         "options": {name: getattr(fit.options, name) for name in _OPTIONS},
-        "notes": {"data": fit.data.notes, "method": fit.notes, "cautions": fit.cautions},
-        "data": _write_data(fit.data),
-        "labels": _write_form(fit.data.container),
+        "notes": {"method": fit.notes, "cautions": fit.cautions},
         "models": [_write_cohort(cohort) for cohort in fit.cohorts],
     }
-    archive.write(document, path)
+    # What an earlier release can read, it is allowed to.
+    plain = all(own.spec.plain for own in fit.cohorts) and fit.options.transform != "sqrt"
+    write(fit.data, content, path, 1 if plain else FORMAT)
 
 
-def load(path: PathLike) -> FitRecord:
-    with open(path, "rb") as file:
-        try:
-            with zipfile.ZipFile(file) as members:
-                header = archive.header(members)
-                if header["format"] <= FORMAT:
-                    return _read(archive.read(members))
-        except _DAMAGE as error:
-            if not archive.is_archive(path):
-                raise ValueError(f"{path} is not a fit that jaxar saved.") from error
-            raise ValueError(f"{path} is a saved fit, but is damaged or incomplete ({error!r}).") from error
-    raise ValueError(
-        f"{path} was saved in format {header['format']} by jaxar {header.get('written_by')}, and jaxar "
-        f"{__version__} reads up to format {FORMAT}. Upgrade jaxar."
-    )
+def read_data(document: Document) -> Data:
+    return _read_data(document["data"], _read_form(document["labels"]), tuple(document["notes"]["data"]))
 
 
-def _require(condition: Any, what: str) -> None:
+def require(condition: Any, what: str) -> None:
     if not condition:
         raise ValueError(f"{what} do not match")
 
 
-def _read(document: Document) -> FitRecord:
+def read(document: Document) -> FitRecord:
     notes, options = document["notes"], Options.of(**{name: document["options"][name] for name in _OPTIONS})
-    data = _read_data(document["data"], _read_form(document["labels"]), tuple(notes["data"]))
+    data = read_data(document)
     fitted = Transform.of(options.transform).apply(data)
     cohorts = [_read_cohort(record, fitted, options) for record in document["models"]]
     members = np.sort(np.concatenate([cohort.members for cohort in cohorts]))
-    _require(np.array_equal(members, np.arange(len(data))), "the models and the series")
+    require(np.array_equal(members, np.arange(len(data))), "the models and the series")
     return FitRecord(data, cohorts, tuple(notes["method"]), tuple(notes["cautions"]))
 
 
@@ -107,10 +90,10 @@ def _write_terms(terms: Terms) -> Document:
 
 
 def _read_terms(record: Document, lengths: np.ndarray) -> Terms:
-    _require(
+    require(
         record["exog"].shape == (record["lengths"].sum(), len(record["covariates"])), "the covariates and their names"
     )
-    _require(np.array_equal(record["lengths"][record["exog_of"]], lengths), "the covariates and the values")
+    require(np.array_equal(record["lengths"][record["exog_of"]], lengths), "the covariates and the values")
     distinct, waves = (
         np.split(record["exog"], np.cumsum(record["lengths"])[:-1]),
         tuple(Wave(**own) for own in record["waves"]),
@@ -122,21 +105,21 @@ def _read_terms(record: Document, lengths: np.ndarray) -> Terms:
         waves,
         record["free"],
     )
-    _require(terms.free.shape == (len(lengths), len(terms.names)), "the terms and the series")
+    require(terms.free.shape == (len(lengths), len(terms.names)), "the terms and the series")
     return terms
 
 
 def _read_data(record: Document, container: Container, notes: tuple[str, ...]) -> Data:
     lengths = record["lengths"]
-    _require(len(lengths) == math.prod(container.shape), "the series and their labels")
+    require(len(lengths) == math.prod(container.shape), "the series and their labels")
 
     def split(joined: np.ndarray) -> list[np.ndarray]:
-        _require(joined.shape == (lengths.sum(),), "the values and their lengths")
+        require(joined.shape == (lengths.sum(),), "the values and their lengths")
         return np.split(joined, np.cumsum(lengths)[:-1])
 
     times = None if record["positions"] is None else split(record["positions"])
     for series, length in enumerate(lengths if times is None else ()):
-        _require(len(container.labels(series, length)) == length, "the values and their times")
+        require(len(container.labels(series, length)) == length, "the values and their times")
     faults = {own["series"]: (Status(own["status"]), own["detail"]) for own in record["unreadable"]}
     terms = _read_terms(record["terms"], lengths) if record.get("terms") else None
     return Data(split(record["values"]), container, faults, notes, times, record["rows_inserted"], terms)
@@ -213,9 +196,9 @@ def _read_cohort(record: Document, fitted: Data, options: Options) -> Cohort:
     )
     members, status, iterations = record["series"], record["status"], record["iterations"]
     each = (status, iterations, spec.presample, spec.free_lags, *spec.known.values())
-    _require(all(len(values) == len(members) for values in each), "the estimates and the series")
-    _require(record["trace"].shape == ((iterations + 1).sum(), spec.size), "the trace and the iterations")
-    _require(np.isin(status, list(Status)).all(), "the statuses and their codes")
+    require(all(len(values) == len(members) for values in each), "the estimates and the series")
+    require(record["trace"].shape == ((iterations + 1).sum(), spec.size), "the trace and the iterations")
+    require(np.isin(status, list(Status)).all(), "the statuses and their codes")
     trace = record["trace"][:, [record["parameters"].index(name) for name in spec.names]]
     estimates = Estimates(status, iterations, np.ascontiguousarray(trace))
     return Cohort(

@@ -1,0 +1,171 @@
+"""Fill gaps without choosing a model."""
+
+import numbers
+import os
+from dataclasses import replace
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+
+from jaxar._api.forecast import Forecast
+from jaxar._auto import laws, summary
+from jaxar._auto.record import AutoRecord, explore
+from jaxar._data.calendar import Freq
+from jaxar._data.data import read
+from jaxar._data.exog import read_exog
+from jaxar._data.terms import Terms
+from jaxar._models.checks import count, tails
+from jaxar._models.terms import Seasons, read_seasons
+from jaxar._results.filling import longest_gaps
+from jaxar._runtime.workers import MAX_SEED
+
+Bounds = Literal["auto"] | tuple[float | None, float | None] | None
+
+
+class Auto:
+    """The models that fill some series best, and what follows from them. Made by `jaxar.auto` and `jaxar.load`.
+
+    Values for each time come back in the type and with the labels of the data. In every method, `edges=False` leaves
+    leading and trailing gaps empty, and `max_gap` those over that many steps or a duration such as "3h".
+    """
+
+    def __init__(self, record: AutoRecord) -> None:
+        self._record, self._container = record, record.data.container
+
+    def impute(self, *, edges: bool = True, max_gap: Any = None) -> Any:
+        """The data with each gap at its median. Observed values come back unchanged."""
+        return self._container.wrap([own[0] for own in laws.fills(self._record, edges, max_gap)], with_text=True)
+
+    def interval(self, level: float = 0.95, *, edges: bool = True, max_gap: Any = None) -> tuple[Any, Any]:
+        """The lower and upper limits of a central interval for each gap. At an observed value both equal it."""
+        limits = laws.fills(self._record, edges, max_gap, laws.at_levels(tails(level)), 2)
+        lower, upper = (self._container.wrap([rows[side] for rows in limits]) for side in (0, 1))
+        return lower, upper
+
+    def sample(self, draws: int, *, edges: bool = True, max_gap: Any = None, seed: int | None = None) -> Any:
+        """Independent multiple imputations: along a new first axis of an array, and otherwise as a list."""
+        chances = laws.at_random(self._record, draws, seed, sum(map(len, self._record.data.values)))
+        return self._container.wrap_draws(laws.fills(self._record, edges, max_gap, chances, draws), with_text=True)
+
+    def forecast(self, horizon: int, *, exog: Any = None) -> Forecast:
+        """The `horizon` steps after the last row, whose `point` is their median. `exog` gives any covariates there."""
+        return Forecast(laws.AutoAhead(self._record, horizon, exog), partial(self.plot, horizon=horizon, exog=exog))
+
+    def to_frame(self) -> Any:
+        """One row per series: its leading model, and the errors on the hidden values."""
+        return self._container.table(summary.frame(self._record))
+
+    def __str__(self) -> str:
+        return summary.text(self._record)
+
+    def __repr__(self) -> str:
+        return f"<jaxar.Auto: {len(self._record.data):,} series>"
+
+    def plot(self, *, ax: Any = None, **options: Any) -> Any:
+        """A matplotlib Figure of the fills and their bands, for the first four series or those that `series=` names.
+
+        The other options are level, edges, max_gap, horizon, history and exog.
+        """
+        from jaxar._plots.auto import plot
+
+        return plot(self._record, ax, **options)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the models, with the data and its labels, for `jaxar.load`."""
+        from jaxar._files.saved.auto import save
+
+        save(self._record, path)
+
+
+def findings_of(best: Auto) -> AutoRecord:
+    return best._record
+
+
+def _bounds(bounds: Any) -> tuple[float, float] | None:
+    if isinstance(bounds, str) and bounds == "auto":
+        return None
+    pair = (None, None) if bounds is None else tuple(bounds) if np.shape(bounds) == (2,) else ()
+    if not pair or not all(own is None or isinstance(own, numbers.Real) for own in pair):
+        raise ValueError(f"bounds must be 'auto', None, or a pair such as (0, 100) or (0, None), not {bounds!r}")
+    low, high = (float(open_ if own is None else own) for own, open_ in zip(pair, (-np.inf, np.inf), strict=True))
+    if not low < high:
+        raise ValueError(f"the lower bound must be under the upper one, and bounds is {bounds!r}")
+    return low, high
+
+
+def _explored(
+    y: Any,
+    seasons: Seasons,
+    joint: Any,
+    exog: Any,
+    bounds: Bounds,
+    seed: int,
+    freq: Freq,
+    progress: bool | None,
+    max_gap: Any = None,
+    every: bool = True,
+) -> Auto:
+    asked = None if isinstance(seasons, str) and seasons == "auto" else read_seasons(seasons)
+    if joint not in ("auto", True, False):
+        raise ValueError(f"joint must be 'auto', True or False, not {joint!r}")
+    limits, seed, data = _bounds(bounds), count("seed", seed, 0, MAX_SEED), read(y, freq)
+    longest_gaps(data, max_gap)
+    if joint is True and data.container.kind == "list":
+        raise ValueError("joint=True needs series on the same rows: a table or an array, and not a list")
+    if exog is not None:
+        names, rows = read_exog(exog, data)
+        data = replace(data, terms=Terms(names, rows, 0, (), np.ones((len(data), len(names)), bool)))
+    together = data.container.kind == "table" if joint == "auto" else joint
+    return Auto(explore(data, asked, limits, together and len(data) > 1, seed, progress, every))
+
+
+def auto(
+    y: Any,
+    *,
+    seasons: Seasons = "auto",
+    joint: bool | Literal["auto"] = "auto",
+    exog: Any = None,
+    bounds: Bounds = "auto",
+    seed: int = 0,
+    freq: Freq = None,
+    progress: bool | None = None,
+) -> Auto:
+    """Find the models that fill each series of `y` best, judged on values that are hidden from them.
+
+    Args:
+        y: An array of shape (..., T), a list of series, or a pandas or polars table with time down its rows.
+        seasons: Periods as `jaxar.fit` takes them, or None for none. By default they are found.
+        joint: Whether a series may lean on the others, where that helps. By default the columns of a table may.
+        exog: Covariates, as `jaxar.fit` takes them. They may have gaps.
+        bounds: The least and the greatest fill, of which either may be None. By default the fills keep to the side of
+            zero that the data does, and within an extreme at which it piles up.
+        seed: Decides all random numbers.
+        freq: The spacing of labelled rows, if it is not to be inferred, or "rows" to take them as they come.
+        progress: Whether to show a bar. By default long work shows one on a terminal.
+
+    Raises:
+        ValueError: If an option is wrong, the times cannot be put on a grid, or no series has a number.
+    """
+    return _explored(y, seasons, joint, exog, bounds, seed, freq, progress)
+
+
+def fill(
+    y: Any,
+    *,
+    seasons: Seasons = "auto",
+    joint: bool | Literal["auto"] = "auto",
+    exog: Any = None,
+    bounds: Bounds = "auto",
+    seed: int = 0,
+    freq: Freq = None,
+    progress: bool | None = None,
+    edges: bool = True,
+    max_gap: Any = None,
+) -> Any:
+    """`y` with its gaps filled: `auto(y).impute()`, which has the meaning of the options.
+
+    It spends no time on a series without gaps.
+    """
+    best = _explored(y, seasons, joint, exog, bounds, seed, freq, progress, max_gap, every=False)
+    return best.impute(edges=edges, max_gap=max_gap)

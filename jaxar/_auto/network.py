@@ -1,0 +1,90 @@
+"""A group of neighbouring series, and its vector models."""
+
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxar._auto import equations
+from jaxar._auto.errors import Field
+from jaxar._auto.setting import Scale, Setting
+from jaxar._auto.smoother import straight
+from jaxar._auto.vector import Rows, VectorCoefficients, VectorSmoother
+
+_STEPS, _HARMONICS = 3, 4
+
+
+class VectorCandidate(NamedTuple):
+    transform: str | None
+    """For the series that allow it."""
+    order: int
+    parts: int = 0
+    """If any, a model is fitted about each end of this many parts of the time, since neighbours drift apart."""
+
+
+class VectorTrial(NamedTuple):
+    model: VectorCoefficients
+    fill: Rows
+    """On the user's scale."""
+
+
+@dataclass(frozen=True)
+class Network:
+    settings: list[Setting]
+
+    @cached_property
+    def values(self) -> Rows:
+        return np.stack([own.values for own in self.settings], 1)
+
+    @cached_property
+    def design(self) -> Float[np.ndarray, "time columns"]:
+        """A constant, and the first harmonics of the seasons that most of the series have."""
+        usual = Counter(own.seasons for own in self.settings).most_common(1)[0][0]
+        setting = next(own for own in self.settings if own.seasons == usual)
+        kept = [True, False, *(wave.harmonic <= _HARMONICS for wave in setting.waves)]
+        return setting.design[: len(kept)][kept].T
+
+    def scales(self, transform: str | None) -> list[Scale]:
+        return [Scale.of(transform if np.nanmin(own.values) >= 0 else None, own.values) for own in self.settings]
+
+    def levels(self, transform: str | None, values: Rows) -> Rows:
+        return np.stack([scale.apply(own) for scale, own in zip(self.scales(transform), values.T, strict=True)], 1)
+
+    def fit(
+        self, candidate: VectorCandidate, values: Rows, start: Rows | None, rng: np.random.Generator
+    ) -> VectorTrial:
+        transform, order, parts = candidate
+        first = straight(self.levels(transform, values).T).T if start is None else self.levels(transform, start)
+        total, models, time = np.zeros_like(first), [], np.arange(len(first)) * parts / (len(first) - 1)
+        for end in range(parts + 1):
+            shares = 1 - np.abs(time - end)
+            own = shares > 0
+            model, fill = VectorSmoother(values[own], self.design[own], order).fit(
+                first[own], _STEPS - (start is not None), rng
+            )
+            total[own] += shares[own, None] * fill
+            models.append(model)
+        each = zip(self.settings, self.scales(transform), total.T, strict=True)
+        return VectorTrial(models[0], np.stack([setting.within(scale.undo(own)) for setting, scale, own in each], 1))
+
+    def fields(self, transform: str | None, trial: VectorTrial, values: Rows) -> list[Field]:
+        """Given generators in the same state, they draw together."""
+        smoother = VectorSmoother(values, self.design, len(trial.model.phi))
+        spread, factor = smoother.spreads(trial.model, self.levels(transform, trial.fill))
+        last: dict[tuple, np.ndarray] = {}
+
+        def field(place: int, scale: Scale) -> Field:
+            gaps = smoother.missing[:, place]
+
+            def normal(count: int, rng: np.random.Generator) -> Float[np.ndarray, "draws gaps"]:
+                if (key := (count, rng.integers(2**63))) not in last:
+                    last.clear()
+                    last[key] = equations.deviations(factor, rng.standard_normal((count, factor.shape[1])).T).T
+                return last[key][:, smoother.series == place] / spread[gaps, place]
+
+            return Field(scale, gaps, spread[gaps, place], normal)
+
+        return [field(place, scale) for place, scale in enumerate(self.scales(transform))]

@@ -1,0 +1,119 @@
+"""What the search found for a batch, as plain data, and the way to it."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxar._auto.blend import Blend
+from jaxar._auto.joint import Group, Joint, find_groups, search_group
+from jaxar._auto.network import Network
+from jaxar._auto.search import prepare, search
+from jaxar._auto.setting import Season, Setting
+from jaxar._data.data import Data
+from jaxar._models.status import FitWarning
+from jaxar._models.terms import Period
+from jaxar._runtime.workers import progress_bar
+
+
+class Reading(NamedTuple):
+    """What was made of one series before any model."""
+
+    seasons: tuple[Season, ...]
+    bounds: tuple[float, float]
+    spikes: np.ndarray
+    """The positions of the values that the models take for gaps."""
+
+
+@dataclass(frozen=True)
+class AutoRecord:
+    data: Data
+    seed: int
+    readings: dict[int, Reading]
+    """For each series that has a number."""
+    blends: dict[int, Blend] = field(default_factory=dict)
+    groups: list[Group] = field(default_factory=list)
+    joints: dict[int, Joint] = field(default_factory=dict)
+
+    def setting(self, series: int, later: np.ndarray | None = None) -> Setting:
+        """`later` has a row of covariates for each step to forecast."""
+        (seasons, bounds, spikes), own = self.readings[series], self.data.container.one(series)
+        values, index, exog = self.data.values[series].copy(), own.index, _exog(self.data, series)
+        values[spikes] = np.nan
+        if later is not None:
+            values, exog = np.pad(values, (0, len(later)), constant_values=np.nan), np.vstack([exog, later])
+            index = None if index is None else index.append(own.following(len(later)).index)
+        return Setting(values, len(self.data.values[series]), index, seasons, exog, bounds)
+
+    def network(self, series: Sequence[int]) -> Network:
+        return Network([self.setting(own) for own in series])
+
+
+def _exog(data: Data, series: int) -> np.ndarray:
+    exog = data.terms.exog[series] if data.terms else np.empty((len(data.values[series]), 0))
+    return np.where(np.isfinite(exog), exog, np.nan)
+
+
+def explore(
+    data: Data,
+    seasons: dict[Period, int | None] | None,
+    bounds: tuple[float, float] | None,
+    joint: bool,
+    seed: int,
+    progress: bool | None,
+    every: bool,
+) -> AutoRecord:
+    """Unless `every` series is wanted, one without gaps is only a neighbour."""
+    numbered = [series for series, values in enumerate(data.values) if np.isfinite(values).any()]
+    if not numbered:
+        raise ValueError(f"there is no number in {'any series' if data.container.shape else 'the series'} to fill from")
+    gappy = {series for series in numbered if np.isnan(data.values[series]).any()}
+    record = AutoRecord(data, seed, {})
+    with np.errstate(all="ignore"):
+        with progress_bar(len(numbered), progress, "choosing") as bar:
+            for series in numbered:
+                values, index = data.values[series], data.container.one(series).index
+                if every or series in gappy or (joint and gappy):
+                    setting = prepare(values, index, _exog(data, series), seasons, bounds)
+                    spikes = np.flatnonzero(np.isnan(setting.values) & ~np.isnan(values))
+                    record.readings[series] = Reading(setting.seasons, setting.bounds, spikes)
+                    if every or series in gappy:
+                        record.blends[series] = search(setting, seed)
+                bar.update()
+        if joint:
+            _join(record, sorted(gappy), progress)
+    if lines := list(_cautions(record, numbered)):
+        warnings.warn("\n".join(lines), FitWarning, stacklevel=4)
+    return record
+
+
+def _join(record: AutoRecord, wanted: list[int], progress: bool | None) -> None:
+    groups = list(find_groups({series: record.setting(series) for series in record.readings}, wanted))
+    with progress_bar(len(groups), progress, "joining", " groups") as bar:
+        for series, served in groups:
+            blends = {own: record.blends[own] for own in served}
+            if found := search_group(series, record.network(series), blends, len(record.groups), record.seed):
+                record.groups.append(found[0])
+                record.joints.update(found[1])
+            bar.update()
+
+
+def _cautions(record: AutoRecord, numbered: list[int]) -> Iterator[str]:
+    data = record.data
+
+    def named(series: Sequence[int]) -> str:
+        return data.container.describe(series[0]) + f" and {len(series) - 1:,} more" * (len(series) > 1)
+
+    yield from data.notes if data.inserted else ()
+    if empty := sorted(set(range(len(data))) - {*numbered, *data.container.texts}):
+        yield f"There is no number in {named(empty)}, so the gaps stay."
+    if mixed := [series for series in numbered if series in data.faults]:
+        yield f"The models take the text among the numbers of {named(mixed)} for gaps ({data.faults[mixed[0]][1]})."
+    if spiked := [series for series, own in record.readings.items() if len(own.spikes) and series in record.blends]:
+        first = record.readings[spiked[0]].spikes[0]
+        yield (
+            f"Values far beyond all the rest, such as {data.values[spiked[0]][first]:g}, stay in {named(spiked)}, but "
+            "the fills do not lean on them. If they mark gaps, make them NaN, or name them with --na."
+        )

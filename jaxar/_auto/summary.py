@@ -1,0 +1,121 @@
+"""What the search chose, in plain words and as a table."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxar._auto.blend import Blend
+from jaxar._auto.record import AutoRecord
+from jaxar._auto.search import LEAST_VALUES
+from jaxar._auto.setting import Setting
+from jaxar._auto.trials import LINE, Candidate
+from jaxar._models.terms import spelled
+
+_SHOWN = 3
+_COLUMNS = [
+    "filled",
+    "transform",
+    "lags",
+    "family",
+    "trend",
+    "seasons",
+    "neighbours",
+    "hidden",
+    "error",
+    "linear_error",
+]
+
+
+def _runs(lags: tuple[int, ...]) -> str:
+    runs = np.split(np.array(lags), np.flatnonzero(np.diff(lags) > 1) + 1)
+    return ", ".join(f"{own[0]}-{own[-1]}" if len(own) > 1 else f"{own[0]}" for own in runs)
+
+
+def _described(candidate: Candidate) -> str:
+    if candidate == LINE:
+        return "straight lines"
+    values = {None: "the values", "sqrt": "their square roots", "log": "their logarithms"}[candidate.transform]
+    return f"lags {_runs(candidate.lags)} of {values}, with {'t' if candidate.heavy else 'Gaussian'} innovations"
+
+
+def _terms(blend: Blend, setting: Setting) -> tuple[bool, list[str]]:
+    """Whether there is a trend, and the seasons, as far as the ridges have left a standard error of them."""
+    count = np.count_nonzero(~np.isnan(setting.values))
+    used = np.any([(np.square(own.model.gamma[0]) * count > 2 * own.model.sigma2[0]) for own in blend.members], 0)
+    lags, seasons = {lag for own in blend.members for lag in own.candidate.lags}, []
+    for season in setting.seasons:
+        waves = zip(setting.waves, used[2:], strict=False)
+        harmonics = len({wave.harmonic for wave, own in waves if own and wave.period == season.period})
+        if harmonics or (round(season.rows) in lags and not blend.is_line):
+            seasons.append(f"{spelled(season.period)} ({harmonics} harmonic{'s' * (harmonics != 1)})")
+    return bool(used[1]), seasons
+
+
+def _row(record: AutoRecord, series: int) -> dict[str, Any]:
+    blend, joint = record.blends[series], record.joints.get(series)
+    first, (trend, seasons) = blend.members[0].candidate, _terms(blend, record.setting(series))
+    family = "line" if first == LINE else "t" if first.heavy else "gaussian"
+    others = len(record.groups[joint.group].series) - 1 if joint else 0
+    gaps = np.count_nonzero(np.isnan(record.data.values[series]))
+    cells = gaps, first.transform or "none", _runs(first.lags), family, trend, ", ".join(seasons), others, *blend.score
+    return dict(zip(_COLUMNS, cells, strict=True)) | {
+        "joint_gain": 1 - joint.score.error / joint.score.plain_error if joint else 0.0
+    }
+
+
+def frame(record: AutoRecord) -> pd.DataFrame:
+    rows = [_row(record, series) if series in record.blends else {} for series in range(len(record.data))]
+    return pd.DataFrame(rows, record.data.container.series_index(), [*_COLUMNS, "joint_gain"])
+
+
+def lines(record: AutoRecord, series: int) -> list[str]:
+    container, values = record.data.container, record.data.values[series]
+    name = container.describe(series)
+    found = [
+        f"{name[0].upper()}{name[1:]}: {np.count_nonzero(np.isnan(values)):,} of {len(values):,} values are missing."
+    ]
+    if series not in record.blends:
+        return found
+    blend, setting, joint = record.blends[series], record.setting(series), record.joints.get(series)
+    if not blend.score.hidden:
+        flat = np.count_nonzero(~np.isnan(setting.values)) >= LEAST_VALUES and blend.tail.scale == 0
+        found.append(f"It is {'constant' if flat else 'too short to judge a model on'}, so the fill is straight lines.")
+    elif blend.is_line:
+        found.append("No model of it alone beats straight lines, so they are its fill.")
+    else:
+        trend, seasons = _terms(blend, setting)
+        found.append(f"Seasons: {', '.join(seasons) or 'none'}. Trend: {'linear' if trend else 'none'}.")
+        found += ["The fill averages:", *(f"  {own.share:4.0%}  {_described(own.candidate)}" for own in blend.members)]
+    if limits := [
+        f"{side} {own:g}" for side, own in zip(("at least", "at most"), setting.bounds, strict=True) if np.isfinite(own)
+    ]:
+        found.append(f"Fills are {' and '.join(limits)}.")
+    if (score := blend.score).hidden:
+        found.append(
+            f"Mean error on {score.hidden:,} values that it hid from itself: {score.error:.4g}, "
+            f"against {score.plain_error:.4g} for linear interpolation."
+        )
+    if joint:
+        others = [repr(str(container.name(own))) for own in record.groups[joint.group].series if own != series]
+        named = ", ".join(others[:_SHOWN]) + f" and {len(others) - _SHOWN} more" * (len(others) > _SHOWN)
+        found.append(
+            f"A vector model with {named} has {joint.share:.0%} of the fill. On {joint.score.hidden:,} other hidden "
+            f"values it takes the error from {joint.score.plain_error:.4g} to {joint.score.error:.4g}."
+        )
+    return found
+
+
+def text(record: AutoRecord) -> str:
+    count = len(record.data)
+    parts = ["\n".join(lines(record, series)) for series in range(min(count, _SHOWN))]
+    if count > _SHOWN:
+        scores = [own.score for own in record.blends.values() if own.score.plain_error > 0]
+        ratio = np.median([own.error / own.plain_error for own in scores] or [np.nan])
+        plain = sum(own.is_line for own in record.blends.values())
+        parts.append(
+            f"Of all {count:,} series, {plain:,} have no model of their own but straight lines, and "
+            f"{len(record.joints):,} lean on others. Alone, the median one has {ratio:.2f} times the error of linear "
+            "interpolation."
+        )
+    return "\n\n".join(parts)

@@ -1,0 +1,52 @@
+"""`jaxar fill`."""
+
+from argparse import Namespace
+from dataclasses import replace
+
+import numpy as np
+
+import jaxar
+from jaxar._api.auto import Auto, findings_of
+from jaxar._auto import laws
+from jaxar._auto.record import AutoRecord
+from jaxar._cli import flags, output
+from jaxar._cli.filled import deliver, named_draws
+from jaxar._cli.messages import Exit, say
+from jaxar._cli.source import Source, is_saved, load, relabelled
+from jaxar._models.checks import tails
+
+_SEARCH = ("seasons", "bounds", "joint", "exog")
+
+
+def _obtain(args: Namespace) -> tuple[AutoRecord, Source | None]:
+    if is_saved(args):
+        return load(args, AutoRecord, _SEARCH), None
+    options, source = flags.model_options(args, _SEARCH), Source.read(args, "co2.csv")
+    options |= {"seasons": None} if args.no_seasons else {}
+    record = findings_of(source.call(jaxar.auto, args, **options))
+    return replace(record, data=relabelled(record.data, step=source.table.step)), source
+
+
+def run(args: Namespace) -> int:
+    if args.no_seasons and args.seasons:
+        raise ValueError("--seasons and --no-seasons do not go together.")
+    record, source = _obtain(args)
+    best, data, extra = Auto(record), record.data, {}
+    if args.save:
+        best.save(args.save)
+    filled = [own[0] for own in laws.fills(record, args.edges, args.max_gap)]
+    marks = [np.isnan(old) & ~np.isnan(new) for old, new in zip(data.values, filled, strict=True)]
+    if args.mark:
+        extra["filled"] = [own * 1.0 for own in marks]
+    if args.level:
+        limits = laws.fills(record, args.edges, args.max_gap, laws.at_levels(tails(args.level)), 2)
+        extra |= {"lower": [rows[0] for rows in limits], "upper": [rows[1] for rows in limits]}
+    if args.draws:
+        chances = laws.at_random(record, args.draws, args.seed, sum(map(len, data.values)))
+        extra |= named_draws(laws.fills(record, args.edges, args.max_gap, chances, args.draws))
+    for line in filter(None, str(best).splitlines()):
+        say("note", line)
+    deliver(data, source, filled, extra, record.blends, args)
+    if args.plot:
+        output.write_picture(best.plot(level=args.level or 0.95, edges=args.edges, max_gap=args.max_gap), args.plot)
+    return Exit.SOME_FAILED if args.strict and len(record.blends) < len(data) else Exit.DONE

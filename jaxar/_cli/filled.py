@@ -1,0 +1,52 @@
+"""Write filled series, into the user's own file where there is one."""
+
+from argparse import Namespace
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from jaxar._cli.messages import say
+from jaxar._cli.source import Source
+from jaxar._data.data import Data
+from jaxar._files import write_filled, write_frame
+
+Columns = dict[str, list[np.ndarray]]
+"""For each column of the result, an array for each series."""
+
+
+def named_draws(draws: list[np.ndarray]) -> Columns:
+    return {f"draw{draw + 1}": [rows[draw] for rows in draws] for draw in range(len(draws[0]))}
+
+
+def deliver(
+    data: Data, source: Source | None, filled: list[np.ndarray], extra: Columns, usable: Iterable[int], args: Namespace
+) -> None:
+    if source is None:
+        write_frame(_stacked(data, {"value": filled, **extra}), args.output)
+    else:
+        write_filled(
+            # A fit's own data has gaps where spikes were dropped, so that their cells are written anew.
+            replace(source.table, frame=source.on_grid(data.values)),
+            source.on_grid(filled).fillna(source.table.frame),
+            None if args.output == "-" else args.output,
+            extra={key: source.on_grid(series) for key, series in extra.items()},
+            overwrite_input=args.overwrite,
+        )
+    gaps = sum(int(np.isnan(data.dense(series)).sum()) for series in usable)
+    left = sum(int(np.isnan(filled[series]).sum()) for series in usable)
+    ends = "at the start or end" + ", which --edges fills" * (args.command == "impute")
+    where = " or ".join(["in long gaps"] * (args.max_gap is not None) + [ends] * (not args.edges))
+    rest = f", and left {left:,} {where}".rstrip() if left else ""
+    say("note", f"Filled {gaps - left:,} missing {'value' if gaps - left == 1 else 'values'}{rest}.")
+
+
+def _stacked(data: Data, columns: Columns) -> pd.DataFrame:
+    """A saved fit has no file to keep the look of."""
+    frames = []
+    for series, values in enumerate(columns["value"]):
+        index = data.container.labels(series, len(values))
+        index = index.rename("time") if index.names == [None] else index
+        frames.append(pd.DataFrame({key: own[series] for key, own in columns.items()}, index))
+    return data.container.stacked(frames)
