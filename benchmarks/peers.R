@@ -14,6 +14,7 @@ peers <- list(
       p = order, show_se = FALSE, quiet = TRUE
     )$phi
   },
+  var = function(y) imputeFin::fit_VAR_t(matrix(y, ncol = 3), order, verbose = FALSE)$nu,
   draws = function(y) unlist(imputeFin::impute_AR1_t(y, n_samples = 100, n_thin = 5, verbose = FALSE))
 )
 

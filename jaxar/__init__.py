@@ -7,13 +7,15 @@ from jaxar._runtime import fork as _fork  # noqa: F401
 from jaxar._version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from jaxar import em, exact, gibbs, ratio, saem
+    from jaxar import em, exact, gibbs, ratio, saem, var
     from jaxar._api.auto import Auto, auto, fill
     from jaxar._api.fit import fit
     from jaxar._api.forecast import Forecast
     from jaxar._api.loading import load
     from jaxar._api.result import Fit
     from jaxar._api.select import Choice, select
+    from jaxar._api.var import VarChoice, fit_var, select_var
+    from jaxar._api.var_result import VarFit
     from jaxar._estimators.solver import Result
     from jaxar._gaps.windows import layout_of
     from jaxar._inference.likelihood import log_likelihood
@@ -22,24 +24,29 @@ if TYPE_CHECKING:
     from jaxar._models.mixture import StudentTMixture
     from jaxar._models.simulation import delete_at_random, delete_blocks, plant_outliers, simulate
     from jaxar._models.status import FitWarning, Status
+    from jaxar._models.var import VAR, Multivariate
     from jaxar._results.correlation import acf, pacf
     from jaxar._results.outliers import Outliers
     from jaxar._sweep.run import Sweep, sweep
 
 __all__ = [
     "AR",
+    "VAR",
     "Auto",
     "Choice",
     "Fit",
     "FitWarning",
     "Forecast",
     "Gaussian",
+    "Multivariate",
     "Outliers",
     "Result",
     "Status",
     "StudentT",
     "StudentTMixture",
     "Sweep",
+    "VarChoice",
+    "VarFit",
     "acf",
     "auto",
     "delete_at_random",
@@ -48,6 +55,7 @@ __all__ = [
     "exact",
     "fill",
     "fit",
+    "fit_var",
     "gibbs",
     "layout_of",
     "load",
@@ -58,14 +66,19 @@ __all__ = [
     "ratio",
     "saem",
     "select",
+    "select_var",
     "simulate",
     "sweep",
+    "var",
 ]
 
 # Names load on first use, so that `jaxar --help` does not wait for JAX, nor a pure function for pandas.
 _HOMES = {
     "_estimators.solver": ("Result",),
     "_results.correlation": ("acf", "pacf"),
+    "_api.var": ("VarChoice", "fit_var", "select_var"),
+    "_api.var_result": ("VarFit",),
+    "_models.var": ("VAR", "Multivariate"),
     "_api.fit": ("fit",),
     "_api.forecast": ("Forecast",),
     "_results.outliers": ("Outliers",),

@@ -67,9 +67,9 @@ class Auto:
 
         The other options are level, edges, max_gap, horizon, history and exog.
         """
-        from jaxar._plots.auto import plot
+        from jaxar._plots.panels import plot_auto
 
-        return plot(self._record, ax, **options)
+        return plot_auto(self._record, ax, **options)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the models, with the data and its labels, for `jaxar.load`."""

@@ -5,11 +5,13 @@ from typing import Any
 
 from jaxar._api.auto import Auto
 from jaxar._api.result import Fit
+from jaxar._api.var_result import VarFit
 from jaxar._auto.record import AutoRecord
+from jaxar._results.vector.record import VarRecord
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """The `Fit` or `Auto` that `save` wrote, with its data and labels. No code in the file is ever run.
+    """The `Fit`, `VarFit` or `Auto` that `save` wrote, with its data and labels. No code in the file is ever run.
 
     Raises:
         ValueError: If the file is not a saved fit, is damaged, or is from a newer release.
@@ -18,4 +20,6 @@ def load(path: str | os.PathLike[str]) -> Any:
     from jaxar._files.saved import loading
 
     record = loading.load(path)
-    return Auto(record) if isinstance(record, AutoRecord) else Fit(record)
+    if isinstance(record, AutoRecord):
+        return Auto(record)
+    return VarFit(record) if isinstance(record, VarRecord) else Fit(record)

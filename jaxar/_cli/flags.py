@@ -17,6 +17,7 @@ READING = ("columns", "na", "freq", "time", "id", "dayfirst", "decimal", "encodi
 READING += ("member", "table", "across", "newest_first", "value_flags")
 TERMS = ("lags", "exog", "trend", "seasons")
 MODEL = ("order", "family", "components", "intercept", "random_walk", "fixed", "transform", *TERMS)
+JOINT = ("joint", "shrinkage")
 ESTIMATOR = ("method", "chains", "iterations", "tolerance", "dtype")
 
 
@@ -148,6 +149,8 @@ def add_common_model(add: Callable[..., Any]) -> None:
     add("--transform", choices=transforms, help="what to fit; filled values and forecasts are turned back")
     add_terms(add)
     add_exog_and_seed(add)
+    add("--joint", action="store_const", const=True, help="fit all the series together, as a vector autoregression")
+    add("--shrinkage", type=number, metavar="ROWS", help="with --joint, a prior that is worth this many rows")
     add("--no-intercept", dest="intercept", action="store_const", const=False, help="hold the intercept at 0")
 
 

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from jaxar._api.result import Fit
+    from jaxar._api.var_result import VarFit
 
 _PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 
@@ -65,10 +66,10 @@ def write_picture(figure: "Figure", destination: str) -> None:
         figure.savefig(path, format=Path(destination).suffix[1:].lower(), dpi=150)
 
 
-def failures(fit: "Fit") -> int:
+def failures(fit: "Fit | VarFit") -> int:
     return int(np.sum(fit.status >= FIRST_FAILURE))
 
 
-def exit_status(fit: "Fit", strict: bool) -> Exit:
+def exit_status(fit: "Fit | VarFit", strict: bool) -> Exit:
     """A table often has a column that nobody meant to fit, so a few failures are only a warning."""
     return Exit.SOME_FAILED if failures(fit) >= (1 if strict else np.size(fit.status)) else Exit.DONE

@@ -126,6 +126,8 @@ def _simulate(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("the series").add_argument
     add("--length", type=whole(1), default=300, metavar="T", help="values in each series (default 300)")
     add("--series", type=whole(1), default=1, metavar="N", help="the number of series (default 1)")
+    add("--joint", action="store_true", help="one system, whose --phi may be whole matrices, row by row")
+    add("--correlation", type=number, metavar="R", help="with --joint, that of any two innovations (default 0)")
     add("--missing", type=number, default=0.0, metavar="SHARE", help="the share to delete (default 0)")
     add("--gap-length", type=whole(1), default=1, metavar="N", help="delete runs of this length (default 1)")
     add("--seed", type=whole(0), default=0, metavar="N", help="decides all random numbers (default 0)")

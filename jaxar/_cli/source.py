@@ -1,4 +1,4 @@
-"""From a command's FILE to a fit: read a table and fit it, or load a fit that was saved."""
+"""A command's FILE: a table, or something that was saved."""
 
 from argparse import Namespace
 from dataclasses import dataclass, replace
@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-import jaxar
 from jaxar._api.result import Fit, record_of
 from jaxar._cli import flags, output
 from jaxar._cli.messages import say
@@ -18,7 +17,6 @@ from jaxar._data.data import Data
 from jaxar._data.transforms import Transform
 from jaxar._files import Table, read_table
 from jaxar._files.saved import archive, loading
-from jaxar._results.record import FitRecord
 
 
 @dataclass(frozen=True)
@@ -29,6 +27,8 @@ class Source:
 
     @classmethod
     def read(cls, args: Namespace, name: str = "wti.csv") -> "Source":
+        if getattr(args, "shrinkage", None) is not None and not args.joint:
+            raise ValueError("--shrinkage goes with --joint.")
         with resources.as_file(resources.files("jaxar") / "data" / name) as example:
             path = example if args.example else args.file
             output.check_destinations(args, path)
@@ -87,7 +87,7 @@ class Source:
         frame = self.table.frame
         values = np.full(frame.shape, np.nan)
         for column, (own, span) in enumerate(zip(series, self.spans, strict=True)):
-            values[span, column] = own
+            values[span, column] = own[span] if len(own) == len(frame) else own
         return pd.DataFrame(values, frame.index, frame.columns)
 
 
@@ -102,7 +102,7 @@ def is_saved(args: Namespace) -> bool:
     return args.file not in (None, "-") and archive.is_archive(args.file)
 
 
-def load(args: Namespace, kind: type, model_flags: tuple[str, ...]) -> Any:
+def load(args: Namespace, kind: Any, model_flags: tuple[str, ...]) -> Any:
     """The record in FILE."""
     if flags.given(args, (*flags.READING, *model_flags)):
         raise ValueError(
@@ -111,38 +111,7 @@ def load(args: Namespace, kind: type, model_flags: tuple[str, ...]) -> Any:
         )
     output.check_destinations(args, args.file)
     if not isinstance(record := loading.load(args.file), kind):
-        made = "a fit, which impute takes" if isinstance(record, FitRecord) else "the models of jaxar fill"
+        made = "a fit, which impute takes" if args.command == "fill" else "the models of jaxar fill"
         raise ValueError(f"{args.file} holds {made}. Name the table for jaxar {args.command}.")
     # Whatever objects it was fitted to in Python, a command wants pandas, oldest first.
     return replace(record, data=relabelled(record.data, polars=False, rows=None, time_column=None))
-
-
-def _load(args: Namespace) -> Fit:
-    record = load(args, FitRecord, (*flags.MODEL, *flags.ESTIMATOR))
-    options = replace(record.options, progress=False if args.quiet else None)
-    fit = Fit(replace(record, cohorts=[replace(cohort, options=options) for cohort in record.cohorts]))
-    if failed := output.failures(fit):
-        say("warning", f"{failed:,} of the {len(record.data):,} series in {args.file} could not be fitted.")
-    return fit
-
-
-def obtain(args: Namespace) -> tuple[Fit, Source | None]:
-    """The fit that the flags ask for, saved if they say so, and its table unless it was loaded."""
-    dropping = getattr(args, "drop_spikes", False)
-    if flags.given(args, ["spike_level"]) and not dropping:
-        raise ValueError("--spike-level goes with --drop-spikes.")
-    if is_saved(args):
-        fit, source = _load(args), None
-    else:
-        options = flags.model_options(args, (*flags.MODEL, *flags.ESTIMATOR))
-        options["fixed"] = dict(args.fixed or ())
-        if len(options["fixed"]) < len(args.fixed or ()):
-            raise ValueError("--fix names a parameter twice. Give all of phi at once, as in phi=0.5,0.2.")
-        source = Source.read(args)
-        fit = source.with_step(source.call(jaxar.fit, args, **options))
-    if dropping:
-        fit = fit.without_spikes(*flags.given(args, ["spike_level"]).values())
-        say("note", record_of(fit).notes[-1])
-    if args.save:
-        fit.save(args.save)
-    return fit, source

@@ -3,14 +3,16 @@
 Distances are in standard errors, as the inverse curvature gives them.
 """
 
+import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 from jaxar._estimators.maximization import Matrix, Statistics, Vector, times
-from jaxar._models.ar import linear
+from jaxar._models.ar import AR, linear
 
 Scalar = Float[Array, ""]
 PerChain = Float[Array, "chains coordinates"]
@@ -22,11 +24,13 @@ def approximate(average: Statistics, fresh: Statistics, step_size: ArrayLike) ->
     `average` is what `maximize` was last given, and `fresh` was taken at the model that it returned. The averaged
     score is zero there, so only the curvature has a past to keep. The first step has size 1.
     """
-    # The regression's curvature is in units of the variance, which has changed since.
-    shrink = average.model.innovations.bulk_variance() / fresh.model.innovations.bulk_variance()
-    past = average.curvature * jnp.where(jnp.arange(len(fresh.score)) < linear(fresh.model), shrink, 1)
-    gain = jnp.asarray(step_size, past.dtype)
-    return fresh._replace(score=gain * fresh.score, curvature=past + gain * (fresh.curvature - past))
+    past, gain = average.curvature, jnp.asarray(step_size, fresh.score.dtype)
+    if isinstance(fresh.model, AR):
+        # The regression's curvature is in units of the variance, which has changed since.
+        shrink = average.model.innovations.bulk_variance() / fresh.model.innovations.bulk_variance()
+        past *= jnp.where(jnp.arange(len(fresh.score)) < linear(fresh.model), shrink, 1)
+    curvature = jax.tree.map(lambda old, new: old + gain * (new - old), past, fresh.curvature)
+    return fresh._replace(score=gain * fresh.score, curvature=curvature)
 
 
 class Monitor(NamedTuple):
@@ -57,19 +61,26 @@ class Monitor(NamedTuple):
     def update(
         self, scores: PerChain, sampled: Array | bool, inverse: Matrix, gain: Scalar, floor: Scalar | float
     ) -> "Monitor":
-        """Take in each chain's score, which is noisy if anything was `sampled`. Drift under `floor` is none."""
+        """Take in each chain's score, which is noisy if anything was `sampled`. Drift under `floor` is none.
+
+        For scores that are whitened already, `inverse` is only its diagonal. EM may then be slow in a few of many
+        coordinates, so each must be steady by itself.
+        """
+        weigh = times if inverse.ndim == 2 else jnp.multiply
         score, chains = scores.mean(0), len(scores)
         # Its squares sum to the score's variance. A lone chain has only the size of the score to tell that by.
         scatter = sampled * (scores if chains == 1 else (scores - score) / (chains * (chains - 1)) ** 0.5)
-        variances = jnp.diagonal(inverse)
+        variances = jnp.diagonal(inverse) if inverse.ndim == 2 else inverse
         per_variance = jnp.where(variances > 0, 1 / variances, 0)
         trend = self.trend + gain * (score - self.trend)
         scatter = self.scatter + gain * (scatter - self.scatter)
-        fresh = jnp.square(times(scatter, inverse)).sum(0) * per_variance / gain
+        fresh = jnp.square(weigh(scatter, inverse)).sum(0) * per_variance / gain
         noise = self.noise + jnp.minimum(gain, 0.5) * (fresh - self.noise)
-        drift = (jnp.square(times(inverse, trend)) * per_variance).sum()
-        steady = drift <= 4 * gain * noise.sum() + floor**2
+        drifts = jnp.square(weigh(inverse, trend)) * per_variance
+        steady = (drift := drifts.sum()) <= 4 * gain * noise.sum() + floor**2
+        if inverse.ndim == 1:
+            steady &= (drifts <= (6 + 3 * math.log(len(score))) * gain * noise + floor**2).all()
         # A score that turns against the trend has overshot, and calls for shorter steps as noise does.
-        onward = (score * times(inverse, self.trend)).sum() >= 0
+        onward = (score * weigh(inverse, self.trend)).sum() >= 0
         averaged = jnp.maximum(self.averaged + jnp.where(onward & ~steady, -1, 1), 0)
         return Monitor(averaged, trend, scatter, noise, jnp.sqrt(drift), jnp.sqrt(gain * noise.max()), steady)

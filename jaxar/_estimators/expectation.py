@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxar._estimators import wide
+from jaxar._estimators import vector_parts, wide
 from jaxar._estimators.maximization import Matrix, Quadratic, Statistics, regressors, times, window_statistics
 from jaxar._gaps import banded
 from jaxar._gaps.wide import Windows
 from jaxar._gaps.windows import Gaps, Rows, lagged
 from jaxar._kernels import gibbs
+from jaxar._kernels.vector import VectorState
 from jaxar._models.ar import AR, linear
 from jaxar._models.mapping import mapped
 
@@ -64,12 +65,15 @@ def with_complete(model: AR, gaps: Gaps, of_rows: Quadratic) -> Statistics:
     return Statistics(jnp.where(gaps.fits, score, jnp.nan), curvature, model, gaps.scored.sum(dtype=score.dtype))
 
 
-def statistics(state: gibbs.State, *, gram: Matrix | None = None) -> Statistics:
+def statistics(state: gibbs.State | VectorState, *, gram: Matrix | None = None) -> Statistics:
     """The E-step from one chain, at the model of its last `gibbs.step`. Before any step the score is NaN.
 
     For several chains, average the results leaf by leaf. `gram` is for `saem.step`, which keeps that costly part of
     the curvature through a round.
     """
+    if isinstance(state, VectorState):
+        score, moments, windows = vector_parts.expectation(state)
+        return Statistics(score, moments, state.model, windows)
     gaps, model, chain, drawn = gibbs.last_pass(state)
     if isinstance(gaps, Windows):
         return wide.statistics(model, gaps, chain, drawn, gram)

@@ -11,7 +11,7 @@ successive lags, then beta, and then the family's own. Lags of a price are nearl
 
 from dataclasses import replace
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +20,10 @@ from jax.scipy.linalg import block_diag
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
+from jaxar._estimators import vector_parts
 from jaxar._gaps.windows import filtered
 from jaxar._models.ar import AR, linear
+from jaxar._models.var import VAR
 
 Vector = Float[Array, " coordinates"]
 Matrix = Float[Array, "coordinates coordinates"]
@@ -36,8 +38,9 @@ class Statistics(NamedTuple):
     """The expected complete log-likelihood, as its score and curvature (the negative Hessian) at a model."""
 
     score: Vector
-    curvature: Matrix
-    model: AR
+    curvature: Any
+    """A matrix, or for a vector model its factors."""
+    model: Any
     observations: Float[Array, ""]
     """How many values the likelihood counts, which sets the bounds of a short series."""
 
@@ -162,13 +165,17 @@ class Maximum(NamedTuple):
 
 def maximize(
     statistics: Statistics, *, free: ArrayLike | None = None, reach: ArrayLike = jnp.inf
-) -> tuple[AR, Maximum]:
+) -> tuple[Any, Maximum]:
     """The M-step: the peak of the statistics' quadratic, within the family's bounds, and a record of the step.
 
     `free` has a boolean for each coordinate, and by default frees all but a mixture's intercept. The intercept,
-    phi and beta move by at most `reach` standard errors.
+    phi and beta move by at most `reach` standard errors. A vector model has no reach, and can hold only whole lags
+    and nu.
     """
     score, curvature, model, observations = statistics
+    if isinstance(model, VAR):
+        updated, inside, stride = vector_parts.peak(*statistics, None if free is None else jnp.asarray(free))
+        return updated, Maximum(inside.astype(score.dtype), stride)
     size = linear(model)
     free = (jnp.arange(len(score)) > 0) | (not model.innovations.has_components) if free is None else jnp.asarray(free)
     down, up = (jnp.where(free, limit, 0) for limit in room(model, observations))

@@ -29,12 +29,12 @@ ROUND = 4
 class Result(NamedTuple):
     """The outcome of fitting one series."""
 
-    model: AR
-    """The estimate, or NaN if `status` is a failure."""
+    model: Any
+    """The estimate, an `AR` or a `VAR`, or NaN if `status` is a failure."""
     status: Integer[Array, ""]
     """A code of `jaxar.Status`."""
     iterations: Integer[Array, ""]
-    trace: AR
+    trace: Any
     """The iterates along a new first axis, from the start at 0 to the estimate at `iterations`, then NaN."""
 
     @property
@@ -182,7 +182,7 @@ def begin(solver: Solver, shape: Shape, key: PRNGKeyArray, seen: Observations, s
 
 
 @jax.jit(static_argnums=(0, 1))
-def solve(solver: Solver, shape: Shape, key: PRNGKeyArray, seen: Observations, spec: Spec) -> Result:
+def solve(solver: Solver, shape: Any, key: PRNGKeyArray, seen: Observations, spec: Any) -> Result:
     """Fit one series. A peak's derivative in the data comes from the likelihood, and not from the iterations."""
     state = begin(solver, shape, key, *(lax.stop_gradient((seen, spec)) if solver.maximises else (seen, spec)))
     result = solver.result(state) if isinstance(solver, DirectSolver) else _iterate(solver, key, state)

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from jaxar._estimators.maximization import invert, times
 from jaxar._gaps.observations import Observations
 from jaxar._gaps.windows import Series, carry_forward, typical, typical_step
 from jaxar._models.ar import AR, cast
+from jaxar._models.dense import roots
 from jaxar._models.spec import Spec
 
 Scalar = Float[Array, ""]
@@ -41,8 +41,8 @@ class Basis(NamedTuple):
         mean = spec.centred * columns.sum(0) / count
         columns = observed[:, None] * (columns - mean)
         spread = jnp.where(held, 1, jnp.sqrt(jnp.square(columns).sum(0) / count))
-        lower = jnp.linalg.cholesky(times((columns / spread).T, columns / spread) / count + jnp.diag(held))
-        whitening = solve_triangular(lower, jnp.diag(1 / spread), lower=True).T
+        lower, inverse = roots(times((columns / spread).T, columns / spread) / count + jnp.diag(held))
+        whitening = (inverse / spread).T
         sound = (jnp.square(jnp.diagonal(lower)) > 64 * eps) & (spread > 16 * eps * jnp.abs(mean))
         if origin is None:
             origin = times(whitening, _rough(seen.values, times(columns, whitening), spec.centred, ~held))

@@ -8,14 +8,17 @@ import math
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from jaxar._gaps.iterative import least_squares
 from jaxar._gaps.wide import Recursion, Windows
 from jaxar._gaps.windows import Series
+from jaxar._models.dense import roots
 
 Blocks = Float[Array, "blocks band band"]
+PerPlace = Float[Array, "blocks band"]
+Factors = tuple[Blocks, Blocks]
+"""The inverses of Cholesky's lower triangles, and the transposes of the blocks under those."""
 
 
 def _product(*matrices: Array) -> Array:
@@ -23,7 +26,6 @@ def _product(*matrices: Array) -> Array:
 
 
 def _upper(recursion: Recursion, windows: Windows, precision: Series) -> Float[Array, "blocks band 2*band"]:
-    """Each block on the diagonal without its lower triangle, and the one to its right."""
     (blocks, band), lags = windows.places.shape, np.array([0, *recursion.lags])
     # A window joins the value at its longer lag to that at its shorter one.
     longer, shorter = np.tril_indices(len(lags))
@@ -41,30 +43,53 @@ def _upper(recursion: Recursion, windows: Windows, precision: Series) -> Float[A
     return padding.astype(precision.dtype).at[row, column].add(entries, mode="drop").reshape(blocks, band, -1)
 
 
-def _factor(recursion: Recursion, windows: Windows, precision: Series) -> tuple[Blocks, Blocks]:
-    """Cholesky's lower triangles, and the transposes of the blocks under them."""
+def factor(uppers: Float[Array, "blocks band 2*band"]) -> Factors:
+    """From each block on the diagonal without its lower triangle, and the one to its right."""
 
     def step(taken: Array, upper: Array) -> tuple[Array, tuple[Array, Array]]:
         own, beside = jnp.split(upper, 2, axis=1)
-        root = jnp.linalg.cholesky(own + jnp.triu(own, 1).T - taken)
-        coupling = solve_triangular(root, beside, lower=True)
-        return _product(coupling.T, coupling), (root, coupling)
+        _, inverse = roots(own + jnp.triu(own, 1).T - taken)
+        coupling = _product(inverse, beside)
+        return _product(coupling.T, coupling), (inverse, coupling)
 
-    band = windows.places.shape[1]
-    return lax.scan(step, jnp.zeros((band, band), precision.dtype), _upper(recursion, windows, precision))[1]
+    return lax.scan(step, jnp.zeros_like(uppers[0, :, : uppers.shape[1]]), uppers)[1]
+
+
+def log_root(factors: Factors) -> Float[Array, ""]:
+    """Half the log of the determinant."""
+    return -jnp.log(jnp.diagonal(factors[0], axis1=1, axis2=2)).sum()
+
+
+def forwards(factors: Factors, values: PerPlace) -> PerPlace:
+    def step(taken: Array, own: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        solved = _product(own[0], own[2] - taken)
+        return _product(solved, own[1]), solved
+
+    return lax.scan(step, jnp.zeros_like(values[0]), (*factors, values))[1]
+
+
+def backwards(factors: Factors, values: PerPlace) -> PerPlace:
+    """After `forwards` it finishes a solve. From standard normal values it gives a draw about the mean."""
+
+    def step(later: Array, own: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        solved = _product(own[2] - _product(own[1], later), own[0])
+        return solved, solved
+
+    return lax.scan(step, jnp.zeros_like(values[0]), (*factors, values), reverse=True)[1]
 
 
 def variances(recursion: Recursion, windows: Windows, precision: Series) -> Float[Array, "blocks band"]:
     """Those of the values at `windows.places`."""
+    return inverse_diagonal(factor(_upper(recursion, windows, precision)))
 
+
+def inverse_diagonal(factors: Factors) -> PerPlace:
     def step(later: Array, own: tuple[Array, Array]) -> tuple[Array, Array]:
         identity = jnp.eye(len(later), dtype=later.dtype)
-        inverse = solve_triangular(own[0], identity, lower=True)
-        covariance = _product(inverse.T, identity + _product(own[1], later, own[1].T), inverse)
+        covariance = _product(own[0].T, identity + _product(own[1], later, own[1].T), own[0])
         return covariance, jnp.diagonal(covariance)
 
-    factor = _factor(recursion, windows, precision)
-    return lax.scan(step, jnp.zeros_like(factor[0][0]), factor, reverse=True)[1]
+    return lax.scan(step, jnp.zeros_like(factors[0][0]), factors, reverse=True)[1]
 
 
 def log_likelihood(
@@ -74,5 +99,5 @@ def log_likelihood(
     (fill,) = least_squares(recursion, windows, precision, (recursion.base - mean)[None])
     volumes = jnp.log(jnp.where(counted, precision * jnp.square(recursion.gain), 1) / (2 * math.pi))
     terms = jnp.where(counted, volumes - precision * jnp.square(recursion.innovations(fill) - mean), 0)
-    pivots = jnp.diagonal(_factor(recursion, windows, precision)[0], axis1=1, axis2=2)
-    return (terms.sum() + windows.missing.sum(dtype=fill.dtype) * math.log(2 * math.pi)) / 2 - jnp.log(pivots).sum()
+    volume = log_root(factor(_upper(recursion, windows, precision)))
+    return (terms.sum() + windows.missing.sum(dtype=fill.dtype) * math.log(2 * math.pi)) / 2 - volume

@@ -16,6 +16,7 @@ from jaxar._gaps.observations import Observations
 from jaxar._gaps.schedule import Plan, Shape
 from jaxar._gaps.windows import find_gaps
 from jaxar._models.ar import AR, flatten
+from jaxar._models.dense import roots
 from jaxar._models.family import Latent
 from jaxar._models.noise import Noise
 from jaxar._models.spec import Spec
@@ -58,7 +59,7 @@ def uncertainty(
 def draw_models(count: int, key: PRNGKeyArray, estimate: AR, seen: Observations, spec: Spec, inverse: Matrix) -> Array:
     """Parameters from the normal approximation to the estimate's law, kept within the family's bounds."""
     y, chart, held = seen.values, Chart.of(estimate, seen, spec), jnp.diagonal(inverse) == 0
-    root = jnp.linalg.cholesky(inverse + jnp.diag(held))
+    root, _ = roots(inverse + jnp.diag(held))
     steps = times(jax.random.normal(key, (count, len(held)), y.dtype), root.T)
     steps = jnp.where(held, 0, jnp.clip(steps, *room(chart.centre, (~jnp.isnan(y)).sum())))
     return jax.vmap(lambda step: flatten(chart.model(step, spec)))(steps)

@@ -11,11 +11,12 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxar._gaps import banded
-from jaxar._gaps.layout import Layout, WideLayout
+from jaxar._gaps.layout import WideLayout
 from jaxar._gaps.observations import Observations
+from jaxar._gaps.vector import VectorLayout
 from jaxar._gaps.wide import Windows, find_windows
 from jaxar._gaps.windows import Gaps, PerRow, Rows, Series, find_gaps, room_for
-from jaxar._kernels import wide
+from jaxar._kernels import vector, wide
 from jaxar._kernels.chain import BURN_IN, THINNING, Chain
 from jaxar._kernels.swap import swapped_latents
 from jaxar._models.ar import AR, cast, is_plain
@@ -24,6 +25,7 @@ from jaxar._models.mapping import mapped
 from jaxar._models.noise import Noise
 from jaxar._models.simulation import as_series
 from jaxar._models.terms import Seasons, check_beta, covariates
+from jaxar._models.var import VAR, as_system
 
 
 class Drawn(NamedTuple):
@@ -183,16 +185,24 @@ def last_pass(state: State) -> Pass:
 
 def init(
     key: PRNGKeyArray,
-    model: AR,
+    model: Any,
     y: ArrayLike,
     *,
     series: ArrayLike | None = None,
-    layout: Layout | WideLayout | None = None,
+    layout: Any = None,
     exog: ArrayLike | None = None,
     trend: int | None = None,
     seasons: Seasons = None,
-) -> State:
-    """Start a chain for the gaps of `y`, at the values that `series` has there if it is given."""
+) -> Any:
+    """Start a chain for the gaps of `y`, at the values that `series` has there if it is given.
+
+    For a `VAR`, `y` has shape (N, T).
+    """
+    if isinstance(model, VAR):
+        layout, y = VectorLayout.for_system(y, model.lags, layout), as_system(y)
+        check_beta(model.beta, columns := covariates(y[0], exog, trend, seasons))
+        series = None if series is None else jnp.asarray(series, y.dtype)
+        return vector.start(Noise.of(key), cast(model, y.dtype), Observations(y, exog=columns), layout, series)
     layout = room_for(y, model.lags, is_plain(model), layout)
     y = as_series(y)
     model, seen, noise = cast(model, y.dtype), Observations(y, exog=covariates(y, exog, trend, seasons)), Noise.of(key)
@@ -212,11 +222,15 @@ def init(
     return State(gaps, chain, seen, (model, Drawn(none, none[:, :1].repeat(model.order + 1, 1), Evidence(none, none))))
 
 
-def step(key: PRNGKeyArray | Streams, state: State, model: AR, *, swap: ArrayLike = True) -> tuple[State, Info]:
+def step(key: PRNGKeyArray | Streams, state: Any, model: Any, *, swap: ArrayLike = True) -> tuple[Any, Info]:
     """One sweep, which leaves the law of the missing values given the observed ones unchanged.
 
-    So it does with `swap` false, at half the cost, but a jump that hides in a gap then stays where it is.
+    So it does with `swap` false, at half the cost, but a jump that hides in a gap then stays where it is. A vector
+    model has no such move.
     """
+    if isinstance(state, vector.VectorState) and not isinstance(key, Streams):
+        moved = vector.sweep(Noise.of(key), cast(model, state.rows.dtype), state.system, state.every_weight)
+        return moved, Info(jnp.zeros((), state.rows.dtype))
     gaps, dtype, old = state._gaps, state._gaps.filled.dtype, state._chain
     model, (for_swap, for_draws) = cast(model, dtype), key if isinstance(key, Streams) else Noise.of(key).split(2)
     if isinstance(gaps, Windows):

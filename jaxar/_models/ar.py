@@ -1,5 +1,6 @@
 """The autoregressive model, and what follows from its parameters alone."""
 
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
@@ -183,7 +184,8 @@ def cast(tree: Tree, dtype: DTypeLike) -> Tree:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
 
 
-def flatten(model: AR) -> Float[Array, "*batch parameters"]:
+@functools.singledispatch
+def flatten(model: Any) -> Float[Array, "*batch parameters"]:
     """The intercept, phi, beta, and the family's parameters in the order of its fields."""
     batch = model.intercept.shape
     leaves = [leaf if leaf.ndim > len(batch) else leaf[..., None] for leaf in jax.tree.leaves(_in_order(model))]

@@ -10,7 +10,9 @@ from jaxtyping import Array, Bool, Float, Integer, PRNGKeyArray
 
 from jaxar._models import theory
 from jaxar._models.ar import AR, cast, every_lag
+from jaxar._models.dense import product, roots
 from jaxar._models.terms import Seasons, check_beta, covariates
+from jaxar._models.var import VAR, simulate_rows
 
 Series = Float[Array, " time"]
 
@@ -40,7 +42,7 @@ def recurse(phi: Float[Array, " order"], drive: Series, past: Float[Array, " ord
 
 def simulate(
     key: PRNGKeyArray,
-    model: AR,
+    model: AR | VAR,
     length: int,
     *,
     initial: ArrayLike | None = None,
@@ -51,13 +53,18 @@ def simulate(
     """A series from the model, whose `beta` multiplies the columns of `exog`, the trend and the seasons.
 
     Its autoregressive part follows on from `initial`, the values back to the longest lag in time order. Without them,
-    a stationary model starts in its stationary state, and any other from zeros.
+    a stationary model starts in its stationary state, and any other from zeros. A `VAR` gives an array of shape (N, T),
+    after a burn-in from zeros.
     """
-    if model.phi.ndim != 1:
+    if model.phi.ndim != (3 if isinstance(model, VAR) else 1):
         raise ValueError("simulate takes one model; use jax.vmap for a batch")
     if length < 0:
         raise ValueError(f"length cannot be negative, and is {length}")
     model = cast(model, jnp.result_type(*jax.tree.leaves(model)))
+    if isinstance(model, VAR):
+        rows = simulate_rows(key, model, length, initial).T
+        check_beta(model.beta, columns := covariates(rows[0], exog, trend, seasons))
+        return rows if columns is None else rows + product("ia,ta->it", model.beta, columns)
     beta, model = model.beta, AR(model.intercept, every_lag(model), model.innovations)
     for_past, for_series = jax.random.split(key)
     if initial is None:
@@ -80,7 +87,7 @@ def _stationary_past(key: PRNGKeyArray, model: AR) -> Float[Array, " order"]:
     phi = jnp.where(stationary, model.phi, 0)
     lags = jnp.arange(model.order)
     covariances = theory.autocovariance(phi, model.innovations.bulk_variance(), model.order - 1)
-    root = jnp.nan_to_num(jnp.linalg.cholesky(covariances[jnp.abs(lags[:, None] - lags)]))
+    root = jnp.nan_to_num(roots(covariances[jnp.abs(lags[:, None] - lags)])[0])
     start = (model.intercept + model.innovations.mean()) / (1 - phi.sum())
     start = start + (root * jax.random.normal(for_start, lags.shape, phi.dtype)).sum(1)
     drive = model.intercept + model.innovations.sample(for_burn_in, (_BURN_IN + model.order,))

@@ -26,6 +26,8 @@ class Status(enum.IntEnum):
     COLLINEAR = 20
     COVARIATE_MISSING = 21
     NEGATIVE = 22
+    SINGULAR = 23
+    NEVER_TOGETHER = 24
 
     @property
     def message(self) -> str:
@@ -63,4 +65,6 @@ _MESSAGES = {
     Status.COLLINEAR: "a covariate is constant or follows from the others where there are values; leave it out",
     Status.COVARIATE_MISSING: "a covariate is missing or infinite where it is needed; fill it, or drop those values",
     Status.NEGATIVE: "it holds a negative value, which has no square root; drop the transform",
+    Status.SINGULAR: "a series follows exactly from the others and the past; leave it out, or give some shrinkage",
+    Status.NEVER_TOGETHER: "two series have no row in common, so their correlation is unknown; give some shrinkage",
 }

@@ -16,7 +16,7 @@ from jaxar._plots.canvas import DATA, FILLED, MODEL, SHOCK, SPIKE
 from jaxar._results import decomposition, filling
 from jaxar._results.forecast import Ahead, Outlook
 from jaxar._results.gap_laws import GapLaws
-from jaxar._results.outliers import find_outliers
+from jaxar._results.outliers import Findings, find_outliers
 
 SIZE = (9.0, 3.2)
 
@@ -37,7 +37,8 @@ def draw_series(
     # A fan must not hang in the air after a trailing gap.
     edges = edges or (forecast is not None and bool(np.isnan(laws.data.dense(0)[-1])))
     filled = filling.summary(laws, tails(level), edges, parameter_uncertainty)[0]
-    marks = partial(_outliers, laws, 0.01 if outliers is True else outliers) if outliers else None
+    chance = 0.01 if outliers is True else outliers
+    marks = partial(draw_outliers, laws.data, find_outliers(laws, chance), chance, 0) if chance else None
     draw_filled(axes[0], laws.data, 0, filled, level, forecast, history, marks)
 
 
@@ -131,10 +132,11 @@ def _gaps(ax: Axes, times: np.ndarray, values: np.ndarray, filled: np.ndarray, l
     ax.plot(times, mean, color=FILLED, linewidth=1.1, label=f"filled, {100 * level:g}% band")
 
 
-def _outliers(laws: GapLaws, level: float, ax: Axes, times: np.ndarray, start: int) -> None:
-    found, values = find_outliers(laws, level), laws.data.dense(0)[start:]
-    spikes, shocks = found.spikes[0][start:], found.shocks[0][start:]
-    unclear = (found.probabilities[0][start:] < level) & ~spikes & ~shocks
+def draw_outliers(
+    data: Data, found: Findings, level: float, series: int, ax: Axes, times: np.ndarray, start: int
+) -> None:
+    values, (chances, _, spikes, shocks) = data.dense(series)[start:], (own[series][start:] for own in found)
+    unclear = (chances < level) & ~spikes & ~shocks
     for label, marked, marker, colour in (
         ("spike", spikes, "o", SPIKE),
         ("shock", shocks, "s", SHOCK),

@@ -97,13 +97,16 @@ def leave_gaps(data: Data, filled: list[np.ndarray], max_gap: Any, edges: bool =
     return filled
 
 
-def impute(laws: GapLaws, statistic: str, edges: bool, max_gap: Any = None) -> list[np.ndarray]:
+def check_statistic(statistic: str) -> list[float]:
+    """The quantile that it is, if any."""
     if statistic not in ("mean", "median"):
         raise ValueError(f"statistic must be 'mean' or 'median', not {statistic!r}")
+    return [0.5] * (statistic == "median")
+
+
+def impute(laws: GapLaws, statistic: str, edges: bool, max_gap: Any = None) -> list[np.ndarray]:
     longest_gaps(laws.data, max_gap)
-    filled = leave_gaps(
-        laws.data, [rows[-1] for rows in summary(laws, [0.5] * (statistic == "median"), edges)], max_gap
-    )
+    filled = leave_gaps(laws.data, [rows[-1] for rows in summary(laws, check_statistic(statistic), edges)], max_gap)
     if statistic == "median":
         for series in laws.orders():
             _keep_sign(laws.data.dense(series), filled[series])

@@ -1,7 +1,7 @@
 """Residuals and outliers, from each value's prediction given those before it."""
 
 import contextlib
-from collections.abc import Generator
+from collections.abc import Callable, Collection, Generator, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -107,9 +107,17 @@ class _Search:
         self.wild = level**2 * forgetful
         self.probability, self.expected, self.evidence = np.full((3, len(levels)), np.nan)
 
-    def run(self) -> Asking[None]:
+    @property
+    def spikes(self) -> np.ndarray:
+        return self.evidence > _EVIDENCE
+
+    @property
+    def shocks(self) -> np.ndarray:
+        return self.evidence < -_EVIDENCE
+
+    def run(self, opening: bool) -> Asking[None]:
         seen = yield self.levels
-        if (yield from self._opening(seen)):
+        if opening and (yield from self._opening(seen)):
             seen = yield self.levels
         while True:
             times = np.flatnonzero(~np.isnan(self.levels))
@@ -125,7 +133,7 @@ class _Search:
                 seen = yield self.levels
 
     def _note(self, times: np.ndarray, seen: Prediction) -> None:
-        self.probability[times], self.expected[times] = _two_sided(seen)[times], seen.mean[times]
+        self.probability[times], self.expected[times] = two_sided(seen)[times], seen.mean[times]
 
     def _without(self, times: Any) -> np.ndarray:
         levels = self.levels.copy()
@@ -134,10 +142,10 @@ class _Search:
 
     def _judge(self, times: np.ndarray, suspects: np.ndarray, seen: Prediction) -> Asking[bool]:
         """Try each suspect as a spike, then as the first of a longer run of them. True if any is."""
-        surprising, earlier, found = _two_sided(seen)[times] < self.level, [seen], False
+        surprising, earlier, found = two_sided(seen)[times] < self.level, [seen], False
         for length in range(1, _LONGEST_RUN + 1):
             without = yield self._without(times[suspects[:, None] + np.arange(length)])
-            gains, chances = np.nan_to_num(without.log_density - seen.log_density), _two_sided(without)
+            gains, chances = np.nan_to_num(without.log_density - seen.log_density), two_sided(without)
             longer = []
             for rank in suspects:
                 run, after = times[rank : rank + length], times[rank + length :][: self.order]
@@ -162,13 +170,13 @@ class _Search:
         """Nothing before the first values can judge them, so those after them do. True if any is a spike."""
         times = np.flatnonzero(~np.isnan(self.levels))[: 2 * self.order + 4 * _LONGEST_RUN]
         first = times[: min(self.order + _LONGEST_RUN - 1, len(times) // 2)]
-        if not self.order or not (self.wild or (_two_sided(seen)[times[: len(first) + 1]] < self.level).any()):
+        if not self.order or not (self.wild or (two_sided(seen)[times[: len(first) + 1]] < self.level).any()):
             return False
         # Backwards in time a drift changes sign, which a reflection undoes.
         mirror, notes = 2 * np.median(self.levels[times]), {}
         while True:
             back = yield mirror - self._without(list(notes))[times[-1] :: -1]
-            chances = _two_sided(back)[::-1]
+            chances = two_sided(back)[::-1]
             wild = first[(chances[first] < self.level) & (first < min(notes, default=np.inf))]
             if not len(wild):
                 break
@@ -185,27 +193,41 @@ class _Search:
         return gain > _EVIDENCE
 
 
-def _two_sided(prediction: Prediction) -> np.ndarray:
+def two_sided(prediction: Prediction) -> np.ndarray:
     return np.minimum(2 * np.minimum(prediction.below, prediction.above), 1)
 
 
-def find_outliers(laws: GapLaws, level: float) -> Findings:
+def judged(
+    series: Mapping[int, np.ndarray],
+    lags: Mapping[int, tuple[int, ...]],
+    level: float,
+    one_step: Callable[[Mapping[int, np.ndarray], Mapping[int, np.ndarray]], Mapping[int, Prediction]],
+    flat: Collection[int] | None = None,
+) -> dict[int, _Search]:
+    """`one_step` predicts the series that it is asked for, and is also told how all of them stand.
+
+    `flat` has the forgetful series. Without it the first values are not judged, which takes a model of one series.
+    """
     tails(level)
-    (series, restore), lags = observed_spans(laws), laws.lags()
-    flat = set() if laws.transform.differenced else set(forgetful(laws.assessment.record.usable))
-    searches = {member: _Search(levels, lags[member], level, member in flat) for member, levels in series.items()}
-    running = {member: search.run() for member, search in searches.items()}
+    searches = {member: _Search(own, lags[member], level, member in (flat or ())) for member, own in series.items()}
+    running = {member: search.run(flat is not None) for member, search in searches.items()}
     asked = {member: next(own) for member, own in running.items()}
     while asked:
-        answers, asked = laws.one_step(asked), {}
+        answers, asked = one_step(asked, {member: own.levels for member, own in searches.items()}), {}
         for member, prediction in answers.items():
             with contextlib.suppress(StopIteration):
                 asked[member] = running[member].send(prediction)
-    probabilities, expected, evidence = (
-        restore({member: getattr(search, name) for member, search in searches.items()})
-        for name in ("probability", "expected", "evidence")
+    return searches
+
+
+def find_outliers(laws: GapLaws, level: float) -> Findings:
+    (series, restore), lags = observed_spans(laws), laws.lags()
+    flat = set() if laws.transform.differenced else set(forgetful(laws.assessment.record.usable))
+    searches = judged(series, lags, level, lambda asked, _: laws.one_step(asked), flat)
+    probabilities, expected, *verdicts = (
+        restore({member: getattr(search, name) for member, search in searches.items()}, blank=blank)
+        for name, blank in {"probability": np.nan, "expected": np.nan, "spikes": False, "shocks": False}.items()
     )
-    verdicts = ([sign * own > _EVIDENCE for own in evidence] for sign in (1, -1))
     expected = [
         laws.transform.undo(own + laws.offset(member)) if member in lags else own for member, own in enumerate(expected)
     ]

@@ -8,6 +8,7 @@ import numpy as np
 from jaxar._gaps.layout import Census, Layout, WideLayout, round_up
 from jaxar._gaps.observations import Observations
 from jaxar._gaps.schedule import Plan, Shape, choose_plan
+from jaxar._gaps.vector import VectorLayout
 from jaxar._runtime.workers import Load
 
 # With fewer values than this, compiling costs far more than padding does, and shapes are coarse.
@@ -138,3 +139,13 @@ def _census(values: np.ndarray, lengths: np.ndarray, order: int, ends: bool) -> 
     block = max(_VALUES_AT_ONCE // values.shape[1], 1)
     parts = [Census.of(missing[start : start + block], order, ends) for start in range(0, len(missing), block)]
     return Census(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def vector_length(length: int) -> int:
+    return rung(length, 64, 2) if length <= 256 else round_up(length)
+
+
+def load_of_system(layout: VectorLayout, shape: tuple[int, ...], order: int, chains: int, passes: float) -> Load:
+    """For values of this shape, with the series and the time last."""
+    each = (order + 4) * (shape[-2] * shape[-1] + 2 * layout.lanes * layout.rows**2)
+    return Load(4 * chains, (2 + 3 * chains) * each, passes * chains * each)

@@ -14,6 +14,7 @@ from jaxar._gaps.observations import Observations
 from jaxar._gaps.schedule import Shape
 from jaxar._models.ar import unflatten
 from jaxar._models.status import FIRST_FAILURE, Status
+from jaxar._models.var import VAR
 from jaxar._runtime import buckets, solving
 from jaxar._runtime.workers import Batch, Purpose, Workers, key_data, spread
 from jaxar._sweep.config import Cell
@@ -21,6 +22,7 @@ from jaxar._sweep.estimator import Estimator
 from jaxar._sweep.measures import measure
 from jaxar._sweep.series import Simulated, simulated
 from jaxar._sweep.shapes import capacity_for, layout_for, plan_for
+from jaxar._sweep.vector import run_systems
 
 Columns = dict[str, np.ndarray]
 
@@ -43,6 +45,8 @@ class Chunk:
 
     def run(self) -> list[Columns]:
         """The results of each estimator."""
+        if isinstance(self.cell.scenario.truth.model, VAR):
+            return run_systems(self.cell, self.seed, self.replications, self.bar)
         home = Workers.of(Workers.usual_dtype())
         capacity, coarse = capacity_for(self.cell.scenario.size, self.cell.replications)
         series = simulated(home, self.cell.scenario, capacity, self._keys(Purpose.SIMULATION))

@@ -106,6 +106,9 @@ def _cells(name: str, grid: Entry) -> list[Cell]:
     gaps = expand("gaps", grid.get("gaps", {"kind": "none"}), Pattern.of, "kind")
     outliers = expand("outliers", grid.get("outliers", {"kind": "none"}), Contamination.of, "kind")
     estimators = expand("estimators", grid["estimators"], Estimator.of, "method")
+    sizes_of = {own.model.intercept.shape for own in truths} | {own.spec.blank().intercept.shape for own in estimators}
+    if len(sizes_of) > 1 or (sizes_of != {()} and measures):
+        raise ValueError("a grid with a vector model needs estimators whose series is its size, and takes no measures")
     if sparse and any(not estimator.solver.stationary for estimator in estimators):
         raise ValueError("observations needs family 'gaussian' and method 'exact'; use lengths for others")
     if max(own.regression.exog for own in estimators) > min(truth.regression.exog for truth in truths):

@@ -89,9 +89,11 @@ def expand(section: str, entries: Any, build: Callable[[str, Entry], Built], nam
 
 
 def _varies(entry: Mapping[str, Any], key: str) -> bool:
-    """A list is a grid, except that a key which takes a list needs a list of lists."""
+    """A list is a grid, but a key that takes a list needs a list of lists. A vector model's arrays are no grids."""
     value = entry[key]
     of_mixture = entry.get("family") == "t-mixture" and key in ("weights", "loc", "sigma2", "nu")
+    if "scatter" in entry and key in ("intercept", "phi", "scatter"):
+        return False
     if key in ("phi", "reflection", "positions", "sizes", "lags", "beta") or of_mixture:
         return isinstance(value, list) and bool(value) and isinstance(value[0], list)
     return isinstance(value, list)

@@ -2,17 +2,21 @@
 
 import inspect
 from dataclasses import dataclass, fields
+from typing import Any
 
 from jaxar._estimators.exact import STARTS, Exact
 from jaxar._estimators.exact_starts import MOST_STARTS
 from jaxar._estimators.solver import Solver
+from jaxar._estimators.vector_saem import VectorSAEM
 from jaxar._models.checks import count
 from jaxar._models.spec import MAX_ORDER, Spec
+from jaxar._models.var import MAX_SERIES, VectorSpec
 from jaxar._results.record import Options
 from jaxar._sweep.entries import Entry, check_keys, located, number
 from jaxar._sweep.scenario import Regression, read_model
 
 _MODEL = tuple(inspect.signature(Spec.of).parameters)
+_VECTOR = tuple(inspect.signature(VectorSpec.of).parameters)
 # A sweep has one seed and one bar, and fits what it simulates.
 _OPTIONS = tuple(field.name for field in fields(Options) if field.name not in ("seed", "progress", "transform"))
 _SELECTION = ("max_order", "min_order", "penalty", "starts")
@@ -21,7 +25,8 @@ _SELECTION = ("max_order", "min_order", "penalty", "starts")
 @dataclass(frozen=True)
 class Estimator:
     name: str
-    spec: Spec
+    spec: Any
+    """A `Spec` or a `VectorSpec`."""
     solver: Solver
     options: Options
     regression: Regression
@@ -32,6 +37,15 @@ class Estimator:
 
     @classmethod
     def of(cls, name: str, entry: Entry) -> "Estimator":
+        if "series" in entry:
+            check_keys(entry, (*_VECTOR, *_OPTIONS))
+            count("series", entry["series"], 1, MAX_SERIES)
+            system, options = (
+                VectorSpec.of(**{key: entry[key] for key in _VECTOR if key in entry}),
+                Options.of(**{key: entry[key] for key in _OPTIONS if key in entry}),
+            )
+            solver = VectorSAEM.checked(system, options.chains, options.iterations, options.tolerance)
+            return cls(name, system, solver, options, Regression.of({}))
         check_keys(entry, (*_MODEL, *Regression._fields, "method", *_OPTIONS, *_SELECTION))
         model = {key: entry[key] for key in _MODEL if key in entry}
         if not isinstance(model.get("random_walk", False), bool):

@@ -1,15 +1,16 @@
 """What is simulated: a true model, its outliers and its gaps."""
 
 from dataclasses import dataclass, fields
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxar._models.ar import AR, is_plain
+from jaxar._models.ar import AR, flatten, is_plain
 from jaxar._models.checks import count
 from jaxar._models.innovations import Gaussian
 from jaxar._models.spec import family_named
 from jaxar._models.terms import MAX_TERMS, by_steps
+from jaxar._models.var import VAR, Multivariate, VectorSpec, assembled
 from jaxar._sweep.entries import Entry, check_distinct, check_keys, choice, number, numbers
 
 MOST_TIME = 2**30
@@ -41,6 +42,15 @@ def read_model(entry: Entry) -> AR:
     return AR(intercept, phi, innovations, beta=beta, lags=entry.get("lags"))
 
 
+def _read_system(entry: Entry) -> VAR:
+    heavy = choice("family", entry.get("family", "gaussian"), ("gaussian", "t")) == "t"
+    keys = ("phi", "scatter", *["nu"] * heavy)
+    check_keys(entry, ("family", "intercept", "lags", *keys), keys)
+    innovations = Multivariate(entry["scatter"], number("nu", entry["nu"]) if heavy else None)
+    intercept = np.broadcast_to(entry.get("intercept", 0.0), len(innovations.scatter))
+    return VAR(intercept, entry["phi"], innovations, lags=entry.get("lags"))
+
+
 class Regression(NamedTuple):
     """Independent standard normal covariates, a trend, and seasons with their harmonics."""
 
@@ -65,11 +75,14 @@ class Regression(NamedTuple):
 
 class Truth(NamedTuple):
     name: str
-    model: AR
+    model: Any
+    """An `AR` or a `VAR`."""
     regression: Regression
 
     @classmethod
     def of(cls, name: str, entry: Entry) -> "Truth":
+        if "scatter" in entry:
+            return cls(name, _read_system(entry), Regression.of({}))
         model = read_model({key: value for key, value in entry.items() if key not in Regression._fields})
         if (regression := Regression.of(entry)).size != len(entry.get("beta", [])):
             raise ValueError(f"beta needs a value for each of the {regression.size} columns of exog, trend and seasons")
@@ -136,6 +149,8 @@ class Scenario:
 
     def __post_init__(self) -> None:
         gaps, size = self.gaps, self.size
+        if isinstance(self.truth.model, VAR) and (self.sparse or self.outliers.sizes):
+            raise ValueError("a vector model takes lengths, and no outliers")
         if self.sparse:
             self._check_sparse()
         elif gaps.keep_first + gaps.blocks(size) * gaps.block > size or max(gaps.positions, default=0) >= size:
@@ -167,9 +182,19 @@ class Scenario:
             "outliers": self.outliers.name,
         }
 
-    def true_values(self, like: AR, regression: Regression | None = None) -> dict[str, float]:
+    def true_values(self, like: Any, regression: Regression | None = None) -> dict[str, float]:
         """The true value of each parameter of `like` that has one, written as a fit would report it."""
         model, fitted = self.truth.model, like.innovations
+        if isinstance(model, VAR):
+            at_lag, own = dict(zip(model.lags, model.phi, strict=True)), model.innovations
+            phi = np.reshape([at_lag.get(lag, 0 * own.scatter) for lag in like.lags], like.phi.shape)
+            # A Gaussian's covariance is not a t law's scatter.
+            scatter = own.scatter * (1 if own.nu is None or fitted.nu is not None else np.nan)
+            nu = None if fitted.nu is None else np.array(np.nan) if own.nu is None else own.nu
+            names = VectorSpec.of(len(scatter), family="gaussian" if nu is None else "t", lags=like.lags).names
+            return dict(
+                zip(names, flatten(assembled(like, model.intercept, phi, None, scatter, nu)).tolist(), strict=True)
+            )
         at_lag = dict(zip(model.lags, model.phi.tolist(), strict=True))
         values = {f"phi[{place}]": at_lag.get(lag, 0.0) for place, lag in enumerate(like.lags)}
         if model.beta is not None and regression == self.truth.regression:

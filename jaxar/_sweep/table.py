@@ -26,7 +26,7 @@ _LEADING = {
 
 def schema_of(cells: list[Cell]) -> pa.Schema:
     names = dict.fromkeys(name for cell in cells for each in cell.estimators for name in each.spec.names)
-    stems = ["intercept", "phi", "beta", "weights", "loc", "sigma2", "nu"]
+    stems = ["intercept", "phi", "beta", "weights", "loc", "sigma2", "scatter", "nu"]
     parameters = sorted(names, key=lambda name: stems.index(name.partition("[")[0]))
     measures = [name for cell in cells for name in cell.measures]
     return pa.schema(_LEADING | dict.fromkeys([*parameters, *measures], _REAL))

@@ -2,8 +2,9 @@
 
 from argparse import Namespace
 
-from jaxar._cli import output, records
-from jaxar._cli.source import obtain
+from jaxar._api.var_result import VarFit
+from jaxar._cli import flags, joint, output, records
+from jaxar._cli.obtaining import obtain
 from jaxar._files import write_frame
 
 
@@ -14,9 +15,10 @@ def run(args: Namespace) -> int:
     if args.output:
         write_frame(fit.to_frame(), args.output)
     if args.json:
-        output.print_text(records.as_json(records.of_fit(fit, source.table.notes if source else ())))
+        describe = joint.as_record if isinstance(fit, VarFit) else records.of_fit
+        output.print_text(records.as_json(describe(fit, source.table.notes if source else ())))
     elif args.output != "-":
         output.print_summary(fit)
     if args.plot:
-        output.write_picture(fit.plot(args.plot_kind or "series"), args.plot)
+        output.write_picture(fit.plot(*flags.given(args, ["plot_kind"]).values()), args.plot)
     return output.exit_status(fit, args.strict)

@@ -7,15 +7,16 @@ import numpy as np
 import pandas as pd
 
 from jaxar._api.result import Fit, record_of
+from jaxar._api.var_result import VarFit, systems_of
 from jaxar._cli import flags, output
-from jaxar._cli.source import obtain
+from jaxar._cli.obtaining import obtain, uncertainty
 from jaxar._files import read_table
 
 
 def run(args: Namespace) -> int:
     fit, _ = obtain(args)
     exog = None if args.future is None else _future(fit, args)
-    forecast = fit.forecast(args.horizon, parameter_uncertainty=args.parameter_uncertainty, exog=exog)
+    forecast = fit.forecast(args.horizon, exog=exog, **uncertainty(args))
     frame, extra = forecast.to_frame(args.level), {}
     if args.quantiles:
         quantiles = zip(args.quantiles, forecast.quantile(args.quantiles), strict=True)
@@ -25,20 +26,15 @@ def run(args: Namespace) -> int:
         extra |= {f"path{number}": _end_to_end(values) for number, values in paths}
     output.write_table(pd.concat([frame, pd.DataFrame(extra, frame.index)], axis=1), args)
     if args.plot:
-        figure = fit.plot(
-            "forecast",
-            horizon=args.horizon,
-            level=args.level,
-            parameter_uncertainty=args.parameter_uncertainty,
-            exog=exog,
-        )
+        history = max(100, 4 * args.horizon)
+        figure = fit.plot(horizon=args.horizon, history=history, level=args.level, exog=exog, **uncertainty(args))
         output.write_picture(figure, args.plot)
     return output.exit_status(fit, args.strict)
 
 
-def _future(fit: Fit, args: Namespace) -> Any:
+def _future(fit: Fit | VarFit, args: Namespace) -> Any:
     """The covariates in `--future`: a table for all series, or from a long table one for each."""
-    data = record_of(fit).data
+    data = (record_of(fit) if isinstance(fit, Fit) else systems_of(fit)).data
     if not (data.terms and data.terms.covariates):
         raise ValueError("--future gives covariates, and this fit has none. Name them with --exog.")
     spelling = flags.given(args, ("na", "time", "id", "dayfirst", "decimal", "encoding", "value_flags"))

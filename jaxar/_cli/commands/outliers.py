@@ -3,7 +3,7 @@
 from argparse import Namespace
 
 from jaxar._cli import output
-from jaxar._cli.source import obtain
+from jaxar._cli.obtaining import obtain
 
 
 def run(args: Namespace) -> int:

@@ -16,6 +16,7 @@ from jaxar._models.checks import count
 from jaxar._models.family import Family
 from jaxar._models.simulation import delete_at_random, delete_blocks, simulate
 from jaxar._models.spec import family_named
+from jaxar._models.var import VAR, Multivariate, VectorSpec
 from jaxar._runtime.workers import MAX_SEED, Purpose, Workers, as_key, key_data
 
 
@@ -25,7 +26,14 @@ def run(args: Namespace) -> int:
     count("--gap-length", args.gap_length, 1, args.length)
     if not 0 <= args.missing <= 1:
         raise ValueError("--missing must lie between 0 and 1; write 20% as 0.2.")
-    values = _series(AR(args.intercept, args.phi, _innovations(args), beta=args.beta, lags=args.lags), args)
+    if args.correlation is not None and not args.joint:
+        raise ValueError("--correlation goes with --joint.")
+    values = _series(
+        _system(args)
+        if args.joint
+        else AR(args.intercept, args.phi, _innovations(args), beta=args.beta, lags=args.lags),
+        args,
+    )
     names = ["value"] if args.series == 1 else [f"series{number + 1}" for number in range(args.series)]
     frame = pd.DataFrame(values.T, pd.RangeIndex(args.length, name="time"), pd.Index(names))
     write_frame(frame, args.output)
@@ -51,18 +59,38 @@ def _innovations(args: Namespace) -> Family:
     return law(**{name: np.resize(own, defaults[name].shape) for name, own in (defaults | given).items()})
 
 
-def _series(model: AR, args: Namespace) -> np.ndarray:
+def _system(args: Namespace) -> VAR:
+    """All its series have the same intercept, scale and beta."""
+    family, size, phi = vars(_innovations(args)), args.series, np.array(args.phi)
+    VectorSpec.of(size, family=args.family)
+    whole = size > 1 and len(phi) == size**2 * (len(args.lags) if args.lags else len(phi) // size**2)
+    scatter = family["sigma2"] * np.where(np.eye(size), 1, args.correlation or 0)
+    phi, beta = (
+        phi.reshape(-1, size, size) if whole else phi[:, None, None] * np.eye(size),
+        args.beta and [args.beta] * size,
+    )
+    return VAR(np.full(size, args.intercept), phi, Multivariate(scatter, family.get("nu")), beta=beta, lags=args.lags)
+
+
+def _series(model: AR | VAR, args: Namespace) -> np.ndarray:
     def one(key: jax.Array) -> tuple[jax.Array, jax.Array]:
         # Separate keys, so that a run without --missing gives the values that were deleted.
         for_values, for_gaps = jax.random.split(as_key(key))
         whole = simulate(for_values, model, args.length, **flags.model_options(args, ("trend", "seasons")))
-        if args.gap_length > 1:
-            return whole, delete_blocks(for_gaps, whole, args.missing, args.gap_length)
-        return whole, delete_at_random(for_gaps, whole, args.missing)
+        return whole, jax.vmap(damage)(jax.random.split(for_gaps, len(whole)), whole) if args.joint else damage(
+            for_gaps, whole
+        )
 
-    keys = key_data(count("--seed", args.seed, 0, MAX_SEED), np.arange(args.series), Purpose.SIMULATION)
+    def damage(key: jax.Array, series: jax.Array) -> jax.Array:
+        if args.gap_length > 1:
+            return delete_blocks(key, series, args.missing, args.gap_length)
+        return delete_at_random(key, series, args.missing)
+
+    keys = key_data(
+        count("--seed", args.seed, 0, MAX_SEED), np.arange(1 if args.joint else args.series), Purpose.SIMULATION
+    )
     with Workers.of().settings():
         whole, damaged = jax.device_get(jax.jit(jax.vmap(one))(keys))
     if not np.isfinite(whole).all():
         raise ValueError("The series overflows: this model is explosive, or its tails are too heavy.")
-    return damaged
+    return damaged.reshape(args.series, -1)

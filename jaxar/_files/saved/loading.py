@@ -5,8 +5,9 @@ import zlib
 
 from jaxar._auto.record import AutoRecord
 from jaxar._files.atomic import PathLike
-from jaxar._files.saved import archive, auto, storage
+from jaxar._files.saved import archive, auto, storage, vector
 from jaxar._results.record import FitRecord
+from jaxar._results.vector.record import VarRecord
 from jaxar._version import __version__
 
 # What zipfile, json, NumPy and pandas raise on content that is not what it should be.
@@ -16,13 +17,14 @@ _DAMAGE = (
 )
 
 
-def load(path: PathLike) -> FitRecord | AutoRecord:
+def load(path: PathLike) -> FitRecord | AutoRecord | VarRecord:
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as members:
                 header = archive.header(members)
                 if header["format"] <= storage.FORMAT:
-                    return (auto.read if "auto" in header else storage.read)(archive.read(members))
+                    kind = auto if "auto" in header else vector if "vector" in header else storage
+                    return kind.read(archive.read(members))
         except _DAMAGE as error:
             if not archive.is_archive(path):
                 raise ValueError(f"{path} is not a fit that jaxar saved.") from error

@@ -22,7 +22,7 @@ from jaxar._version import __version__
 
 FORMAT = 2
 
-_OPTIONS = ("transform", "seed", "chains", "iterations", "tolerance", "dtype")
+OPTIONS = ("transform", "seed", "chains", "iterations", "tolerance", "dtype")
 
 
 def write(data: Data, content: Document, path: PathLike, format_: int = FORMAT) -> None:
@@ -33,7 +33,7 @@ def write(data: Data, content: Document, path: PathLike, format_: int = FORMAT) 
 
 def save(fit: FitRecord, path: PathLike) -> None:
     content = {
-        "options": {name: getattr(fit.options, name) for name in _OPTIONS},
+        "options": {name: getattr(fit.options, name) for name in OPTIONS},
         "notes": {"method": fit.notes, "cautions": fit.cautions},
         "models": [_write_cohort(cohort) for cohort in fit.cohorts],
     }
@@ -52,7 +52,7 @@ def require(condition: Any, what: str) -> None:
 
 
 def read(document: Document) -> FitRecord:
-    notes, options = document["notes"], Options.of(**{name: document["options"][name] for name in _OPTIONS})
+    notes, options = document["notes"], Options.of(**{name: document["options"][name] for name in OPTIONS})
     data = read_data(document)
     fitted = Transform.of(options.transform).apply(data)
     cohorts = [_read_cohort(record, fitted, options) for record in document["models"]]

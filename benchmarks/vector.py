@@ -1,0 +1,40 @@
+"""Vector fits: python benchmarks/vector.py FOLDER
+
+FOLDER has var_t.csv, three series of a t VAR(2), and var_t_imputefin.json, imputeFin's fit of them.
+"""
+
+import json
+import os
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import peers
+
+import jaxar
+from jaxar._models.ar import flatten
+
+
+def timed(y: object, seed: int = 0) -> tuple[jaxar.VarFit, float]:
+    start = time.perf_counter()
+    return jaxar.fit_var(y, 2, seed=seed), time.perf_counter() - start
+
+
+if __name__ == "__main__":
+    os.environ["JAXAR_NO_CACHE"] = "1"
+    print(peers.machine())
+    table = pd.read_csv(Path(sys.argv[1], "var_t.csv"), index_col=0)
+    known = json.loads(Path(sys.argv[1], "var_t_imputefin.json").read_text())
+    theirs = flatten(jaxar.VAR(known["intercept"], known["phi"], jaxar.Multivariate(known["scatter"], known["nu"])))
+    (fit, first), runs = timed(table), [timed(table, seed) for seed in range(10)]
+    miss = np.median([np.abs((flatten(own.model) - theirs) / flatten(fit.standard_errors())).max() for own, _ in runs])
+    warm, batch = np.mean([seconds for _, seconds in runs]), np.tile(table.to_numpy().T, (100, 1, 1))
+    each = [timed(batch)[1] / len(batch) for _ in range(2)][1]
+    peer = peers.run("var", table.to_numpy().T.reshape(1, -1), 2).seconds if peers.installed("var") else np.nan
+    peers.header(
+        "first call", "warm", "in a batch of 100", "imputeFin", "speed-up", "in the batch", "largest difference"
+    )
+    times = f"{first:.1f} s", f"{warm * 1e3:.0f} ms", f"{each * 1e3:.1f} ms", f"{peer:.1f} s"
+    peers.row(*times, f"{peer / warm:,.0f}", f"{peer / each:,.0f}", f"{miss:.2f} standard errors")

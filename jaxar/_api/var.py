@@ -1,0 +1,142 @@
+"""Fit vector autoregressions, and choose their order."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from jaxar._api.var_result import VarFit
+from jaxar._data.calendar import Freq
+from jaxar._data.data import Data, read
+from jaxar._data.regression import with_terms
+from jaxar._data.transforms import Transform, TransformName
+from jaxar._estimators.vector_saem import VectorSAEM
+from jaxar._models.checks import count
+from jaxar._models.spec import Spec
+from jaxar._models.status import Status
+from jaxar._models.terms import Seasons
+from jaxar._models.var import VectorSpec
+from jaxar._results.record import Options
+from jaxar._results.vector.laws import for_each_series
+from jaxar._results.vector.record import announce, fitted
+from jaxar._runtime.workers import spread
+
+
+def _prepared(
+    y: Any,
+    order: int = 1,
+    *,
+    family: str = "t",
+    fixed: Mapping[str, Any] | None = None,
+    shrinkage: float = 0.0,
+    lags: Iterable[int] | None = None,
+    exog: Any = None,
+    trend: int | None = None,
+    seasons: Seasons = None,
+    freq: Freq = None,
+    **settings: Any,
+) -> tuple[Data, VectorSpec, Options]:
+    options, data = Options.of(**settings), read(y, freq)
+    if data.container.kind == "list":
+        raise ValueError("a vector model needs series on the same rows: a table, or an array of shape (..., N, T)")
+    spec = VectorSpec.of(math.prod(data.container.shape[-1:]), order, family, fixed, shrinkage, lags)
+    VectorSAEM.checked(spec, options.chains, options.iterations, options.tolerance)
+    data = with_terms(data, Transform.of(options.transform), Spec.of(), for_each_series(exog, data), trend, seasons)
+    if data.terms:
+        # Every series gets the harmonics that any of them chose.
+        data = replace(data, terms=replace(data.terms, free=np.ones_like(data.terms.free)))
+    spec = spec.with_terms(len(data.terms.names) if data.terms else 0)
+    return data, spread(spec, len(data) // spec.series), options
+
+
+def fit_var(
+    y: Any,
+    order: int = 1,
+    *,
+    family: str = "t",
+    fixed: Mapping[str, Any] | None = None,
+    shrinkage: float = 0.0,
+    lags: Iterable[int] | None = None,
+    exog: Any = None,
+    trend: int | None = None,
+    seasons: Seasons = None,
+    transform: TransformName | None = None,
+    chains: int | None = None,
+    iterations: int | None = None,
+    tolerance: float | None = None,
+    seed: int = 0,
+    freq: Freq = None,
+    dtype: Any = None,
+    progress: bool | None = None,
+) -> VarFit:
+    """Fit a vector autoregression by maximum likelihood to the series of `y`, in which NaN is a gap.
+
+    Args:
+        y: A pandas or polars table with time down its rows, or an array of shape (..., N, T).
+        family: "t" or "gaussian".
+        fixed: A known "nu".
+        shrinkage: A prior that is worth this many rows, in which the series are unrelated AR(1) series. With any,
+            collinear series and more series than rows can be fitted.
+        exog: Covariates that all series of a system share: (T, K), (..., T, K), or a table.
+
+    The other options are those of `jaxar.fit`.
+
+    Raises:
+        ValueError: If an option is wrong, or if `y` is one system that cannot be fitted. In a batch such a system
+            gets a status and NaN parameters.
+    """
+    return VarFit(announce(fitted(*_prepared(**locals()))))
+
+
+@dataclass(frozen=True)
+class VarChoice:
+    """The outcome of `jaxar.select_var`."""
+
+    order: Any
+    """With the batch shape."""
+    fit: VarFit
+    """At the highest order that any system chose, with zeros for the lags that one does without."""
+    criterion: str
+    table: Any
+    """A row for each system and order."""
+
+    def __str__(self) -> str:
+        return f"Chosen by {self.criterion}\n{self.table}\n\n{self.fit}"
+
+
+def select_var(
+    y: Any, max_order: int = 4, *, min_order: int = 0, criterion: Literal["aic", "bic"] = "bic", **options: Any
+) -> VarChoice:
+    """Choose the order of a vector autoregression. The other options are those of `jaxar.fit_var`.
+
+    Every order is scored on the rows after the longest lag. With `lags`, it tries the first 0, 1, 2, … of them.
+    """
+    if criterion not in ("aic", "bic"):
+        raise ValueError(f"criterion must be 'aic' or 'bic', not {criterion!r}")
+    data, spec, settings = _prepared(y, 1 if options.get("lags") else max_order, **options)
+    orders, ones = np.arange(count("min_order", min_order, 0, spec.order), spec.order + 1), np.ones(len(spec.free_lags))
+    # All orders share the compiled code of the highest.
+    records = [fitted(data, replace(spec, free_lags=order * ones), settings) for order in orders]
+    values = np.array(
+        [np.where(own.estimates.status <= Status.NOT_CONVERGED, own.criterion(criterion), np.inf) for own in records]
+    )
+    best = orders[values.argmin(0)]
+    record = announce(fitted(data, replace(spec, lags=spec.lags[: best.max()], free_lags=best * ones), settings))
+    tables = [
+        pd.DataFrame(
+            {"system": range(len(best)), "order": order, "parameters": own.spec.parameters().astype(int)}
+        ).assign(
+            log_likelihood=own.likelihoods[:, 0],
+            error=own.likelihoods[:, 1],
+            criterion=own.criterion(criterion),
+            chosen=best == order,
+        )
+        for order, own in zip(orders, records, strict=True)
+    ]
+    table = (
+        pd.concat(tables).sort_values("system", kind="stable", ignore_index=True).iloc[:, 0 if record.shape else 1 :]
+    )
+    return VarChoice(record.shaped(best), VarFit(record), criterion.upper(), data.container.table(table))

@@ -1,0 +1,45 @@
+"""Dense factorisations that are safe under `vmap`.
+
+On a CPU, jaxlib shares a batch of LAPACK calls among the threads of the pool that it runs in, and waits for them. With
+as many such calls at once as there are cores, nothing ever ends. So there the matrices go one at a time.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+Square = Float[Array, "size size"]
+
+
+def product(subscripts: str, *operands: Any) -> Array:
+    return jnp.einsum(subscripts, *operands, precision="highest")
+
+
+def unbatched(function: Callable[..., Any], *arguments: Array) -> Any:
+    """For results that are not differentiated."""
+    in_turn = jax.custom_batching.sequential_vmap(lambda *own: function(*own))
+    return lax.platform_dependent(*arguments, cpu=in_turn, default=function)
+
+
+def _roots(matrix: Square) -> tuple[Square, Square]:
+    lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    return lower, solve_triangular(lower, jnp.eye(len(lower), dtype=lower.dtype), lower=True)
+
+
+@jax.custom_jvp
+def roots(matrix: Square) -> tuple[Square, Square]:
+    """Cholesky's lower triangle, and its inverse."""
+    return unbatched(_roots, matrix) if matrix.size else (matrix, matrix)
+
+
+@roots.defjvp
+def _roots_jvp(primals: tuple[Square], tangents: tuple[Square]) -> tuple[tuple[Square, Square], tuple[Square, Square]]:
+    lower, inverse = roots(*primals)
+    half = jnp.tril(jnp.ones_like(lower)) - jnp.eye(len(lower), dtype=lower.dtype) / 2
+    change = half * product("ij,jk,lk->il", inverse, (tangents[0] + tangents[0].T) / 2, inverse)
+    return (lower, inverse), (product("ij,jk->ik", lower, change), -product("ij,jk->ik", change, inverse))

@@ -1,0 +1,222 @@
+"""Vector fits as plain data, and the way to them. A *system* is a run of series in the flat list of a batch."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+from jaxar._data.data import Data
+from jaxar._data.transforms import Transform
+from jaxar._estimators.vector_saem import VectorSAEM
+from jaxar._gaps.observations import Observations
+from jaxar._gaps.vector import VectorLayout
+from jaxar._inference import vector
+from jaxar._models.ar import flatten, is_subset
+from jaxar._models.status import FIRST_FAILURE, FitWarning, Status
+from jaxar._models.var import VAR, VectorSpec, assembled, parts
+from jaxar._results.record import Options
+from jaxar._runtime import buckets
+from jaxar._runtime.estimates import Estimates
+from jaxar._runtime.settle import settle
+from jaxar._runtime.workers import Batch, Purpose, key_data, progress_bar, take
+
+MOST_FOR_ERRORS = 1000
+
+
+@dataclass(frozen=True)
+class VarRecord:
+    data: Data
+    spec: VectorSpec
+    """With a leading axis over the systems on every leaf."""
+    options: Options
+    estimates: Estimates
+
+    def __len__(self) -> int:
+        return len(self.estimates.status)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.data.container.shape[:-1]
+
+    @property
+    def transform(self) -> Transform:
+        return Transform.of(self.options.transform)
+
+    @property
+    def usable(self) -> np.ndarray:
+        return np.flatnonzero(self.estimates.usable)
+
+    def members(self, system: int) -> range:
+        return range(system * self.spec.series, (system + 1) * self.spec.series)
+
+    @cached_property
+    def fitted(self) -> Data:
+        return self.transform.apply(self.data)
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        """Those that are fitted, by system, series and time."""
+        return np.reshape(self.fitted.values, (len(self), self.spec.series, -1))
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        container, spec, terms = self.data.container, self.spec, self.data.terms
+        series = (
+            list(range(spec.series)) if container.kind == "array" else [container.name(own) for own in self.members(0)]
+        )
+        lags = [f"lag {lag}" for lag in spec.lags] if is_subset(spec.lags) else range(spec.order)
+        return spec.labelled(series, terms.names if terms else (), lags)
+
+    def shaped(self, flat: np.ndarray) -> Any:
+        return flat.reshape((*self.shape, *flat.shape[1:])).copy()[()]
+
+    def model(self, systems: Any) -> VAR:
+        return self.spec.model(self.estimates.parameters[systems])
+
+    def keys(self, purpose: Purpose, systems: np.ndarray, seed: int | None = None) -> np.ndarray:
+        return key_data(self.options.seed if seed is None else seed, systems, purpose)
+
+    def seen(self, systems: np.ndarray) -> tuple[VectorLayout, Observations]:
+        """Padded to one of few lengths."""
+        length = self.values.shape[2]
+        more, exog = buckets.vector_length(length) - length, None
+        values = np.pad(self.values[systems], ((0, 0), (0, 0), (0, more)), constant_values=np.nan)
+        if self.data.terms:
+            exog = buckets.stack([self.fitted.design(self.members(own)[0]) for own in systems], length + more, 0.0)
+        return VectorLayout.of(np.isnan(values), self.spec.lags), Observations(values, exog=exog)  # pyright: ignore[reportArgumentType]
+
+    def _each(self, function: Callable, purpose: Purpose, title: str, last: np.ndarray, passes: int) -> tuple:
+        """A function of `vector` for the usable systems."""
+        systems, (layout, seen) = self.usable, self.seen(self.usable)
+        load = buckets.load_of_system(
+            layout, seen.values.shape, self.spec.order, 32 if self.spec.family == "t" else 1, passes
+        )
+        arguments = self.keys(purpose, systems), self.model(systems), seen, take(self.spec, systems), last[systems]
+        with progress_bar(len(systems), self.options.progress, title, " systems") as bar:
+            return Batch(self.options.workers(), len(systems), load).apply(function, (layout,), arguments, bar)
+
+    @cached_property
+    def likelihoods(self) -> np.ndarray:
+        """With their Monte Carlo errors."""
+        found = np.full((len(self), 2), np.nan)
+        if len(self.usable):
+            found[self.usable] = np.stack(
+                self._each(vector.likelihood, Purpose.LIKELIHOOD, "likelihood", np.full(len(self), 0.05), 100), 1
+            )
+        return found
+
+    @property
+    def rows(self) -> np.ndarray:
+        """How many rows with a value each likelihood counts."""
+        present = ~np.isnan(self.values).all(1)
+        return (
+            present & (np.arange(present.shape[1]) >= present.argmax(1)[:, None] + max(self.spec.lags, default=0))
+        ).sum(1)
+
+    def criterion(self, name: str) -> np.ndarray:
+        penalty = 2 if name == "aic" else np.log(np.maximum(self.rows, 1))
+        return penalty * self.spec.parameters() - 2 * self.likelihoods[:, 0]
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        if (size := self.spec.size) > MOST_FOR_ERRORS:
+            raise ValueError(f"the limit for standard errors is {MOST_FOR_ERRORS:,} parameters, and there are {size:,}")
+        found, bounded = np.full((len(self), size, size), np.nan), self.estimates.status == Status.NU_AT_BOUND
+        if len(self.usable):
+            (found[self.usable],) = self._each(
+                vector.covariance, Purpose.INFORMATION, "standard errors", bounded, 4 * size
+            )
+        return found
+
+    @property
+    def errors(self) -> np.ndarray:
+        return np.sqrt(np.maximum(np.diagonal(self.covariance, axis1=1, axis2=2), 0))
+
+
+def solved(
+    options: Options, layout: VectorLayout, keys: np.ndarray, seen: Observations, spec: VectorSpec, bar: tqdm
+) -> Estimates:
+    """Every leaf of the arguments has the systems on its first axis."""
+    solver, like = VectorSAEM.checked(spec, options.chains, options.iterations, options.tolerance), spec.blank()
+    # Single precision cannot hold a price and its noise at once, so the level comes off on the host.
+    values = np.asarray(seen.values)
+    level = np.nan_to_num(np.take_along_axis(values, np.isnan(values).argmin(2)[..., None], 2), posinf=0, neginf=0)
+    batch = Batch(
+        options.workers(options.dtype),
+        len(keys),
+        buckets.load_of_system(layout, values.shape, spec.order, solver.chains, 100),
+    )
+    found = settle(batch, solver, layout, (keys, seen._replace(values=values - level), spec), bar)  # pyright: ignore[reportArgumentType]
+    (intercept, phi, *rest), level = parts(found.trace, like), level[..., 0].repeat(found.iterations + 1, 0)
+    return found._replace(
+        trace=flatten(assembled(like, intercept + level - np.einsum("skij,sj->si", phi, level), phi, *rest))
+    )
+
+
+def fitted(data: Data, spec: VectorSpec, options: Options) -> VarRecord:
+    count = math.prod(data.container.shape[:-1])
+    record = VarRecord(data, spec, options, Estimates.failed(np.zeros(count), spec.size))
+    faults = {series // spec.series: own[0] for series, own in sorted(record.fitted.faults.items(), reverse=True)}
+    pieces, sound = (
+        [(np.array([*faults], int), Estimates.failed(np.array([*faults.values()]), spec.size))],
+        np.setdiff1d(range(count), [*faults]).astype(int),
+    )
+    if len(sound):
+        layout, seen = record.seen(sound)
+        with progress_bar(len(sound), options.progress, "fitting", " systems") as bar:
+            pieces.append(
+                (sound, solved(options, layout, record.keys(Purpose.FIT, sound), seen, take(spec, sound), bar))
+            )
+    return replace(record, estimates=Estimates.merged(pieces))
+
+
+def _culprits(record: VarRecord, system: int) -> str:
+    status, members, table = (
+        record.estimates.status[system],
+        record.members(system),
+        pd.DataFrame(record.values[system].T),
+    )
+
+    def named(*places: Any) -> str:
+        return " and ".join(record.data.container.describe(members[own]) for own in places)
+
+    for place, series in enumerate(members):
+        if series in record.fitted.faults:
+            return f"{named(place)}: {record.fitted.faults[series][1]}".removesuffix(": ")
+    counts, present = table.count().to_numpy(), table.notna().to_numpy(float)
+    if status in (Status.ALL_MISSING, Status.TOO_SHORT):
+        return f"{named(counts.argmin())} has {counts.min():,} values" + "; shrinkage makes do with fewer" * bool(
+            counts.min() > 2
+        )
+    if status in (Status.CONSTANT, Status.INFINITE):
+        return named(np.argmax(table.nunique() == 1 if status == Status.CONSTANT else np.isinf(table).any()))
+    if status == Status.NEVER_TOGETHER:
+        return named(*np.argwhere(present.T @ present == 0)[0])
+    if status == Status.SINGULAR:
+        values, vectors = np.linalg.eigh(np.nan_to_num(table.dropna().corr().to_numpy()))
+        return f"see {named(*np.flatnonzero(np.abs(vectors[:, 0]) > 0.1)[:4])}" if abs(values[0]) < 1e-6 else ""
+    return ""
+
+
+def announce(record: VarRecord) -> VarRecord:
+    """Raise for a lone system that failed, and otherwise give one warning for everything amiss."""
+    status, lines = record.estimates.status, list(record.data.notes if record.data.inserted else ())
+    for code in np.unique(status[status > Status.NU_AT_BOUND])[::-1]:
+        systems = np.flatnonzero(status == code)
+        text = Status(code).message + f" ({_culprits(record, systems[0])})".removesuffix(" ()")
+        if code >= FIRST_FAILURE and not record.shape:
+            raise ValueError(f"cannot fit these series together: {text}")
+        lines.append(
+            f"{len(systems):,} of {len(status):,} systems, the first being number {systems[0]}: {text}."
+            if record.shape
+            else f"The fit is {text}."
+        )
+    if lines:
+        warnings.warn("\n".join(lines), FitWarning, stacklevel=3)
+    return record

@@ -1,0 +1,88 @@
+"""Vector autoregressions, as pure functions of one system of shape (N, T)."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxar._estimators.solver import Result, solve
+from jaxar._estimators.vector_saem import VectorSAEM
+from jaxar._gaps.observations import Observations
+from jaxar._gaps.vector import VectorLayout
+from jaxar._inference import vector
+from jaxar._models.ar import cast
+from jaxar._models.terms import Seasons, check_beta, covariates
+from jaxar._models.var import VAR, VectorSpec, as_system
+
+__all__ = ["layout_of", "log_likelihood", "run"]
+
+_likelihood = jax.jit(vector.likelihood, static_argnums=0)
+
+
+def layout_of(y: ArrayLike, order: int = 1, *, lags: Iterable[int] | None = None) -> VectorLayout:
+    """The room that the gaps of a system, or of a batch of shape (..., N, T), need under `jit` or `vmap`."""
+    missing = np.isnan(np.asarray(y, float))
+    return VectorLayout.of(missing.reshape(-1, *missing.shape[-2:]), VectorSpec.of(1, order, lags=lags).lags)
+
+
+def run(
+    key: PRNGKeyArray,
+    y: ArrayLike,
+    order: int = 1,
+    *,
+    family: str = "t",
+    fixed: Mapping[str, Any] | None = None,
+    shrinkage: ArrayLike = 0.0,
+    chains: int | None = None,
+    iterations: int | None = None,
+    tolerance: float | None = None,
+    layout: VectorLayout | None = None,
+    lags: Iterable[int] | None = None,
+    exog: ArrayLike | None = None,
+    trend: int | None = None,
+    seasons: Seasons = None,
+) -> Result:
+    """Fit one system. The options are those of `jaxar.fit_var`, with seasons as `{steps: harmonics}`."""
+    values = as_system(y)
+    columns = covariates(values[0], exog, trend, seasons)
+    spec = VectorSpec.of(len(values), order, family, fixed, shrinkage, lags)
+    spec = spec.with_terms(0 if columns is None else columns.shape[1])
+    solver, layout = (
+        VectorSAEM.checked(spec, chains, iterations, tolerance),
+        VectorLayout.for_system(y, spec.lags, layout),
+    )
+    return solve(solver, layout, key, Observations(values, exog=columns), spec)
+
+
+def log_likelihood(
+    model: VAR,
+    y: ArrayLike,
+    *,
+    key: PRNGKeyArray | None = None,
+    tolerance: float = 0.03,
+    layout: VectorLayout | None = None,
+    exog: ArrayLike | None = None,
+    trend: int | None = None,
+    seasons: Seasons = None,
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """That of the observed values, given the rows up to the longest lag, and its Monte Carlo error.
+
+    It is exact without gaps, and for Gaussian innovations.
+    """
+    values = as_system(y)
+    if model.phi.shape[1:] != (len(values),) * 2:
+        raise ValueError(f"log_likelihood takes one model of these {len(values)} series; use jax.vmap for a batch")
+    check_beta(model.beta, columns := covariates(values[0], exog, trend, seasons))
+    spec = VectorSpec.of(len(values), family="gaussian" if model.innovations.nu is None else "t", lags=model.lags)
+    return _likelihood(
+        VectorLayout.for_system(y, model.lags, layout),
+        jax.random.key(0) if key is None else key,
+        cast(model, values.dtype),
+        Observations(values, exog=columns),
+        spec.with_terms(0 if columns is None else columns.shape[1]),
+        jnp.asarray(tolerance, values.dtype),
+    )
