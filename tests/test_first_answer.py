@@ -12,7 +12,7 @@ import oracles
 
 import jaxar
 
-EXAMPLE = re.search(r"```python\n(.*?)```", (Path(__file__).parents[1] / "README.md").read_text(), re.DOTALL)[1]
+FILL, EXAMPLE = re.findall(r"```python\n(.*?)```", (Path(__file__).parents[1] / "README.md").read_text(), re.DOTALL)
 WATCH = """
 import json, sys, jax
 compiled, sizes, compile_ = [], [], jax.stages.Lowered.compile
@@ -31,6 +31,11 @@ def watched(script, answer="None"):
     done = subprocess.run(command, capture_output=True, text=True, env=environment)
     assert (done.returncode, done.stderr) == (0, "")
     return json.loads(done.stdout.splitlines()[-1])
+
+
+def test_the_readmes_fill_compiles_nothing():
+    programs, _, _, gaps = watched(FILL, "[int(co2.isna().sum()), int(filled.isna().sum())]")
+    assert (programs, gaps) == (0, [59, 0])
 
 
 def test_the_readmes_example_compiles_a_few_small_programs():

@@ -1,4 +1,4 @@
-"""Draw example.png: the oil price in 2018 with three stretches hidden, then filled and forecast."""
+"""Draw example.png: carbon dioxide in the 1960s with two stretches hidden, then filled and forecast."""
 
 import io
 from importlib import resources
@@ -9,18 +9,15 @@ from PIL import Image
 
 import jaxar
 
-with (resources.files("jaxar") / "data" / "wti.csv").open() as file:
-    price = pd.read_csv(file, index_col="date", parse_dates=True)["price"]
-hidden = pd.concat(
-    [price["2018-02-20":"2018-03-16"], price["2018-07-16":"2018-08-24"], price["2018-10-22":"2018-11-09"]]
-)
+with (resources.files("jaxar") / "data" / "co2.csv").open() as file:
+    co2 = pd.read_csv(file, index_col="date", parse_dates=True)["co2"][:"1968"]
+hidden = pd.concat([co2["1965-07":"1965-12"], co2["1967-03":"1967-08"]])
 
-fit = jaxar.fit(price.mask(price.index.isin(hidden.index)), transform="log-return")
-figure = fit.plot(history=260, horizon=40)
+figure = jaxar.auto(co2.mask(co2.index.isin(hidden.index))).plot(history=310, horizon=40)
 (ax,) = figure.axes
-ax.plot(hidden.index, hidden, ".", color="#333333", markersize=2, label="hidden from the fit")
-ax.legend(loc="lower left", frameon=False, fontsize="small")
-ax.set_title("WTI crude oil, dollars per barrel", loc="left", fontsize="medium", fontweight="bold")
+ax.plot(hidden.index, hidden, ".", color="#333333", markersize=2, label="hidden")
+ax.legend(loc="upper left", frameon=False, fontsize="small", ncols=2)
+ax.set_title("Carbon dioxide at Mauna Loa, parts per million", loc="left", fontsize="medium", fontweight="bold")
 
 # A palette keeps the file small.
 figure.savefig(buffer := io.BytesIO(), dpi=160)
