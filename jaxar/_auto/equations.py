@@ -5,7 +5,7 @@ In the list of all missing values the precision is banded, so one factorisation 
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.linalg import lapack
+from scipy import linalg
 
 PerTime = Float[np.ndarray, "stack time"]
 PerGap = Float[np.ndarray, " missing"]
@@ -15,6 +15,7 @@ Factor = Float[np.ndarray, "band+1 missing"]
 # This share of the diagonal keeps an explosive model's matrix positive in floating point.
 _RIDGE = 1e-11
 _LEAST_BLOCK = 48
+_pbtrf, _pbtrs, _tbtrs, _trtri = linalg.get_lapack_funcs(("pbtrf", "pbtrs", "tbtrs", "trtri"), dtype=float)
 
 
 class Equations:
@@ -61,17 +62,17 @@ class Equations:
 
 def cholesky(matrix: Factor) -> Factor:
     matrix[0] *= 1 + _RIDGE
-    factor, failed = lapack.dpbtrf(matrix, lower=1, overwrite_ab=1)
+    factor, failed = _pbtrf(matrix, lower=1, overwrite_ab=1)
     return np.full_like(factor, np.nan) if failed else factor
 
 
 def solve(factor: Factor, pull: PerGap) -> PerGap:
-    return lapack.dpbtrs(factor, pull, lower=1)[0] if len(pull) else pull
+    return _pbtrs(factor, pull, lower=1)[0] if len(pull) else pull
 
 
 def deviations(factor: Factor, normal: Float[np.ndarray, "missing *draws"]) -> Float[np.ndarray, "missing *draws"]:
     """Draws about the mean, from standard normal numbers."""
-    return lapack.dtbtrs(factor, normal, uplo="L", trans="T")[0] if len(normal) else normal
+    return _tbtrs(factor, normal, uplo="L", trans="T")[0] if len(normal) else normal
 
 
 def variances(factor: Factor) -> PerGap:
@@ -84,7 +85,7 @@ def variances(factor: Factor) -> PerGap:
         skewed = np.zeros((width, 2 * size + 1))
         skewed[:, :depth] = factor[:, start : start + width].T
         upper = skewed.ravel()[: width * 2 * size].reshape(width, -1)
-        inverse = lapack.dtrtri(upper[:, :width])[0]
+        inverse = _trtri(upper[:, :width])[0]
         coupling = inverse @ upper[:, width : width + len(later)]
         later = inverse @ inverse.T + coupling @ later @ coupling.T
         found[start : start + width] = np.diagonal(later)

@@ -44,7 +44,8 @@ class AutoRecord:
         values[spikes] = np.nan
         if later is not None:
             values, exog = np.pad(values, (0, len(later)), constant_values=np.nan), np.vstack([exog, later])
-            index = None if index is None else index.append(own.following(len(later)).index)
+            following = own.following(len(later)).index
+            index = None if index is None or following is None else index.append(following)
         return Setting(values, len(self.data.values[series]), index, seasons, exog, bounds)
 
     def network(self, series: Sequence[int]) -> Network:

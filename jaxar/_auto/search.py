@@ -78,7 +78,7 @@ def prepare(
 
 
 def can_be_modelled(values: Series) -> bool:
-    return np.count_nonzero(~np.isnan(values)) >= LEAST_VALUES and bool(np.nanmin(values) < np.nanmax(values))
+    return bool(np.count_nonzero(~np.isnan(values)) >= LEAST_VALUES and np.nanmin(values) < np.nanmax(values))
 
 
 def search(setting: Setting, seed: int) -> Blend:

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from typing import Any
@@ -40,7 +40,7 @@ class Data:
     inserted: bool = False
     """Whether the grid has rows that the user's data had not."""
     terms: Terms | None = None
-    placed: list[np.ndarray | None] | None = None
+    placed: Sequence[np.ndarray | None] | None = None
     """For labelled series as they are read, the position of each of the user's rows."""
 
     def __len__(self) -> int:

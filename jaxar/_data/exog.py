@@ -16,7 +16,7 @@ from jaxar._data.terms import Design
 class _Table(NamedTuple):
     names: tuple[str, ...] | None
     values: Design
-    index: pd.Index | None
+    times: pd.Index | None
 
 
 def read_exog(exog: Any, data: Data, known: tuple[str, ...] | None = None) -> tuple[tuple[str, ...], list[Design]]:
@@ -101,8 +101,8 @@ def _columns(table: _Table, names: tuple[str, ...]) -> Design:
 def _rows(table: _Table, data: Data, series: int, later: bool) -> Design:
     own, length = data.container.one(series), len(data.values[series])
     grid, placed = None if data.times else own.index, data.placed[series] if data.placed else None
-    if grid is not None and table.index is not None:
-        plain = table.index.equals(pd.RangeIndex(len(table.index)))
+    if grid is not None and table.times is not None:
+        plain = table.times.equals(pd.RangeIndex(len(table.times)))
         # Row numbers say nothing beside a column of times, or of the rows that follow a fit.
         if not (
             plain
@@ -126,22 +126,22 @@ def _rows(table: _Table, data: Data, series: int, later: bool) -> Design:
 
 
 def _by_label(table: _Table, grid: pd.Index, placed: np.ndarray | None) -> Design:
-    assert table.index is not None
+    assert table.times is not None
     rows = np.full((len(grid), table.values.shape[1]), np.nan)
-    if placed is not None and table.index.equals(grid[placed]):
+    if placed is not None and table.times.equals(grid[placed]):
         rows[placed] = table.values
         return rows
-    if not table.index.is_unique:
-        raise ValueError(f"exog has several rows labelled {table.index[table.index.duplicated()][0]}")
-    found = table.index.get_indexer(grid)
-    if (found < 0).all() and labels.holds_dates(grid) and labels.holds_dates(table.index):
-        own, wanted = (labels.decode(index).times for index in (table.index, grid))
+    if not table.times.is_unique:
+        raise ValueError(f"exog has several rows labelled {table.times[table.times.duplicated()][0]}")
+    found = table.times.get_indexer(grid)
+    if (found < 0).all() and labels.holds_dates(grid) and labels.holds_dates(table.times):
+        own, wanted = (labels.decode(index).times for index in (table.times, grid))
         own, wanted = (pd.DatetimeIndex(index) if index.inferred_type == "date" else index for index in (own, wanted))
         found = own.get_indexer(wanted)
     if (found < 0).all():
         raise ValueError(
             f"exog has none of the labels that are needed, such as {grid[0]!r}; "
-            f"its first is {table.index[:1].tolist()}. To match rows by their order, pass an array"
+            f"its first is {table.times[:1].tolist()}. To match rows by their order, pass an array"
         )
     rows[found >= 0] = table.values[found[found >= 0]]
     return rows

@@ -56,7 +56,7 @@ def with_terms(data: Data, transform: Transform, spec: Spec, exog: Any, trend: A
             faults[series] = fault
     if len(faults) == len(data):
         raise ValueError(f"cannot fit {data.container.describe(0)}: {faults[0][0].message} ({faults[0][1]})")
-    kept = free.any(0)
+    kept = np.asarray(free.any(0))
     terms = replace(
         terms, waves=tuple(wave for wave, own in zip(offered, kept[first:], strict=True) if own), free=free[:, kept]
     )
@@ -78,7 +78,7 @@ def _absent(data: Data, series: int, design: Design, differenced: bool) -> Fault
 def _shares(columns: Design, centred: bool, square: float | None = None) -> np.ndarray:
     """Each column's square, or `square`, less what a constant and the earlier columns explain, as a share of itself."""
     columns = columns - centred * columns.mean(0) if len(columns) else columns
-    rest, shares = np.linalg.qr(columns, mode="r"), np.zeros(columns.shape[1])
+    rest, shares = np.asarray(np.linalg.qr(columns, mode="r")), np.zeros(columns.shape[1])
     squares = np.maximum(np.square(rest).sum(0) if square is None else np.full(len(shares), square), 1e-300)
     for place in range(len(shares)):
         column = rest[:, place].copy()
@@ -116,7 +116,7 @@ def _tamed(values: np.ndarray, design: Design) -> tuple[np.ndarray, np.ndarray]:
         if np.abs(residuals).max() <= reach:
             break
         values = values - residuals + (residuals := residuals.clip(-reach, reach))
-    return values, residuals  # pyright: ignore[reportPossiblyUnbound]
+    return values, residuals  # pyright: ignore[reportPossiblyUnboundVariable]
 
 
 def _choose(y: np.ndarray, design: Design, free: np.ndarray, first: int, open_: dict[Period, np.ndarray]) -> np.ndarray:
@@ -139,7 +139,7 @@ def _choose(y: np.ndarray, design: Design, free: np.ndarray, first: int, open_: 
     y, errors = _tamed(y - np.median(y), columns)
     phi, both = np.linalg.lstsq(np.c_[errors[1:-1], errors[:-2]], errors[2:])[0], np.c_[columns, y]
     both = both[2:] - phi[0] * both[1:-1] - phi[1] * both[:-2]
-    root = np.linalg.qr(np.c_[both[:, :-1], _tamed(both[:, -1], both[:, :-1])[0]], mode="r")
+    root = np.asarray(np.linalg.qr(np.c_[both[:, :-1], _tamed(both[:, -1], both[:, :-1])[0]], mode="r"))
 
     def kept(counts: np.ndarray) -> np.ndarray:
         return free & (harmonics <= counts[:, None]).all(0)

@@ -49,7 +49,7 @@ class Chart(NamedTuple):
         """The inverse information off the bounds, or NaN if it is singular, and which coordinates are at one."""
         free = spec.identified() & spec.movable()
         scored = ~jnp.isnan(y) & (jnp.arange(len(y)) >= jnp.isnan(y).argmin() + spec.presample)
-        bounded = at_bound(self.centre, free, scored.sum())
+        bounded = at_bound(self.centre, jnp.asarray(free), scored.sum())
         inverse, pivot = invert(curvature, free & ~bounded)
         return jnp.where(pivot > 256 * jnp.finfo(y.dtype).eps, inverse, jnp.nan), bounded
 

@@ -147,11 +147,11 @@ class Metric(NamedTuple):
         """In standard errors of the complete data."""
         (phi, terms, diagonal, others), root = self._blocks(score), roots(self.model.innovations.scatter)[0]
         phi = self.free_lags[:, None] * (phi - jnp.outer(self.mean, score[: len(root)]))
-        solved = (
+        phi, terms, diagonal = (
             product("ab,b...->a...", *own)
             for own in zip(self[2:5], (product("ai,ij->aj", phi, root), terms, diagonal), strict=True)
         )
-        return self._flat(*solved, others / self.of_others)
+        return self._flat(phi, terms, diagonal, others / self.of_others)
 
     def bounded(self, whitened: Vector) -> tuple[Vector, Bool[Array, " coordinates"]]:
         """Held so that nu keeps within its bounds, and which coordinates that leaves free."""

@@ -87,9 +87,9 @@ class Windows(eqx.Module):
 
     def remainder(self, model: AR) -> Series:
         """What the regression leaves of the filled series."""
-        return (
-            self.filled if model.beta is None else self.filled - jnp.matmul(self.exog, model.beta, precision="highest")
-        )  # pyright: ignore[reportArgumentType]
+        if model.beta is None or self.exog is None:
+            return self.filled
+        return self.filled - jnp.matmul(self.exog, model.beta, precision="highest")
 
     def innovations(self, model: AR) -> Series:
         """Those of the complete windows, and 0 elsewhere."""

@@ -228,7 +228,8 @@ def step(key: PRNGKeyArray | Streams, state: Any, model: Any, *, swap: ArrayLike
     So it does with `swap` false, at half the cost, but a jump that hides in a gap then stays where it is. A vector
     model has no such move.
     """
-    if isinstance(state, vector.VectorState) and not isinstance(key, Streams):
+    if isinstance(state, vector.VectorState):
+        assert not isinstance(key, Streams)
         moved = vector.sweep(Noise.of(key), cast(model, state.rows.dtype), state.system, state.every_weight)
         return moved, Info(jnp.zeros((), state.rows.dtype))
     gaps, dtype, old = state._gaps, state._gaps.filled.dtype, state._chain

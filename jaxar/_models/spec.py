@@ -98,7 +98,9 @@ class Spec(eqx.Module):
         return alike and shapes == [leaf.shape for leaf in leaves]
 
     def with_terms(self, terms: int) -> "Spec":
-        if self.init is not None and np.shape(self.init.beta) != ((*self.init.phi.shape[:-1], terms) if terms else ()):  # pyright: ignore[reportArgumentType]
+        if self.init is not None and getattr(self.init.beta, "shape", ()) != (
+            (*self.init.phi.shape[:-1], terms) if terms else ()
+        ):
             raise ValueError(f"init needs a value of beta for each of the {terms} columns of exog, trend and seasons")
         return replace(self, terms=terms, free_terms=np.ones(terms) if terms else None)
 

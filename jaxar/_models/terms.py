@@ -70,7 +70,7 @@ def read_span(given: Any) -> Period:
     try:
         return float(given) if isinstance(given, numbers.Real | str) and not isinstance(given, bool) else math.nan
     except ValueError:
-        return given.strip()
+        return str(given).strip()
 
 
 def _period(given: Any) -> Period:

@@ -95,7 +95,7 @@ class VAR(eqx.Module):
         companion = np.zeros((*phi.shape[:-3], 1, 1)) + np.eye(size * span, k=-size)
         for place, lag in enumerate(self.lags):
             companion[..., :size, (lag - 1) * size : lag * size] = phi[..., place, :, :]
-        failed = np.isnan(companion).any((-2, -1))[..., None]
+        failed = np.expand_dims(np.isnan(companion).any((-2, -1)), -1)
         return np.where(failed, np.nan, np.linalg.eigvals(np.nan_to_num(companion)))
 
 

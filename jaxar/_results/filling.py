@@ -50,7 +50,7 @@ def _fill(
         if laws.data.terms:
             design = laws.design(member)[span]
             designs |= {member: design} if uncertain else {}
-            if (absent := ~np.isfinite(design).all(1)).any():
+            if len(absent := np.flatnonzero(~np.isfinite(design).all(1))):
                 lacking[member] = design[absent][:1], laws.data.container.labels(member, len(levels))[span][absent]
     check_covariates(laws, lacking, "fill")
     filled = [np.tile(laws.data.dense(series), (rows, 1)) for series in range(len(laws.data))]

@@ -80,7 +80,7 @@ def future_exog(laws: GapLaws, horizon: int, exog: Any) -> list[np.ndarray] | No
 
 def _check_later(laws: GapLaws, new: Data, needed: dict[int, np.ndarray], purpose: str) -> None:
     """`needed` has the design of the levels at the rows of `new`, with zeros where none is needed."""
-    absent = {series: ~np.isfinite(rows).all(1) for series, rows in needed.items()}
+    absent = {series: np.asarray(~np.isfinite(rows).all(1)) for series, rows in needed.items()}
     labels = new.container.labels
     lacking = {
         series: (needed[series][own], labels(series, len(own))[own]) for series, own in absent.items() if own.any()
@@ -157,7 +157,7 @@ class Outlook(Ahead):
             own: np.concatenate([_recent(laws.levels(own), lags), future]) for own, lags in laws.lags().items()
         }
         self._chains = _WIDE_CHAINS if any(map(is_subset, laws.lags().values())) else _CHAINS
-        self._designs, self._offsets = {}, dict.fromkeys(self._series, 0.0)
+        self._designs, self._offsets = {}, dict.fromkeys(self._series, np.zeros(()))
         for own, later in (
             _later(laws, ahead, exog, [0] * len(ahead)).items() if laws.data.terms or exog is not None else ()
         ):

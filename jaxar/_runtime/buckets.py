@@ -97,7 +97,7 @@ def wide_grids(
     for ceiling in np.unique(ceilings):
         members = np.flatnonzero(ceilings == ceiling)
         length = int(ceiling) if len(members) * ceiling <= SMALL else round_up(int(lengths[members].max()), 8)
-        values = stack([series[member] for member in members], length)
+        values = stack([series[member] for member in members.tolist()], length)
         missing = np.isnan(values) & (np.arange(length) < (lengths[members, None] if ends else length))
         yield members, WideLayout.of(missing, lags, ends), Observations(values)  # pyright: ignore[reportArgumentType]
 

@@ -13,7 +13,7 @@ import tempfile
 from pathlib import Path
 
 import jax
-import jaxlib
+import jaxlib.version
 
 MOST_BYTES = 2**29
 _SUFFIX = ".program"
@@ -45,7 +45,9 @@ def _build() -> str:
     # Machines that share a home may differ in their instructions.
     with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
         processor = next(line for line in lines if line.startswith(("flags", "Features")))
-    return repr([jax.__version__, jaxlib.__version__, sys.version, processor, os.environ.get("XLA_FLAGS"), stamps])
+    return repr(
+        [jax.__version__, jaxlib.version.__version__, sys.version, processor, os.environ.get("XLA_FLAGS"), stamps]
+    )
 
 
 def entry(call: str) -> Path | None:

@@ -15,8 +15,9 @@ def run(args: Namespace) -> int:
     if args.output:
         write_frame(fit.to_frame(), args.output)
     if args.json:
-        describe = joint.as_record if isinstance(fit, VarFit) else records.of_fit
-        output.print_text(records.as_json(describe(fit, source.table.notes if source else ())))
+        notes = source.table.notes if source else ()
+        record = joint.as_record(fit, notes) if isinstance(fit, VarFit) else records.of_fit(fit, notes)
+        output.print_text(records.as_json(record))
     elif args.output != "-":
         output.print_summary(fit)
     if args.plot:

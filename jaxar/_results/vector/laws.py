@@ -84,7 +84,7 @@ def _infer(record: VarRecord, rests: np.ndarray, ask: Ask) -> np.ndarray:
     model, (count, size, length) = of_levels(record), rests.shape
     span = max(model.lags, default=0)
     # Over a run of empty rows, the model forgets the prior of its first values.
-    before = (_RUN_IN + 2 * span) * np.isnan(rests[..., :span]).any()
+    before = (_RUN_IN + 2 * span) * bool(np.isnan(rests[..., :span]).any())
     centre = np.take_along_axis(rests, np.isnan(rests).argmin(2)[..., None], 2)[..., 0]
     scale = np.sqrt(np.diagonal(model.innovations.scatter, axis1=1, axis2=2))
     y = np.pad((rests - centre[..., None]) / scale[..., None], ((0, 0), (0, 0), (before, 0)), constant_values=np.nan)

@@ -114,7 +114,7 @@ class VarRecord:
     @property
     def rows(self) -> np.ndarray:
         """How many rows with a value each likelihood counts."""
-        present = ~np.isnan(self.values).all(1)
+        present = np.asarray(~np.isnan(self.values).all(1))
         return (
             present & (np.arange(present.shape[1]) >= present.argmax(1)[:, None] + max(self.spec.lags, default=0))
         ).sum(1)

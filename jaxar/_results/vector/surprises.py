@@ -20,7 +20,7 @@ def _filtered(model: VAR, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     rows, first = np.where(missing, np.nanmedian(values, 1), values.T), int(missing.all(1).argmin())
     phi = np.zeros((span + 1, *scatter.shape))
     phi[lags] = model.phi
-    means = model.intercept + sum(np.roll(rows, lag, 0) @ phi[lag].T for lag in lags) + 0 * rows
+    means = np.asarray(model.intercept) + sum(np.roll(rows, lag, 0) @ phi[lag].T for lag in lags) + 0 * rows
     variances = np.tile(np.diagonal(scatter), (len(rows), 1))
     times, series = np.nonzero(missing[first : first + span])
     times, covariance = times + first, np.diag(np.nanvar(values, 1)[series])
@@ -77,7 +77,7 @@ def find_outliers(record: VarRecord, level: float) -> Findings:
             found = predictions(model, np.stack([asked.get(series, own) for series, own in others.items()]))
             return {series: take(found, series) for series in asked}
 
-        verdicts = judged(dict(enumerate(rests)), dict.fromkeys(range(len(rests)), model.lags), level, one_step)
+        verdicts = judged(dict(enumerate(rests)), dict(enumerate([model.lags] * len(rests))), level, one_step)
         spiked, shocked = (np.stack([getattr(own, name) for own in verdicts.values()]) for name in ("spikes", "shocks"))
         # A spike in one series makes the next values of the others look improbable too.
         clean = predictions(model, np.where(spiked, np.nan, rests))
