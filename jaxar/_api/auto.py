@@ -35,7 +35,8 @@ class Auto:
 
     def impute(self, *, edges: bool = True, max_gap: Any = None) -> Any:
         """The data with each gap at its median. Observed values come back unchanged."""
-        return self._container.wrap([own[0] for own in laws.fills(self._record, edges, max_gap)], with_text=True)
+        filled = [own[0] for own in laws.fills(self._record, edges, max_gap)]
+        return self._container.wrap(filled, with_text=True, with_whole=True)
 
     def interval(self, level: float = 0.95, *, edges: bool = True, max_gap: Any = None) -> tuple[Any, Any]:
         """The lower and upper limits of a central interval for each gap. At an observed value both equal it."""
@@ -46,7 +47,8 @@ class Auto:
     def sample(self, draws: int, *, edges: bool = True, max_gap: Any = None, seed: int | None = None) -> Any:
         """Independent multiple imputations: along a new first axis of an array, and otherwise as a list."""
         chances = laws.at_random(self._record, draws, seed, sum(map(len, self._record.data.values)))
-        return self._container.wrap_draws(laws.fills(self._record, edges, max_gap, chances, draws), with_text=True)
+        filled = laws.fills(self._record, edges, max_gap, chances, draws)
+        return self._container.wrap_draws(filled, with_text=True, with_whole=True)
 
     def forecast(self, horizon: int, *, exog: Any = None) -> Forecast:
         """The `horizon` steps after the last row, whose `point` is their median. `exog` gives any covariates there."""

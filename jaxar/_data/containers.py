@@ -32,6 +32,8 @@ class Container:
     texts: dict[int, np.ndarray] = field(default_factory=dict)
     """The cells of the series that are not numbers, which go back as they came."""
     items: tuple["Container", ...] = ()
+    whole: dict[int, Any] = field(default_factory=dict)
+    """The columns that have no gap and are not floats, in the user's row order. A float would round a long id."""
 
     def name(self, series: int) -> Any:
         if self.kind == "list":
@@ -99,12 +101,12 @@ class Container:
         """The container of the next `horizon` positions."""
         index = None if self.index is None else continue_index(self.index, self.step, horizon)
         items = tuple(item.following(horizon) for item in self.items)
-        return replace(self, index=index, rows=None, texts={}, items=items)
+        return replace(self, index=index, rows=None, texts={}, items=items, whole={})
 
-    def wrap(self, values: Sequence[np.ndarray], *, with_text: bool = False) -> Any:
+    def wrap(self, values: Sequence[np.ndarray], *, with_text: bool = False, with_whole: bool = False) -> Any:
         """Dress one array of shape (time,) per series."""
         if self.kind == "list":
-            return [item.wrap([series]) for item, series in zip(self.items, values, strict=True)]
+            return [item.wrap([own], with_whole=with_whole) for item, own in zip(self.items, values, strict=True)]
         if self.kind == "array":
             return np.stack(values).reshape(*self.shape, *values[0].shape)
         frame = pd.DataFrame(np.stack(values, axis=1), self.index)
@@ -116,6 +118,8 @@ class Container:
         frame.columns = frame.columns if self.names is None else self.names
         if self.rows is not None:
             frame = frame.iloc[self.rows]
+        for position, cells in self.whole.items() if with_whole else ():
+            frame.isetitem(position, cells.copy())
         if self.time_column is not None:
             times = frame.index
             frame = frame.reset_index(drop=True)
@@ -123,11 +127,11 @@ class Container:
         result = frame.iloc[:, 0] if self.kind == "series" else frame
         return _to_polars(result) if self.polars else result
 
-    def wrap_draws(self, values: Sequence[np.ndarray], *, with_text: bool = False) -> Any:
+    def wrap_draws(self, values: Sequence[np.ndarray], **options: bool) -> Any:
         """Dress one array of shape (draws, time) per series: as one array, or else as a list of draws."""
         if self.kind == "array":
             return np.stack(values, axis=1).reshape(len(values[0]), *self.shape, -1)
-        return [self.wrap(draw, with_text=with_text) for draw in zip(*values, strict=True)]
+        return [self.wrap(draw, **options) for draw in zip(*values, strict=True)]
 
     def table(self, frame: pd.DataFrame) -> Any:
         """A table of results, in the user's library."""

@@ -238,10 +238,14 @@ def _read_pandas(y: pd.Series | pd.DataFrame, freq: Freq, gridder: Gridder, plac
     values, faults = _parse(cells)
     kind, shape = ("series", ()) if single else ("table", (len(columns),))
     texts = {position: cells[position] for position in faults}
-    container = Container(kind, shape, False, names, grid.index, grid.step, _row_order(grid), time_column, texts)
-    return Data(
-        values, container, faults, grid.notes, inserted=len(grid.index) > len(index), placed=[grid.rows] * len(values)
-    )
+    inserted, rows = len(grid.index) > len(index), _row_order(grid)
+    whole = {
+        position: column.array.copy()
+        for position, column in enumerate(columns)
+        if not (inserted or column.dtype.kind == "f" or column.hasnans)
+    }
+    container = Container(kind, shape, False, names, grid.index, grid.step, rows, time_column, texts, whole=whole)
+    return Data(values, container, faults, grid.notes, inserted=inserted, placed=[grid.rows] * len(values))
 
 
 def _on_grid(column: pd.Series, grid: Grid) -> np.ndarray:

@@ -189,6 +189,17 @@ def test_one_bad_column_harms_no_other(best):
         np.testing.assert_allclose(filled[name][table[name].isna()].astype(float), FULL[table[name].isna()], rtol=0.15)
 
 
+def test_columns_without_gaps_keep_their_type_and_every_digit():
+    ids, times = 2**60 + np.arange(4), pd.date_range("2024", periods=4)[[2, 0, 3, 1]]
+    columns = {"id": ids, "on": [True, False] * 2, "site": pd.Categorical([*"aaaa"]), "y": [3, 1, 4, np.nan]}
+    table = pd.DataFrame({"time": times, **columns})
+    expected = table.fillna({"y": 2})
+    pd.testing.assert_frame_equal(jaxar.fill(table), expected)
+    pd.testing.assert_frame_equal(jaxar.auto(table).sample(1)[0].drop(columns="y"), expected.drop(columns="y"))
+    assert jaxar.fill(pl.from_pandas(table)).equals(pl.from_pandas(expected))
+    assert jaxar.fill([pd.Series(ids), [1, np.nan, 3]])[0].tolist() == ids.tolist()
+
+
 def test_lists_and_polars_come_back_as_they_went(best):
     filled = jaxar.fill([SALES, np.array([1, np.nan, 2])])
     pd.testing.assert_series_equal(filled[0], best.impute())
