@@ -44,8 +44,9 @@ def same(a, b):
     elif isinstance(a, dict):
         same(sorted(a.items()), sorted(b.items()))
     elif dataclasses.is_dataclass(a):
-        for field in dataclasses.fields(a):
-            same(getattr(a, field.name), getattr(b, field.name))
+        # These two say only how the data arrived, and no result of a fit reads them.
+        for name in {field.name for field in dataclasses.fields(a)} - {"placed", "whole"}:
+            same(getattr(a, name), getattr(b, name))
     else:
         assert_array_equal(a, b, strict=True)
 
@@ -164,7 +165,7 @@ def edited(path, change):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda document: document.update(format=2, data={"npy": "gone"}), "Upgrade jaxar"),
+        (lambda document: document.update(format=99, data={"npy": "gone"}), "Upgrade jaxar"),
         (lambda document: document.pop("data"), "damaged"),
         (lambda document: document["models"][0].update(order=2), "damaged"),
         (lambda document: document["labels"].update(shape=[3]), "damaged"),

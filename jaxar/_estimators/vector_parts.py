@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxar._gaps.vector import Whitened, shifted
+from jaxar._gaps.vector import Whitener, shifted
 from jaxar._kernels.vector import VectorState
 from jaxar._models import student
 from jaxar._models.ar import flatten
@@ -61,7 +61,7 @@ def expectation(state: VectorState) -> tuple[Vector, Moments, Scalar]:
     score = jax.grad(lambda step: system.log_likelihood(moved(model, step), state.every_weight, once=True))(zeros)
     if model.innovations.nu is not None:
         # A weight says much more of nu than the data does, so here the weights are integrated out instead.
-        squares = Whitened.of(model).squares(state.rows)
+        squares = Whitener.of(model).squares(state.rows)
         in_tail = jax.grad(lambda step: (system.touched * moved(model, step).innovations.log_kernel(squares)).sum())
         score = score.at[-1].add(in_tail(zeros)[-1])
     lags, ones = (0, *model.lags), jnp.ones_like(weights)[:, None]
@@ -104,7 +104,7 @@ class Metric(NamedTuple):
         )
         # Near a unit root the lags all but cancel a trend, and their own error is what is left of it.
         terms = terms.at[0, 1:, 0, 1:].multiply(1 + 25 / count**2)
-        polynomial = Whitened.of(model).polynomial
+        polynomial = Whitener.of(model).polynomial
         of_terms = product("kni,lnj,kalb->iajb", polynomial, polynomial, terms).reshape(size * terms.shape[1], -1)
         share, cross, rest, room = 1.0, 0.0, 1.0, (0 * count, 0 * count)
         if nu is not None:

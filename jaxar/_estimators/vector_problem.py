@@ -11,7 +11,7 @@ from jaxar._estimators.maximization import invert
 from jaxar._estimators.problem import Code, first_of, screen
 from jaxar._estimators.units import Basis, Units
 from jaxar._gaps.observations import Observations
-from jaxar._gaps.vector import System, VectorLayout, Whitened
+from jaxar._gaps.vector import System, VectorLayout, Whitener
 from jaxar._gaps.windows import carry_forward, typical
 from jaxar._models.ar import cast, flatten
 from jaxar._models.dense import product, roots
@@ -62,7 +62,7 @@ class VectorProblem(eqx.Module):
 
     def log_prior(self, model: VAR) -> Float[Array, ""]:
         """As if `shrinkage` more rows had shown the series to be unrelated, each with the model that it has alone."""
-        white, root = Whitened.of(model), jnp.sqrt(jnp.diagonal(self.alone.innovations.scatter))
+        white, root = Whitener.of(model), jnp.sqrt(jnp.diagonal(self.alone.innovations.scatter))
         apart = product("ij,kjl->kil", white.polynomial[0], model.phi - self.alone.phi)
         squares = jnp.square(white.polynomial[0] * root).sum() + jnp.square(apart * root).sum()
         return -self.spec.shrinkage * (white.log_scale + squares / 2)

@@ -61,7 +61,7 @@ def shifted(rows: Array, lags: Any) -> Array:
     return jnp.stack([padded[span - lag : span - lag + len(rows)] for lag in lags])
 
 
-class Whitened(NamedTuple):
+class Whitener(NamedTuple):
     """A model as the map from a window to its innovation, in units in which the scatter is the identity."""
 
     polynomial: Float[Array, "lags+1 series series"]
@@ -70,7 +70,7 @@ class Whitened(NamedTuple):
     lags: tuple[int, ...]
 
     @classmethod
-    def of(cls, model: VAR) -> "Whitened":
+    def of(cls, model: VAR) -> "Whitener":
         root, inverse = roots(model.innovations.scatter)
         polynomial = jnp.concatenate([inverse[None], -product("ij,kjl->kil", inverse, model.phi)])
         return cls(
@@ -150,7 +150,7 @@ class System(eqx.Module):
     def _priors(self) -> PerCell:
         return self.at_cells(~self.counted[:, None] * self.prior)
 
-    def _upper(self, white: Whitened, weights: Series) -> Float[Array, "blocks band 2*band"]:
+    def _upper(self, white: Whitener, weights: Series) -> Float[Array, "blocks band 2*band"]:
         lags, band, length = np.array(white.lags), self.times.shape[1], len(weights)
         times, series = (
             jnp.hstack([own, jnp.vstack([own[1:], 0 * own[:1] + end])])[:, None]
@@ -172,7 +172,7 @@ class System(eqx.Module):
 
     def conditional(self, model: VAR, weights: Series) -> tuple[PerCell, blocks.Factors]:
         """The mean fill, and the factor of its precision."""
-        white, weights = Whitened.of(model), self.counted * weights
+        white, weights = Whitener.of(model), self.counted * weights
         pull = shifted(weights[:, None] * white.innovations(self.remainder(model)), [-lag for lag in white.lags])
         factors = blocks.factor(self._upper(white, weights))
         pull = self.at_cells(product("kti,kij->tj", pull, white.polynomial))
@@ -183,7 +183,7 @@ class System(eqx.Module):
 
         If it is differentiated only `once`, the mean fill can be held still.
         """
-        white, (fill, factors), size = Whitened.of(model), self.conditional(model, weights), self.values.shape[1]
+        white, (fill, factors), size = Whitener.of(model), self.conditional(model, weights), self.values.shape[1]
         fill = lax.stop_gradient(fill) if once else fill
         squares, priors = white.squares(self.filled(model, fill)), self._priors()
         given = (size * jnp.log(weights / (2 * math.pi)) - weights * squares) / 2

@@ -13,7 +13,7 @@ from jaxar._estimators.vector_parts import moved
 from jaxar._estimators.vector_problem import VectorProblem
 from jaxar._gaps import blocks
 from jaxar._gaps.observations import Observations
-from jaxar._gaps.vector import System, VectorLayout, Whitened
+from jaxar._gaps.vector import System, VectorLayout, Whitener
 from jaxar._gaps.windows import Series
 from jaxar._inference.bridge import Crossing, cross
 from jaxar._kernels import vector
@@ -31,7 +31,7 @@ CHAINS, _MOMENTS = 16, 24
 
 def log_likelihood(noise: Noise, model: VAR, system: System, tolerance: Scalar) -> tuple[Scalar, Scalar]:
     """The estimate and its Monte Carlo error."""
-    ones, white, size = jnp.ones_like(system.values[:, 0]), Whitened.of(model), system.values.shape[1]
+    ones, white, size = jnp.ones_like(system.values[:, 0]), Whitener.of(model), system.values.shape[1]
     if model.innovations.nu is None:
         return system.log_likelihood(model, ones), 0 * ones[0]
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxar._gaps import blocks
 from jaxar._gaps.observations import Observations
-from jaxar._gaps.vector import System, VectorLayout, Whitened
+from jaxar._gaps.vector import System, VectorLayout, Whitener
 from jaxar._gaps.windows import Series
 from jaxar._models.dense import product
 from jaxar._models.noise import Noise, gamma
@@ -53,7 +53,7 @@ def draw_weights(noise: Noise, model: VAR, system: System, rows: Rows) -> Series
     if (nu := model.innovations.nu) is None:
         return jnp.ones(len(rows), rows.dtype)
     informed = system.counted & (lax.cummax(system.observed, reverse=True) > 0)
-    shape, rate = nu + informed * rows.shape[1], nu + jnp.where(informed, Whitened.of(model).squares(rows), 0)
+    shape, rate = nu + informed * rows.shape[1], nu + jnp.where(informed, Whitener.of(model).squares(rows), 0)
     return 2 * gamma(noise.at(jnp.arange(len(rows), dtype=jnp.int32)), shape / 2) / rate
 
 

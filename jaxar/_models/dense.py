@@ -33,13 +33,20 @@ def _roots(matrix: Square) -> tuple[Square, Square]:
 
 @jax.custom_jvp
 def roots(matrix: Square) -> tuple[Square, Square]:
-    """Cholesky's lower triangle, and its inverse."""
+    """Cholesky's lower triangle, and its inverse. They have two derivatives."""
     return unbatched(_roots, matrix) if matrix.size else (matrix, matrix)
+
+
+def _changes(lower: Square, inverse: Square, change: Square) -> tuple[Square, Square]:
+    half = jnp.tril(jnp.ones_like(lower)) - jnp.eye(len(lower), dtype=lower.dtype) / 2
+    relative = half * product("ij,jk,lk->il", inverse, (change + change.T) / 2, inverse)
+    return product("ij,jk->ik", lower, relative), -product("ij,jk->ik", relative, inverse)
 
 
 @roots.defjvp
 def _roots_jvp(primals: tuple[Square], tangents: tuple[Square]) -> tuple[tuple[Square, Square], tuple[Square, Square]]:
-    lower, inverse = roots(*primals)
-    half = jnp.tril(jnp.ones_like(lower)) - jnp.eye(len(lower), dtype=lower.dtype) / 2
-    change = half * product("ij,jk,lk->il", inverse, (tangents[0] + tangents[0].T) / 2, inverse)
-    return (lower, inverse), (product("ij,jk->ik", lower, change), -product("ij,jk->ik", change, inverse))
+    # Within a scan, JAX forgets this rule after using it once. So the second derivative comes from adding a zero.
+    held = lax.stop_gradient(primals[0])
+    found = roots(held)
+    lower, inverse = jax.tree.map(jnp.add, found, _changes(*found, primals[0] - held))
+    return (lower, inverse), _changes(lower, inverse, tangents[0])

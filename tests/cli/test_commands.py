@@ -28,6 +28,8 @@ def test_fit_reports_what_the_library_finds(jaxar, prices):
         "name": "price",
         "family": "gaussian",
         "order": 1,
+        "lags": [1],
+        "terms": [],
         "components": 1,
         "method": "em",
         "status": "converged",

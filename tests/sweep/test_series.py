@@ -62,7 +62,7 @@ def test_outliers(kind, carried):
 def test_sparse_series_have_the_models_covariance_at_their_times(fraction):
     model = jaxar.AR(1.0, [1.5, -0.7], jaxar.Gaussian(2.0))
     given = {"intercept": 1, "phi": [1.5, -0.7], "sigma2": 2}
-    values, times, _ = draw(observations=5, models=given, gaps={"kind": "random", "fraction": fraction})
+    values, times, *_ = draw(observations=5, models=given, gaps={"kind": "random", "fraction": fraction})
     assert np.isnan(values[:, 5:]).all()
     values, times = values[:, :5] - model.mean(), times[:, :5]
     if fraction:

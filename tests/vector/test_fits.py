@@ -70,7 +70,7 @@ def test_the_fit_of_imputefin(shared):
 
 
 def test_t_intervals_cover_in_a_batch_whose_series_start_late():
-    full, y = np.stack([simulated(seed, 4.0, 128) for seed in range(13)], 1)
+    full, y = np.stack([simulated(seed, 4.0, 256) for seed in range(13)], 1)
     y[:, 2, :30], y[0, 1] = np.nan, 1
     with pytest.warns(jaxar.FitWarning, match=r"1 of 13 systems.*constant.*\(0, 1\)"):
         fit = jaxar.fit_var(y, 2)
