@@ -40,7 +40,7 @@ def over_rows(
     if not _whole.get():
         return scan(start, inputs)
     from jax.experimental.xla_metadata import set_xla_metadata
-    from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+    from jax.extend.core import ClosedJaxpr, jaxpr_as_fun  # pyright: ignore[reportPrivateImportUsage]
 
     # XLA folds a constant or empty operand into the kernel, and may then abort on the parameter that is left unused.
     # So empty ones are made inside, and the rest go through a barrier, with those that the step closes over.

@@ -115,7 +115,7 @@ def _refines(day: Times, seconds: np.ndarray, more: np.ndarray) -> bool:
 def _ticks(values: np.ndarray) -> bool:
     """Whether the distinct values lie mostly one step apart, or are few, as a clock's are."""
     steps = np.diff(np.unique(values))
-    return len(steps) <= len(values) / 3 or np.unique(steps, return_counts=True)[1].max() >= len(steps) / 2
+    return len(steps) <= len(values) / 3 or bool(np.unique(steps, return_counts=True)[1].max() >= len(steps) / 2)
 
 
 def _clock_mark(column: list[str], named: bool) -> str | None:
