@@ -38,10 +38,11 @@ def _wall(index: pd.Index | None, period: str, what: str = "the season") -> np.n
 def rows_of(duration: str, index: pd.Index | None, what: str) -> float:
     """How many rows this long a time has, if none are left out."""
     span, wall = _duration(duration, what), _wall(index, duration, what)
-    seconds = span * _SECONDS_IN_A_MONTH if isinstance(span, float | int) else span / clocks.SECOND
     spacing = max(np.median(np.diff(wall) / clocks.SECOND) if len(wall) > 1 else 0, 1e-9)
+    if isinstance(span, np.timedelta64):
+        return float(span / clocks.SECOND / spacing)
     # Months differ in length, so that a year may seem a little under twelve of them.
-    return float(seconds / spacing) * (1.03 if isinstance(span, float | int) else 1)
+    return float(span * _SECONDS_IN_A_MONTH / spacing) * 1.03
 
 
 def steps_in(period: Period, index: pd.Index | None) -> float:
@@ -61,7 +62,7 @@ def cycles(period: Period, positions: np.ndarray, index: pd.Index | None, grid: 
     if not isinstance(period, str):
         return positions % period / period
     wall, span = _wall(index, period), _duration(period)
-    if not isinstance(span, float | int):
+    if isinstance(span, np.timedelta64):
         return (wall - np.datetime64(0, "s")) % span / span
     months = np.diff(_wall(grid if grid is None else grid[:50], period).astype("M8[M]").astype(int))
     if len(months) and months.min() == months.max() > 0:

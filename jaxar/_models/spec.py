@@ -98,10 +98,12 @@ class Spec(eqx.Module):
         return alike and shapes == [leaf.shape for leaf in leaves]
 
     def with_terms(self, terms: int) -> "Spec":
-        if self.init is not None and getattr(self.init.beta, "shape", ()) != (
-            (*self.init.phi.shape[:-1], terms) if terms else ()
-        ):
-            raise ValueError(f"init needs a value of beta for each of the {terms} columns of exog, trend and seasons")
+        if self.init is not None:
+            given = () if self.init.beta is None else self.init.beta.shape
+            if given != ((*self.init.phi.shape[:-1], terms) if terms else ()):
+                raise ValueError(
+                    f"init needs a value of beta for each of the {terms} columns of exog, trend and seasons"
+                )
         return replace(self, terms=terms, free_terms=np.ones(terms) if terms else None)
 
     @property
