@@ -106,7 +106,10 @@ class Container:
     def wrap(self, values: Sequence[np.ndarray], *, with_text: bool = False, with_whole: bool = False) -> Any:
         """Dress one array of shape (time,) per series."""
         if self.kind == "list":
-            return [item.wrap([own], with_whole=with_whole) for item, own in zip(self.items, values, strict=True)]
+            return [
+                item.wrap([own], with_text=with_text, with_whole=with_whole)
+                for item, own in zip(self.items, values, strict=True)
+            ]
         if self.kind == "array":
             return np.stack(values).reshape(*self.shape, *values[0].shape)
         frame = pd.DataFrame(np.stack(values, axis=1), self.index)

@@ -200,6 +200,16 @@ def test_columns_without_gaps_keep_their_type_and_every_digit():
     assert jaxar.fill([pd.Series(ids), [1, np.nan, 3]])[0].tolist() == ids.tolist()
 
 
+def test_text_in_a_list_of_series_stays_text(tmp_path):
+    y = [pd.Series([1, 2, "off", 4, None, 6], dtype=object), pd.Series([1, np.nan, 3])]
+    with pytest.warns(jaxar.FitWarning, match="text"):
+        best = jaxar.auto(y)
+    best.save(tmp_path / "best")
+    for own in (best, jaxar.load(tmp_path / "best")):
+        assert [series.tolist() for series in own.impute()] == [[1, 2, "off", 4, 5, 6], [1, 2, 3]]
+        assert own.sample(1)[0][0][2] == "off"
+
+
 def test_lists_and_polars_come_back_as_they_went(best):
     filled = jaxar.fill([SALES, np.array([1, np.nan, 2])])
     pd.testing.assert_series_equal(filled[0], best.impute())
