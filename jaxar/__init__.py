@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from jaxar._api.select import Choice, select
     from jaxar._api.var import VarChoice, fit_var, select_var
     from jaxar._api.var_result import VarFit
+    from jaxar._data.censored import Censored
     from jaxar._estimators.solver import Result
     from jaxar._gaps.windows import layout_of
     from jaxar._inference.likelihood import log_likelihood
@@ -33,6 +34,7 @@ __all__ = [
     "AR",
     "VAR",
     "Auto",
+    "Censored",
     "Choice",
     "Fit",
     "FitWarning",
@@ -74,6 +76,7 @@ __all__ = [
 
 # Names load on first use, so that `jaxar --help` does not wait for JAX, nor a pure function for pandas.
 _HOMES = {
+    "_data.censored": ("Censored",),
     "_estimators.solver": ("Result",),
     "_results.correlation": ("acf", "pacf"),
     "_api.var": ("VarChoice", "fit_var", "select_var"),

@@ -40,7 +40,7 @@ def run(
         raise ValueError("the exact method estimates phi; use jaxar.em.run to fix it")
     if times is not None and (trend or seasons is not None):
         raise ValueError("with times, give the columns of a trend or a season in exog")
-    (values, _, columns), spec = observe(y, spec, exog, trend, seasons)
+    (values, _, columns, _), spec = observe(y, spec, exog, trend, seasons)
     given = None if times is None else jnp.asarray(times)
     if given is not None and (given.shape != values.shape or not jnp.issubdtype(given.dtype, jnp.integer)):
         raise ValueError("times must be integers, one for each value")

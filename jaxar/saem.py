@@ -13,6 +13,7 @@ from jaxar._estimators.published import Published
 from jaxar._estimators.saem import SAEM, Info, State, step
 from jaxar._estimators.solver import Result, begin, observe, solve
 from jaxar._gaps.layout import Layout, WideLayout
+from jaxar._gaps.observations import Bounds
 from jaxar._gaps.windows import room_for
 from jaxar._models.ar import AR
 from jaxar._models.spec import Spec
@@ -22,7 +23,7 @@ __all__ = ["Info", "State", "Statistics", "approximate", "init", "maximize", "ru
 
 
 def _call(
-    key: PRNGKeyArray, y: ArrayLike, spec: Spec, terms: tuple, paper: bool, layout: Any, **settings: Any
+    key: PRNGKeyArray, y: ArrayLike | Bounds, spec: Spec, terms: tuple, paper: bool, layout: Any, **settings: Any
 ) -> tuple:
     if paper and not Published.fits(spec.law):
         raise ValueError("the papers' settings are for family 't'")
@@ -33,7 +34,7 @@ def _call(
 
 def init(
     key: PRNGKeyArray,
-    y: ArrayLike,
+    y: ArrayLike | Bounds,
     order: int = 1,
     *,
     family: str = "t",
@@ -71,7 +72,7 @@ def init(
 
 def run(
     key: PRNGKeyArray,
-    y: ArrayLike,
+    y: ArrayLike | Bounds,
     order: int = 1,
     *,
     family: str = "t",
@@ -92,7 +93,7 @@ def run(
 ) -> Result:
     """Fit one series by scanning `step` until it settles. The estimate is differentiable in `y` and `exog`.
 
-    The model's options are those of `jaxar.fit`, with seasons as `{steps: harmonics}`.
+    The model's options are those of `jaxar.fit`, with seasons as `{steps: harmonics}`, and `y` may be `Censored`.
     It stops once the iterates show no trend and the Monte
     Carlo error is under `tolerance` standard errors, or after `iterations`. `paper` takes the papers'
     settings. When `y` is traced, `layout=jaxar.layout_of(batch, order)` saves the work on padding.

@@ -137,6 +137,7 @@ def auto(
 
     Args:
         y: An array of shape (..., T), a list of series, or a pandas or polars table with time down its rows.
+            Or a `Censored` of two such, whose censored values are filled within their bounds.
         seasons: Periods as `jaxar.fit` takes them, or None for none. By default they are found.
         joint: Whether a series may lean on the others, where that helps. By default the columns of a table may.
         exog: Covariates, as `jaxar.fit` takes them. They may have gaps.

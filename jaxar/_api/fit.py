@@ -11,7 +11,7 @@ from jaxar._data.calendar import Freq
 from jaxar._data.data import Data, read
 from jaxar._data.regression import with_terms
 from jaxar._data.transforms import Transform, TransformName
-from jaxar._models.ar import AR, flatten, unflatten
+from jaxar._models.ar import AR, flatten
 from jaxar._models.spec import Spec
 from jaxar._models.terms import Seasons
 from jaxar._results.estimation import fitted
@@ -48,6 +48,7 @@ def fit(
 
     Args:
         y: An array of shape (..., T), a list of series, or a pandas or polars table with time down its rows.
+            Or a `Censored` of two such. Text such as "<0.1" is read as a bound.
         order: The number of lags.
         family: The law of the innovations: "t", "gaussian" or "t-mixture".
         components: The size of a mixture, by default 2.
@@ -55,6 +56,7 @@ def fit(
         random_walk: Impose a unit root, so that phi sums to 1.
         fixed: Known values of "intercept", "phi", "sigma2" or "nu".
         method: "saem" or "saem-paper" for t; "exact", "em", "ecm" or "ratio" for Gaussian. The first is the default.
+            Censored values take "saem" under any family.
         init: A model to start from, or one for each series.
         chains: SAEM's number of Markov chains, by default 8.
         iterations: The limit on iterations.
@@ -87,10 +89,11 @@ def fit(
     )
     data = with_terms(read(y, freq, times), Transform.of(transform), spec, exog, trend, seasons)
     spec = spec.with_terms(len(data.terms.names) if data.terms else 0)
-    solver = options.solver(spec, method)
-    starts = None if init is None else unflatten(_starts(init, data), spec.blank())
-    cohort = Cohort.of(Transform.of(transform).apply(data), np.arange(len(data)), spec, solver, options, init=starts)
-    return Fit(announce(fitted(data, [cohort], (solver.note,) if solver.note else ())))
+    cohorts = Cohort.split(Transform.of(transform).apply(data), np.arange(len(data)), spec, options, method)
+    if init is not None:
+        starts = _starts(init, data)
+        cohorts = [own.starting_from(starts[own.members]) for own in cohorts]
+    return Fit(announce(fitted(data, cohorts, tuple(own.solver.note for own in cohorts if own.solver.note))))
 
 
 def _starts(init: AR, data: Data) -> np.ndarray:

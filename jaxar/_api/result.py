@@ -118,8 +118,8 @@ class Fit:
     def impute(self, *, edges: bool = False, statistic: Literal["mean", "median"] = "mean", max_gap: Any = None) -> Any:
         """The data with each gap at its conditional mean (that of the log or root, if fitted), or its median.
 
-        Observed values come back unchanged. `edges` fills leading and trailing gaps too. `max_gap` leaves those empty
-        that are over that many steps, or a duration such as "3h".
+        Exact values come back unchanged, and censored ones are filled within their bounds. `edges` fills leading and
+        trailing gaps too. `max_gap` leaves those empty that are over that many steps, or a duration such as "3h".
         """
         return self._container.wrap(filling.impute(self._laws, statistic, edges, max_gap), with_text=True)
 
@@ -156,13 +156,13 @@ class Fit:
 
         It is on the fitted scale, and has a row for each series and time.
         """
-        frames = [decomposition.parts(self._record, series) for series in range(len(self._record.data))]
-        return self._container.table(self._container.stacked(frames))
+        return self._container.table(self._container.stacked(decomposition.parts(self._laws)))
 
     def residuals(self, *, standardized: bool = False) -> Any:
         """Each observed value less its prediction from those before it, on the fitted scale.
 
-        `standardized` gives normal scores, which allow for the tails and for any gap before the value.
+        `standardized` gives normal scores, which allow for the tails and for any gap before the value. A value
+        that is censored on one side has only that score, which is taken at a random place within its bounds.
         """
         return self._container.wrap(residuals(self._laws, standardized))
 
@@ -179,6 +179,7 @@ class Fit:
         record, spikes = self._record, find_outliers(self._laws, level).spikes
         cleaned = [np.where(own, np.nan, record.data.dense(series)) for series, own in enumerate(spikes)]
         data = replace(record.data.on_grid(), values=cleaned, inserted=False)
+        data = data.with_bounds({own: np.where(spikes[own], np.nan, pairs.T).T for own, pairs in data.bounds.items()})
         fitted, count = self._laws.transform.apply(data), sum(int(own.sum()) for own in spikes)
         notes = *record.notes, f"{count:,} {'spike is' if count == 1 else 'spikes are'} treated as missing."
         return Fit(

@@ -109,11 +109,11 @@ def select(
     min_order = count("min_order", min_order, 0, max_order)
     max_components = count("max_components", max_components, 1, MAX_COMPONENTS)
     specs = [Spec.of(max_order, name, intercept=intercept) for name in families]
-    name = _criterion_name(criterion, penalty, by_exact_likelihood(families, lags))
     options = Options.of(seed=seed, transform=transform, progress=progress)
     strictest = max(specs, key=lambda spec: spec.centred)
     data = with_terms(read(y, freq, times), Transform.of(transform), strictest, exog, trend, seasons)
     fitted = Transform.of(transform).apply(data)
+    name = _criterion_name(criterion, penalty, by_exact_likelihood(families, lags, fitted))
 
     observed, remaining = _coverage(fitted)
     reached = np.searchsorted(lags, observed / np.maximum(remaining, 1e-9) / 2, "right")
@@ -130,7 +130,8 @@ def select(
     # A series with no usable candidate gets the simplest, whose fit then says what is wrong.
     best = best.reindex(range(len(data))).fillna({"family": families[0], "order": min_order, "components": 1})
     best = best.astype({"order": int, "components": int})
-    cohorts = [contest.final(pd.DataFrame(group)) for _, group in best.groupby(["family", "order", "components"])]
+    groups = best.groupby(["family", "order", "components"])
+    cohorts = [cohort for _, group in groups for cohort in contest.final(pd.DataFrame(group))]
     record = announce(estimation.fitted(data, cohorts, (), _capped(data, caps, max_order)))
 
     table["status"] = [Status(code).name.lower() for code in table.status]

@@ -39,7 +39,7 @@ def _prepared(
     freq: Freq = None,
     **settings: Any,
 ) -> tuple[Data, VectorSpec, Options]:
-    options, data = Options.of(**settings), read(y, freq)
+    options, data = Options.of(**settings), read(y, freq).refuse_bounds("a vector model")
     if data.container.kind == "list":
         raise ValueError("a vector model needs series on the same rows: a table, or an array of shape (..., N, T)")
     spec = VectorSpec.of(math.prod(data.container.shape[-1:]), order, family, fixed, shrinkage, lags)

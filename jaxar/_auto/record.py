@@ -8,11 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxar._auto.blend import Blend
+from jaxar._auto.censored import Uncensored, uncensor
 from jaxar._auto.joint import Group, Joint, find_groups, search_group
 from jaxar._auto.network import Network
 from jaxar._auto.search import prepare, search
 from jaxar._auto.setting import Season, Setting
 from jaxar._data.data import Data
+from jaxar._data.limits import NO_LIMIT, is_bounded
 from jaxar._models.status import FitWarning
 from jaxar._models.terms import Period
 from jaxar._runtime.workers import progress_bar
@@ -36,11 +38,16 @@ class AutoRecord:
     blends: dict[int, Blend] = field(default_factory=dict)
     groups: list[Group] = field(default_factory=list)
     joints: dict[int, Joint] = field(default_factory=dict)
+    uncensored: dict[int, Uncensored] = field(default_factory=dict)
+
+    def values(self, series: int) -> np.ndarray:
+        """With a draw for each censored value, or failing that a gap."""
+        return self.uncensored[series].drawn if series in self.uncensored else self.data.exact(series)
 
     def setting(self, series: int, later: np.ndarray | None = None) -> Setting:
         """`later` has a row of covariates for each step to forecast."""
         (seasons, bounds, spikes), own = self.readings[series], self.data.container.one(series)
-        values, index, exog = self.data.values[series].copy(), own.index, _exog(self.data, series)
+        values, index, exog = self.values(series).copy(), own.index, _exog(self.data, series)
         values[spikes] = np.nan
         if later is not None:
             values, exog = np.pad(values, (0, len(later)), constant_values=np.nan), np.vstack([exog, later])
@@ -57,6 +64,17 @@ def _exog(data: Data, series: int) -> np.ndarray:
     return np.where(np.isfinite(exog), exog, np.nan)
 
 
+def _natural(data: Data, series: int) -> tuple[float, float] | None:
+    """For a censored series: zero, if its values and limits keep to one side of it and no value is said to cross."""
+    if series not in data.bounds:
+        return None
+    lower, upper = data.bounds[series].T
+    beyond = is_bounded(data.bounds[series])
+    low = np.nanmin(data.values[series]) >= 0 and (upper[beyond] > 0).all()
+    high = np.nanmax(data.values[series]) <= 0 and (lower[beyond] < 0).all()
+    return 0.0 if low else -np.inf, 0.0 if high and not low else np.inf
+
+
 def explore(
     data: Data,
     seasons: dict[Period, int | None] | None,
@@ -67,24 +85,38 @@ def explore(
     every: bool,
 ) -> AutoRecord:
     """Unless `every` series is wanted, one without gaps is only a neighbour."""
-    numbered = [series for series, values in enumerate(data.values) if np.isfinite(values).any()]
+    for series, (_, detail) in data.faults.items():
+        if NO_LIMIT in detail:
+            raise ValueError(f"cannot fill {data.container.describe(series)}: {detail}")
+    with np.errstate(all="ignore"):
+        rough = {
+            own: prepare(data.values[own], data.container.one(own).index, _exog(data, own), seasons, bounds)
+            for own in data.bounds
+        }
+    record = AutoRecord(
+        data, seed, {}, uncensored=uncensor(data, {own: it.seasons for own, it in rough.items()}, seed, progress)
+    )
+    numbered = [series for series in range(len(data)) if np.isfinite(record.values(series)).any()]
+    if not numbered and data.bounds:
+        raise ValueError(
+            f"cannot fill {data.container.describe(min(data.bounds))}: too few of its values are not censored"
+        )
     if not numbered:
         raise ValueError(f"there is no number in {'any series' if data.container.shape else 'the series'} to fill from")
-    gappy = {series for series in numbered if np.isnan(data.values[series]).any()}
-    record = AutoRecord(data, seed, {})
+    gappy = {series for series in numbered if np.isnan(data.exact(series)).any()}
     with np.errstate(all="ignore"):
         with progress_bar(len(numbered), progress, "choosing") as bar:
             for series in numbered:
-                values, index = data.values[series], data.container.one(series).index
+                values, index = record.values(series), data.container.one(series).index
                 if every or series in gappy or (joint and gappy):
-                    setting = prepare(values, index, _exog(data, series), seasons, bounds)
+                    setting = prepare(values, index, _exog(data, series), seasons, bounds or _natural(data, series))
                     spikes = np.flatnonzero(np.isnan(setting.values) & ~np.isnan(values))
                     record.readings[series] = Reading(setting.seasons, setting.bounds, spikes)
                     if every or series in gappy:
                         record.blends[series] = search(setting, seed)
                 bar.update()
         if joint:
-            _join(record, sorted(gappy), progress)
+            _join(record, [own for own in sorted(gappy) if np.isnan(record.values(own)).any()], progress)
     if lines := list(_cautions(record, numbered)):
         warnings.warn("\n".join(lines), FitWarning, stacklevel=4)
     return record
@@ -108,7 +140,9 @@ def _cautions(record: AutoRecord, numbered: list[int]) -> Iterator[str]:
         return data.container.describe(series[0]) + f" and {len(series) - 1:,} more" * (len(series) > 1)
 
     yield from data.notes if data.inserted else ()
-    if empty := sorted(set(range(len(data))) - {*numbered, *data.container.texts}):
+    if unfitted := sorted(data.bounds.keys() - record.uncensored.keys()):
+        yield f"No model could be fitted to the censored values of {named(unfitted)}, so they are not filled."
+    if empty := sorted(set(range(len(data))) - {*numbered, *data.container.texts, *unfitted}):
         yield f"There is no number in {named(empty)}, so the gaps stay."
     if mixed := [series for series in numbered if series in data.faults]:
         yield f"The models take the text among the numbers of {named(mixed)} for gaps ({data.faults[mixed[0]][1]})."

@@ -10,6 +10,7 @@ from jaxar._auto.record import AutoRecord
 from jaxar._auto.search import LEAST_VALUES
 from jaxar._auto.setting import Setting
 from jaxar._auto.trials import LINE, Candidate
+from jaxar._data.limits import note
 from jaxar._models.terms import spelled
 
 _SHOWN = 3
@@ -57,7 +58,7 @@ def _row(record: AutoRecord, series: int) -> dict[str, Any]:
     first, (trend, seasons) = blend.members[0].candidate, _terms(blend, record.setting(series))
     family = "line" if first == LINE else "t" if first.heavy else "gaussian"
     others = len(record.groups[joint.group].series) - 1 if joint else 0
-    gaps = np.count_nonzero(np.isnan(record.data.values[series]))
+    gaps = np.count_nonzero(np.isnan(record.data.exact(series)))
     cells = gaps, first.transform or "none", _runs(first.lags), family, trend, ", ".join(seasons), others, *blend.score
     return dict(zip(_COLUMNS, cells, strict=True)) | {
         "joint_gain": 1 - joint.score.error / joint.score.plain_error if joint else 0.0
@@ -75,6 +76,9 @@ def lines(record: AutoRecord, series: int) -> list[str]:
     found = [
         f"{name[0].upper()}{name[1:]}: {np.count_nonzero(np.isnan(values)):,} of {len(values):,} values are missing."
     ]
+    if fit := record.uncensored.get(series):
+        described = _described(Candidate(fit.record.options.transform, fit.record.widest.lags, True))
+        found.append(f"{note([record.data.bounds[series]])} They and the gaps beside them are filled from {described}.")
     if series not in record.blends:
         return found
     blend, setting, joint = record.blends[series], record.setting(series), record.joints.get(series)

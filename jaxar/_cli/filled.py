@@ -28,18 +28,23 @@ def deliver(
     else:
         write_filled(
             # A fit's own data has gaps where spikes were dropped, so that their cells are written anew.
-            replace(source.table, frame=source.on_grid(data.values)),
+            replace(source.table, frame=source.on_grid([data.exact(own) for own in range(len(data))])),
             source.on_grid(filled).fillna(source.table.frame),
             None if args.output == "-" else args.output,
             extra={key: source.on_grid(series) for key, series in extra.items()},
             overwrite_input=args.overwrite,
         )
-    gaps = sum(int(np.isnan(data.dense(series)).sum()) for series in usable)
-    left = sum(int(np.isnan(filled[series]).sum()) for series in usable)
+    missing = {series: np.isnan(data.dense(series)) for series in usable}
+    gaps = sum(int(own.sum()) for own in missing.values())
+    left = sum(int(np.isnan(filled[series][own]).sum()) for series, own in missing.items())
+    censored = sum(
+        int((np.isnan(data.exact(series)) & ~own & ~np.isnan(filled[series])).sum()) for series, own in missing.items()
+    )
+    also = f" and {censored:,} censored" * bool(censored)
     ends = "at the start or end" + ", which --edges fills" * (args.command == "impute")
     where = " or ".join(["in long gaps"] * (args.max_gap is not None) + [ends] * (not args.edges))
     rest = f", and left {left:,} {where}".rstrip() if left else ""
-    say("note", f"Filled {gaps - left:,} missing {'value' if gaps - left == 1 else 'values'}{rest}.")
+    say("note", f"Filled {gaps - left:,} missing{also} {'value' if gaps - left + censored == 1 else 'values'}{rest}.")
 
 
 def _stacked(data: Data, columns: Columns) -> pd.DataFrame:

@@ -13,8 +13,9 @@ FAMILIES = "t, gaussian or t-mixture"
 METHODS = "saem or saem-paper; for gaussian, exact, em, ecm, scoring or ratio"
 PLOT_KINDS = ("series", "forecast", "decomposition", "trace", "qq", "density", "acf", "spectrum")
 
+LIMITS = ("rounded", "floor", "ceiling")
 READING = ("columns", "na", "freq", "time", "id", "dayfirst", "decimal", "encoding", "sheet")
-READING += ("member", "table", "across", "newest_first", "value_flags")
+READING += ("member", "table", "across", "newest_first", "value_flags", *LIMITS)
 TERMS = ("lags", "exog", "trend", "seasons")
 MODEL = ("order", "family", "components", "intercept", "random_walk", "fixed", "transform", *TERMS)
 JOINT = ("joint", "shrinkage")
@@ -141,6 +142,11 @@ def add_input(parser: ArgumentParser, *, saved: bool = True, example: str = "dai
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
     add("--member", metavar="NAME", help="the file to read in a zip")
     add("--table", type=whole(1), metavar="N", help="which table to read, where one follows another")
+    about = "Cells such as <0.1 are bounds already. Each flag takes a number or a column, as LIMIT or SERIES=LIMIT."
+    add = parser.add_argument_group("censored values", about).add_argument
+    add("--floor", action="append", metavar="LIMIT", help="a detection limit, for values at or under it and for ND")
+    add("--ceiling", action="append", metavar="LIMIT", help="the value at which readings saturate")
+    add("--rounded", action="append", metavar="STEP", help="the step to which readings are rounded")
 
 
 def add_common_model(add: Callable[..., Any]) -> None:

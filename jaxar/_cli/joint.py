@@ -34,6 +34,8 @@ def check_flags(args: Namespace) -> None:
 def call(source: Source, function: Any, args: Namespace, options: dict[str, Any]) -> Any:
     """Each id of a long table gets all the rows, so that none need be cut."""
     check_flags(args)
+    if source.table.bounds:
+        raise ValueError("The file has censored values, which a vector model cannot take. Leave out --joint.")
     if source.table.exog:
         if len({group for group, _ in source.table.origin.series.values()}) > 1:
             raise ValueError("With --joint the series share their covariates, and here each id has its own.")

@@ -130,6 +130,9 @@ def _simulate(parser: ArgumentParser) -> None:
     add("--correlation", type=number, metavar="R", help="with --joint, that of any two innovations (default 0)")
     add("--missing", type=number, default=0.0, metavar="SHARE", help="the share to delete (default 0)")
     add("--gap-length", type=whole(1), default=1, metavar="N", help="delete runs of this length (default 1)")
+    add("--floor", type=number, metavar="LIMIT", help="write values at or under this as <LIMIT")
+    add("--ceiling", type=number, metavar="LIMIT", help="write values at or over this as >LIMIT")
+    add("--rounded", type=number, metavar="STEP", help="round the values to multiples of this")
     add("--seed", type=whole(0), default=0, metavar="N", help="decides all random numbers (default 0)")
     flags.add_output(parser, "the series", json=False, fits=False)
 

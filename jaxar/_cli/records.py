@@ -35,6 +35,7 @@ def of_fit(fit: Fit, notes: tuple[str, ...]) -> dict[str, Any]:
                 "parameters": _parameters(record, cohort, row, ""),
                 "standard_errors": _parameters(record, cohort, row, "se_"),
                 **{key: row[key] for key in _MEASURES},
+                "censored": row.get("censored", 0),
                 "log_likelihood_error": errors[member],
             }
     return {

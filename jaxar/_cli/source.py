@@ -12,6 +12,7 @@ import pandas as pd
 from jaxar._api.result import Fit, record_of
 from jaxar._cli import flags, output
 from jaxar._cli.messages import say
+from jaxar._data.censored import Censored
 from jaxar._data.containers import Container
 from jaxar._data.data import Data
 from jaxar._data.transforms import Transform
@@ -40,7 +41,7 @@ class Source:
 
     def _check_sign(self, transform: Transform) -> None:
         """The library would name a position on the grid, and the user needs the row of the file."""
-        frame = self.table.frame
+        frame = self.table.bounds[1] if self.table.bounds else self.table.frame
         for name in frame.columns[transform.refuses(frame).any()][:3]:
             values = frame[name].to_numpy()
             first = int(transform.refuses(values).argmax())
@@ -63,7 +64,11 @@ class Source:
         return [slice(int(first[group]), int(last[group]) + 1) for group, _ in origin.series.values()]
 
     def series(self) -> Any:
-        frame, spans = self.table.frame, self.spans
+        bounds = self.table.bounds
+        return Censored(*map(self._cut, bounds)) if bounds else self._cut(self.table.frame)
+
+    def _cut(self, frame: pd.DataFrame) -> Any:
+        spans = self.spans
         if len(spans) > 1 and all(span == slice(0, len(frame)) for span in spans):
             return frame
         own = [column.iloc[span] for (_, column), span in zip(frame.items(), spans, strict=True)]

@@ -97,6 +97,9 @@ class Container:
         index = self.items[series].index if self.kind == "list" else self.index
         return pd.RangeIndex(length) if index is None else index
 
+    def without_whole(self) -> "Container":
+        return replace(self, whole={}, items=tuple(item.without_whole() for item in self.items))
+
     def following(self, horizon: int) -> "Container":
         """The container of the next `horizon` positions."""
         index = None if self.index is None else continue_index(self.index, self.step, horizon)

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxar._data import axes
+from jaxar._data import axes, limits
 from jaxar._data.calendar import Freq, Grid, follow, regularise
 from jaxar._data.containers import Container
 from jaxar._data.terms import Design, Terms
+from jaxar._gaps.observations import Bounds, check_bounds, stand_ins
 from jaxar._models.status import Status
 
 MAX_LENGTH = 10_000_000
@@ -42,6 +43,8 @@ class Data:
     terms: Terms | None = None
     placed: Sequence[np.ndarray | None] | None = None
     """For labelled series as they are read, the position of each of the user's rows."""
+    bounds: dict[int, limits.Pairs] = field(default_factory=dict)
+    """For each series with censored values. In `values` those have stand-ins, which must not be taken for readings."""
 
     def __len__(self) -> int:
         return len(self.values)
@@ -66,6 +69,33 @@ class Data:
         kept = np.flatnonzero(~np.isnan(values))
         return values[kept], kept if self.times is None else self.times[series][kept]
 
+    def pairs(self, series: int) -> limits.Pairs:
+        return self.bounds[series] if series in self.bounds else limits.paired(self.dense(series))
+
+    def room(self, series: int) -> np.ndarray:
+        """As in `Observations`."""
+        return stand_ins(*self.pairs(series).T)[1] if series in self.bounds else np.zeros((len(self.dense(series)), 2))
+
+    def exact(self, series: int) -> np.ndarray:
+        """With NaN for censored values too."""
+        values = self.dense(series)
+        return np.where(limits.is_bounded(self.bounds[series]), np.nan, values) if series in self.bounds else values
+
+    def with_bounds(self, bounds: dict[int, limits.Pairs]) -> "Data":
+        """With these in place of the values of some series."""
+        values, kept = list(self.values), {own: pairs for own, pairs in self.bounds.items() if own not in bounds}
+        for series, pairs in bounds.items():
+            with np.errstate(invalid="ignore"):
+                values[series] = stand_ins(*pairs.T)[0]
+            if limits.is_bounded(pairs).any() or limits.lacks_limit(pairs).any():
+                kept[series] = np.where(np.isnan(values[series]) & ~limits.lacks_limit(pairs), np.nan, pairs.T).T
+        return replace(self, values=values, bounds=kept)
+
+    def refuse_bounds(self, user: str) -> "Data":
+        for series in self.bounds:
+            raise ValueError(f"{self.container.describe(series)} has censored values, which {user} cannot take")
+        return self
+
     def one(self, series: int) -> "Data":
         faults = {0: self.faults[series]} if series in self.faults else {}
         times = None if self.times is None else [self.times[series]]
@@ -76,6 +106,7 @@ class Data:
             self.notes,
             times,
             terms=self.terms and self.terms.one(series),
+            bounds={0: self.bounds[series]} if series in self.bounds else {},
         )
 
     def design(self, series: int) -> Design:
@@ -101,11 +132,10 @@ class Data:
         return self.design(series) if self.times is None else self.one(series).on_grid().design(0)
 
 
-def read(y: Any, freq: Freq = None, times: Any = None) -> Data:
-    """Copy an array, a list of series, or a pandas or polars object."""
-    if times is None:
-        return _read(y, freq, lambda index, _: regularise(index, freq))
-    return _with_times(_read(y, freq or "rows", lambda index, _: regularise(index, freq)), times)
+def read(y: Any, freq: Freq = None, times: Any = None, words: bool = False) -> Data:
+    """Copy an array, a list of series, or a pandas or polars object. With `words`, "ND" is yet to get its limit."""
+    data = _read_any(y, freq if times is None else freq or "rows", lambda index, _: regularise(index, freq), words)
+    return data if times is None else _with_times(data.refuse_bounds("a fit with times"), times)
 
 
 def read_sequel(known: Data, y: Any, freq: Freq = None) -> tuple[Data, list[int]]:
@@ -122,7 +152,7 @@ def read_sequel(known: Data, y: Any, freq: Freq = None) -> tuple[Data, list[int]
         grid, found[series] = follow(old.index, old.step, index, freq)
         return grid
 
-    new = _read(y, freq, on_known_grid)
+    new = _read_any(y, freq, on_known_grid)
     before, now = known.container, new.container
     if now.shape != before.shape:
         raise ValueError(f"the new data has batch shape {now.shape}, and the fit has {before.shape}")
@@ -137,22 +167,59 @@ def read_sequel(known: Data, y: Any, freq: Freq = None) -> tuple[Data, list[int]
     return new, [found.get(series, shared) for series in range(len(new))]
 
 
-def _read(y: Any, freq: Freq, gridder: Gridder, place: int = 0) -> Data:
+def _read_any(y: Any, freq: Freq, gridder: Gridder, words: bool = False) -> Data:
+    data = _read(y, freq, gridder, 0, words)
+    for series, pairs in data.bounds.items() if not words else ():
+        where, index = data.container.describe(series), data.container.one(series).index
+        name = (lambda row: f"position {row}") if index is None else (lambda row, index=index: f"row {index[row]}")
+        check_bounds(pairs[:, 0], pairs[:, 1], lambda row, name=name, where=where: f"{name(row)} of {where}")
+    if data.bounds and not words:
+        data = replace(data, notes=(*data.notes, limits.note(list(data.bounds.values()))))
+    return data
+
+
+def _read_bounds(y: Bounds, freq: Freq, gridder: Gridder, place: int) -> Data:
+    lower, upper = (_read(own, freq, gridder, place).refuse_bounds("a bound of Censored") for own in (y.lower, y.upper))
+    alike = lower.container.shape == upper.container.shape and all(
+        lower.container.name(own) == upper.container.name(own) or not lower.container.shape for own in range(len(lower))
+    )
+    if not (alike and all(_labels(lower, own).equals(_labels(upper, own)) for own in range(len(lower)))):
+        raise ValueError("the lower and upper bounds must have the same shape and the same labels")
+    pairs = {own: np.stack(both, -1) for own, both in enumerate(zip(lower.values, upper.values, strict=True))}
+    data = replace(lower, faults=upper.faults | lower.faults).with_bounds(pairs)
+    # Crossed bounds are kept, to be named once the whole batch has its labels.
+    crossed = {
+        own: both for own, both in pairs.items() if not (both[:, 0] <= both[:, 1])[np.isfinite(both).any(1)].all()
+    }
+    return replace(data, bounds=data.bounds | crossed, container=data.container.without_whole())
+
+
+def _labels(data: Data, series: int) -> pd.Index:
+    return data.container.labels(series, len(data.values[series]))
+
+
+def _read(y: Any, freq: Freq, gridder: Gridder, place: int = 0, words: bool = False) -> Data:
+    if isinstance(y, Bounds):
+        return _read_bounds(y, freq, gridder, place)
     library = type(y).__module__.partition(".")[0]
     if library == "polars":
         y = y.collect() if hasattr(y, "collect") else y
         # Arrow's types keep dates apart from timestamps, and integers with nulls as they are.
-        data = _read_pandas(y.to_pandas(date_as_object=True), freq, gridder, place)
+        data = _read_pandas(y.to_pandas(date_as_object=True), freq, gridder, place, words)
         return replace(data, container=replace(data.container, polars=True))
     if isinstance(y, pd.Series | pd.DataFrame):
-        return _read_pandas(y, freq, gridder, place)
-    if isinstance(y, list | tuple) and any(hasattr(item, "__len__") and not isinstance(item, str) for item in y):
-        return _read_list(y, freq, gridder)
+        return _read_pandas(y, freq, gridder, place, words)
+    if isinstance(y, list | tuple) and any(map(_is_series, y)):
+        return _read_list(y, freq, gridder, words)
     if library == "xarray":
         axes.check_cube(y, spaced=freq != "rows")
     if freq not in (None, "rows"):
         raise ValueError("freq needs data with labelled rows, such as a pandas Series")
-    return _read_array(y)
+    return _read_array(y, words)
+
+
+def _is_series(item: Any) -> bool:
+    return isinstance(item, Bounds) or (hasattr(item, "__len__") and not isinstance(item, str))
 
 
 def _check_size(series: int, length: int) -> None:
@@ -180,12 +247,17 @@ def _numbers(cells: np.ndarray) -> tuple[np.ndarray, Fault | None]:
     return values, fault
 
 
-def _parse(columns: list[np.ndarray]) -> tuple[list[np.ndarray], dict[int, Fault]]:
-    parsed = [_numbers(cells) for cells in columns]
-    return [values for values, _ in parsed], {i: fault for i, (_, fault) in enumerate(parsed) if fault}
+def _parse(columns: list[np.ndarray], container: Container, words: bool) -> Data:
+    parsed, faults, bounds = [_numbers(cells) for cells in columns], {}, {}
+    for series, (values, fault) in enumerate(parsed):
+        if fault and (found := limits.from_text(columns[series], values, words)):
+            bounds[series] = limits.paired(*found)
+        elif fault:
+            faults[series] = limits.unlimited(columns[series], values) or fault
+    return Data([values for values, _ in parsed], container, faults).with_bounds(bounds)
 
 
-def _read_array(y: Any) -> Data:
+def _read_array(y: Any, words: bool) -> Data:
     # NumPy would turn a whole list into text for the sake of one word in it.
     array = np.array(y, object) if isinstance(y, list | tuple) else np.asanyarray(y)
     if array.ndim == 0:
@@ -198,17 +270,19 @@ def _read_array(y: Any) -> Data:
     # bfloat16 and its kin have the kind of raw bytes.
     if flat.dtype.kind in "fiub" or "float" in flat.dtype.name:
         return Data(list(flat.astype(np.float64)), container)
-    values, faults = _parse(list(flat))
-    return Data(values, container, faults)
+    return _parse(list(flat), container, words)
 
 
-def _read_list(y: list | tuple, freq: Freq, gridder: Gridder) -> Data:
+def _read_list(y: list | tuple, freq: Freq, gridder: Gridder, words: bool) -> Data:
     _check_size(len(y), 1)
     items = []
     for position, item in enumerate(y):
-        if isinstance(item, str) or np.ndim(item) != 1:
+        own = item.lower if isinstance(item, Bounds) else item
+        if isinstance(own, str) or np.ndim(own) != 1:
             raise ValueError(f"item {position} of the list is not one series; use an array for more batch axes")
-        items.append(_read(item, freq, gridder, position) if len(item) else Data([np.empty(0)], Container("array")))
+        items.append(
+            _read(item, freq, gridder, position, words) if len(own) else Data([np.empty(0)], Container("array"))
+        )
     return Data(
         [item.values[0] for item in items],
         Container("list", (len(items),), items=tuple(item.container for item in items)),
@@ -216,10 +290,11 @@ def _read_list(y: list | tuple, freq: Freq, gridder: Gridder) -> Data:
         tuple(dict.fromkeys(note for item in items for note in item.notes)),
         inserted=any(item.inserted for item in items),
         placed=[item.placed[0] if item.placed else None for item in items],
+        bounds={position: item.bounds[0] for position, item in enumerate(items) if item.bounds},
     )
 
 
-def _read_pandas(y: pd.Series | pd.DataFrame, freq: Freq, gridder: Gridder, place: int) -> Data:
+def _read_pandas(y: pd.Series | pd.DataFrame, freq: Freq, gridder: Gridder, place: int, words: bool) -> Data:
     single = isinstance(y, pd.Series)
     columns = [y] if isinstance(y, pd.Series) else [column for _, column in y.items()]
     _check_size(len(columns), len(y))
@@ -235,17 +310,17 @@ def _read_pandas(y: pd.Series | pd.DataFrame, freq: Freq, gridder: Gridder, plac
     grid = gridder(index, place)
     _check_size(len(columns), len(grid.index))
     cells = [_on_grid(column, grid) for column in columns]
-    values, faults = _parse(cells)
     kind, shape = ("series", ()) if single else ("table", (len(columns),))
-    texts = {position: cells[position] for position in faults}
+    data = _parse(cells, Container(kind, shape), words)
+    texts = {position: cells[position] for position in data.faults}
     inserted, rows = len(grid.index) > len(index), _row_order(grid)
     whole = {
         position: column.array.copy()
         for position, column in enumerate(columns)
-        if not (inserted or column.dtype.kind == "f" or column.hasnans)
+        if not (inserted or column.dtype.kind == "f" or column.hasnans or position in data.bounds)
     }
     container = Container(kind, shape, False, names, grid.index, grid.step, rows, time_column, texts, whole=whole)
-    return Data(values, container, faults, grid.notes, inserted=inserted, placed=[grid.rows] * len(values))
+    return replace(data, container=container, notes=grid.notes, inserted=inserted, placed=[grid.rows] * len(data))
 
 
 def _on_grid(column: pd.Series, grid: Grid) -> np.ndarray:

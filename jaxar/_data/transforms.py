@@ -51,8 +51,16 @@ class Transform:
         """The series to fit. They keep their positions, so a difference starts with a gap."""
         if not (self.logged or self.differenced or self.rooted):
             return data
+        if self.differenced and data.bounds:
+            raise ValueError(
+                f"{data.container.describe(min(data.bounds))} has censored values, whose differences have no bounds of "
+                "their own. For the same model of the levels or their logs, use random_walk and one more lag"
+            )
         faults, series = dict(data.faults), []
         for position, values in enumerate(data.values):
+            if position in data.bounds:
+                upper = data.bounds[position][:, 1]
+                values = np.where(np.isinf(values), values, np.where(np.isinf(upper), np.nan, upper))
             if np.isinf(values).any():
                 faults.setdefault(position, (Status.INFINITE, ""))
             elif self.refuses(values).any():
@@ -67,7 +75,15 @@ class Transform:
                 if data.times is not None:
                     levels[1:][np.diff(data.times[position]) > 1] = np.nan
             series.append(levels)
-        return replace(data, values=series, faults=faults)
+        bounds = {position: self._bounds(pairs) for position, pairs in data.bounds.items()}
+        return replace(data, values=series, faults=faults).with_bounds(bounds)
+
+    def _bounds(self, pairs: np.ndarray) -> np.ndarray:
+        """Under a censored value, a bound of zero or less is none."""
+        lower, upper = self.levels(pairs).T
+        return np.stack(
+            [np.where((pairs[:, 0] <= 0) & (pairs[:, 0] < pairs[:, 1]) & ~np.isnan(upper), -np.inf, lower), upper], -1
+        )
 
     def lags_of_levels(self, lags: tuple[int, ...]) -> tuple[int, ...]:
         return tuple(sorted({1, *lags, *(lag + 1 for lag in lags)})) if self.differenced else lags

@@ -124,7 +124,7 @@ class EM(Solver):
 
     @classmethod
     def of(cls, spec: Spec, **settings: Any) -> Solver:
-        if spec.plain or cls is not EM:
+        if spec.plain or spec.censored or cls is not EM:
             return super().of(spec, **settings)
         note = settings.pop("note", "With covariates or skipped lags, scoring finds the peak that EM would.")
         return offered(spec)["scoring"].of(spec, note=note.replace("so EM", "so scoring"), **settings)

@@ -41,6 +41,19 @@ def screen_terms(seen: Observations, basis: Basis | None, status: Code) -> Code:
     return jnp.where(status >= FIRST_FAILURE, status, first_of(faults, status))
 
 
+def screen_bounds(seen: Observations, least: int, status: Code) -> Code:
+    """Only a value with two finite bounds counts towards the `least`."""
+    if seen.room is None:
+        return status
+    bounded = (~jnp.isnan(seen.values) & jnp.isfinite(seen.room).all(1)).sum()
+    faults = {
+        Status.BOUNDS_CROSSED: ~(seen.room[:, 0] <= seen.room[:, 1]).all(),
+        Status.ALL_CENSORED: (bounded == 0) & (status != Status.ALL_MISSING),
+        Status.TOO_SHORT: (bounded > 0) & (bounded < least),
+    }
+    return first_of(faults, status)
+
+
 def split(seen: Observations, spec: Spec, layout: Layout | WideLayout) -> Any:
     """The `Gaps` of a plain model, and the `Windows` of any other."""
     if isinstance(layout, WideLayout):
@@ -86,15 +99,16 @@ class Problem(eqx.Module):
         y, spec = seen.values, cast(replace(spec, init=None), seen.values.dtype)
         units = Units.covering(seen, spec)
         gaps = split(units.seen(seen), spec, layout)
-        status = screen_terms(seen, units.basis, screen(y, spec.least_observations()))
-        late = {Status.TOO_SHORT: gaps.scored.sum() < spec.least_observations(), Status.LAYOUT_TOO_SMALL: ~gaps.fits}
+        least = spec.least_observations()
+        status = screen_terms(seen, units.basis, screen_bounds(seen, least, screen(y, least)))
+        late = {Status.TOO_SHORT: gaps.scored.sum() < least, Status.LAYOUT_TOO_SMALL: ~gaps.fits}
         status = jnp.where(status >= FIRST_FAILURE, status, first_of(late, status))
 
         rounding, size = jnp.finfo(y.dtype).eps, typical(gaps.filled, gaps.scored)
         spread = size if spec.centred else 1
         level = jnp.abs(units.centre) + (0 if units.basis is None else spec.terms * typical(y, gaps.scored))
-        least = 4 * rounding * (level / units.scale + size) + rounding**0.7 * spread
-        return cls(spec, units, gaps, jnp.square(least), status)
+        lost = 4 * rounding * (level / units.scale + size) + rounding**0.7 * spread
+        return cls(spec, units, gaps, jnp.square(lost), status)
 
     def constrain(self, model: AR) -> AR:
         return self.spec.impose(model, self.units.scale)

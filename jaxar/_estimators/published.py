@@ -38,7 +38,7 @@ _UNIT_STEPS = 30
 class Published(SAEM):
     name, title, rank, heeds_dense = "saem-paper", "SAEM with the papers' settings", 1, False
 
-    takes_terms = False
+    takes_terms = takes_bounds = False
 
     iterations: int = 100
     chains: int = 10

@@ -81,7 +81,7 @@ class Info(NamedTuple):
 class SAEM(Solver):
     """The methods from `start` on are the parts that a variant may choose otherwise."""
 
-    name, title, rank, heeds_dense, takes_terms = "saem", "SAEM", 0, True, True
+    name, title, rank, heeds_dense, takes_terms, takes_bounds = "saem", "SAEM", 0, True, True, True
 
     iterations: int = 2000
     chains: int = 8
@@ -158,7 +158,7 @@ class SAEM(Solver):
 
     def sampled(self, problem: Problem) -> Bool[Array, ""]:
         """Whether the score is noisy."""
-        return problem.gaps.missing.any()
+        return (problem.gaps.hidden if problem.spec.censored else problem.gaps.missing).any()
 
     def step_size(self, monitor: Monitor, iteration: Count) -> Scalar:
         return monitor.gain()

@@ -20,7 +20,7 @@ from jaxar._models.spec import Spec
 class Scoring(SAEM):
     """SAEM with the exact score. Its one chain gives only the curvature, which sets the length of a step."""
 
-    name, title, rank, heeds_dense = "scoring", "scoring", 4, False
+    name, title, rank, heeds_dense, takes_bounds = "scoring", "scoring", 4, False, False
 
     chains: int = 1
 

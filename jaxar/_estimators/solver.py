@@ -11,16 +11,15 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Integer, PRNGKeyArray
 
 from jaxar._estimators.implicit import differentiable
-from jaxar._gaps.observations import Observations
+from jaxar._gaps.observations import Bounds, Observations
 from jaxar._gaps.schedule import Shape
 from jaxar._models import registry
 from jaxar._models.ar import AR
 from jaxar._models.checks import count
 from jaxar._models.family import Family
-from jaxar._models.simulation import as_series
 from jaxar._models.spec import Spec
 from jaxar._models.status import Status
-from jaxar._models.terms import Seasons, covariates
+from jaxar._models.terms import Seasons
 
 MAX_ITERATIONS = 100_000
 ROUND = 4
@@ -66,6 +65,8 @@ class Solver(abc.ABC):
     """Whether `Layout.dense` spares it any code."""
     takes_terms: ClassVar[bool] = False
     """Whether it fits covariates, trends, seasons and skipped lags."""
+    takes_bounds: ClassVar[bool] = False
+    """Whether it fits censored values, under any family."""
 
     iterations: int = 1
     note: str = dataclasses.field(default="", compare=False, repr=False)
@@ -78,6 +79,8 @@ class Solver(abc.ABC):
     @classmethod
     def of(cls, spec: Spec, **settings: Any) -> "Solver":
         """Checked against the model. A setting of None keeps its default."""
+        if spec.censored and not cls.takes_bounds:
+            raise ValueError(f"method {cls.name!r} takes no censored values; use 'saem'")
         if not (spec.plain or cls.takes_terms):
             raise ValueError(f"method {cls.name!r} takes no exog, trend, seasons or skipped lags; use the default")
         given = {name: value for name, value in settings.items() if value is not None}
@@ -128,24 +131,25 @@ class DirectSolver(Solver):
 
 
 def observe(
-    y: ArrayLike, spec: Spec, exog: ArrayLike | None, trend: Any, seasons: Seasons
+    y: ArrayLike | Bounds, spec: Spec, exog: ArrayLike | None, trend: Any, seasons: Seasons
 ) -> tuple[Observations, Spec]:
     """The arguments of a pure function, as a solver takes them."""
-    values = as_series(y)
-    columns = covariates(values, exog, trend, seasons)
-    return Observations(values, exog=columns), spec.with_terms(0 if columns is None else columns.shape[1])
+    seen = Observations.of(y, exog, trend, seasons)
+    spec = spec.with_terms(0 if seen.exog is None else seen.exog.shape[1])
+    return seen, dataclasses.replace(spec, censored=seen.room is not None)
 
 
 def offered(spec: Spec) -> dict[str, type[Solver]]:
     """The solvers that fit the family, with its default first."""
     kinds = sorted(registry.named(Solver).values(), key=lambda kind: kind.rank)
-    return {kind.name: kind for kind in kinds if kind.fits(spec.law)}
+    return {kind.name: kind for kind in kinds if (kind.takes_bounds if spec.censored else kind.fits(spec.law))}
 
 
 def choose(spec: Spec, method: str | None = None, **settings: Any) -> Solver:
     kinds = offered(spec)
     if (method := next(iter(kinds)) if method is None else method) not in kinds:
-        raise ValueError(f"family {spec.family!r} is fitted by {' or '.join(map(repr, kinds))}, not {method!r}")
+        subject = "a censored series" if spec.censored else f"family {spec.family!r}"
+        raise ValueError(f"{subject} is fitted by {' or '.join(map(repr, kinds))}, not {method!r}")
     return kinds[method].of(spec, **settings)
 
 

@@ -23,6 +23,7 @@ from jaxar._estimators.maximization import (
 )
 from jaxar._estimators.problem import Problem
 from jaxar._gaps.windows import Series, filtered, lagged, typical
+from jaxar._kernels.censored import scattered
 from jaxar._kernels.gibbs import start_chain
 from jaxar._models.ar import AR, cast, linear
 from jaxar._models.noise import Noise
@@ -187,6 +188,7 @@ def interpolated(noise: Noise, problem: Problem) -> AR:
     after = lax.cummin(jnp.where(windows.missing, time[-1], time), reverse=True)
     rise = windows.filled[after.astype(int)] - windows.filled
     series = windows.filled + rise * (time - before) / jnp.maximum(after - before, 1)
+    series += scattered(noise.fold(-1), windows) if spec.censored else 0
     # The origin of beta is a fair estimate already.
     bare = replace(problem, spec=spec.with_terms(0))
     enough = windows.near.complete.sum() >= bare.spec.least_windows()

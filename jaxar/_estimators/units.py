@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxar._estimators.maximization import invert, times
-from jaxar._gaps.observations import Observations
+from jaxar._gaps.observations import Observations, scaled
 from jaxar._gaps.windows import Series, carry_forward, typical, typical_step
 from jaxar._models.ar import AR, cast
 from jaxar._models.dense import roots
@@ -108,7 +108,8 @@ class Units(NamedTuple):
 
     def seen(self, seen: Observations) -> Observations:
         seen = seen if self.basis is None else self.basis.standard(seen)
-        return seen._replace(values=self.series(seen.values))
+        room = None if seen.room is None else scaled(seen.room, 1 / self.scale)
+        return seen._replace(values=self.series(seen.values), room=room)
 
     def model(self, model: AR) -> AR:
         """The model in standard units."""

@@ -1,4 +1,4 @@
-"""The score, curvature and information of a model with covariates or skipped lags."""
+"""The score, curvature and information of a model with covariates, skipped lags or bounds."""
 
 from functools import partial
 from typing import NamedTuple
@@ -29,7 +29,8 @@ _VALUES = 2**21
 def _design(model: AR, windows: Windows, chains: Chain, mimicry: Columns) -> tuple[Columns, Series]:
     """The slopes of the innovations when the fill moves as `mimicry` says, and the chains' mean precisions."""
     family, recursion = model.innovations, windows.recursion(model)
-    drawn, expected = family.given(chains.latent)[1].mean(0), family.expected_weights(recursion.base)[0]
+    known = recursion.base if windows.room is None else recursion.innovations(chains.fill[0])
+    drawn, expected = family.given(chains.latent)[1].mean(0), family.expected_weights(known)[0]
     _, precision = wide.gaussian_terms(windows, drawn, jnp.where(windows.complete, expected, drawn))
     of_lags = jnp.stack(regressors(lagged(windows.remainder(model) + chains.fill[0], model.lags)))
     moving = mimicry if windows.exog is None else mimicry.at[len(of_lags) :].add(windows.exog.T)
@@ -60,8 +61,10 @@ def statistics(model: AR, windows: Windows, chain: Chain, drawn: wide.Conditiona
     if gram is None:
         lone, still = jax.tree.map(lambda part: part[None], chain), jnp.zeros((linear(model), len(deviation)))
         gram = gram_of(model, windows, lone, mimic(model, windows, lone, still.astype(deviation.dtype)))
-    pull = windows.recursive * drawn.precision * (recursion.innovations(drawn.centre) - drawn.mean)
-    pull = jnp.where(windows.complete, family.expected_weights(recursion.base)[1], pull)
+    central = recursion.innovations(drawn.centre)
+    pull = windows.recursive * drawn.precision * (central - drawn.mean)
+    known = recursion.base if windows.room is None else central
+    pull = jnp.where(windows.complete, family.expected_weights(known)[1], pull)
     astray = windows.recursive * drawn.precision * recursion.apply(deviation)
     means, deviations = (
         regressors(lagged(own, model.lags))[1:] for own in (windows.remainder(model) + drawn.centre, deviation)
@@ -98,8 +101,8 @@ def _advance(noise: Noise, model: AR, windows: Windows, chains: Chain, moment: A
 
 
 def snapshots(noise: Noise, model: AR, windows: Windows) -> Draws | None:
-    """Draws to take derivatives over. A Gaussian needs none."""
-    if not model.innovations.has_latents:
+    """Draws to take derivatives over. A Gaussian law needs none."""
+    if not windows.needs_draws(model):
         return None
     (model, windows), (for_start, for_moments) = lax.stop_gradient((model, windows)), noise.split(2)
     chains, precision = _settled(for_start, model, windows)
@@ -124,8 +127,15 @@ def _complete_data(model: AR, windows: Windows, centre: Series, deviation: Serie
     """
     scale = jnp.sqrt(model.innovations.bulk_variance())
     stretch = scale / lax.stop_gradient(scale)
+    volume = windows.missing.sum() * jnp.log(stretch)
+    if windows.room is not None:
+        # A censored value keeps its place between its bounds.
+        closed = windows.censored & jnp.isfinite(windows.room).all(1)
+        width = jnp.diff(jnp.where(closed[:, None], windows.room, jnp.arange(2)))[:, 0]
+        widening = width / lax.stop_gradient(width)
+        stretch, volume = jnp.where(windows.missing, stretch, widening), volume + jnp.log(widening).sum()
     innovations = windows.recursion(model).innovations(centre + stretch * deviation) + shift
-    return wide.log_densities(model, windows, innovations).sum() + windows.missing.sum() * jnp.log(stretch)
+    return wide.log_densities(model, windows, innovations).sum() + volume
 
 
 def local_likelihood(model: AR, windows: Windows, draws: Draws | None) -> Scalar:

@@ -12,6 +12,7 @@ from functools import lru_cache
 from jaxar._data.calendar.text import date_forms
 from jaxar._data.calendar.text.shapes import quote as quote
 from jaxar._data.calendar.text.shapes import shape
+from jaxar._data.limits import SIGN
 
 _GAP_WORD = re.compile(r"|#?n/?a|n\.a\.?|[<(]na[>)]|#nv|#n/d|k\.a\.|-?nan|nat|null|\(null\)|none|missing|no ?data|\\n")
 _GAP_SIGN = re.compile(r"[-–—−]+|\*+|\.+|_+|\?+|/{2,}|[…:]")
@@ -56,7 +57,7 @@ def is_value(cell: str) -> bool:
 def kind_of_shape(form: str) -> Kind:
     if _GAP_WORD.fullmatch(form.lower()) or _GAP_SIGN.fullmatch(form):
         return Kind.GAP
-    if decimal_marks(form):
+    if decimal_marks(form) or signed(form):
         return Kind.NUMBER
     if fields := date_forms.fields(form):
         return Kind.DATE if "year" in fields else Kind.CLOCK
@@ -76,6 +77,18 @@ def unflagged(form: str, flags: tuple[str, ...] = ()) -> slice | None:
     if found and found[1] != form and (decimal_marks(found[1]) or _GAP_SIGN.fullmatch(found[1])):
         return slice(*found.span(1))
     return None
+
+
+@lru_cache(maxsize=65_536)
+def signed(form: str) -> slice | None:
+    """Where the number lies in a cell such as "<0.1"."""
+    found = re.fullmatch(rf"(?:{SIGN})\s*([^<>≤≥]{{1,60}})", form)
+    span = found and (unflagged(found[1]) or slice(0, len(found[1])))
+    return (
+        slice(found.start(1) + span.start, found.start(1) + span.stop)
+        if found and span and decimal_marks(found[1][span])
+        else None
+    )
 
 
 @lru_cache(maxsize=65_536)

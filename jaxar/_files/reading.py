@@ -14,7 +14,7 @@ from jaxar._files.atomic import PathLike
 from jaxar._files.cells import Kind, kind_of_shape, quote
 from jaxar._files.formats import compression, delimited, npy
 from jaxar._files.sheet import Page, Sheet
-from jaxar._files.tables import header, ids, roles
+from jaxar._files.tables import censoring, header, ids, roles
 from jaxar._files.tables.hints import Hints
 from jaxar._files.tables.numeric import Numbers
 from jaxar._files.tables.table import Table
@@ -50,6 +50,9 @@ def read_table(
     newest_first: bool = False,
     value_flags: Sequence[str] = (),
     exog: Sequence[str] = (),
+    floor: Sequence[str] = (),
+    ceiling: Sequence[str] = (),
+    rounded: Sequence[str] = (),
 ) -> Table:
     """Read the series in a CSV, TSV, xlsx, Parquet or npy file, which may be compressed.
 
@@ -72,6 +75,9 @@ def read_table(
         newest_first: Whether rows without readable times run backwards.
         value_flags: More text that may be stuck to a number, and leaves it as it is.
         exog: The columns that are covariates.
+        floor: Detection limits, each as LIMIT or COLUMN=LIMIT, where a LIMIT is a number or the name of a column.
+        ceiling: The same for the values at which readings saturate.
+        rounded: The same for the steps to which they are rounded.
 
     Raises:
         ValueError: If the file is faulty or ambiguous. The message gives the row and the way out.
@@ -94,7 +100,9 @@ def read_table(
     # An empty row is a gap only if nothing else tells the time, and that is known only without those rows.
     filled = _filled_rows(found)
     numbers = Numbers(found if filled.all() else found.take(np.flatnonzero(filled)), markers, decimal, flags)
-    assigned = roles.assign(numbers, hints, exog)
+    assigned = roles.assign(
+        numbers, hints, exog, censoring.read_limits(found, floor=floor, ceiling=ceiling, rounded=rounded)
+    )
     if assigned.times is None and not assigned.ids.columns and not assigned.across and not filled.all():
         numbers = Numbers(found, markers, decimal, flags)
         assigned = replace(assigned, ids=ids.read_ids(found, ()))

@@ -10,6 +10,8 @@ _MOST_LANES = 64
 _NEAR = 8
 _LEAST_BAND = 16
 
+Masks = Bool[np.ndarray, "series time"]
+
 
 class Layout(NamedTuple):
     """Room for the windows that touch a gap: `lanes` that run side by side, of `rows` windows each.
@@ -24,7 +26,7 @@ class Layout(NamedTuple):
 
 
 class WideLayout(NamedTuple):
-    """Room for the gaps of a model with covariates or skipped lags.
+    """Room for the gaps of a model with covariates, skipped lags or bounds.
 
     `near` is the layout of its short lags. The missing values are listed in `lanes` blocks of `rows`, and no more than
     a block of them lie within one span of the longest lag.
@@ -33,24 +35,34 @@ class WideLayout(NamedTuple):
     near: Layout
     lanes: int
     rows: int
+    hidden: Layout | None = None
+    """For a censored series, whose list holds the censored values too: the layout of all those under every lag."""
 
     @classmethod
-    def of(cls, missing: Bool[np.ndarray, "series time"], lags: tuple[int, ...], ends: bool = False) -> "WideLayout":
+    def of(
+        cls, missing: Masks, lags: tuple[int, ...], ends: bool = False, censored: Masks | None = None
+    ) -> "WideLayout":
         """In few sizes. With `ends`, leading and trailing gaps count too."""
         census, span = Census.of(missing, near_order(lags), ends), max(lags, default=0) + 1
         if not ends:
             before = np.cumsum(~missing, axis=1, dtype=np.int32)
             missing = missing & (before > 0) & (before < before[:, -1:])
+        hidden = None
+        if censored is not None:
+            missing = missing | censored
+            hidden = Census.of(np.pad(missing, ((0, 0), (0, 1))), span - 1, True).layout(128, 1)
         totals = np.pad(np.cumsum(missing, axis=1, dtype=np.int32), ((0, 0), (span, 0)))
         band = round_up(max(int((totals[:, span:] - totals[:, :-span]).max()), _LEAST_BAND), 2)
-        blocks, lanes = -(-int(totals.max()) // band), int(census.lanes().min())
-        rows = round_up(max(int(census.rows(lanes).max()), 128), 1)
-        return cls(Layout(lanes, rows), round_up(8 * blocks, 2) // 8 if blocks > 8 or band > 64 else 8, band)
+        blocks = -(-int(totals.max()) // band)
+        blocks = round_up(8 * blocks, 2) // 8 if blocks > 8 or band > 64 else 8
+        return cls(census.layout(128, 1), blocks, band, hidden)
 
     @classmethod
-    def for_any(cls, length: int, lags: tuple[int, ...], near: Layout | None = None) -> "WideLayout":
+    def for_any(
+        cls, length: int, lags: tuple[int, ...], near: Layout | None = None, censored: bool = False
+    ) -> "WideLayout":
         band = min(max(max(lags, default=0) + 1, _LEAST_BAND), length)
-        return cls(near or Layout(1, length), -(-length // band), band)
+        return cls(near or Layout(1, length), -(-length // band), band, Layout(1, length) if censored else None)
 
 
 def near_order(lags: tuple[int, ...]) -> int:
@@ -66,7 +78,7 @@ class Census(NamedTuple):
     complete: Integer[np.ndarray, " series"]
 
     @classmethod
-    def of(cls, missing: Bool[np.ndarray, "series time"], order: int, ends: bool = False) -> "Census":
+    def of(cls, missing: Masks, order: int, ends: bool = False) -> "Census":
         """With `ends`, leading and trailing gaps count too."""
         time = np.arange(missing.shape[1], dtype=np.int32)
         start = np.where(ends, 0, missing.argmin(1))[:, None]
@@ -88,6 +100,11 @@ class Census(NamedTuple):
     def rows(self, lanes: Integer[np.ndarray, " series"] | int) -> Integer[np.ndarray, " series"]:
         spill = np.where(np.equal(lanes, 1), 0, self.longest_group)
         return np.maximum(-(-self.touched // lanes) + spill, 1)
+
+    def layout(self, least: int = 1, steps_per_doubling: int = 4) -> Layout:
+        """One that serves all the series."""
+        lanes = int(self.lanes().min())
+        return Layout(lanes, round_up(max(int(self.rows(lanes).max()), least), steps_per_doubling))
 
 
 def round_up(size: int, steps_per_doubling: int = 4) -> int:

@@ -1,9 +1,62 @@
 """What was seen of a series."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Integer
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Integer
+
+from jaxar._models.simulation import as_series
+from jaxar._models.terms import Seasons, covariates
+
+Room = Float[Array, "*batch time 2"]
+"""How far below and above its stand-in each value may lie: 0 for one that is exact or missing."""
+
+
+class Bounds(eqx.Module):
+    """What the pure functions need of `jaxar.Censored`."""
+
+    lower: Any
+    upper: Any
+
+
+def stand_ins(lower: Any, upper: Any) -> tuple[Any, Any]:
+    """A value within each pair of bounds, which is the middle or the only finite one, and the room about it."""
+    xp: Any = jnp if isinstance(lower, jax.Array) else np
+    below, above = xp.isfinite(lower), xp.isfinite(upper)
+    low, high = xp.where(below, lower, 0), xp.where(above, upper, 0)
+    values = xp.where(below & above, low + (high / 2 - low / 2), low + high)
+    room = xp.where(
+        (below | above | (xp.isnan(lower) != xp.isnan(upper)))[..., None],
+        xp.stack([lower - values, upper - values], -1),
+        0,
+    )
+    return xp.where(below | above, values, xp.where(lower == upper, lower, xp.nan)), room
+
+
+def is_censored(room: Any) -> Bool[Array, "*batch time"]:
+    return room[..., 0] != room[..., 1]
+
+
+def check_bounds(lower: np.ndarray, upper: np.ndarray, where: Any = "position {}".format) -> None:
+    """`where` names a position."""
+    for wrong, fault in (
+        (lower > upper, "the lower bound {:g} is above the upper bound {:g}"),
+        (
+            np.isnan(lower) != np.isnan(upper),
+            "the bounds are {:g} and {:g}; an open bound is infinite, a gap is NaN in both, and ND needs a limit",
+        ),
+    ):
+        for first in np.flatnonzero(wrong)[:1]:
+            raise ValueError(f"at {where(first)}, {fault.format(lower[first], upper[first])}")
+
+
+def scaled(room: Room, factor: ArrayLike) -> Room:
+    """Arithmetic on the infinite bounds would leak into gradients."""
+    return jnp.where(jnp.isinf(room), room, jnp.where(jnp.isinf(room), 0, room) * factor)
 
 
 class Observations(NamedTuple):
@@ -13,6 +66,14 @@ class Observations(NamedTuple):
     times: Integer[Array, "*batch time"] | None = None
     exog: Float[Array, "*batch time terms"] | None = None
     """The covariates, trend and seasons. Where a value is missing they may be too."""
+    room: Room | None = None
+    """For a censored series, whose `values` then hold stand-ins."""
+
+    @classmethod
+    def of(cls, y: ArrayLike | Bounds, exog: ArrayLike | None, trend: Any, seasons: Seasons) -> "Observations":
+        """From the arguments of a pure function."""
+        values, room = _bounded(y) if isinstance(y, Bounds) else (as_series(y), None)
+        return cls(values, exog=covariates(values, exog, trend, seasons), room=room)
 
     def columns(self) -> Float[Array, "time terms"]:
         """`exog`, with zeros where there is no value."""
@@ -23,7 +84,7 @@ class Observations(NamedTuple):
         """What the regression leaves."""
         if beta is None:
             return self
-        return Observations(self.values - jnp.matmul(self.columns(), beta, precision="highest"), self.times)
+        return self._replace(values=self.values - jnp.matmul(self.columns(), beta, precision="highest"), exog=None)
 
     def packed(self) -> "Observations":
         """With the observed values first, as the stationary likelihood takes them."""
@@ -31,3 +92,16 @@ class Observations(NamedTuple):
         times = places if self.times is None else jnp.take_along_axis(self.times, places, -1)
         exog = None if self.exog is None else jnp.take_along_axis(self.exog, places[..., None], -2)
         return Observations(jnp.take_along_axis(self.values, places, -1), times, exog)
+
+
+def is_traced(y: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(y))  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def _bounded(y: Bounds) -> tuple[Float[Array, " time"], Room]:
+    lower, upper = as_series(y.lower), as_series(y.upper)
+    if lower.shape != upper.shape:
+        raise ValueError(f"there are {len(lower)} lower bounds and {len(upper)} upper ones")
+    if not is_traced(y):
+        check_bounds(np.asarray(y.lower, float), np.asarray(y.upper, float))
+    return stand_ins(*(own.astype(jnp.promote_types(lower.dtype, upper.dtype)) for own in (lower, upper)))

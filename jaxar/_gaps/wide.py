@@ -1,4 +1,4 @@
-"""The gaps of a model with covariates or skipped lags.
+"""The gaps of a model with covariates, skipped lags or bounds.
 
 With long lags nearly every window touches a gap and all gaps share one group, so nothing is packed: every array here
 runs over time. The innovations are an affine function of the fill, and applying it or its transpose costs one pass
@@ -14,8 +14,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Integer
 
 from jaxar._gaps.layout import WideLayout, near_order
-from jaxar._gaps.observations import Observations
-from jaxar._gaps.windows import Ends, Gaps, Series, carry_forward, filtered, find_gaps, lagged
+from jaxar._gaps.observations import Observations, Room, is_censored
+from jaxar._gaps.windows import Ends, Gaps, Series, carry_forward, filtered, find_gaps, lagged, prior_variance
 from jaxar._models.ar import AR, longest
 
 Mask = Bool[Array, " time"]
@@ -65,14 +65,42 @@ class Windows(eqx.Module):
     recursive: Mask
     """The windows whose innovations count, whether their newest value is observed or missing."""
     complete: Mask
+    """Those without a missing value. They may hold censored ones."""
     prior: Series
     row: Integer[Array, " time"]
     """The place of each missing value among the rows of `near`."""
     places: Integer[Array, "blocks band"]
-    """The times of the missing values, and then the length of the series."""
+    """The times of the hidden values, and then the length of the series."""
     fits: Bool[Array, ""]
     opened: bool = eqx.field(static=True)
     """Whether the first values follow the lags that they have, instead of being conditioned on."""
+    room: Room | None
+    depth: Integer[Array, " time"] | None
+    """With `room`: how far each value is from one that holds the series in place."""
+
+    @property
+    def censored(self) -> Mask:
+        return jnp.zeros_like(self.missing) if self.room is None else is_censored(self.room)
+
+    @property
+    def hidden(self) -> Mask:
+        """The values that a chain draws. To the Gaussian algebra a censored one is observed, at its last draw."""
+        return self.missing if self.room is None else self.missing | self.censored
+
+    @property
+    def limits(self) -> tuple[Series, Series]:
+        """Those of the fill."""
+        low, high = (0, 0) if self.room is None else self.room.T
+        return jnp.where(self.missing, -jnp.inf, low), jnp.where(self.missing, jnp.inf, high)
+
+    @property
+    def informed(self) -> Mask:
+        """The times up to the last value that is not missing."""
+        return lax.cummax(self.scored.astype(jnp.int32), reverse=True) > 0
+
+    def needs_draws(self, model: AR) -> bool:
+        """Whether the hidden values' law is other than Gaussian."""
+        return model.innovations.has_latents or self.room is not None
 
     @property
     def filled(self) -> Series:
@@ -101,7 +129,7 @@ class Windows(eqx.Module):
             base, gain = self._opening(model, series)
         else:
             base, gain = filtered(model.phi, lagged(series, model.lags)) - model.intercept, 1
-        gain = jnp.where(self.recursive, gain, self.missing * jnp.sqrt(self.prior))
+        gain = jnp.where(self.recursive, gain, self.hidden * jnp.sqrt(self.prior))
         return Recursion(model.phi, jnp.where(self.recursive, base, 0), gain, self.recursive, model.lags)
 
     def _opening(self, model: AR, series: Series) -> tuple[Series, Series]:
@@ -137,17 +165,35 @@ def find_windows(
         near = find_gaps(y, near_order(lags), layout.near, presample=0, ends=Ends(filled[0], 1 + 0 * filled[0], stop))
     rows, nowhere = near.rows, jnp.zeros(len(y), bool)
     missing, recursive = near.unpack(rows.missing, nowhere), near.scored | near.unpack(rows.scored, nowhere)
-    rank, room = jnp.cumsum(missing, dtype=jnp.int32), layout.lanes * layout.rows
-    places = jnp.full(room, len(y), jnp.int32).at[jnp.where(missing, rank - 1, room)].set(time, mode="drop")
+    hidden, prior = missing, near.unpack(rows.prior, jnp.ones_like(y))
+    if seen.room is not None:
+        hidden, prior = missing | is_censored(seen.room), jnp.where(missing, prior, 1 / prior_variance(filled))
+    rank, size = jnp.cumsum(hidden, dtype=jnp.int32), layout.lanes * layout.rows
+    places = jnp.full(size, len(y), jnp.int32).at[jnp.where(hidden, rank - 1, size)].set(time, mode="drop")
     return Windows(
         near=near,
         exog=exog,
         missing=missing,
         recursive=recursive,
         complete=recursive & (sum(lagged(missing.astype(jnp.int8), lags)) == 0),
-        prior=near.unpack(rows.prior, jnp.ones_like(y)),
+        prior=prior,
         row=near.unpack(jnp.arange(rows.times.size, dtype=jnp.int32).reshape(rows.times.shape), 0 * time),
         places=places.reshape(layout.lanes, layout.rows),
-        fits=near.fits & (rank[-1] <= room) & ((rank - lagged(rank, (span + 1,))[1]).max() <= layout.rows),
+        fits=near.fits & (rank[-1] <= size) & ((rank - lagged(rank, (span + 1,))[1]).max() <= layout.rows),
         opened=stop is not None,
+        room=seen.room,
+        depth=None if seen.room is None else _depth(hidden, filled, seen.room, source[-1]),
     )
+
+
+def _depth(hidden: Mask, filled: Series, room: Room, last: Array) -> Integer[Array, " time"]:
+    """An exact value holds the series, and so does the first in a new interval, as rounding gives."""
+    time = jnp.arange(len(hidden), dtype=jnp.int32)
+    entered = is_censored(room) & jnp.isfinite(room).all(1) & (jnp.diff(filled, prepend=filled[:1]) != 0)
+    held = (~hidden | entered) & (time <= last)
+    before, after = (
+        lax.cummax(jnp.where(held, time, -len(time))),
+        lax.cummin(jnp.where(held, time, 2 * len(time)), reverse=True),
+    )
+    first, stop = hidden.argmax(), last + 1
+    return jnp.where(hidden & (time < stop), jnp.minimum(jnp.minimum(time - before, after - time), stop - first), 0)

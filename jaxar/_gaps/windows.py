@@ -18,7 +18,8 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Integer
 
-from jaxar._gaps.layout import Census, Layout, WideLayout, round_up
+from jaxar._gaps.layout import Census, Layout, WideLayout
+from jaxar._gaps.observations import Bounds, Room, is_censored, is_traced, stand_ins
 from jaxar._models.ar import AR, checked_lags, is_subset
 
 Series = Float[Array, " time"]
@@ -58,6 +59,10 @@ def typical_step(filled: Series) -> Float[Array, ""]:
     return typical(steps, steps != 0)
 
 
+def prior_variance(filled: Series) -> Float[Array, ""]:
+    return jnp.square(_PRIOR_STEPS * typical_step(filled))
+
+
 class Rows(NamedTuple):
     """The windows that touch a gap. Rows past the last are padding: neither missing nor scored."""
 
@@ -74,6 +79,8 @@ class Rows(NamedTuple):
     """The first scored row of the group, and the row after its last. An unscored row spans itself."""
     held: Float[Array, "*lanes order+1 rows"]
     """The values at lags 0 to p, with a placeholder for each missing one."""
+    room: Float[Array, "*lanes rows 2"] | None = None
+    """The bounds of each fill, where censored values count as missing. Only the particle filter heeds them."""
 
     @property
     def placeholders(self) -> PerRow:
@@ -122,42 +129,54 @@ class Ends(NamedTuple):
     stop: Integer[Array, ""]
 
 
-def layout_of(y: ArrayLike, order: int = 1, *, lags: Iterable[int] | None = None) -> Any:
+def layout_of(y: ArrayLike | Bounds, order: int = 1, *, lags: Iterable[int] | None = None) -> Any:
     """The smallest layout for a series or a batch of them, or one with room for any gaps if `y` is traced."""
     lags = tuple(range(1, order + 1)) if lags is None else tuple(sorted(checked_lags(lags)))
     return room_for(y, lags, not is_subset(lags))
 
 
-def room_for(y: ArrayLike, lags: tuple[int, ...], plain: bool, given: Layout | WideLayout | None = None) -> Any:
+def room_for(
+    y: ArrayLike | Bounds, lags: tuple[int, ...], plain: bool, given: Layout | WideLayout | None = None
+) -> Any:
     """The layout that a model needs, from the user's if there is one."""
+    bounded, length = isinstance(y, Bounds), np.shape(y.lower if isinstance(y, Bounds) else y)[-1]
+    plain &= not bounded
     if given is not None:
-        if isinstance(given, WideLayout) != is_subset(lags):
+        wide = isinstance(given, WideLayout)
+        if bounded != (wide and given.hidden is not None):
+            raise ValueError("a censored series and a plain one need layouts of their own; use jaxar.layout_of(y)")
+        if not bounded and wide != is_subset(lags):
             raise ValueError(f"this layout is for other lags; make it with jaxar.layout_of(y, lags={list(lags)})")
-        return given if plain or isinstance(given, WideLayout) else WideLayout.for_any(jnp.shape(y)[-1], lags, given)
-    if isinstance(y, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
-        return Layout(1, jnp.shape(y)[-1]) if plain else WideLayout.for_any(jnp.shape(y)[-1], lags)
-    missing = np.isnan(np.asarray(y, float)).reshape(-1, np.shape(y)[-1])
-    if not plain:
-        return WideLayout.of(missing, lags)
-    census = Census.of(missing, len(lags))
-    lanes = int(census.lanes().min())
-    return Layout(lanes, round_up(int(census.rows(lanes).max())))
+        return given if plain or isinstance(given, WideLayout) else WideLayout.for_any(length, lags, given)
+    if is_traced(y):
+        return Layout(1, length) if plain else WideLayout.for_any(length, lags, censored=bounded)
+    if isinstance(y, Bounds):
+        values, room = stand_ins(*(np.asarray(own, float).reshape(-1, length) for own in (y.lower, y.upper)))
+        return WideLayout.of(np.isnan(values), lags, censored=np.asarray(is_censored(room)))
+    missing = np.isnan(np.asarray(y, float)).reshape(-1, length)
+    return Census.of(missing, len(lags)).layout() if plain else WideLayout.of(missing, lags)
 
 
 @jax.jit(static_argnames=("order", "layout"))
 def find_gaps(
-    y: Series, order: int, layout: Layout, *, presample: ArrayLike | None = None, ends: Ends | None = None
+    y: Series,
+    order: int,
+    layout: Layout,
+    *,
+    presample: ArrayLike | None = None,
+    ends: Ends | None = None,
+    room: Room | None = None,
 ) -> Gaps:
     """Split a series. Leading and trailing gaps carry no information, and are left out unless `ends` is given.
 
     The first `presample` positions (by default `order`) are conditioned on. One that is missing gets a
-    fixed normal prior about the value before it. A much wider prior would not be more neutral: it
-    would put a spike in the likelihood at phi[p-1] = 0.
+    fixed normal prior about the value before it, and one that is censored about its stand-in. A much wider prior
+    would not be more neutral: it would put a spike in the likelihood at phi[p-1] = 0.
     """
     time = jnp.arange(len(y), dtype=jnp.int32)
-    observed = ~jnp.isnan(y)
+    observed = ~jnp.isnan(y) if room is None else ~jnp.isnan(y) & ~is_censored(room)
     filled, source = carry_forward(y)
-    variance = jnp.square(_PRIOR_STEPS * typical_step(filled)) * jnp.maximum(time - source, 1)
+    variance = prior_variance(filled) * jnp.maximum(time - source, 1)
     start, stop = source[0], source[-1] + 1
     if ends is not None:
         filled = jnp.where(time < start, ends.mean, filled)
@@ -189,6 +208,7 @@ def find_gaps(
         group=row - at_rows(time - opened),
         span=(row - at_rows(time - first), row + 1 + at_rows(jnp.where(scored, closed - time, 0))),
         held=at_rows(jnp.stack(lagged(filled, order))).swapaxes(0, 1),
+        room=None if room is None else jnp.moveaxis(at_rows(room.T), 0, -1),
     )
     return Gaps(filled, scored & ~touched, scored & observed, rows, (times < len(y)).sum() == touched.sum())
 

@@ -15,16 +15,15 @@ from jaxar._estimators.information import complete_likelihood
 from jaxar._estimators.units import Units
 from jaxar._gaps import stationary as exact
 from jaxar._gaps.layout import Layout, WideLayout
-from jaxar._gaps.observations import Observations
+from jaxar._gaps.observations import Bounds, Observations
 from jaxar._gaps.schedule import ANY_SERIES, Plan, Shape
 from jaxar._gaps.wide import find_windows
-from jaxar._gaps.windows import Gaps, Series, find_gaps, room_for
+from jaxar._gaps.windows import Gaps, find_gaps, room_for
 from jaxar._inference import bridge
-from jaxar._kernels.particles import filter_rows
+from jaxar._kernels.particles import filter_rows, unskipped
 from jaxar._models.ar import AR, cast, is_subset, longest
 from jaxar._models.noise import Noise
-from jaxar._models.simulation import as_series
-from jaxar._models.terms import Seasons, check_beta, covariates
+from jaxar._models.terms import Seasons, check_beta
 
 Scalar = Float[Array, ""]
 PerGroup = Float[Array, "lanes rows"]
@@ -89,17 +88,22 @@ def _sampled(noise: Noise, model: AR, gaps: Gaps, tolerance: Scalar) -> tuple[Sc
     return complete_likelihood(model, gaps) + jnp.where(sampled, value, 0), jnp.where(sampled, error, 0)
 
 
-def _split(layout: Layout | WideLayout, model: AR, z: Series, presample: ArrayLike) -> tuple[Any, Any]:
+def _split(layout: Layout | WideLayout, model: AR, z: Observations, presample: ArrayLike) -> tuple[Any, Any]:
     """The gaps, and the module that differentiates over them."""
     if isinstance(layout, WideLayout):
-        return find_windows(Observations(z), model.lags, layout, presample=presample), wide
-    return find_gaps(z, model.order, layout, presample=presample), information
+        return find_windows(z, model.lags, layout, presample=presample), wide
+    return find_gaps(z.values, model.order, layout, presample=presample), information
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _monte_carlo(
-    layout: Layout | WideLayout, key: PRNGKeyArray, model: AR, z: Series, presample: ArrayLike, tolerance: Scalar
+    layout: Layout | WideLayout, key: PRNGKeyArray, model: AR, z: Observations, presample: ArrayLike, tolerance: Scalar
 ) -> tuple[Scalar, Scalar]:
+    if isinstance(layout, WideLayout) and layout.hidden is not None:
+        model = unskipped(model)
+        gaps = find_gaps(z.values, model.order, layout.hidden, presample=presample, room=z.room)
+        value, error = _sampled(Noise.of(key), model, gaps, tolerance)
+        return jnp.where(gaps.fits, value, jnp.nan), error
     estimate = bridge.log_likelihood if isinstance(layout, WideLayout) else _sampled
     return estimate(Noise.of(key), model, _split(layout, model, z, presample)[0], tolerance)
 
@@ -110,7 +114,7 @@ def _monte_carlo_jvp(layout: Layout | WideLayout, primals: tuple, tangents: tupl
     gaps, module = _split(layout, model, z, presample)
     draws = module.snapshots(Noise.of(key).fold(_MOST_ROUNDS * _FILTERS), model, gaps)
 
-    def local(model: AR, z: Series) -> Scalar:
+    def local(model: AR, z: Observations) -> Scalar:
         return module.local_likelihood(model, _split(layout, model, z, presample)[0], draws)
 
     slope = jax.jvp(local, (model, z), tangents[1:3])[1]
@@ -121,14 +125,15 @@ def likelihood(
     shape: Shape, key: PRNGKeyArray, model: AR, seen: Observations, presample: ArrayLike, tolerance: ArrayLike
 ) -> tuple[Scalar, Scalar]:
     """The log-likelihood and its Monte Carlo error. With a layout, it is given the first `presample` positions."""
-    y, layout = seen.less(model.beta).values, shape
+    rest, layout, censored = seen.less(model.beta), shape, seen.room is not None
+    y = rest.values
     if isinstance(layout, Plan):
         return exact.likelihood(model, seen, layout), jnp.zeros((), y.dtype)
     units = Units.of(y)
-    model, z = units.model(replace(model, beta=None)), units.series(y)
-    layout = layout.near if isinstance(layout, WideLayout) and not is_subset(model.lags) else layout
+    model, z = units.model(replace(model, beta=None)), units.seen(rest)
+    layout = layout.near if isinstance(layout, WideLayout) and not (is_subset(model.lags) or censored) else layout
     gaps, module = _split(layout, model, z, presample)
-    if model.innovations.has_latents:
+    if model.innovations.has_latents or censored:
         value, error = _monte_carlo(layout, key, model, z, presample, jnp.asarray(tolerance, y.dtype))
     else:
         value, error = (
@@ -137,7 +142,8 @@ def likelihood(
         )
     # A covariate that is missing beside a value must not pass for a gap.
     sound = gaps.fits & (jnp.isnan(y) == jnp.isnan(seen.values)).all()
-    return jnp.where(sound, value - gaps.scored.sum() * jnp.log(units.scale), jnp.nan), error
+    densities = gaps.scored & ~gaps.censored if censored else gaps.scored
+    return jnp.where(sound, value - densities.sum() * jnp.log(units.scale), jnp.nan), error
 
 
 _likelihood = jax.jit(likelihood, static_argnums=0)
@@ -146,7 +152,7 @@ _likelihood = jax.jit(likelihood, static_argnums=0)
 @overload
 def log_likelihood(
     model: AR,
-    y: ArrayLike,
+    y: ArrayLike | Bounds,
     *,
     key: PRNGKeyArray | None = ...,
     stationary: bool = ...,
@@ -160,7 +166,7 @@ def log_likelihood(
 @overload
 def log_likelihood(
     model: AR,
-    y: ArrayLike,
+    y: ArrayLike | Bounds,
     *,
     key: PRNGKeyArray | None = ...,
     stationary: bool = ...,
@@ -173,7 +179,7 @@ def log_likelihood(
 ) -> tuple[Scalar, Scalar]: ...
 def log_likelihood(
     model: AR,
-    y: ArrayLike,
+    y: ArrayLike | Bounds,
     *,
     key: PRNGKeyArray | None = None,
     stationary: bool = False,
@@ -186,19 +192,18 @@ def log_likelihood(
 ) -> Scalar | tuple[Scalar, Scalar]:
     """The log-likelihood of the observed values of one series, given its positions up to the longest lag.
 
-    It is exact without gaps, and for Gaussian innovations. Otherwise it is a Monte Carlo estimate that
-    aims at a standard error of `tolerance`; `return_error` also returns the one that it reached. It can be
-    differentiated twice, in the model and in `y`. With `stationary`, for a Gaussian model, the first
-    values are scored too, as `method="exact"` scores them.
+    It is exact without gaps, and for Gaussian innovations, unless `y` is `Censored`. Otherwise it is a Monte Carlo
+    estimate that aims at a standard error of `tolerance`; `return_error` also returns the one that it reached. It can
+    be differentiated twice, in the model and in `y`. With `stationary`, for a Gaussian model, the first values are
+    scored too, as `method="exact"` scores them.
     """
     if model.phi.ndim != 1:
         raise ValueError("log_likelihood takes one model; use jax.vmap for a batch")
-    if stationary and model.innovations.has_latents:
-        raise ValueError("the stationary likelihood is known for Gaussian innovations only")
-    values, key = as_series(y), jax.random.key(0) if key is None else key
-    seen = Observations(values, exog=covariates(values, exog, trend, seasons))
+    if stationary and (model.innovations.has_latents or isinstance(y, Bounds)):
+        raise ValueError("the stationary likelihood is known for Gaussian innovations only, and without censoring")
+    seen, key = Observations.of(y, exog, trend, seasons), jax.random.key(0) if key is None else key
     check_beta(model.beta, seen.exog)
     shape = ANY_SERIES if stationary else room_for(y, model.lags, not is_subset(model.lags), layout)
     seen = seen.packed() if stationary else seen
-    value, error = _likelihood(shape, key, cast(model, values.dtype), seen, longest(model), tolerance)
+    value, error = _likelihood(shape, key, cast(model, seen.values.dtype), seen, longest(model), tolerance)
     return (value, error) if return_error else value

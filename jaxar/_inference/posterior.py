@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Integer, PRNGKeyArray
 from jaxar._estimators.units import Units
 from jaxar._gaps import banded
 from jaxar._gaps.layout import Layout, WideLayout
-from jaxar._gaps.observations import Observations
+from jaxar._gaps.observations import Observations, is_censored
 from jaxar._gaps.wide import find_windows
 from jaxar._gaps.windows import Ends, PerRow, Rows, Series, find_gaps
 from jaxar._kernels.gibbs import conditional_moments, walk
@@ -43,12 +43,12 @@ class Standard(NamedTuple):
     @classmethod
     def of(cls, layout: Layout | WideLayout, models: AR, seen: Observations, stop: Stop) -> "Standard":
         units = Units.of(seen.values)
-        models, z = mapped(units.model)(models), units.series(seen.values)
+        models, (z, _, _, room) = mapped(units.model)(models), units.seen(seen)
         first = jax.tree.map(lambda leaf: leaf[0], models)
         if isinstance(layout, WideLayout):
-            seen = Observations(z, exog=None if seen.exog is None else seen.exog / units.scale)
+            seen = Observations(z, exog=None if seen.exog is None else seen.exog / units.scale, room=room)
             return cls(units, models, find_windows(seen, first.lags, layout, stop=stop))
-        return cls(units, models, find_gaps(z, first.order, layout, ends=_ends(first, z, stop)))
+        return cls(units, models, find_gaps(z, first.order, layout, ends=_ends(first, z, stop), room=room))
 
     def model(self, chain: Array | int) -> AR:
         return jax.tree.map(lambda leaf: leaf[chain % len(leaf)], self.models)
@@ -155,7 +155,8 @@ def one_step(
         filtered,
         known,
     )
+    counted = gaps.scored if seen.room is None else gaps.scored | is_censored(seen.room)
     log_density, below, above = (
-        jnp.where(gaps.scored, part, jnp.nan) for part in (whole.log_density, whole.below, whole.above)
+        jnp.where(counted, part, jnp.nan) for part in (whole.log_density, whole.below, whole.above)
     )
     return Prediction(log_density - jnp.log(scale), centre + scale * (gaps.filled + whole.mean), below, above)

@@ -38,7 +38,7 @@ def uncertainty(
 ) -> Uncertainty:
     """`latents` are those of `posterior.moments`, if the family has any."""
     y, chart = seen.values, Chart.of(estimate, seen, spec)
-    if isinstance(shape, Plan) or (isinstance(shape, WideLayout) and not spec.law.has_latents):
+    if isinstance(shape, Plan) or (isinstance(shape, WideLayout) and not spec.sampled):
         curvature = negative_hessian(chart.objective(shape, key, seen, spec), seen, spec)
     elif isinstance(shape, WideLayout):
         windows = split(chart.units.seen(seen), spec, shape)

@@ -1,4 +1,4 @@
-"""The functions of `posterior`, for a model with skipped lags or for models that differ in beta."""
+"""The functions of `posterior`, for skipped lags, for censored values, or for models that differ in beta."""
 
 from collections.abc import Callable
 
@@ -12,12 +12,13 @@ from jaxar._gaps.iterative import least_squares
 from jaxar._gaps.layout import WideLayout
 from jaxar._gaps.observations import Observations
 from jaxar._gaps.wide import Windows
+from jaxar._inference import posterior
 from jaxar._inference.posterior import Output, PerDraw, Standard, Stop
 from jaxar._kernels import wide
 from jaxar._kernels.chain import THINNING, Chain
 from jaxar._kernels.kalman import filter_windows
-from jaxar._kernels.particles import Prediction
-from jaxar._models.ar import AR
+from jaxar._kernels.particles import Prediction, unskipped
+from jaxar._models.ar import AR, longest
 from jaxar._models.noise import Noise
 
 
@@ -33,7 +34,9 @@ def _walk(
 
     def moment(chain: Chain, index: Array) -> tuple[Chain, Output]:
         for_sweeps, for_draws = noise.fold(index + 1).split(2)
-        chain = wide.sweeps(for_sweeps, model, windows, chain, jnp.where(index == 0, wide.BURN_IN, THINNING), True)
+        chain = wide.sweeps(
+            for_sweeps, model, windows, chain, jnp.where(index == 0, wide.burn_in(windows), THINNING), True
+        )
         chain, drawn = wide.redraw(for_draws, model, windows, chain, loose=False)
         return chain, note(chain, drawn)
 
@@ -62,7 +65,7 @@ def moments(
 ) -> tuple[Array, PerDraw, PerDraw]:
     """A Gaussian's are exact. Otherwise each value's law is given all the others, at each draw and at its mirror image.
 
-    The mean of such a pair is that given the latents alone.
+    The mean of such a pair is that given the latents alone. A censored value's normal laws are yet to be truncated.
     """
     standard = Standard.of(layout, models, seen, stop)
     windows = standard.gaps
@@ -71,15 +74,23 @@ def moments(
         recursion = windows.recursion(model)
 
         def note(chain: Chain, drawn: wide.Conditional) -> tuple[Array, Array]:
-            deviation, own = (
-                chain.fill - drawn.centre,
-                jnp.where(windows.missing, recursion.diagonal(drawn.precision), 1),
+            centre, deviation = drawn.centre, chain.fill - drawn.centre
+            # The gap after a censored end is integrated out.
+            precision = drawn.precision if windows.room is None else drawn.precision * windows.informed
+            own = jnp.where(windows.missing, recursion.diagonal(drawn.precision), recursion.diagonal(precision))
+            own, pull = (
+                jnp.where(windows.hidden, own, 1),
+                recursion.transposed(drawn.precision * recursion.apply(deviation)),
             )
-            deviation -= recursion.transposed(drawn.precision * recursion.apply(deviation)) / own
-            means = windows.at_places(jnp.stack([drawn.centre + deviation, drawn.centre - deviation]))
+            if windows.room is not None:
+                slope = recursion.transposed(precision * (recursion.innovations(centre) - drawn.mean))
+                centre -= windows.censored * slope / own
+                pull = jnp.where(windows.censored, recursion.transposed(precision * recursion.apply(deviation)), pull)
+            deviation -= pull / own
+            means = windows.at_places(jnp.stack([centre + deviation, centre - deviation]))
             return means, jnp.broadcast_to(windows.at_places(lax.rsqrt(own)), means.shape)
 
-        if model.innovations.has_latents:
+        if windows.needs_draws(model):
             return jax.tree.map(jnp.concatenate, _walk(noise, model, windows, count, note))
         mean, precision = wide.bulk_terms(model, windows)
         centre = least_squares(recursion, windows, precision, (recursion.base - mean)[None])
@@ -106,13 +117,22 @@ def responsibilities(
         recursion, shares = windows.recursion(model), model.innovations.responsibilities
         return _walk(noise, model, windows, count, lambda chain, _: shares(recursion.innovations(chain.fill))).mean(0)
 
-    whole = jnp.arange(len(windows.filled)) >= max(models.lags)
+    whole = jnp.arange(len(windows.filled)) >= longest(models)
     return jnp.where(whole, standard.over_chains(one, key, first, chains).mean(0).T, jnp.nan)
 
 
 def one_step(
-    layout: WideLayout, _: int, __: int, key: PRNGKeyArray, models: AR, seen: Observations, stop: Stop, first: Stop
+    layout: WideLayout,
+    _: int,
+    particles: int,
+    key: PRNGKeyArray,
+    models: AR,
+    seen: Observations,
+    stop: Stop,
+    first: Stop,
 ) -> Prediction:
+    if layout.hidden is not None:
+        return posterior.one_step(layout.hidden, 1, particles, key, unskipped(models), seen, stop, first)
     standard = Standard.of(layout, models, seen, stop)
     (centre, scale), windows = standard.units[:2], standard.gaps
     found = filter_windows(standard.model(0), windows)

@@ -12,10 +12,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxar._gaps import banded
 from jaxar._gaps.layout import WideLayout
-from jaxar._gaps.observations import Observations
+from jaxar._gaps.observations import Bounds, Observations
 from jaxar._gaps.vector import VectorLayout
 from jaxar._gaps.wide import Windows, find_windows
-from jaxar._gaps.windows import Gaps, PerRow, Rows, Series, find_gaps, room_for
+from jaxar._gaps.windows import Gaps, PerRow, Rows, Series, find_gaps, lagged, room_for
 from jaxar._kernels import vector, wide
 from jaxar._kernels.chain import BURN_IN, THINNING, Chain
 from jaxar._kernels.swap import swapped_latents
@@ -23,7 +23,6 @@ from jaxar._models.ar import AR, cast, is_plain
 from jaxar._models.family import Evidence, Latent
 from jaxar._models.mapping import mapped
 from jaxar._models.noise import Noise
-from jaxar._models.simulation import as_series
 from jaxar._models.terms import Seasons, check_beta, covariates
 from jaxar._models.var import VAR, as_system
 
@@ -122,12 +121,13 @@ class State(eqx.Module):
 
     @property
     def series(self) -> Series:
-        """The series with the current draw in its gaps. Leading and trailing gaps stay NaN."""
+        """The series with the current draw in its gaps and censored values. Leading and trailing gaps stay NaN."""
         gaps, y = self._gaps, self._seen.values
         if isinstance(gaps, Windows):
             drawn = jnp.where(
                 gaps.missing, _placeholders(gaps, last_pass(self).model, self._seen) + self._chain.fill, y
             )
+            y = jnp.where(gaps.censored, jnp.where(gaps.fits, y + self._chain.fill, jnp.nan), y)
         else:
             drawn = gaps.unpack(gaps.rows.placeholders + self._chain.fill, y)
         return jnp.where(jnp.isnan(y) & gaps.fits, drawn, y)
@@ -137,7 +137,8 @@ class State(eqx.Module):
         """The current weight (tau) of each window that touches a gap, and NaN for the others."""
         gaps, weights = self._gaps, self._chain.latent.weights
         if isinstance(gaps, Windows):
-            return jnp.where(gaps.recursive & ~gaps.complete, weights, jnp.nan)
+            touched = sum(lagged(gaps.hidden.astype(jnp.int8), last_pass(self).model.lags)) > 0
+            return jnp.where(gaps.recursive & touched, weights, jnp.nan)
         return gaps.unpack(jnp.where(gaps.rows.scored, weights, jnp.nan), jnp.full_like(gaps.filled, jnp.nan))
 
 
@@ -186,7 +187,7 @@ def last_pass(state: State) -> Pass:
 def init(
     key: PRNGKeyArray,
     model: Any,
-    y: ArrayLike,
+    y: Any,
     *,
     series: ArrayLike | None = None,
     layout: Any = None,
@@ -196,16 +197,18 @@ def init(
 ) -> Any:
     """Start a chain for the gaps of `y`, at the values that `series` has there if it is given.
 
-    For a `VAR`, `y` has shape (N, T).
+    `y` may be `Censored`. For a `VAR` it is an array of shape (N, T).
     """
     if isinstance(model, VAR):
+        if isinstance(y, Bounds):
+            raise TypeError("a vector model takes no censored values")
         layout, y = VectorLayout.for_system(y, model.lags, layout), as_system(y)
         check_beta(model.beta, columns := covariates(y[0], exog, trend, seasons))
         series = None if series is None else jnp.asarray(series, y.dtype)
         return vector.start(Noise.of(key), cast(model, y.dtype), Observations(y, exog=columns), layout, series)
     layout = room_for(y, model.lags, is_plain(model), layout)
-    y = as_series(y)
-    model, seen, noise = cast(model, y.dtype), Observations(y, exog=covariates(y, exog, trend, seasons)), Noise.of(key)
+    seen, noise = Observations.of(y, exog, trend, seasons), Noise.of(key)
+    y, model = seen.values, cast(model, seen.values.dtype)
     check_beta(model.beta, seen.exog)
     if isinstance(layout, WideLayout):
         windows = find_windows(seen, model.lags, layout)
@@ -236,7 +239,7 @@ def step(key: PRNGKeyArray | Streams, state: Any, model: Any, *, swap: ArrayLike
     model, (for_swap, for_draws) = cast(model, dtype), key if isinstance(key, Streams) else Noise.of(key).split(2)
     if isinstance(gaps, Windows):
         swapped = lax.cond(swap, lambda: wide.swap_innovations(for_swap, model, gaps, old), lambda: old)
-        changed, sampled = swapped.fill != old.fill, gaps.missing
+        changed, sampled = swapped.fill != old.fill, gaps.hidden
         chain, drawn = wide.redraw(for_draws, model, gaps, swapped, loose=isinstance(key, Streams))
     else:
         swapped = lax.cond(swap, lambda: swap_weights(for_swap, model, gaps.rows, old), lambda: old)

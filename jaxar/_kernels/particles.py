@@ -4,6 +4,8 @@ Drawing weights from their prior fails when a huge outlier follows a gap, since 
 tiny weight that explains it. So each row looks ahead, through the Gaussian factor, for the innovation
 that would best explain what follows. Where that is a surprise, some particles draw their latent as if
 they had seen it. The rest still draw from the prior, which bounds every importance ratio.
+
+A censored value weighs each particle by the chance of its bounds, and is then drawn within them and taken as seen.
 """
 
 import math
@@ -16,8 +18,10 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float
 
 from jaxar._gaps import banded
+from jaxar._gaps.observations import is_censored
 from jaxar._gaps.windows import Rows
-from jaxar._models.ar import AR
+from jaxar._models import truncated
+from jaxar._models.ar import AR, every_lag, longest
 from jaxar._models.family import Family
 from jaxar._models.mapping import mapped
 from jaxar._models.noise import Noise
@@ -25,6 +29,7 @@ from jaxar._models.noise import Noise
 PerParticle = Float[Array, " particles"]
 
 _RESAMPLING_PERIOD = 8
+LONGEST_LAG = 100
 
 
 class Prediction(NamedTuple):
@@ -36,7 +41,10 @@ class Prediction(NamedTuple):
     """The expected value, less the value itself or its placeholder."""
     below: Float[Array, "*rows"]
     above: Float[Array, "*rows"]
-    """The chances of a value beyond the observed one, kept apart so that both tails are precise."""
+    """The chances of a value beyond the observed one, kept apart so that both tails are precise.
+
+    Both include the chance of a censored value's bounds.
+    """
 
 
 class _Cloud(NamedTuple):
@@ -53,6 +61,11 @@ class _Row(NamedTuple):
     prior: Array
     innovation: Array
     guide: banded.Factor
+    room: Array | None
+
+    @property
+    def unbounded(self) -> Bool[Array, ""]:
+        return self.missing if self.room is None else self.missing & ~is_censored(self.room)
 
 
 def _log_normal(deviation: Array, precision: Array) -> Array:
@@ -66,6 +79,12 @@ def _propose(noise: Noise, family: Family, phi: Array, cloud: _Cloud, row: _Row)
     share = jnp.maximum(jnp.where(row.missing, row.guide.future * row.guide.variance, 1), 1e-6)
     lean = (row.guide.gain - phi)[:, None]
     jump = ((lean * cloud.mean).sum(0) + row.guide.offset + row.innovation - family.mean()) / share
+    if row.room is not None:
+        # A bound that stands in the way is a surprise of its own.
+        carried = (phi[:, None] * cloud.mean).sum(0) - row.innovation + family.mean()
+        within = jnp.clip(jump, row.room[0] - carried, row.room[1] - carried)
+        stopped = is_censored(row.room) & (within != jump)
+        jump, share = jnp.where(stopped, within, jump), jnp.where(stopped, 1, share)
     own = family.bulk_variance() / share
     spread = own + jnp.maximum((lean * lean[:, None] * cloud.covariance).sum((0, 1)), 0) / share**2
     surprise = jnp.square(jump) / (jnp.square(jump) + 4 * spread)
@@ -90,19 +109,26 @@ def _step(noise: Noise, model: AR, cloud: _Cloud, row: _Row) -> tuple[_Cloud, Pr
     expected, spread = carried + mean, jnp.maximum((phi[:, None] * across).sum(0), 0) + variance
     seen = row.scored & ~row.missing
     after = proposed + jnp.where(seen, _log_normal(expected, 1 / spread), 0)
+    value = jnp.where(row.missing, expected, 0)
+    if row.room is not None:
+        censored, law = is_censored(row.room), (expected, jnp.sqrt(spread), *row.room)
+        after += jnp.where(censored & row.scored, truncated.log_mass(*law), 0)
+        uniform = noise.fold(row.time).fold(2).at(jnp.arange(count)).uniform()
+        seen, value = seen | censored, jnp.where(censored, truncated.draw(uniform, *law), value)
     log_density = jax.nn.logsumexp(after)
 
     gain = jnp.where(seen, across[:-1] / spread, 0)
-    edge = jnp.where(row.missing, jnp.concatenate([spread[None], across[:-1]]), 0)
+    edge = jnp.where(row.unbounded, jnp.concatenate([spread[None], across[:-1]]), 0)
     older = cloud.covariance[:-1, :-1] - gain * across[:-1, None]
     updated = _Cloud(
-        jnp.concatenate([jnp.where(row.missing, expected, 0)[None], cloud.mean[:-1] - gain * expected]),
+        jnp.concatenate([value[None], cloud.mean[:-1] + gain * (value - expected)]),
         jnp.concatenate([edge[None], jnp.concatenate([edge[1:, None], older], axis=1)]),
         after - log_density,
     )
-    weights, z = jax.nn.softmax(proposed), expected * lax.rsqrt(spread)
+    weights, (low, high) = jax.nn.softmax(proposed), (0, 0) if row.room is None else row.room
+    below, above = ((weights * ndtr(own * lax.rsqrt(spread))).sum() for own in (high - expected, expected - low))
     centre = (jnp.exp(before) * carried).sum() + family.mean()
-    return updated, Prediction(log_density, centre, (weights * ndtr(-z)).sum(), (weights * ndtr(z)).sum())
+    return updated, Prediction(log_density, centre, below, above)
 
 
 def _resample(noise: Noise, cloud: _Cloud, allowed: Bool[Array, ""]) -> _Cloud:
@@ -120,6 +146,16 @@ def _resample(noise: Noise, cloud: _Cloud, allowed: Bool[Array, ""]) -> _Cloud:
     return jax.tree.map(lambda new, old: jnp.where(wanted, new, old), kept, cloud)
 
 
+def unskipped(model: AR) -> AR:
+    """The model with every lag, as the filter takes it. Its work grows with the square of the longest."""
+    if longest(model) > LONGEST_LAG:
+        raise ValueError(
+            f"with censored values, likelihoods and one-step predictions need lags of at most {LONGEST_LAG}, "
+            f"and this model has {longest(model)}; give long cycles as seasons"
+        )
+    return AR(model.intercept, every_lag(model), model.innovations)
+
+
 def filter_rows(noise: Noise, model: AR, rows: Rows, particles: int) -> Prediction:
     """Run one filter along every lane."""
     for_steps, for_resampling = noise.split(2)
@@ -130,20 +166,20 @@ def filter_rows(noise: Noise, model: AR, rows: Rows, particles: int) -> Predicti
         precision = jnp.where(rows.scored, 1 / family.bulk_variance(), rows.prior)
         guide, _ = banded.eliminate(model.phi, rows, precision, innovations - rows.scored * family.mean())
         opens = rows.group == jnp.arange(length)
-        inputs = _Row(rows.times, opens, rows.scored, rows.missing, rows.prior, innovations, guide)
+        inputs = _Row(rows.times, opens, rows.scored, rows.missing, rows.prior, innovations, guide, rows.room)
         zeros = jnp.zeros((max(model.order, 1), particles), innovations.dtype)
         cloud = _Cloud(zeros, zeros * zeros[:, None], zeros[0])
 
         def scan(cloud: _Cloud, inputs: _Row) -> tuple[_Cloud, Prediction]:
             return lax.scan(lambda cloud, row: _step(for_steps, model, cloud, row), cloud, inputs)
 
-        if model.order <= 1:
+        if model.order <= 1 and rows.room is None:
             # Every observed value ends its group, where the weights start afresh.
             return scan(cloud, inputs)[1]
 
         def period(cloud: _Cloud, inputs: _Row) -> tuple[_Cloud, Prediction]:
             cloud, predictions = scan(cloud, inputs)
-            return _resample(for_resampling.at(inputs.time[-1]), cloud, ~inputs.missing[-1]), predictions
+            return _resample(for_resampling.at(inputs.time[-1]), cloud, ~inputs.unbounded[-1]), predictions
 
         index = jnp.minimum(jnp.arange(length + -length % _RESAMPLING_PERIOD), length - 1)
         periods = jax.tree.map(lambda part: part[index.reshape(-1, _RESAMPLING_PERIOD)], inputs)

@@ -1,6 +1,5 @@
-"""The Gibbs kernel for a model with covariates or skipped lags. Its chains run over time."""
+"""The Gibbs kernel for a model with covariates, skipped lags or bounds. Its chains run over time."""
 
-import itertools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,11 +9,17 @@ from jaxtyping import Array
 from jaxar._gaps.iterative import allowance, least_squares
 from jaxar._gaps.wide import Recursion, Windows, leading
 from jaxar._gaps.windows import Series, lagged
+from jaxar._kernels import censored
 from jaxar._kernels.chain import Chain
 from jaxar._models.ar import AR
 from jaxar._models.noise import Noise
 
 BURN_IN = 20
+
+
+def burn_in(windows: Windows) -> int:
+    """Censored values start at their bounds, and leave them step by step."""
+    return BURN_IN if windows.room is None else 4 * BURN_IN
 
 
 class Conditional(NamedTuple):
@@ -57,35 +62,28 @@ def draw(
     return least_squares(recursion, windows, precision, residuals[None], allowance(windows, loose))[0]
 
 
-def _informed(windows: Windows) -> Array:
-    """After the last observed value, the latents have their prior."""
-    return lax.cummax(windows.scored.astype(jnp.int32), reverse=True) > 0
-
-
 def start_chain(noise: Noise, model: AR, windows: Windows, fill: Series | None = None) -> Chain:
     """This fill or one from the Gaussian law with the model's bulk variance, and latents to suit it."""
     (for_values, for_latent), recursion, informed = noise.split(2), windows.recursion(model), windows.recursive
     if fill is None:
-        fill = draw(for_values, recursion, windows, *bulk_terms(model, windows))
-        informed = _informed(windows)
-    fill = jnp.where(windows.missing, fill, 0)
+        # After the last observed value, the latents have their prior.
+        (mean, precision), informed = bulk_terms(model, windows), windows.informed
+        fill = censored.move(noise.fold(2), recursion, windows, mean, precision, 0 * mean)
+        fill += draw(for_values, recursion, windows, mean - recursion.apply(fill), precision)
+    fill = jnp.where(windows.hidden, jnp.clip(fill, *windows.limits), 0)
     return Chain(fill, model.innovations.draw(over_time(for_latent, windows), recursion.innovations(fill), informed))
 
 
 def redraw(noise: Noise, model: AR, windows: Windows, chain: Chain, loose: bool) -> tuple[Chain, Conditional]:
-    """The two Gibbs draws: the missing values given the latents, then the reverse."""
+    """The Gibbs draws: any censored values and then the missing ones given the latents, and then the reverse."""
     (for_values, for_latent), recursion, family = noise.split(2), windows.recursion(model), model.innovations
     mean, precision = gaussian_terms(windows, *family.given(chain.latent))
-    residuals = jnp.stack([recursion.innovations(chain.fill) - mean, _perturbation(for_values, windows, precision)])
+    fill = censored.move(noise.fold(2), recursion, windows, mean, precision, chain.fill)
+    residuals = jnp.stack([recursion.innovations(fill) - mean, _perturbation(for_values, windows, precision)])
     change, deviation = least_squares(recursion, windows, precision, residuals, allowance(windows, loose))
-    centre = chain.fill + change
+    centre = fill + change
     latent = family.redraw(over_time(for_latent, windows), recursion.innovations(centre + deviation), chain.latent)
     return Chain(centre + deviation, latent), Conditional(centre, mean, precision)
-
-
-def colours(lags: tuple[int, ...]) -> int:
-    """The least period such that values a whole number of periods apart share no window."""
-    return next(period for period in itertools.count(2) if len({lag % period for lag in (0, *lags)}) > len(lags))
 
 
 def swap_innovations(noise: Noise, model: AR, windows: Windows, chain: Chain) -> Chain:
@@ -94,7 +92,7 @@ def swap_innovations(noise: Noise, model: AR, windows: Windows, chain: Chain) ->
     Each value proposes the change that exchanges its own innovation with that of a window which has it as a lag, but
     for the factor phi. The change undoes itself and keeps volume. It moves a jump along a gap.
     """
-    family, recursion, period = model.innovations, windows.recursion(model), colours(model.lags)
+    family, recursion, period = model.innovations, windows.recursion(model), censored.period_of(model.lags)
     if not (model.order and family.has_latents):
         return chain
     (for_moves, for_latent), time = noise.split(2), jnp.arange(len(chain.fill))
@@ -104,11 +102,10 @@ def swap_innovations(noise: Noise, model: AR, windows: Windows, chain: Chain) ->
         (fill, densities), (for_lag, for_test) = carry, for_moves.fold(colour).split(2)
         place = jnp.argmax(jnp.abs(model.phi) * for_lag.at(jnp.arange(model.order)).uniform())
         lag, centred = jnp.array(model.lags)[place], recursion.innovations(fill) - family.mean()
-        able = (
-            windows.missing & ordinary & jnp.roll(ordinary, -lag) & (time + lag < len(time)) & (model.phi[place] != 0)
-        )
+        able = windows.hidden & ordinary & jnp.roll(ordinary, -lag) & (time + lag < len(time)) & (model.phi[place] != 0)
         able &= time % period == colour
         change = jnp.where(able, jnp.roll(centred, -lag) / model.phi[place] - centred, 0)
+        able &= jnp.clip(fill + change, *windows.limits) == fill + change
         proposed = log_densities(model, windows, recursion.innovations(fill + change))
         gains = proposed - densities
         accepted = able & (gains + sum(leading(gains, model.lags)) > jnp.log(over_time(for_test, windows).uniform()))
@@ -129,6 +126,7 @@ def sweeps(noise: Noise, model: AR, windows: Windows, chain: Chain, count: Array
         for_swap, for_values, for_latent = noise.fold(number).split(3)
         fill, latent = lax.cond(number % 2, lambda: swap_innovations(for_swap, model, windows, old), lambda: old)
         mean, precision = gaussian_terms(windows, *family.given(latent))
+        fill = censored.move(noise.fold(number).fold(3), recursion, windows, mean, precision, fill)
         # From the last fill, the solver has less far to go.
         fill += draw(
             for_values, recursion, windows, mean - recursion.apply(fill), precision, loose | (number < count - 1)
@@ -141,10 +139,10 @@ def sweeps(noise: Noise, model: AR, windows: Windows, chain: Chain, count: Array
 def blank_chain(noise: Noise, model: AR, windows: Windows) -> Chain:
     """Before any sweep: its latents are those of innovations at their mean."""
     fill, family = jnp.zeros_like(windows.filled), model.innovations
-    return Chain(fill, family.draw(over_time(noise, windows), fill + family.mean(), _informed(windows)))
+    return Chain(fill, family.draw(over_time(noise, windows), fill + family.mean(), windows.informed))
 
 
 def settled(noise: Noise, model: AR, windows: Windows) -> Chain:
     """A new chain after its burn-in."""
-    count = BURN_IN if model.innovations.has_latents else 1
+    count = burn_in(windows) if windows.needs_draws(model) else 1
     return sweeps(noise.fold(1), model, windows, blank_chain(noise.fold(0), model, windows), count)

@@ -52,6 +52,8 @@ class Spec(eqx.Module):
     """How many columns the covariates, trend and seasons have."""
     free_terms: Any = None
     """1 for each of beta that is not held at 0. Series with fewer harmonics share a batch this way."""
+    censored: bool = eqx.field(static=True, default=False)
+    """Whether some values are known only within bounds."""
 
     @classmethod
     def of(
@@ -112,7 +114,12 @@ class Spec(eqx.Module):
 
     @property
     def plain(self) -> bool:
-        return is_plain(self.blank())
+        return is_plain(self.blank()) and not self.censored
+
+    @property
+    def sampled(self) -> bool:
+        """Whether the hidden values' law is other than Gaussian, so that it takes draws."""
+        return self.law.has_latents or self.censored
 
     def blank(self) -> AR:
         """A model of the right shape, with unit scale."""

@@ -28,6 +28,8 @@ class Status(enum.IntEnum):
     NEGATIVE = 22
     SINGULAR = 23
     NEVER_TOGETHER = 24
+    ALL_CENSORED = 25
+    BOUNDS_CROSSED = 26
 
     @property
     def message(self) -> str:
@@ -67,4 +69,6 @@ _MESSAGES = {
     Status.NEGATIVE: "it holds a negative value, which has no square root; drop the transform",
     Status.SINGULAR: "a series follows exactly from the others and the past; leave it out, or give some shrinkage",
     Status.NEVER_TOGETHER: "two series have no row in common, so their correlation is unknown; give some shrinkage",
+    Status.ALL_CENSORED: "every value is censored on one side, so neither the level nor the scale can be estimated",
+    Status.BOUNDS_CROSSED: "a lower bound is above its upper one, or only one of the two is NaN",
 }

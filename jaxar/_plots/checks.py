@@ -10,14 +10,16 @@ from jaxar._models.family import Family
 from jaxar._plots import canvas
 from jaxar._plots.canvas import CYCLE, DATA, FAINT, MODEL
 from jaxar._results.correlation import acf, pacf
+from jaxar._results.filling import completed
 from jaxar._results.gap_laws import GapLaws
 from jaxar._results.outliers import residuals
 from jaxar._runtime.workers import Workers
 
 
 def _fitted(laws: GapLaws) -> tuple[AR, np.ndarray]:
+    """The model, and what its regression leaves. A draw stands for each censored value."""
     record = laws.assessment.record
-    model, values = record.tree(record.parameters), record.fitted.dense(0)
+    model, values = record.tree(record.parameters), completed(laws, drawn=True)[0]
     return model, values if model.beta is None else values - record.fitted.dense_design(0) @ model.beta
 
 

@@ -29,9 +29,7 @@ class _Kind(NamedTuple):
 KINDS = {
     "series": _Kind(timeline.draw_series, timeline.SIZE, 1),
     "forecast": _Kind(timeline.draw_forecast, timeline.SIZE, 1),
-    "decomposition": _Kind(
-        timeline.draw_decomposition, (9.0, 1.8), 1, lambda laws: parts(laws.assessment.record, 0).shape[1], True
-    ),
+    "decomposition": _Kind(timeline.draw_decomposition, (9.0, 1.8), 1, lambda laws: parts(laws)[0].shape[1], True),
     "trace": _Kind(checks.draw_trace, (2.7, 2.6), 1, lambda laws: len(checks.traced(laws))),
     "qq": _Kind(checks.draw_qq, (4.5, 4.2), 2),
     "density": _Kind(checks.draw_density, (5.5, 3.6), 2),

@@ -53,7 +53,7 @@ def draw_filled(
     marks: Callable[[Axes, np.ndarray, int], None] | None = None,
 ) -> None:
     """`filled` has the fill, and the limits of its interval."""
-    values = data.dense(series)
+    values = data.exact(series)
     start = 0 if history is None else max(len(values) - count("history", history, 1, MAX_LENGTH), 0)
     index = data.container.labels(series, len(values))[start:]
     if forecast is not None:
@@ -61,6 +61,8 @@ def draw_filled(
     past, future = np.split(canvas.time_axis(ax, index), [len(values) - start])
     _observed(ax, past, values[start:], label="observed")
     _gaps(ax, past, values[start:], filled[:, start:], level)
+    if series in data.bounds:
+        _limits(ax, past, data.bounds[series][start:])
     if marks:
         marks(ax, past, start)
     if forecast is not None:
@@ -92,7 +94,7 @@ def draw_forecast(
 
 
 def draw_decomposition(axes: list[Axes], laws: GapLaws) -> None:
-    frame = decomposition.parts(laws.assessment.record, 0)
+    frame = decomposition.parts(laws)[0]
     for ax, (name, part) in zip(axes, frame.items(), strict=False):
         _observed(ax, canvas.time_axis(ax, frame.index), part.to_numpy())
         ax.set(ylabel=name)
@@ -130,6 +132,16 @@ def _gaps(ax: Axes, times: np.ndarray, values: np.ndarray, filled: np.ndarray, l
     mean, lower, upper = np.where(gaps | _beside(gaps), filled, np.nan)
     ax.fill_between(times, lower, upper, color=FILLED, alpha=0.25, linewidth=0)
     ax.plot(times, mean, color=FILLED, linewidth=1.1, label=f"filled, {100 * level:g}% band")
+
+
+def _limits(ax: Axes, times: np.ndarray, bounds: np.ndarray) -> None:
+    """A triangle at a limit points to where the value lies."""
+    (lower, upper), style = bounds.T, {"color": DATA, "markersize": 4, "markerfacecolor": "none", "zorder": 4}
+    for label, marked, at, marker in (("below", np.isinf(lower), upper, "v"), ("above", np.isinf(upper), lower, "^")):
+        if marked.any():
+            ax.plot(times[marked], at[marked], marker, label=f"{label} a limit", markeredgewidth=0.7, **style)
+    if (closed := np.isfinite(bounds).all(1) & (lower < upper)).any():
+        ax.vlines(times[closed], lower[closed], upper[closed], DATA, linewidth=0.7, label="within bounds", zorder=2)
 
 
 def draw_outliers(

@@ -51,7 +51,7 @@ def _uncertainties(cohort: Cohort, bar: tqdm) -> Uncertainty:
     def compute(own: Cohort, _: np.ndarray, shape: Shape, seen: Observations) -> tuple:
         length, sampled = seen.values.shape[1], own.spec.law.has_latents and isinstance(shape, Layout)
         chains = affordable(shape.lanes * shape.rows, own.spec.order)[1] if sampled else 1  # pyright: ignore[reportAttributeAccessIssue]
-        chains = CHAINS if own.spec.law.has_latents and isinstance(shape, WideLayout) else chains
+        chains = CHAINS if own.spec.sampled and isinstance(shape, WideLayout) else chains
         moments = posterior.moments_for(length) if sampled else 1
         batch = Batch(
             own.options.workers(), len(own), buckets.load_of_chains(shape, length, own.spec.order, chains, moments)
@@ -91,7 +91,11 @@ class Assessment:
 
     @cached_property
     def likelihoods(self) -> np.ndarray:
-        found = iter(self._each("likelihood", lambda cohort, bar: likelihoods(cohort, TOLERANCE, bar)))
+        found = iter(
+            self._each(
+                "likelihood", lambda own, bar: likelihoods(own, TOLERANCE, bar) if own.has_likelihood else np.nan
+            )
+        )
         return self.record.collect(lambda _: next(found), 2, usable=True)
 
     def _criterion(self, penalty: Callable[[Cohort], Any]) -> np.ndarray:

@@ -46,7 +46,7 @@ class Contest:
         """A row per candidate, indexed by series. The criterion is NaN where a candidate cannot be used."""
         everyone, tables = np.arange(len(self.data)), []
         with progress_bar(0, self.options.progress, "selecting", " fits") as bar:
-            if by_exact_likelihood(families, self.lags):
+            if by_exact_likelihood(families, self.lags, self.data):
                 tables.append(self._stationary(families[0], bar))
             for family in families if not tables else ():
                 improving, best = everyone, np.full(len(everyone), np.inf)
@@ -59,16 +59,15 @@ class Contest:
         table = pd.concat(tables).sort_index(kind="stable")
         return table.assign(candidate=np.arange(len(table)))
 
-    def final(self, winners: pd.DataFrame) -> Cohort:
+    def final(self, winners: pd.DataFrame) -> list[Cohort]:
         """The series that chose one model, to be fitted with it on all their observations."""
         members, first = winners.index.to_numpy(), winners.iloc[0]
         spec = self._spec(int(first["order"]), first["family"], int(first["components"]))
-        cohort = Cohort.of(self.data, members, spec, self.options.solver(spec), self.options)
+        cohorts = Cohort.split(self.data, members, spec, self.options)
         if self.peaks is None:
-            return cohort
+            return cohorts
         phi = np.nan_to_num(self.peaks[members, spec.order, : spec.order])
-        starts = cohort.model(np.pad(phi, ((0, 0), (1, 1 + spec.terms)), constant_values=(0, 1)))
-        return replace(cohort, spec=replace(cohort.spec, init=starts))
+        return [cohorts[0].starting_from(np.pad(phi, ((0, 0), (1, 1 + spec.terms)), constant_values=(0, 1)))]
 
     def _rows(self, members: np.ndarray, spec: Spec, status: Any, value: Any, error: Any, scored: Any) -> pd.DataFrame:
         parameters = spec.identified().sum() - ((~self.data.terms.free[members]).sum(1) if self.data.terms else 0)
@@ -113,7 +112,7 @@ class Contest:
             bar.total += len(members)
             # A few orders carry all the others, with their last coefficients held at 0, to save compiling.
             carrier = min(size for size in (top, -(-top // 2), -(-top // 5)) if size >= order)
-            spec = self._spec(carrier, family, components)
+            spec = replace(self._spec(carrier, family, components), censored=bool(self.data.bounds))
             solver = next(kind for kind in offered(spec).values() if not kind.stationary).of(spec)
             own = {
                 "presample": np.r_[0.0, self.lags][self.caps[members]],
@@ -130,10 +129,10 @@ class Contest:
         return pd.concat(tables)
 
 
-def by_exact_likelihood(families: list[Any], lags: tuple[int, ...]) -> bool:
+def by_exact_likelihood(families: list[Any], lags: tuple[int, ...], data: Data) -> bool:
     """Other likelihoods cannot be compared with it."""
     return (
         len(families) == 1
-        and not is_subset(lags)
+        and not (is_subset(lags) or data.bounds)
         and next(iter(offered(Spec.of(family=families[0])).values())) is Exact
     )

@@ -35,7 +35,7 @@ def _by_lag(function: Any, y: Any, lags: int, freq: Freq) -> Any:
     lags = count("lags", lags, 0, MAX_LAGS)
     if isinstance(y, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
         return jax.numpy.vectorize(lambda series: function(series, lags), signature="(t)->(l)")(y)
-    data, workers = read(y, freq), Workers.of()
+    data, workers = read(y, freq).refuse_bounds("a sample correlation"), Workers.of()
     for series, values in enumerate(data.values):
         if series in data.faults or np.isinf(values).any():
             raise ValueError(f"{data.container.describe(series)} holds values that are not finite numbers")

@@ -3,12 +3,19 @@
 import numpy as np
 import pandas as pd
 
+from jaxar._results.filling import completed
+from jaxar._results.gap_laws import GapLaws
 from jaxar._results.record import FitRecord
 
 
-def parts(record: FitRecord, series: int) -> pd.DataFrame:
-    """On the fitted scale. The trend holds the level, so that the rest has mean 0."""
-    data, spec, values = record.fitted, record.widest, record.fitted.dense(series)
+def parts(laws: GapLaws) -> list[pd.DataFrame]:
+    """For each series. A censored value stands at its mean."""
+    return [_parts(laws.assessment.record, *own) for own in enumerate(completed(laws, drawn=False))]
+
+
+def _parts(record: FitRecord, series: int, values: np.ndarray) -> pd.DataFrame:
+    """On the fitted scale, as `values` are. The trend holds the level, so that the rest has mean 0."""
+    data, spec = record.fitted, record.widest
     columns = {"trend": np.zeros(len(values))}
     if data.terms is not None:
         each, groups = (

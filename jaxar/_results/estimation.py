@@ -8,6 +8,7 @@ from tqdm import tqdm
 from jaxar._data.data import Data
 from jaxar._gaps.observations import Observations
 from jaxar._gaps.schedule import Shape
+from jaxar._kernels.particles import LONGEST_LAG
 from jaxar._models.ar import flatten
 from jaxar._models.spec import Spec
 from jaxar._results import report
@@ -26,6 +27,8 @@ def fitted(data: Data, cohorts: list[Cohort], notes: tuple[str, ...] = (), cauti
             done.append(replace(cohort, spec=replace(cohort.spec, init=None), estimates=estimates))
     heavy = [member for own in done if own.spec.law.has_latents for member in own.members[own.estimates.usable]]
     cautions += report.repeats(data, heavy) + report.flattened(FitRecord(data, done))
+    if not all(own.has_likelihood for own in done):
+        cautions += (f"With censored values and lags over {LONGEST_LAG}, the likelihood and the criteria are NaN.",)
     return FitRecord(data, done, notes, cautions)
 
 

@@ -38,14 +38,15 @@ def check_covariates(laws: GapLaws, lacking: dict[int, tuple[np.ndarray, pd.Inde
 
 
 def _fill(
-    laws: GapLaws, compute: Callable[[BySeries, BySeries], BySeries], rows: int, edges: bool, uncertain: bool
+    laws: GapLaws, compute: Callable[[BySeries, BySeries, BySeries], BySeries], rows: int, edges: bool, uncertain: bool
 ) -> list[np.ndarray]:
-    """Copies of every series, with the gaps of each taken from a row of what `compute` gives."""
-    wanted, spans, designs, lacking = {}, {}, {}, {}
+    """Copies of every series, with the gaps and censored values of each taken from a row of what `compute` gives."""
+    wanted, spans, designs, rooms, lacking = {}, {}, {}, {}, {}
     for member, lags in laws.lags().items():
         levels = laws.levels(member)
         span = spans[member] = slice(*((0, len(levels)) if edges else extent(levels)))
-        if np.isnan(levels[span]).any():
+        rooms |= {member: laws.rooms[member][span]} if member in laws.rooms else {}
+        if np.isnan(levels[span]).any() or member in rooms:
             wanted[member] = run_in(levels[span], lags)
         if laws.data.terms:
             design = laws.design(member)[span]
@@ -53,10 +54,14 @@ def _fill(
             if len(absent := np.flatnonzero(~np.isfinite(design).all(1))):
                 lacking[member] = design[absent][:1], laws.data.container.labels(member, len(levels))[span][absent]
     check_covariates(laws, lacking, "fill")
-    filled = [np.tile(laws.data.dense(series), (rows, 1)) for series in range(len(laws.data))]
-    for member, result in compute(wanted, designs).items():
+    filled = [np.tile(laws.data.exact(series), (rows, 1)) for series in range(len(laws.data))]
+    for member, result in compute(wanted, designs, rooms).items():
         values, offset = filled[member][:, spans[member]], laws.offset(member)[spans[member]]
         np.copyto(values, laws.transform.undo(result[:, -len(offset) :] + offset), where=np.isnan(values))
+        if member in laws.data.bounds:
+            # The way back from the levels rounds.
+            lower, upper = laws.data.bounds[member][spans[member]].T
+            np.clip(values, lower, upper, out=values, where=lower < upper)
     return filled
 
 
@@ -64,7 +69,7 @@ def summary(laws: GapLaws, levels: Sequence[float], edges: bool, uncertain: bool
     """The mean in the first row, and the quantiles in the others."""
     return _fill(
         laws,
-        lambda series, designs: laws.summarise(series, levels, uncertain, designs=designs),
+        lambda series, designs, rooms: laws.summarise(series, levels, uncertain, designs=designs, rooms=rooms),
         1 + len(levels),
         edges,
         uncertain,
@@ -73,7 +78,7 @@ def summary(laws: GapLaws, levels: Sequence[float], edges: bool, uncertain: bool
 
 def sample(laws: GapLaws, draws: int, edges: bool, uncertain: bool, seed: int | None) -> list[np.ndarray]:
     return _fill(
-        laws, lambda series, designs: laws.draw(series, draws, uncertain, seed, designs), draws, edges, uncertain
+        laws, lambda series, *tables: laws.draw(series, draws, uncertain, seed, *tables), draws, edges, uncertain
     )
 
 
@@ -107,10 +112,11 @@ def check_statistic(statistic: str) -> list[float]:
 def impute(laws: GapLaws, statistic: str, edges: bool, max_gap: Any = None) -> list[np.ndarray]:
     longest_gaps(laws.data, max_gap)
     filled = leave_gaps(laws.data, [rows[-1] for rows in summary(laws, check_statistic(statistic), edges)], max_gap)
-    if statistic == "median":
-        for series in laws.orders():
-            _keep_sign(laws.data.dense(series), filled[series])
-    strays = [(series, fill) for series in laws.orders() if (fill := _stray(laws.data.dense(series), filled[series]))]
+    # Beyond a limit, the values say nothing of what range or sign is likely.
+    whole = [series for series in laws.orders() if series not in laws.data.bounds]
+    for series in whole if statistic == "median" else ():
+        _keep_sign(laws.data.dense(series), filled[series])
+    strays = [(series, fill) for series in whole if (fill := _stray(laws.data.dense(series), filled[series]))]
     if strays:
         (series, fill), others = strays[0], f" (so do fills of {len(strays) - 1:,} more)" * (len(strays) > 1)
         values = laws.data.values[series]
@@ -142,8 +148,23 @@ def _stray(values: np.ndarray, filled: np.ndarray) -> float | None:
     return float(inside[beyond.argmax()]) if beyond.max() > 0 else None
 
 
-def observed_spans(laws: GapLaws) -> tuple[dict[int, np.ndarray], Callable[..., list[np.ndarray]]]:
-    """The fitted series without their outer gaps, and a function that puts results for them back in place."""
+def completed(laws: GapLaws, drawn: bool) -> list[np.ndarray]:
+    """The fitted series, with each censored value at a draw or else at its mean. The gaps stay."""
+    fitted = laws.assessment.record.fitted
+    values = [fitted.exact(series) for series in range(len(fitted))]
+    series, rooms, restore = observed_spans(laws)
+    wanted = {member: series[member] for member in rooms}
+    found = laws.draw(wanted, 1, False, None, {}, rooms) if drawn else laws.summarise(wanted, (), False, rooms=rooms)
+    for member, rows in enumerate(restore(found, 1)):
+        if member in found:
+            values[member] = np.where(np.isnan(fitted.dense(member)), np.nan, rows[0] + laws.offset(member))
+    return values
+
+
+def observed_spans(
+    laws: GapLaws,
+) -> tuple[dict[int, np.ndarray], dict[int, np.ndarray], Callable[..., list[np.ndarray]]]:
+    """The fitted series and their rooms without the outer gaps, and a function that puts results back in place."""
     levels = {member: laws.levels(member) for member in laws.orders()}
     spans = {member: slice(*extent(values)) for member, values in levels.items()}
 
@@ -153,12 +174,13 @@ def observed_spans(laws: GapLaws) -> tuple[dict[int, np.ndarray], Callable[..., 
             whole[member][..., spans[member]] = values
         return whole
 
-    return {member: values[spans[member]] for member, values in levels.items()}, restore
+    rooms = {member: room[spans[member]] for member, room in laws.rooms.items() if member in spans}
+    return {member: values[spans[member]] for member, values in levels.items()}, rooms, restore
 
 
 def responsibilities(laws: GapLaws) -> list[np.ndarray]:
-    (series, restore), components = observed_spans(laws), laws.assessment.record.widest.components
-    shares = laws.responsibilities(series).items()
+    (series, rooms, restore), components = observed_spans(laws), laws.assessment.record.widest.components
+    shares = laws.responsibilities(series, rooms).items()
     return restore(
         {member: np.vstack([own, *[0 * own[0]] * (components - len(own))]) for member, own in shares}, components
     )

@@ -32,12 +32,12 @@ _HARMLESS_ROOT = 1.02
 _WIDE_CHAINS, _SPANS = 64, 3
 
 
-def _recent(levels: np.ndarray, own: tuple[int, ...]) -> np.ndarray:
-    """The end of a series from its last p values in a row, which is all that the future depends on."""
-    observed = np.flatnonzero(~np.isnan(levels))
-    lags = max(own, default=1)
-    ends = observed[lags - 1 :]
-    unbroken = observed[: len(ends)][ends - observed[: len(ends)] == lags - 1]
+def _recent(laws: GapLaws, series: int, own: tuple[int, ...]) -> np.ndarray:
+    """The end of a series' levels from its last p exact values in a row, which is all that the future depends on."""
+    levels, room, lags = laws.levels(series), laws.rooms.get(series, np.zeros((1, 2))), max(own, default=1)
+    observed, exact = (np.flatnonzero(~np.isnan(levels) & kept.all(1)) for kept in (np.isfinite(room), room == 0))
+    ends = exact[lags - 1 :]
+    unbroken = exact[: len(ends)][ends - exact[: len(ends)] == lags - 1]
     memory = min(_MEMORY * lags, _SPANS * lags + 200) if is_subset(own) else _MEMORY * lags
     start = max(observed[-min(memory, len(observed))], unbroken[-1] if len(unbroken) else 0)
     return run_in(levels[start:], own)
@@ -153,9 +153,8 @@ class Outlook(Ahead):
         advice = "For a trend, fit differences or log-returns with transform, or impose a unit root with random_walk."
         warn_if_explosive(laws.data.container, moduli, self.horizon, advice)
         ahead = Data([future] * len(laws.data), self.container)
-        self._series = {
-            own: np.concatenate([_recent(laws.levels(own), lags), future]) for own, lags in laws.lags().items()
-        }
+        self._series = {own: np.concatenate([_recent(laws, own, lags), future]) for own, lags in laws.lags().items()}
+        self._rooms = {own: np.pad(room, ((0, self.horizon), (0, 0))) for own, room in laws.rooms.items()}
         self._chains = _WIDE_CHAINS if any(map(is_subset, laws.lags().values())) else _CHAINS
         self._designs, self._offsets = {}, dict.fromkeys(self._series, np.zeros(()))
         for own, later in (
@@ -181,10 +180,16 @@ class Outlook(Ahead):
             unsure = [
                 own
                 for own, exists in zip(members, has_mean, strict=True)
-                if not exists or np.isnan(self._series[own][ends]).any()
+                if not exists
+                or np.isnan(self._series[own][ends]).any()
+                or (own in self._rooms and self._rooms[own][ends].any())
             ]
             drawn = self.laws.summarise(
-                {own: self._series[own] for own in unsure}, [0.5] * (not has_mean.all()), False, self._chains
+                {own: self._series[own] for own in unsure},
+                [0.5] * (not has_mean.all()),
+                False,
+                self._chains,
+                rooms=self._rooms,
             )
             # Means obey the recursion exactly, which spares them the noise of drawing the future.
             known = [drawn[own][0, ends] if own in drawn else self._series[own][ends] for own in members]
@@ -199,11 +204,11 @@ class Outlook(Ahead):
         return [own[0] for own in self._ahead(points, 1)]
 
     def _quantiles(self, levels: Sequence[float]) -> list[np.ndarray]:
-        summaries = self.laws.summarise(self._series, levels, self.uncertain, self._chains, self._designs)
+        summaries = self.laws.summarise(self._series, levels, self.uncertain, self._chains, self._designs, self._rooms)
         return [own[1:] for own in self._ahead(summaries, 1 + len(levels))]
 
     def paths(self, draws: int, seed: int | None) -> list[np.ndarray]:
-        return self._ahead(self.laws.draw(self._series, draws, self.uncertain, seed, self._designs), draws)
+        return self._ahead(self.laws.draw(self._series, draws, self.uncertain, seed, self._designs, self._rooms), draws)
 
 
 def _check_new(laws: GapLaws, new: Data) -> None:
@@ -217,17 +222,22 @@ def _check_new(laws: GapLaws, new: Data) -> None:
 def predict(laws: GapLaws, values: Any, freq: Freq, exog: Any) -> Any:
     new, between = read_sequel(laws.data, values, freq)
     _check_new(laws, new)
-    series, offsets, needed, designs = {}, {}, {}, _later(laws, new, exog, between)
+    series, rooms, offsets, needed, designs = {}, {}, {}, {}, _later(laws, new, exog, between)
+    bounded = laws.transform.apply(new) if new.bounds else new
     for member, lags in laws.lags().items():
         levels, offsets[member] = laws.transform.levels(new.values[member]), 0.0
+        if member in new.bounds or member in laws.rooms:
+            levels = bounded.values[member] if member in new.bounds else levels
+            earlier = np.pad(laws.rooms.get(member, np.empty((0, 2))), ((0, between[member]), (0, 0)))
+            rooms[member] = np.vstack([earlier, bounded.room(member)])
         if (later := designs[member]) is not None:
             offsets[member] = laws.offset(member, later)[-len(levels) :]
             needed[member] = np.where(np.isnan(levels)[:, None], 0, laws.design(member, later)[-len(levels) :])
         series[member] = np.concatenate(
-            [_recent(laws.levels(member), lags), np.full(between[member], np.nan), levels - offsets[member]]
+            [_recent(laws, member, lags), np.full(between[member], np.nan), levels - offsets[member]]
         )
     _check_later(laws, new, needed, "predict")
-    results, undo = laws.one_step(series), laws.transform.undo
+    results, undo = laws.one_step(series, rooms), laws.transform.undo
     return new.container.wrap(
         [
             undo(np.asarray(results[member].mean)[len(series[member]) - len(own) :] + offsets[member])

@@ -1,5 +1,6 @@
 """Run the functions of `posterior` over some of a fit's series, on the scale of the levels."""
 
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,8 +12,9 @@ from jaxar._data.data import MAX_VALUES, Data
 from jaxar._data.transforms import Transform
 from jaxar._estimators.information import affordable
 from jaxar._gaps.layout import Layout, WideLayout
+from jaxar._gaps.observations import Observations
 from jaxar._inference import posterior, wide
-from jaxar._inference.quantiles import mixture_quantile
+from jaxar._inference.quantiles import Mixture
 from jaxar._kernels.particles import Prediction
 from jaxar._models.ar import AR, is_plain, unflatten
 from jaxar._models.checks import count
@@ -39,14 +41,16 @@ class _Task(NamedTuple):
     """Its name in `posterior` and in `wide`."""
     purpose: Purpose
     plan: Callable[[bool, int], tuple[int, int]]
-    """How many chains and how many moments of each, from whether there are latents and from the padded length."""
+    """How many chains and how many moments of each, from whether it takes draws and from the padded length."""
     finish: Callable[..., Any]
-    """One series' result, from the series and each of the function's results, stacked over the blocks of chains."""
+    """One series' result, from its `Observations` and the function's results, stacked over the blocks of chains."""
     models: int = 0
     """How many models to draw about the estimate, if it is not to be taken as known."""
     seed: int | None = None
     designs: BySeries | None = None
     """For drawn models: the last rows of each series' covariates."""
+    rooms: BySeries | None = None
+    """The last rows of each censored series' room."""
 
 
 @dataclass(frozen=True)
@@ -84,8 +88,17 @@ class GapLaws:
 
     def levels(self, series: int) -> np.ndarray:
         """Less the offset."""
-        levels = self.transform.levels(self.data.dense(series))
+        censored = series in self.data.bounds
+        levels = (
+            self.assessment.record.fitted.dense(series) if censored else self.transform.levels(self.data.dense(series))
+        )
         return levels - self.offset(series) if self.data.terms else levels
+
+    @cached_property
+    def rooms(self) -> dict[int, np.ndarray]:
+        """That about the levels, for each censored series."""
+        fitted = self.assessment.record.fitted
+        return {series: fitted.room(series) for series in fitted.bounds}
 
     def lags(self) -> dict[int, tuple[int, ...]]:
         """Those of each fitted series' model of its levels."""
@@ -112,25 +125,30 @@ class GapLaws:
         )
 
     def _run(self, task: _Task, series: BySeries) -> dict[int, Any]:
-        results = {}
-        for number, cohort in enumerate(self.assessment.record.usable):
-            places = np.flatnonzero(np.isin(cohort.members, list(series)))
+        results, given = {}, (task.rooms or {}).items()
+        rooms = {own: _ending(room, len(series[own])) for own, room in given if own in series}
+        rooms = {own: np.where(np.isnan(series[own])[:, None], 0, room) for own, room in rooms.items() if room.any()}
+        for (number, cohort), censored in itertools.product(enumerate(self.assessment.record.usable), (False, True)):
+            places = np.flatnonzero(np.isin(cohort.members, [own for own in series if (own in rooms) == censored]))
             if not len(places):
                 continue
             members, models = cohort.members[places], self.models(number, places, task.models, task.seed)
             own, keys = [series[member] for member in members], cohort.keys(task.purpose, task.seed)[places]
             stops = np.array([len(values) for values in own], np.int32)
             with progress_bar(len(places), cohort.options.progress, "filling") as bar:
-                plain = is_plain(models)
+                plain, room = (
+                    is_plain(models) and not censored,
+                    [rooms[member] for member in members] if censored else None,
+                )
                 shapes = (
                     buckets.on_grids(own, models.order, ends=True, costly=True)
                     if plain
-                    else buckets.wide_grids(own, models.lags, ends=True)
+                    else buckets.wide_grids(own, models.lags, ends=True, rooms=room)
                 )
                 for chosen, layout, seen in shapes:
                     if models.beta is not None and task.designs is not None:
                         rows = [
-                            _ending(task.designs[member], stop)
+                            np.nan_to_num(_ending(task.designs[member], stop), posinf=0, neginf=0)
                             for member, stop in zip(members[chosen], stops[chosen], strict=True)
                         ]
                         seen = seen._replace(exog=buckets.stack(rows, seen.values.shape[1], 0.0))
@@ -146,60 +164,74 @@ class GapLaws:
         uncertain: bool,
         chains: int = CHAINS,
         designs: BySeries | None = None,
+        rooms: BySeries | None = None,
     ) -> dict[int, np.ndarray]:
         """For each series, its mean in the first row and its quantiles in the others."""
 
-        def plan(has_latents: bool, length: int) -> tuple[int, int]:
-            used = max(chains, _MODELS) if uncertain else chains if has_latents else 1
-            return used, max(posterior.moments_for(length) * chains // used, 1) if has_latents else 1
+        def plan(sampled: bool, length: int) -> tuple[int, int]:
+            used = max(chains, _MODELS) if uncertain else chains if sampled else 1
+            return used, max(posterior.moments_for(length) * chains // used, 1) if sampled else 1
 
-        def finish(y: np.ndarray, times: np.ndarray, means: np.ndarray, scales: np.ndarray, *_: Any) -> np.ndarray:
-            means, scales = (_at_gaps(y, times, part) for part in (means, scales))
-            return _placed(y, times, [means.mean(0), *(mixture_quantile(means, scales, level) for level in levels)])
+        def finish(seen: Observations, times: np.ndarray, means: np.ndarray, scales: np.ndarray, *_: Any) -> np.ndarray:
+            y, bounds = np.asarray(seen.values), None
+            if seen.room is not None:
+                bounds = np.where(np.isnan(y), [[-np.inf], [np.inf]], y + seen.room.T)[:, times[0][times[0] < len(y)]]
+            law = Mixture(_at_gaps(y, times, means), _at_gaps(y, times, scales), bounds)
+            return _placed(y, times, [law.mean(), *map(law.quantile, levels)])
 
-        return self._run(_Task("moments", Purpose.POSTERIOR, plan, finish, _MODELS * uncertain, None, designs), series)
+        return self._run(
+            _Task("moments", Purpose.POSTERIOR, plan, finish, _MODELS * uncertain, None, designs, rooms), series
+        )
 
     def draw(
-        self, series: BySeries, draws: int, uncertain: bool, seed: int | None, designs: BySeries
+        self, series: BySeries, draws: int, uncertain: bool, seed: int | None, designs: BySeries, rooms: BySeries
     ) -> dict[int, np.ndarray]:
         draws, seed = check_draws(draws, seed, sum(map(len, series.values())))
 
-        def finish(y: np.ndarray, times: np.ndarray, values: np.ndarray) -> np.ndarray:
+        def finish(seen: Any, times: np.ndarray, values: np.ndarray) -> np.ndarray:
+            y = seen.values
             return _placed(y, times, _at_gaps(y, times, values)[:draws])
 
         return self._run(
-            _Task("sample", Purpose.SAMPLE, lambda *_: (draws, 1), finish, draws * uncertain, seed, designs), series
+            _Task("sample", Purpose.SAMPLE, lambda *_: (draws, 1), finish, draws * uncertain, seed, designs, rooms),
+            series,
         )
 
-    def responsibilities(self, series: BySeries) -> dict[int, np.ndarray]:
+    def responsibilities(self, series: BySeries, rooms: BySeries) -> dict[int, np.ndarray]:
         def plan(_: bool, length: int) -> tuple[int, int]:
             return CHAINS, posterior.moments_for(length)
 
-        task = _Task("responsibilities", Purpose.POSTERIOR, plan, lambda y, own: own.mean(0)[:, : len(y)])
+        task = _Task(
+            "responsibilities",
+            Purpose.POSTERIOR,
+            plan,
+            lambda seen, own: own.mean(0)[:, : len(seen.values)],
+            rooms=rooms,
+        )
         return self._run(task, series)
 
-    def one_step(self, series: BySeries) -> dict[int, Prediction]:
+    def one_step(self, series: BySeries, rooms: BySeries) -> dict[int, Prediction]:
         """What the past predicts at each time of each series."""
 
-        def finish(y: np.ndarray, *parts: Any) -> Prediction:
-            return Prediction(*(part[0, : len(y)] for part in parts))
+        def finish(seen: Observations, *parts: Any) -> Prediction:
+            return Prediction(*(part[0, : len(seen.values)] for part in parts))
 
-        def plan(has_latents: bool, _: int) -> tuple[int, int]:
-            return 1, posterior.PARTICLES if has_latents else 1
+        def plan(sampled: bool, _: int) -> tuple[int, int]:
+            return 1, posterior.PARTICLES if sampled else 1
 
-        return self._run(_Task("one_step", Purpose.PREDICTION, plan, finish), series)
+        return self._run(_Task("one_step", Purpose.PREDICTION, plan, finish, rooms=rooms), series)
 
 
-def _ending(design: np.ndarray, length: int) -> np.ndarray:
-    """Its last rows, with zeros where it has none or no value."""
-    return np.nan_to_num(np.pad(design[-length:], ((max(length - len(design), 0), 0), (0, 0))), posinf=0, neginf=0)
+def _ending(table: np.ndarray, length: int) -> np.ndarray:
+    """Its last rows, with zeros where it has none."""
+    return np.pad(table[-length:], ((max(length - len(table), 0), 0), (0, 0)))
 
 
 def _of_one_shape(task: _Task, workers: Any, layout: Layout | WideLayout, arguments: tuple, bar: Any) -> list[Any]:
     """Chains run a block at a time, so that one program serves any number of them."""
-    (keys, models, (values, *_), _), rows = arguments, layout.lanes * layout.rows
+    (keys, models, (values, *_, room), _), rows = arguments, layout.lanes * layout.rows
     function = getattr(wide if isinstance(layout, WideLayout) else posterior, task.function)
-    chains, moments = task.plan(models.innovations.has_latents, values.shape[1])
+    chains, moments = task.plan(models.innovations.has_latents or room is not None, values.shape[1])
     most = (
         affordable(values.shape[1] + rows * layout.rows // 8, 3)
         if isinstance(layout, WideLayout)
@@ -210,10 +242,10 @@ def _of_one_shape(task: _Task, workers: Any, layout: Layout | WideLayout, argume
     batch = Batch(workers, len(keys), load._replace(numbers=load.numbers + 4 * chains * moments * rows))
 
     def of_chunk(chunk: tuple, count: int) -> list[Any]:
-        (*_, (series, *_), stops), static = chunk, (layout, block, moments)
+        (*_, seen, stops), static = chunk, (layout, block, moments)
         blocks = [batch.run(function, static, (*chunk, 0 * stops + first), count) for first in range(0, chains, block)]
         stacked = [np.stack(part, 1) for part in zip(*blocks, strict=True)]
-        return [task.finish(series[row, : stops[row]], *take(stacked, row)) for row in range(count)]
+        return [task.finish(take(seen, (row, slice(stops[row]))), *take(stacked, row)) for row in range(count)]
 
     return [result for own in batch.each(of_chunk, arguments, bar) for result in own]
 

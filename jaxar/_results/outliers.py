@@ -27,15 +27,21 @@ Asking = Generator[np.ndarray, Prediction, Outcome]
 def residuals(laws: GapLaws, standardized: bool) -> list[np.ndarray]:
     from scipy.special import ndtri  # Slow to import, and a fit does not need it.
 
-    series, restore = observed_spans(laws)
+    series, rooms, restore = observed_spans(laws)
 
-    def of(levels: np.ndarray, prediction: Prediction) -> np.ndarray:
+    def of(member: int, prediction: Prediction) -> np.ndarray:
+        below, above, room = prediction.below, prediction.above, rooms.get(member, np.zeros((1, 2)))
         if not standardized:
-            return np.asarray(levels - prediction.mean)
-        smaller = np.maximum(np.minimum(prediction.below, prediction.above), np.finfo(float).tiny)
-        return np.where(prediction.below < prediction.above, ndtri(smaller), -ndtri(smaller))
+            return np.where(np.isinf(room).any(1), np.nan, series[member] - prediction.mean)
+        if member in rooms:
+            # A random place within the bounds keeps the scores normal (Dunn and Smyth, 1996).
+            share = np.random.default_rng(laws.assessment.record.options.seed).random(len(room))
+            within = room.any(1) * np.maximum(below + above - 1, 0)
+            below, above = below - share * within, above - (1 - share) * within
+        smaller = np.maximum(np.minimum(below, above), np.finfo(float).tiny)
+        return np.where(below < above, ndtri(smaller), -ndtri(smaller))
 
-    found = {member: of(series[member], own) for member, own in laws.one_step(series).items()}
+    found = {member: of(member, own) for member, own in laws.one_step(series, rooms).items()}
     for member, order in laws.orders().items():
         found[member][:order] = np.nan
     return restore(found)
@@ -203,14 +209,16 @@ def judged(
     level: float,
     one_step: Callable[[Mapping[int, np.ndarray], Mapping[int, np.ndarray]], Mapping[int, Prediction]],
     flat: Collection[int] | None = None,
+    censored: Collection[int] = (),
 ) -> dict[int, _Search]:
     """`one_step` predicts the series that it is asked for, and is also told how all of them stand.
 
     `flat` has the forgetful series. Without it the first values are not judged, which takes a model of one series.
+    Nor are those of a `censored` one.
     """
     tails(level)
     searches = {member: _Search(own, lags[member], level, member in (flat or ())) for member, own in series.items()}
-    running = {member: search.run(flat is not None) for member, search in searches.items()}
+    running = {member: search.run(flat is not None and member not in censored) for member, search in searches.items()}
     asked = {member: next(own) for member, own in running.items()}
     while asked:
         answers, asked = one_step(asked, {member: own.levels for member, own in searches.items()}), {}
@@ -221,9 +229,9 @@ def judged(
 
 
 def find_outliers(laws: GapLaws, level: float) -> Findings:
-    (series, restore), lags = observed_spans(laws), laws.lags()
+    (series, rooms, restore), lags = observed_spans(laws), laws.lags()
     flat = set() if laws.transform.differenced else set(forgetful(laws.assessment.record.usable))
-    searches = judged(series, lags, level, lambda asked, _: laws.one_step(asked), flat)
+    searches = judged(series, lags, level, lambda asked, _: laws.one_step(asked, rooms), flat, rooms)
     probabilities, expected, *verdicts = (
         restore({member: getattr(search, name) for member, search in searches.items()}, blank=blank)
         for name, blank in {"probability": np.nan, "expected": np.nan, "spikes": False, "shocks": False}.items()

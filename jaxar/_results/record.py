@@ -13,6 +13,7 @@ from jaxar._data.transforms import Transform
 from jaxar._estimators.solver import Solver, choose
 from jaxar._gaps.observations import Observations
 from jaxar._gaps.schedule import Shape
+from jaxar._kernels.particles import LONGEST_LAG
 from jaxar._models.ar import AR, is_subset, unflatten
 from jaxar._models.checks import count
 from jaxar._models.spec import Spec
@@ -76,6 +77,22 @@ class Cohort:
             data, members, replace(spread(replace(spec, init=None), len(members)), **own), solver, options, blank
         )
 
+    @classmethod
+    def split(
+        cls, data: Data, members: np.ndarray, spec: Spec, options: Options, method: str | None = None
+    ) -> list["Cohort"]:
+        """The series with censored values, and the others, which are fitted as they would be alone."""
+        censored = np.isin(members, list(data.bounds))
+        # Settings that only SAEM has bring a Gaussian batch to it whole.
+        censored |= (
+            censored.any() and not spec.law.has_latents and (method, options.chains, options.tolerance) != (None,) * 3
+        )
+        specs = {bool(own): replace(spec, censored=bool(own)) for own in np.unique(censored)[::-1]}
+        return [
+            cls.of(data, members[censored == own], spec, options.solver(spec, method), options)
+            for own, spec in specs.items()
+        ]
+
     def __len__(self) -> int:
         return len(self.members)
 
@@ -83,6 +100,9 @@ class Cohort:
         return replace(
             self, members=self.members[index], spec=take(self.spec, index), estimates=self.estimates.take(index)
         )
+
+    def starting_from(self, parameters: np.ndarray) -> "Cohort":
+        return replace(self, spec=replace(self.spec, init=self.model(parameters)))
 
     def keys(self, purpose: Purpose, seed: int | None = None) -> np.ndarray:
         return key_data(self.options.seed if seed is None else seed, self.members + self.offset, purpose)
@@ -97,8 +117,11 @@ class Cohort:
             shapes = buckets.packed([data.observed(member) for member in self.members], self.spec.order)
         else:
             series, spec = [buckets.trimmed(data.dense(member)) for member in self.members], self.spec
+            rooms = [data.room(own)[self._span(own)] for own in self.members] if spec.censored else None
             shapes = (
-                buckets.on_grids(series, spec.order, **options) if spec.plain else buckets.wide_grids(series, spec.lags)
+                buckets.on_grids(series, spec.order, **options)
+                if spec.plain
+                else buckets.wide_grids(series, spec.lags, rooms=rooms)
             )
         for places, shape, seen in shapes:
             if data.terms is not None:
@@ -112,7 +135,14 @@ class Cohort:
         """With the rows that `shaped` keeps."""
         if self.solver.stationary:
             return self.data.design(member)[~np.isnan(self.data.values[member])]
-        return self.data.dense_design(member)[slice(*buckets.extent(self.data.dense(member)))]
+        return self.data.dense_design(member)[self._span(member)]
+
+    def _span(self, member: int) -> slice:
+        return slice(*buckets.extent(self.data.dense(member)))
+
+    @property
+    def has_likelihood(self) -> bool:
+        return not self.spec.censored or max(self.spec.lags, default=0) <= LONGEST_LAG
 
     def scored(self) -> np.ndarray:
         """How many observed values each series' likelihood counts."""

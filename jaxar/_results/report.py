@@ -19,6 +19,8 @@ def _particulars(record: FitRecord, series: int, status: Status) -> str:
     if status == Status.INFINITE:
         return f" (the first is at position {np.isinf(record.data.values[series]).argmax()})"
     if status == Status.TOO_SHORT:
+        if series in data.bounds:
+            return f" (it has {np.isfinite(data.bounds[series]).all(1).sum()} that are not open on one side)"
         return f" (it has {len(data.observed(series)[0])})"
     return ""
 
@@ -65,7 +67,7 @@ def repeats(data: Data, members: Sequence[int]) -> tuple[str, ...]:
     """A caution for series whose ties stop short of a collapse, but still shrink sigma2 and nu."""
     tied = []
     for member in members:
-        values = data.values[member]
+        values = data.exact(member) if member in data.bounds else data.values[member]
         if 4 * np.count_nonzero(values[1:] == values[:-1]) > len(values) - np.count_nonzero(np.isnan(values)):
             tied.append(member)
     if not tied:

@@ -7,6 +7,7 @@ from statistics import NormalDist
 import numpy as np
 import pandas as pd
 
+from jaxar._data.limits import is_bounded
 from jaxar._models.ar import every_lag, is_subset
 from jaxar._models.checks import tails
 from jaxar._models.status import Status
@@ -42,19 +43,25 @@ def limits(
 
 
 def _counts(record: FitRecord) -> tuple[np.ndarray, np.ndarray]:
-    """The observed values of each fitted series, and the missing ones between the first and the last."""
+    """The exact values of each fitted series, and the missing ones between the first and the last."""
     data = record.fitted
     observed, spans = np.zeros((2, len(data)), int)
     for series, values in enumerate(data.values):
         observed[series], (start, stop) = len(values) - np.count_nonzero(np.isnan(values)), extent(values)
         spans[series] = stop - start if data.times is None or not stop else np.ptp(data.times[series][start:stop]) + 1
-    return observed, spans - observed
+    return observed - _censored(record), spans - observed
+
+
+def _censored(record: FitRecord) -> np.ndarray:
+    counts = np.zeros(len(record.data), int)
+    counts[list(record.fitted.bounds)] = [is_bounded(own).sum() for own in record.fitted.bounds.values()]
+    return counts
 
 
 def frame(assessment: Assessment, inference: bool) -> pd.DataFrame:
     record = assessment.record
     names, columns = record.names, {}
-    for name, blank in {"family": None, "order": 0, "components": 0}.items() if len(record.cohorts) > 1 else ():
+    for name, blank in {"family": None, "order": 0, "components": 0}.items() if len(_models(record)) > 1 else ():
         columns[name] = record.collect(lambda cohort, name=name: getattr(cohort.spec, name), blank=blank)
     columns |= dict(zip(names, record.parameters.T, strict=True))
     if inference:
@@ -63,6 +70,7 @@ def frame(assessment: Assessment, inference: bool) -> pd.DataFrame:
             columns |= {f"se_{name}": errors for name, errors in zip(names, assessment.errors.T, strict=True)}
         columns |= {"log_likelihood": assessment.likelihoods[:, 0], "aic": assessment.aic(), "bic": assessment.bic()}
     columns["observed"], columns["missing"] = _counts(record)
+    columns |= {"censored": _censored(record)} if record.data.bounds else {}
     columns |= {"iterations": record.iterations, "converged": record.status <= Status.NU_AT_BOUND}
     columns["status"] = pd.Series(record.status).map({int(code): code.name.lower() for code in Status}).to_numpy()
     return pd.DataFrame(columns, record.data.container.series_index())
@@ -72,14 +80,17 @@ def _model(cohort: Cohort) -> str:
     spec = cohort.spec
     size, root = f" of {spec.components}" * spec.law.has_components, " with a unit root" * spec.random_walk
     lags = f" at lags {', '.join(map(str, spec.lags))}" if is_subset(spec.lags) else f"({spec.order})"
-    return (
-        f"{spec.law.title}{size} AR{lags}{root}{' with regression terms' * bool(spec.terms)} by {cohort.solver.title}"
-    )
+    return f"{spec.law.title}{size} AR{lags}{root}{' with regression terms' * bool(spec.terms)}"
+
+
+def _models(record: FitRecord) -> list[str]:
+    return list(dict.fromkeys(map(_model, record.cohorts)))
 
 
 def title(record: FitRecord) -> str:
-    container, transform, cohorts = record.data.container, record.options.transform, record.cohorts
-    model = _model(cohorts[0]) if len(cohorts) == 1 else f"{len(cohorts)} different models"
+    container, transform, models = record.data.container, record.options.transform, _models(record)
+    solvers = " and ".join(dict.fromkeys(cohort.solver.title for cohort in record.cohorts))
+    model = f"{models[0]} by {solvers}" if len(models) == 1 else f"{len(models)} different models"
     subject = f"{len(record.data):,} series" if container.shape else container.describe(0)
     return f"{model}, for {subject}" + (f" ({transform})" if transform else "")
 
@@ -114,6 +125,7 @@ def _one(assessment: Assessment) -> list[str]:
         "BIC": f"{assessment.bic()[0]:.2f}",
     }
     facts = [f"{a:<12}{b:>15}{'':8}{c:<15}{d:>22}" for (a, b), (c, d) in zip(left.items(), right.items(), strict=True)]
+    facts[1:1] = [f"{'censored':<12}{own:>15,}" for own in _censored(record) if own]
     remarks = [f"Status: {Status(record.status[0]).message}."]
     if not cohort.spec.random_walk and largest_roots(every_lag(cohort.model()))[0] > 1:
         remarks.append(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxar._gaps.layout import Census, Layout, WideLayout, round_up
-from jaxar._gaps.observations import Observations
+from jaxar._gaps.observations import Observations, is_censored
 from jaxar._gaps.schedule import Plan, Shape, choose_plan
 from jaxar._gaps.vector import VectorLayout
 from jaxar._runtime.workers import Load
@@ -87,9 +87,13 @@ def on_grids(
 
 
 def wide_grids(
-    series: Sequence[np.ndarray], lags: tuple[int, ...], *, ends: bool = False
+    series: Sequence[np.ndarray],
+    lags: tuple[int, ...],
+    *,
+    ends: bool = False,
+    rooms: Sequence[np.ndarray] | None = None,
 ) -> Iterator[tuple[np.ndarray, WideLayout, Any]]:
-    """The same for a model with covariates or skipped lags. Its work runs over every time, so lengths are finer."""
+    """The same for covariates, skipped lags or bounds. Its work runs over every time, so lengths are finer."""
     lengths = np.array([len(values) for values in series])
     ceilings = np.array(
         [rung(int(own), _SHORTEST, 2) if own <= SMALL // 4 else round_up(int(own), 8) for own in lengths]
@@ -99,7 +103,9 @@ def wide_grids(
         length = int(ceiling) if len(members) * ceiling <= SMALL else round_up(int(lengths[members].max()), 8)
         values = stack([series[member] for member in members.tolist()], length)
         missing = np.isnan(values) & (np.arange(length) < (lengths[members, None] if ends else length))
-        yield members, WideLayout.of(missing, lags, ends), Observations(values)  # pyright: ignore[reportArgumentType]
+        room: Any = rooms and stack([rooms[member] for member in members.tolist()], length, 0.0)
+        layout = WideLayout.of(missing, lags, ends, rooms and np.asarray(is_censored(room)))  # pyright: ignore[reportArgumentType]
+        yield members, layout, Observations(values, room=room)  # pyright: ignore[reportArgumentType]
 
 
 def rung(size: int, lowest: int, ratio: int) -> int:
@@ -114,7 +120,7 @@ def load_of(shape: Shape, length: int, order: int, chains: int, passes: float) -
         return Load(chains, numbers, passes * (length + steps * (order + 2) / 3))
     if isinstance(shape, WideLayout):
         numbers = 40 * (chains + order) * length + 8 * shape.lanes * shape.rows**2
-        return Load(4 * chains, numbers, 8 * passes * chains * length)
+        return Load(4 * chains, numbers, (8 if shape.hidden is None else 32) * passes * chains * length)
     rows = chains * shape.lanes * shape.rows
     return Load(chains * shape.lanes, 4 * (order + 4) * (length + rows), passes * (length + rows * (order + 2) / 3))
 
@@ -127,6 +133,8 @@ def load_of_chains(shape: Shape, length: int, order: int, chains: int, moments: 
 
 def load_of_likelihood(shape: Shape, length: int, order: int, filtered: bool) -> Load:
     """Particle filters fill the vector units by themselves, and a series that needs many would hold up its chunk."""
+    if isinstance(shape, WideLayout) and shape.hidden is not None:
+        return load_of(shape.hidden, length, order, 256, 16)
     if isinstance(shape, WideLayout) and filtered:
         return load_of(shape, length, order, 32, 100)._replace(width=256)
     return load_of(shape, length, order, *((256, 16) if filtered else (4, 1)))

@@ -10,9 +10,9 @@ from tqdm import tqdm
 
 from jaxar._estimators.exact import Exact
 from jaxar._gaps.layout import WideLayout
-from jaxar._gaps.observations import Observations
+from jaxar._gaps.observations import Observations, is_censored
 from jaxar._gaps.schedule import Shape
-from jaxar._models.ar import unflatten
+from jaxar._models.ar import cast, unflatten
 from jaxar._models.status import FIRST_FAILURE, Status
 from jaxar._models.var import VAR
 from jaxar._runtime import buckets, solving
@@ -63,7 +63,10 @@ class Chunk:
 
     def _arguments(self, estimator: Estimator, seen: _Seen) -> tuple[np.ndarray, Observations, Any]:
         observations = Observations(
-            seen.series.values, seen.series.times if estimator.solver.stationary else None, seen.series.exog
+            seen.series.values,
+            seen.series.times if estimator.solver.stationary else None,
+            seen.series.exog,
+            seen.series.room,
         )
         return self._keys(Purpose.FIT), observations, spread(estimator.spec, len(self.replications))
 
@@ -71,17 +74,23 @@ class Chunk:
         workers, spec = Workers.of(estimator.options.dtype, quiet=True), estimator.spec
         with home.settings():
             series = _with_terms(series, estimator)
+            censored = None if series.room is None else is_censored(series.room)
+            if censored is not None and not spec.censored:
+                values = jnp.where(censored & (estimator.censored == "gap"), jnp.nan, series.values)
+                series, censored = series._replace(values=values, room=None), None
             if estimator.solver.stationary:
                 series = series if self.cell.scenario.sparse else _observed_first(series)
                 shape = plan_for(series.values, series.times, spec.order, coarse)
             elif not spec.plain:
-                shape = WideLayout.of(np.isnan(series.values), spec.lags)
+                shape = WideLayout.of(np.isnan(series.values), spec.lags, censored=jax.device_get(censored))
             else:
                 shape = layout_for(series.values, spec, coarse)
                 shape = shape._replace(dense=shape.dense and estimator.solver.heeds_dense)
             if workers.devices != home.devices:
                 return _Seen(workers, jax.device_get(series), shape)
-            return _Seen(workers, series._replace(values=series.values.astype(workers.dtype)), shape)
+            return _Seen(
+                workers, series._replace(**cast({"values": series.values, "room": series.room}, workers.dtype)), shape
+            )
 
     def _fit(self, estimator: Estimator, seen: _Seen) -> Columns:
         spec, (workers, series, shape), count = estimator.spec, seen, len(self.replications)
@@ -149,6 +158,6 @@ def _observed(values: jax.Array) -> jax.Array:
 
 @jax.jit
 def _observed_first(series: Simulated) -> Simulated:
-    values, places, exog = Observations(series.values, exog=series.exog).packed()
+    values, places, exog, _ = Observations(series.values, exog=series.exog).packed()
     assert places is not None
     return Simulated(values, places.astype(jnp.int32), jnp.take_along_axis(series.outliers, places, 1), exog)

@@ -118,7 +118,13 @@ def _cells(name: str, grid: Entry) -> list[Cell]:
     if "model_error" in measures and not all(truth.model.is_stationary() for truth in truths):
         raise ValueError("model_error needs stationary true models")
     replications = count("replications", grid["replications"], 1, _MOST_REPLICATIONS)
+    censoring = any(pattern.limits for pattern in gaps) and not sparse and sizes_of == {()}
+    if censoring and "prediction_error" in measures:
+        raise ValueError("prediction_error needs exact values, and so no floor, ceiling or rounded")
+    seeing = estimators, [own.for_bounds() if censoring else own for own in estimators]
     return [
-        Cell(name, Scenario(truth, size, sparse, pattern, planted), estimators, measures, replications)
+        Cell(
+            name, Scenario(truth, size, sparse, pattern, planted), seeing[bool(pattern.limits)], measures, replications
+        )
         for truth, size, pattern, planted in itertools.product(truths, sizes, gaps, outliers)
     ]

@@ -1,7 +1,7 @@
 """An estimator of a config: the options of `fit`, or a choice among orders."""
 
 import inspect
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from jaxar._estimators.exact import STARTS, Exact
@@ -12,7 +12,7 @@ from jaxar._models.checks import count
 from jaxar._models.spec import MAX_ORDER, Spec
 from jaxar._models.var import MAX_SERIES, VectorSpec
 from jaxar._results.record import Options
-from jaxar._sweep.entries import Entry, check_keys, located, number
+from jaxar._sweep.entries import Entry, check_keys, choice, located, number
 from jaxar._sweep.scenario import Regression, read_model
 
 _MODEL = tuple(inspect.signature(Spec.of).parameters)
@@ -34,6 +34,21 @@ class Estimator:
     """The candidates among the fits of all orders up to the spec's, or None to fit that order alone."""
     penalty: float = 0.0
     starts: int = STARTS
+    censored: str = "bounds"
+    """What it takes a censored value for: "bounds", or one of the shortcuts "limit" and "gap"."""
+    by_default: bool = False
+    """Whether its method was left to be chosen."""
+
+    def for_bounds(self) -> "Estimator":
+        """The same, for a scenario that censors."""
+        if self.censored != "bounds":
+            return self
+        if self.orders is not None or not (self.solver.takes_bounds or self.by_default):
+            raise ValueError(
+                f"estimator {self.name!r} takes no bounds; give it method 'saem', or censored = 'limit' or 'gap'"
+            )
+        spec = replace(self.spec, censored=True)
+        return replace(self, spec=spec, solver=self.options.solver(spec))
 
     @classmethod
     def of(cls, name: str, entry: Entry) -> "Estimator":
@@ -46,7 +61,7 @@ class Estimator:
             )
             solver = VectorSAEM.checked(system, options.chains, options.iterations, options.tolerance)
             return cls(name, system, solver, options, Regression.of({}))
-        check_keys(entry, (*_MODEL, *Regression._fields, "method", *_OPTIONS, *_SELECTION))
+        check_keys(entry, (*_MODEL, *Regression._fields, "method", "censored", *_OPTIONS, *_SELECTION))
         model = {key: entry[key] for key in _MODEL if key in entry}
         if not isinstance(model.get("random_walk", False), bool):
             raise ValueError(f"random_walk must be true or false, not {model['random_walk']!r}")
@@ -61,12 +76,13 @@ class Estimator:
         solver = options.solver(spec, entry.get("method"))
         if entry.get("method") == "exact" and solver.note:
             raise ValueError("method 'exact' takes no random_walk, fixed phi or skipped lags; use 'em'")
+        censored = choice("censored", entry.get("censored", "bounds"), ("bounds", "limit", "gap"))
         if not entry.keys() & _SELECTION:
-            return cls(name, spec, solver, options, regression)
+            return cls(name, spec, solver, options, regression, censored=censored, by_default="method" not in entry)
         if "max_order" not in entry or not isinstance(solver, Exact) or "init" in entry:
             raise ValueError("choosing an order needs max_order, family 'gaussian', method 'exact' and no init")
         starts = count("starts", entry.get("starts", STARTS), 1, MOST_STARTS)
-        return cls(name, spec, solver, options, regression, *_candidates(entry, spec.order), starts)
+        return cls(name, spec, solver, options, regression, *_candidates(entry, spec.order), starts, censored)
 
 
 def _candidates(entry: Entry, top: int) -> tuple[range, float]:

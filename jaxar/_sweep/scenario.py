@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxar._data.limits import RULES
 from jaxar._models.ar import AR, flatten, is_plain
 from jaxar._models.checks import count
 from jaxar._models.innovations import Gaussian
@@ -98,19 +99,24 @@ class Pattern(NamedTuple):
     block: int
     keep_first: int
     positions: tuple[int, ...]
+    limits: dict[str, float]
+    """The floor, the ceiling and the step of rounding that the series are seen through."""
 
     @classmethod
     def of(cls, name: str, entry: Entry) -> "Pattern":
-        check_keys(entry, ("kind", "fraction", "length", "positions", "keep_first"), ("kind",))
+        check_keys(entry, ("kind", "fraction", "length", "positions", "keep_first", *RULES), ("kind",))
         kind = choice("kind", entry["kind"], _GAP_KEYS)
         keys = _GAP_KEYS[kind]
-        check_keys(entry, ("kind", *keys, *(["keep_first"] if "fraction" in keys else [])), keys)
+        check_keys(entry, ("kind", *keys, *RULES, *(["keep_first"] if "fraction" in keys else [])), keys)
         fraction = number("fraction", entry.get("fraction", 0))
         if not 0 <= fraction < 1:
             raise ValueError(f"fraction must be at least 0 and under 1, not {fraction}")
         positions = entry.get("positions", [])
         numbers("positions", positions)
         check_distinct("the position", positions)
+        limits = {rule: number(rule, entry[rule]) for rule in RULES if rule in entry}
+        if not (limits.get("floor", -np.inf) < limits.get("ceiling", np.inf) and limits.get("rounded", 1) > 0):
+            raise ValueError("floor must be under ceiling, and rounded must be positive")
         return cls(
             name,
             kind,
@@ -118,6 +124,7 @@ class Pattern(NamedTuple):
             count("length", entry.get("length", 1), 1, MOST_TIME),
             count("keep_first", entry.get("keep_first", 0), 0, MOST_TIME),
             tuple(count("each of positions", position, 0, MOST_TIME) for position in positions),
+            limits,
         )
 
     def blocks(self, length: int) -> int:
@@ -151,6 +158,8 @@ class Scenario:
         gaps, size = self.gaps, self.size
         if isinstance(self.truth.model, VAR) and (self.sparse or self.outliers.sizes):
             raise ValueError("a vector model takes lengths, and no outliers")
+        if gaps.limits and (self.sparse or isinstance(self.truth.model, VAR)):
+            raise ValueError("floor, ceiling and rounded take lengths, and no vector model")
         if self.sparse:
             self._check_sparse()
         elif gaps.keep_first + gaps.blocks(size) * gaps.block > size or max(gaps.positions, default=0) >= size:

@@ -10,6 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Integer, PRNGKeyArray
 
+from jaxar._data.limits import RULES
+from jaxar._gaps.observations import Room, stand_ins
 from jaxar._gaps.stationary import jumps_over
 from jaxar._models.ar import AR, every_lag
 from jaxar._models.simulation import block_mask, shuffled, simulate, with_outliers
@@ -29,6 +31,7 @@ class Simulated(NamedTuple):
     times: Integer[Array, "*batch capacity"]
     outliers: Bool[Array, "*batch capacity"]
     exog: Float[Array, "*batch capacity terms"] | None = None
+    room: Room | None = None
 
 
 class _Dense(NamedTuple):
@@ -62,7 +65,18 @@ def simulated(workers: Workers, scenario: Scenario, capacity: int, keys: np.ndar
     size = devices * 2 ** (-(-len(keys) // devices) - 1).bit_length()
     draw, inputs = (_sparse, _for_sparse(scenario)) if scenario.sparse else (_dense, _for_dense(scenario, capacity))
     with workers.settings():
-        return _batch(workers, draw, capacity, keys[np.minimum(np.arange(size), len(keys) - 1)], inputs)
+        series = _batch(workers, draw, capacity, keys[np.minimum(np.arange(size), len(keys) - 1)], inputs)
+        return _censored(series, scenario.gaps.limits) if scenario.gaps.limits else series
+
+
+@jax.jit
+def _censored(series: Simulated, limits: dict[str, Array]) -> Simulated:
+    values, step = series.values, limits.get("rounded")
+    pairs: Any = jnp.stack([values if step is None else jnp.round(values / step) * step] * 2, -1)
+    for rule in filter(limits.__contains__, RULES):
+        pairs = RULES[rule](pairs, limits[rule])  # pyright: ignore[reportArgumentType]
+    values, room = stand_ins(pairs[..., 0], pairs[..., 1])
+    return series._replace(values=values, room=room)
 
 
 @jax.jit(static_argnums=(0, 1, 2))

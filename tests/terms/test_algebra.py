@@ -15,7 +15,7 @@ from jaxar._gaps.iterative import least_squares
 from jaxar._gaps.layout import Layout, WideLayout
 from jaxar._gaps.observations import Observations
 from jaxar._gaps.wide import find_windows
-from jaxar._kernels.wide import colours
+from jaxar._kernels.censored import period_of
 from jaxar._models.ar import cast, every_lag
 from jaxar._results.explosion import largest_roots
 
@@ -53,7 +53,7 @@ def test_any_pattern_matches_dense_conditioning(lags, phi, seed, share):
 @given(st.sets(st.integers(1, 400), max_size=8))
 def test_values_of_one_colour_share_no_window(lags):
     window = np.array([0, *sorted(lags)])
-    assert np.count_nonzero((window[:, None] - window) % colours(tuple(sorted(lags))) == 0) == len(window)
+    assert np.count_nonzero((window[:, None] - window) % period_of(tuple(sorted(lags))) == 0) == len(window)
 
 
 @pytest.mark.parametrize("family", [jaxar.Gaussian(0.5), jaxar.StudentT(0.5, 3.0), MIXTURE], ids=lambda own: own.name)

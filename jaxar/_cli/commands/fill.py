@@ -35,7 +35,7 @@ def run(args: Namespace) -> int:
     if args.save:
         best.save(args.save)
     filled = [own[0] for own in laws.fills(record, args.edges, args.max_gap)]
-    marks = [np.isnan(old) & ~np.isnan(new) for old, new in zip(data.values, filled, strict=True)]
+    marks = [np.isnan(data.exact(series)) & ~np.isnan(own) for series, own in enumerate(filled)]
     if args.mark:
         extra["filled"] = [own * 1.0 for own in marks]
     if args.level:

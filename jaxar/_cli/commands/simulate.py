@@ -35,12 +35,30 @@ def run(args: Namespace) -> int:
         args,
     )
     names = ["value"] if args.series == 1 else [f"series{number + 1}" for number in range(args.series)]
-    frame = pd.DataFrame(values.T, pd.RangeIndex(args.length, name="time"), pd.Index(names))
-    write_frame(frame, args.output)
+    if args.rounded is not None and args.rounded <= 0:
+        raise ValueError("--rounded must be positive.")
+    floor, ceiling = -np.inf if args.floor is None else args.floor, np.inf if args.ceiling is None else args.ceiling
+    if floor >= ceiling:
+        raise ValueError("--floor must be under --ceiling.")
+    shown = (
+        values
+        if args.rounded is None
+        else np.char.mod("%.15g", np.round(values / args.rounded) * args.rounded).astype(float) + 0.0
+    )
+    frame = pd.DataFrame(shown.T, pd.RangeIndex(args.length, name="time"), pd.Index(names))
+    if flags.given(args, ("floor", "ceiling")):
+        if str(args.output).endswith(".npy"):
+            raise ValueError("An npy file has no way to mark a censored value. Write CSV or Parquet.")
+        cells = frame.map(repr, na_action="ignore").astype(object)
+        write_frame(
+            cells.mask(floor >= values.T, f"<{floor!r}").mask(ceiling <= values.T, f">{ceiling!r}"), args.output
+        )
+    else:
+        write_frame(frame, args.output)
     if args.plot:
         from jaxar._plots.series import plot_table
 
-        output.write_picture(plot_table(frame), args.plot)
+        output.write_picture(plot_table(frame.clip(floor, ceiling)), args.plot)
     return Exit.DONE
 
 

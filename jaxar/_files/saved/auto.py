@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxar._auto.blend import Blend, Member
+from jaxar._auto.censored import Uncensored
 from jaxar._auto.errors import Score, Tail
 from jaxar._auto.joint import Group, Joint
 from jaxar._auto.record import AutoRecord, Reading
@@ -43,7 +44,18 @@ def save(record: AutoRecord, path: PathLike) -> None:
             | {"joint": joint and {"group": joint.group, "share": joint.share, **outcome(joint)}}
         )
     groups = [{"series": own.series, "transform": own.transform} | model(own.model) for own in record.groups]
-    found = {"seed": record.seed, "series": series, "groups": groups, "numbers": np.concatenate(pool)}
+    censored = [
+        {"series": number, "drawn": pooled(own.drawn)}
+        | storage.with_data(own.record.data, storage.content_of(own.record))
+        for number, own in record.uncensored.items()
+    ]
+    found = {
+        "seed": record.seed,
+        "series": series,
+        "groups": groups,
+        "censored": censored,
+        "numbers": np.concatenate(pool),
+    }
     storage.write(record.data, {"auto": found}, path)
 
 
@@ -62,6 +74,8 @@ def read(document: Document) -> AutoRecord:
         candidate = Candidate(own["transform"], tuple(own["lags"]), own["heavy"])
         return Member(candidate, own["share"], Coefficients(*(array(own[name]) for name in Coefficients._fields)))
 
+    for own in found.get("censored", ()):
+        record.uncensored[own["series"]] = Uncensored(storage.read(own), array(own["drawn"]))
     for own in found["series"]:
         number, seasons = own["series"], tuple(Season(**season) for season in own["seasons"])
         record.readings[number] = Reading(seasons, tuple(array(own["bounds"]).tolist()), np.array(own["spikes"], int))

@@ -25,21 +25,27 @@ FORMAT = 2
 OPTIONS = ("transform", "seed", "chains", "iterations", "tolerance", "dtype")
 
 
-def write(data: Data, content: Document, path: PathLike, format_: int = FORMAT) -> None:
+def with_data(data: Data, content: Document) -> Document:
     notes = {"data": data.notes} | content.get("notes", {})
-    common = {"notes": notes, "data": _write_data(data), "labels": _write_form(data.container)}
-    archive.write({"format": format_, "written_by": __version__} | content | common, path)
+    return content | {"notes": notes, "data": _write_data(data), "labels": _write_form(data.container)}
 
 
-def save(fit: FitRecord, path: PathLike) -> None:
-    content = {
+def write(data: Data, content: Document, path: PathLike, format_: int = FORMAT) -> None:
+    archive.write({"format": format_, "written_by": __version__} | with_data(data, content), path)
+
+
+def content_of(fit: FitRecord) -> Document:
+    return {
         "options": {name: getattr(fit.options, name) for name in OPTIONS},
         "notes": {"method": fit.notes, "cautions": fit.cautions},
         "models": [_write_cohort(cohort) for cohort in fit.cohorts],
     }
+
+
+def save(fit: FitRecord, path: PathLike) -> None:
     # What an earlier release can read, it is allowed to.
-    plain = all(own.spec.plain for own in fit.cohorts) and fit.options.transform != "sqrt"
-    write(fit.data, content, path, 1 if plain else FORMAT)
+    plain = all(own.spec.plain for own in fit.cohorts) and fit.options.transform != "sqrt" and not fit.data.bounds
+    write(fit.data, content_of(fit), path, 1 if plain else FORMAT)
 
 
 def read_data(document: Document) -> Data:
@@ -72,6 +78,8 @@ def _write_data(data: Data) -> Document:
             for series, (status, detail) in data.faults.items()
         ],
         "terms": data.terms and _write_terms(data.terms),
+        "censored": sorted(data.bounds),
+        "bounds": np.concatenate([data.bounds[own] for own in sorted(data.bounds)]) if data.bounds else None,
     }
 
 
@@ -122,7 +130,13 @@ def _read_data(record: Document, container: Container, notes: tuple[str, ...]) -
         require(len(container.labels(series, length)) == length, "the values and their times")
     faults = {own["series"]: (Status(own["status"]), own["detail"]) for own in record["unreadable"]}
     terms = _read_terms(record["terms"], lengths) if record.get("terms") else None
-    return Data(split(record["values"]), container, faults, notes, times, record["rows_inserted"], terms)
+    data = Data(split(record["values"]), container, faults, notes, times, record["rows_inserted"], terms)
+    if not (censored := record.get("censored")):
+        return data
+    require(record["bounds"].shape == (lengths[censored].sum(), 2), "the bounds and the values")
+    return data.with_bounds(
+        dict(zip(censored, np.split(record["bounds"], np.cumsum(lengths[censored])[:-1]), strict=True))
+    )
 
 
 def _write_form(container: Container) -> Document:
@@ -166,6 +180,7 @@ def _write_cohort(cohort: Cohort) -> Document:
         "lags": spec.lags,
         "components": spec.components,
         "random_walk": spec.random_walk,
+        "censored": spec.censored,
         "method": cohort.solver.name,
         "series": cohort.members,
         "seed_offset": cohort.offset,
@@ -193,6 +208,7 @@ def _read_cohort(record: Document, fitted: Data, options: Options) -> Cohort:
         presample=record["conditioned_on"].astype(float),
         free_lags=record["free_lags"].astype(float),
         known=record["fixed"],
+        censored=record.get("censored", False),
     )
     members, status, iterations = record["series"], record["status"], record["iterations"]
     each = (status, iterations, spec.presample, spec.free_lags, *spec.known.values())

@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from jaxar._data import limits
 from jaxar._data.calendar.text.shapes import shape, shapes
 from jaxar._files import cells
 from jaxar._files.cells import Kind, Stored, quote
@@ -49,8 +50,8 @@ class Numbers:
         return Numbers(self.sheet, (), self._decimal, self._flags) if self._na else self
 
     def is_clean(self, j: int) -> bool:
-        """Whether a column holds numbers, and nothing else but gaps."""
-        if not 0 < self.counts[j][Kind.NUMBER] == len(self.sheet) - self.counts[j][Kind.GAP]:
+        """Whether a column holds exact numbers, and nothing else but gaps."""
+        if self.has_bounds(j) or not 0 < self.counts[j][Kind.NUMBER] == len(self.sheet) - self.counts[j][Kind.GAP]:
             return False
         try:
             self.values(j)
@@ -63,14 +64,29 @@ class Numbers:
         return self.is_clean(j) and bool(np.isin(self.values(j), range(least, most + 1)).all())
 
     def looks_numeric(self, j: int) -> bool:
-        """Whether the user may take a column of text for numbers, as with "12 kg" or "<5"."""
+        """Whether the user may take a column of text for numbers, as with "12 kg"."""
         return any(re.match(r"[<>~=]|[-+]?9", form) for form in self._shapes[j])
 
     def values(self, j: int) -> np.ndarray:
-        """A column as float64, with NaN for gaps."""
+        """A column as float64, with NaN for gaps. A cell such as "<5" gives its number."""
         if j not in self._values:
             self._values[j] = self._read(j)
         return self._values[j]
+
+    def has_bounds(self, j: int) -> bool:
+        return any(map(self._side, self._shapes[j]))
+
+    def sides(self, j: int) -> np.ndarray:
+        """For each cell: -1 if it says that the value is below a limit, 1 if above, and otherwise 0."""
+        if not self.has_bounds(j):
+            return np.zeros(len(self.sheet), int)
+        of_form = {form: self._side(form) for form in self._shapes[j]}
+        return np.array([of_form[form] for form in shapes(self._texts[j])])
+
+    def _side(self, form: str) -> int:
+        """A sign that the user names as a flag leaves its number as it is."""
+        signed = cells.signed(form) and not cells.unflagged(form, self._flags)
+        return limits.side_of_sign(form) if signed else limits.side_of_word(form)
 
     def extended(self, j: int, more: list[str]) -> np.ndarray:
         """A column of text as float64, followed by further cells that are written as its own are."""
@@ -115,8 +131,9 @@ class Numbers:
         return values
 
     def _bare(self, cell: str) -> str:
-        """A cell, or its shape, without any flag."""
-        span = cells.unflagged(shape(cell), self._flags)
+        """A cell, or its shape, without any flag or sign of a bound. Of a word such as "ND" nothing is left."""
+        span = cells.unflagged(form := shape(cell), self._flags) or cells.signed(form)
+        span = slice(0) if limits.side_of_word(form) else span
         return cell if span is None else cell[span]
 
     def _forms(self, j: int) -> Counter[str]:
@@ -134,8 +151,14 @@ class Numbers:
             gaps = int(column.isna().sum())
             return Counter({kind: len(column) - gaps, Kind.GAP: gaps})
         counts: Counter[Kind] = Counter()
-        for form, count in (self._forms(j) if self._flags else self._shapes[j]).items():
-            counts[cells.kind_of_shape(form)] += count
+        for form, count in self._shapes[j].items():
+            counts[cells.kind_of_shape(self._bare(form) or form if self._flags else form)] += count
+        # Beside numbers, "ND" is a reading too.
+        if counts[Kind.NUMBER] and (
+            words := sum(n for form, n in self._shapes[j].items() if limits.side_of_word(form))
+        ):
+            counts[Kind.TEXT] -= words
+            counts[Kind.NUMBER] += words
         return counts
 
     def _parse(self, j: int) -> list[float]:

@@ -11,6 +11,7 @@ from jaxar._files.cells import Kind, listing, quote
 from jaxar._files.sheet import Caution, Sheet
 from jaxar._files.tables import ids, measurements, names, timing
 from jaxar._files.tables.across import Across, find_across
+from jaxar._files.tables.censoring import Limit
 from jaxar._files.tables.hints import Hints
 from jaxar._files.tables.ids import Ids
 from jaxar._files.tables.measurements import Judge
@@ -37,6 +38,7 @@ class Roles:
     across: Across | None = None
     notes: tuple[str, ...] = ()
     covariates: tuple[int, ...] = ()
+    limits: tuple[Limit, ...] = ()
 
     def describe(self, sheet: Sheet) -> str:
         """The note that every table gets."""
@@ -56,6 +58,8 @@ class Roles:
             series += ", for each row"
         if self.covariates:
             series += f". Covariates: {named(self.covariates)}"
+        if columns := list(dict.fromkeys(own.column for own in self.limits if own.column is not None)):
+            series += f". Limits: {named(columns)}"
         reasons = defaultdict(list)
         for j, reason in self.left_out.items():
             reasons[reason].append(j)
@@ -63,7 +67,7 @@ class Roles:
         return f"Time: {time}. Series: {series}. Left out: {left_out or 'nothing'}."
 
 
-def assign(numbers: Numbers, hints: Hints, exog: Sequence[str] = ()) -> Roles:
+def assign(numbers: Numbers, hints: Hints, exog: Sequence[str] = (), limits: Sequence[Limit] = ()) -> Roles:
     sheet = numbers.sheet
     if sheet.only_series and hints.across:
         raise ValueError("--across is for tables, and in an npy file the time always runs along the last axis.")
@@ -75,12 +79,27 @@ def assign(numbers: Numbers, hints: Hints, exog: Sequence[str] = ()) -> Roles:
     if len(numeric) == 1 and all(j in numeric or not sheet.header[j] for j in rivals):
         # The only numbers in the file are the series, whatever they are called.
         named.pop(numeric[0], None)
-    free = without(named, {*hints.chosen(sheet), hints.id_column(sheet)})
+    of_limits = {own.column for own in limits if own.column is not None}
+    free = without(named, {*hints.chosen(sheet), hints.id_column(sheet), *of_limits})
 
     across = None if hints.across is False or sheet.only_series else find_across(numbers, free, hints)
     roles = _down(numbers, free, hints) if across is None else _across(numbers, free, hints, across)
     roles = _with_covariates(sheet, roles, exog) if exog else roles
-    used = {*roles.values, *roles.covariates, *roles.ids.columns, *(roles.times.columns if roles.times else ())}
+    roles = replace(roles, values=[j for j in roles.values if j not in of_limits], limits=tuple(limits))
+    if not roles.values:
+        raise ValueError("The limits take every column of numbers, which leaves no series.")
+    for own in (own for own in limits if own.target not in (None, *roles.values)):
+        raise ValueError(f"--{own.rule} is for column {quote(sheet.names[own.target or 0])}, which is no series.")
+    for j in filter(numbers.has_bounds, (*roles.covariates, *(roles.times.columns if roles.times else ()))):
+        i = int(numbers.sides(j).nonzero()[0][0])
+        raise ValueError(f"{sheet.where(i, j)} holds {quote(sheet.columns[j][i])}, and only a series may be censored.")
+    used = {
+        *of_limits,
+        *roles.values,
+        *roles.covariates,
+        *roles.ids.columns,
+        *(roles.times.columns if roles.times else ()),
+    }
     used.update(across.row_columns if across else ())
     left_out = {}
     for j in (j for j in range(len(sheet.names)) if j not in used):

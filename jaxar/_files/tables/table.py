@@ -43,10 +43,12 @@ class Table:
     """The series in a file.
 
     Attributes:
-        frame: One column of float64 for each series, on a regular grid, oldest first. NaN is a gap.
+        frame: One column of float64 for each series, on a regular grid, oldest first. NaN is a gap, or a
+            censored value.
         step: The grid's spacing, for `continue_index`.
         notes: Sentences that tell the user what was assumed, and what looks suspicious.
         exog: For each id, its covariates on the same grid, if there are any.
+        bounds: The lower and the upper bounds as frames like `frame`, if any value is censored.
     """
 
     frame: pd.DataFrame
@@ -54,6 +56,7 @@ class Table:
     notes: tuple[str, ...]
     origin: Origin = field(repr=False)
     exog: Sequence[pd.DataFrame] = ()
+    bounds: tuple[pd.DataFrame, pd.DataFrame] | None = None
 
     @property
     def warnings(self) -> tuple[str, ...]:

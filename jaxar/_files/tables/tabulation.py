@@ -7,12 +7,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxar._data import limits
 from jaxar._data.calendar import Grid
 from jaxar._files.atomic import PathLike
 from jaxar._files.cells import Kind, kind, listing, quote
 from jaxar._files.sheet import Caution
 from jaxar._files.tables import placement, rounds
 from jaxar._files.tables.across import Across, cell_times
+from jaxar._files.tables.censoring import bounds_of
 from jaxar._files.tables.events import find_events
 from jaxar._files.tables.hints import Hints
 from jaxar._files.tables.ids import canonical, members
@@ -48,20 +50,45 @@ def tabulate(source: PathLike, numbers: Numbers, roles: Roles, hints: Hints, *, 
         )
     series, empty = _name_series(numbers, roles, hints, entries)
     slot = {j: k for k, j in enumerate(entries.values)}
-    block = np.full((len(slot), len(ids.names), len(grid.index)), np.nan)
-    for j, column in entries.values.items():
-        block[slot[j], groups, grid.rows] = column
-    picked = block[[slot[j] for _, j in series.values()], [group for group, _ in series.values()]]
-    frame = pd.DataFrame(picked.T, index=grid.index, columns=pd.Index(list(series)), copy=False)
 
+    def on_grid(values: dict[int | None, np.ndarray]) -> np.ndarray:
+        block = np.full((len(slot), len(ids.names), len(grid.index)), np.nan)
+        for j, column in values.items():
+            block[slot[j], groups, grid.rows] = column
+        return block
+
+    def framed(block: np.ndarray) -> pd.DataFrame:
+        picked = block[[slot[j] for _, j in series.values()], [group for group, _ in series.values()]]
+        return pd.DataFrame(picked.T, index=grid.index, columns=pd.Index(list(series)), copy=False)
+
+    bounds = None
+    if pairs := _bounds(numbers, roles, entries):
+        lower, upper = (entries.values | {j: own[:, side] for j, own in pairs.items()} for side in (0, 1))
+        bounds = framed(on_grid(lower)), framed(on_grid(upper))
+        exact = {j: np.where(limits.is_bounded(own), np.nan, own[:, 0]) for j, own in pairs.items()}
+        entries = entries._replace(values=entries.values | exact)
+    block = on_grid(entries.values)
     notes = (*sheet.notes, roles.describe(sheet), *roles.notes, *ids.notes, *empty, *entries.notes, *grid.notes)
     notes += _flag_notes(numbers, roles) + _sentinel_warnings(numbers, entries, groups)
+    if bounds and (wanted := np.stack(bounds, -1).reshape(-1, 2))[limits.is_bounded(wanted)].size:
+        notes += (limits.note([wanted]),)
     origin = Origin(source, numbers, roles, entries.rows, entries.columns, grid.rows, groups, series, has_siblings)
     columns, names = [slot[j] for j in roles.covariates], pd.Index([sheet.names[j] for j in roles.covariates])
     exog = [
         pd.DataFrame(block[columns, group].T, grid.index, names) for group in range(len(ids.names) if columns else 0)
     ]
-    return Table(frame, grid.step, notes, origin, exog)
+    return Table(framed(block), grid.step, notes, origin, exog, bounds)
+
+
+def _bounds(numbers: Numbers, roles: Roles, entries: _Entries) -> dict[int | None, limits.Pairs]:
+    """Like `entries.values`, for the columns that have censored values."""
+    found = {j: own for j in roles.values if (own := bounds_of(numbers, j, roles.limits)) is not None}
+    if entries.columns is None or not found:
+        return {j: own[entries.rows] for j, own in found.items()}
+    pairs = limits.paired(entries.values[None])
+    for j, own in found.items():
+        pairs[entries.columns == j] = own[entries.rows[entries.columns == j]]
+    return {None: pairs}
 
 
 def _rows(numbers: Numbers, roles: Roles, hints: Hints) -> _Entries:
@@ -71,7 +98,7 @@ def _rows(numbers: Numbers, roles: Roles, hints: Hints) -> _Entries:
     rows = np.arange(len(sheet))
     if labels is not None and hints.freq != "rows":
         labels, notes = rounds.align(labels, roles.ids.groups, hints.freq)
-        blank = np.logical_and.reduce([np.isnan(column) for column in values.values()])
+        blank = np.logical_and.reduce([np.isnan(own) & (numbers.sides(j) == 0) for j, own in values.items()])
         events = find_events(labels, roles.ids.groups, blank, _remarked(numbers, roles, blank))
         if events.any():
             rows, labels = rows[~events], labels[~events]

@@ -89,6 +89,10 @@ def _as_frame(origin: Origin, edits: Edits) -> pd.DataFrame:
             rows, values = edits.fills[j]
             column = pd.Series(numbers.values(j)).reindex(range(len(sheet) + count))
             column.iloc[rows] = values
+            if len(left := np.setdiff1d(numbers.sides(j).nonzero(), rows)):
+                # A bound that was not filled must not turn into a reading.
+                column = column.map(repr, na_action="ignore").astype(object)
+                column.iloc[left] = [sheet.columns[j][i] for i in left]
         elif numbers.kind(j) is Kind.GAP and not sheet.header[j]:
             continue
         else:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxar._data.data import Data
 from jaxar._gaps.vector import VectorLayout
 from jaxar._inference import vector
-from jaxar._inference.quantiles import mixture_quantile
+from jaxar._inference.quantiles import Mixture
 from jaxar._models.var import VAR, Multivariate, assembled
 from jaxar._results.filling import leave_gaps
 from jaxar._results.forecast import Ahead, later_exog, warn_if_explosive
@@ -35,9 +35,7 @@ class Ask(NamedTuple):
         """The mean in the first row, and the quantiles in the others."""
         return cls(
             1 + len(levels),
-            lambda means, scales, _: np.stack(
-                [means.mean(0), *(mixture_quantile(means, scales, own) for own in levels)]
-            ),
+            lambda means, scales, _: np.stack([means.mean(0), *map(Mixture(means, scales).quantile, levels)]),
         )
 
     @classmethod

@@ -1,0 +1,113 @@
+"""Censored values need a likelihood, and so a fit of their own. It serves them, and the gaps that touch them."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from jaxar._auto.setting import Season
+from jaxar._data.containers import Container
+from jaxar._data.data import Data
+from jaxar._data.regression import with_terms
+from jaxar._data.transforms import Transform
+from jaxar._models.spec import Spec
+from jaxar._results import estimation, filling
+from jaxar._results.assessment import Assessment, likelihoods
+from jaxar._results.gap_laws import GapLaws
+from jaxar._results.record import Cohort, FitRecord, Options
+
+ORDER = 2
+_LIKELIHOOD_ERROR = 0.25
+
+
+@dataclass(frozen=True)
+class Uncensored:
+    """The fit of one censored series."""
+
+    record: FitRecord
+    drawn: np.ndarray
+    """The series with a draw for each censored value, from which the other models learn."""
+
+    @cached_property
+    def laws(self) -> GapLaws:
+        return GapLaws(Assessment(self.record))
+
+    @cached_property
+    def served(self) -> np.ndarray:
+        data = self.record.data
+        gaps, open_ = np.isnan(data.values[0]), np.isinf(data.room(0)).any(1)
+        runs = np.cumsum(~gaps)
+        beside = np.isin(runs, np.r_[runs[open_], runs[open_] - 1])
+        return np.where(gaps, beside, np.isnan(data.exact(0)))
+
+    @property
+    def ends_open(self) -> bool:
+        data = self.record.data
+        return bool(np.isinf(data.room(0)[~np.isnan(data.values[0])][-ORDER:]).any())
+
+
+def _batch(data: Data, members: list[int]) -> Data:
+    items = [data.one(member) for member in members]
+    container = Container("list", (len(items),), items=tuple(own.container for own in items))
+    return Data([own.values[0] for own in items], container).with_bounds(
+        dict(enumerate(own.bounds[0] for own in items))
+    )
+
+
+def _covariates(data: Data, series: int) -> tuple[int, ...]:
+    """Those that have no gap, and vary."""
+    exog = data.terms.exog[series] if data.terms else np.empty((1, 0))
+    return tuple(np.flatnonzero(np.isfinite(exog).all(0) & (exog != exog[0]).any(0)).tolist())
+
+
+def _transforms(data: Data, series: int) -> list[str | None]:
+    least = np.nanmin(np.where(np.isinf(data.bounds[series][:, 1]), data.values[series], data.bounds[series][:, 1]))
+    return [None, "sqrt", "log"] if least > 0 else [None]
+
+
+def _height(record: FitRecord, series: int, likelihood: float) -> float:
+    """The log-likelihood on the user's scale."""
+    values, name = record.data.exact(series), record.options.transform
+    counted = values[np.isnan(record.data.values[series]).argmin() + ORDER :]
+    return likelihood - (0 if name is None else np.nansum(np.log(counted if name == "log" else 2 * np.sqrt(counted))))
+
+
+def uncensor(
+    data: Data, seasons: Mapping[int, tuple[Season, ...]], seed: int, progress: bool | None
+) -> dict[int, Uncensored]:
+    """For each series that can be fitted, a t AR(2) with its seasons and covariates, under the likeliest transform."""
+    batches, best = defaultdict(list), {}
+    for series, own in seasons.items():
+        for name in _transforms(data, series):
+            batches[name, tuple(season.period for season in own), _covariates(data, series)].append(series)
+    for (name, periods, columns), members in batches.items():
+        terms, transform, spec = data.terms, Transform.of(name), Spec.of(ORDER)
+        exog = [terms.exog[member][:, columns] for member in members] if terms and columns else None
+        try:
+            batch = with_terms(_batch(data, members), transform, spec, exog, None, periods)
+        except ValueError:
+            batch = _batch(data, members)
+        options = Options.of(seed=seed, transform=name, progress=progress)
+        spec = replace(spec.with_terms(len(batch.terms.names) if batch.terms else 0), censored=True)
+        cohort = Cohort.of(transform.apply(batch), np.arange(len(members)), spec, options.solver(spec), options)
+        record = estimation.fitted(batch, [cohort])
+        for usable in record.usable:
+            rivals = any(len(_transforms(data, member)) > 1 for member in members)
+            found = likelihoods(usable, _LIKELIHOOD_ERROR)[:, 0] if rivals else np.zeros(len(usable))
+            for place, value in zip(usable.members.tolist(), found, strict=True):
+                if (height := _height(record, place, value)) > best.get(members[place], (-np.inf,))[0]:
+                    best[members[place]] = height, record.one(place)
+    return {series: _with_draw(record) for series, (_, record) in sorted(best.items())}
+
+
+def _with_draw(record: FitRecord) -> Uncensored:
+    ((drawn,),) = filling.sample(GapLaws(Assessment(record)), 1, False, False, None)
+    return Uncensored(record, np.where(np.isnan(record.data.values[0]), np.nan, drawn))
+
+
+def covariates_of(fit: Uncensored, data: Data, series: int, later: np.ndarray) -> np.ndarray | None:
+    """The columns of `later` that the fit has."""
+    terms = fit.record.data.terms
+    return later[:, _covariates(data, series)] if terms and terms.covariates else None

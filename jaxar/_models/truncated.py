@@ -1,0 +1,51 @@
+"""The standard normal law between two bounds, however far out in a tail they lie."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import erfc, log_ndtr, ndtri
+from jaxtyping import Array, Float
+
+Values = Float[Array, "..."]
+
+# From here on the hazard is a straight line to within 4e-5, and single precision is about to lose the tail's area.
+_FAR = 8.0
+
+
+def _upwards(low: Values, high: Values) -> tuple[Values, Values, Values]:
+    """A sign, and the bounds times it, such that most of the interval is above zero, where areas are precise."""
+    flipped = high < -low
+    return jnp.where(flipped, -1, 1), jnp.where(flipped, -high, low), jnp.where(flipped, -low, high)
+
+
+@jax.jit
+def draw(uniform: Values, mean: Values, scale: Values, low: Values, high: Values) -> Values:
+    """A normal value within its bounds, by the inverse distribution function. Like all variates it is single precision.
+
+    It is found as a distance from the nearer bound, so that it does not drown in the distance to the mean.
+    """
+    sign, near, _ = _upwards((low - mean) / scale, (high - mean) / scale)
+    a, width = near.astype(jnp.float32), ((high - low) / scale).astype(jnp.float32)
+    beyond_a, beyond_b = (erfc(own * math.sqrt(0.5)) / 2 for own in (a, jnp.where(jnp.isinf(width), width, a + width)))
+    body = -ndtri(jnp.clip(beyond_b + (1 - uniform) * (beyond_a - beyond_b), 1e-30, 1 - 2.0**-24))
+
+    inverse = 1 / jnp.maximum(a, _FAR)
+    hazard, bend = 1 / inverse + inverse - 2 * inverse**3, 1 - inverse**2
+    # The hazard, summed from the bound to the value, is exponential.
+    summed = -jnp.log1p(uniform * jnp.expm1(-width * (hazard + bend * width / 2))) / hazard
+    excess = 2 * summed / (1 + jnp.sqrt(1 + 2 * summed * bend / hazard))
+    value = jnp.where(a < _FAR, mean + sign * scale * body, jnp.where(sign > 0, low, high) + sign * scale * excess)
+    return jnp.clip(value, low, high)
+
+
+@jax.jit
+def log_mass(mean: Values, scale: Values, low: Values, high: Values) -> Values:
+    """The log of the chance that a normal value lies within the bounds."""
+    (_, a, b), width = _upwards((low - mean) / scale, (high - mean) / scale), (high - low) / scale
+    beyond_a, beyond_b = log_ndtr(-a), log_ndtr(-b)
+    # The difference of two areas is lost to rounding where the density hardly changes.
+    narrow = width * jnp.maximum(b, 1) < jnp.finfo(a.dtype).eps ** 0.25
+    flat = jnp.log(width) - (jnp.square((a + b) / 2) + math.log(2 * math.pi)) / 2
+    apart = jnp.minimum(beyond_b - beyond_a, -width * jnp.maximum(a + b, 0) / 2)
+    return jnp.where(narrow, flat, beyond_a + jnp.where(jnp.isinf(b), 0, jnp.log(-jnp.expm1(apart))))
