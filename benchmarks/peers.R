@@ -14,12 +14,20 @@ peers <- list(
       p = order, show_se = FALSE, quiet = TRUE
     )$phi
   },
+  # The values, and then a 1 for each that is only an upper bound.
+  floored = function(both) {
+    y <- head(both, length(both) / 2)
+    ARCensReg::ARtCensReg(
+      tail(both, length(y)), rep(-Inf, length(y)), y, y, matrix(1, length(y)),
+      p = order, show_se = FALSE, quiet = TRUE
+    )$phi
+  },
   var = function(y) imputeFin::fit_VAR_t(matrix(y, ncol = 3), order, verbose = FALSE)$nu,
   draws = function(y) unlist(imputeFin::impute_AR1_t(y, n_samples = 100, n_thin = 5, verbose = FALSE))
 )
 
 set.seed(0)
-invisible(loadNamespace(switch(arguments[1], arima = "stats", censreg = "ARCensReg", "imputeFin")))
+invisible(loadNamespace(switch(arguments[1], arima = "stats", censreg = , floored = "ARCensReg", "imputeFin")))
 series <- unname(as.matrix(read.csv(arguments[3], header = FALSE)))
 results <- t(apply(series, 1, function(y) {
   start <- Sys.time()

@@ -1,6 +1,7 @@
 """Independent answers: plain NumPy and SciPy, with none of jaxar's algebra."""
 
 import functools
+import itertools
 
 import numpy as np
 from scipy import signal, special, stats
@@ -126,3 +127,26 @@ def assert_mean(draws, expected, sigmas=4.5, resolves=np.inf):
     assert (sigmas * error < resolves).all(), error
     miss = np.abs(draws.mean(0) - expected)
     assert (miss <= sigmas * error + 1e-9 * (1 + np.abs(expected))).all(), (draws.mean(0), expected, error)
+
+
+def censored_ar1(model, lower, upper, points=100):
+    """By quadrature, for an AR(1) whose first value is exact: the log-likelihood, and each value's nodes and chances."""
+    (phi,), scale, (unit, masses) = model.phi, np.sqrt(model.innovations.sigma2), legendre(points)
+    centre, grids = model.intercept / (1 - phi), []
+    for low, high in zip(np.nan_to_num(lower, nan=-np.inf), np.nan_to_num(upper, nan=np.inf), strict=True):
+        ends = np.arcsinh((np.clip([low, high], centre - 300 * scale, centre + 300 * scale) - centre) / (3 * scale))
+        angles = ends[0] + (unit + 1) / 2 * np.ptp(ends)
+        spread = centre + 3 * scale * np.sinh(angles), masses * np.ptp(ends) / 2 * 3 * scale * np.cosh(angles)
+        grids.append((np.array([low]), np.ones(1)) if low == high else spread)
+    steps = [
+        np.exp(log_density(model.innovations, now - phi * before[:, None] - model.intercept)) * weights
+        for (before, _), (now, weights) in itertools.pairwise(grids)
+    ]
+    forwards, backwards, total = [np.ones(1)], [np.ones(len(grids[-1][0]))], 0.0
+    for step, mirrored in zip(steps, steps[::-1], strict=True):
+        ahead, behind = forwards[-1] @ step, mirrored @ backwards[-1]
+        total += np.log(ahead.sum())
+        forwards.append(ahead / ahead.sum())
+        backwards.append(behind / behind.sum())
+    chances = [a * b / (a @ b) for a, b in zip(forwards, backwards[::-1], strict=True)]
+    return total, [nodes for nodes, _ in grids], chances

@@ -71,8 +71,14 @@ def statistics(model: AR, windows: Windows, chain: Chain, drawn: wide.Conditiona
     )
     score = jnp.stack([pull.sum(), *((pull * a + astray * b).sum() for a, b in zip(means, deviations, strict=True))])
     score = score if windows.exog is None else jnp.append(score, times(recursion.transposed(pull), windows.exog))
-    of_family = family.statistics(recursion.innovations(chain.fill), windows.recursive, windows.scored)
-    score, curvature = Quadratic(score, gram / family.bulk_variance()).beside(Quadratic(*of_family))
+    innovations = recursion.innovations(chain.fill)
+    of_family, bend = family.statistics(innovations, windows.recursive, windows.scored)
+    if windows.room is not None:
+        slope = -recursion.transposed(
+            jnp.where(windows.recursive, family.expected_weights(innovations)[1], innovations)
+        )
+        of_family += family.control_beyond(chain.fill, chain.fill * slope, jnp.isinf(windows.room).any(1))
+    score, curvature = Quadratic(score, gram / family.bulk_variance()).beside(Quadratic(of_family, bend))
     return Statistics(jnp.where(windows.fits, score, jnp.nan), curvature, model, windows.scored.sum(dtype=score.dtype))
 
 

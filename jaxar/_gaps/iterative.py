@@ -57,6 +57,8 @@ def least_squares(
 
     Unless some excess is `allowed`, it is exact to rounding, and has derivatives of every order.
     """
+    if windows.gapless:
+        return jnp.zeros_like(residuals)
     missing, times, rough = windows.missing, windows.near.rows.times, allowed is not None
     factor = _factor(*lax.stop_gradient((recursion, windows, precision)))
     relative = max(1e-22, (10 * float(jnp.finfo(precision.dtype).eps)) ** 2)

@@ -37,6 +37,8 @@ class WideLayout(NamedTuple):
     rows: int
     hidden: Layout | None = None
     """For a censored series, whose list holds the censored values too: the layout of all those under every lag."""
+    gapless: bool = False
+    """Promises that a censored series has no missing value, which spares the work on those."""
 
     @classmethod
     def of(
@@ -47,7 +49,7 @@ class WideLayout(NamedTuple):
         if not ends:
             before = np.cumsum(~missing, axis=1, dtype=np.int32)
             missing = missing & (before > 0) & (before < before[:, -1:])
-        hidden = None
+        hidden, gapless = None, censored is not None and not missing.any()
         if censored is not None:
             missing = missing | censored
             hidden = Census.of(np.pad(missing, ((0, 0), (0, 1))), span - 1, True).layout(128, 1)
@@ -55,7 +57,7 @@ class WideLayout(NamedTuple):
         band = round_up(max(int((totals[:, span:] - totals[:, :-span]).max()), _LEAST_BAND), 2)
         blocks = -(-int(totals.max()) // band)
         blocks = round_up(8 * blocks, 2) // 8 if blocks > 8 or band > 64 else 8
-        return cls(census.layout(128, 1), blocks, band, hidden)
+        return cls(census.layout(128, 1), blocks, band, hidden, gapless)
 
     @classmethod
     def for_any(

@@ -74,6 +74,7 @@ class Windows(eqx.Module):
     fits: Bool[Array, ""]
     opened: bool = eqx.field(static=True)
     """Whether the first values follow the lags that they have, instead of being conditioned on."""
+    gapless: bool = eqx.field(static=True)
     room: Room | None
     depth: Integer[Array, " time"] | None
     """With `room`: how far each value is from one that holds the series in place."""
@@ -179,8 +180,12 @@ def find_windows(
         prior=prior,
         row=near.unpack(jnp.arange(rows.times.size, dtype=jnp.int32).reshape(rows.times.shape), 0 * time),
         places=places.reshape(layout.lanes, layout.rows),
-        fits=near.fits & (rank[-1] <= size) & ((rank - lagged(rank, (span + 1,))[1]).max() <= layout.rows),
+        fits=near.fits
+        & ~(layout.gapless & missing.any())
+        & (rank[-1] <= size)
+        & ((rank - lagged(rank, (span + 1,))[1]).max() <= layout.rows),
         opened=stop is not None,
+        gapless=layout.gapless,
         room=seen.room,
         depth=None if seen.room is None else _depth(hidden, filled, seen.room, source[-1]),
     )

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxar._gaps.wide import Recursion, Windows
 from jaxar._gaps.windows import Series
@@ -46,22 +46,16 @@ class _Law(NamedTuple):
 
 
 def _values(noise: Noise, law: _Law, windows: Windows, fill: Series) -> Series:
-    period, length = period_of(law.recursion.lags), len(fill)
-
-    def table(values: Series) -> Float[Array, "count period"]:
-        return jnp.pad(values, (0, -length % period)).reshape(-1, period)
-
+    period, time = period_of(law.recursion.lags), jnp.arange(len(fill), dtype=jnp.int32)
     variance = jnp.where(windows.censored, 1 / law.recursion.diagonal(law.precision), 0)
-    fixed = [table(own).T for own in (jnp.arange(length, dtype=jnp.int32), variance, law.low, law.high)]
+    uniform, scale = noise.at(time).uniform(), jnp.sqrt(variance)
 
-    def colour(fill: Series, row: tuple) -> tuple[Series, None]:
-        number, time, variance, low, high = row
-        old, slope = table(fill)[:, number], table(law.slope(fill))[:, number]
-        new = truncated.draw(noise.at(time).uniform(), old + variance * slope, jnp.sqrt(variance), low, high)
-        wanted = (variance > 0)[:, None] & (jnp.arange(period) == number)
-        return jnp.where(wanted, new[:, None], table(fill)).ravel()[:length], None
+    def colour(number: Array, fill: Series) -> Series:
+        # Drawing at every time costs less than picking some out.
+        new = truncated.draw(uniform, fill + variance * law.slope(fill), scale, law.low, law.high)
+        return jnp.where(windows.censored & (time % period == number), new, fill)
 
-    return lax.scan(colour, fill, (jnp.arange(period), *fixed))[0]
+    return lax.fori_loop(0, period, colour, fill)
 
 
 def _tents(noise: Noise, law: _Law, windows: Windows, fill: Series) -> Series:
@@ -86,8 +80,12 @@ def _tents(noise: Noise, law: _Law, windows: Windows, fill: Series) -> Series:
         step = jnp.where(precision > 0, truncated.draw(uniform, pull / precision, lax.rsqrt(precision), -down, up), 0)
         return jnp.clip(fill + height * step.at[tent].get(**how), law.low, law.high)
 
-    deepest = jnp.max(windows.depth, where=windows.censored, initial=0)
-    return lax.fori_loop(0, (deepest >= _REACHES).sum(), level, fill)
+    # A tent that is wider than the model's memory moves nothing that narrower ones do not.
+    deepest, memory = (
+        jnp.max(windows.depth, where=windows.censored, initial=0),
+        1 / jnp.abs(1 - law.recursion.phi.sum()),
+    )
+    return lax.fori_loop(0, (jnp.minimum(deepest, memory) >= _REACHES).sum(), level, fill)
 
 
 def move(noise: Noise, recursion: Recursion, windows: Windows, mean: Series, precision: Series, fill: Series) -> Series:

@@ -149,6 +149,10 @@ class Family(eqx.Module):
         """Control variates: terms of mean zero that cancel some of the noise in the score of `drawn` innovations."""
         return jnp.zeros(len(self.coordinate_names()), innovations.dtype)
 
+    def control_beyond(self, excess: Values, slope: Values, drawn: Mask) -> Coordinates:
+        """The same for values that lie `excess` beyond a limit. `slope` is that of their log density in log|excess|."""
+        return jnp.zeros(len(self.coordinate_names()), excess.dtype)
+
     @abc.abstractmethod
     def coordinate_names(self) -> tuple[str, ...]:
         """The parameter that each coordinate belongs to."""

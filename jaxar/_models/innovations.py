@@ -69,6 +69,9 @@ class Gaussian(Family):
         score = 0.5 * jnp.where(scored, jnp.square(innovations) / self.sigma2 - 1, 0).sum()
         return score[None], 0.5 * observed.sum(dtype=score.dtype)[None, None]
 
+    def control_beyond(self, excess: Values, slope: Values, drawn: Mask) -> Coordinates:
+        return 0.5 * jnp.where(drawn, 1 + slope, 0).sum()[None]
+
     def coordinate_names(self) -> tuple[str, ...]:
         return ("sigma2",)
 
@@ -160,6 +163,12 @@ class StudentT(Family):
         share = precision / (precision * (1 + precision * self.sigma2 / 2) + jnp.square(pull) / 4)
         terms = student.stein_terms(self._z2(innovations), self.nu, innovations * (pull - precision * innovations))
         return jnp.stack([jnp.where(drawn, share * term, 0).sum() for term in terms])
+
+    def control_beyond(self, excess: Values, slope: Values, drawn: Mask) -> Coordinates:
+        z2 = self._z2(excess)
+        terms = student.stein_terms(z2, self.nu, slope + student.expected_weight(z2, self.nu) * z2)
+        # Any share keeps the mean at zero. With all of the terms they would overshoot.
+        return jnp.stack([0.7 * jnp.where(drawn, term, 0).sum() for term in terms])
 
     def coordinate_names(self) -> tuple[str, ...]:
         return ("sigma2", "nu")

@@ -182,7 +182,7 @@ def test_flagged_values_are_kept_with_their_flags(read, refill, cell):
     assert refill(text) == text.replace("2;", "2;9,5" if "," in cell else "2;9.5")
 
 
-@pytest.mark.parametrize("cell", ["4.5k", "4.5M", "4.5 bn", "4.5W", "<4.5", "4O", "####"])
+@pytest.mark.parametrize("cell", ["4.5k", "4.5M", "4.5 bn", "4.5W", "<<4.5", "4O", "####"])
 def test_what_may_change_a_number_is_no_flag(read, cell):
     with pytest.raises(ValueError, match=r"Row 3 .* not a number"):
         read(f"t,v\n1,2.5\n2,{cell}\n3,7\n")
