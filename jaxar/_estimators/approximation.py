@@ -11,11 +11,13 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from jaxar._estimators.maximization import Matrix, Statistics, Vector, times
+from jaxar._estimators.maximization import Matrix, Selection, Statistics, Vector, invert, times
 from jaxar._models.ar import AR, linear
 
 Scalar = Float[Array, ""]
 PerChain = Float[Array, "chains coordinates"]
+
+_LEAST_SHARE = 0.08
 
 
 def approximate(average: Statistics, fresh: Statistics, step_size: ArrayLike) -> Statistics:
@@ -31,6 +33,21 @@ def approximate(average: Statistics, fresh: Statistics, step_size: ArrayLike) ->
         past *= jnp.where(jnp.arange(len(fresh.score)) < linear(fresh.model), shrink, 1)
     curvature = jax.tree.map(lambda old, new: old + gain * (new - old), past, fresh.curvature)
     return fresh._replace(score=gain * fresh.score, curvature=curvature)
+
+
+def discounted(curvature: Matrix, lost: Matrix, free: Selection, gain: Scalar) -> Matrix:
+    """The curvature, times about 1 - f² in each direction in which a share f of it is `lost`.
+
+    EM covers 1 - f of the way at each step, and this covers at least half, which is best for a step size of 2/n. The
+    estimate of f may pass 1, so squares take the place of the difference. No step grows longer than a whole one of EM.
+    """
+    rest, inverse = curvature, invert(curvature, free)[0]
+    lost = times(times(lost, inverse), lost)
+    for again in (True, False):
+        half = rest - lost / 2
+        rest, lost = times(times(half, inverse), half), times(times(lost, inverse), lost) / 4
+        inverse = invert(rest, free)[0] if again else inverse
+    return rest + jnp.maximum(gain, _LEAST_SHARE) * (curvature - rest)
 
 
 class Monitor(NamedTuple):

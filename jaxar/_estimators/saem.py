@@ -11,11 +11,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Integer, PRNGKeyArray
 
 from jaxar._estimators import search, start
-from jaxar._estimators.approximation import Monitor, approximate
+from jaxar._estimators.approximation import Monitor, approximate, discounted
 from jaxar._estimators.expectation import blank_memo, following, mean_gram, statistics
 from jaxar._estimators.maximization import Matrix, Maximum, Statistics, at_bound, maximize
 from jaxar._estimators.problem import Problem, blank_failure, first_of
 from jaxar._estimators.solver import MAX_ITERATIONS, ROUND, Solver
+from jaxar._estimators.wide import lost_information
 from jaxar._gaps.layout import Layout, WideLayout
 from jaxar._gaps.observations import Observations
 from jaxar._kernels import gibbs, wide
@@ -46,6 +47,8 @@ class State(eqx.Module):
     _chains: gibbs.Chain
     _memo: Array
     _average: Statistics
+    _lost: Matrix | None
+    """For a censored series, the running average of `lost_information`."""
     _monitor: Monitor
     _reach: Scalar
     """The longest stride that the next M-step may take."""
@@ -113,6 +116,7 @@ class SAEM(Solver):
             _chains=self._new_chains(for_chains, problem, model),
             _memo=blank_memo(model, problem.gaps),
             _average=Statistics(zeros, jnp.diag(zeros), model, zeros[0]),
+            _lost=jnp.diag(zeros) if spec.censored else None,
             _monitor=Monitor.start(self.chains, zeros),
             _reach=zeros[0] + jnp.inf,
             _rugged=jnp.asarray(rugged),
@@ -199,8 +203,11 @@ def _step(key: PRNGKeyArray, state: State, phase: Count) -> tuple[State, Info]:
     chains, each = jax.vmap(one, out_axes=axes)(jnp.arange(solver.chains), state._chains)
     fresh = each._replace(score=each.score.mean(0), curvature=each.curvature.mean(0))
     gain = solver.step_size(state._monitor, iteration)
-    average = approximate(state._average, fresh, gain)
-    updated, peak = solver.maximize(problem, average, state._reach)
+    average = guide = approximate(state._average, fresh, gain)
+    if (lost := state._lost) is not None:
+        lost += gain * (lost_information(model, gaps, chains, each.score) - lost)
+        guide = average._replace(curvature=discounted(average.curvature, lost, problem.spec.movable(), gain))
+    updated, peak = solver.maximize(problem, guide, state._reach)
 
     sampled = solver.sampled(problem)
     monitor = state._monitor.update(each.score, sampled, peak.inverse, gain, solver.negligible_drift(problem, model))
@@ -217,6 +224,7 @@ def _step(key: PRNGKeyArray, state: State, phase: Count) -> tuple[State, Info]:
         _chains=following(chains, memo, model, updated),
         _memo=memo,
         _average=average,
+        _lost=lost,
         _monitor=monitor,
         _reach=jnp.maximum(_GROWTH * peak.stride, _LEAST_REACH),
         status=problem.diagnose(updated, first_of(outcomes, Status.CONVERGED)),

@@ -71,15 +71,27 @@ def statistics(model: AR, windows: Windows, chain: Chain, drawn: wide.Conditiona
     )
     score = jnp.stack([pull.sum(), *((pull * a + astray * b).sum() for a, b in zip(means, deviations, strict=True))])
     score = score if windows.exog is None else jnp.append(score, times(recursion.transposed(pull), windows.exog))
-    innovations = recursion.innovations(chain.fill)
-    of_family, bend = family.statistics(innovations, windows.recursive, windows.scored)
-    if windows.room is not None:
-        slope = -recursion.transposed(
-            jnp.where(windows.recursive, family.expected_weights(innovations)[1], innovations)
-        )
-        of_family += family.control_beyond(chain.fill, chain.fill * slope, jnp.isinf(windows.room).any(1))
-    score, curvature = Quadratic(score, gram / family.bulk_variance()).beside(Quadratic(of_family, bend))
+    # With censored values, `lost_information` takes what the gaps hide off the curvature too.
+    counted = windows.scored if windows.room is None else windows.recursive
+    of_family = family.statistics(recursion.innovations(chain.fill), windows.recursive, counted)
+    score, curvature = Quadratic(score, gram / family.bulk_variance()).beside(Quadratic(*of_family))
+    score = score if windows.room is None else score + _control(model, windows, chain.fill)
     return Statistics(jnp.where(windows.fits, score, jnp.nan), curvature, model, windows.scored.sum(dtype=score.dtype))
+
+
+def _control(model: AR, windows: Windows, fill: Series) -> Vector:
+    assert windows.room is not None
+    family, recursion = model.innovations, windows.recursion(model)
+    innovations = recursion.innovations(fill)
+    slope = -recursion.transposed(jnp.where(windows.recursive, family.expected_weights(innovations)[1], innovations))
+    return jnp.pad(family.control_beyond(fill, fill * slope, jnp.isinf(windows.room).any(1)), (linear(model), 0))
+
+
+def lost_information(model: AR, windows: Windows, chains: Chain, scores: Float[Array, "chains coordinates"]) -> Matrix:
+    """What censoring hides: the variance of the complete-data score among the chains (Louis's identity)."""
+    scores -= jax.vmap(partial(_control, model, windows))(chains.fill)
+    scores -= scores.mean(0)
+    return times(scores.T, scores) / max(len(scores) - 1, 1)
 
 
 def gaussian_likelihood(model: AR, windows: Windows) -> Scalar:

@@ -71,7 +71,7 @@ def simulated(workers: Workers, scenario: Scenario, capacity: int, keys: np.ndar
 
 @jax.jit
 def _censored(series: Simulated, limits: dict[str, Array]) -> Simulated:
-    values, step = series.values, limits.get("rounded")
+    values, step = jnp.clip(series.values, limits.get("floor"), limits.get("ceiling")), limits.get("rounded")
     pairs: Any = jnp.stack([values if step is None else jnp.round(values / step) * step] * 2, -1)
     for rule in filter(limits.__contains__, RULES):
         pairs = RULES[rule](pairs, limits[rule])  # pyright: ignore[reportArgumentType]

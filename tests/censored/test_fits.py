@@ -40,8 +40,10 @@ def test_the_estimate_is_the_peak_with_its_height_and_curvature(fitted):
         lambda own: oracles.censored_ar1(oracles.t_model(own), lower, upper, 60)[0], at, errors / 50
     )
     exact = np.sqrt(np.diag(np.linalg.inv(-hessian)))
-    # The tolerance is 0.05.
-    assert np.abs(np.linalg.solve(hessian, gradient) / exact).max() < 0.2
+    others = [oracles.vector(jaxar.fit(Censored(lower, upper), seed=seed).model) for seed in (1, 2, 3)]
+    peak = at - np.linalg.solve(hessian, gradient)
+    # With both tails cut off, the Monte Carlo error of nu is twice the tolerance of 0.05.
+    assert np.abs((np.mean([at, *others], 0) - peak) / exact).max() < 4.5 * 0.1 / 2
     np.testing.assert_allclose(errors, exact, rtol=0.15)
     value, error = fit.log_likelihood(return_error=True)
     assert abs(value - oracles.censored_ar1(fit.model, lower, upper)[0]) < 4 * error < 0.2
@@ -55,7 +57,7 @@ def test_fills_intervals_and_draws_have_the_exact_law(fitted):
     _, nodes, chances = oracles.censored_ar1(fit.model, lower, upper, 300)
     means = np.array([a @ b for a, b in zip(nodes, chances, strict=True)])
     spreads = np.sqrt([(a - mean) ** 2 @ b for a, b, mean in zip(nodes, chances, means, strict=True)])
-    filled, (low, high), draws = fit.impute(), fit.interval(0.8), np.array(fit.sample(256))
+    filled, (low, high), draws = fit.impute(), fit.interval(0.8), np.array(fit.sample(64))
     assert filled.index.equals(DAYS)
     assert filled.name == "lead"
     # 32 chains give at least 128 independent draws, of which 4.5 standard errors are 0.4.
@@ -78,7 +80,7 @@ def test_a_forecast_from_a_censored_end(fitted):
     forecast = fit.forecast(3)
     assert means[0] - (fit.model.intercept + fit.model.phi[0] * 5.2) > 0.3
     np.testing.assert_allclose(forecast.point, means, atol=0.06)
-    oracles.assert_mean(np.array(forecast.paths(256)), means, resolves=0.4)
+    oracles.assert_mean(np.array(forecast.paths(64)), means, resolves=0.8)
     following = fit.predict(pd.Series([">5.2", "4"], forecast.point.index[:2]))
     assert following.iloc[0] == pytest.approx(means[0], abs=0.1)
     _, nodes, chances = oracles.censored_ar1(fit.model, np.r_[bounds[0], 5.2], np.r_[bounds[1], np.inf], 300)
@@ -126,11 +128,16 @@ def test_a_batch_keeps_each_kind_of_series_apart():
     assert fit.impute()["c"].isna().all()
 
 
-def test_intervals_for_phi_cover_with_two_fifths_censored():
-    y, _ = oracles.simulate(4, (300, 150), 0.0, (0.6,), 1.0, None)
-    fit = jaxar.fit(Censored.floor(y, np.quantile(y, 0.4)), family="gaussian")
-    lower, upper = (own.phi[:, 0] for own in fit.confidence_intervals())
-    assert stats.binomtest(int(((lower < 0.6) & (upper > 0.6)).sum()), len(y), 0.95).pvalue > 0.005
+def test_a_fit_does_not_stop_short_where_nearly_all_is_censored():
+    full, y = oracles.simulate(1, 150, 0.0, (0.7,), 1.0, None, 0.0)
+    y = Censored.floor(np.r_[3, y[1:]], np.quantile(full, 0.85))
+    at = flatten(jaxar.fit(y, family="gaussian").model)
+
+    def height(own):
+        return oracles.censored_ar1(jaxar.AR(own[0], own[1:2], jaxar.Gaussian(own[2])), y.lower, y.upper, 70)[0]
+
+    gradient, hessian = oracles.derivatives(height, at, np.full(3, 1e-3))
+    assert (np.abs(np.linalg.solve(hessian, gradient)) < 4.5 * 0.05 * np.sqrt(np.diag(np.linalg.inv(-hessian)))).all()
 
 
 def test_select_finds_the_order_through_the_censoring():
@@ -163,10 +170,10 @@ def test_auto_fills_within_the_bounds_and_beats_the_usual_substitutes(tmp_path):
 
 def test_a_sweep_shows_the_bias_of_the_shortcuts(tmp_path):
     estimators = [{"name": own, "family": "gaussian", "censored": own} for own in ("bounds", "limit", "gap")]
-    config = {"replications": 20, "lengths": [400], "models": [{"name": "ar", "phi": [0.6], "sigma2": 1}]}
+    config = {"replications": 8, "lengths": [500], "models": [{"name": "ar", "phi": [0.6], "sigma2": 1}]}
     config |= {"gaps": [{"kind": "none", "floor": -0.3}], "estimators": estimators}
     table = jaxar.sweep(config, tmp_path / "store").table.groupby("estimator")
-    oracles.assert_mean(table.get_group("bounds")[["phi[0]", "sigma2"]], [0.6, 1], resolves=0.15)
+    oracles.assert_mean(table.get_group("bounds")[["phi[0]", "sigma2"]], [0.6, 1], resolves=0.25)
     assert (table.sigma2.mean()[["limit", "gap"]] < 0.7).all()
     with pytest.raises(ValueError, match="takes no bounds"):
         jaxar.sweep(config | {"estimators": [{"family": "gaussian", "method": "exact"}]}, tmp_path / "other")

@@ -37,11 +37,11 @@ def test_the_kernel_preserves_the_joint_distribution(model, step):
     law = stats.t(family.nu, scale=0.5**0.5) if family.has_latents else stats.norm(scale=0.5**0.5)
     full = np.pad(signal.lfilter([1], np.r_[1, -phi], law.rvs((10_000, length), rng)), ((0, 0), (len(phi), 0)))
     later = np.where(np.arange(full.shape[1]) < len(phi), np.nan, 1)
-    seen = np.where(np.isnan(step * later), full, np.round(full / step) * step)
+    floor = np.linspace(-2, 0.5, len(later)) * later
+    seen = np.fmin(np.fmax(full, floor), 2 * later)
+    seen = np.where(np.isnan(step * later), seen, np.round(seen / step) * step)
     seen[:, [-9, -8, -3]] = np.nan
-    y = Censored.ceiling(
-        Censored.floor(Censored.rounded(seen, step * later), np.linspace(-2, 0.5, len(later)) * later), 2 * later
-    )
+    y = Censored.ceiling(Censored.floor(Censored.rounded(seen, step * later), floor), 2 * later)
 
     series = walk(model, y, 6, full)
 
