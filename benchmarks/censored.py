@@ -66,7 +66,7 @@ def mixing() -> None:
         peers.row(phi, run, f"{alone:.0f}", f"{_memory(model, y):.0f}")
 
 
-def coverage(count: int = 1000) -> None:
+def coverage(count: int = 400) -> None:
     peers.header("innovations", "95% intervals for phi that hold it", "bias", "bias at the limit", "bias as gaps")
     for workload in (WORKLOAD, WORKLOAD._replace(nu=None)):
         y, (phi,) = floored(workload, count), workload.phi

@@ -8,6 +8,7 @@ from jaxar._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jaxar import em, exact, gibbs, ratio, saem, var
+    from jaxar import sklearn as sklearn
     from jaxar._api.auto import Auto, auto, fill
     from jaxar._api.fit import fit
     from jaxar._api.forecast import Forecast
@@ -101,6 +102,9 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "sklearn":
+        # It is not in `__all__`, since it needs an extra.
+        return importlib.import_module("jaxar.sklearn")
     if name not in __all__:
         raise AttributeError(f"module 'jaxar' has no attribute {name!r}")
     home = next((home for home, names in _HOMES.items() if name in names), None)

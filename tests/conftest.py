@@ -23,6 +23,7 @@ settings.load_profile("quick")
 QUICK = ("data", "files", "models", "promises", "gaussian/test_theory.py", "gaussian/test_stationary.py")
 QUICK += ("test_calendar.py", "test_structure.py", "estimators/test_gibbs.py", "cli/test_manners.py")
 QUICK += ("terms/test_design.py", "auto/test_algebra.py", "censored/test_reading.py", "censored/test_truncated.py")
+QUICK += ("pipelines/test_containers.py",)
 
 
 def pytest_itemcollected(item):

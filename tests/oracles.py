@@ -130,7 +130,7 @@ def assert_mean(draws, expected, sigmas=4.5, resolves=np.inf):
 
 
 def censored_ar1(model, lower, upper, points=100):
-    """By quadrature, for an AR(1) whose first value is exact: the log-likelihood, and each value's nodes and chances."""
+    """By quadrature, for an AR(1) from an exact value: the log-likelihood, and each value's nodes and chances."""
     (phi,), scale, (unit, masses) = model.phi, np.sqrt(model.innovations.sigma2), legendre(points)
     centre, grids = model.intercept / (1 - phi), []
     for low, high in zip(np.nan_to_num(lower, nan=-np.inf), np.nan_to_num(upper, nan=np.inf), strict=True):

@@ -13,6 +13,7 @@ from pathlib import Path
 import jaxar
 from jaxar._cli import flags
 from jaxar._cli.parser import build_parser
+from jaxar._data.reading import Keys
 from jaxar._files import read_table
 from jaxar._models.spec import Spec
 from jaxar._results.record import Options
@@ -69,7 +70,7 @@ MODEL, RUN = defaults(Spec.of), {field.name: field.default for field in dataclas
 
 
 def test_signatures_follow_the_declared_options():
-    assert defaults(jaxar.fit).keys() == {"y", "method", "freq", "times", *flags.TERMS, *MODEL, *RUN}
+    assert defaults(jaxar.fit).keys() == {"y", "method", "freq", "times", *Keys._fields, *flags.TERMS, *MODEL, *RUN}
     for function in (jaxar.fit, jaxar.select, jaxar.saem.init, jaxar.saem.run, jaxar.ratio.run):
         assert {name: own for name, own in defaults(function).items() if (MODEL | RUN).get(name, own) != own} == {}
     assert defaults(jaxar.saem.init) == defaults(jaxar.saem.run)

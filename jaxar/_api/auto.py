@@ -2,22 +2,29 @@
 
 import numbers
 import os
+from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from jaxar._api import lazy
 from jaxar._api.forecast import Forecast
 from jaxar._auto import laws, summary
 from jaxar._auto.record import AutoRecord, explore
+from jaxar._data.axes import time_dims
 from jaxar._data.calendar import Freq
-from jaxar._data.data import read
+from jaxar._data.censored import Censored
+from jaxar._data.data import Data
 from jaxar._data.exog import read_exog
+from jaxar._data.extras import library_of
+from jaxar._data.reading import Keys, read
 from jaxar._data.terms import Terms
 from jaxar._models.checks import count, tails
-from jaxar._models.terms import Seasons, read_seasons
+from jaxar._models.terms import Period, Seasons, read_seasons
 from jaxar._results.filling import longest_gaps
+from jaxar._results.summary import as_html
 from jaxar._runtime.workers import MAX_SEED
 
 Bounds = Literal["auto"] | tuple[float | None, float | None] | None
@@ -58,6 +65,9 @@ class Auto:
         """One row per series: its leading model, and the errors on the hidden values."""
         return self._container.table(summary.frame(self._record))
 
+    def _repr_html_(self) -> str:
+        return as_html(f"The fills of {len(self._record.data):,} series", summary.frame(self._record))
+
     def __str__(self) -> str:
         return summary.text(self._record)
 
@@ -96,30 +106,49 @@ def _bounds(bounds: Any) -> tuple[float, float] | None:
     return low, high
 
 
-def _explored(
-    y: Any,
-    seasons: Seasons,
-    joint: Any,
-    exog: Any,
-    bounds: Bounds,
-    seed: int,
-    freq: Freq,
-    progress: bool | None,
-    max_gap: Any = None,
-    every: bool = True,
-) -> Auto:
-    asked = None if isinstance(seasons, str) and seasons == "auto" else read_seasons(seasons)
-    if joint not in ("auto", True, False):
-        raise ValueError(f"joint must be 'auto', True or False, not {joint!r}")
-    limits, seed, data = _bounds(bounds), count("seed", seed, 0, MAX_SEED), read(y, freq)
-    longest_gaps(data, max_gap)
-    if joint is True and data.container.kind == "list":
-        raise ValueError("joint=True needs series on the same rows: a table or an array, and not a list")
-    if exog is not None:
+class _Search(NamedTuple):
+    """The checked options."""
+
+    seasons: dict[Period, int | None] | None
+    joint: Any
+    bounds: tuple[float, float] | None
+    seed: int
+    freq: Freq
+    progress: bool | None
+    keys: Keys
+
+    @classmethod
+    def of(cls, y: Any, seasons: Seasons, joint: Any, bounds: Bounds, seed: int, *rest: Any) -> "_Search":
+        asked = None if isinstance(seasons, str) and seasons == "auto" else read_seasons(seasons)
+        if joint not in ("auto", True, False):
+            raise ValueError(f"joint must be 'auto', True or False, not {joint!r}")
+        own, y = (
+            cls(asked, joint, _bounds(bounds), count("seed", seed, 0, MAX_SEED), *rest),
+            y.lower if isinstance(y, Censored) else y,
+        )
+        if own.keys.dim is None and library_of(y) == "xarray" and y.dims:
+            return own._replace(keys=own.keys._replace(dim=(time_dims(y) or list(y.dims))[-1]))
+        return own
+
+    def read(self, y: Any, exog: Any) -> Data:
+        data = read(y, self.freq, keys=self.keys)
+        if exog is None:
+            return data
         names, rows = read_exog(exog, data)
-        data = replace(data, terms=Terms(names, rows, 0, (), np.ones((len(data), len(names)), bool)))
-    together = data.container.kind == "table" if joint == "auto" else joint
-    return Auto(explore(data, asked, limits, together and len(data) > 1, seed, progress, every))
+        return replace(data, terms=Terms(names, rows, 0, (), np.ones((len(data), len(names)), bool)))
+
+    def run(self, data: Data, every: bool) -> Auto:
+        container = data.container
+        indexes = [item.index for item in container.items] if container.outer else []
+        tabular = container.kind == "table" or (
+            bool(indexes) and all(own is not None and own.equals(indexes[0]) for own in indexes)
+        )
+        if self.joint is True and container.kind == "list" and not tabular:
+            raise ValueError("joint=True needs series on the same rows: a table or an array, and not a list")
+        together = tabular if self.joint == "auto" else self.joint
+        return Auto(
+            explore(data, self.seasons, self.bounds, together and len(data) > 1, self.seed, self.progress, every)
+        )
 
 
 def auto(
@@ -132,6 +161,10 @@ def auto(
     seed: int = 0,
     freq: Freq = None,
     progress: bool | None = None,
+    dim: Hashable = None,
+    id: Any = None,
+    time: Hashable = None,
+    value: Any = None,
 ) -> Auto:
     """Find the models that fill each series of `y` best, judged on values that are hidden from them.
 
@@ -146,11 +179,15 @@ def auto(
         seed: Decides all random numbers.
         freq: The spacing of labelled rows, if it is not to be inferred, or "rows" to take them as they come.
         progress: Whether to show a bar. By default long work shows one on a terminal.
+        dim: The time dimension of an xarray DataArray or Dataset, by default the one with dates, or else the last.
+        id: As for `jaxar.fit`, and so are `time` and `value`. The ids of a long table may lean on each other, as
+            columns do, if all have the same first and last time.
 
     Raises:
         ValueError: If an option is wrong, the times cannot be put on a grid, or no series has a number.
     """
-    return _explored(y, seasons, joint, exog, bounds, seed, freq, progress)
+    search = _Search.of(y, seasons, joint, bounds, seed, freq, progress, Keys(dim, id, time, value))
+    return search.run(search.read(y, exog), every=True)
 
 
 def fill(
@@ -165,10 +202,28 @@ def fill(
     progress: bool | None = None,
     edges: bool = True,
     max_gap: Any = None,
+    dim: Hashable = None,
+    id: Any = None,
+    time: Hashable = None,
+    value: Any = None,
 ) -> Any:
     """`y` with its gaps filled: `auto(y).impute()`, which has the meaning of the options.
 
-    It spends no time on a series without gaps.
+    It spends no time on a series without gaps. On a Dask-backed cube it is lazy, and works chunk by chunk.
     """
-    best = _explored(y, seasons, joint, exog, bounds, seed, freq, progress, max_gap, every=False)
-    return best.impute(edges=edges, max_gap=max_gap)
+    search = _Search.of(y, seasons, joint, bounds, seed, freq, progress, Keys(dim, id, time, value))
+    if lazy.is_lazy(y):
+        if joint is True:
+            raise ValueError("joint=True needs all the series at once, and so a cube that is loaded: call compute()")
+        return lazy.by_chunks(
+            partial(_filled_chunk, search._replace(progress=False), edges, max_gap), y, search.keys.dim, exog
+        )
+    data = search.read(y, exog)
+    longest_gaps(data, max_gap)
+    return search.run(data, every=False).impute(edges=edges, max_gap=max_gap)
+
+
+def _filled_chunk(search: _Search, edges: bool, max_gap: Any, y: Any, exog: Any) -> Any:
+    data = search.read(y, exog)
+    longest_gaps(data, max_gap)
+    return search.run(data, every=False).impute(edges=edges, max_gap=max_gap) if np.isfinite(y).any() else y

@@ -1,6 +1,6 @@
 """Fit one series or a batch."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxar._api.result import Fit
 from jaxar._data.calendar import Freq
-from jaxar._data.data import Data, read
+from jaxar._data.data import Data
+from jaxar._data.reading import Keys, read
 from jaxar._data.regression import with_terms
 from jaxar._data.transforms import Transform, TransformName
 from jaxar._models.ar import AR, flatten
@@ -43,6 +44,10 @@ def fit(
     exog: Any = None,
     trend: int | None = None,
     seasons: Seasons = None,
+    dim: Hashable = None,
+    id: Any = None,
+    time: Hashable = None,
+    value: Any = None,
 ) -> Fit:
     """Fit an autoregression by maximum likelihood to each series of `y`, in which NaN is a gap.
 
@@ -72,6 +77,11 @@ def fit(
         trend: The degree of a polynomial in the position, which counts from 0.
         seasons: Periods, in steps or as durations such as "1D" and "1Y". BIC chooses their harmonics for each series,
             unless they come as a mapping such as {24: 4}.
+        dim: The time dimension of an xarray DataArray or Dataset. Results then keep its labels.
+        id: In a long table, the column or columns that name each row's series. Nixtla's unique_id, ds and y need no
+            naming, and nor does a MultiIndex of ids and times.
+        time: Its column of times.
+        value: Its column or columns of values, by default all others that hold numbers. `exog` may name more.
 
     Raises:
         ValueError: If an option is wrong, or if `y` is one series that cannot be fitted. In a batch
@@ -87,7 +97,9 @@ def fit(
         dtype=dtype,
         progress=progress,
     )
-    data = with_terms(read(y, freq, times), Transform.of(transform), spec, exog, trend, seasons)
+    data = with_terms(
+        read(y, freq, times, keys=Keys(dim, id, time, value)), Transform.of(transform), spec, exog, trend, seasons
+    )
     spec = spec.with_terms(len(data.terms.names) if data.terms else 0)
     cohorts = Cohort.split(Transform.of(transform).apply(data), np.arange(len(data)), spec, options, method)
     if init is not None:

@@ -24,11 +24,15 @@ class Forecast:
     def quantile(self, level: float | Sequence[float]) -> Any:
         """One quantile, or several along a new first axis."""
         found = self._outlook.quantiles(np.ravel(level).tolist())
-        return self._container.wrap_draws(found) if np.ndim(level) else self._container.wrap([own[0] for own in found])
+        if not np.ndim(level):
+            return self._container.wrap([own[0] for own in found])
+        several = self._container.wrap_draws(found, "quantile")
+        return several.assign_coords(quantile=np.ravel(level)) if self._container.cube else several
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The lower and upper limits of a central interval."""
-        lower, upper = self.quantile(tails(level))
+        found = self._outlook.quantiles(tails(level))
+        lower, upper = (self._container.wrap([rows[side] for rows in found]) for side in (0, 1))
         return lower, upper
 
     def paths(self, draws: int, *, seed: int | None = None) -> Any:
@@ -51,3 +55,7 @@ class Forecast:
     def plot(self, *, ax: Any = None, history: int | None = None) -> Any:
         """A matplotlib Figure of the fan, after the last `history` values."""
         return self._draw(ax=ax, history=max(100, 4 * self.horizon) if history is None else history)
+
+
+def outlook_of(forecast: Forecast) -> Ahead:
+    return forecast._outlook

@@ -1,18 +1,21 @@
 """The result of a fit."""
 
 import os
+from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
+import jax
 import numpy as np
 
 from jaxar._api.forecast import Forecast
 from jaxar._data.calendar import Freq
+from jaxar._data.reading import Keys
 from jaxar._models.ar import AR
 from jaxar._models.checks import tails
 from jaxar._models.status import FIRST_FAILURE, Status
-from jaxar._results import decomposition, estimation, filling, report, summary
+from jaxar._results import decomposition, estimation, filling, report, reuse, summary
 from jaxar._results.assessment import Assessment
 from jaxar._results.forecast import Outlook, predict
 from jaxar._results.gap_laws import GapLaws
@@ -23,13 +26,32 @@ from jaxar._results.record import FitRecord
 class Fit:
     """Fitted models, and what follows from them. Made by `jaxar.fit`, `jaxar.select` and `jaxar.load`.
 
-    Values for each series are NumPy float64 with the batch shape. Values for each time come back in the
-    type and with the labels of the data. A series that could not be fitted gives NaN.
+    Values for each series are NumPy float64 with the batch shape, or for a cube maps over its other dimensions. Values
+    for each time come back in the type and with the labels of the data. A series that could not be fitted gives NaN.
     """
 
     def __init__(self, record: FitRecord) -> None:
         self._record, self._container, self._assessment = record, record.data.container, Assessment(record)
         self._laws = GapLaws(self._assessment)
+
+    def __reduce__(self) -> tuple:
+        return type(self), (self._record,)
+
+    def _shaped(self, flat: np.ndarray, **axes: Any) -> Any:
+        return self._container.maps(self._record.shaped(flat), **axes)
+
+    def _tree(self, flat: np.ndarray, **axes: Any) -> AR:
+        model, terms = self._record.tree(flat), self._record.data.terms
+        if not self._container.cube:
+            return model
+
+        def mapped(path: tuple, leaf: Any) -> Any:
+            own = {"phi": {"lag": model.lags}, "beta": {"term": terms and terms.names}}.get(
+                path[-1].name, {"component": None}
+            )
+            return self._container.maps(leaf, **axes, **(own if leaf.ndim > model.intercept.ndim else {}))
+
+        return jax.tree.map_with_path(mapped, model)
 
     def __getitem__(self, series: Any) -> "Fit":
         """The fit of one series of a batch, by its column name or its position."""
@@ -41,7 +63,7 @@ class Fit:
     @property
     def model(self) -> AR:
         """The estimates. Where a selection gave series different models, all are written as the widest."""
-        return self._record.tree(self._record.parameters)
+        return self._tree(self._record.parameters)
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
@@ -50,23 +72,24 @@ class Fit:
     @property
     def status(self) -> Any:
         """A `jaxar.Status`, or for a batch an array of its codes."""
-        return self._record.shaped(self._record.status) if self._container.shape else Status(self._record.status[0])
+        return self._shaped(self._record.status) if self._container.shape else Status(self._record.status[0])
 
     @property
     def converged(self) -> Any:
         """Whether the stopping rule was met, with nu at its bound or not."""
-        return self._record.shaped(self._record.status <= Status.NU_AT_BOUND)
+        return self._shaped(self._record.status <= Status.NU_AT_BOUND)
 
     @property
     def iterations(self) -> Any:
-        return self._record.shaped(self._record.iterations)
+        return self._shaped(self._record.iterations)
 
     @property
     def trace(self) -> AR:
         """The iterates, on an axis after the batch's: the start at 0, the estimate at `iterations`, then NaN."""
         record, length, widest = self._record, self._record.iterations.max() + 1, self._record.widest
-        return record.tree(
-            record.collect(lambda own: own.widened(own.estimates.padded(length), widest), length, widest.size)
+        return self._tree(
+            record.collect(lambda own: own.widened(own.estimates.padded(length), widest), length, widest.size),
+            iteration=None,
         )
 
     @property
@@ -79,35 +102,42 @@ class Fit:
 
         It is conditional on the positions up to the longest lag, except for `method="exact"`.
         """
-        value, error = map(self._record.shaped, self._assessment.likelihoods.T)
+        value, error = map(self._shaped, self._assessment.likelihoods.T)
         return (value, error) if return_error else value
 
     def aic(self) -> Any:
-        return self._record.shaped(self._assessment.aic())
+        return self._shaped(self._assessment.aic())
 
     def bic(self) -> Any:
         """With n the number of observed values that the likelihood counts."""
-        return self._record.shaped(self._assessment.bic())
+        return self._shaped(self._assessment.bic())
 
     def covariance(self) -> np.ndarray:
         """The inverse of the observed information, in the order of `parameter_names`."""
-        return self._record.shaped(self._assessment.covariance)
+        return self._shaped(self._assessment.covariance, parameter=self.parameter_names, other=self.parameter_names)
 
     def standard_errors(self) -> AR:
         """A tree like `model`: 0 for a fixed parameter, NaN for one at its bound or if the information is singular.
 
         The summary says which.
         """
-        return self._record.tree(self._assessment.errors)
+        return self._tree(self._assessment.errors)
 
     def confidence_intervals(self, level: float = 0.95) -> tuple[AR, AR]:
         """Trees of lower and upper limits: Wald intervals, on scales that keep each parameter in its range."""
         lower, upper = summary.limits(self.parameter_names, self._record.parameters, self._assessment.errors, level)
-        return self._record.tree(lower), self._record.tree(upper)
+        return self._tree(lower), self._tree(upper)
 
     def to_frame(self, *, inference: bool = True) -> Any:
         """One row per series. `inference` adds standard errors and likelihoods, which cost more than the fit."""
         return self._container.table(summary.frame(self._assessment, inference))
+
+    def to_xarray(self, *, inference: bool = True) -> Any:
+        """The columns of `to_frame` as a Dataset: for a cube, maps over its other dimensions."""
+        return summary.dataset(self._assessment, inference)
+
+    def _repr_html_(self) -> str:
+        return summary.html(self._assessment)
 
     def __str__(self) -> str:
         return summary.text(self._assessment)
@@ -151,6 +181,35 @@ class Fit:
         """For data that follows on from the fitted series, each value's prediction from all before it."""
         return predict(self._laws, new, freq, exog)
 
+    def apply(
+        self,
+        other: Any,
+        *,
+        refit: bool = False,
+        exog: Any = None,
+        freq: Freq = None,
+        dim: Hashable = None,
+        id: Any = None,
+        time: Hashable = None,
+        value: Any = None,
+    ) -> "Fit":
+        """The same parameters on other data, or with `refit` a fit of it that starts from them.
+
+        The fit of one series serves any number. Otherwise series are matched by name, or failing names by position.
+        The other options are those of `jaxar.fit`, and a cube or a long table is by default read as the fitted one was.
+        """
+        return Fit(report.announce(reuse.applied(self._record, other, Keys(dim, id, time, value), freq, exog, refit)))
+
+    def append(self, newer: Any, *, refit: bool = False, exog: Any = None, freq: Freq = None) -> "Fit":
+        """The same parameters on the data with later rows, or with `refit` a fit of it all that starts from them.
+
+        `exog` has the covariates of the new rows. Times that they skip are gaps.
+
+        Raises:
+            ValueError: If a new time is not after the fitted ones.
+        """
+        return Fit(report.announce(reuse.appended(self._record, newer, freq, exog, refit)))
+
     def decompose(self) -> Any:
         """A table of the trend, each season, the covariates and the rest, which sum to the values.
 
@@ -168,7 +227,7 @@ class Fit:
 
     def responsibilities(self) -> Any:
         """The chance that each innovation came from each component, with the components along a new first axis."""
-        return self._container.wrap_draws(filling.responsibilities(self._laws))
+        return self._container.wrap_draws(filling.responsibilities(self._laws), "component")
 
     def outliers(self, level: float = 0.01) -> Outliers:
         """Each observation's tail probability, and whether those under `level` are spikes or lasting shocks."""
@@ -183,7 +242,9 @@ class Fit:
         fitted, count = self._laws.transform.apply(data), sum(int(own.sum()) for own in spikes)
         notes = *record.notes, f"{count:,} {'spike is' if count == 1 else 'spikes are'} treated as missing."
         return Fit(
-            report.announce(estimation.fitted(data, [replace(own, data=fitted) for own in record.cohorts], notes))
+            report.announce(
+                estimation.fitted(data, [replace(own, data=fitted, basis=None) for own in record.cohorts], notes)
+            )
         )
 
     def plot(self, kind: str = "series", *, ax: Any = None, **options: Any) -> Any:

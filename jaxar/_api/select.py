@@ -1,6 +1,6 @@
 """Choose each series' order, family and number of components."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -9,7 +9,8 @@ import pandas as pd
 
 from jaxar._api.result import Fit, record_of
 from jaxar._data.calendar import Freq
-from jaxar._data.data import Data, read
+from jaxar._data.data import Data
+from jaxar._data.reading import Keys, read
 from jaxar._data.regression import with_terms
 from jaxar._data.transforms import Transform, TransformName
 from jaxar._models.checks import count
@@ -20,6 +21,7 @@ from jaxar._results import estimation
 from jaxar._results.candidates import Contest, by_exact_likelihood
 from jaxar._results.record import Options
 from jaxar._results.report import announce
+from jaxar._results.summary import as_html
 
 # Each lag needs about this many pairs of observed values that far apart (Broersen and Bos, section 4).
 _PAIRS_PER_LAG = 5
@@ -47,6 +49,10 @@ class Choice:
         table = self._labelled().round(2)
         shown = table.loc[table.chosen] if record_of(self.fit).data.container.shape else table
         return f"Chosen by {self.criterion}\n{shown.to_string(index=False, max_rows=60)}\n\n{self.fit}"
+
+    def _repr_html_(self) -> str:
+        table = self._labelled()
+        return as_html(f"Chosen by {self.criterion}", table.loc[table.chosen] if "series" in table else table)
 
     def _labelled(self) -> pd.DataFrame:
         container, table = record_of(self.fit).data.container, self._table.reset_index(drop=True)
@@ -85,6 +91,10 @@ def select(
     exog: Any = None,
     trend: int | None = None,
     seasons: Seasons = None,
+    dim: Hashable = None,
+    id: Any = None,
+    time: Hashable = None,
+    value: Any = None,
 ) -> Choice:
     """Choose a model for each series of `y` by -2·log-likelihood + penalty·parameters.
 
@@ -111,7 +121,9 @@ def select(
     specs = [Spec.of(max_order, name, intercept=intercept) for name in families]
     options = Options.of(seed=seed, transform=transform, progress=progress)
     strictest = max(specs, key=lambda spec: spec.centred)
-    data = with_terms(read(y, freq, times), Transform.of(transform), strictest, exog, trend, seasons)
+    data = with_terms(
+        read(y, freq, times, keys=Keys(dim, id, time, value)), Transform.of(transform), strictest, exog, trend, seasons
+    )
     fitted = Transform.of(transform).apply(data)
     name = _criterion_name(criterion, penalty, by_exact_likelihood(families, lags, fitted))
 
@@ -136,7 +148,7 @@ def select(
 
     table["status"] = [Status(code).name.lower() for code in table.status]
     order, chosen, components = (
-        record.shaped(np.asarray(best[column], kind))
+        data.container.maps(record.shaped(np.asarray(best[column], kind)))
         for column, kind in (("order", int), ("family", str), ("components", int))
     )
     return Choice(order, chosen, components, Fit(record), name, table.drop(columns="candidate"))

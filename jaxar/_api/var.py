@@ -10,7 +10,8 @@ import pandas as pd
 
 from jaxar._api.var_result import VarFit
 from jaxar._data.calendar import Freq
-from jaxar._data.data import Data, read
+from jaxar._data.data import Data
+from jaxar._data.reading import read
 from jaxar._data.regression import with_terms
 from jaxar._data.transforms import Transform, TransformName
 from jaxar._estimators.vector_saem import VectorSAEM

@@ -12,7 +12,7 @@ from jaxar._models.status import Status
 from jaxar._models.var import VAR
 from jaxar._results.filling import check_statistic
 from jaxar._results.outliers import Outliers
-from jaxar._results.summary import limits
+from jaxar._results.summary import as_html, limits
 from jaxar._results.vector import laws, summary, surprises
 from jaxar._results.vector.laws import Ask
 from jaxar._results.vector.record import VarRecord
@@ -84,6 +84,10 @@ class VarFit:
     def to_frame(self, *, inference: bool = True) -> Any:
         """One row per system."""
         return self._container.table(summary.frame(self._record, inference))
+
+    def _repr_html_(self) -> str:
+        table = summary.frame(self._record, False)
+        return as_html(summary.title(self._record), table if self._record.shape else table.T, self.notes)
 
     def __str__(self) -> str:
         return summary.text(self._record)

@@ -3,14 +3,17 @@
 from argparse import Namespace
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxar._cli.cubes import gathered, with_rest
 from jaxar._cli.messages import say
 from jaxar._cli.source import Source
 from jaxar._data.data import Data
 from jaxar._files import write_filled, write_frame
+from jaxar._files.cubes import as_cube, names_cube, write_cube
 
 Columns = dict[str, list[np.ndarray]]
 """For each column of the result, an array for each series."""
@@ -21,9 +24,11 @@ def named_draws(draws: list[np.ndarray]) -> Columns:
 
 
 def deliver(
-    data: Data, source: Source | None, filled: list[np.ndarray], extra: Columns, usable: Iterable[int], args: Namespace
+    data: Data, source: Any, filled: list[np.ndarray], extra: Columns, usable: Iterable[int], args: Namespace
 ) -> None:
-    if source is None:
+    if names_cube(args.output):
+        write_cube(_as_cube(data, source, filled, extra), args.output)
+    elif not isinstance(source, Source):
         write_frame(_stacked(data, {"value": filled, **extra}), args.output)
     else:
         write_filled(
@@ -45,6 +50,13 @@ def deliver(
     where = " or ".join(["in long gaps"] * (args.max_gap is not None) + [ends] * (not args.edges))
     rest = f", and left {left:,} {where}".rstrip() if left else ""
     say("note", f"Filled {gaps - left:,} missing{also} {'value' if gaps - left + censored == 1 else 'values'}{rest}.")
+
+
+def _as_cube(data: Data, source: Any, filled: list[np.ndarray], extra: Columns) -> Any:
+    if data.container.cube is None:
+        return as_cube(_stacked(data, {"value": filled, **extra}))
+    found = gathered(data.container.cube, filled, extra, filled=True)
+    return found if source is None else with_rest(found, source)
 
 
 def _stacked(data: Data, columns: Columns) -> pd.DataFrame:

@@ -118,16 +118,20 @@ def _assignment(text: str) -> tuple[str, float | list[float]]:
 
 def add_input(parser: ArgumentParser, *, saved: bool = True, example: str = "daily oil prices") -> None:
     source = parser.add_mutually_exclusive_group(required=True).add_argument
-    kinds = "CSV, TSV, xlsx, Parquet or npy, compressed or not; - for standard input" + "; or a saved fit" * saved
+    kinds = (
+        "CSV, TSV, xlsx, Parquet or npy, compressed or not; NetCDF or Zarr; - for standard input"
+        + "; or a saved fit" * saved
+    )
     source("file", nargs="?", metavar="FILE", help=kinds)
     source("--example", action="store_true", help=f"use the {example} that come with jaxar")
     group = parser.add_argument_group("reading the file")
     add = group.add_argument
-    add("--column", dest="columns", action="append", metavar="NAME", help="a column or id to use; repeatable")
+    add("--column", dest="columns", action="append", metavar="NAME", help="a column, id or variable to use; repeatable")
     add("--na", action="append", metavar="VALUE", help="another marker of a gap, such as -999; repeatable")
     flagged = "text stuck to numbers that leaves them as they are, such as Q in 14.4Q; repeatable"
     add("--value-flag", dest="value_flags", action="append", metavar="TEXT", help=flagged)
     add("--time", metavar="NAME", help="the column of times, or none")
+    add("--dim", metavar="NAME", help="the time dimension of NetCDF or Zarr")
     add("--id", metavar="NAME", help="the column that names the series in a long table, or none")
     add("--freq", metavar="STEP", help="the spacing of the times: h, D, B, MS, a number, rows, or trust")
     dates = group.add_mutually_exclusive_group().add_argument

@@ -36,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         # Python flushes standard output once more as it exits, and would complain then.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return Exit.BROKEN_PIPE
-    except (ValueError, OSError) as error:
+    except (ValueError, OSError, ImportError) as error:
         say("error", str(error))
         return Exit.MISTAKE
     except MemoryError:

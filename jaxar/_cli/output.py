@@ -12,6 +12,7 @@ from jaxar._cli import flags
 from jaxar._cli.messages import Exit
 from jaxar._files import atomic_path, protect_input, write_frame
 from jaxar._files.atomic import PathLike, check_writable, write_bytes
+from jaxar._files.cubes import check_cube_writable, holds_cube, names_cube
 from jaxar._files.writers import results
 from jaxar._models.status import FIRST_FAILURE
 
@@ -34,13 +35,14 @@ def check_destinations(args: Namespace, source: PathLike | None = None) -> None:
     if args.output == "-" and getattr(args, "json", False):
         raise ValueError("--json and --output - would both write to standard output.")
     # A filled file may keep the extension that it came with, whatever that is.
-    if args.command not in ("impute", "fill") or results.suffix_of(args.output) != results.suffix_of(source):
+    kept = args.command in ("impute", "fill") and results.suffix_of(args.output) == results.suffix_of(source)
+    if not names_cube(args.output) and (not kept or holds_cube(source)):
         results.check_suffix(results.suffix_of(args.output))
     paths = [path for path in named.values() if path != "-"]
     if len(set(map(os.path.realpath, paths))) < len(paths):
         raise ValueError("--output, --save and --plot need different files.")
     for path in paths:
-        check_writable(path)
+        (check_cube_writable if path == args.output and names_cube(path) else check_writable)(path)
         if source is not None and (args.example or not args.overwrite):
             protect_input(source, path)
 
@@ -67,7 +69,7 @@ def write_picture(figure: "Figure", destination: str) -> None:
 
 
 def failures(fit: "Fit | VarFit") -> int:
-    return int(np.sum(fit.status >= FIRST_FAILURE))
+    return int(np.count_nonzero(np.asarray(fit.status) >= FIRST_FAILURE))
 
 
 def exit_status(fit: "Fit | VarFit", strict: bool) -> Exit:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxar._api.result import Fit, record_of
+from jaxar._api.result import Fit, laws_of, record_of
 from jaxar._api.select import Choice, candidates_of
 from jaxar._models.status import Status
 from jaxar._results.record import Cohort, FitRecord
@@ -17,7 +17,7 @@ _MEASURES = ("converged", "iterations", "observed", "missing", "log_likelihood",
 
 def of_fit(fit: Fit, notes: tuple[str, ...]) -> dict[str, Any]:
     rows, records, record = fit.to_frame().to_dict("records"), {}, record_of(fit)
-    errors = np.ravel(fit.log_likelihood(return_error=True)[1])
+    errors = laws_of(fit).assessment.likelihoods[:, 1]
     for cohort in record.cohorts:
         spec = cohort.spec
         for member in cohort.members:

@@ -11,12 +11,14 @@ import pandas as pd
 
 from jaxar._api.result import Fit, record_of
 from jaxar._cli import flags, output
+from jaxar._cli.cubes import CubeSource
 from jaxar._cli.messages import say
 from jaxar._data.censored import Censored
 from jaxar._data.containers import Container
 from jaxar._data.data import Data
 from jaxar._data.transforms import Transform
 from jaxar._files import Table, read_table
+from jaxar._files.cubes import holds_cube
 from jaxar._files.saved import archive, loading
 
 
@@ -26,8 +28,17 @@ class Source:
 
     table: Table
 
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self.table.notes
+
     @classmethod
-    def read(cls, args: Namespace, name: str = "wti.csv") -> "Source":
+    def read(cls, args: Namespace, name: str = "wti.csv") -> Any:
+        """A `Source`, or for NetCDF and Zarr a `CubeSource`."""
+        if holds_cube(args.file):
+            return CubeSource.read(args)
+        if args.dim is not None:
+            raise ValueError("--dim is for NetCDF and Zarr. Name a table's column of times with --time.")
         if getattr(args, "shrinkage", None) is not None and not args.joint:
             raise ValueError("--shrinkage goes with --joint.")
         with resources.as_file(resources.files("jaxar") / "data" / name) as example:
@@ -109,7 +120,7 @@ def is_saved(args: Namespace) -> bool:
 
 def load(args: Namespace, kind: Any, model_flags: tuple[str, ...]) -> Any:
     """The record in FILE."""
-    if flags.given(args, (*flags.READING, *model_flags)):
+    if flags.given(args, (*flags.READING, "dim", *model_flags)):
         raise ValueError(
             f"{args.file} is a saved fit, which has its data and its model. Leave out the flags that read a "
             "file or describe a model, or name the table to fit it again."
@@ -119,4 +130,7 @@ def load(args: Namespace, kind: Any, model_flags: tuple[str, ...]) -> Any:
         made = "a fit, which impute takes" if args.command == "fill" else "the models of jaxar fill"
         raise ValueError(f"{args.file} holds {made}. Name the table for jaxar {args.command}.")
     # Whatever objects it was fitted to in Python, a command wants pandas, oldest first.
-    return replace(record, data=relabelled(record.data, polars=False, rows=None, time_column=None))
+    return replace(
+        record,
+        data=relabelled(record.data, polars=False, rows=None, time_column=None, outer=record.data.container.cube),
+    )

@@ -35,7 +35,7 @@ def find_time_column(table: pd.DataFrame) -> int | None:
     # One date on every row is a remark, and dates that a clock counts through need no grid.
     days = others[found]
     clocks = (pd.Index(column) for _, column in table.items() if column.dtype.kind != "f")
-    whole = days.nunique() == 1 or any(_is_time(clock) and _counts_off([days, clock]) for clock in clocks)
+    whole = days.nunique() == 1 or any(is_time(clock) and _counts_off([days, clock]) for clock in clocks)
     return None if whole else found
 
 
@@ -58,9 +58,9 @@ def check_table(table: pd.DataFrame, time_column: int | None) -> None:
     for ids in telling:
         if _tells_series_apart(ids, times, telling):
             raise ValueError(
-                f"This is a long table: the id column {ids.name!r} says which series each row belongs to. Give each "
-                f"series a column, with pivot(index=..., columns={ids.name!r}, values=...), or pass a list of "
-                f"series. {_AS_ONE}"
+                f"This is a long table: the id column {ids.name!r} says which series each row belongs to. Pass "
+                f"id={ids.name!r}, or give each series a column with pivot(index=..., columns={ids.name!r}, "
+                f"values=...). {_AS_ONE}"
             )
 
 
@@ -73,10 +73,10 @@ def check_levels(index: pd.MultiIndex) -> None:
     if clocks:
         # Beside whole dates, only a level that comes in blocks can be the name of a series.
         blocks = [level for level in varying if 2 * _changes(level) <= len(level) and _changes(level) < level.nunique()]
-        strangers = [level for level in blocks if not _is_time(level) and not _is_part(level, clocks[0])]
+        strangers = [level for level in blocks if not is_time(level) and not _is_part(level, clocks[0])]
         varying = clocks[:1]
     elif len(varying) > 1:
-        strangers = [level for i, level in enumerate(varying) if not (_is_time(level) or (i and _is_part(level)))]
+        strangers = [level for i, level in enumerate(varying) if not (is_time(level) or (i and _is_part(level)))]
     else:
         strangers = []
     if strangers:
@@ -93,32 +93,47 @@ def check_levels(index: pd.MultiIndex) -> None:
         )
 
 
+def time_level(index: pd.MultiIndex) -> int | None:
+    """The one level of times, where the others name several series."""
+    levels = labels.levels(index)
+    timed = [place for place, level in enumerate(levels) if is_time(level)]
+    if len(timed) != 1 or not (labels.holds_dates(levels[timed[0]]) or labels.is_numeric(levels[timed[0]])):
+        return None
+    others = [level for place, level in enumerate(levels) if place != timed[0]]
+    # Numbers such as the months of a year are a part of the time.
+    return None if levels[timed[0]].is_unique or any(map(_is_part, others)) else timed[0]
+
+
+def time_dims(cube: Any) -> list[Any]:
+    """The dimensions that hold dates, or failing those the ones that are named like times."""
+    axes = {dim: coordinate(cube, dim) for dim in cube.dims}
+    dated = [dim for dim, axis in axes.items() if labels.holds_dates(axis) or is_model_time(axis)]
+    return dated or [dim for dim, axis in axes.items() if is_time(axis, by_name=True)]
+
+
 def check_cube(cube: Any, *, spaced: bool) -> None:
     """Refuse an xarray object unless its values are an array with time last, and evenly so if it must be `spaced`."""
     if not hasattr(cube, "dtype"):
         raise ValueError(
-            f"An xarray {type(cube).__name__} holds several variables. Pass one with its time dimension last, as "
-            "in data[name].transpose(..., 'time')."
+            f"An xarray {type(cube).__name__} holds several variables. Name their time dimension, as in dim='time'."
         )
     if not cube.dims:
         return
-    axes = {dim: _coordinate(cube, dim) for dim in cube.dims}
-    dated = [dim for dim, axis in axes.items() if labels.holds_dates(axis) or _is_model_time(axis)]
-    timed = dated or [dim for dim, axis in axes.items() if _is_time(axis, by_name=True)]
-    last, axis = list(axes.items())[-1]
-    along_time = last in timed or _is_time(axis, by_name=True)
+    axes = {dim: coordinate(cube, dim) for dim in cube.dims}
+    timed, (last, axis) = time_dims(cube), list(axes.items())[-1]
+    along_time = last in timed or is_time(axis, by_name=True)
     if timed and not along_time:
         raise ValueError(
             f"This xarray DataArray has its time dimension {timed[0]!r} before {last!r}, and an array is fitted "
-            f"along its last dimension. Pass data.transpose(..., {timed[0]!r})."
+            f"along its last dimension. Pass dim={timed[0]!r}, or data.transpose(..., {timed[0]!r})."
         )
     if spaced and isinstance(axis, pd.MultiIndex):
         check_levels(axis)
-    elif spaced and along_time and not _is_unbroken(_model_dates(axis) if _is_model_time(axis) else axis):
+    elif spaced and along_time and not _is_unbroken(model_dates(axis) if is_model_time(axis) else axis):
         raise ValueError(
             f"The times along {last!r} in this xarray DataArray are out of order, repeated, uneven or partly absent, "
-            "and an array is fitted as it comes. Pass data.to_pandas() with time down the rows, or put the times on "
-            f"a grid with sortby and reindex. {_AS_ONE}"
+            "and an array is fitted as it comes. "
+            f"Pass dim={last!r} to have them put on a grid. {_AS_ONE}"
         )
 
 
@@ -145,7 +160,7 @@ def _are_years(level: pd.Index) -> bool:
     return level.dtype.kind in "iu" and level.min() in labels.YEARS and level.max() in labels.YEARS
 
 
-def _is_time(level: pd.Index, *, by_name: bool = False) -> bool:
+def is_time(level: pd.Index, *, by_name: bool = False) -> bool:
     """Whether these are times or a part of them. Numbers that look like years do not count `by_name`."""
     if _named(_ID, level.name) or not len(level):
         return False
@@ -208,7 +223,7 @@ def _counts_off(levels: list[pd.Index]) -> bool:
 
 def _dates_across(table: pd.DataFrame) -> bool:
     rows, nested = table.index, isinstance(table.columns, pd.MultiIndex)
-    if any(map(_is_time, labels.levels(rows))):
+    if any(map(is_time, labels.levels(rows))):
         return False
     # Rows that are numbered could be times, unless a column names them.
     named = not labels.is_numeric(rows) or _named(_ID, rows.name) or any(kind.kind in "OU" for kind in table.dtypes)
@@ -233,7 +248,7 @@ def _tells_series_apart(ids: pd.Series, times: pd.Index, columns: list[pd.Series
         groups, names = pd.factorize(ids)
     except TypeError:
         return False
-    if not 2 <= len(names) <= len(ids) / 2 or groups.min() < 0 or _is_time(pd.Index(names, name=ids.name)):
+    if not 2 <= len(names) <= len(ids) / 2 or groups.min() < 0 or is_time(pd.Index(names, name=ids.name)):
         return False
     counters = [pd.Index(column) for column in columns if column is not ids and _named(_TIME, column.name)]
     # Parts of a date, such as a month and a day, repeat without any id.
@@ -246,7 +261,7 @@ def _tells_series_apart(ids: pd.Series, times: pd.Index, columns: list[pd.Series
     return bool((called_id and (in_blocks or in_turn)) or (in_blocks and not dated and not times.is_unique))
 
 
-def _coordinate(cube: Any, dim: Any) -> pd.Index:
+def coordinate(cube: Any, dim: Any) -> pd.Index:
     """The dates along a dimension, or else its own labels, or else its positions."""
     own = getattr(cube, "indexes", {}).get(dim)
     if own is not None and not labels.is_numeric(own):
@@ -257,11 +272,14 @@ def _coordinate(cube: Any, dim: Any) -> pd.Index:
     return pd.RangeIndex(cube.sizes[dim], name=dim) if own is None else own
 
 
-def _is_model_time(axis: pd.Index) -> bool:
+def is_model_time(axis: pd.Index) -> bool:
     """Whether these are dates of a climate model, whose years may have 360 or 365 days."""
     return len(axis) > 0 and hasattr(axis[0], "calendar")
 
 
-def _model_dates(axis: pd.Index) -> pd.Index:
-    months = pd.Index([12 * time.year + time.month for time in axis])
-    return months if months.is_unique else pd.Index([(time - axis[0]).total_seconds() for time in axis])
+def model_dates(axis: pd.Index, monthly: bool | None = None) -> pd.Index:
+    """As periods, if they are months, and otherwise as a count of seconds in their own calendar."""
+    months = pd.PeriodIndex.from_ordinals([12 * (time.year - 1970) + time.month - 1 for time in axis], freq="M")
+    if months.is_unique if monthly is None else monthly:
+        return months
+    return pd.Index([86_400 * time.toordinal() + 3600 * time.hour + 60 * time.minute + time.second for time in axis])

@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from jaxar._data import limits
-from jaxar._data.data import Data, read
+from jaxar._data.data import Data
+from jaxar._data.extras import library_of, optional
+from jaxar._data.reading import read
 from jaxar._gaps.observations import Bounds, is_traced
 
 
@@ -45,10 +47,21 @@ def _under(rule: str, y: Any, limit: Any) -> tuple[Any, Any]:
         both: Any = jnp.stack([lower, upper], -1)
         both = limits.RULES[rule](both, limit if is_traced(limit) else np.asarray(limit))
         return both[..., 0], both[..., 1]
+    if library_of(lower) == "xarray":
+        return _of_cube(rule, lower, upper, limit)
     data = read(y, "rows", words=True)
     pairs = [limits.RULES[rule](data.pairs(own), _limit(limit, data, own)) for own in range(len(data))]
     lower, upper = (data.container.wrap([own[:, side] for own in pairs], with_text=True) for side in (0, 1))
     return lower, upper
+
+
+def _of_cube(rule: str, *parts: Any) -> tuple[Any, Any]:
+    def under(lower: np.ndarray, upper: np.ndarray, limit: Any) -> tuple:
+        both = limits.RULES[rule](np.stack([lower, upper], -1).astype(float), np.asarray(limit, float))
+        return both[..., 0], both[..., 1]
+
+    options = {"output_core_dims": [[], []], "keep_attrs": True, "dask": "allowed"}
+    return optional("xarray", "A cube").apply_ufunc(under, *(own.compute() for own in parts[:2]), parts[2], **options)
 
 
 def _limit(limit: Any, data: Data, series: int) -> np.ndarray:

@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jaxar._data.calendar import continue_index
+from jaxar._data.cubes import Cube
+from jaxar._data.long import Long
 
 Kind = Literal["array", "list", "series", "table"]
 
@@ -34,8 +36,21 @@ class Container:
     items: tuple["Container", ...] = ()
     whole: dict[int, Any] = field(default_factory=dict)
     """The columns that have no gap and are not floats, in the user's row order. A float would round a long id."""
+    outer: Cube | Long | None = None
+    """The cube that an array stands for, or the long table that a list does."""
+
+    @property
+    def cube(self) -> Cube | None:
+        return self.outer if isinstance(self.outer, Cube) else None
 
     def name(self, series: int) -> Any:
+        if self.cube:
+            name = self.cube.series_index[series] if self.shape else self.cube.name
+            return (
+                tuple(own.item() if isinstance(own, np.generic) else own for own in name)
+                if isinstance(name, tuple)
+                else name
+            )
         if self.kind == "list":
             own = self.items[series].names
             return series if own is None or own[0] is None else own[0]
@@ -47,10 +62,16 @@ class Container:
         """How messages refer to a series."""
         name = self.name(series)
         name = name.item() if isinstance(name, np.generic) else name
-        return "the series" if not self.shape and (self.names is None or name is None) else f"series {name!r}"
+        return (
+            "the series"
+            if not self.shape and ((self.names is None and not self.cube) or name is None)
+            else f"series {name!r}"
+        )
 
     def series_index(self) -> pd.Index:
         """The label of each series."""
+        if self.cube:
+            return self.cube.series_index
         if self.kind == "list":
             names = [self.name(series) for series in range(len(self.items))]
             return pd.Index(names, name="series", tupleize_cols=False)
@@ -64,7 +85,7 @@ class Container:
         """The position of the series with this name, or else at this place."""
         if not self.shape:
             raise TypeError("this is the fit of one series, which needs no index")
-        names = () if self.kind == "array" else self.series_index()
+        names = () if self.kind == "array" and not self.cube else self.series_index()
         found = [position for position, name in enumerate(names) if name == series]
         if len(found) > 1:
             raise KeyError(f"several series are called {series!r}; pick one by its position")
@@ -87,6 +108,13 @@ class Container:
         """The container of one series of the batch."""
         if self.kind == "list":
             return self.items[series]
+        if self.cube:
+            return Container(
+                "series",
+                index=self.index,
+                step=self.step,
+                names=pd.Index([self.name(series)], object, tupleize_cols=False),
+            )
         if self.kind == "array":
             return replace(self, shape=())
         names = None if self.names is None else self.names[series : series + 1]
@@ -104,10 +132,57 @@ class Container:
         """The container of the next `horizon` positions."""
         index = None if self.index is None else continue_index(self.index, self.step, horizon)
         items = tuple(item.following(horizon) for item in self.items)
-        return replace(self, index=index, rows=None, texts={}, items=items, whole={})
+        later: Any = index if self.cube else [item.index for item in items]
+        return replace(
+            self,
+            index=index,
+            rows=None,
+            texts={},
+            items=items,
+            whole={},
+            outer=self.outer and self.outer.following(later),
+        )
+
+    def joined(self, later: "Container", lengths: Sequence[tuple[int, int, int]]) -> "Container":
+        """With `later` after it. `lengths` has each series' numbers of positions here, between the two, and there."""
+        if self.outer and type(later.outer) is not type(self.outer):
+            raise ValueError(f"the new data must be a {'cube' if self.cube else 'long table'}, as the fit's is")
+        other: Any = later.outer
+        outer = self.outer and self.outer.joined(other, [before + between for before, between, _ in lengths])
+        if self.kind == "list":
+            items = tuple(
+                item.joined(later.one(series), lengths[series : series + 1]) for series, item in enumerate(self.items)
+            )
+            return replace(self, items=items, outer=outer)
+        if len({own[1:] for own in lengths}) > 1:
+            raise ValueError("the fitted series share their rows, so the new ones must all have the same")
+        (before, between, after), index, new = lengths[0], self.index, later.one(0).index
+        if index is not None and (new is None or new.equals(pd.RangeIndex(after))):
+            index = index.append(continue_index(index, self.step, between + after))
+        elif index is not None and new is not None:
+            for label in new[new.isin(index)][:1] if index.is_unique else ():
+                raise ValueError(f"the new data has the row {label}, which the fitted data has too")
+            index = (
+                index.append(continue_index(index, self.step, between))
+                .append(new)
+                .rename(index.names if index.nlevels > 1 else index.name)
+            )
+        texts = {
+            series: np.r_[
+                self.texts.get(series, [None] * before), [None] * between, later.texts.get(series, [None] * after)
+            ]
+            for series in {*self.texts, *later.texts}
+        }
+        backwards = self.rows is not None and bool((np.diff(self.rows) < 0).all())
+        rows = np.arange(before + between + after)[::-1] if backwards else None
+        return replace(self, index=index, rows=rows, texts=texts, whole={}, outer=outer)
 
     def wrap(self, values: Sequence[np.ndarray], *, with_text: bool = False, with_whole: bool = False) -> Any:
         """Dress one array of shape (time,) per series."""
+        if isinstance(self.outer, Long):
+            return self.outer.wrap(values, [bool(item.texts) for item in self.items] * with_text, with_text)
+        if self.cube:
+            return self.cube.wrap(values, with_text)
         if self.kind == "list":
             return [
                 item.wrap([own], with_text=with_text, with_whole=with_whole)
@@ -133,11 +208,19 @@ class Container:
         result = frame.iloc[:, 0] if self.kind == "series" else frame
         return _to_polars(result) if self.polars else result
 
-    def wrap_draws(self, values: Sequence[np.ndarray], **options: bool) -> Any:
-        """Dress one array of shape (draws, time) per series: as one array, or else as a list of draws."""
+    def wrap_draws(self, values: Sequence[np.ndarray], along: str = "draw", **options: bool) -> Any:
+        """Dress one array of shape (draws, time) per series: as one array or cube, or else as a list of draws."""
+        if self.cube:
+            return self.cube.wrap(values, options.get("with_text", False), along)
         if self.kind == "array":
             return np.stack(values, axis=1).reshape(len(values[0]), *self.shape, -1)
         return [self.wrap(draw, **options) for draw in zip(*values, strict=True)]
+
+    def maps(self, values: Any, **axes: Any) -> Any:
+        """Values of the batch shape, and of any further `axes` with their labels. Those of a cube become maps."""
+        if not self.cube:
+            return values
+        return self.cube.maps(np.reshape(values, (-1, *np.shape(values)[len(self.shape) :])), axes)
 
     def table(self, frame: pd.DataFrame) -> Any:
         """A table of results, in the user's library."""

@@ -10,6 +10,8 @@ from jaxar._data import axes
 from jaxar._data.calendar import labels
 from jaxar._data.containers import Container
 from jaxar._data.data import Data
+from jaxar._data.extras import library_of
+from jaxar._data.long import Long
 from jaxar._data.terms import Design
 
 
@@ -35,6 +37,12 @@ def read_exog(exog: Any, data: Data, known: tuple[str, ...] | None = None) -> tu
 def _tables(exog: Any, container: Container) -> list[_Table]:
     """One for each series."""
     count = int(np.prod(container.shape))
+    if container.cube and library_of(exog) == "xarray":
+        names, times, rows = container.cube.covariates(exog)
+        tables = {id(own): _Table(names, own, times) for own in rows}
+        return [tables[id(own)] for own in rows]
+    if isinstance(container.outer, Long) and (frames := container.outer.covariates(exog)) is not None:
+        return [_table(own) for own in frames]
     if (
         isinstance(exog, list | tuple)
         and container.shape
@@ -51,7 +59,7 @@ def _tables(exog: Any, container: Container) -> list[_Table]:
 
 def _table(exog: Any) -> _Table:
     labelled = isinstance(exog, pd.Series | pd.DataFrame)
-    if type(exog).__module__.partition(".")[0] == "polars":
+    if library_of(exog) == "polars":
         exog = (exog.collect() if hasattr(exog, "collect") else exog).to_pandas(date_as_object=True)
     elif isinstance(exog, Mapping):
         exog, labelled = pd.DataFrame(dict(exog)), any(isinstance(own, pd.Series) for own in exog.values())
@@ -101,6 +109,8 @@ def _columns(table: _Table, names: tuple[str, ...]) -> Design:
 def _rows(table: _Table, data: Data, series: int, later: bool) -> Design:
     own, length = data.container.one(series), len(data.values[series])
     grid, placed = None if data.times else own.index, data.placed[series] if data.placed else None
+    if not length:
+        return table.values[:0]
     if grid is not None and table.times is not None:
         plain = table.times.equals(pd.RangeIndex(len(table.times)))
         # Row numbers say nothing beside a column of times, or of the rows that follow a fit.

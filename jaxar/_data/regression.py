@@ -63,6 +63,17 @@ def with_terms(data: Data, transform: Transform, spec: Spec, exog: Any, trend: A
     return replace(data, terms=terms if kept.any() else None, faults=faults | data.faults)
 
 
+def with_known_terms(data: Data, transform: Transform) -> Data:
+    """With a fault for each series that lacks a covariate."""
+    if data.terms is None or not data.terms.covariates:
+        return data
+    fitted = transform.apply(data)
+    found = {
+        series: _absent(fitted, series, fitted.design(series), transform.differenced) for series in range(len(data))
+    }
+    return replace(data, faults={series: fault for series, fault in found.items() if fault} | data.faults)
+
+
 def _absent(data: Data, series: int, design: Design, differenced: bool) -> Fault | None:
     assert data.terms is not None
     needed = ~np.isnan(data.values[series])

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Integer
 
 from jaxar._data import seasons
 from jaxar._models.terms import Wave, powers, spelled
@@ -22,6 +22,8 @@ class Terms:
     waves: tuple[Wave, ...]
     free: Bool[np.ndarray, "series terms"]
     """False for a wave that a series does without."""
+    starts: Integer[np.ndarray, " series"] | None = None
+    """The position that each series' first row counts as, where the parameters come from other data."""
     _last: list = field(default_factory=lambda: [None], init=False, repr=False, compare=False)
 
     @property
@@ -36,7 +38,8 @@ class Terms:
         return np.array([*["covariates"] * len(self.covariates), *["trend"] * self.trend, *seasonal])
 
     def one(self, series: int) -> "Terms":
-        return replace(self, exog=[self.exog[series]], free=self.free[series : series + 1])
+        starts = None if self.starts is None else self.starts[series : series + 1]
+        return replace(self, exog=[self.exog[series]], free=self.free[series : series + 1], starts=starts)
 
     def design(
         self, series: int, exog: Design, positions: np.ndarray, index: pd.Index | None, grid: pd.Index | None
@@ -45,7 +48,7 @@ class Terms:
         if not (self.trend or self.waves):
             return exog
         # The series of a table or an array all have the same rows.
-        last = self._last[0]
+        last, positions = self._last[0], positions if self.starts is None else positions + self.starts[series]
         if last is None or last[1] is not index or last[2] is not grid or not np.array_equal(last[0], positions):
             phases = {
                 period: seasons.cycles(period, positions, index, grid)

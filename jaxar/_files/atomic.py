@@ -50,7 +50,7 @@ def atomic_path(destination: PathLike) -> Iterator[Path]:
 
 def protect_input(source: PathLike, destination: PathLike | None) -> None:
     """Refuse a destination that is the input under any name. The source "-" is standard input."""
-    if destination is None or not os.path.isfile(destination):
+    if destination is None or not (os.path.isfile(destination) or os.path.isdir(destination)):
         return
     try:
         read = os.fstat(sys.stdin.fileno()) if source == "-" else os.stat(source)

@@ -77,7 +77,7 @@ class Assessment:
 
     def __init__(self, record: FitRecord) -> None:
         self.record = record
-        self.has_errors = all(cohort.solver.maximises for cohort in record.cohorts)
+        self.has_errors = all((cohort.basis or cohort).solver.maximises for cohort in record.cohorts)
 
     def complete(self) -> None:
         """Work out everything. For a few series that is mostly compiling, which can go on side by side."""
@@ -111,7 +111,7 @@ class Assessment:
     @cached_property
     def uncertainties(self) -> list[Uncertainty]:
         """For each usable cohort."""
-        return self._each("standard errors", _uncertainties)
+        return self._each("standard errors", lambda own, bar: _uncertainties(own.basis or own, bar))
 
     @cached_property
     def covariance(self) -> np.ndarray:
@@ -130,6 +130,7 @@ class Assessment:
     def drawn(self, number: int, places: np.ndarray, count: int, seed: int | None) -> np.ndarray:
         """For these places in the usable cohort of this number, `count` parameter vectors from the estimate's law."""
         cohort, found = self.record.usable[number].take(places), take(self.uncertainties[number], places)
+        cohort = cohort.basis or cohort
         if found.singular.any():
             raise ValueError(
                 f"the information of {cohort.data.container.describe(cohort.members[found.singular][0])} is singular, "

@@ -11,8 +11,10 @@ import pandas as pd
 
 from jaxar._data.calendar import Freq
 from jaxar._data.containers import Container
-from jaxar._data.data import Data, read_sequel
+from jaxar._data.data import Data
 from jaxar._data.exog import read_exog
+from jaxar._data.long import Long
+from jaxar._data.reading import read_sequel
 from jaxar._data.terms import Terms
 from jaxar._models.ar import every_lag, is_subset, longest
 from jaxar._models.checks import count, tails
@@ -48,6 +50,8 @@ def later_exog(terms: Terms | None, new: Data, exog: Any) -> list[np.ndarray]:
     names = terms.covariates if terms else ()
     if exog is not None and not names:
         raise ValueError("this fit has no covariates, so it takes no exog")
+    if exog is None and isinstance(long := new.container.outer, Long) and names and set(names) <= set(long.flat):
+        exog = names
     if exog is None and names:
         listed = ", ".join(map(repr, names))
         raise ValueError(

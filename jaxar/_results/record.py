@@ -67,6 +67,8 @@ class Cohort:
     estimates: Estimates
     offset: int = 0
     """Added to a member to give the position that its keys come from."""
+    basis: "Cohort | None" = None
+    """Where the parameters are applied to other data: for each member, the series that they were estimated on."""
 
     @classmethod
     def of(cls, data: Data, members: np.ndarray, spec: Spec, solver: Solver, options: Options, **own: Any) -> "Cohort":
@@ -97,9 +99,8 @@ class Cohort:
         return len(self.members)
 
     def take(self, index: np.ndarray) -> "Cohort":
-        return replace(
-            self, members=self.members[index], spec=take(self.spec, index), estimates=self.estimates.take(index)
-        )
+        own = {"members": self.members[index], "spec": take(self.spec, index), "estimates": self.estimates.take(index)}
+        return replace(self, **own, basis=None if self.basis is None else self.basis.take(index))
 
     def starting_from(self, parameters: np.ndarray) -> "Cohort":
         return replace(self, spec=replace(self.spec, init=self.model(parameters)))

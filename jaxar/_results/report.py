@@ -34,7 +34,13 @@ def failure(record: FitRecord, series: int) -> str:
 
 def _transposed(data: Data) -> list[str]:
     container, length = data.container, len(data.values[0])
-    if container.kind not in ("array", "table") or length >= 20 or len(data) < 3 * length or len(container.shape) != 1:
+    if (
+        container.kind not in ("array", "table")
+        or length >= 20
+        or len(data) < 3 * length
+        or len(container.shape) != 1
+        or container.cube
+    ):
         return []
     rule = "An array has time along its last axis" if container.kind == "array" else "A table has time down its rows"
     return [f"These are {len(data):,} series of only {length} values. {rule}: is this one transposed?"]

@@ -2,11 +2,15 @@
 
 import textwrap
 from collections import Counter
+from collections.abc import Iterable
+from html import escape
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxar._data.extras import optional
 from jaxar._data.limits import is_bounded
 from jaxar._models.ar import every_lag, is_subset
 from jaxar._models.checks import tails
@@ -74,6 +78,39 @@ def frame(assessment: Assessment, inference: bool) -> pd.DataFrame:
     columns |= {"iterations": record.iterations, "converged": record.status <= Status.NU_AT_BOUND}
     columns["status"] = pd.Series(record.status).map({int(code): code.name.lower() for code in Status}).to_numpy()
     return pd.DataFrame(columns, record.data.container.series_index())
+
+
+def dataset(assessment: Assessment, inference: bool) -> Any:
+    record, xarray = assessment.record, optional("xarray", "A Dataset")
+    table, cube = frame(assessment, inference).assign(status=record.status), record.data.container.cube
+    data = (
+        xarray.Dataset({name: cube.maps(own.to_numpy(), {}) for name, own in table.items()})
+        if cube
+        else table.to_xarray()
+    )
+    data["status"].attrs |= {
+        "flag_values": list(map(int, Status)),
+        "flag_meanings": " ".join(own.name.lower() for own in Status),
+    }
+    return data
+
+
+def as_html(caption: str, table: pd.DataFrame, remarks: Iterable[str] = ()) -> str:
+    """For a notebook, which must not take a name with dollar signs for a formula."""
+    lines = "".join(f"<p>{escape(own)}</p>" for own in remarks)
+    body = table.to_html(max_rows=2 * _SHOWN if len(table) > 60 else None, float_format="{:.6g}".format, border=0)
+    return f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{escape(caption)}</b></p>{body}{lines}</div>'
+
+
+def html(assessment: Assessment) -> str:
+    record = assessment.record
+    if record.data.container.shape:
+        return as_html(title(record), frame(assessment, False).drop(columns="converged"), record.all_notes)
+    table = pd.DataFrame({"estimate": record.parameters[0]}, pd.Index(record.names))
+    if assessment.has_errors:
+        table["std. error"] = assessment.errors[0]
+        table["2.5%"], table["97.5%"] = limits(record.names, record.parameters[0], assessment.errors[0], 0.95)
+    return as_html(title(record), table, (f"Status: {Status(record.status[0]).message}.", *record.all_notes))
 
 
 def _model(cohort: Cohort) -> str:

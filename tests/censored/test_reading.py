@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxar
 from jaxar import Censored
-from jaxar._data.data import read
+from jaxar._data.reading import read
 from jaxar._data.transforms import Transform
 from jaxar._files import read_table, write_filled
 

@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 from jaxar._data.calendar import continue_index, regularise
-from jaxar._data.data import read, read_sequel
+from jaxar._data.reading import read, read_sequel
 from jaxar._files.saved import labels
 
 DAYS = pd.date_range("2021-03-01", periods=90)

@@ -7,7 +7,7 @@ import pytest
 from scipy import signal
 
 import jaxar
-from jaxar._data.data import read
+from jaxar._data.reading import read
 from jaxar._data.regression import with_terms
 from jaxar._data.transforms import Transform
 from jaxar._models.spec import Spec

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -10,26 +11,44 @@ from jaxar._api.auto import Auto, findings_of
 from jaxar._auto import laws
 from jaxar._auto.record import AutoRecord
 from jaxar._cli import flags, output
+from jaxar._cli.cubes import CubeSource, with_rest
 from jaxar._cli.filled import deliver, named_draws
 from jaxar._cli.messages import Exit, say
 from jaxar._cli.source import Source, is_saved, load, relabelled
+from jaxar._files.cubes import holds_cube, names_cube, write_cube
 from jaxar._models.checks import tails
 
 _SEARCH = ("seasons", "bounds", "joint", "exog")
 
 
-def _obtain(args: Namespace) -> tuple[AutoRecord, Source | None]:
+def _obtain(args: Namespace) -> tuple[AutoRecord, Any]:
     if is_saved(args):
         return load(args, AutoRecord, _SEARCH), None
-    options, source = flags.model_options(args, _SEARCH), Source.read(args, "co2.csv")
-    options |= {"seasons": None} if args.no_seasons else {}
-    record = findings_of(source.call(jaxar.auto, args, **options))
-    return replace(record, data=relabelled(record.data, step=source.table.step)), source
+    source = Source.read(args, "co2.csv")
+    record = findings_of(source.call(jaxar.auto, args, **_options(args)))
+    if isinstance(source, Source):
+        record = replace(record, data=relabelled(record.data, step=source.table.step))
+    return record, source
+
+
+def _options(args: Namespace) -> dict[str, Any]:
+    return flags.model_options(args, _SEARCH) | ({"seasons": None} if args.no_seasons else {})
+
+
+def _stream(args: Namespace) -> int:
+    """From cube to cube a chunk at a time, which serves where only the fills are wanted."""
+    source = CubeSource.read(args, lazy=True)
+    filled = source.call(jaxar.fill, args, edges=args.edges, max_gap=args.max_gap, **_options(args))
+    write_cube(with_rest(filled, source), args.output)
+    return Exit.DONE
 
 
 def run(args: Namespace) -> int:
     if args.no_seasons and args.seasons:
         raise ValueError("--seasons and --no-seasons do not go together.")
+    more = args.save or args.plot or args.mark or args.level or args.draws or args.strict
+    if holds_cube(args.file) and names_cube(args.output) and not more:
+        return _stream(args)
     record, source = _obtain(args)
     best, data, extra = Auto(record), record.data, {}
     if args.save:

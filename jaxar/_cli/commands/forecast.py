@@ -6,25 +6,35 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxar._api.forecast import outlook_of
 from jaxar._api.result import Fit, record_of
 from jaxar._api.var_result import VarFit, systems_of
 from jaxar._cli import flags, output
+from jaxar._cli.cubes import gathered
 from jaxar._cli.obtaining import obtain, uncertainty
 from jaxar._files import read_table
+from jaxar._files.cubes import holds_cube, names_cube, open_cube, write_cube
+from jaxar._models.checks import tails
 
 
 def run(args: Namespace) -> int:
     fit, _ = obtain(args)
     exog = None if args.future is None else _future(fit, args)
     forecast = fit.forecast(args.horizon, exog=exog, **uncertainty(args))
-    frame, extra = forecast.to_frame(args.level), {}
+    ahead, extra = outlook_of(forecast), {}
     if args.quantiles:
-        quantiles = zip(args.quantiles, forecast.quantile(args.quantiles), strict=True)
-        extra |= {f"q{level}": _end_to_end(values) for level, values in quantiles}
+        found = ahead.quantiles(args.quantiles)
+        extra |= {f"q{level}": [rows[place] for rows in found] for place, level in enumerate(args.quantiles)}
     if args.paths:
-        paths = enumerate(forecast.paths(args.paths, seed=args.seed), 1)
-        extra |= {f"path{number}": _end_to_end(values) for number, values in paths}
-    output.write_table(pd.concat([frame, pd.DataFrame(extra, frame.index)], axis=1), args)
+        found = ahead.paths(args.paths, args.seed)
+        extra |= {f"path{number + 1}": [rows[number] for rows in found] for number in range(args.paths)}
+    if ahead.container.cube and names_cube(args.output) and not args.json:
+        lower, upper = map(list, zip(*ahead.quantiles(tails(args.level)), strict=True))
+        write_cube(gathered(ahead.container.cube, ahead.point, {"lower": lower, "upper": upper} | extra), args.output)
+    else:
+        frame = forecast.to_frame(args.level)
+        more = pd.DataFrame({name: np.concatenate(own) for name, own in extra.items()}, frame.index)
+        output.write_table(pd.concat([frame, more], axis=1), args)
     if args.plot:
         history = max(100, 4 * args.horizon)
         figure = fit.plot(horizon=args.horizon, history=history, level=args.level, exog=exog, **uncertainty(args))
@@ -37,6 +47,8 @@ def _future(fit: Fit | VarFit, args: Namespace) -> Any:
     data = (record_of(fit) if isinstance(fit, Fit) else systems_of(fit)).data
     if not (data.terms and data.terms.covariates):
         raise ValueError("--future gives covariates, and this fit has none. Name them with --exog.")
+    if holds_cube(args.future):
+        return open_cube(args.future, lazy=False)[list(data.terms.covariates)]
     spelling = flags.given(args, ("na", "time", "id", "dayfirst", "decimal", "encoding", "value_flags"))
     table = read_table(args.future, columns=data.terms.covariates, **spelling)
     roles, headers, by_id = table.origin.roles, table.origin.numbers.sheet.names, {}
@@ -51,8 +63,3 @@ def _future(fit: Fit | VarFit, args: Namespace) -> Any:
     for name in (name for name, frame in zip(names, own, strict=True) if frame is None):
         raise ValueError(f"{args.future} has no rows for {name!r}.")
     return own if data.container.shape else own[0]
-
-
-def _end_to_end(values: Any) -> np.ndarray:
-    """One series after another, as in the rows of `Forecast.to_frame`."""
-    return np.ravel(values.T if isinstance(values, pd.DataFrame) else values)

@@ -26,7 +26,7 @@ def run(args: Namespace) -> int:
     if args.output:
         write_frame(choice.table, args.output)
     if args.json:
-        output.print_text(records.as_json(records.of_choice(choice, source.table.notes)))
+        output.print_text(records.as_json(records.of_choice(choice, source.notes)))
     elif args.output != "-":
         output.print_summary(choice)
     if args.plot:

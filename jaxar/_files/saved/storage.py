@@ -11,7 +11,7 @@ from jaxar._data.data import Data
 from jaxar._data.terms import Terms
 from jaxar._data.transforms import Transform
 from jaxar._files.atomic import PathLike
-from jaxar._files.saved import archive, labels
+from jaxar._files.saved import archive, labels, outer
 from jaxar._files.saved.labels import Document
 from jaxar._models.spec import Spec
 from jaxar._models.status import Status
@@ -39,12 +39,14 @@ def content_of(fit: FitRecord) -> Document:
         "options": {name: getattr(fit.options, name) for name in OPTIONS},
         "notes": {"method": fit.notes, "cautions": fit.cautions},
         "models": [_write_cohort(cohort) for cohort in fit.cohorts],
+        "basis": (basis := fit.cohorts[0].basis) and with_data(basis.data, {}),
     }
 
 
 def save(fit: FitRecord, path: PathLike) -> None:
     # What an earlier release can read, it is allowed to.
-    plain = all(own.spec.plain for own in fit.cohorts) and fit.options.transform != "sqrt" and not fit.data.bounds
+    plain = all(own.spec.plain for own in fit.cohorts) and fit.options.transform != "sqrt"
+    plain &= not (fit.data.bounds or fit.data.container.outer or fit.cohorts[0].basis)
     write(fit.data, content_of(fit), path, 1 if plain else FORMAT)
 
 
@@ -62,6 +64,10 @@ def read(document: Document) -> FitRecord:
     data = read_data(document)
     fitted = Transform.of(options.transform).apply(data)
     cohorts = [_read_cohort(record, fitted, options) for record in document["models"]]
+    if document.get("basis"):
+        basis = read_data(document["basis"])
+        pairs = zip(cohorts, document["models"], strict=True)
+        cohorts = [replace(own, basis=_read_cohort(record["basis"], basis, options)) for own, record in pairs]
     members = np.sort(np.concatenate([cohort.members for cohort in cohorts]))
     require(np.array_equal(members, np.arange(len(data))), "the models and the series")
     return FitRecord(data, cohorts, tuple(notes["method"]), tuple(notes["cautions"]))
@@ -94,6 +100,7 @@ def _write_terms(terms: Terms) -> Document:
         "trend": terms.trend,
         "waves": [wave._asdict() for wave in terms.waves],
         "free": terms.free,
+        "starts": terms.starts,
     }
 
 
@@ -112,6 +119,7 @@ def _read_terms(record: Document, lengths: np.ndarray) -> Terms:
         record["trend"],
         waves,
         record["free"],
+        record.get("starts"),
     )
     require(terms.free.shape == (len(lengths), len(terms.names)), "the terms and the series")
     return terms
@@ -154,6 +162,7 @@ def _write_form(container: Container) -> Document:
             for series, cells in container.texts.items()
         ],
         "items": [_write_form(item) for item in container.items],
+        "outer": container.outer and outer.write(container.outer),
     }
 
 
@@ -169,6 +178,7 @@ def _read_form(record: Document) -> Container:
         time_column=record["time_column"],
         texts={own["series"]: labels.read_cells(own["cells"]) for own in record["text"]},
         items=tuple(map(_read_form, record["items"])),
+        outer=outer.read(record["outer"]) if record.get("outer") else None,
     )
 
 
@@ -191,6 +201,7 @@ def _write_cohort(cohort: Cohort) -> Document:
         "iterations": estimates.iterations,
         "parameters": spec.names,
         "trace": estimates.trace,
+        "basis": cohort.basis and _write_cohort(cohort.basis),
     }
 
 

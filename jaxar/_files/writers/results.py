@@ -7,14 +7,17 @@ import numpy as np
 import pandas as pd
 
 from jaxar._files.atomic import PathLike, write_bytes
+from jaxar._files.cubes import as_cube, names_cube, write_cube
 from jaxar._files.formats import compression, npy
 
 
 def write_frame(frame: pd.DataFrame, destination: PathLike | None) -> None:
-    """Write CSV, TSV, xlsx, Parquet, npy or JSON atomically, or CSV to standard output.
+    """Write CSV, TSV, xlsx, Parquet, npy, JSON, NetCDF or Zarr atomically, or CSV to standard output.
 
     The index becomes the first column, unless it is pandas' default or the file is npy.
     """
+    if destination is not None and names_cube(destination):
+        return write_cube(as_cube(frame), destination)
     suffix = suffix_of(destination)
     default = frame.index.name is None and frame.index.equals(pd.RangeIndex(len(frame)))
     if not default and suffix != ".npy":
@@ -34,7 +37,7 @@ def suffix_of(destination: PathLike | None) -> str:
 
 def check_suffix(suffix: str) -> None:
     if suffix not in ("", ".csv", ".tsv", ".txt", ".dat", ".xlsx", ".parquet", ".pq", ".npy", ".json"):
-        raise ValueError(f"Cannot write {suffix} files. Use .csv, .tsv, .xlsx, .parquet, .npy or .json.")
+        raise ValueError(f"Cannot write {suffix} files. Use .csv, .tsv, .xlsx, .parquet, .npy, .json, .nc or .zarr.")
 
 
 def render(frame: pd.DataFrame, suffix: str) -> bytes:

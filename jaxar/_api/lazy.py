@@ -1,0 +1,67 @@
+"""Work on a Dask-backed cube, a chunk of whole series at a time."""
+
+from collections.abc import Callable, Hashable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from jaxar._data import axes
+from jaxar._data.cubes import as_dataset, series_in
+from jaxar._data.extras import library_of, optional
+
+
+def is_lazy(y: Any) -> bool:
+    return library_of(y) == "xarray" and any(own.chunks for own in as_dataset(y).data_vars.values())
+
+
+def by_chunks(function: Callable[[Any, Any], Any], y: Any, dim: Hashable, exog: Any) -> Any:
+    """`function` takes a DataArray and its covariates, and gives one like it."""
+    xarray, data, covariates = optional("xarray", "A cube"), as_dataset(y), {}
+    names, times = series_in(y, dim), axes.coordinate(data, dim)
+    if library_of(exog) == "xarray":
+        given = exog.to_dataset(name=exog.name or "x0") if hasattr(exog, "dtype") else exog
+        given = given.reindex({dim: times}) if dim in given.indexes else given
+        covariates, exog = {name: given[name] for name in series_in(given, dim)}, None
+    task = partial(_of_block, function, dim, times, tuple(covariates), exog)
+    # A wrong option or a broken time axis should not wait for the computation.
+    task(*[np.full((1, len(times)), np.nan)] * (1 + len(covariates)))
+
+    def of(own: Any) -> Any:
+        parts = [_whole_series(part, dim) for part in (own, *covariates.values())]
+        found = xarray.apply_ufunc(
+            task,
+            *parts,
+            input_core_dims=[[dim]] * len(parts),
+            output_core_dims=[[dim]],
+            dask="parallelized",
+            output_dtypes=[own.dtype],
+            keep_attrs=True,
+        )
+        return found.transpose(*own.dims).variable
+
+    # Only floats can have gaps.
+    filled = data.assign({name: of(data[name]) for name in names if data[name].dtype.kind == "f"})
+    return filled[names[0]].rename(y.name) if hasattr(y, "dtype") else filled
+
+
+def _whole_series(array: Any, dim: Hashable) -> Any:
+    if array.chunks is None or len(array.chunksizes[dim]) == 1:
+        return array
+    return array.chunk({own: -1 if own == dim else "auto" for own in array.dims})
+
+
+def _of_block(
+    function: Callable[[Any, Any], Any], dim: Hashable, times: Any, names: tuple, exog: Any, *blocks: np.ndarray
+) -> np.ndarray:
+    xarray, (values, *others) = optional("xarray", "A cube"), np.broadcast_arrays(*blocks)
+    # Pixels without a number are the rule in a cube, and call for no warning.
+    filled, known = values.copy(), np.array(np.isfinite(values).any(-1))
+    known.flat[0] |= not known.any()
+
+    def labelled(block: np.ndarray) -> Any:
+        return xarray.DataArray(block[known], {dim: times}, ("series", dim))
+
+    covariates = xarray.Dataset(dict(zip(names, map(labelled, others), strict=True))) if names else exog
+    filled[known] = function(labelled(values), covariates).to_numpy()
+    return filled

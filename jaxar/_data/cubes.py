@@ -1,0 +1,206 @@
+"""An xarray object as a batch of series, and the way back to it."""
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxar._data import axes
+from jaxar._data.extras import optional
+
+# What a DataArray is called within its template.
+_VALUES = "__values__"
+
+
+def _xarray() -> Any:
+    return optional("xarray", "A cube")
+
+
+def as_dataset(cube: Any) -> Any:
+    return cube.to_dataset(name=_VALUES) if hasattr(cube, "dtype") else cube
+
+
+def series_in(cube: Any, dim: Hashable) -> tuple[Hashable, ...]:
+    """The variables of numbers along `dim`, but for the bounds of its cells."""
+    data = as_dataset(cube)
+    if dim not in data.dims:
+        raise ValueError(f"dim must be one of {', '.join(map(repr, data.dims))}, not {dim!r}")
+    edges = {own.attrs.get("bounds") for own in data.coords.values()}
+    found = tuple(
+        name for name, own in data.items() if dim in own.dims and own.dtype.kind in "fiu" and name not in edges
+    )
+    if not found:
+        raise ValueError(f"no variable holds numbers along {dim!r}")
+    return found
+
+
+@dataclass(frozen=True)
+class Cube:
+    """Its series go variable by variable, and within one row by row of the other dimensions."""
+
+    template: Any
+    """A Dataset, without the values of the series that are floats."""
+    dim: Hashable
+    variables: tuple[Hashable, ...]
+    name: Hashable
+    """That of a DataArray."""
+    monthly: bool
+    """Whether the dates of a climate model are months."""
+    rows: np.ndarray
+    """The position on the grid of each of the user's times."""
+
+    @classmethod
+    def of(cls, cube: Any, dim: Hashable, known: "Cube | None" = None) -> tuple["Cube", list[np.ndarray]]:
+        """With the series, as they come. After a `known` one, it must have the same of them."""
+        data, variables = as_dataset(cube), series_in(cube, dim)
+        if known is not None:
+            data, variables = known.aligned(data), known.variables
+        blocks = [
+            data[name].transpose(..., dim).to_numpy().astype(np.float64).reshape(-1, data.sizes[dim])
+            for name in variables
+        ]
+        blanks = {
+            name: data[name].copy(data=blank(data[name].dtype, data[name].shape))
+            for name in variables
+            if data[name].dtype.kind == "f"
+        }
+        times = axes.coordinate(data, dim)
+        monthly = known.monthly if known else axes.is_model_time(times) and axes.model_dates(times, True).is_unique
+        template = data.assign(blanks).compute()
+        template = template.assign({name: template[name].copy() for name in template if name not in blanks})
+        own = cls(
+            template,
+            dim,
+            variables,
+            getattr(cube, "name", None) if _VALUES in data else None,
+            monthly,
+            np.arange(len(times)),
+        )
+        return own, [row for block in blocks for row in block]
+
+    def aligned(self, data: Any) -> Any:
+        """`data`, if it has these series, with its dimensions in this order."""
+        for name in self.variables:
+            own, what = self.template[name], "values" if name == _VALUES else f"variable {name!r}"
+            if name not in data or set(data[name].dims) != set(own.dims):
+                raise ValueError(f"the new data must be a cube whose {what} lie along {', '.join(map(repr, own.dims))}")
+            data = data.assign({name: data[name].transpose(*own.dims)})
+        try:
+            _xarray().align(self.template, data, join="exact", exclude=[self.dim], copy=False)
+        except ValueError as error:
+            raise ValueError(f"the new data must have the fit's coordinates, but for {self.dim!r} ({error})") from None
+        return data
+
+    def times(self, data: Any = None) -> pd.Index:
+        found = axes.coordinate(self.template if data is None else data, self.dim)
+        return axes.model_dates(found, self.monthly).rename(self.dim) if axes.is_model_time(found) else found
+
+    @cached_property
+    def _across(self) -> dict[Hashable, dict[Hashable, int]]:
+        """Each variable's other dimensions."""
+        return {
+            name: {dim: size for dim, size in self.template[name].sizes.items() if dim != self.dim}
+            for name in self.variables
+        }
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        if self.variables == (_VALUES,):
+            return tuple(self._across[_VALUES].values())
+        return (sum(math.prod(own.values()) for own in self._across.values()),)
+
+    @cached_property
+    def series_index(self) -> pd.Index:
+        parts = []
+        for name, sizes in self._across.items():
+            levels = {} if name == _VALUES else {"variable": [name]}
+            levels |= {dim: self.template.get_index(dim).to_flat_index() for dim in sizes}
+            levels = levels or {"series": [0 if self.name is None else self.name]}
+            parts.append(pd.MultiIndex.from_product(list(levels.values()), names=list(levels)).to_frame(index=False))
+        index = pd.MultiIndex.from_frame(pd.concat(parts))
+        return index if index.nlevels > 1 else index.get_level_values(0)
+
+    def _split(self, flat: np.ndarray) -> dict[Hashable, np.ndarray]:
+        parts = np.split(flat, np.cumsum([math.prod(own.values()) for own in self._across.values()])[:-1])
+        return {
+            name: part.reshape((*sizes.values(), *flat.shape[1:]))
+            for (name, sizes), part in zip(self._across.items(), parts, strict=True)
+        }
+
+    def wrap(self, values: Sequence[np.ndarray], filled: bool = False, along: str | None = None) -> Any:
+        """Dress an array for each series, whose last axis is the grid and whose first may be `along` a new dimension.
+
+        `filled` data keeps its dtypes and its other variables.
+        """
+        data, lead, found = self.template, (along,) if along else (), {}
+        for name, block in self._split(np.stack([own[..., self.rows] for own in values])).items():
+            own = data[name]
+            if filled and own.dtype.kind != "f" and (block == block.round()).all():
+                block = block.astype(own.dtype)
+            block = block.astype(own.dtype, copy=False) if filled and own.dtype.kind == "f" else block
+            variable = _xarray().Variable((*self._across[name], *lead, self.dim), block, own.attrs)
+            found[name] = variable.transpose(*lead, *own.dims)
+        data = data.assign(found).copy(deep=False)
+        return data[_VALUES].rename(self.name) if _VALUES in data else data
+
+    def maps(self, flat: np.ndarray, axes: Mapping[str, Any]) -> Any:
+        """A value for each series, over the other dimensions. `axes` has any further ones, with labels or None."""
+        xr, still = _xarray(), self.template.drop_dims(self.dim)
+        found = {name: ((*self._across[name], *axes), own) for name, own in self._split(flat).items()}
+        labels = {name: list(own) for name, own in axes.items() if own is not None}
+        data = xr.Dataset(found, still.coords).assign_coords(labels)
+        return data[_VALUES].rename(None) if _VALUES in data else data.to_dataarray("variable").transpose(..., *axes)
+
+    def covariates(self, exog: Any) -> tuple[tuple[str, ...], pd.Index, list[np.ndarray]]:
+        """The names and times of an xarray object's variables, and each series' rows of them."""
+        given = exog.to_dataset(name=exog.name or "x0") if hasattr(exog, "dtype") else exog
+        names = series_in(given, self.dim)
+        try:
+            _xarray().align(self.template, given, join="exact", exclude=[self.dim], copy=False)
+        except ValueError as error:
+            raise ValueError(f"exog must have the data's coordinates, but for {self.dim!r} ({error})") from None
+        stacked, rows = given[list(names)].to_dataarray(_VALUES).astype(float).variable, []
+        for sizes in self._across.values():
+            for dim in set(stacked.dims) - {*sizes, self.dim, _VALUES}:
+                raise ValueError(f"exog varies along {dim!r}, and the data does not")
+            if stacked.ndim == 2:
+                rows += [stacked.transpose(self.dim, _VALUES).to_numpy()] * math.prod(sizes.values())
+            else:
+                whole = stacked.set_dims(sizes | {dim: stacked.sizes[dim] for dim in (self.dim, _VALUES)}).to_numpy()
+                rows += list(whole.reshape(-1, *whole.shape[-2:]))
+        return tuple(map(str, names)), self.times(given), rows
+
+    def following(self, index: pd.Index) -> "Cube":
+        """That of the next positions, which `index` labels."""
+        old, data, labels = axes.coordinate(self.template, self.dim), self.template, index
+        if axes.is_model_time(old) and len(old) > 2 and (step := _xarray().infer_freq(old)):
+            labels = _xarray().date_range(
+                old.max(), periods=len(index) + 1, freq=step, calendar=old[0].calendar, use_cftime=True
+            )[1:]
+        blanks = {
+            name: (own.dims, blank(float, tuple((dict(own.sizes) | {self.dim: len(index)}).values())), own.attrs)
+            for name in self.variables
+            for own in [data[name]]
+        }
+        attrs = data[self.dim].attrs
+        later = (
+            data.drop_dims(self.dim)
+            .assign(blanks)
+            .assign_coords({self.dim: (self.dim, labels.rename(self.dim), attrs)})
+        )
+        return replace(self, template=later, rows=np.arange(len(index)))
+
+    def joined(self, later: "Cube", starts: Sequence[int]) -> "Cube":
+        """`starts` has each series' position at which the later grid begins."""
+        options = {"data_vars": "minimal", "coords": "minimal", "compat": "override", "join": "override"}
+        template = _xarray().concat([self.template, later.template], self.dim, **options)
+        return replace(self, template=template, rows=np.r_[self.rows, later.rows + starts[0]])
+
+
+def blank(dtype: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """It takes no memory."""
+    return np.broadcast_to(np.zeros((), dtype), shape)
