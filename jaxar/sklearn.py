@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from jaxar._api.fit import fit
-from jaxar._api.result import record_of
 from jaxar._data.calendar import labels
 from jaxar._data.extras import optional
 from jaxar._models.status import FitWarning
@@ -84,11 +83,9 @@ class ARImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         filled, gappy = table.to_numpy(copy=True), np.flatnonzero(table.isna().any())
         usable = gappy[np.isfinite(self.fit_.model.intercept[gappy]) & table.notna().any().to_numpy()[gappy]]
         if len(usable):
-            applied = self.fit_.apply(table[usable])
-            (rows, *_) = record_of(applied).data.placed or ()
-            found = applied.impute(edges=True, statistic=self.statistic)
-            filled[:, usable] = found.loc[record_of(applied).data.container.labels(0, 0)[rows]]
+            found = self.fit_.apply(table[usable]).impute(edges=True, statistic=self.statistic)
+            filled[:, usable] = found.loc[table.index]
         if (left := np.isnan(filled)).any():
-            names = ", ".join(map(str, self.get_feature_names_out()[left.any(0)][:5]))
+            names = ", ".join(map(str, np.asarray(self.get_feature_names_out())[left.any(0)][:5]))
             warnings.warn(f"No model can fill {names}, so the medians from fit stand in.", FitWarning, stacklevel=2)
         return np.where(left, self.medians_, filled)

@@ -56,6 +56,7 @@ class Cube:
     @classmethod
     def of(cls, cube: Any, dim: Hashable, known: "Cube | None" = None) -> tuple["Cube", list[np.ndarray]]:
         """With the series, as they come. After a `known` one, it must have the same of them."""
+        cube = cube.expand_dims(dim) if known and dim in cube.coords and not cube[dim].ndim else cube
         data, variables = as_dataset(cube), series_in(cube, dim)
         if known is not None:
             data, variables = known.aligned(data), known.variables
@@ -139,8 +140,10 @@ class Cube:
         data, lead, found = self.template, (along,) if along else (), {}
         for name, block in self._split(np.stack([own[..., self.rows] for own in values])).items():
             own = data[name]
-            if filled and own.dtype.kind != "f" and (block == block.round()).all():
-                block = block.astype(own.dtype)
+            if filled and own.dtype.kind != "f" and not along:
+                # It has no gaps, and a float would round a long integer.
+                found[name] = own.variable.copy()
+                continue
             block = block.astype(own.dtype, copy=False) if filled and own.dtype.kind == "f" else block
             variable = _xarray().Variable((*self._across[name], *lead, self.dim), block, own.attrs)
             found[name] = variable.transpose(*lead, *own.dims)

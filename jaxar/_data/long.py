@@ -166,7 +166,7 @@ class Long:
             )
         result = self.table.copy()
         if isinstance(result, pd.Series):
-            return pd.Series(*found.values(), result.index, name=result.name) if found else result
+            return pd.Series(found[self.values[0]], result.index, name=result.name) if found else result
         for name, column in found.items():
             result[name] = column
         return result
@@ -180,7 +180,7 @@ class Long:
         elif hasattr(exog, "columns") and {*self.ids, self.time} <= set(flat := _flat(exog)) and self.ids:
             names = [
                 name
-                for name in exog.columns
+                for name in getattr(exog, "columns", ())
                 if name not in (*self.ids, self.time, *self.values) and flat[name].dtype.kind in "fiub"
             ]
             codes = self.names.get_indexer(_keys(flat, self.ids))
@@ -227,5 +227,5 @@ class Long:
 
 def _keys(flat: pd.DataFrame, ids: tuple[Hashable, ...]) -> pd.Index:
     if len(ids) > 1:
-        return pd.MultiIndex.from_frame(flat[list(ids)]).to_flat_index()
+        return pd.MultiIndex.from_arrays([flat[name] for name in ids]).to_flat_index()
     return pd.Index(flat[ids[0]].to_numpy() if ids else np.zeros(len(flat), int))

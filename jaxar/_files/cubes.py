@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxar._data.extras import optional
@@ -64,8 +65,11 @@ def as_cube(frame: pd.DataFrame) -> Any:
             levels[place] = level.to_timestamp() if isinstance(level, pd.PeriodIndex) else pd.DatetimeIndex(level)
         elif isinstance(level, pd.DatetimeIndex) and level.tz:
             levels[place] = level.tz_convert(None)
-    texts = {name: own.fillna("").astype(object) for name, own in frame.items() if own.dtype.kind == "O"}
-    return frame.assign(**texts).set_index(levels).rename(columns=str).to_xarray()
+    data = frame.set_index(levels).rename(columns=str).to_xarray()
+    spelled = np.vectorize(str, otypes=[str])
+    return data.assign(
+        {name: own.copy(data=spelled(own.fillna("").values)) for name, own in data.items() if own.dtype == object}
+    )
 
 
 def write_cube(data: Any, destination: PathLike) -> None:

@@ -71,7 +71,10 @@ def _matched(old: Container, new: Container) -> np.ndarray:
     if not old.shape:
         return np.zeros(count, int)
     if all(own.outer is not None or own.names is not None for own in (old, new)):
-        known, wanted = (own.series_index().to_flat_index() for own in (old, new))
+        known, wanted = old.series_index(), new.series_index()
+        if old.cube and wanted.nlevels > 1 and set(wanted.names) == set(known.names):
+            wanted = wanted.reorder_levels(known.names)  # pyright: ignore[reportAttributeAccessIssue]
+        known, wanted = known.to_flat_index(), wanted.to_flat_index()
         if not known.equals(wanted):
             if not known.is_unique or (found := known.get_indexer(wanted)).min() < 0:
                 name = next((own for own in wanted if list(known).count(own) != 1), wanted[0])

@@ -61,6 +61,9 @@ def test_the_parameters_of_a_cube_are_maps(of_cube, of_table, tmp_path):
         assert_allclose(filled.sel(y=5), of_table.impute().iloc[:, :3])
     assert_allclose(of_cube.model.mean()[0], of_table.model.mean()[:3])
     assert_allclose(of_cube.to_xarray()["se_phi[0]"], of_cube.standard_errors().phi[..., 0])
+    xr.testing.assert_equal(
+        of_cube.apply(cube().transpose()[:, :1]).model.phi.transpose("y", ...), of_cube.model.phi[:1]
+    )
     assert of_cube.trace.phi.dims == ("y", "x", "iteration", "lag")
     pd.testing.assert_series_equal(of_cube[5, 1.5].impute(), of_table.impute().b, check_names=False)
     assert "<table" in of_cube._repr_html_()
@@ -83,6 +86,8 @@ def test_the_commands_take_and_give_cubes(of_cube, tmp_path, monkeypatch):
     lines = ["fit in.zarr --family gaussian --save fit.jaxar -o maps.nc", "impute fit.jaxar --level 0.9 -o out.zarr"]
     for line in (*lines, "forecast fit.jaxar --horizon 2 -o ahead.nc", "impute in.zarr --family gaussian -o out.csv"):
         assert main(line.split()) == 0
+    assert main(["select", "in.zarr", "--family", "gaussian", "--max-order", "1", "-o", "orders.nc"]) == 0
+    assert xr.load_dataset("orders.nc").series[0] == "('rain', 5, 0.5)"
     assert_allclose(xr.load_dataset("maps.nc")["phi[0]"].squeeze(), of_cube.model.phi[..., 0])
     xr.testing.assert_allclose(xr.load_dataset("out.zarr").rain, of_cube.impute())
     xr.testing.assert_allclose(xr.load_dataset("out.zarr").rain_lower, of_cube.interval(0.9)[0])
@@ -159,6 +164,13 @@ def test_new_rows_for_arrays_cubes_and_long_tables():
             a, b = result(longer), result(joined)
             assert type(a) is type(whole)
             assert a.equals(b) if hasattr(a, "equals") else np.array_equal(a, b, equal_nan=True)
+
+
+@pytest.mark.filterwarnings("ignore::jaxar.FitWarning")
+def test_one_new_map_is_a_new_time():
+    xr.testing.assert_identical(
+        jaxar.fit(cube()[:-1], dim="day", **GAUSSIAN).append(cube()[-1]).impute()[-1], cube()[-1]
+    )
 
 
 def test_covariates_are_columns_of_a_long_table():
