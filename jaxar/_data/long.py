@@ -176,7 +176,7 @@ class Long:
         if isinstance(exog, str) or (isinstance(exog, list | tuple) and all(isinstance(own, str) for own in exog)):
             source, names = self, list(_several(exog))
             for name in (name for name in names if name not in self.flat or name in self.values):
-                raise ValueError(f"exog must name columns of the table that are not its values, and names {name!r}")
+                raise ValueError(f"exog names {name!r}, which must be a column of the table that value= leaves out")
         elif hasattr(exog, "columns") and {*self.ids, self.time} <= set(flat := _flat(exog)) and self.ids:
             names = [
                 name

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from pathlib import Path
 
 import numpy as np
 import oracles
@@ -93,6 +94,15 @@ def test_the_commands_take_and_give_cubes(of_cube, tmp_path, monkeypatch):
     xr.testing.assert_allclose(xr.load_dataset("out.zarr").rain_lower, of_cube.interval(0.9)[0])
     xr.testing.assert_allclose(xr.load_dataset("ahead.nc").rain_upper, of_cube.forecast(2).interval()[1])
     assert_allclose(pd.read_csv("out.csv").value[:120], of_cube.impute()[:, 0, 0])
+
+
+def test_files_of_format_2_open():
+    """Each was fitted to the first 40 rows, and had 20 appended."""
+    of_cube, of_long = (jaxar.load(Path(__file__).with_name(f"{name}.jaxar")) for name in ("cube", "long"))
+    expected = jaxar.fit(TABLE[:40], **GAUSSIAN).append(TABLE[40:60])
+    xr.testing.assert_identical(of_cube.impute().where(cube()[:60].notnull()), cube()[:60])
+    assert_allclose(of_cube.standard_errors().phi[0], expected.standard_errors().phi[:3], rtol=1e-4)
+    assert_allclose(of_long.impute().pivot(index="day", columns="site", values="value"), expected.impute(), rtol=1e-6)
 
 
 def test_append_equals_apply_and_statsmodels():
