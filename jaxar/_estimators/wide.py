@@ -24,6 +24,7 @@ Scalar = Float[Array, ""]
 CHAINS = 32
 # Over this many values of all the draws, a long series makes do with fewer of them.
 _VALUES = 2**21
+_COLUMNS = 384
 
 
 def _design(model: AR, windows: Windows, chains: Chain, mimicry: Columns) -> tuple[Columns, Series]:
@@ -152,6 +153,10 @@ def _complete_data(model: AR, windows: Windows, centre: Series, deviation: Serie
         width = jnp.diff(jnp.where(closed[:, None], windows.room, jnp.arange(2)))[:, 0]
         widening = width / lax.stop_gradient(width)
         stretch, volume = jnp.where(windows.missing, stretch, widening), volume + jnp.log(widening).sum()
+        # One that is open on a side keeps about its quantile beyond the limit.
+        open_, follow = jnp.isinf(windows.room).any(1), model.innovations.follow_excess
+        excess, slope = jax.jvp(follow, (open_ * deviation,), (jnp.ones_like(deviation),))
+        deviation, volume = jnp.where(open_, excess, deviation), volume + (open_ * jnp.log(slope)).sum()
     innovations = windows.recursion(model).innovations(centre + stretch * deviation) + shift
     return wide.log_densities(model, windows, innovations).sum() + volume
 
@@ -166,7 +171,7 @@ def local_likelihood(model: AR, windows: Windows, draws: Draws | None) -> Scalar
 
 
 def information(noise: Noise, model: AR, windows: Windows, origin: Vector) -> Matrix:
-    """The negative Hessian by Louis's identity, with no more than one draw of each chain held at a time.
+    """The negative Hessian by Louis's identity.
 
     The innovations' mixed derivative in beta and phi is left out. Its mean is zero, and where the lags nearly cancel a
     season it would turn a tenth of a standard error in the estimate into a negative eigenvalue.
@@ -190,15 +195,20 @@ def information(noise: Noise, model: AR, windows: Windows, origin: Vector) -> Ma
 
     score = jax.grad(height)
 
-    def moment(chains: Chain, number: Array) -> tuple[Chain, Array]:
+    def moment(chains: Chain, number: Array) -> tuple[Chain, tuple]:
         chains = _advance(for_moments, model, windows, chains, number)
-        return chains, jax.vmap(partial(score, origin))(chains.fill)
+        return chains, (jax.vmap(partial(score, origin))(chains.fill), None if windows.room is None else chains.fill)
 
-    def column(axis: Vector) -> Vector:
-        return jax.jvp(lambda step: jax.vmap(partial(score, step))(chains.fill).mean(0), (origin,), (axis,))[1]
+    count, size = min(max(_VALUES // (CHAINS * len(precision)), 8), 64), len(origin)
+    scores, fills = lax.scan(moment, chains, jnp.arange(count))[1]
+    # Where censoring hides most of the information, the two terms nearly cancel, and both need all the draws.
+    fills = chains.fill[None] if fills is None else fills[:: -(-count * size // _COLUMNS)]
 
-    count = min(max(_VALUES // (CHAINS * len(precision)), 8), 64)
-    scores = lax.scan(moment, chains, jnp.arange(count))[1].reshape(-1, len(origin))
-    scores -= scores.mean(0)
-    hessian = lax.map(column, jnp.diag(origin + 1)) + times(scores.T, scores) / (len(scores) - 1)
+    def column(index: Array) -> Vector:
+        own, axis = fills[index // size], origin + (jnp.arange(size) == index % size)
+        return jax.jvp(lambda step: jax.vmap(partial(score, step))(own).mean(0), (origin,), (axis,))[1]
+
+    scores = (scores - scores.mean((0, 1))).reshape(-1, size)
+    hessian = lax.map(column, jnp.arange(len(fills) * size)).reshape(-1, size, size).mean(0)
+    hessian += times(scores.T, scores) / (len(scores) - 1)
     return -(hessian + hessian.T) / 2

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Integer, PRNGKeyArray
 
 from jaxar._models.noise import Noise
@@ -152,6 +153,11 @@ class Family(eqx.Module):
     def control_beyond(self, excess: Values, slope: Values, drawn: Mask) -> Coordinates:
         """The same for values that lie `excess` beyond a limit. `slope` is that of their log density in log|excess|."""
         return jnp.zeros(len(self.coordinate_names()), excess.dtype)
+
+    def follow_excess(self, excess: Values) -> Values:
+        """`excess` itself, which under differentiation moves with the parameters, about as a fixed quantile does."""
+        scale = jnp.sqrt(self.bulk_variance())
+        return excess * scale / lax.stop_gradient(scale)
 
     @abc.abstractmethod
     def coordinate_names(self) -> tuple[str, ...]:

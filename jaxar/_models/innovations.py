@@ -6,12 +6,16 @@ from typing import Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxar._models import student
 from jaxar._models.family import Coordinates, Evidence, Family, Latent, Mask, Values, as_parameter, check_positive
 from jaxar._models.noise import Noise, gamma, propose_gamma
+
+# The distance beyond a limit grows more slowly than an innovation does. Any share leaves the means as they are.
+_EXCESS_SHARE = 0.7
 
 
 class Gaussian(Family):
@@ -167,8 +171,13 @@ class StudentT(Family):
     def control_beyond(self, excess: Values, slope: Values, drawn: Mask) -> Coordinates:
         z2 = self._z2(excess)
         terms = student.stein_terms(z2, self.nu, slope + student.expected_weight(z2, self.nu) * z2)
-        # Any share keeps the mean at zero. With all of the terms they would overshoot.
-        return jnp.stack([0.7 * jnp.where(drawn, term, 0).sum() for term in terms])
+        return jnp.stack([_EXCESS_SHARE * jnp.where(drawn, term, 0).sum() for term in terms])
+
+    def follow_excess(self, excess: Values) -> Values:
+        still = lax.stop_gradient(self)
+        tail = student.to_tail(self.nu) - student.to_tail(still.nu)
+        growth = jnp.log(self.sigma2 / still.sigma2) / 2 + tail * student.tail_growth(still._z2(excess), still.nu)
+        return excess * jnp.exp(_EXCESS_SHARE * growth)
 
     def coordinate_names(self) -> tuple[str, ...]:
         return ("sigma2", "nu")

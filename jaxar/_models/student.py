@@ -69,6 +69,11 @@ def scores(z2: Values, nu: Values) -> tuple[Values, Values]:
     return 0.5 * (pull - 1), -nu * (nu + 1) * in_nu
 
 
+def tail_growth(z2: Values, nu: Values) -> Values:
+    """About how fast log|z| grows with the tail coordinate, at a fixed quantile."""
+    return 0.3 * (nu + 1) * jnp.log1p(z2 / nu)
+
+
 def stein_terms(z2: Values, nu: Values, slope: Values) -> tuple[Values, Values]:
     """Terms that mirror `scores`, and have mean zero where z follows the t density times any likelihood.
 

@@ -35,16 +35,23 @@ def fitted():
 
 def test_the_estimate_is_the_peak_with_its_height_and_curvature(fitted):
     fit, lower, upper = fitted
-    at, errors = oracles.vector(fit.model), oracles.vector(fit.standard_errors())
-    gradient, hessian = oracles.derivatives(
-        lambda own: oracles.censored_ar1(oracles.t_model(own), lower, upper, 60)[0], at, errors / 50
-    )
-    exact = np.sqrt(np.diag(np.linalg.inv(-hessian)))
-    others = [oracles.vector(jaxar.fit(Censored(lower, upper), seed=seed).model) for seed in (1, 2, 3)]
-    peak = at - np.linalg.solve(hessian, gradient)
+
+    # Away from the peak a Hessian depends on its coordinates, so these are the estimator's.
+    def coordinates(model):
+        return np.r_[oracles.vector(model)[:2], np.log(model.innovations.sigma2), np.log1p(1 / model.innovations.nu)]
+
+    def height(own):
+        return oracles.censored_ar1(
+            oracles.t_model(np.r_[own[:2], np.exp(own[2]), 1 / np.expm1(own[3])]), lower, upper, 60
+        )[0]
+
+    at, (*_, sigma2, nu) = coordinates(fit.model), oracles.vector(fit.model)
+    gradient, hessian = oracles.derivatives(height, at, np.full(4, 1e-3))
+    exact, peak = np.sqrt(np.diag(np.linalg.inv(-hessian))), at - np.linalg.solve(hessian, gradient)
+    others = [coordinates(jaxar.fit(Censored(lower, upper), seed=seed).model) for seed in (1, 2, 3)]
     # With both tails cut off, the Monte Carlo error of nu is twice the tolerance of 0.05.
     assert np.abs((np.mean([at, *others], 0) - peak) / exact).max() < 4.5 * 0.1 / 2
-    np.testing.assert_allclose(errors, exact, rtol=0.15)
+    np.testing.assert_allclose(oracles.vector(fit.standard_errors()), exact * [1, 1, sigma2, nu * (nu + 1)], rtol=0.15)
     value, error = fit.log_likelihood(return_error=True)
     assert abs(value - oracles.censored_ar1(fit.model, lower, upper)[0]) < 4 * error < 0.2
     counts = fit.to_frame().iloc[0][["observed", "censored", "missing"]].tolist()
