@@ -48,6 +48,7 @@ def test_fit_reports_what_the_library_finds(jaxar, prices):
         "iterations": fit.iterations,
         "observed": 197,
         "missing": 2,
+        "censored": 0,
         "log_likelihood": fit.log_likelihood(),
         "log_likelihood_error": 0,
         "aic": fit.aic(),
