@@ -60,7 +60,9 @@ def _of_block(
     known.flat[0] |= not known.any()
 
     def labelled(block: np.ndarray) -> Any:
-        return xarray.DataArray(block[known], {dim: times}, ("series", dim))
+        # Warnings name a series by these.
+        places = [f"{place} of its chunk" for place in np.flatnonzero(known)]
+        return xarray.DataArray(block[known], {"series": places, dim: times}, ("series", dim))
 
     covariates = xarray.Dataset(dict(zip(names, map(labelled, others), strict=True))) if names else exog
     filled[known] = function(labelled(values), covariates).to_numpy()
