@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxar._data import axes
-from jaxar._data.cubes import as_dataset, series_in
+from jaxar._data.cubes import as_dataset, named_dataset, series_in
 from jaxar._data.extras import library_of, optional
 
 
@@ -20,7 +20,7 @@ def by_chunks(function: Callable[[Any, Any], Any], y: Any, dim: Hashable, exog: 
     xarray, data, covariates = optional("xarray", "A cube"), as_dataset(y), {}
     names, times = series_in(y, dim), axes.coordinate(data, dim)
     if library_of(exog) == "xarray":
-        given = exog.to_dataset(name=exog.name or "x0") if hasattr(exog, "dtype") else exog
+        given = named_dataset(exog, "x0")
         given = given.reindex({dim: times}) if dim in given.indexes else given
         covariates, exog = {name: given[name] for name in series_in(given, dim)}, None
     task = partial(_of_block, function, dim, times, tuple(covariates), exog)

@@ -14,12 +14,11 @@ from jaxar._data.regression import with_terms
 from jaxar._data.transforms import Transform
 from jaxar._models.spec import Spec
 from jaxar._results import estimation, filling
-from jaxar._results.assessment import Assessment, likelihoods
+from jaxar._results.assessment import ERROR_FOR_CHOOSING, Assessment, likelihoods
 from jaxar._results.gap_laws import GapLaws
 from jaxar._results.record import Cohort, FitRecord, Options
 
 ORDER = 2
-_LIKELIHOOD_ERROR = 0.25
 
 
 @dataclass(frozen=True)
@@ -95,7 +94,7 @@ def uncensor(
         record = estimation.fitted(batch, [cohort])
         for usable in record.usable:
             rivals = any(len(_transforms(data, member)) > 1 for member in members)
-            found = likelihoods(usable, _LIKELIHOOD_ERROR)[:, 0] if rivals else np.zeros(len(usable))
+            found = likelihoods(usable, ERROR_FOR_CHOOSING)[:, 0] if rivals else np.zeros(len(usable))
             for place, value in zip(usable.members.tolist(), found, strict=True):
                 if (height := _height(record, place, value)) > best.get(members[place], (-np.inf,))[0]:
                     best[members[place]] = height, record.one(place)

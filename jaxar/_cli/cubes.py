@@ -13,7 +13,7 @@ from jaxar._cli import flags, output
 from jaxar._cli.messages import say
 from jaxar._data.axes import time_dims
 from jaxar._data.censored import Censored
-from jaxar._data.cubes import Cube, series_in
+from jaxar._data.cubes import Cube, named_dataset, series_in
 from jaxar._files.cells import listing, quote
 from jaxar._files.cubes import open_cube
 
@@ -85,14 +85,9 @@ def with_rest(filled: Any, source: CubeSource) -> Any:
 
 def gathered(cube: Cube, main: list[np.ndarray], extra: Mapping[str, list[np.ndarray]], filled: bool = False) -> Any:
     """A Dataset, in which each of `extra` adds a variable NAME_KEY for every variable of series."""
-
-    def dataset(values: list[np.ndarray], filled: bool) -> Any:
-        own = cube.wrap(values, filled)
-        return own.to_dataset(name=own.name or "value") if hasattr(own, "dtype") else own
-
-    data = dataset(main, filled)
+    data = named_dataset(cube.wrap(main, filled), "value")
     for key, values in extra.items():
-        more = dataset(values, False)
+        more = named_dataset(cube.wrap(values), "value")
         added = {
             f"{name}_{key}": more[name]
             for name in series_in(more, cube.dim)

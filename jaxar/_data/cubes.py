@@ -24,6 +24,11 @@ def as_dataset(cube: Any) -> Any:
     return cube.to_dataset(name=_VALUES) if hasattr(cube, "dtype") else cube
 
 
+def named_dataset(cube: Any, unnamed: str) -> Any:
+    """A DataArray keeps its own name, if it has one."""
+    return cube.to_dataset(name=cube.name or unnamed) if hasattr(cube, "dtype") else cube
+
+
 def series_in(cube: Any, dim: Hashable) -> tuple[Hashable, ...]:
     """The variables of numbers along `dim`, but for the bounds of its cells."""
     data = as_dataset(cube)
@@ -90,11 +95,14 @@ class Cube:
             if name not in data or set(data[name].dims) != set(own.dims):
                 raise ValueError(f"the new data must be a cube whose {what} lie along {', '.join(map(repr, own.dims))}")
             data = data.assign({name: data[name].transpose(*own.dims)})
-        try:
-            _xarray().align(self.template, data, join="exact", exclude=[self.dim], copy=False)
-        except ValueError as error:
-            raise ValueError(f"the new data must have the fit's coordinates, but for {self.dim!r} ({error})") from None
+        self._check_coordinates(data, "the new data must have the fit's")
         return data
+
+    def _check_coordinates(self, other: Any, demand: str) -> None:
+        try:
+            _xarray().align(self.template, other, join="exact", exclude=[self.dim], copy=False)
+        except ValueError as error:
+            raise ValueError(f"{demand} coordinates, but for {self.dim!r} ({error})") from None
 
     def times(self, data: Any = None) -> pd.Index:
         found = axes.coordinate(self.template if data is None else data, self.dim)
@@ -160,12 +168,9 @@ class Cube:
 
     def covariates(self, exog: Any) -> tuple[tuple[str, ...], pd.Index, list[np.ndarray]]:
         """The names and times of an xarray object's variables, and each series' rows of them."""
-        given = exog.to_dataset(name=exog.name or "x0") if hasattr(exog, "dtype") else exog
+        given = named_dataset(exog, "x0")
         names = series_in(given, self.dim)
-        try:
-            _xarray().align(self.template, given, join="exact", exclude=[self.dim], copy=False)
-        except ValueError as error:
-            raise ValueError(f"exog must have the data's coordinates, but for {self.dim!r} ({error})") from None
+        self._check_coordinates(given, "exog must have the data's")
         stacked, rows = given[list(names)].to_dataarray(_VALUES).astype(float).variable, []
         for sizes in self._across.values():
             for dim in set(stacked.dims) - {*sizes, self.dim, _VALUES}:

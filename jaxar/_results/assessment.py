@@ -22,6 +22,8 @@ from jaxar._runtime import buckets
 from jaxar._runtime.workers import Batch, Load, Purpose, joined, progress_bar, take
 
 _FEW_SERIES = 8
+# Criteria that differ by less than twice this are a tie for any practical purpose.
+ERROR_FOR_CHOOSING = 0.25
 
 
 def _by_shape(cohort: Cohort, compute: Callable[[Cohort, np.ndarray, Shape, Observations], tuple]) -> tuple:

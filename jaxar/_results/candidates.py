@@ -13,14 +13,11 @@ from jaxar._estimators.solver import offered
 from jaxar._models.ar import is_subset
 from jaxar._models.spec import Spec, family_named
 from jaxar._models.status import Status
-from jaxar._results.assessment import likelihoods
+from jaxar._results.assessment import ERROR_FOR_CHOOSING, likelihoods
 from jaxar._results.estimation import estimate
 from jaxar._results.record import Cohort, Options
 from jaxar._runtime import solving
 from jaxar._runtime.workers import Purpose, progress_bar
-
-# Criteria that differ by less than twice this are a tie for any practical purpose.
-_LIKELIHOOD_ERROR = 0.25
 
 
 @dataclass
@@ -121,7 +118,7 @@ class Contest:
             cohort = Cohort.of(self.data, members, spec, solver, self.options, **own)
             cohort, found = replace(cohort, estimates=estimate(cohort, bar)), np.full((len(members), 2), np.nan)
             if len(usable := np.flatnonzero(cohort.estimates.usable)):
-                found[usable] = likelihoods(cohort.take(usable), _LIKELIHOOD_ERROR)
+                found[usable] = likelihoods(cohort.take(usable), ERROR_FOR_CHOOSING)
             described = self._spec(order, family, components)
             tables.append(
                 self._rows(members, described, cohort.estimates.status, found[:, 0], found[:, 1], cohort.scored())
