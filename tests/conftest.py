@@ -15,6 +15,8 @@ os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *_FLAGS]).s
 # Tracing makes millions of objects and little garbage.
 gc.set_threshold(200_000, 10, 10)
 os.environ["JAXAR_NO_CACHE"] = "1"
+# This spares each pure function the tracing of an accelerator's passes, which have tests of their own.
+os.environ["JAXAR_PASSES"] = "serial"
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
@@ -47,6 +49,13 @@ def _room_to_compile():
     if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture(params=["serial", "parallel"])
+def passes(request, monkeypatch):
+    """A CPU's passes, or an accelerator's. Only a function that is jitted anew can tell them apart."""
+    monkeypatch.setenv("JAXAR_PASSES", request.param)
+    return request.param
 
 
 @pytest.fixture(scope="session")

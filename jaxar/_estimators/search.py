@@ -87,7 +87,8 @@ def _step(problem: Problem, t: StudentT, point: _Point, blur: Array, moving: Arr
             factor, _ = banded.eliminate(model.phi, rows, precision, column)
             return banded.substitute(factor, factor.offset), factor
 
-        changes, factor = jax.vmap(solve, out_axes=(0, banded.Factor(None, 0, None, None)))(columns)  # pyright: ignore[reportArgumentType]
+        changes, factors = jax.vmap(solve)(columns)
+        factor = jax.tree.map(lambda part: part[0], factors)
         entropy = jnp.log(jnp.where(rows.missing, factor.variance, 1)).sum() / 2
         spreads = banded.covariances(model.phi, rows, factor).with_innovation.T[: order + 1]
         return columns + filtered(model.phi, lagged(changes, order)), changes, spreads, entropy

@@ -9,12 +9,16 @@ Everything here is for one lane, and solves for the *change* to the fill at whic
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxar._gaps import reduction
 from jaxar._gaps.passes import over_rows
 from jaxar._gaps.windows import Rows
 
@@ -81,6 +85,31 @@ def absorb(
     return earlier, Factor(gain, offset[0], variance, future), (added, variance * jnp.outer(pull, pull))
 
 
+def _backward(step: Callable, phi: Lags, sums: Any, inputs: tuple[Array, ...]) -> tuple[Any, Any]:
+    """A pass that carries the message. Its inputs are `scored`, `missing`, the precisions and the columns."""
+    start = Message.blank(phi, inputs[3].shape[1]), sums
+    return over_rows(step, start, inputs, lambda own: Message(*reduction.messages(phi, *own)), len(phi), reverse=True)
+
+
+def _forward(lags: Lags, gain: Lags, drive: Scalar) -> Lags:
+    return push((gain * lags).sum() + drive, lags)
+
+
+def _over_blocks(advance: Callable[[Any, Any], Any], start: Any, blocks: Any) -> Any:
+    """Where each block takes one and the same state."""
+    return jax.vmap(lambda rows: lax.scan(lambda state, row: (advance(state, row), None), start, rows)[0])(blocks)
+
+
+@partial(jax.jit, static_argnums=0)
+def _linear(advance: Callable[[Lags, Lags, Scalar], Lags], gains: Array, *drives: Array) -> tuple[Array, ...]:
+    """For each drive, the state that enters each block of a linear recursion."""
+    size = gains.shape[-1]
+    each, inputs = jax.vmap(advance, (1, None, 0), 1), jnp.pad(jnp.stack(drives, -1), ((0, 0), (0, 0), (size, 0)))
+    start = jnp.eye(size, size + len(drives), dtype=gains.dtype)
+    ends = _over_blocks(lambda state, row: each(state, *row), start, (gains, inputs))
+    return jnp.unstack(reduction.linear(ends[..., :size], ends[..., size:]), axis=-1)
+
+
 def eliminate(
     phi: Float[Array, " order"], rows: Rows, precision: PerRow, residuals: PerRow, *regressors: PerRow
 ) -> tuple[Factor, Float[Array, "regressors regressors"]]:
@@ -97,30 +126,37 @@ def eliminate(
         message, factor, (added, taken) = absorb(carry[0], scored * phi, missing, weight, columns)
         return (message, carry[1] + (added - safety * taken)[1:, 1:]), factor
 
-    start = Message.blank(phi, 1 + len(regressors)), jnp.zeros((len(regressors),) * 2, phi.dtype)
     inputs = rows.scored, rows.missing, precision, jnp.stack([residuals, *regressors], axis=1)
-    (_, gram), factor = over_rows(step, start, inputs, reverse=True)
+    gram, factor = _backward(step, phi, jnp.zeros((len(regressors),) * 2, phi.dtype), inputs)
     return factor, gram
 
 
 def substitute(factor: Factor, drive: PerRow) -> PerRow:
     """The forward pass. Driven by `factor.offset` it gives the means."""
 
-    def step(lags: Lags, row: tuple[Array, Array]) -> tuple[Lags, Scalar]:
-        value = (row[0] * lags).sum() + row[1]
-        return push(value, lags), value
+    def step(carry: tuple[Lags, None], row: tuple[Array, Array]) -> tuple[tuple[Lags, None], Scalar]:
+        value = (row[0] * carry[0]).sum() + row[1]
+        return (push(value, carry[0]), None), value
 
-    return over_rows(step, jnp.zeros_like(factor.gain[0]), (factor.gain, drive))[1]
+    zeros = jnp.zeros_like(factor.gain[0])
+    return over_rows(step, (zeros, None), (factor.gain, drive), lambda own: _linear(_forward, *own)[0], len(zeros))[1]
+
+
+def _gathered(later: Lags, gain: Lags, pull: Scalar) -> Lags:
+    """The transpose of `_forward`."""
+    return _older(later) + gain * (pull + later[0])
 
 
 def solve(factor: Factor, pull: PerRow) -> PerRow:
     """The covariance matrix of the missing values, times `pull`."""
 
-    def step(later: Lags, row: tuple[Array, Array]) -> tuple[Lags, Scalar]:
-        total = row[1] + later[0]
-        return _older(later) + row[0] * total, total
+    def step(carry: tuple[Lags, None], row: tuple[Array, Array]) -> tuple[tuple[Lags, None], Scalar]:
+        return (_gathered(carry[0], *row), None), row[1] + carry[0][0]
 
-    totals = over_rows(step, jnp.zeros_like(factor.gain[0]), (factor.gain, pull), reverse=True)[1]
+    zeros, inputs = jnp.zeros_like(factor.gain[0]), (factor.gain, pull)
+    _, totals = over_rows(
+        step, (zeros, None), inputs, lambda own: _linear(_gathered, *own)[0], len(zeros), reverse=True
+    )
     return substitute(factor, factor.variance * totals)
 
 
@@ -144,8 +180,8 @@ def draw(
     """
     order, phi = len(phi), as_lags(phi)
 
-    def step(carry: tuple[Array, ...], row: tuple) -> tuple[tuple[Array, ...], tuple[Scalar, ...]]:
-        (means, deviations, in_level, in_lags), (own, scored, weight, residual, normal, held) = carry, row
+    def step(carry: tuple, row: tuple) -> tuple[tuple, tuple[Scalar, ...]]:
+        ((means, deviations), (in_level, in_lags)), (own, scored, weight, residual, normal, held) = carry, row
         mean, carried = (own.gain * means).sum() + own.offset, (own.gain * deviations).sum()
         surprise = jnp.sqrt(own.variance) * normal
         at_mean, foreseen = residual + mean - (phi * means).sum(), carried - (phi * deviations).sum()
@@ -153,11 +189,16 @@ def draw(
         sums = in_level + weight * at_mean, in_lags + weight * (at_mean * (held + means) + foreseen * deviations)
         deviation, expected = carried + surprise, at_mean + foreseen
         outputs = mean + deviation, expected + surprise, expected
-        return (push(mean, means), push(deviation, deviations), *sums), outputs
+        return ((push(mean, means), push(deviation, deviations)), sums), outputs
+
+    def entering(blocks: tuple) -> tuple[Array, ...]:
+        own, normal = blocks[0], blocks[4]
+        return _linear(_forward, own.gain, own.offset, jnp.sqrt(own.variance) * normal)
 
     zeros, held = jnp.zeros_like(phi), rows.held[-len(phi) :].T
     inputs = factor, rows.scored, precision, residuals, normals, held
-    (_, _, in_level, in_lags), (change, after, expected) = over_rows(step, (zeros, zeros, zeros[0], zeros), inputs)
+    start = (zeros, zeros), (zeros[0], zeros)
+    (in_level, in_lags), (change, after, expected) = over_rows(step, start, inputs, entering, len(phi))
     return Draw(change, jnp.where(rows.scored, after, 0), expected, jnp.append(in_level, in_lags[:order]))
 
 
@@ -179,10 +220,38 @@ def covariances(phi: Float[Array, " order"], rows: Rows, factor: Factor, reach: 
         window = jnp.block([[variance[None, None], across[None]], [across[:size, None], lags]])
         return (window[:-1, :-1], total + scored * window), (variance, (window[:, : size + 1] * polynomial).sum(1))
 
+    def entering(blocks: tuple[Array, ...]) -> Array:
+        return _spreads(jnp.pad(blocks[0], ((0, 0), (0, 0), (0, width - size))), blocks[1])[:, :size]
+
     size, dtype = factor.gain.shape[1], factor.gain.dtype
-    start = jnp.zeros((size, max(size, reach)), dtype), jnp.zeros((size + 1, max(size, reach) + 1), dtype)
-    (_, total), each = over_rows(step, start, (factor.gain, factor.variance, rows.scored))
+    width = max(size, reach)
+    start = jnp.zeros((size, width), dtype), jnp.zeros((size + 1, width + 1), dtype)
+    total, each = over_rows(step, start, (factor.gain, factor.variance, rows.scored), entering, width)
     return Covariances(*each, total)
+
+
+@jax.jit
+def _spreads(gains: Float[Array, "blocks rows lags"], variances: Float[Array, "blocks rows"]) -> Array:
+    """The covariance of the p values before each block."""
+    each, identity = jax.vmap(_forward, (1, None, None), 1), jnp.eye(gains.shape[-1], dtype=gains.dtype)
+
+    def advance(stretch: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[Array, Array]:
+        (transition, noise), (gain, variance) = stretch, row
+        return each(transition, gain, 0), each(each(noise, gain, 0).T, gain, 0).at[0, 0].add(variance)
+
+    return reduction.spread(*_over_blocks(advance, (identity, 0 * identity), (gains, variances)))
+
+
+def absorbed(phi: Float[Array, " order"], rows: Rows, precision: PerRow, residuals: PerRow) -> tuple[PerRow, ...]:
+    """Each row's variance, its net part in the weighted sum of squares, and what integrating took from that part."""
+    phi = as_lags(phi)
+
+    def step(carry: tuple[Message, None], row: tuple[Array, ...]) -> tuple[tuple[Message, None], tuple[Scalar, ...]]:
+        scored, missing, weight, columns = row
+        message, factor, (added, taken) = absorb(carry[0], scored * phi, missing, weight, columns)
+        return (message, None), (factor.variance, (added - taken)[0, 0], taken[0, 0])
+
+    return _backward(step, phi, None, (rows.scored, rows.missing, precision, residuals[:, None]))[1]
 
 
 def log_likelihoods(phi: Float[Array, " order"], rows: Rows, precision: PerRow, residuals: PerRow) -> PerRow:
@@ -190,14 +259,6 @@ def log_likelihoods(phi: Float[Array, " order"], rows: Rows, precision: PerRow, 
 
     The sum is the same at any fill, but only a likely one keeps its terms from cancelling.
     """
-    phi = as_lags(phi)
-
-    def step(message: Message, row: tuple[Array, ...]) -> tuple[Message, tuple[Scalar, Scalar]]:
-        scored, missing, weight, residual = row
-        message, factor, (added, taken) = absorb(message, scored * phi, missing, weight, residual[None])
-        return message, (factor.variance, (added - taken)[0, 0])
-
-    inputs = rows.scored, rows.missing, precision, residuals
-    variances, squares = over_rows(step, Message.blank(phi, 1), inputs, reverse=True)[1]
+    variances, squares, _ = absorbed(phi, rows, precision, residuals)
     terms = jnp.log(precision * jnp.where(rows.missing, variances, 0.5 / math.pi)) - squares
     return 0.5 * jnp.where(rows.scored | rows.missing, terms, 0)

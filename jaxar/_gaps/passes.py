@@ -1,13 +1,17 @@
-"""A sequential pass over the rows of a lane.
+"""A pass over the rows of a lane: one row after another on a CPU, and in logarithmic depth elsewhere.
+
+On an accelerator the count of kernels launched in sequence sets the time. There the rows are cut into short blocks,
+`reduction` finds the state that enters each block, and all blocks then take the same steps side by side.
 
 Some releases of XLA dispatch each operation of a loop's body by itself on a CPU, row after row, unless the loop is
 marked as one kernel. No option of a single compilation does that, and without it fits take up to a third longer.
 """
 
 import contextlib
+import os
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,21 +19,85 @@ from jax import lax
 
 Carry = TypeVar("Carry")
 Output = TypeVar("Output")
+Path = Literal["serial", "marked", "parallel"]
 
-_whole = ContextVar("whole", default=False)
+_WINDOWS_IN_A_BLOCK = 4
+_path: ContextVar[Path | None] = ContextVar("path", default=None)
+
+
+def preferred() -> Path | None:
+    """The user's choice, if any."""
+    wanted = os.environ.get("JAXAR_PASSES", "")
+    if wanted not in ("", "serial", "parallel"):
+        raise ValueError(f"JAXAR_PASSES must be 'serial' or 'parallel', not {wanted!r}")
+    return wanted or None  # pyright: ignore[reportReturnType]
 
 
 @contextlib.contextmanager
-def as_whole_kernels(marked: bool) -> Iterator[None]:
-    """Mark the passes that this thread traces meanwhile."""
-    token = _whole.set(marked)
+def taking(path: Path) -> Iterator[None]:
+    """Meanwhile this thread traces only that path, for a caller that knows its device."""
+    token = _path.set(path)
     try:
         yield
     finally:
-        _whole.reset(token)
+        _path.reset(token)
+
+
+def by_platform(serial: Callable[[], Output], parallel: Callable[[], Output]) -> Output:
+    """If the device is not known yet, both are traced and one is compiled."""
+    if (path := _path.get() or preferred()) is not None:
+        return parallel() if path == "parallel" else serial()
+
+    def branch(path: Path, function: Callable[[], Output]) -> Callable[[], Output]:
+        return taking(path)(function)
+
+    return lax.platform_dependent(cpu=branch("serial", serial), default=branch("parallel", parallel))
 
 
 def over_rows(
+    step: Callable[[tuple[Any, Carry], Any], tuple[tuple[Any, Carry], Output]],
+    start: tuple[Any, Carry],
+    inputs: Any,
+    entering: Callable[[Any], Any],
+    lags: int,
+    *,
+    reverse: bool = False,
+) -> tuple[Carry, Output]:
+    """The sums and the outputs of a scan that carries a state and sums, which both start at zero.
+
+    `entering` takes the inputs as (blocks, rows, ...), in the order of the pass, and gives each block's first state.
+    """
+    block = _WINDOWS_IN_A_BLOCK * lags
+
+    def serial() -> tuple[Carry, Output]:
+        (_, sums), outputs = in_sequence(step, start, inputs, reverse=reverse)
+        return sums, outputs
+
+    def guarded(carry: tuple[Any, Carry], row: tuple[Any, jax.Array]) -> tuple[tuple[Any, Carry], Output]:
+        (state, sums), outputs = step(carry, row[0])
+        return (state, jax.tree.map(lambda new, old: jnp.where(row[1], new, old), sums, carry[1])), outputs
+
+    def within(state: Any, rows: Any) -> tuple[Carry, Output]:
+        (_, sums), outputs = lax.scan(guarded, (state, start[1]), rows, unroll=2)
+        return sums, outputs
+
+    def parallel() -> tuple[Carry, Output]:
+        count, order = len(jax.tree.leaves(inputs)[0]), slice(None, None, -1 if reverse else 1)
+
+        def cut(leaf: jax.Array) -> jax.Array:
+            padded = jnp.concatenate([leaf[order], leaf[order][-1:].repeat(-count % block, 0)])
+            return padded.reshape(len(padded) // block, block, *leaf.shape[1:])
+
+        blocks = jax.tree.map(cut, inputs)
+        real = jnp.arange(count + -count % block).reshape(-1, block) < count
+        sums, outputs = jax.vmap(within)(entering(blocks), (blocks, real))
+        outputs = jax.tree.map(lambda leaf: leaf.reshape(real.size, *leaf.shape[2:])[:count][order], outputs)
+        return jax.tree.map(lambda leaf: leaf.sum(0), sums), outputs
+
+    return by_platform(serial, parallel)
+
+
+def in_sequence(
     step: Callable[[Carry, Any], tuple[Carry, Output]], start: Carry, inputs: Any, *, reverse: bool = False
 ) -> tuple[Carry, Output]:
     """`lax.scan`, for a step with no matrix product, sort or scatter."""
@@ -37,7 +105,7 @@ def over_rows(
     def scan(start: Carry, inputs: Any) -> tuple[Carry, Output]:
         return lax.scan(step, start, inputs, reverse=reverse)
 
-    if not _whole.get():
+    if _path.get() != "marked":
         return scan(start, inputs)
     from jax.experimental.xla_metadata import set_xla_metadata
     from jax.extend.core import ClosedJaxpr, jaxpr_as_fun  # pyright: ignore[reportPrivateImportUsage]

@@ -15,7 +15,7 @@ from jax.experimental import serialize_executable
 from jax.sharding import SingleDeviceSharding
 from tqdm import tqdm
 
-from jaxar._gaps.passes import as_whole_kernels
+from jaxar._gaps import passes
 from jaxar._runtime import cache, compiler
 
 # A CPU program takes up to a thousand memory maps, and Linux allows a process some 65,000.
@@ -45,6 +45,7 @@ class Program:
     whole_passes: bool = False
     """For a function whose passes lie in no `jax.jit`, which would share its marked trace with other callers."""
     quiet: bool = field(default=False, compare=False, repr=False)
+    path: passes.Path | None = field(default_factory=passes.preferred)
 
     def __call__(self, *arguments: Any) -> tuple[jax.Array, ...]:
         compiled = self._prepare(arguments).compiled
@@ -86,9 +87,10 @@ class Program:
             return tuple(results)
 
         on_cpu, place = device.platform == "cpu", None if others else SingleDeviceSharding(device)
-        marked = self.whole_passes and on_cpu and not others and compiler.marks_passes()
+        way = self.path or ("serial" if on_cpu else "parallel")
+        marked = way == "serial" and self.whole_passes and on_cpu and not others and compiler.marks_passes()
         jitted = jax.jit(flat, compiler_options=compiler.options(self.effort, marked) if on_cpu else None)
-        with self._announced(), as_whole_kernels(marked), _garbage_left():
+        with self._announced(), passes.taking("marked" if marked else way), _garbage_left():
             traced = jitted.trace(*(jax.ShapeDtypeStruct(*leaf, sharding=place) for leaf in leaves))
             if others:
                 # Sharded arguments may come placed in several ways, which only `jax.jit` can follow.

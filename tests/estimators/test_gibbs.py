@@ -32,7 +32,7 @@ def walk(model, y, steps, series=None):
     ],
     ids=["t", "nu below 1", "mixture"],
 )
-def test_the_kernel_preserves_the_joint_distribution(phi, family):
+def test_the_kernel_preserves_the_joint_distribution(passes, phi, family):
     """Geweke's test: draw everything from the model, then run the kernel on the hidden part.
 
     If the kernel is right, the innovations are still independent with the family's law, and the weights
@@ -68,7 +68,7 @@ def test_the_kernel_preserves_the_joint_distribution(phi, family):
     [([1.0], [0, 0, np.nan, 100, 100]), ([0.7], [0, 0, np.nan, 100, 70]), ([0.0, 0.8], [0, 0, np.nan, 0, 100])],
     ids=["level shift", "decaying", "two steps apart"],
 )
-def test_a_jump_hidden_in_a_gap_gets_both_modes_in_their_exact_proportions(phi, y):
+def test_a_jump_hidden_in_a_gap_gets_both_modes_in_their_exact_proportions(passes, phi, y):
     model, y = jaxar.AR(0.0, phi, jaxar.StudentT(1.0, 3.0)), np.array(y)
     nodes, masses = oracles.lone_gap(model, y, 2)
     exact = np.exp(masses - np.logaddexp.reduce(masses))[nodes > 60].sum()
@@ -79,7 +79,7 @@ def test_a_jump_hidden_in_a_gap_gets_both_modes_in_their_exact_proportions(phi, 
     oracles.assert_mean(series[:, 2] > 60, exact)
 
 
-def test_a_jump_moves_freely_along_a_long_gap():
+def test_a_jump_moves_freely_along_a_long_gap(passes):
     y = np.tile(np.r_[0, np.full(19, np.nan), 1000], (4000, 1))
     series, _ = walk(jaxar.AR(0.0, [1.0], jaxar.StudentT(1.0, 3.0)), y, 100, np.nan_to_num(y))
     assert stats.chisquare(np.bincount(np.diff(series).argmax(1), minlength=20)).pvalue > 1e-4
