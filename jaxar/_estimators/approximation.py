@@ -35,8 +35,17 @@ def approximate(average: Statistics, fresh: Statistics, step_size: ArrayLike) ->
     return fresh._replace(score=gain * fresh.score, curvature=curvature)
 
 
+def observed(curvature: Matrix, lost: Matrix, free: Selection) -> Matrix:
+    """The curvature, times 1 - f + 0.3·f² in each direction in which a share f of it is `lost`.
+
+    EM covers only 1 - f of the way at each step, and would take the rest for noise. With this, a step and the stopping
+    rule both reckon with the distance that remains. The square keeps a sixth of the curvature however f errs.
+    """
+    return curvature - lost + 0.3 * times(times(lost, invert(curvature, free)[0]), lost)
+
+
 def discounted(curvature: Matrix, lost: Matrix, free: Selection, gain: Scalar) -> Matrix:
-    """The curvature, times about 1 - f² in each direction in which a share f of it is `lost`.
+    """The same for censored values, where f can be close to 1: the curvature times about 1 - f².
 
     EM covers 1 - f of the way at each step, and this covers at least half, which is best for a step size of 2/n. The
     estimate of f may pass 1, so squares take the place of the difference. No step grows longer than a whole one of EM.

@@ -5,16 +5,27 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxar._estimators import vector_parts, wide
-from jaxar._estimators.maximization import Matrix, Quadratic, Statistics, regressors, times, window_statistics
+from jaxar._estimators.maximization import (
+    Matrix,
+    Quadratic,
+    Statistics,
+    Vector,
+    expected_scores,
+    regression_statistics,
+    regressors,
+    times,
+    window_statistics,
+)
 from jaxar._gaps import banded
 from jaxar._gaps.wide import Windows
 from jaxar._gaps.windows import Gaps, Rows, lagged
 from jaxar._kernels import gibbs
 from jaxar._kernels.vector import VectorState
 from jaxar._models.ar import AR, linear
+from jaxar._models.family import Belief, Family
 from jaxar._models.mapping import mapped
 
 # An innovation of which later values say less than this, relative to its prior, has no score on average.
@@ -65,6 +76,10 @@ def with_complete(model: AR, gaps: Gaps, of_rows: Quadratic) -> Statistics:
     return Statistics(jnp.where(gaps.fits, score, jnp.nan), curvature, model, gaps.scored.sum(dtype=score.dtype))
 
 
+def _moments(model: AR, rows: Rows, factor: banded.Factor) -> tuple[Array, banded.Covariances]:
+    return banded.substitute(factor, factor.offset), banded.covariances(model.phi, rows, factor)
+
+
 def statistics(state: gibbs.State | VectorState, *, gram: Matrix | None = None) -> Statistics:
     """The E-step from one chain, at the model of its last `gibbs.step`. Before any step the score is NaN.
 
@@ -74,16 +89,40 @@ def statistics(state: gibbs.State | VectorState, *, gram: Matrix | None = None) 
     if isinstance(state, VectorState):
         score, moments, windows = vector_parts.expectation(state)
         return Statistics(score, moments, state.model, windows)
+    return expect(state, gram)[0]
+
+
+def expect(state: gibbs.State, gram: Matrix | None) -> tuple[Statistics, Vector]:
+    """The statistics, and the score given the latents alone. That has the variance which `lost_information` needs."""
     gaps, model, chain, drawn = gibbs.last_pass(state)
     if isinstance(gaps, Windows):
         return wide.statistics(model, gaps, chain, drawn, gram)
     rows, family, variance = gaps.rows, model.innovations, model.innovations.bulk_variance()
+    means, (_, unknown, joint, _) = mapped(partial(_moments, model))(rows, drawn.factor)
     # The innovations deep in a long gap would add noise and nothing else.
-    informed = rows.scored & rows.missing & (drawn.evidence.precision * variance >= _NO_INFORMATION)
-    observed = rows.scored & ~rows.missing
-    noisy, curvature = family.statistics(drawn.innovations, informed | observed, observed)
-    of_family = Quadratic(noisy + family.control(drawn.innovations, drawn.evidence, informed), curvature)
-    # The score changes to our coordinates as the regressors do.
-    score, gram = drawn.score.sum(0), gram_of(model, rows, chain) if gram is None else gram
-    regression = Quadratic(jnp.stack([score[0], *regressors(list(score))[1:]]), gram / variance)
-    return with_complete(model, gaps, regression.beside(of_family))
+    informed = rows.scored & ~(rows.missing & (drawn.factor.future * variance < _NO_INFORMATION))
+    belief = Belief(drawn.latent, rows.innovations(model, means), unknown)
+    score, curvature = family.statistics(rows.innovations(model, chain.fill), informed, rows.scored & ~rows.missing)
+    *quiet, score = family.integrated(belief, informed, score)
+
+    def regression(pull: Array, precision: Array, *_: Array) -> Vector:
+        scores = expected_scores(rows.windows(means), joint, pull, precision)
+        return jnp.stack([jnp.where(informed, own, 0).sum() for own in scores])
+
+    linear_part = Quadratic(regression(*quiet), (gram_of(model, rows, chain) if gram is None else gram) / variance)
+    whole = with_complete(model, gaps, linear_part.beside(Quadratic(score, curvature)))
+    return whole, regression(*Family.integrated(family, belief, informed, score))
+
+
+def lost_information(model: AR, gaps: Gaps | Windows, scores: Float[Array, "chains leading"]) -> Matrix:
+    """What the latents hide of the leading coordinates: the variance of the score given them (Louis's identity)."""
+    scores -= scores.mean(0)
+    lost = times(scores.T, scores) / max(len(scores) - 1, 1)
+    if isinstance(gaps, Windows):
+        return lost
+    # From few chains the largest eigenvalue comes out too large, by this factor. Steps can bear up to 3.
+    lost *= min(3 / (1 + (len(lost) / max(len(scores) - 1, 1)) ** 0.5) ** 2, 1)
+    innovations = gaps.innovations(model)
+    (precision, _), (_, slope) = jax.jvp(model.innovations.expected_weights, (innovations,), (1 + 0 * innovations,))
+    variances = gaps.complete * (precision - slope)
+    return lost + regression_statistics(lagged(gaps.filled, model.order), variances, variances).curvature

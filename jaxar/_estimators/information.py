@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxar._estimators.maximization import Matrix, moved, regressors, window_statistics
+from jaxar._estimators.maximization import Matrix, expected_scores, moved, window_statistics
 from jaxar._gaps import banded
-from jaxar._gaps.windows import Gaps, Rows, filtered, lagged
+from jaxar._gaps.windows import Gaps, Rows, lagged
 from jaxar._kernels.gibbs import Chain, conditional_moments, gaussian_terms, walk
 from jaxar._models.ar import AR
 from jaxar._models.family import Latent
@@ -72,11 +72,9 @@ def _row_scores(model: AR, rows: Rows, latent: Latent) -> Float[Array, "rows coo
     """l' in closed form, as the complete-data score of each row with the missing values integrated out."""
     followed, _ = model.innovations.follow(latent)
     mean, factor = conditional_moments(model, rows, followed)
-    spreads = list(banded.covariances(model.phi, rows, factor).with_innovation.T[: model.order + 1])
-    innovations, unknown = rows.innovations(model, mean), filtered(model.phi, spreads)
-    centre, precision = model.innovations.given(followed)
-    products = jnp.stack(regressors(rows.windows(mean))) * (innovations - centre)
-    regression = precision * (products + jnp.stack([0 * unknown, *regressors(spreads)[1:]]))
+    _, unknown, joint, _ = banded.covariances(model.phi, rows, factor)
+    innovations, (centre, precision) = rows.innovations(model, mean), model.innovations.given(followed)
+    regression = expected_scores(rows.windows(mean), joint, precision * (innovations - centre), precision)
 
     def expected_density(step: Array) -> Array:
         family = model.innovations.moved(step)
@@ -85,7 +83,7 @@ def _row_scores(model: AR, rows: Rows, latent: Latent) -> Float[Array, "rows coo
         return log_prior + (jnp.log(precision) - precision * (jnp.square(innovations - centre) + unknown)) / 2
 
     of_family = jax.jacfwd(expected_density)(jnp.zeros(len(model.innovations.coordinate_names()), mean.dtype))
-    return jnp.where(rows.scored[:, None], jnp.concatenate([regression.T, of_family], axis=1), 0)
+    return jnp.where(rows.scored[:, None], jnp.concatenate([jnp.stack(regression, 1), of_family], axis=1), 0)
 
 
 def information(model: AR, gaps: Gaps, latents: Latent) -> Matrix:

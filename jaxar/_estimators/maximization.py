@@ -64,6 +64,14 @@ def regressors(window: list[Values]) -> list[Values]:
     return [jnp.ones_like(window[0]), *lags[:1], *(older - newer for newer, older in pairwise(lags))]
 
 
+def expected_scores(
+    means: list[Values], joint: Float[Array, "... lags"], pull: Values, precision: Values
+) -> list[Values]:
+    """The regression's score of windows with these means, whose lags have these covariances with the innovation."""
+    spreads = regressors([precision, *jnp.unstack(joint, axis=-1)[: len(means) - 1]])[1:]
+    return [pull, *(pull * a + precision * b for a, b in zip(regressors(means)[1:], spreads, strict=True))]
+
+
 def moved(model: AR, step: Vector) -> AR:
     """The model after a step in its coordinates."""
     in_lags = step[1 : model.order + 1]

@@ -16,6 +16,7 @@ from jaxar._estimators.maximization import (
     Quadratic,
     Selection,
     Statistics,
+    Vector,
     invert,
     moved,
     times,
@@ -30,6 +31,7 @@ from jaxar._models.ar import AR
 from jaxar._models.family import Family
 from jaxar._models.innovations import StudentT
 from jaxar._models.noise import Noise
+from jaxar._models.spec import Spec
 
 _UNIT_STEPS = 30
 
@@ -51,10 +53,14 @@ class Published(SAEM):
     def start(self, noise: Noise, problem: Problem, layout: Layout | WideLayout) -> tuple[AR, bool]:
         return start.gaussian(problem), False
 
-    def statistics(self, chain: gibbs.State, gram: Matrix) -> Statistics:
+    def statistics(self, chain: gibbs.State, gram: Matrix) -> tuple[Statistics, Vector]:
         """Those of the drawn series."""
         gaps, model, drawn, _ = gibbs.last_pass(chain)
-        return with_complete(model, gaps, window_statistics(model, gaps.rows.windows(drawn.fill), gaps.rows.scored))
+        whole = with_complete(model, gaps, window_statistics(model, gaps.rows.windows(drawn.fill), gaps.rows.scored))
+        return whole, whole.score
+
+    def corrected(self, spec: Spec) -> int:
+        return 0
 
     def step_size(self, monitor: Monitor, iteration: Count) -> Scalar:
         return 1 / jnp.maximum(iteration - _UNIT_STEPS, 1).astype(monitor.drift.dtype)
@@ -67,7 +73,7 @@ class Published(SAEM):
     def negligible_drift(self, problem: Problem, model: AR) -> float:
         return 2 * self.tolerance
 
-    def least_iterations(self, sampled: Bool[Array, ""]) -> int:
+    def least_iterations(self, spec: Spec, sampled: Bool[Array, ""]) -> int:
         return self.iterations
 
 

@@ -11,18 +11,18 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Integer, PRNGKeyArray
 
 from jaxar._estimators import search, start
-from jaxar._estimators.approximation import Monitor, approximate, discounted
-from jaxar._estimators.expectation import blank_memo, following, mean_gram, statistics
-from jaxar._estimators.maximization import Matrix, Maximum, Statistics, at_bound, maximize
+from jaxar._estimators.approximation import Monitor, approximate, discounted, observed
+from jaxar._estimators.expectation import blank_memo, expect, following, lost_information, mean_gram
+from jaxar._estimators.maximization import Matrix, Maximum, Statistics, Vector, at_bound, maximize
 from jaxar._estimators.problem import Problem, blank_failure, first_of
 from jaxar._estimators.solver import MAX_ITERATIONS, ROUND, Solver
-from jaxar._estimators.wide import lost_information
 from jaxar._gaps.layout import Layout, WideLayout
 from jaxar._gaps.observations import Observations
 from jaxar._kernels import gibbs, wide
 from jaxar._models.ar import AR
 from jaxar._models.checks import count
 from jaxar._models.family import Family
+from jaxar._models.innovations import StudentT
 from jaxar._models.noise import Noise
 from jaxar._models.spec import Spec
 from jaxar._models.status import Status
@@ -31,8 +31,6 @@ Scalar = Float[Array, ""]
 Count = Integer[Array, ""]
 
 MAX_CHAINS = 10_000
-_BURN_IN = 3
-_LEAST_AVERAGED = 4
 # Between refreshes the gaps' curvature goes stale. Where weights tighten fast, beside a huge jump, it is then too
 # small, and each step overshoots by more than the last. So a stride may grow only by this factor, or to this length.
 _GROWTH = 1.5
@@ -47,8 +45,8 @@ class State(eqx.Module):
     _chains: gibbs.Chain
     _memo: Array
     _average: Statistics
-    _lost: Matrix | None
-    """For a censored series, the running average of `lost_information`."""
+    _lost: Matrix
+    """The running average of `lost_information`, in the coordinates that are `corrected`."""
     _monitor: Monitor
     _reach: Scalar
     """The longest stride that the next M-step may take."""
@@ -116,7 +114,7 @@ class SAEM(Solver):
             _chains=self._new_chains(for_chains, problem, model),
             _memo=blank_memo(model, problem.gaps),
             _average=Statistics(zeros, jnp.diag(zeros), model, zeros[0]),
-            _lost=jnp.diag(zeros) if spec.censored else None,
+            _lost=jnp.diag(zeros[: self.corrected(spec)]),
             _monitor=Monitor.start(self.chains, zeros),
             _reach=zeros[0] + jnp.inf,
             _rugged=jnp.asarray(rugged),
@@ -157,8 +155,12 @@ class SAEM(Solver):
         model = start.robust(noise, problem, layout.dense)
         return model, search.applies(problem.spec) and search.is_rugged(model, problem.gaps)
 
-    def statistics(self, chain: gibbs.State, gram: Matrix) -> Statistics:
-        return statistics(chain, gram=gram)
+    def statistics(self, chain: gibbs.State, gram: Matrix) -> tuple[Statistics, Vector]:
+        return expect(chain, gram)
+
+    def corrected(self, spec: Spec) -> int:
+        """In how many of the leading coordinates EM may be so slow that its curvature needs correcting."""
+        return spec.size if spec.censored else (spec.order + 1) * spec.plain
 
     def sampled(self, problem: Problem) -> Bool[Array, ""]:
         """Whether the score is noisy."""
@@ -175,8 +177,12 @@ class SAEM(Solver):
         rounding = jnp.sqrt(problem.least_variance / model.innovations.bulk_variance())
         return jnp.clip(10 * rounding, self.tolerance / 50, self.tolerance)
 
-    def least_iterations(self, sampled: Bool[Array, ""]) -> Count | int:
-        return sampled * (_BURN_IN + _LEAST_AVERAGED)
+    def burn_in(self, spec: Spec) -> int:
+        """A score in which each weight is integrated out hardly feels where the chains began."""
+        return 2 if spec.plain and spec.law is StudentT else 3
+
+    def least_iterations(self, spec: Spec, sampled: Bool[Array, ""]) -> Count | int:
+        return sampled * (3 * self.burn_in(spec) - 2)
 
 
 def step(key: PRNGKeyArray, state: State) -> tuple[State, Info]:
@@ -194,25 +200,38 @@ def _step(key: PRNGKeyArray, state: State, phase: Count) -> tuple[State, Info]:
     refresh = phase == 0
     gram, memo = mean_gram(model, gaps, state._chains, state._memo, refresh)
 
-    def one(number: Array, chain: gibbs.Chain) -> tuple[gibbs.Chain, Statistics]:
+    def one(number: Array, chain: gibbs.Chain) -> tuple[gibbs.Chain, tuple[Statistics, Vector]]:
         streams = gibbs.Streams(*(noise.fold(number) for noise in sources))
         moved, _ = gibbs.step(streams, gibbs.resume(gaps, chain), model, swap=refresh)
         return gibbs.last_pass(moved).chain, solver.statistics(moved, gram)
 
-    axes = 0, Statistics(0, 0, None, None)  # pyright: ignore[reportArgumentType]
-    chains, each = jax.vmap(one, out_axes=axes)(jnp.arange(solver.chains), state._chains)
+    axes = 0, (Statistics(0, 0, None, None), 0)  # pyright: ignore[reportArgumentType]
+    chains, (each, scores) = jax.vmap(one, out_axes=axes)(jnp.arange(solver.chains), state._chains)
     fresh = each._replace(score=each.score.mean(0), curvature=each.curvature.mean(0))
     gain = solver.step_size(state._monitor, iteration)
     average = guide = approximate(state._average, fresh, gain)
-    if (lost := state._lost) is not None:
-        lost += gain * (lost_information(model, gaps, chains, each.score) - lost)
-        guide = average._replace(curvature=discounted(average.curvature, lost, problem.spec.movable(), gain))
+    if size := len(lost := state._lost):
+        free, whole = problem.spec.movable()[:size], average.curvature[:size, :size]
+        lost += gain * (lost_information(model, gaps, scores) - lost)
+        # At the first step the chains still bear the marks of their start.
+        kept = (
+            discounted(whole, lost, free, gain)
+            if problem.spec.censored
+            else observed(whole, (iteration > 1) * lost, free)
+        )
+        guide = average._replace(curvature=average.curvature.at[:size, :size].set(kept))
     updated, peak = solver.maximize(problem, guide, state._reach)
 
     sampled = solver.sampled(problem)
     monitor = state._monitor.update(each.score, sampled, peak.inverse, gain, solver.negligible_drift(problem, model))
-    monitor = monitor._replace(averaged=jnp.where(sampled & (iteration <= _BURN_IN), 0, monitor.averaged))
-    settled = (iteration >= solver.least_iterations(sampled)) & monitor.steady & (monitor.error <= solver.tolerance)
+    monitor = monitor._replace(
+        averaged=jnp.where(sampled & (iteration <= solver.burn_in(problem.spec)), 0, monitor.averaged)
+    )
+    settled = (
+        (iteration >= solver.least_iterations(problem.spec, sampled))
+        & monitor.steady
+        & (monitor.error <= solver.tolerance)
+    )
     outcomes = {
         Status.NOT_CONVERGED: ~settled,
         Status.COMPONENT_AT_BOUND: start.collapsing(problem, updated, average.observations),

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxar._estimators.maximization import Matrix, Statistics, moved
+from jaxar._estimators.maximization import Matrix, Statistics, Vector, moved
 from jaxar._estimators.problem import Problem
 from jaxar._estimators.saem import SAEM
 from jaxar._estimators.wide import gaussian_likelihood
@@ -36,10 +36,10 @@ class Scoring(SAEM):
             raise ValueError("chains and tolerance are options of SAEM, and method 'scoring' has an exact score")
         return super().of(spec, **settings)
 
-    def statistics(self, chain: gibbs.State, gram: Matrix) -> Statistics:
-        (windows, model, *_), noisy = gibbs.last_pass(chain), super().statistics(chain, gram)
+    def statistics(self, chain: gibbs.State, gram: Matrix) -> tuple[Statistics, Vector]:
+        (windows, model, *_), (noisy, _) = gibbs.last_pass(chain), super().statistics(chain, gram)
         score = jax.grad(lambda step: gaussian_likelihood(moved(model, step), windows))(jnp.zeros_like(noisy.score))
-        return noisy._replace(score=score)
+        return noisy._replace(score=score), score
 
     def sampled(self, problem: Problem) -> Bool[Array, ""]:
         return jnp.array(False)

@@ -90,7 +90,8 @@ def _step(problem: Problem, t: StudentT, point: _Point, blur: Array, moving: Arr
         changes, factors = jax.vmap(solve)(columns)
         factor = jax.tree.map(lambda part: part[0], factors)
         entropy = jnp.log(jnp.where(rows.missing, factor.variance, 1)).sum() / 2
-        spreads = banded.covariances(model.phi, rows, factor).with_innovation.T[: order + 1]
+        _, unknown, joint, _ = banded.covariances(model.phi, rows, factor)
+        spreads = jnp.vstack([unknown, joint.T])
         return columns + filtered(model.phi, lagged(changes, order)), changes, spreads, entropy
 
     *per_lane, entropies = mapped(lane)(gaps.rows, fill, _of_rows(precision, gaps))
@@ -98,7 +99,7 @@ def _step(problem: Problem, t: StudentT, point: _Point, blur: Array, moving: Arr
     columns = _joined(jnp.stack([gaps.innovations(model), *regressors(lagged(gaps.filled, order))]), columns)
     residuals, design = columns[0], columns[1:]
     spreads = list(_joined(jnp.zeros((order + 1, len(gaps.filled)), fill.dtype), spreads))
-    unknown = jnp.maximum(filtered(model.phi, spreads), 0)
+    unknown = spreads[0]
     bound = jnp.where(counted, t.log_density(jnp.sqrt(jnp.square(residuals) + unknown)), 0).sum() + entropies.sum()
 
     score = times(design * residuals + jnp.stack([0 * unknown, *regressors(spreads)[1:]]), precision)

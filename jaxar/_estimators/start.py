@@ -86,7 +86,12 @@ def _reweighted(problem: Problem, model: AR, series: Series, counted: Mask, free
 
     def step(number: int, model: AR) -> AR:
         values, variance = residuals(model)
-        weights = counted * (variance / (3 * variance + jnp.square(values))) ** powers[number]
+        whole = variance / (3 * variance + jnp.square(values))
+        # A power of three quarters at most needs two roots, which cost far less than a general one.
+        half, power = jnp.sqrt(whole), powers[number]
+        weights = counted * jnp.select(
+            [power == 1, power == 0.75, power == 0.5], [whole, half * jnp.sqrt(half), half], 1
+        )
         score, curvature = regression_statistics(window, weights, weights * values)
         return moved(model, jnp.pad(times(invert(curvature, movable)[0], score), (0, len(free) - size)))
 

@@ -56,8 +56,10 @@ def gram_of(model: AR, windows: Windows, chains: Chain, mimicry: Columns) -> Mat
     return times(design * precision, design.T) * model.innovations.bulk_variance()
 
 
-def statistics(model: AR, windows: Windows, chain: Chain, drawn: wide.Conditional, gram: Matrix | None) -> Statistics:
-    """The regression's score is the mean of those at the fill and at its mirror image, which has far less noise."""
+def statistics(
+    model: AR, windows: Windows, chain: Chain, drawn: wide.Conditional, gram: Matrix | None
+) -> tuple[Statistics, Vector]:
+    """As `expect`. The regression's score is the mean of those at the fill and at its mirror image, for less noise."""
     family, recursion, deviation = model.innovations, windows.recursion(model), chain.fill - drawn.centre
     if gram is None:
         lone, still = jax.tree.map(lambda part: part[None], chain), jnp.zeros((linear(model), len(deviation)))
@@ -76,8 +78,10 @@ def statistics(model: AR, windows: Windows, chain: Chain, drawn: wide.Conditiona
     counted = windows.scored if windows.room is None else windows.recursive
     of_family = family.statistics(recursion.innovations(chain.fill), windows.recursive, counted)
     score, curvature = Quadratic(score, gram / family.bulk_variance()).beside(Quadratic(*of_family))
-    score = score if windows.room is None else score + _control(model, windows, chain.fill)
-    return Statistics(jnp.where(windows.fits, score, jnp.nan), curvature, model, windows.scored.sum(dtype=score.dtype))
+    quiet = jnp.where(
+        windows.fits, score if windows.room is None else score + _control(model, windows, chain.fill), jnp.nan
+    )
+    return Statistics(quiet, curvature, model, windows.scored.sum(dtype=score.dtype)), score
 
 
 def _control(model: AR, windows: Windows, fill: Series) -> Vector:
@@ -86,13 +90,6 @@ def _control(model: AR, windows: Windows, fill: Series) -> Vector:
     innovations = recursion.innovations(fill)
     slope = -recursion.transposed(jnp.where(windows.recursive, family.expected_weights(innovations)[1], innovations))
     return jnp.pad(family.control_beyond(fill, fill * slope, jnp.isinf(windows.room).any(1)), (linear(model), 0))
-
-
-def lost_information(model: AR, windows: Windows, chains: Chain, scores: Float[Array, "chains coordinates"]) -> Matrix:
-    """What censoring hides: the variance of the complete-data score among the chains (Louis's identity)."""
-    scores -= jax.vmap(partial(_control, model, windows))(chains.fill)
-    scores -= scores.mean(0)
-    return times(scores.T, scores) / max(len(scores) - 1, 1)
 
 
 def gaussian_likelihood(model: AR, windows: Windows) -> Scalar:

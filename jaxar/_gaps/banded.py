@@ -101,13 +101,14 @@ def _over_blocks(advance: Callable[[Any, Any], Any], start: Any, blocks: Any) ->
 
 
 @partial(jax.jit, static_argnums=0)
-def _linear(advance: Callable[[Lags, Lags, Scalar], Lags], gains: Array, *drives: Array) -> tuple[Array, ...]:
-    """For each drive, the state that enters each block of a linear recursion."""
-    size = gains.shape[-1]
-    each, inputs = jax.vmap(advance, (1, None, 0), 1), jnp.pad(jnp.stack(drives, -1), ((0, 0), (0, 0), (size, 0)))
-    start = jnp.eye(size, size + len(drives), dtype=gains.dtype)
-    ends = _over_blocks(lambda state, row: each(state, *row), start, (gains, inputs))
-    return jnp.unstack(reduction.linear(ends[..., :size], ends[..., size:]), axis=-1)
+def _linear(advance: Callable[[Lags, Lags, Scalar], Lags], blocks: tuple[Array, Array]) -> Array:
+    """The state that enters each block of a linear recursion, from its gains and its drive."""
+    each, identity = jax.vmap(advance, (1, None, None), 1), jnp.eye(blocks[0].shape[-1], dtype=blocks[0].dtype)
+
+    def both(stretch: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[Array, Array]:
+        return each(stretch[0], row[0], 0), advance(stretch[1], *row)
+
+    return reduction.linear(*_over_blocks(both, (identity, 0 * identity[0]), blocks))
 
 
 def eliminate(
@@ -139,7 +140,7 @@ def substitute(factor: Factor, drive: PerRow) -> PerRow:
         return (push(value, carry[0]), None), value
 
     zeros = jnp.zeros_like(factor.gain[0])
-    return over_rows(step, (zeros, None), (factor.gain, drive), lambda own: _linear(_forward, *own)[0], len(zeros))[1]
+    return over_rows(step, (zeros, None), (factor.gain, drive), partial(_linear, _forward), len(zeros))[1]
 
 
 def _gathered(later: Lags, gain: Lags, pull: Scalar) -> Lags:
@@ -154,71 +155,36 @@ def solve(factor: Factor, pull: PerRow) -> PerRow:
         return (_gathered(carry[0], *row), None), row[1] + carry[0][0]
 
     zeros, inputs = jnp.zeros_like(factor.gain[0]), (factor.gain, pull)
-    _, totals = over_rows(
-        step, (zeros, None), inputs, lambda own: _linear(_gathered, *own)[0], len(zeros), reverse=True
-    )
+    _, totals = over_rows(step, (zeros, None), inputs, partial(_linear, _gathered), len(zeros), reverse=True)
     return substitute(factor, factor.variance * totals)
 
 
-class Draw(NamedTuple):
-    change: PerRow
-    residuals: PerRow
-    """What they are after the change."""
-    expected: PerRow
-    """The mean of each of those, given the values drawn before it."""
-    score: Float[Array, " order+1"]
-    """An unbiased estimate of the slope of the rows' log-likelihood in the intercept and phi."""
-
-
-def draw(
-    phi: Float[Array, " order"], rows: Rows, factor: Factor, precision: PerRow, residuals: PerRow, normals: PerRow
-) -> Draw:
-    """The forward pass for the mean and a draw's deviation from it, with the residuals taken at the placeholders.
-
-    The score uses the mean, and the draw only for each innovation's covariance with its lags. It has far
-    less noise than the score of the drawn series.
-    """
-    order, phi = len(phi), as_lags(phi)
-
-    def step(carry: tuple, row: tuple) -> tuple[tuple, tuple[Scalar, ...]]:
-        ((means, deviations), (in_level, in_lags)), (own, scored, weight, residual, normal, held) = carry, row
-        mean, carried = (own.gain * means).sum() + own.offset, (own.gain * deviations).sum()
-        surprise = jnp.sqrt(own.variance) * normal
-        at_mean, foreseen = residual + mean - (phi * means).sum(), carried - (phi * deviations).sum()
-        weight = jnp.where(scored, weight, 0)
-        sums = in_level + weight * at_mean, in_lags + weight * (at_mean * (held + means) + foreseen * deviations)
-        deviation, expected = carried + surprise, at_mean + foreseen
-        outputs = mean + deviation, expected + surprise, expected
-        return ((push(mean, means), push(deviation, deviations)), sums), outputs
-
-    def entering(blocks: tuple) -> tuple[Array, ...]:
-        own, normal = blocks[0], blocks[4]
-        return _linear(_forward, own.gain, own.offset, jnp.sqrt(own.variance) * normal)
-
-    zeros, held = jnp.zeros_like(phi), rows.held[-len(phi) :].T
-    inputs = factor, rows.scored, precision, residuals, normals, held
-    start = (zeros, zeros), (zeros[0], zeros)
-    (in_level, in_lags), (change, after, expected) = over_rows(step, start, inputs, entering, len(phi))
-    return Draw(change, jnp.where(rows.scored, after, 0), expected, jnp.append(in_level, in_lags[:order]))
+def draw(factor: Factor, normals: PerRow) -> PerRow:
+    return substitute(factor, factor.offset + jnp.sqrt(factor.variance) * normals)
 
 
 class Covariances(NamedTuple):
     variances: PerRow
-    with_innovation: Float[Array, "rows lags+1"]
-    """The covariance of each window's values with its innovation."""
+    of_innovations: PerRow
+    with_innovation: Float[Array, "rows lags"]
+    """The covariance of each window's lags with its innovation."""
     total: Float[Array, "lags+1 reach+1"]
     """The covariance of each window with the values up to `reach` back, summed over the scored rows."""
 
 
 def covariances(phi: Float[Array, " order"], rows: Rows, factor: Factor, reach: int = 0) -> Covariances:
-    polynomial = jnp.append(1, -as_lags(phi))
+    phi = as_lags(phi)
 
-    def step(carry: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    def step(carry: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
         (lags, total), (gain, noise, scored) = carry, row
         across = (lags * gain[:, None]).sum(0)
         variance = jnp.maximum((gain * across[:size]).sum(), 0) + noise
         window = jnp.block([[variance[None, None], across[None]], [across[:size, None], lags]])
-        return (window[:-1, :-1], total + scored * window), (variance, (window[:, : size + 1] * polynomial).sum(1))
+        # How the innovation leans on the lags. Taking this difference first keeps large variances from cancelling.
+        lean = gain - phi
+        joint = (lags[:, :size] * lean).sum(1)
+        outputs = variance, jnp.maximum((lean * joint).sum(), 0) + noise, joint
+        return (window[:-1, :-1], total + scored * window), outputs
 
     def entering(blocks: tuple[Array, ...]) -> Array:
         return _spreads(jnp.pad(blocks[0], ((0, 0), (0, 0), (0, width - size))), blocks[1])[:, :size]

@@ -38,13 +38,13 @@ def _times(left: Array, right: Array) -> Array:
     return (left[..., None] * right[..., None, :, :]).sum(-2)
 
 
-def linear(transitions: Square, shifts: Columns) -> Columns:
+def linear(transitions: Square, shifts: Float[Array, "blocks lags"]) -> Float[Array, "blocks lags"]:
     """For blocks that take a state x to transition·x + shift."""
 
     def join(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
         return _times(second[0], first[0]), _times(second[0], first[1]) + second[1]
 
-    return _entering(_from_start(join, (transitions, shifts))[1])
+    return _entering(_from_start(join, (transitions, shifts[..., None]))[1])[..., 0]
 
 
 def spread(transitions: Square, noises: Square) -> Square:

@@ -20,7 +20,7 @@ from jaxar._kernels import vector, wide
 from jaxar._kernels.chain import BURN_IN, THINNING, Chain
 from jaxar._kernels.swap import swapped_latents
 from jaxar._models.ar import AR, cast, is_plain
-from jaxar._models.family import Evidence, Latent
+from jaxar._models.family import Latent
 from jaxar._models.mapping import mapped
 from jaxar._models.noise import Noise
 from jaxar._models.terms import Seasons, check_beta, covariates
@@ -28,11 +28,10 @@ from jaxar._models.var import VAR, as_system
 
 
 class Drawn(NamedTuple):
-    """What the two Gibbs draws find on their way, and the E-step needs."""
+    """The Gaussian law from which a fill was drawn, and the latents that set it. The E-step needs them."""
 
-    innovations: PerRow
-    score: Float[Array, "lanes order+1"]
-    evidence: Evidence
+    latent: Latent
+    factor: banded.Factor
 
 
 def gaussian_terms(model: AR, rows: Rows, chain: Chain) -> tuple[PerRow, PerRow]:
@@ -42,10 +41,13 @@ def gaussian_terms(model: AR, rows: Rows, chain: Chain) -> tuple[PerRow, PerRow]
     return jnp.where(rows.scored, precision, rows.prior), jnp.where(rows.scored, residuals, chain.fill)
 
 
+def _factor(model: AR, rows: Rows, latent: Latent) -> banded.Factor:
+    return banded.eliminate(model.phi, rows, *gaussian_terms(model, rows, Chain(jnp.zeros_like(rows.prior), latent)))[0]
+
+
 def conditional_moments(model: AR, rows: Rows, latent: Latent) -> tuple[PerRow, banded.Factor]:
     """The mean fill of one lane given its latents, and the factor that holds its covariance."""
-    terms = gaussian_terms(model, rows, Chain(jnp.zeros_like(rows.prior), latent))
-    factor, _ = banded.eliminate(model.phi, rows, *terms)
+    factor = _factor(model, rows, latent)
     return banded.substitute(factor, factor.offset), factor
 
 
@@ -58,7 +60,7 @@ def start_chain(noise: Noise, model: AR, rows: Rows, precision: PerRow | None = 
         precision = jnp.where(rows.scored, 1 / family.bulk_variance() if given is None else given, rows.prior)
         residuals = jnp.where(rows.scored, rows.innovations(model, empty) - family.mean(), 0)
         factor, _ = banded.eliminate(model.phi, rows, precision, residuals)
-        fill = banded.substitute(factor, factor.offset + jnp.sqrt(factor.variance) * for_values.normal())
+        fill = banded.draw(factor, for_values.normal())
         informed = ~rows.missing | (factor.future > 0)
         return Chain(fill, family.draw(for_latent, rows.innovations(model, fill), informed))
 
@@ -79,14 +81,10 @@ def redraw(noise: Noise, model: AR, rows: Rows, latent: Latent) -> tuple[Chain, 
 
     def lane(rows: Rows, latent: Latent) -> tuple[Chain, Drawn]:
         for_values, for_latent = noise.at(rows.times).split(2)
-        terms = gaussian_terms(model, rows, Chain(jnp.zeros_like(rows.prior), latent))
-        factor, _ = banded.eliminate(model.phi, rows, *terms)
-        drawn = banded.draw(model.phi, rows, factor, *terms, for_values.normal())
-        mean, precision = model.innovations.given(latent)
-        innovations = drawn.residuals + mean
-        evidence = Evidence(factor.future, drawn.expected * (precision + factor.future) + mean * factor.future)
-        latent = model.innovations.redraw(for_latent, innovations, latent)
-        return Chain(drawn.change, latent), Drawn(innovations, drawn.score, evidence)
+        factor = _factor(model, rows, latent)
+        fill = banded.draw(factor, for_values.normal())
+        redrawn = model.innovations.redraw(for_latent, rows.innovations(model, fill), latent)
+        return Chain(fill, redrawn), Drawn(latent, factor)
 
     return mapped(lane)(rows, latent)
 
@@ -222,7 +220,8 @@ def init(
     else:
         fill = jnp.where(rows.missing, jnp.asarray(series, y.dtype)[rows.times] - rows.placeholders, 0)
         chain = Chain(fill, model.innovations.draw(noise.at(rows.times), rows.innovations(model, fill), rows.scored))
-    return State(gaps, chain, seen, (model, Drawn(none, none[:, :1].repeat(model.order + 1, 1), Evidence(none, none))))
+    unknown = banded.Factor(none[..., None].repeat(max(model.order, 1), -1), none, none, none)
+    return State(gaps, chain, seen, (model, Drawn(chain.latent, unknown)))
 
 
 def step(key: PRNGKeyArray | Streams, state: Any, model: Any, *, swap: ArrayLike = True) -> tuple[Any, Info]:

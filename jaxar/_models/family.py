@@ -42,11 +42,12 @@ class Latent(NamedTuple):
     labels: Integer[Array, "..."] | None = None
 
 
-class Evidence(NamedTuple):
-    """What later values say of a missing value's innovation e: a likelihood of exp(pull·e − precision·e²/2)."""
+class Belief(NamedTuple):
+    """The normal law of innovations beside gaps, given the data and all the latents."""
 
-    precision: Values
-    pull: Values
+    latent: Latent
+    mean: Values
+    variance: Values
 
 
 class Family(eqx.Module):
@@ -146,12 +147,19 @@ class Family(eqx.Module):
     ) -> tuple[Coordinates, Float[Array, "coordinates coordinates"]]:
         """The score of the `scored` innovations, and the curvature that the `observed` ones supply."""
 
-    def control(self, innovations: Values, evidence: Evidence, drawn: Mask) -> Coordinates:
-        """Control variates: terms of mean zero that cancel some of the noise in the score of `drawn` innovations."""
-        return jnp.zeros(len(self.coordinate_names()), innovations.dtype)
+    def integrated(self, belief: Belief, scored: Mask, score: Coordinates) -> tuple[Values, Values, Coordinates]:
+        """Each innovation's pull and precision in the regression's score, and `score`, which is that of drawn values.
+
+        A family may give others with the same means and less noise.
+        """
+        centre, precision = self.given(belief.latent)
+        return precision * (belief.mean - centre), precision, score
 
     def control_beyond(self, excess: Values, slope: Values, drawn: Mask) -> Coordinates:
-        """The same for values that lie `excess` beyond a limit. `slope` is that of their log density in log|excess|."""
+        """Terms of mean zero that cancel some of the noise in the score of values `drawn` beyond a limit.
+
+        `excess` is how far beyond they lie, and `slope` is that of their log density in log|excess|.
+        """
         return jnp.zeros(len(self.coordinate_names()), excess.dtype)
 
     def follow_excess(self, excess: Values) -> Values:

@@ -10,8 +10,8 @@ from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxar._models import student
-from jaxar._models.family import Coordinates, Evidence, Family, Latent, Mask, Values, as_parameter, check_positive
+from jaxar._models import cavity, student
+from jaxar._models.family import Belief, Coordinates, Family, Latent, Mask, Values, as_parameter, check_positive
 from jaxar._models.noise import Noise, gamma, propose_gamma
 
 # The distance beyond a limit grows more slowly than an innovation does. Any share leaves the means as they are.
@@ -160,13 +160,11 @@ class StudentT(Family):
         scale, cross, tail = student.information(self.nu)
         return score, observed.sum(dtype=score.dtype) * jnp.array([[scale, cross], [cross, tail]])
 
-    def control(self, innovations: Values, evidence: Evidence, drawn: Mask) -> Coordinates:
-        # Any share that ignores the draw keeps the mean at zero. This one falls as the evidence
-        # grows strong or points to a jump, where the terms would add more noise than they remove.
-        precision, pull = evidence
-        share = precision / (precision * (1 + precision * self.sigma2 / 2) + jnp.square(pull) / 4)
-        terms = student.stein_terms(self._z2(innovations), self.nu, innovations * (pull - precision * innovations))
-        return jnp.stack([jnp.where(drawn, share * term, 0).sum() for term in terms])
+    def integrated(self, belief: Belief, scored: Mask, score: Coordinates) -> tuple[Values, Values, Coordinates]:
+        unit = lax.rsqrt(self.sigma2)
+        standard = belief.latent.weights, belief.mean * unit, belief.variance * unit**2
+        pull, precision, *scores = cavity.scores(*standard, self.nu)
+        return pull * unit, precision * unit**2, jnp.stack([jnp.where(scored, part, 0).sum() for part in scores])
 
     def control_beyond(self, excess: Values, slope: Values, drawn: Mask) -> Coordinates:
         z2 = self._z2(excess)

@@ -82,7 +82,7 @@ def stein_terms(z2: Values, nu: Values, slope: Values) -> tuple[Values, Values]:
     """
     pull = expected_weight(z2, nu) * z2
     stretch = 1 - pull + slope
-    return 0.5 * stretch, 0.3 * ((nu + 1) * jnp.log1p(z2 / nu) * stretch + 2 * pull)
+    return 0.5 * stretch, tail_growth(z2, nu) * stretch + 0.6 * pull
 
 
 def information(nu: Values) -> tuple[Values, Values, Values]:

@@ -1,7 +1,7 @@
 """Iterate many series until each has settled, without the slow ones holding up the rest.
 
 A chunk is a row of slots. After each short round, a slot whose series is done takes the next one from
-a chunk in reserve. States stay on the device; only the iterates and the flags come back.
+two chunks in reserve. States stay on the device; only the iterates and the flags come back.
 """
 
 import threading
@@ -40,8 +40,8 @@ def settle(batch: Batch, solver: Solver, shape: Shape, arguments: tuple, bar: tq
     def nested(leaves: list) -> tuple[jax.Array, Any]:
         return opening.structure(*first).children()[0].unflatten(leaves)
 
-    def round_(current: list, reserve: list, source: jax.Array) -> Any:
-        return workers.batched(partial(_round, solver, workers.on_cpu))(*nested(_gather(current, reserve, source)))
+    def round_(pool: list[list], source: jax.Array) -> Any:
+        return workers.batched(partial(_round, solver, workers.on_cpu))(*nested(_gather(pool, source)))
 
     def searched(leaves: list) -> Any:
         return workers.batched(partial(_search, solver), one_by_one=workers.on_cpu)(*nested(leaves))
@@ -53,7 +53,7 @@ def settle(batch: Batch, solver: Solver, shape: Shape, arguments: tuple, bar: tq
     search = replace(run, function=searched, identity=f"search {identity}", effort=effort)
     with workers.settings():
         *states, _ = opening.expect(*first)
-        run.expect(states, states, np.zeros(size, np.int32))
+        run.expect([states] * 3, np.zeros(size, np.int32))
 
     def chunks() -> Iterator[tuple[np.ndarray, list]]:
         while not stop.is_set():
@@ -101,29 +101,34 @@ def _rounds(
     run: Program, chunks: Iterator[tuple[np.ndarray, list]], size: int, bar: tqdm, stop: threading.Event
 ) -> Iterator[tuple[np.ndarray, ...]]:
     """For each round: the series, number, value and status of every iterate in it."""
-    slots, current = np.full(size, _IDLE), None
-    waiting, reserve, used, wasted = np.empty(0, int), None, 0, 0
+    # The states in the slots and in reserve, and the series at each place among them.
+    pool, places, wasted = [], np.full((3, size), _IDLE), 0
     while not stop.is_set():
-        if used == len(waiting) and (chunk := next(chunks, None)) is not None:
-            (waiting, reserve), used = chunk, 0
-        source = np.arange(len(slots), dtype=np.int32)
-        vacant = np.flatnonzero(slots == _IDLE)[: len(waiting) - used]
-        source[vacant], slots[vacant] = (len(slots) + used + np.arange(len(vacant)), waiting[used : used + len(vacant)])
-        used += len(vacant)
+        slots = places[0]
+        if (places != _IDLE).sum() < len(slots) == size and (chunk := next(chunks, None)) is not None:
+            spent = 1 + (places[1] != _IDLE).any()
+            pool = pool or [chunk[1]] * 3
+            places[spent, : len(chunk[0])], pool[spent] = chunk
+            continue
+        # The emptier reserve goes first, so that one is always spent when the next chunk comes.
+        waiting = len(slots) + np.flatnonzero(places[1:] != _IDLE)
+        waiting = waiting[:: 1 if (places[1] != _IDLE).sum() <= (places[2] != _IDLE).sum() else -1]
+        source, vacant = np.arange(len(slots), dtype=np.int32), np.flatnonzero(slots == _IDLE)[: len(waiting)]
+        source[vacant] = waiting[: len(vacant)]
+        slots[vacant], places.flat[source[vacant]] = places.flat[source[vacant]], _IDLE
         live = slots != _IDLE
         if not live.any():
             return
-        current = reserve if current is None else current
 
         narrow = size // _NARROWING
         wasted += len(slots) == size and live.sum() <= narrow
-        if wasted > _PATIENCE and len(slots) == size and narrow % len(run.devices) == 0 and used == len(waiting):
+        if wasted > _PATIENCE and len(slots) == size and narrow % len(run.devices) == 0:
             order = np.argsort(~live, kind="stable")[:narrow]
-            current = reserve = _gather(current, reserve, source[order])
-            slots, live, source = slots[order], live[order], np.arange(narrow, dtype=np.int32)
+            pool, places = [_gather(pool, source[order])] * 3, np.vstack([slots[order], np.full((2, narrow), _IDLE)])
+            slots, live, source = places[0], live[order], np.arange(narrow, dtype=np.int32)
 
-        results = run(current, reserve, source)
-        current, (before, after, done, status, iterates) = list(results[:-5]), jax.device_get(results[-5:])
+        results = run(pool, source)
+        pool[0], (before, after, done, status, iterates) = list(results[:-5]), jax.device_get(results[-5:])
         numbers = before[:, None] + np.arange(iterates.shape[1])
         slot, within = np.nonzero(live[:, None] & (numbers <= after[:, None]))
         yield slots[slot], numbers[slot, within], iterates[slot, within], status[slot]
@@ -132,5 +137,5 @@ def _rounds(
 
 
 @jax.jit
-def _gather(current: Any, reserve: Any, source: jax.Array) -> list:
-    return take([jnp.concatenate(pair) for pair in zip(current, reserve, strict=True)], source)
+def _gather(pool: list[list], source: jax.Array) -> list:
+    return take([jnp.concatenate(leaves) for leaves in zip(*pool, strict=True)], source)

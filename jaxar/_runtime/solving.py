@@ -17,14 +17,15 @@ from jaxar._runtime.settle import settle
 from jaxar._runtime.workers import Batch, Workers, joined
 
 USUAL_ITERATIONS = 20
-# With more rows than this a round outweighs the host's work on it, and half as many series keep closer to the cache.
+# A round holds many arrays of every row, so its chunks are narrower to stay in the cache, and more so past this.
 _LONG_LANE = 256
 
 
 def batch_for(workers: Workers, solver: Solver, shape: Shape, seen: Observations, order: int, count: int) -> Batch:
     load = load_of(shape, seen.values.shape[1], order, solver.width, USUAL_ITERATIONS)
-    long = workers.on_cpu and isinstance(shape, Layout) and shape.rows > _LONG_LANE
-    return Batch(workers, count, load._replace(width=2 * load.width) if long else load)
+    if workers.on_cpu and isinstance(shape, Layout):
+        load = load._replace(width=load.width * (4 if shape.rows > _LONG_LANE else 2))
+    return Batch(workers, count, load)
 
 
 def estimate(

@@ -27,17 +27,17 @@ def law(model, y, weights, layout, passes):
         latent = Latent(weights[rows.times])
         mean, factor = conditional_moments(model, rows, latent)
         # A draw is linear in its normals, so these are the columns of a square root of its covariance.
-        at_placeholders = gaussian_terms(model, rows, Chain(0 * mean, latent))
         units = 1.0 * (rows.times == jnp.arange(len(y))[:, None])
-        root = jax.vmap(lambda unit: banded.draw(model.phi, rows, factor, *at_placeholders, unit).change - mean)(units)
+        root = jax.vmap(lambda unit: banded.draw(factor, unit) - mean)(units)
         terms = banded.log_likelihoods(model.phi, rows, *gaussian_terms(model, rows, Chain(mean, latent)))
-        return rows.placeholders + mean, root.T, banded.covariances(model.phi, rows, factor)[0], terms.sum()
+        spreads = banded.covariances(model.phi, rows, factor)
+        return rows.placeholders + mean, root.T, jnp.stack(spreads[:2], 1), terms.sum()
 
     with taking(passes):
         mean, root, variances, terms = jax.vmap(lane)(gaps.rows)
     root = gaps.unpack(root, jnp.zeros((len(y), len(y))))
     density = terms.sum() + complete_likelihood(model, gaps)
-    return gaps.unpack(mean, y), root @ root.T, gaps.unpack(variances, 0 * gaps.filled), density
+    return gaps.unpack(mean, y), root @ root.T, gaps.unpack(variances, jnp.zeros((len(y), 2))), density
 
 
 @pytest.mark.parametrize("passes", ["serial", "parallel"])
@@ -54,7 +54,9 @@ def test_any_pattern_matches_dense_conditioning(passes, order, lanes, seed, shar
     wanted = oracles.condition(*oracles.dense_law(0.3, phi, 0.7 / weights, y[:order]), y, order)
     np.testing.assert_allclose(mean[gaps], wanted[0], atol=1e-6)
     np.testing.assert_allclose(covariance[np.ix_(gaps, gaps)], wanted[1], atol=1e-6)
-    np.testing.assert_allclose(variances[gaps], np.diag(wanted[1]), atol=1e-6)
+    np.testing.assert_allclose(variances[gaps, 0], np.diag(wanted[1]), atol=1e-6)
+    filters = (np.eye(24) - sum(own * np.eye(24, k=-lag) for lag, own in enumerate(phi, 1)))[:, gaps]
+    np.testing.assert_allclose(variances[:, 1], np.diag(filters @ wanted[1] @ filters.T), atol=1e-6)
     assert density == pytest.approx(wanted[2], abs=1e-6)
 
 
@@ -98,7 +100,7 @@ def every_pass(phi, rows, precision, residuals):
         "factor": factor._replace(future=rows.missing * factor.future),
         "gram": gram,
         "solved": banded.solve(factor, residuals),
-        "drawn": banded.draw(phi, rows, factor, *terms, jnp.cos(residuals)),
+        "drawn": banded.draw(factor, jnp.cos(residuals)),
         "covariances": banded.covariances(phi, rows, factor, len(phi) + 2),
         "slope": jax.grad(lambda phi: banded.log_likelihoods(phi, rows, *terms).sum())(phi),
     }

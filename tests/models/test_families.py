@@ -10,7 +10,7 @@ from scipy import integrate, special, stats
 import jaxar
 from jaxar._models import student
 from jaxar._models.ar import cast
-from jaxar._models.family import Evidence
+from jaxar._models.family import Belief, Latent
 from jaxar._models.noise import Noise
 
 MIXTURE = jaxar.StudentTMixture([0.3, 0.7], [-1.0, 2.0], [0.5, 2.0], [1.0, 30.0])
@@ -54,24 +54,30 @@ def test_scores_are_the_slopes_of_the_log_density(family):
 
 
 @pytest.mark.parametrize("nu", [0.5, 2.5, 60.0])
-@pytest.mark.parametrize(("precision", "jump"), [(0.05, 1.0), (2.0, -0.5), (1.0, 12.0)])
-def test_controls_have_mean_zero_under_any_evidence_and_cancel_noise_under_little(nu, precision, jump):
+@pytest.mark.parametrize(("spread", "jump"), [(20.0, 1.0), (0.5, -0.5), (1.0, 12.0), (0.0, 1e30)])
+def test_integrating_a_weight_out_gives_the_slopes_of_the_likelihood_with_little_noise(nu, spread, jump):
+    """The data says that the innovation is N(jump, spread). Its weight runs over a fine grid."""
     family = cast(jaxar.StudentT(0.7, nu), float)
-    points = np.linspace(-70, 70, 14_001)
-    mass = stats.t.pdf(points, nu, scale=0.7**0.5) * stats.norm.pdf(points, jump, precision**-0.5)
-    mass /= mass.sum()
+    logs = np.arange(-170, 6, 0.004)
 
-    def at(point):
-        counted = jnp.ones(1, bool)
-        control = family.control(point, Evidence(precision, precision * jump), counted)
-        return family.statistics(point, counted, counted)[0], control
+    def masses(step):
+        moved, (shift, widening) = family.moved(step[2:]), step[:2]
+        prior = stats.loggamma.logpdf(logs, moved.nu / 2, -np.log(moved.nu / 2))
+        return prior + stats.norm.logpdf(jump + shift, scale=np.sqrt(spread + widening + moved.sigma2 / np.exp(logs)))
 
-    scores, controls = map(np.asarray, jax.jit(jax.vmap(at))(points[:, None]))
-    np.testing.assert_allclose(mass @ controls, 0, atol=1e-9)
-    # Under heavier tails they help only on average over the evidence, as it changes along a chain.
-    if precision < 0.1 and nu > 1:
-        before, after = (np.cov(terms.T, aweights=mass).diagonal() for terms in (scores, scores + controls))
-        assert (after < before / 2).all()
+    def at(weight):
+        kept = 1 / (1 + spread * weight / 0.7)
+        belief = Belief(Latent(weight), jump * kept, spread * kept)
+        pull, _, score = family.integrated(belief, jnp.array(True), None)
+        return jnp.append(-pull, score)
+
+    steps = 1e-4 * np.diag([max(abs(jump), 1), 0, 1, 0.1])[[0, 2, 3]]
+    wanted = [(special.logsumexp(masses(own)) - special.logsumexp(masses(-own))) / (2 * own.sum()) for own in steps]
+    found, mass = np.asarray(jax.jit(jax.vmap(at))(np.exp(logs))), special.softmax(masses(np.zeros(4)))
+    np.testing.assert_allclose(mass @ found, wanted, rtol=1e-3, atol=1e-3)
+    # The noise is under the variance of an observed innovation's score, or else small beside the score itself.
+    scale, _, tail = student.information(nu)
+    assert (np.cov(found.T, aweights=mass).diagonal()[1:] < [scale, tail] + np.square(wanted[1:]) / 100).all()
 
 
 @given(st.floats(0.1, 100))
