@@ -37,7 +37,7 @@ _BLURS = ((1, 1, 1), (30, 1, 1), (1, 10, 1), (1000, 1, 1), (1, 3, 1), (1, 5, 0.7
 _BLURRED, _SHARP = 10, 4
 # The bound can misjudge a peak by about this much.
 _CLOSE = 3.0
-_PARTICLES = 512
+_PARTICLES = 256
 _MOST_FILTERED = 8192
 
 
@@ -71,11 +71,14 @@ def _of_rows(values: PerWindow, gaps: Gaps) -> PerRow:
     return values[len(gaps.filled) :].reshape(gaps.rows.prior.shape)
 
 
-def _step(problem: Problem, t: StudentT, point: _Point, blur: Array, moving: Array) -> tuple[_Point, Scalar]:
-    """A Gauss-Newton step in the regression and the fill together, then new variances. Also the bound before it."""
+def _step(
+    problem: Problem, t: StudentT, point: _Point, blur: Array, moving: Array, judged: Array
+) -> tuple[_Point, Scalar]:
+    """A Gauss-Newton step in the regression and the fill together, then new variances, and the bound if `judged`."""
     (model, fill, variances), gaps, (heat, doubt, power) = point, problem.gaps, blur
     counted, order = _joined(gaps.complete, gaps.rows.scored), point.model.order
-    precision = counted * (t.sigma2 / variances) ** power / t.sigma2
+    softening = jnp.clip(t.sigma2 / variances, 1e-30, 1e30).astype(jnp.float32)
+    precision = counted * jnp.exp((power - 1).astype(jnp.float32) * jnp.log(softening)) / variances
 
     def lane(rows: Rows, fill: PerRow, precision: PerRow) -> tuple[Array, ...]:
         """The residuals and the regressors, each less what the missing values can take up of it."""
@@ -89,21 +92,25 @@ def _step(problem: Problem, t: StudentT, point: _Point, blur: Array, moving: Arr
 
         changes, factors = jax.vmap(solve)(columns)
         factor = jax.tree.map(lambda part: part[0], factors)
-        entropy = jnp.log(jnp.where(rows.missing, factor.variance, 1)).sum() / 2
         _, unknown, joint, _ = banded.covariances(model.phi, rows, factor)
         spreads = jnp.vstack([unknown, joint.T])
-        return columns + filtered(model.phi, lagged(changes, order)), changes, spreads, entropy
+        return columns + filtered(model.phi, lagged(changes, order)), changes, spreads, factor.variance
 
-    *per_lane, entropies = mapped(lane)(gaps.rows, fill, _of_rows(precision, gaps))
+    *per_lane, conditionals = mapped(lane)(gaps.rows, fill, _of_rows(precision, gaps))
     columns, changes, spreads = (part.swapaxes(0, 1) for part in per_lane)
     columns = _joined(jnp.stack([gaps.innovations(model), *regressors(lagged(gaps.filled, order))]), columns)
     residuals, design = columns[0], columns[1:]
     spreads = list(_joined(jnp.zeros((order + 1, len(gaps.filled)), fill.dtype), spreads))
     unknown = spreads[0]
-    bound = jnp.where(counted, t.log_density(jnp.sqrt(jnp.square(residuals) + unknown)), 0).sum() + entropies.sum()
+
+    def bound() -> Scalar:
+        entropy = jnp.log(jnp.where(gaps.missing, conditionals, 1)).sum() / 2
+        return jnp.where(counted, t.log_density(jnp.sqrt(jnp.square(residuals) + unknown)), 0).sum() + entropy
 
     score = times(design * residuals + jnp.stack([0 * unknown, *regressors(spreads)[1:]]), precision)
-    inverse, _ = invert(times(design * precision, design.T), problem.spec.movable()[: order + 1] & moving)
+    # For one so flat a matrix, a library's product takes several times as long.
+    curvature = jnp.stack([times(design, column) for column in design * precision])
+    inverse, _ = invert(curvature, problem.spec.movable()[: order + 1] & moving)
     step = times(inverse, score)
     step /= jnp.maximum(jnp.abs(step[1:]).max(initial=0) / 0.3, 1)
     leverage = jnp.maximum((design * times(inverse, design)).sum(0), 0)
@@ -112,7 +119,7 @@ def _step(problem: Problem, t: StudentT, point: _Point, blur: Array, moving: Arr
     variances = (t.nu * t.sigma2 * heat + squares) / (t.nu + jnp.maximum(1 - (unknown + leverage) * precision, 0))
     fill += changes[0] - (step[:, None, None] * changes[1:]).sum(0)
     model = moved(model, jnp.pad(step, (0, 2)))
-    return _Point(AR(model.intercept, model.phi, t), fill, variances), bound
+    return _Point(AR(model.intercept, model.phi, t), fill, variances), lax.cond(judged, bound, lambda: 0 * t.nu)
 
 
 def _run_off(noise: Noise, gaps: Gaps, peaks: AR, bounds: Float[Array, " climbs"]) -> Array:
@@ -153,7 +160,7 @@ def search(noise: Noise, problem: Problem, model: AR, wanted: Bool[Array, ""]) -
         # A climb's worth of steps comes first, in which the variances find the jumps and the model stays.
         (point, found), (climb, within) = carry, divmod(number, steps)
         climb = jnp.maximum(climb - 1, 0)
-        after, bound = _step(problem, t, point, schedule[climb, within], number >= steps)
+        after, bound = _step(problem, t, point, schedule[climb, within], number >= steps, within == steps - 1)
         return after, jax.tree.map(lambda all_, new: all_.at[climb].set(new), found, (point, bound))
 
     found = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (climbs, *leaf.shape)), (first, -jnp.inf * flat[0]))

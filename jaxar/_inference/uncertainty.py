@@ -14,7 +14,7 @@ from jaxar._estimators.problem import split
 from jaxar._gaps.layout import WideLayout
 from jaxar._gaps.observations import Observations
 from jaxar._gaps.schedule import Plan, Shape
-from jaxar._gaps.windows import find_gaps
+from jaxar._gaps.windows import Series, find_gaps
 from jaxar._models.ar import AR, flatten
 from jaxar._models.dense import roots
 from jaxar._models.family import Latent
@@ -49,6 +49,22 @@ def uncertainty(
         moments, _ = affordable(gaps.rows.prior.size + len(y) // _WINDOWS_PER_ROW, spec.order)
         thinned = jax.tree.map(lambda part: part[:: -max(len(part) // moments, 1)][:moments], latents)
         curvature = information(chart.centre, gaps, thinned)
+    return _inverted(chart, curvature, y, spec)
+
+
+def from_curvature(
+    _: PRNGKeyArray, estimate: AR, y: Series, spec: Spec, curvature: Matrix, centre: Array
+) -> Uncertainty:
+    """From what `markov.curvature` gives."""
+    chart = Chart.of(estimate, Observations(y), spec)
+    in_level = jnp.stack([chart.units.scale, centre - chart.units.centre]) / jnp.sqrt(
+        estimate.innovations.bulk_variance()
+    )
+    change = jnp.eye(len(curvature), dtype=y.dtype).at[0, :2].set(in_level)
+    return _inverted(chart, times(times(change.T, curvature), change), y, spec)
+
+
+def _inverted(chart: Chart, curvature: Matrix, y: Series, spec: Spec) -> Uncertainty:
     inverse, bounded = chart.inverse(curvature, y, spec)
     jacobian = jax.jacfwd(lambda step: flatten(chart.model(step, spec)))(jnp.zeros_like(inverse[0]))
     # There is one coordinate per parameter, in the same order, and only a family's have bounds.

@@ -68,12 +68,8 @@ class _Row(NamedTuple):
         return self.missing if self.room is None else self.missing & ~is_censored(self.room)
 
 
-def _log_normal(deviation: Array, precision: Array) -> Array:
-    return 0.5 * (jnp.log(precision / (2 * math.pi)) - precision * jnp.square(deviation))
-
-
 def _propose(noise: Noise, family: Family, phi: Array, cloud: _Cloud, row: _Row) -> tuple[PerParticle, ...]:
-    """Each particle's innovation mean and variance, and the log of prior over proposal."""
+    """Each particle's innovation mean and variance, and its proposal density over the prior."""
     for_choice, for_latent = noise.split(2)
     # `share` is this innovation's part in the variance of what is seen next.
     share = jnp.maximum(jnp.where(row.missing, row.guide.future * row.guide.variance, 1), 1e-6)
@@ -92,23 +88,26 @@ def _propose(noise: Noise, family: Family, phi: Array, cloud: _Cloud, row: _Row)
 
     guess = jump + family.mean()
     mean, precision = family.given(family.draw(for_latent, guess, for_choice.uniform() < chance))
-    informed = _log_normal(guess - mean, precision) - family.log_density(guess)
-    return mean, 1 / precision, -jnp.log1p(chance * jnp.expm1(jnp.minimum(informed, 80 * phi.itemsize / 4)))
+    exponent = -precision * jnp.square(guess - mean) / 2 - family.log_density(guess)
+    informed = jnp.sqrt(precision / (2 * math.pi)) * jnp.exp(jnp.minimum(exponent, 80 * (phi.itemsize / 4) ** 3))
+    return mean, 1 / precision, 1 + chance * (informed - 1)
 
 
 def _step(noise: Noise, model: AR, cloud: _Cloud, row: _Row) -> tuple[_Cloud, Prediction]:
     family, phi = model.innovations, row.scored * banded.as_lags(model.phi)
     count = len(cloud.log_weights)
-    mean, variance, log_ratio = _propose(noise.fold(row.time).at(jnp.arange(count)), family, phi, cloud, row)
+    mean, variance, excess = _propose(noise.fold(row.time).at(jnp.arange(count)), family, phi, cloud, row)
     mean, variance = jnp.where(row.scored, mean, 0), jnp.where(row.scored, variance, 1 / row.prior)
     before = jnp.where(row.opens, -math.log(count), cloud.log_weights)
-    proposed = before + jnp.where(row.scored, log_ratio, 0)
+    excess = jnp.where(row.scored, excess, 1)
 
     carried = (phi[:, None] * cloud.mean).sum(0) - row.innovation
     across = (phi[:, None, None] * cloud.covariance).sum(0)
     expected, spread = carried + mean, jnp.maximum((phi[:, None] * across).sum(0), 0) + variance
     seen = row.scored & ~row.missing
-    after = proposed + jnp.where(seen, _log_normal(expected, 1 / spread), 0)
+    # Logarithms are most of the cost, so one serves both factors.
+    after = before - jnp.log(excess * jnp.where(seen, jnp.sqrt(2 * math.pi * spread), 1))
+    after -= jnp.where(seen, jnp.square(expected) / (2 * spread), 0)
     value = jnp.where(row.missing, expected, 0)
     if row.room is not None:
         censored, law = is_censored(row.room), (expected, jnp.sqrt(spread), *row.room)
@@ -125,7 +124,7 @@ def _step(noise: Noise, model: AR, cloud: _Cloud, row: _Row) -> tuple[_Cloud, Pr
         jnp.concatenate([edge[None], jnp.concatenate([edge[1:, None], older], axis=1)]),
         after - log_density,
     )
-    weights, (low, high) = jax.nn.softmax(proposed), (0, 0) if row.room is None else row.room
+    weights, (low, high) = jax.nn.softmax(before - jnp.log(excess)), (0, 0) if row.room is None else row.room
     below, above = ((weights * ndtr(own * lax.rsqrt(spread))).sum() for own in (high - expected, expected - low))
     centre = (jnp.exp(before) * carried).sum() + family.mean()
     return updated, Prediction(log_density, centre, below, above)
@@ -136,8 +135,9 @@ def _resample(noise: Noise, cloud: _Cloud, allowed: Bool[Array, ""]) -> _Cloud:
     weights, count = jnp.exp(cloud.log_weights), len(cloud.log_weights)
     # Part of the chance is spread evenly, to keep particles whose outlier has yet to show in the data.
     chances = 0.75 * weights + 0.25 / count
-    marks = (jnp.arange(count, dtype=weights.dtype) + noise.uniform()) / count
-    parents = jnp.minimum(jnp.searchsorted(jnp.cumsum(chances), marks), count - 1)
+    # How many of the evenly spaced marks each particle and those before it take.
+    taken = jnp.ceil(count * jnp.cumsum(chances[:-1]) - noise.uniform()).astype(jnp.int32)
+    parents = jnp.cumsum(jnp.zeros(count, jnp.int32).at[taken].add(1, mode="drop"))
     kept = jax.tree.map(
         lambda part: part[..., parents], cloud._replace(log_weights=cloud.log_weights - jnp.log(chances))
     )

@@ -74,7 +74,8 @@ def propose_gamma(
     An accepted value has exactly that law. `thinning` is the log of a further chance of acceptance.
     """
     for_normal, for_test = noise.split(2)
-    d = (_boosted(shape) - 1 / 3).astype(jnp.float32)
+    dtype, shape = shape.dtype, shape.astype(jnp.float32)
+    d = _boosted(shape) - 1 / 3
     x = for_normal.normal()
     root = 1 + x * lax.rsqrt(9 * d)
     cube = jnp.maximum(root, 1e-6) ** 3
@@ -82,9 +83,9 @@ def propose_gamma(
     margin = jnp.log(for_test.uniform()) - bound
     # Gamma(a) is Gamma(a + 1) times U^(1/a), and an accepted margin is the log of a fresh uniform.
     # The clip keeps reciprocals finite in single precision.
-    power = jnp.where(shape < 1, 1 / shape, 0).astype(jnp.float32)
+    power = jnp.where(shape < 1, 1 / shape, 0)
     boost = jnp.exp(jnp.maximum(power * margin, -60))
-    return (d * cube * boost).astype(shape.dtype), (root > 0) & (margin < 0)
+    return (d * cube * boost).astype(dtype), (root > 0) & (margin < 0)
 
 
 def log_gamma_acceptance(shape: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -100,10 +101,10 @@ def gamma(noise: Noise, shape: Float[Array, "..."]) -> Float[Array, "..."]:
 
     def retry(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         attempt, values, done = carry
-        proposal, accepted = propose_gamma(noise.fold(attempt), shape)
+        proposal, accepted = propose_gamma(noise.fold(attempt), single)
         return attempt + 1, jnp.where(done, values, proposal), done | accepted
 
-    size = noise.positions.shape
+    size, single = noise.positions.shape, shape.astype(jnp.float32)
     # A NaN shape never accepts, so it starts as done.
-    start = jnp.zeros((), jnp.int32), jnp.broadcast_to(shape, size), jnp.broadcast_to(~(shape > 0), size)
-    return lax.while_loop(lambda carry: ~carry[2].all() & (carry[0] < 64), retry, start)[1]
+    start = jnp.zeros((), jnp.int32), jnp.broadcast_to(single, size), jnp.broadcast_to(~(shape > 0), size)
+    return lax.while_loop(lambda carry: ~carry[2].all() & (carry[0] < 64), retry, start)[1].astype(shape.dtype)

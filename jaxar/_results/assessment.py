@@ -13,15 +13,17 @@ from jaxar._estimators.wide import CHAINS
 from jaxar._gaps.layout import Layout, WideLayout
 from jaxar._gaps.observations import Observations
 from jaxar._gaps.schedule import Shape
-from jaxar._inference import posterior
+from jaxar._inference import markov, posterior
 from jaxar._inference.likelihood import TOLERANCE, likelihood
-from jaxar._inference.uncertainty import Uncertainty, draw_models, uncertainty
+from jaxar._inference.uncertainty import Uncertainty, draw_models, from_curvature, uncertainty
 from jaxar._models.family import Latent
+from jaxar._models.innovations import StudentT
 from jaxar._results.record import Cohort, FitRecord
 from jaxar._runtime import buckets
 from jaxar._runtime.workers import Batch, Load, Purpose, joined, progress_bar, take
 
 _FEW_SERIES = 8
+_VALUES_AT_ONCE = 2**15
 # Criteria that differ by less than twice this are a tie for any practical purpose.
 ERROR_FOR_CHOOSING = 0.25
 
@@ -35,6 +37,31 @@ def _by_shape(cohort: Cohort, compute: Callable[[Cohort, np.ndarray, Shape, Obse
     return take(joined(results), np.argsort(np.concatenate(places)))
 
 
+def _is_markov(cohort: Cohort, shape: Shape) -> bool:
+    spec = cohort.spec
+    return isinstance(shape, Layout) and spec.law is StudentT and spec.order == 1 and bool((spec.presample == 1).all())
+
+
+def _on_host(function: Callable[..., Any], cohort: Cohort, seen: Observations) -> Any:
+    """A function of `markov` for every member."""
+    y, parameters = np.asarray(seen.values), cohort.estimates.parameters
+    size = max(_VALUES_AT_ONCE // y.shape[1], 1)
+    parts = [slice(start, start + size) for start in range(0, len(y), size)]
+    return joined(cohort.options.workers().each(lambda own: function(y[own], parameters[own]), parts))
+
+
+def _completed(
+    found: Any, lacking: np.ndarray, cohort: Cohort, compute: Callable[..., tuple], bar: tqdm | None
+) -> tuple:
+    """`found`, with the results of `compute` where it is lacking."""
+    if bar is not None:
+        bar.update(int((~lacking).sum()))
+    if not lacking.any():
+        return found
+    both = joined([take(found, ~lacking), _by_shape(cohort.take(np.flatnonzero(lacking)), compute)])
+    return take(both, np.argsort(np.argsort(lacking, kind="stable")))
+
+
 def likelihoods(cohort: Cohort, tolerance: float, bar: tqdm | None = None) -> np.ndarray:
     """Each member's log-likelihood and its Monte Carlo error, side by side."""
 
@@ -43,7 +70,13 @@ def likelihoods(cohort: Cohort, tolerance: float, bar: tqdm | None = None) -> np
         arguments = own.keys(Purpose.LIKELIHOOD), own.model(), seen, own.spec.presample, np.full(len(own), tolerance)
         return Batch(own.options.workers(), len(own), load).apply(likelihood, (shape,), arguments, bar)
 
-    return np.stack(_by_shape(cohort, compute), 1)
+    def exactly(own: Cohort, places: np.ndarray, shape: Shape, seen: Observations) -> tuple:
+        if not _is_markov(own, shape):
+            return compute(own, places, shape, seen)
+        found = _on_host(markov.log_likelihood, own, seen)
+        return _completed((found, 0 * found), np.isnan(found), own, compute, bar)
+
+    return np.stack(_by_shape(cohort, exactly), 1)
 
 
 def _uncertainties(cohort: Cohort, bar: tqdm) -> Uncertainty:
@@ -71,7 +104,18 @@ def _uncertainties(cohort: Cohort, bar: tqdm) -> Uncertainty:
         stops = np.array([buckets.extent(values)[1] for values in np.asarray(seen.values)], np.int32)
         return joined(batch.each(of_chunk, (own.keys(Purpose.INFORMATION), own.model(), seen, own.spec, stops), bar))
 
-    return Uncertainty(*_by_shape(cohort, compute))
+    def exactly(own: Cohort, places: np.ndarray, shape: Shape, seen: Observations) -> tuple:
+        if not _is_markov(own, shape):
+            return compute(own, places, shape, seen)
+        curvature, centre = _on_host(markov.curvature, own, seen)
+        length = seen.values.shape[1]
+        arguments = own.keys(Purpose.INFORMATION), own.model(), seen.values, own.spec, curvature, centre
+        found = Batch(own.options.workers(), len(own), Load(1, 8 * length, 8 * length)).apply(
+            from_curvature, (), arguments
+        )
+        return _completed(found, np.isnan(curvature).any((1, 2)), own, compute, bar)
+
+    return Uncertainty(*_by_shape(cohort, exactly))
 
 
 class Assessment:

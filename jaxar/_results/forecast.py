@@ -2,7 +2,7 @@
 
 import abc
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -16,8 +16,10 @@ from jaxar._data.exog import read_exog
 from jaxar._data.long import Long
 from jaxar._data.reading import read_sequel
 from jaxar._data.terms import Terms
-from jaxar._models.ar import every_lag, is_subset, longest
+from jaxar._inference import sums
+from jaxar._models.ar import AR, every_lag, is_subset, longest
 from jaxar._models.checks import count, tails
+from jaxar._models.innovations import StudentT
 from jaxar._models.status import FitWarning
 from jaxar._results.explosion import largest_roots
 from jaxar._results.filling import check_covariates, run_in
@@ -102,6 +104,14 @@ def warn_if_explosive(container: Container, moduli: np.ndarray, horizon: int, ad
         warnings.warn(text, FitWarning, stacklevel=4)
 
 
+def _continued(model: AR, last: np.ndarray, level: Any, steps: int) -> np.ndarray:
+    """The recursion of each of a batch of models, from its last values and with `level` for its innovations."""
+    path, lags = np.pad(last, ((0, 0), (0, steps))), np.array(model.lags, int)
+    for time in range(last.shape[1], path.shape[1]):
+        path[:, time] = level + (model.phi * path[:, time - lags]).sum(1)
+    return path[:, last.shape[1] :]
+
+
 class Ahead(abc.ABC):
     """The next values of some series, on the user's scale. Every result has an array for each series."""
 
@@ -175,41 +185,53 @@ class Outlook(Ahead):
             for own in range(len(self.laws.data))
         ]
 
+    def _cohorts(self) -> Iterator[tuple[np.ndarray, AR, np.ndarray]]:
+        """The members of each, their models, and their last p levels, with NaN for any that is not exact."""
+        for number, cohort in enumerate(self.laws.assessment.record.usable):
+            model = take(self.laws.models(number, slice(None)), (slice(None), 0))
+            ends = slice(-self.horizon - longest(model), -self.horizon)
+            last = np.stack([self._series[own][ends] for own in cohort.members.tolist()])
+            for place in np.flatnonzero(np.isin(cohort.members, list(self._rooms))):
+                last[place, self._rooms[cohort.members[place]][ends].any(1)] = np.nan
+            yield cohort.members, model, last
+
     def _point(self) -> list[np.ndarray]:
         points = {}
-        for number, cohort in enumerate(self.laws.assessment.record.usable):
-            members, model = cohort.members.tolist(), take(self.laws.models(number, slice(None)), (slice(None), 0))
-            order, has_mean = longest(model), np.broadcast_to(model.innovations.has_mean(), len(members))
-            ends = slice(-self.horizon - order, -self.horizon)
-            unsure = [
-                own
-                for own, exists in zip(members, has_mean, strict=True)
-                if not exists
-                or np.isnan(self._series[own][ends]).any()
-                or (own in self._rooms and self._rooms[own][ends].any())
-            ]
-            drawn = self.laws.summarise(
-                {own: self._series[own] for own in unsure},
-                [0.5] * (not has_mean.all()),
-                False,
-                self._chains,
-                rooms=self._rooms,
-            )
-            # Means obey the recursion exactly, which spares them the noise of drawing the future.
-            known = [drawn[own][0, ends] if own in drawn else self._series[own][ends] for own in members]
-            path, level = (
-                np.pad(np.stack(known), ((0, 0), (0, self.horizon))),
-                model.intercept + model.innovations.mean(),
-            )
-            for step in range(self.horizon):
-                path[:, order + step] = level + (model.phi * path[:, order + step - np.array(model.lags, int)]).sum(1)
-            for member, mean, exists in zip(members, path, has_mean, strict=True):
-                points[member] = mean[None] if exists else drawn[member][1:]
+        for members, model, last in self._cohorts():
+            family, unsure = model.innovations, np.isnan(last).any(1)
+            # From known values, a t forecast is symmetric, and its median obeys the recursion as a mean does.
+            central = np.broadcast_to(family.has_mean(), len(members)) | (~unsure & isinstance(family, StudentT))
+            wanted = {own: self._series[own] for own in members[unsure | ~central].tolist()}
+            drawn = self.laws.summarise(wanted, [0.5] * (not central.all()), False, self._chains, rooms=self._rooms)
+            for place in np.flatnonzero(unsure):
+                last[place] = drawn[members[place]][0, -self.horizon - last.shape[1] : -self.horizon]
+            # That spares them the noise of drawing the future.
+            paths = _continued(model, last, model.intercept + family.mean(), self.horizon)
+            for member, path, exists in zip(members.tolist(), paths, central, strict=True):
+                points[member] = path[None] if exists else drawn[member][1:]
         return [own[0] for own in self._ahead(points, 1)]
 
+    def _without_draws(self, levels: Sequence[float]) -> Iterator[tuple[int, np.ndarray]]:
+        """The quantiles of each series whose error is a sum of t innovations within the reach of `sums`."""
+        for members, model, last in self._cohorts():
+            if self.uncertain or not isinstance(family := model.innovations, StudentT):
+                continue
+            known = np.flatnonzero(~np.isnan(last).any(1))
+            impulse = np.broadcast_to(np.arange(last.shape[1]) == last.shape[1] - 1, last.shape)
+            weights = np.pad(_continued(model, 1.0 * impulse, 0, self.horizon - 1), ((0, 0), (1, 0)), constant_values=1)
+            errors = sums.running_quantiles(weights[known], np.asarray(family.nu)[known], levels)
+            found = (
+                _continued(model, last, model.intercept, self.horizon)[known]
+                + np.sqrt(family.sigma2)[known, None] * errors
+            )
+            sound = np.isfinite(found).all((0, 2))
+            yield from zip(members[known[sound]].tolist(), found.swapaxes(0, 1)[sound], strict=True)
+
     def _quantiles(self, levels: Sequence[float]) -> list[np.ndarray]:
-        summaries = self.laws.summarise(self._series, levels, self.uncertain, self._chains, self._designs, self._rooms)
-        return [own[1:] for own in self._ahead(summaries, 1 + len(levels))]
+        found = dict(self._without_draws(levels))
+        rest = {own: series for own, series in self._series.items() if own not in found}
+        drawn = self.laws.summarise(rest, levels, self.uncertain, self._chains, self._designs, self._rooms)
+        return self._ahead(found | {own: rows[1:] for own, rows in drawn.items()}, len(levels))
 
     def paths(self, draws: int, seed: int | None) -> list[np.ndarray]:
         return self._ahead(self.laws.draw(self._series, draws, self.uncertain, seed, self._designs, self._rooms), draws)

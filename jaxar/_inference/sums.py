@@ -1,0 +1,120 @@
+"""The law of a weighted sum of standard t variates, by inverting its characteristic function. NumPy, with no draws.
+
+A forecast's error is such a sum, and at order 1 so is the surprise after a gap. A t variate is normal given its
+variance, so its characteristic function is a sum over a grid of log variances, and that of a sum is a product. The
+inversion runs along the ray arg(u) = pi/8, where nothing oscillates for long, by the trapezoid rule in log|u|. Both
+steps are products with fixed matrices. The absolute error is under 1e-8, so far in a tail the answer is NaN.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+Values = Float[np.ndarray, "..."]
+Transform = Complex[np.ndarray, "... frequencies"]
+
+_LOG_VARIANCES, _LOG_FREQUENCIES = np.arange(-14, 34, 0.16), np.arange(-16, 4, 0.125)
+# Tables are evenly spaced in asinh of the sum, and are read by polynomials through this many points.
+_SPACING, _POINTS, _LENGTH = 0.08, 6, 156
+_STENCIL = np.arange(_POINTS) - (_POINTS // 2 - 1)
+_LEAST_TRUSTED = 1e-6
+# The grids resolve these, with room for a step beyond a fit's bound.
+_NU = 0.4, 130.0
+_LAWS_AT_ONCE = 512
+
+
+class _Matrices(NamedTuple):
+    """Each takes or gives real and imaginary parts in turn. The last two go with a row to add."""
+
+    forward: Values
+    density: tuple[Values, Values]
+    survival: tuple[Values, Values]
+
+
+@functools.cache
+def _matrices() -> _Matrices:
+    u, step = np.exp(_LOG_FREQUENCIES + 1j * math.pi / 8), np.ptp(_LOG_FREQUENCIES[:2]) / math.pi
+    sums = np.sinh(_SPACING * (np.arange(_LENGTH) + _STENCIL[0]))
+    waves = np.exp(1j * np.abs(sums)[:, None] * u)
+
+    def inverse(kernel: np.ndarray, of_cauchy: Values) -> tuple[Values, Values]:
+        """Only the difference from a Cauchy law is inverted, since it vanishes where the frequencies end."""
+        return np.conj(step * kernel).view(float).T.copy(), of_cauchy - step * (kernel @ np.exp(-u)).real
+
+    return _Matrices(
+        np.expm1(-np.exp(_LOG_VARIANCES)[:, None] * u * u / 2).view(float),
+        inverse(waves * u, 1 / (math.pi * (1 + sums * sums))),
+        inverse(1j * np.sign(sums)[:, None] * (waves - 1), np.arctan2(1, sums) / math.pi),
+    )
+
+
+def log_gamma(values: Values) -> Values:
+    """SciPy's is slow to import."""
+    return np.vectorize(math.lgamma, otypes=[float])(values)
+
+
+def _times(rows: Values, matrix: Values) -> Values:
+    """As one product, however the rows are stacked."""
+    return (rows.reshape(-1, len(matrix)) @ matrix).reshape(*rows.shape[:-1], matrix.shape[1])
+
+
+def transform(weight: Values, nu: Values) -> Transform:
+    """The characteristic function of `weight` times a t variate."""
+    half, step = np.where((nu >= _NU[0]) & (nu <= _NU[1]), nu / 2, np.nan), np.ptp(_LOG_VARIANCES[:2])
+    rate = half * np.where(np.abs(weight) < 1e4, np.maximum(weight * weight, 1e-30), np.nan)
+    terms = np.stack(np.broadcast_arrays(half * np.log(rate) - log_gamma(half) + math.log(step), -half, -rate), -1)
+    masses = _times(terms, np.stack([np.ones_like(_LOG_VARIANCES), _LOG_VARIANCES, np.exp(-_LOG_VARIANCES)]))
+    # The floor keeps subnormal numbers, which are slow, out of the product.
+    np.exp(np.maximum(masses, -200, out=masses), out=masses)
+    masses[..., -1] /= -np.expm1(-half * step)
+    return 1 + _times(masses, _matrices().forward).view(complex)
+
+
+def _table(law: Transform, matrix: Values, row: Values) -> Values:
+    return _times(law.view(float), matrix) + row
+
+
+def _through(nodes: Values, values: Values, at: Values | float) -> Values:
+    """The polynomial through the points along the first axis, by Neville's scheme."""
+    for span in range(1, len(values)):
+        values = values[1:] + (values[1:] - values[:-1]) * (at - nodes[span:]) / (nodes[span:] - nodes[:-span])
+    return values[0]
+
+
+def log_density(laws: Transform, which: np.ndarray, sums: Values) -> Values:
+    """At each of `sums`, under the law that `which` gives as a flat index."""
+    place = np.arcsinh(np.abs(sums)) / _SPACING
+    place = np.where(place < _LENGTH - _POINTS, place, np.nan)
+    cell, offsets = np.nan_to_num(place).astype(int), np.arange(_POINTS).reshape(-1, *[1] * sums.ndim)
+    near = _table(laws, *_matrices().density).ravel()[which * _LENGTH + cell + offsets]
+    trusted = near.min(0) * (1 + np.abs(sums)) > _LEAST_TRUSTED
+    return _through(offsets + _STENCIL[0], np.log(np.where(trusted, near, np.nan)), place - cell)
+
+
+def running_quantiles(
+    weights: Float[np.ndarray, "series terms"], nu: Float[np.ndarray, " series"], levels: Sequence[float]
+) -> Float[np.ndarray, "levels series terms"]:
+    """Those of the sum of each series' first terms, for every number of them."""
+    found, size = np.empty((len(levels), *weights.shape)), max(_LAWS_AT_ONCE // weights.shape[1], 1)
+    with np.errstate(all="ignore"):
+        for start in range(0, len(weights), size):
+            own = slice(start, start + size)
+            laws = np.cumprod(transform(weights[own], nu[own, None]), 1)
+            found[:, own] = _quantiles(_table(laws, *_matrices().survival), levels)
+    return found
+
+
+def _quantiles(tables: Values, levels: Sequence[float]) -> Values:
+    found = []
+    for level in levels:
+        tail = min(level, 1 - level)
+        cell = np.clip((tables > tail).sum(-1, keepdims=True) - _POINTS // 2, 0, _LENGTH - _POINTS)
+        near = np.moveaxis(np.take_along_axis(tables, cell + np.arange(_POINTS), -1), -1, 0)
+        heights = np.log(np.where((near[-1] > _LEAST_TRUSTED / 10) & (near[-1] < tail), near, np.nan))
+        place = cell[..., 0] + _through(heights, _STENCIL.reshape(-1, *[1] * (near.ndim - 1)), math.log(tail))
+        found.append(np.sign(level - 0.5) * np.sinh(_SPACING * place))
+    return np.reshape(found, (len(levels), *tables.shape[:-1]))
