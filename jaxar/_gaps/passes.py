@@ -122,3 +122,33 @@ def in_sequence(
     results = jax.jit(kernel)(lax.optimization_barrier([leaf if leaf.size else None for leaf in given]))
     marked: Any = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
     return jax.tree.structure(shapes).unflatten(marked)
+
+
+def with_gradient(step: Callable[[Carry, Any], tuple[Carry, Output]], start: Carry, inputs: Any) -> Output:
+    """The outputs of `in_sequence`, for a step that closes over nothing.
+
+    The pass that JAX derives for a gradient would not be marked, so here it is written out. That allows no other kind
+    of derivative.
+    """
+    if _path.get() != "marked":
+        return lax.scan(step, start, inputs)[1]
+
+    def forward(inputs: Any) -> tuple[Output, Any]:
+        def keeping(carry: Carry, row: Any) -> tuple[Carry, tuple[Output, Carry]]:
+            after, output = step(carry, row)
+            return after, (output, carry)
+
+        outputs, carries = in_sequence(keeping, start, inputs)[1]
+        return outputs, (carries, inputs)
+
+    def backward(kept: Any, slopes: Output) -> tuple[Any]:
+        def undo(later: Carry, row: Any) -> tuple[Carry, Any]:
+            earlier, of_row = jax.vjp(step, *row[0])[1]((later, row[1]))
+            return earlier, jax.tree.map(lambda slope: None if slope.dtype == jax.dtypes.float0 else slope, of_row)
+
+        zeros = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[0]), kept[0])
+        return (in_sequence(undo, zeros, (kept, slopes), reverse=True)[1],)
+
+    scan = jax.custom_vjp(lambda inputs: forward(inputs)[0])
+    scan.defvjp(forward, backward)
+    return scan(inputs)

@@ -76,7 +76,7 @@ def choose_plan(
     steps = int(np.max(gaps.sum(-1) + observed.sum(-1) - complete.sum(-1)))
     # On a CPU, one jump takes about as long as p + 2 steps of a walk.
     if steps <= (order + 2) * observed.shape[-1]:
-        return Plan(steps=round_up(max(steps, 32), 2))
+        return Plan(steps=round_up(max(steps, 32), 8))
     # A gap that starts within the first p positions is jumped only in part, which may add a length.
     lengths = 2 + int(np.count_nonzero(np.diff(np.sort(gaps)), axis=-1).max())
     return Plan(gaps=round_up(max(lengths, 32), 2), bits=8 * -(-int(gaps.max()).bit_length() // 8))

@@ -5,8 +5,9 @@ units of sigma2. In this form a step is a shift and two outer products, and its 
 stored numbers. See `schedule` for how a series is given and for the static `Plan`.
 """
 
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +15,21 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxar._gaps.observations import Observations
+from jaxar._gaps.passes import with_gradient
 from jaxar._gaps.schedule import ANY_SERIES, Jumps, Plan, Walk, arrange
 from jaxar._models.ar import AR, every_lag
 from jaxar._models.theory import predictors, to_reflection, unexplained
 
-_matmul = partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
+_SMALL = 6
+# Jumps are tabulated for each value of this many bits of a length.
+_DIGIT = 8
+
+
+def _matmul(left: Array, right: Array) -> Array:
+    """Small products fuse with their neighbours as plain sums, where each call of a library would cost more."""
+    if right.shape[-1] <= _SMALL:
+        return sum(left[..., place, None] * right[..., None, place, :] for place in range(left.shape[-1]))  # pyright: ignore[reportReturnType]
+    return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
 
 
 class Whitened(NamedTuple):
@@ -100,12 +111,12 @@ def whiten(reflection: Float[Array, " p"], schedule: Walk | Jumps, plan: Plan) -
         opening = jnp.sum(polynomials[:-1].T * schedule.windows[..., :order], axis=1)
         residuals = jnp.sum(polynomials[-1][:, None] * schedule.windows, axis=1).at[:, :order].set(opening)
         steps = _Step(residuals[:, :count].T, schedule.observed, influence, noise)
-        _, forecasts = jax.lax.scan(_advance, _certainty(steps), steps)
+        forecasts = _forecasts(_advance, _certainty(steps), steps)
         complete = residuals[:, count:]
     else:
         steps = _Step(schedule.values.T, schedule.observed, influence, noise)
         jumps = jax.tree.map(lambda table: table[schedule.gaps], jumps_over(phi, schedule.lengths, plan.bits))
-        _, forecasts = jax.lax.scan(_jump_and_advance, _certainty(steps), (jumps, steps))
+        forecasts = _forecasts(_jump_and_advance, _certainty(steps), (jumps, steps))
         complete = schedule.values[:, :0]
 
     variances = jnp.where(schedule.observed, forecasts[:, -1] + noise, 1)
@@ -113,6 +124,12 @@ def whiten(reflection: Float[Array, " p"], schedule: Walk | Jumps, plan: Plan) -
     defined = schedule.fits & jnp.all(jnp.abs(reflection) < 1)
     log_determinant = jnp.sum(jnp.log(variances)) * jnp.where(defined, 1, jnp.nan)
     return Whitened(jnp.concatenate([errors, complete], axis=1), log_determinant)
+
+
+def _forecasts(step: Callable[[_Belief, Any], tuple[_Belief, Array]], start: _Belief, inputs: Any) -> Array:
+    """A marked pass keeps every belief for its gradient, and can call no library, so it suits only low orders."""
+    small = len(start.covariance) <= _SMALL
+    return with_gradient(step, start, inputs) if small else jax.lax.scan(step, start, inputs)[1]
 
 
 def _certainty(steps: _Step) -> _Belief:
@@ -151,7 +168,7 @@ def _jump_and_advance(belief: _Belief, inputs: tuple[_Jump, _Step]) -> tuple[_Be
 
 
 def _spread(covariance: Float[Array, "*jumps p p"], jump: _Jump) -> Float[Array, "*jumps p p"]:
-    return _matmul(_matmul(jump.transition, covariance), jump.transition.T) + jump.noise
+    return _matmul(_matmul(jump.transition, covariance), jump.transition.mT) + jump.noise
 
 
 def jumps_over(phi: Float[Array, " p"], lengths: Int[Array, " gaps"], bits: int) -> _Jump:
@@ -164,18 +181,26 @@ def jumps_over(phi: Float[Array, " p"], lengths: Int[Array, " gaps"], bits: int)
         return _Jump(_matmul(second.transition, first.transition), _spread(first.noise, second))
 
     def take_bit(bit: Array, jumps: _Jump, stride: _Jump) -> tuple[_Jump, _Jump]:
-        takes = ((lengths >> bit) & 1 == 1)[:, None, None]
+        takes = ((jnp.arange(2**_DIGIT) >> bit) & 1 == 1)[:, None, None]
         return jax.tree.map(partial(jnp.where, takes), compose(jumps, stride), jumps), compose(stride, stride)
 
     @partial(jax.checkpoint, prevent_cse=False)
-    def step(state: tuple[_Jump, _Jump], bit: Array) -> tuple[tuple[_Jump, _Jump], None]:
+    def step(shift: Array, state: tuple[_Jump, _Jump], bit: Array) -> tuple[tuple[_Jump, _Jump], None]:
         # Powers that no gap needs would waste time, and could overflow.
-        needed = jnp.any(lengths >> bit > 0)
+        needed = jnp.any(lengths >> shift >> bit > 0)
         return jax.lax.cond(needed, partial(take_bit, bit), lambda *state: state, *state), None
 
-    identity = jnp.eye(phi.size, dtype=phi.dtype)
+    def digit(stride: _Jump, shift: Array) -> tuple[_Jump, _Jump]:
+        """A jump for each value of one digit, and the stride of the next digit."""
+        staying = jnp.broadcast_to(identity, (2**_DIGIT, *identity.shape))
+        start = _Jump(staying, jnp.zeros_like(staying)), stride
+        return jax.lax.scan(partial(step, shift), start, jnp.arange(_DIGIT, dtype=lengths.dtype))[0][::-1]
+
+    identity, shifts = jnp.eye(phi.size, dtype=phi.dtype), jnp.arange(0, bits, _DIGIT, dtype=lengths.dtype)
     unit = _Jump(jnp.concatenate([phi[None], identity[:-1]]).T, phi[:, None] * phi)
-    staying = jnp.broadcast_to(identity, (lengths.size, *identity.shape))
-    start = (_Jump(staying, jnp.zeros_like(staying)), unit)
-    (jumps, _), _ = jax.lax.scan(step, start, jnp.arange(bits, dtype=lengths.dtype))
-    return jumps
+    tables = jax.lax.scan(digit, unit, shifts)[1]
+    parts = jax.tree.map(
+        lambda table: table[jnp.arange(len(shifts))[:, None], (lengths >> shifts[:, None]) % 2**_DIGIT], tables
+    )
+    first, rest = (jax.tree.map(lambda part, own=own: part[own], parts) for own in (0, slice(1, None)))
+    return jax.lax.scan(lambda jumps, part: (compose(jumps, part), None), first, rest)[0]

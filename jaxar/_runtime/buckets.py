@@ -55,6 +55,10 @@ def packed(series: Sequence[tuple[np.ndarray, np.ndarray]], order: int) -> Itera
         times = stack([series[member][1] for member in members], length, 0).astype(np.int32)
         plan = choose_plan(values, times, order)
         plan = Plan(steps=rung(plan.steps, 128, 4)) if small and plan.steps else plan
+        if plan.steps is None and order > 1 and length > _LONGEST_IN_ONE_LANE:
+            # Such a search takes as long as compiling, and padding would add to it.
+            kept = round_up(int((~np.isnan(values)).sum(1).max()))
+            values, times = values[:, :kept], times[:, :kept]
         yield members, plan, Observations(values, times)  # pyright: ignore[reportArgumentType]
 
 
@@ -117,6 +121,8 @@ def load_of(shape: Shape, length: int, order: int, chains: int, passes: float) -
     if isinstance(shape, Plan):
         steps = (order + 2) * length if shape.steps is None else shape.steps
         numbers = 8 * (length + (shape.steps or 0)) * (order + 2) ** 2
+        # A series that jumps is sparse, and takes many starts.
+        passes *= 3 * order if shape.steps is None else 1
         return Load(chains, numbers, passes * (length + steps * (order + 2) / 3))
     if isinstance(shape, WideLayout):
         numbers = 40 * (chains + order) * length + 8 * shape.lanes * shape.rows**2

@@ -8,7 +8,7 @@ from jaxar._estimators.exact import Exact
 from jaxar._estimators.solver import DirectSolver, Solver
 from jaxar._gaps.layout import Layout
 from jaxar._gaps.observations import Observations
-from jaxar._gaps.schedule import Shape
+from jaxar._gaps.schedule import Plan, Shape
 from jaxar._models.ar import flatten
 from jaxar._models.spec import Spec
 from jaxar._runtime.buckets import load_of
@@ -25,7 +25,7 @@ def batch_for(workers: Workers, solver: Solver, shape: Shape, seen: Observations
     load = load_of(shape, seen.values.shape[1], order, solver.width, USUAL_ITERATIONS)
     if workers.on_cpu and isinstance(shape, Layout):
         load = load._replace(width=load.width * (4 if shape.rows > _LONG_LANE else 2))
-    return Batch(workers, count, load)
+    return Batch(workers, count, load, isinstance(shape, Plan))
 
 
 def estimate(

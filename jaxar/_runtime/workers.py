@@ -165,6 +165,8 @@ class Batch:
     workers: Workers
     count: int
     load: Load
+    whole_passes: bool = False
+    """As for a `Program`."""
 
     @functools.cached_property
     def size(self) -> int:
@@ -187,7 +189,7 @@ class Batch:
     def program(self, function: Callable[..., Any], static: tuple) -> Program:
         over = self.workers.batched(lambda key, *arguments: function(*static, as_key(key), *arguments))
         identity = f"{function.__module__}.{function.__qualname__}{static!r}"
-        return Program(over, identity, self.workers.devices, self.effort, quiet=self.workers.quiet)
+        return Program(over, identity, self.workers.devices, self.effort, self.whole_passes, self.workers.quiet)
 
     def chunk(self, arguments: tuple, start: int) -> tuple:
         """A full chunk, in which the last series stands in for any that are lacking. Key data comes first."""
