@@ -1,6 +1,7 @@
 """What depends on the compiler, the device or the process."""
 
 import os
+import re
 import subprocess
 import sys
 
@@ -59,9 +60,78 @@ def test_a_full_device_is_a_memory_error():
         jax.numpy.zeros(2**55).block_until_ready()
 
 
-def test_roots_lower_for_a_tpu():
-    roots = jax.jit(lambda phi: jaxar.AR(phi[0], phi, jaxar.Gaussian(phi[0])).roots())
-    assert "custom_call" not in jax.export.export(roots, platforms=["tpu"])(np.ones(3, "f")).mlir_module()
+def t(y, **options):
+    return jaxar.AR(y[0], y[1:3], jaxar.StudentT(y[3], y[4]), **options)
+
+
+def system(y):
+    return jaxar.VAR(y[:2], y[:4].reshape(1, 2, 2), jaxar.Multivariate(jax.numpy.diag(y[:2]), y[4]))
+
+
+def composed(key, y, model):
+    chain, _ = jaxar.gibbs.step(key, jaxar.gibbs.init(key, model, y), model)
+    fresh = jaxar.saem.statistics(chain)
+    return jaxar.saem.maximize(jaxar.saem.approximate(fresh, fresh, 0.5))
+
+
+def theory_of(model):
+    parts = model.reflection_coefficients(), model.roots(), model.is_stationary(), model.mean()
+    return parts, model.autocovariance(3), model.autocorrelation(3), model.spectrum(model.phi)
+
+
+# Each is named for the public functions that it calls.
+PURE = {
+    "saem.run": lambda key, y: jaxar.saem.run(key, y, 2),
+    "saem.run, derivative": lambda key, y: jax.grad(lambda y: jaxar.saem.run(key, y).model.phi[0])(y),
+    "saem.run, mixture": lambda key, y: jaxar.saem.run(key, y, family="t-mixture"),
+    "saem.run, terms": lambda key, y: jaxar.saem.run(key, y, lags=[1, 12], trend=1),
+    "saem.run, censored": lambda key, y: jaxar.saem.run(key, jaxar.Censored(y - 1, y)),
+    "saem.init saem.step": lambda key, y: jaxar.saem.step(key, jaxar.saem.init(key, y, paper=True))[1],
+    "gibbs.init gibbs.step saem.statistics saem.approximate saem.maximize": lambda key, y: composed(key, y, t(y)),
+    "em.run": lambda _, y: jaxar.em.run(y, 2),
+    "exact.run": lambda _, y: (jaxar.exact.run(y, 2), jaxar.exact.run(y, 2, times=y.astype(int))),
+    "ratio.run": lambda _, y: jaxar.ratio.run(y, 2),
+    "var.run": lambda key, y: jaxar.var.run(key, y.reshape(2, -1)),
+    "var.log_likelihood": lambda key, y: jaxar.var.log_likelihood(system(y), y.reshape(2, -1), key=key),
+    "log_likelihood": lambda key, y: [jaxar.log_likelihood(t(y, lags=lags), y, key=key) for lags in (None, (1, 12))],
+    "simulate": lambda key, y: (jaxar.simulate(key, t(y), 9), jaxar.simulate(key, system(y), 9)),
+    "delete_at_random": lambda key, y: jaxar.delete_at_random(key, y, 0.1),
+    "delete_blocks": lambda key, y: jaxar.delete_blocks(key, y, 0.1, 3),
+    "plant_outliers": lambda key, y: jaxar.plant_outliers(key, y, y[:2]),
+    "model_error": lambda _, y: (jaxar.model_error(t(y), t(y), 9), theory_of(t(y))),
+}
+
+
+def test_no_pure_function_is_left_out():
+    on_the_host = "acf auto fill fit fit_var layout_of load pacf select select_var sweep var.layout_of"
+    public = {name: getattr(jaxar, name) for name in jaxar.__all__}
+    for name, module in [*public.items()]:
+        public |= {f"{name}.{own}": getattr(module, own) for own in getattr(module, "__all__", ())}
+    functions = {name for name, own in public.items() if callable(own) and not isinstance(own, type)}
+    assert functions == {name for names in [*PURE, on_the_host] for name in names.partition(",")[0].split()}
+
+
+@pytest.mark.parametrize("name", PURE)
+def test_it_lowers_for_cuda_and_tpu(name, monkeypatch):
+    monkeypatch.delenv("JAXAR_PASSES")
+    with jax.enable_x64(False):
+        traced = jax.jit(PURE[name]).trace(jax.random.key(0), np.ones(40, "f"))
+        for platform in ("cuda", "tpu"):
+            program = traced.lower(lowering_platforms=(platform,)).as_text()
+            assert not re.search("callback|lapack|f64", program)
+
+
+def test_the_platform_chooses_the_passes(monkeypatch):
+    """A pass that takes one row at a time slices one of the 77."""
+    monkeypatch.delenv("JAXAR_PASSES")
+    model, y = jaxar.AR(0.0, [0.5], jaxar.StudentT(1.0, 3.0)), np.ones(77)
+    traced = jax.jit(lambda key, y: composed(key, y, model)).trace(jax.random.key(0), y)
+    row_by_row = re.compile(r"dynamic_slice .*\(tensor<77x")
+    for platform in ("cpu", "cuda", "tpu"):
+        assert bool(row_by_row.search(traced.lower(lowering_platforms=(platform,)).as_text())) == (platform == "cpu")
+    monkeypatch.setenv("JAXAR_PASSES", "both")
+    with pytest.raises(ValueError, match="JAXAR_PASSES must be"):
+        jaxar.fit(np.sin(np.arange(50)))
 
 
 @pytest.mark.parametrize(("dtype", "error"), [("float64", 1e-9), ("float32", 1e-3)])

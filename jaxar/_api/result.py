@@ -124,8 +124,8 @@ class Fit:
         return self._tree(self._assessment.errors)
 
     def confidence_intervals(self, level: float = 0.95) -> tuple[AR, AR]:
-        """Trees of lower and upper limits: Wald intervals, on scales that keep each parameter in its range."""
-        lower, upper = summary.limits(self.parameter_names, self._record.parameters, self._assessment.errors, level)
+        """Trees of lower and upper limits: Wald intervals on scales that keep each range, widened for heavy tails."""
+        lower, upper = summary.limits(self.parameter_names, self._record.parameters, self._assessment.reaches(level))
         return self._tree(lower), self._tree(upper)
 
     def to_frame(self, *, inference: bool = True) -> Any:

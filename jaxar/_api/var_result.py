@@ -12,7 +12,7 @@ from jaxar._models.status import Status
 from jaxar._models.var import VAR
 from jaxar._results.filling import check_statistic
 from jaxar._results.outliers import Outliers
-from jaxar._results.summary import as_html, limits
+from jaxar._results.summary import as_html, limits, wald
 from jaxar._results.vector import laws, summary, surprises
 from jaxar._results.vector.laws import Ask
 from jaxar._results.vector.record import VarRecord
@@ -78,7 +78,7 @@ class VarFit:
         return self._tree(self._record.errors)
 
     def confidence_intervals(self, level: float = 0.95) -> tuple[VAR, VAR]:
-        lower, upper = limits(self._record.names, self._record.estimates.parameters, self._record.errors, level)
+        lower, upper = limits(self._record.names, self._record.estimates.parameters, wald(self._record.errors, level))
         return self._tree(lower), self._tree(upper)
 
     def to_frame(self, *, inference: bool = True) -> Any:

@@ -150,6 +150,14 @@ def _sweep(parser: ArgumentParser) -> None:
     add("--process-id", type=whole(0), metavar="I", help="this process's number, from 0")
 
 
+def _check(parser: ArgumentParser) -> None:
+    """Check that fits on this machine's devices are accurate, and time them."""
+    add = parser.add_argument
+    add("--series", type=whole(1), default=1000, metavar="N", help="how many to simulate and fit (default 1000)")
+    add("--order", type=whole(1), action="append", metavar="P", help="default 1 and 3; repeatable")
+    add("--dtype", choices=("float64", "float32"), help="default float64, or float32 on a TPU")
+
+
 def build_parser() -> ArgumentParser:
     parser = _Parser(
         prog="jaxar",
@@ -158,9 +166,9 @@ def build_parser() -> ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"jaxar {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for describe in (_fill, _fit, _select, _impute, _forecast, _outliers, _simulate, _sweep):
+    for describe in (_fill, _fit, _select, _impute, _forecast, _outliers, _simulate, _sweep, _check):
         name, purpose = describe.__name__.lstrip("_"), describe.__doc__
-        operand = {"simulate": "", "sweep": " CONFIG --output DIR"}.get(name, " (FILE | --example)")
+        operand = {"simulate": "", "check": "", "sweep": " CONFIG --output DIR"}.get(name, " (FILE | --example)")
         usage, prog = f"%(prog)s{operand} [options]", f"jaxar {name}"
         describe(commands.add_parser(name, help=purpose, description=purpose, usage=usage, prog=prog))
     return parser

@@ -18,6 +18,7 @@ Scalar = Float[Array, ""]
 PerChain = Float[Array, "chains coordinates"]
 
 _LEAST_SHARE = 0.08
+_SHORT_STEP = 0.2
 
 
 def approximate(average: Statistics, fresh: Statistics, step_size: ArrayLike) -> Statistics:
@@ -35,13 +36,19 @@ def approximate(average: Statistics, fresh: Statistics, step_size: ArrayLike) ->
     return fresh._replace(score=gain * fresh.score, curvature=curvature)
 
 
-def observed(curvature: Matrix, lost: Matrix, free: Selection) -> Matrix:
-    """The curvature, times 1 - f + 0.3·f² in each direction in which a share f of it is `lost`.
+def observed(curvature: Matrix, lost: Matrix, free: Selection, score: Vector) -> Matrix:
+    """The curvature, times 1 - f / (1 + 0.6·f⁴) in each direction in which a share f of it is `lost`.
 
     EM covers only 1 - f of the way at each step, and would take the rest for noise. With this, a step and the stopping
-    rule both reckon with the distance that remains. The square keeps a sixth of the curvature however f errs.
+    rule both reckon with the distance that remains. An f over 1 is noise or a stale curvature, and does little.
     """
-    return curvature - lost + 0.3 * times(times(lost, invert(curvature, free)[0]), lost)
+    inverse, _ = invert(curvature, free)
+    # EM never leaps from one peak to another, so its long steps are left nearly as they are.
+    lost /= 1 + times(score, times(inverse, score)) / _SHORT_STEP**2
+    squared = times(times(lost, inverse), lost)
+    doubted, _ = invert(curvature + 0.6 * times(times(squared, inverse), squared), free)
+    taken = times(times(lost, doubted), curvature)
+    return curvature - (taken + taken.T) / 2
 
 
 def discounted(curvature: Matrix, lost: Matrix, free: Selection, gain: Scalar) -> Matrix:

@@ -213,12 +213,10 @@ def _step(key: PRNGKeyArray, state: State, phase: Count) -> tuple[State, Info]:
     if size := len(lost := state._lost):
         free, whole = problem.spec.movable()[:size], average.curvature[:size, :size]
         lost += gain * (lost_information(model, gaps, scores) - lost)
-        # At the first step the chains still bear the marks of their start.
-        kept = (
-            discounted(whole, lost, free, gain)
-            if problem.spec.censored
-            else observed(whole, (iteration > 1) * lost, free)
-        )
+        if problem.spec.censored:
+            kept = discounted(whole, lost, free, gain)
+        else:
+            kept = observed(whole, lost, free, average.score[:size])
         guide = average._replace(curvature=average.curvature.at[:size, :size].set(kept))
     updated, peak = solver.maximize(problem, guide, state._reach)
 

@@ -37,7 +37,7 @@ _BLURS = ((1, 1, 1), (30, 1, 1), (1, 10, 1), (1000, 1, 1), (1, 3, 1), (1, 5, 0.7
 _BLURRED, _SHARP = 10, 4
 # The bound can misjudge a peak by about this much.
 _CLOSE = 3.0
-_PARTICLES = 256
+_PARTICLES = 512
 _MOST_FILTERED = 8192
 
 

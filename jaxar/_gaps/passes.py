@@ -21,15 +21,16 @@ Carry = TypeVar("Carry")
 Output = TypeVar("Output")
 Path = Literal["serial", "marked", "parallel"]
 
+VARIABLE = "JAXAR_PASSES"
 _WINDOWS_IN_A_BLOCK = 4
 _path: ContextVar[Path | None] = ContextVar("path", default=None)
 
 
 def preferred() -> Path | None:
     """The user's choice, if any."""
-    wanted = os.environ.get("JAXAR_PASSES", "")
+    wanted = os.environ.get(VARIABLE, "")
     if wanted not in ("", "serial", "parallel"):
-        raise ValueError(f"JAXAR_PASSES must be 'serial' or 'parallel', not {wanted!r}")
+        raise ValueError(f"{VARIABLE} must be 'serial' or 'parallel', not {wanted!r}")
     return wanted or None  # pyright: ignore[reportReturnType]
 
 

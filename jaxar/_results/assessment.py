@@ -16,8 +16,10 @@ from jaxar._gaps.schedule import Shape
 from jaxar._inference import markov, posterior
 from jaxar._inference.likelihood import TOLERANCE, likelihood
 from jaxar._inference.uncertainty import Uncertainty, draw_models, from_curvature, uncertainty
+from jaxar._models.checks import tails
 from jaxar._models.family import Latent
 from jaxar._models.innovations import StudentT
+from jaxar._results import leverage
 from jaxar._results.record import Cohort, FitRecord
 from jaxar._runtime import buckets
 from jaxar._runtime.workers import Batch, Load, Purpose, joined, progress_bar, take
@@ -172,6 +174,21 @@ class Assessment:
     @property
     def errors(self) -> np.ndarray:
         return np.sqrt(np.maximum(np.diagonal(self.covariance, axis1=1, axis2=2), 0))
+
+    def reaches(self, level: float) -> np.ndarray:
+        """How far each parameter's interval extends on either side, before a change of scale."""
+        from scipy.special import stdtrit  # Slow to import, and a fit does not need it.
+
+        errors, multiples = self.errors, np.ones_like(self.errors)
+        for cohort, found in zip(self.record.usable, self.uncertainties, strict=True):
+            own = cohort.basis or cohort
+            # The scale comes out too small by the share of the values that the parameters take up.
+            spent = np.minimum(own.spec.parameters() / own.scored(), 0.5)
+            quantiles = stdtrit(leverage.degrees(own, found.covariance).clip(max=1e9), tails(level)[1])
+            multiples[np.ix_(cohort.members, cohort.columns_in(self.record.widest))] = (
+                quantiles / np.sqrt(1 - spent)[:, None]
+            )
+        return multiples * errors
 
     def drawn(self, number: int, places: np.ndarray, count: int, seed: int | None) -> np.ndarray:
         """For these places in the usable cohort of this number, `count` parameter vectors from the estimate's law."""

@@ -24,10 +24,12 @@ _WIDTH = 72
 _SHOWN = 8
 
 
-def limits(
-    names: tuple[str, ...], values: np.ndarray, errors: np.ndarray, level: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Wald intervals on a scale that keeps each parameter in its range."""
+def wald(errors: np.ndarray, level: float) -> np.ndarray:
+    return NormalDist().inv_cdf(tails(level)[1]) * errors
+
+
+def limits(names: tuple[str, ...], values: np.ndarray, reaches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Intervals that are symmetric on a scale that keeps each parameter in its range."""
     kinds = np.array([name.partition("[")[0] for name in names])
 
     def limit(reach: np.ndarray) -> np.ndarray:
@@ -42,8 +44,7 @@ def limits(
         cases = np.broadcast_arrays(reach == 0, *(kinds == kind for kind in by_kind))
         return np.select(cases, [values, *by_kind.values()], values + reach)
 
-    lower, upper = (limit(NormalDist().inv_cdf(tail) * errors) for tail in tails(level))
-    return lower, upper
+    return limit(-reaches), limit(reaches)
 
 
 def _counts(record: FitRecord) -> tuple[np.ndarray, np.ndarray]:
@@ -109,7 +110,7 @@ def html(assessment: Assessment) -> str:
     table = pd.DataFrame({"estimate": record.parameters[0]}, pd.Index(record.names))
     if assessment.has_errors:
         table["std. error"] = assessment.errors[0]
-        table["2.5%"], table["97.5%"] = limits(record.names, record.parameters[0], assessment.errors[0], 0.95)
+        table["2.5%"], table["97.5%"] = limits(record.names, record.parameters[0], assessment.reaches(0.95)[0])
     return as_html(title(record), table, (f"Status: {Status(record.status[0]).message}.", *record.all_notes))
 
 
@@ -135,7 +136,7 @@ def title(record: FitRecord) -> str:
 def _parameter_lines(assessment: Assessment, singular: bool) -> list[str]:
     spec, values = assessment.record.widest, assessment.record.parameters[0]
     errors = assessment.errors[0] if assessment.has_errors else np.full(spec.size, np.nan)
-    lower, upper = limits(spec.names, values, errors, 0.95)
+    lower, upper = limits(spec.names, values, assessment.reaches(0.95)[0] if assessment.has_errors else errors)
     names = assessment.record.names
     width = max(*map(len, names), 12)
     lines = [f"{'':<{width}}{'estimate':>15}{'std. error':>15}{'[2.5%':>15}{'97.5%]':>15}"]

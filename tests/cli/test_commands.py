@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import ndtri
 
 import jaxar as library
+from jaxar._cli.commands import check
 
 
 def estimates(jaxar, flags=""):
@@ -166,3 +167,12 @@ def test_a_real_file_is_filled_as_it_stands(jaxar, shared):
     table, original = jaxar("impute in.csv EM").table, pd.read_csv("in.csv")
     assert table.value[1:].between(20, 90).all()
     assert table.where(original.notna()).equals(original)
+
+
+def test_check_passes_on_both_paths_and_fails_for_a_device_that_errs(jaxar, monkeypatch):
+    told = jaxar("check --series 8 --order 1").out
+    assert "serial" in told
+    assert "parallel" in told
+    wanted = check._on_a_cpu
+    monkeypatch.setattr(check, "_on_a_cpu", lambda y, order: wanted(y, order) + np.array([0, 0.02, 0, 0]))
+    assert "Do not rely" in jaxar("check --series 8 --order 1", 3).err

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxar._models.ar import is_subset
 from jaxar._models.status import Status
-from jaxar._results.summary import limits
+from jaxar._results.summary import limits, wald
 from jaxar._results.vector.record import MOST_FOR_ERRORS, VarRecord
 
 _WIDTH, _MOST_LINES = 72, 120
@@ -60,7 +60,7 @@ def _one(record: VarRecord) -> list[str]:
     ]
     if len(values) > _MOST_LINES:
         return [*lines, f"Its {len(values):,} parameters are in model and to_frame()."]
-    columns = np.c_[values, record.errors[0], *limits(record.names, values, record.errors[0], 0.95)]
+    columns = np.c_[values, record.errors[0], *limits(record.names, values, wald(record.errors[0], 0.95))]
     table = pd.DataFrame(columns, pd.Index(record.names), pd.Index(["estimate", "std. error", "[2.5%", "97.5%]"]))
     lines += table.to_string(float_format=lambda own: f"{own:.5g}", na_rep="-", col_space=11).splitlines()
     singular = "The data cannot tell some parameters apart, so there are no standard errors."

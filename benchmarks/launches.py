@@ -1,0 +1,80 @@
+"""How many kernels one SAEM iteration launches in sequence on an NVIDIA A100. It needs no GPU, and times nothing.
+
+pip install nvidia-cuda-nvcc-cu12 jax-cuda12-plugin jax-cuda12-pjrt    # the last two at JAX's version
+JAX_PLATFORMS=cpu python benchmarks/launches.py
+"""
+
+import os
+import re
+
+import jax
+import peers
+from jax.experimental import topologies
+from workloads import WORKLOADS, Workload
+
+import jaxar
+
+BATCH = 4096
+LIMITS = {
+    "core_count": 108,
+    "fpus_per_core": 64,
+    "clock_rate_ghz": 1.41,
+    "threads_per_warp": 32,
+    "threads_per_block_limit": 1024,
+    "threads_per_core_limit": 2048,
+    "registers_per_block_limit": 2**16,
+    "registers_per_core_limit": 2**16,
+    "shared_memory_per_block": 48 * 1024,
+    "shared_memory_per_block_optin": 163 * 1024,
+    "shared_memory_per_core": 164 * 1024,
+    "block_dim_limit_x": 2**31 - 1,
+    "block_dim_limit_y": 2**16 - 1,
+    "block_dim_limit_z": 2**16 - 1,
+    "l2_cache_size": 40 * 2**20,
+    "device_memory_size": 40 * 10**9,
+    "memory_bandwidth": 1555 * 10**9,
+}
+FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier"}
+
+
+def a100() -> jax.sharding.Sharding:
+    limits = " ".join(f"{name}: {value}" for name, value in LIMITS.items())
+    device = f"gpu_device_info {{ cuda_compute_capability {{ major: 8 }} {limits} }}"
+    target = f'platform_name: "CUDA" dnn_version_info {{ major: 9 }} {device}'
+    topology = topologies.get_topology_desc("a100", "cuda", target_config=target, topology="1x1x1")
+    return jax.sharding.SingleDeviceSharding(topology.devices[0])
+
+
+def depth(program: str) -> int:
+    """A branch counts as its longest arm. The one loop of unknown length, over bounds in the M-step, counts once."""
+    counts: dict[str, int] = {}
+    # Each computation is printed after all that it calls, and the entry comes last.
+    for line in program.splitlines():
+        if opening := re.match(r"(?:ENTRY )?%(\S+) .*\{$", line):
+            counts[name := opening[1]] = 0
+        elif operation := re.match(r"\s+(?:ROOT )?%\S+ = .*? ([a-z-]+)\(", line):
+            called = [counts[own] for own in re.findall(r"(?<!condition=)%([\w.-]+)", line) if own in counts]
+            trips = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
+            nested = operation[1] in ("while", "conditional", "call")
+            counts[name] += max(called) * int(trips[1] if trips else 1) if nested else operation[1] not in FREE
+    return [*counts.values()][-1]
+
+
+def count(workload: Workload) -> int:
+    y, order = workload.series(BATCH).astype("float32"), len(workload.phi)
+    keys, layout, place = jax.random.split(jax.random.key(0), BATCH), jaxar.layout_of(y, order), a100()
+    states = jax.eval_shape(jax.vmap(lambda key, own: jaxar.saem.init(key, own, order, layout=layout)), keys, y)
+    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=place), (keys, states))
+    return depth(jax.jit(jax.vmap(jaxar.saem.step)).lower(*shapes).compile().as_text())
+
+
+if __name__ == "__main__":
+    workloads = {name: WORKLOADS[name] for name in "ABC"} | {
+        "A, ten times as long": WORKLOADS["A"]._replace(length=3000)
+    }
+    peers.header("workload", "launches", "with serial passes")
+    for name, workload in workloads.items():
+        counts = []
+        for os.environ["JAXAR_PASSES"] in ("", "serial"):
+            counts.append(f"{count(workload):,}")
+        peers.row(name, *counts)
