@@ -1,6 +1,6 @@
 """Whether intervals cover and choices are right: python benchmarks/calibration.py [STUDY]...
 
-The studies are parameters, covariates, intervals, mixtures, orders, cauchy, peaks, gaussian and sparse.
+The studies are parameters, fills, drift, covariates, intervals, mixtures, orders, cauchy, peaks, gaussian and sparse.
 """
 
 import sys
@@ -21,10 +21,31 @@ def report(study: str, hits: np.ndarray) -> None:
 
 
 def parameters() -> None:
-    lower, upper = (flatten(limit) for limit in jaxar.fit(WORKLOADS["A"].series(1000)).confidence_intervals())
+    lower, upper = (flatten(limit) for limit in jaxar.fit(WORKLOADS["A"].series(20_000)).confidence_intervals())
     truth = {"the intercept": 1, "phi": 0.5, "sigma2": 0.01, "nu": 2.5}
     for column, (name, value) in enumerate(truth.items()):
         report(f"95% interval covers {name}, workload A", (lower[:, column] < value) & (value < upper[:, column]))
+
+
+def fills() -> None:
+    full, y = WORKLOADS["A"].complete(1000), WORKLOADS["A"].series(1000)
+    fit, gaps = jaxar.fit(y), np.isnan(y)
+    for uncertain in (False, True):
+        lower, upper = fit.interval(0.95, parameter_uncertainty=uncertain)
+        claim = "95% imputation interval covers, workload A" + ", with parameter uncertainty" * uncertain
+        report(claim, ((lower < full) & (full < upper) & gaps).sum(1) / gaps.sum(1))
+
+
+def drift() -> None:
+    y = Workload((0.6, 0.25), 1.7, 300, 0).complete(60)
+    y[:, 4:-3:5] = np.nan
+    seeds, peak = jaxar.fit(np.repeat(y, 10, 0), 2), jaxar.fit(y, 2, tolerance=0.01)
+    shortfalls = np.median(flatten(seeds.model).reshape(len(y), 10, -1), 1) - flatten(peak.model)
+    worst = np.abs(shortfalls / flatten(peak.standard_errors())).max(1)
+    claim = (
+        "largest distance of ten seeds' median from a long fit, in standard errors; AR(2), nu 1.7, every fifth missing"
+    )
+    peers.row(claim, len(y), f"{worst.max():.3f}")
 
 
 def covariates() -> None:
@@ -134,7 +155,19 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", jaxar.FitWarning)
     studies = {
         study.__name__: study
-        for study in (parameters, covariates, intervals, mixtures, orders, cauchy, peaks, gaussian, sparse)
+        for study in (
+            parameters,
+            fills,
+            drift,
+            covariates,
+            intervals,
+            mixtures,
+            orders,
+            cauchy,
+            peaks,
+            gaussian,
+            sparse,
+        )
     }
     peers.header("claim", "series", "result")
     for name in sys.argv[1:] or studies:

@@ -22,9 +22,10 @@ SIZES = {
     "gap": [10, 100, 10**3, 10**4],
     "order": [1, 6, 12, 24],
     "shapes": [50],
-    "sparse": [5_000_000],
+    "sparse": [1, 3],
 }
 A = WORKLOADS["A"]
+SPAN = 5_000_000
 
 
 def calls(axis: str, size: int) -> list[dict]:
@@ -45,10 +46,9 @@ def calls(axis: str, size: int) -> list[dict]:
             {"y": A._replace(length=rng.integers(100, 2000), missing=rng.uniform(0, 0.4)).series(1)[0]}
             for _ in range(size)
         ]
-    times = np.sort(rng.choice(size, 5000, replace=False))
-    return [
-        {"y": A._replace(phi=(0.9,), nu=None, length=size).complete(1)[0, times], "times": times, "family": "gaussian"}
-    ]
+    times = np.sort(rng.choice(SPAN, 5000, replace=False))
+    y = A._replace(phi=(0.9,), nu=None, length=SPAN).complete(1)[0, times]
+    return [{"y": y, "order": size, "times": times, "family": "gaussian"}]
 
 
 def measure(axis: str, size: int) -> None:

@@ -1,6 +1,6 @@
 """Time jaxar's defaults beside each installed peer.
 
-python benchmarks/speed.py [A] [B] [C] [D] [floor] [profile]
+python benchmarks/speed.py [A] [B] [C] [D] [profile] [after]
 """
 
 import os
@@ -25,7 +25,7 @@ TURNS = 5
 # For each workload: the peer, its name, and how many of the series it has time for.
 PEERS = {
     "A": [("saem", "imputeFin SAEM", 10), ("shortcut", "imputeFin shortcut", BATCH)],
-    "B": [("saem", "imputeFin SAEM", 5)],
+    "B": [("saem", "imputeFin SAEM", 5), ("shortcut", "imputeFin shortcut", 200)],
     "C": [("censreg", "ARCensReg", 2)],
     "D": [("arima", "R arima", 300), ("statsmodels", "statsmodels ARIMA", 40)],
 }
@@ -60,25 +60,40 @@ def batch(name: str) -> None:
 
 
 def profile() -> None:
-    """What sets a fit's time: its rows, and how many iterations its series take."""
-    peers.header("workload", "rows", "iterations: median", "mean", "most", "mean at twice the tolerance")
-    for name in "ABC":
-        workload = WORKLOADS[name]
-        y, order = workload.series(BATCH), len(workload.phi)
-        counts, looser = (jaxar.fit(y, order, tolerance=tolerance).iterations for tolerance in (0.05, 0.1))
-        spread = f"{np.median(counts):.0f}", f"{counts.mean():.0f}", counts.max()
-        peers.row(name, jaxar.layout_of(y, order).rows, *spread, f"{looser.mean():.0f}")
+    """What sets a fit's time, which is its rows and iterations, and how far that is above the floor."""
+    peers.header("workload", "rows", "iterations: median", "mean", "most", "fit", "floor", "ratio")
+    for name, workload in WORKLOADS.items():
+        y, rows = workload.series(BATCH), jaxar.layout_of(workload.series(BATCH), len(workload.phi)).rows
+        counts = jaxar.fit(y, **workload.options).iterations
+        actual = seconds(partial(jaxar.fit, y, **workload.options)) / BATCH
+        least = floor(y, rows * CHAINS * (workload.nu is not None), round(counts.mean())) / BATCH
+        spread = f"{np.median(counts):.0f}", f"{counts.mean():.1f}", counts.max()
+        peers.row(name, rows, *spread, f"{actual * 1e3:.2f} ms", f"{least * 1e3:.3f} ms", f"{actual / least:.0f}")
 
 
-def floor() -> None:
-    """The time to draw as many random numbers as a fit of A does, and to pass over its data as often."""
-    y = WORKLOADS["A"].series(BATCH)
-    iterations = round(float(jaxar.fit(y).iterations.mean()))
-    rows = jaxar.layout_of(y, 1).rows
+def after() -> None:
+    """Each is timed on a fresh fit, warm. C draws so much that it takes only a few series."""
+    uses = {
+        "standard errors": lambda fit: fit.standard_errors(),
+        "likelihood": lambda fit: fit.log_likelihood(),
+        "forecast of 10 steps, with intervals": lambda fit: (ahead := fit.forecast(10), ahead.point, ahead.interval()),
+    }
+    peers.header("workload, over the time of its fit", *uses)
+    for name, workload in WORKLOADS.items():
+        y, ratios = workload.series(BATCH), []
+        fit, count = partial(jaxar.fit, **workload.options), 8 if name == "C" else BATCH
+        each = [seconds(partial(fit, y)) / BATCH for _ in range(2)][1]
+        for use in uses.values():
+            ratios.append([seconds(partial(use, fit(y[:count]))) / count / each for _ in range(2)][1])
+        peers.row(name, *(f"{own:.2f}" for own in ratios))
+
+
+def floor(y: np.ndarray, draws: int, iterations: int) -> float:
+    """The time to draw as many random numbers as a fit does, and to pass over its data as often."""
 
     @jax.jit
     def least(y: jax.Array) -> jax.Array:
-        noise = Noise.of(jax.random.key(0), jnp.arange(len(y) * rows * CHAINS))
+        noise = Noise.of(jax.random.key(0), jnp.arange(len(y) * draws))
 
         def iteration(number: int, total: jax.Array) -> jax.Array:
             a, b, c = noise.fold(number).split(3)
@@ -88,22 +103,13 @@ def floor() -> None:
 
     with jax.enable_x64(True):
         least(y).block_until_ready()
-        bound = seconds(lambda: least(y).block_until_ready(), 3)
-    actual = seconds(lambda: jaxar.fit(y), 3)
-    peers.header("workload A", "iterations", "fit", "floor", "ratio")
-    peers.row(
-        "per series",
-        iterations,
-        f"{actual / BATCH * 1e3:.2f} ms",
-        f"{bound / BATCH * 1e3:.3f} ms",
-        f"{actual / bound:.0f}",
-    )
+        return seconds(lambda: least(y).block_until_ready(), 3)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jaxar.FitWarning)
     os.environ["JAXAR_NO_CACHE"] = "1"
-    others = {study.__name__: study for study in (floor, profile)}
+    others = {study.__name__: study for study in (profile, after)}
     wanted = sys.argv[1:] or [*WORKLOADS, *others]
     print(peers.machine())
     if batches := [name for name in wanted if name not in others]:

@@ -116,7 +116,8 @@ def invert(curvature: Matrix, free: Selection) -> tuple[Matrix, Float[Array, ""]
         cleared = jnp.where(here[:, None] | here, 0, matrix)
         return cleared - jnp.outer(column, column) / pivot, jnp.minimum(least, matrix[k, k])
 
-    swept, least = lax.fori_loop(0, len(unit), sweep, (scaled, (usable == free).all().astype(unit.dtype)))
+    start = scaled, (usable == free).all().astype(unit.dtype)
+    swept, least = lax.fori_loop(0, len(unit), sweep, start, unroll=0 < len(unit) <= 2)
     return -swept * jnp.outer(unit, unit), least
 
 

@@ -97,7 +97,9 @@ def _forward(lags: Lags, gain: Lags, drive: Scalar) -> Lags:
 
 def _over_blocks(advance: Callable[[Any, Any], Any], start: Any, blocks: Any) -> Any:
     """Where each block takes one and the same state."""
-    return jax.vmap(lambda rows: lax.scan(lambda state, row: (advance(state, row), None), start, rows)[0])(blocks)
+    return jax.vmap(lambda rows: lax.scan(lambda state, row: (advance(state, row), None), start, rows, unroll=2)[0])(
+        blocks
+    )
 
 
 @partial(jax.jit, static_argnums=0)

@@ -26,7 +26,7 @@ def _from_start(join: Callable[[Stretch, Stretch], Stretch], stretches: Stretch)
         joined = join(jax.tree.map(lambda leaf: leaf[jnp.maximum(place - reach, 0)], stretches), stretches)
         return jax.tree.map(lambda new, old: jnp.where(place >= reach, new.T, old.T).T, joined, stretches), None
 
-    return lax.scan(double, stretches, 2 ** jnp.arange((len(place) - 1).bit_length()))[0]
+    return lax.scan(double, stretches, 2 ** jnp.arange((len(place) - 1).bit_length()), unroll=2)[0]
 
 
 def _entering(leaving: Array) -> Array:
@@ -113,6 +113,6 @@ def messages(
     design = jnp.eye(lags, 2 * lags, dtype=phi.dtype) - scored[..., None] * polynomials
     form = _times((precision[..., None] * design).mT, jnp.concatenate([design, -residuals], -1))
     first, rest = _Cost(form[0], missing[0]), _Cost(form[1:], missing[1:])
-    blocks = lax.scan(lambda later, earlier: (_join(later, earlier), None), first, rest)[0]
+    blocks = lax.scan(lambda later, earlier: (_join(later, earlier), None), first, rest, unroll=lags == 1)[0]
     found = _entering(_integrated(*_from_start(_join, blocks)))
     return found[..., :lags], found[..., lags:]

@@ -71,6 +71,16 @@ def test_the_estimate_is_the_peak_of_the_quadrature_likelihood(truth, options, f
     assert not reported[list(fixed)].any()
 
 
+def test_where_em_is_slow_the_seeds_do_not_all_stop_short():
+    """Here two large lags pull phi apart, and plain EM steps stop 0.2 standard errors from the peak."""
+    shocks = np.random.default_rng(0).standard_t(1.7, (7, 500))[6]
+    y = oracles.signal.lfilter([1], [1, -0.6, -0.25], 1 + 0.1 * shocks)[200:]
+    y[4:-3:5] = np.nan
+    fits = jaxar.fit(np.tile(y, (16, 1)), 2)
+    exact, errors = peak(y, fits[0], [0, 1, 2, 3, 4])
+    assert np.abs(np.median(oracles.vector(fits.model) - exact, 0) / errors).max() < 0.1
+
+
 def test_without_gaps_the_fit_is_exact_and_draws_nothing():
     y, _ = oracles.simulate(4, 300)
     fit = jaxar.fit(y)
@@ -199,6 +209,12 @@ def test_confidence_intervals_cover():
     lower, upper = map(oracles.vector, jaxar.fit(oracles.simulate(11, (256, 300))[1]).confidence_intervals(0.8))
     truth = np.array([1, 0.5, 0.01, 2.5])
     oracles.assert_mean((lower < truth) & (truth < upper), 0.8, sigmas=4, resolves=0.12)
+
+
+def test_intervals_for_phi_cover_where_a_few_windows_hold_the_information():
+    """Wald's cover 90% of these."""
+    lower, upper = jaxar.fit(oracles.simulate(12, (1024, 300), nu=1.5)[0]).confidence_intervals()
+    oracles.assert_mean((lower.phi < 0.5) & (upper.phi > 0.5), 0.95, sigmas=4, resolves=0.04)
 
 
 def test_light_tails_end_at_the_bound_of_nu_and_the_summary_says_so():
