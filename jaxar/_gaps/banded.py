@@ -91,7 +91,7 @@ def _backward(step: Callable, phi: Lags, sums: Any, inputs: tuple[Array, ...]) -
     return over_rows(step, start, inputs, lambda own: Message(*reduction.messages(phi, *own)), len(phi), reverse=True)
 
 
-def _forward(lags: Lags, gain: Lags, drive: Scalar) -> Lags:
+def _forward(lags: Lags, gain: Lags, drive: Scalar | float) -> Lags:
     return push((gain * lags).sum() + drive, lags)
 
 
@@ -103,7 +103,7 @@ def _over_blocks(advance: Callable[[Any, Any], Any], start: Any, blocks: Any) ->
 
 
 @partial(jax.jit, static_argnums=0)
-def _linear(advance: Callable[[Lags, Lags, Scalar], Lags], blocks: tuple[Array, Array]) -> Array:
+def _linear(advance: Callable[[Lags, Lags, Scalar | float], Lags], blocks: tuple[Array, Array]) -> Array:
     """The state that enters each block of a linear recursion, from its gains and its drive."""
     each, identity = jax.vmap(advance, (1, None, None), 1), jnp.eye(blocks[0].shape[-1], dtype=blocks[0].dtype)
 
@@ -145,7 +145,7 @@ def substitute(factor: Factor, drive: PerRow) -> PerRow:
     return over_rows(step, (zeros, None), (factor.gain, drive), partial(_linear, _forward), len(zeros))[1]
 
 
-def _gathered(later: Lags, gain: Lags, pull: Scalar) -> Lags:
+def _gathered(later: Lags, gain: Lags, pull: Scalar | float) -> Lags:
     """The transpose of `_forward`."""
     return _older(later) + gain * (pull + later[0])
 
@@ -177,7 +177,9 @@ class Covariances(NamedTuple):
 def covariances(phi: Float[Array, " order"], rows: Rows, factor: Factor, reach: int = 0) -> Covariances:
     phi = as_lags(phi)
 
-    def step(carry: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
+    def step(
+        carry: tuple[Array, Array], row: tuple[Array, ...]
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array, Array]]:
         (lags, total), (gain, noise, scored) = carry, row
         across = (lags * gain[:, None]).sum(0)
         variance = jnp.maximum((gain * across[:size]).sum(), 0) + noise
@@ -195,7 +197,7 @@ def covariances(phi: Float[Array, " order"], rows: Rows, factor: Factor, reach: 
     width = max(size, reach)
     start = jnp.zeros((size, width), dtype), jnp.zeros((size + 1, width + 1), dtype)
     total, each = over_rows(step, start, (factor.gain, factor.variance, rows.scored), entering, width)
-    return Covariances(*each, total)
+    return Covariances(*each, total=total)
 
 
 @jax.jit

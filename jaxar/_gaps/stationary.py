@@ -191,10 +191,11 @@ def jumps_over(phi: Float[Array, " p"], lengths: Int[Array, " gaps"], bits: int)
         return jax.lax.cond(needed, partial(take_bit, bit), lambda *state: state, *state), None
 
     def digit(stride: _Jump, shift: Array) -> tuple[_Jump, _Jump]:
-        """A jump for each value of one digit, and the stride of the next digit."""
+        """The stride of the next digit, and a jump for each value of this one."""
         staying = jnp.broadcast_to(identity, (2**_DIGIT, *identity.shape))
         start = _Jump(staying, jnp.zeros_like(staying)), stride
-        return jax.lax.scan(partial(step, shift), start, jnp.arange(_DIGIT, dtype=lengths.dtype))[0][::-1]
+        (table, stride), _ = jax.lax.scan(partial(step, shift), start, jnp.arange(_DIGIT, dtype=lengths.dtype))
+        return stride, table
 
     identity, shifts = jnp.eye(phi.size, dtype=phi.dtype), jnp.arange(0, bits, _DIGIT, dtype=lengths.dtype)
     unit = _Jump(jnp.concatenate([phi[None], identity[:-1]]).T, phi[:, None] * phi)

@@ -43,7 +43,7 @@ def _matrices() -> _Matrices:
 
     def inverse(kernel: np.ndarray, of_cauchy: Values) -> tuple[Values, Values]:
         """Only the difference from a Cauchy law is inverted, since it vanishes where the frequencies end."""
-        return np.conj(step * kernel).view(float).T.copy(), of_cauchy - step * (kernel @ np.exp(-u)).real
+        return np.conj(step * kernel).view(float).T.copy(), of_cauchy - step * np.real(kernel @ np.exp(-u))
 
     return _Matrices(
         np.expm1(-np.exp(_LOG_VARIANCES)[:, None] * u * u / 2).view(float),

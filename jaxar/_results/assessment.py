@@ -184,10 +184,9 @@ class Assessment:
             own = cohort.basis or cohort
             # The scale comes out too small by the share of the values that the parameters take up.
             spent = np.minimum(own.spec.parameters() / own.scored(), 0.5)
-            quantiles = stdtrit(leverage.degrees(own, found.covariance).clip(max=1e9), tails(level)[1])
-            multiples[np.ix_(cohort.members, cohort.columns_in(self.record.widest))] = (
-                quantiles / np.sqrt(1 - spent)[:, None]
-            )
+            degrees = leverage.degrees(own, np.asarray(found.covariance))
+            places = np.ix_(cohort.members, np.array(cohort.columns_in(self.record.widest)))
+            multiples[places] = stdtrit(degrees.clip(max=1e9), tails(level)[1]) / np.sqrt(1 - spent)[:, None]
         return multiples * errors
 
     def drawn(self, number: int, places: np.ndarray, count: int, seed: int | None) -> np.ndarray:

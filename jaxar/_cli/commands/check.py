@@ -67,7 +67,7 @@ def run(args: Namespace) -> int:
         warnings.simplefilter("ignore", jaxar.FitWarning)
         table = pd.DataFrame([row for order in args.order or (1, 3) for row in _rows(order, args.series, args.dtype)])
     output.print_text(table.to_string(index=False, float_format=lambda value: f"{value:.3g}"))
-    if not ((table["distance"] < _ALLOWED) & (table["converged"] > 0.9)).all():
+    if not np.all((table["distance"] < _ALLOWED) & (table["converged"] > 0.9)):
         say("error", f"Some fits failed, or lie over {_ALLOWED} standard errors from a CPU's. Do not rely on them.")
         return Exit.SOME_FAILED
     output.print_text(f"The estimates lie within {_ALLOWED} standard errors of a CPU's, as they should.")
