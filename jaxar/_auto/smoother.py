@@ -37,7 +37,7 @@ class Coefficients(NamedTuple):
 
     @property
     def polynomial(self) -> Float[np.ndarray, "stack lags+1"]:
-        return np.hstack([np.ones((len(self.phi), 1)), -self.phi])
+        return np.concatenate([np.ones((len(self.phi), 1)), -self.phi], 1)
 
 
 def straight(values: PerTime) -> PerTime:
@@ -111,7 +111,7 @@ class Smoother:
 
     def _moved(self, fill: PerTime, change: np.ndarray) -> PerTime:
         moved = fill.copy()
-        moved.ravel()[self.equations.places] += np.nan_to_num(change).clip(-1e3, 1e3)
+        moved.ravel()[self.equations.places] += np.where(np.isnan(change), 0, change).clip(-1e3, 1e3)
         return moved
 
     def _gram(self, fill: PerTime, weights: PerTime) -> Float[np.ndarray, "stack columns columns"]:

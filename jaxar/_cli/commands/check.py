@@ -1,11 +1,11 @@
 """`jaxar check`."""
 
+import contextlib
 import os
 import time
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator
-from unittest import mock
 
 import jax
 import numpy as np
@@ -22,6 +22,15 @@ _COMPARED = 16
 _ALLOWED = 0.15
 
 
+@contextlib.contextmanager
+def _with_passes(passes: str) -> Iterator[None]:
+    before, os.environ[VARIABLE] = os.environ.get(VARIABLE, ""), passes
+    try:
+        yield
+    finally:
+        os.environ[VARIABLE] = before
+
+
 def _simulated(order: int, count: int) -> np.ndarray:
     model = jaxar.AR(1.0, 0.5 ** np.arange(1, order + 1), jaxar.StudentT(0.01, 2.5))
 
@@ -34,7 +43,7 @@ def _simulated(order: int, count: int) -> np.ndarray:
 def _on_a_cpu(y: np.ndarray, order: int) -> np.ndarray:
     """In float64, and with a fifth of the usual Monte Carlo error."""
     layout = jaxar.layout_of(y, order)
-    with mock.patch.dict(os.environ, {VARIABLE: "serial"}), jax.enable_x64(True), jax.default_device("cpu"):
+    with _with_passes("serial"), jax.enable_x64(True), jax.default_device("cpu"):
         run = jax.vmap(lambda key, own: jaxar.saem.run(key, own, order, tolerance=0.01, layout=layout).model)
         return np.asarray(flatten(jax.jit(run)(jax.random.split(jax.random.key(1), len(y)), y)))
 
@@ -43,7 +52,7 @@ def _rows(order: int, count: int, dtype: str | None) -> Iterator[dict]:
     y = _simulated(order, count)
     wanted, errors = _on_a_cpu(y[:_COMPARED], order), None
     for passes in ("serial", "parallel"):
-        with mock.patch.dict(os.environ, {VARIABLE: passes}):
+        with _with_passes(passes):
             marks, fits = [time.perf_counter()], []
             for _ in range(2):
                 fits.append(jaxar.fit(y, order, dtype=dtype))
