@@ -61,11 +61,12 @@ class Jumps(NamedTuple):
 
 
 def choose_plan(
-    values: Float[ArrayLike, "*batch capacity"], times: Int[ArrayLike, "*batch capacity"], order: int
+    values: Float[ArrayLike, "*batch capacity"], times: Int[ArrayLike, "*batch capacity"], order: int, fineness: int = 2
 ) -> Plan:
     """The cheapest plan that holds every series of a batch, at this order or a lower one. Runs on the host.
 
-    Sizes are rounded up to a few values, so that similar data share a compilation.
+    Sizes are rounded up to a few values, so that similar data share a compilation. A walk has `fineness` of them
+    to a doubling.
     """
     observed = ~np.isnan(np.asarray(values))
     if order == 0 or observed.size == 0:
@@ -76,7 +77,7 @@ def choose_plan(
     steps = int(np.max(gaps.sum(-1) + observed.sum(-1) - complete.sum(-1)))
     # On a CPU, one jump takes about as long as p + 2 steps of a walk.
     if steps <= (order + 2) * observed.shape[-1]:
-        return Plan(steps=round_up(max(steps, 32), 8))
+        return Plan(steps=round_up(max(steps, 32), fineness))
     # A gap that starts within the first p positions is jumped only in part, which may add a length.
     lengths = 2 + int(np.count_nonzero(np.diff(np.sort(gaps)), axis=-1).max())
     return Plan(gaps=round_up(max(lengths, 32), 2), bits=8 * -(-int(gaps.max()).bit_length() // 8))

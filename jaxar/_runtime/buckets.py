@@ -53,7 +53,7 @@ def packed(series: Sequence[tuple[np.ndarray, np.ndarray]], order: int) -> Itera
     for members, length, small in by_length(np.array([len(values) for values, _ in series])):
         values = stack([series[member][0] for member in members], length)
         times = stack([series[member][1] for member in members], length, 0).astype(np.int32)
-        plan = choose_plan(values, times, order)
+        plan = choose_plan(values, times, order, 2 if small else 8)
         plan = Plan(steps=rung(plan.steps, 128, 4)) if small and plan.steps else plan
         if plan.steps is None and order > 1 and length > _LONGEST_IN_ONE_LANE:
             # Such a search takes as long as compiling, and padding would add to it.

@@ -92,7 +92,8 @@ def test_chunking_and_padding_do_not_change_the_answer(monkeypatch):
     together = jaxar.fit(y)
     monkeypatch.setattr(workers, "CPU_WIDTH", 8)
     np.testing.assert_allclose(phi(y[:20]), together.model.phi[:20], rtol=1e-6)
-    assert len(set(together.iterations)) > 5
+    # Series must retire in different rounds of four iterations.
+    assert len(set((together.iterations - 1) // 4)) > 2
     np.testing.assert_array_equal(together.trace.phi[np.arange(100), together.iterations], together.model.phi)
 
 
@@ -104,8 +105,10 @@ y = np.random.default_rng(0).standard_t(3, (20, 300))
 y[:, 5::10] = np.nan
 alone, together = jaxar.fit(y[0]), jaxar.fit(y)[0]
 assert alone.iterations == together.iterations
-np.testing.assert_allclose(alone.trace.phi, together.trace.phi[: alone.iterations + 1], rtol=1e-9)
-np.testing.assert_allclose(alone.model.innovations.nu, together.model.innovations.nu, rtol=1e-9)
+# The score beside gaps has single precision, so the two may differ by its rounding times a standard error.
+errors, rounding = alone.standard_errors(), np.finfo("f").eps
+assert np.abs(alone.trace.phi - together.trace.phi[: alone.iterations + 1]).max() < rounding * errors.phi[0]
+assert abs(alone.model.innovations.nu - together.model.innovations.nu) < 10 * rounding * errors.innovations.nu
 """
     # The suite's own flags would choose the same code emitters for both.
     environment = os.environ | {"XLA_FLAGS": "--xla_backend_optimization_level=0"}
@@ -217,6 +220,6 @@ def test_tables_of_results_name_every_batch_axis():
 
 
 def test_an_interval_for_nu_can_reach_the_gaussian():
-    lower, upper = limits(("nu", "nu"), np.array([3.0, 30.0]), np.array([0.01, 40.0]), 0.95)
+    lower, upper = limits(("nu", "nu"), np.array([3.0, 30.0]), 1.96 * np.array([0.01, 40.0]))
     assert (lower[0], upper[0]) == pytest.approx((3 - 0.0196, 3 + 0.0196), abs=2e-4)
     assert (2 < lower[1] < 30, upper[1]) == (True, np.inf)

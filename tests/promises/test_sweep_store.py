@@ -6,6 +6,7 @@ Never write those again: they stand for the sweeps that users have.
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -13,6 +14,8 @@ import jaxar
 
 HERE = Path(__file__).parent / "sweeps"
 ORDER = ["grid", "estimator", "replication"]
+# From the Fisher information of one innovation at nu = 3, for 54 values.
+STANDARD_ERRORS = np.sqrt(np.array([1.5, 0.375, 6.9, 0.72]) / 54)
 
 
 @pytest.fixture
@@ -20,11 +23,21 @@ def store(tmp_path):
     return shutil.copytree(HERE / "half", tmp_path / "half")
 
 
+def coordinates(table):
+    return np.c_[table["intercept"], table["phi[0]"], np.log(table["sigma2"]), np.log1p(1 / table["nu"])]
+
+
 def assert_as_recorded(found, name):
     expected = pd.read_csv(HERE / name)
     assert [column for column in found if column in expected] == list(expected)
     found = found[list(expected)].astype(expected.dtypes)
-    pd.testing.assert_frame_equal(found, expected, rtol=1e-6, atol=1e-9)
+    # The t fits that were still to come are made by today's SAEM, which has other Monte Carlo errors.
+    drawn = (expected["estimator"] == "t") & (expected.get("replication", 0) >= 2)
+    pd.testing.assert_frame_equal(found[~drawn], expected[~drawn], rtol=1e-6, atol=1e-9)
+    if drawn.any():
+        assert found["status"].equals(expected["status"])
+        apart = coordinates(found[drawn]) - coordinates(expected[drawn])
+        assert (np.abs(apart) < 3 * 2**0.5 * 0.05 * STANDARD_ERRORS).all()
 
 
 def test_a_half_finished_sweep_is_summarised(store):

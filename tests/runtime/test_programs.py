@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxar._gaps.passes import over_rows
+from jaxar._gaps.passes import in_sequence
 from jaxar._runtime import cache, programs
 from jaxar._runtime.compiler import Effort
 
@@ -43,7 +43,7 @@ def test_a_whole_pass_may_hold_sums_large_enough_for_a_library(reverse):
         return total, total
 
     def running(rows):
-        return over_rows(step, jax.numpy.zeros(rows.shape[1]), rows, reverse=reverse)[1]
+        return in_sequence(step, jax.numpy.zeros(rows.shape[1]), rows, reverse=reverse)[1]
 
     rows, direction = np.random.default_rng(0).normal(size=(200, 5, 24, 24)), -1 if reverse else 1
     (found,) = program(jax.vmap(running), f"running {reverse}", whole_passes=True)(rows)
