@@ -150,10 +150,13 @@ def test_fit_is_a_scan_of_the_public_step():
     _, y = oracles.simulate(8, 300)
     fit = jaxar.fit(y)
     state = jaxar.saem.init(KEY, y, order=1)
-    state, info = jax.lax.scan(lambda state, _: jaxar.saem.step(KEY, state), state, length=int(fit.iterations))
+    scan = jax.jit(
+        lambda state: jax.lax.scan(lambda own, _: jaxar.saem.step(KEY, own), state, length=int(fit.iterations))
+    )
+    state, info = scan(state)
     np.testing.assert_allclose(oracles.vector(state.model), oracles.vector(fit.model), rtol=1e-6)
     assert state.done
-    assert info.step_size[0] == 1 > info.step_size[-1]
+    assert info.step_size[0] == 1 > scan(state)[1].step_size[-1]
 
 
 def test_the_published_m_step_is_equations_16_to_19():
