@@ -45,6 +45,8 @@ def observed(curvature: Matrix, lost: Matrix, free: Selection, score: Vector) ->
     inverse, _ = invert(curvature, free)
     # EM never leaps from one peak to another, so its long steps are left nearly as they are.
     lost /= 1 + times(score, times(inverse, score)) / _SHORT_STEP**2
+    # Fourth powers of a wild f would swamp every other direction.
+    lost /= jnp.maximum((inverse * lost).sum() / (2 * len(lost)), 1)
     squared = times(times(lost, inverse), lost)
     doubted, _ = invert(curvature + 0.6 * times(times(squared, inverse), squared), free)
     taken = times(times(lost, doubted), curvature)
