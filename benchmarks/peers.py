@@ -46,7 +46,7 @@ def run(peer: str, y: np.ndarray, order: int) -> Outcome:
         source, target = Path(folder, "series.csv"), Path(folder, "results.csv")
         source.write_text("".join(",".join(map(repr, row.tolist())).replace("nan", "NA") + "\n" for row in y))
         command = ["Rscript", Path(__file__).with_suffix(".R"), peer, str(order), source, target]
-        subprocess.run(command, check=True, capture_output=True)
+        subprocess.run(command, check=True, capture_output=True, env=os.environ | {"OPENBLAS_NUM_THREADS": "1"})
         table = np.genfromtxt(target, delimiter=",", ndmin=2)
     return Outcome(table[:, 1:], table[:, 0].mean(), time.perf_counter() - start)
 
