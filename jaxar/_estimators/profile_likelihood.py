@@ -43,14 +43,14 @@ class ProfileLikelihood(NamedTuple):
         of_series, of_ones, design, beta = whitened[0], whitened[1], whitened[1:], whitened[:0, 0]
         free = self.intercept is None
         mean = 0.0 if self.intercept is None else (self.intercept / _reversion(reflection) - self.centre) / self.scale
+        # At the best coefficients, the slope is the same whether or not they follow.
         if self.basis is not None:
-            # At the best coefficients, the slope is the same whether or not they follow.
             held, target = jax.lax.stop_gradient((design, of_series - mean * of_ones))
             best = times(invert(times(held, held.T), jnp.append(free, self.free_terms))[0], times(held, target))
             mean, beta = mean + best[0], best[1:]
             of_series -= times(beta, design[1:])
         elif free:
-            mean = jnp.sum(of_series * of_ones) / jnp.sum(of_ones**2)
+            mean = jax.lax.stop_gradient(jnp.sum(of_series * of_ones) / jnp.sum(of_ones**2))
         squares = jnp.sum((of_series - mean * of_ones) ** 2)
         variance = squares / self.observations if self.sigma2 is None else self.sigma2 / self.scale**2
         # An exact fit would make the likelihood infinite.

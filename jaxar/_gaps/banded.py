@@ -57,7 +57,7 @@ def push(value: Scalar, lags: Lags) -> Lags:
     return jnp.concatenate([value[None], lags[:-1]])
 
 
-def _older(values: Array, axes: int = 1) -> Array:
+def older(values: Array, axes: int = 1) -> Array:
     """Drop the newest lag, and add an oldest one about which nothing is known."""
     return jnp.pad(values[(slice(1, None),) * axes], [(0, 1)] * axes + [(0, 0)] * (values.ndim - axes))
 
@@ -70,7 +70,7 @@ def absorb(
 
     Also returns what the row adds to, and what integrating takes from, the weighted sums of squares.
     """
-    future, coupling, pull = (jnp.maximum(message.precision[0, 0], 0), _older(message.precision[0]), message.pull[0])
+    future, coupling, pull = (jnp.maximum(message.precision[0, 0], 0), older(message.precision[0]), message.pull[0])
     variance = jnp.where(missing, 1 / (precision + future), 0)
     own = precision * variance
     kept = jnp.where(missing, own * future, precision)
@@ -78,8 +78,8 @@ def absorb(
     offset = variance * pull - own * residuals
 
     earlier = Message(
-        _older(message.precision, 2) + jnp.outer(coupling, gain) + jnp.outer(phi, kept * phi + own * coupling),
-        _older(message.pull) - jnp.outer(coupling, offset) + jnp.outer(phi, kept * residuals + own * pull),
+        older(message.precision, 2) + jnp.outer(coupling, gain) + jnp.outer(phi, kept * phi + own * coupling),
+        older(message.pull) - jnp.outer(coupling, offset) + jnp.outer(phi, kept * residuals + own * pull),
     )
     added = jnp.outer(residuals, kept * residuals + own * pull) + own * jnp.outer(pull, residuals)
     return earlier, Factor(gain, offset[0], variance, future), (added, variance * jnp.outer(pull, pull))
@@ -147,7 +147,7 @@ def substitute(factor: Factor, drive: PerRow) -> PerRow:
 
 def _gathered(later: Lags, gain: Lags, pull: Scalar | float) -> Lags:
     """The transpose of `_forward`."""
-    return _older(later) + gain * (pull + later[0])
+    return older(later) + gain * (pull + later[0])
 
 
 def solve(factor: Factor, pull: PerRow) -> PerRow:

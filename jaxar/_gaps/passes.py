@@ -13,9 +13,12 @@ from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import Any, Literal, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+
+from jaxar._models.mapping import stored
 
 Carry = TypeVar("Carry")
 Output = TypeVar("Output")
@@ -72,7 +75,7 @@ def over_rows(
 
     def serial() -> tuple[Carry, Output]:
         (_, sums), outputs = in_sequence(step, start, inputs, reverse=reverse)
-        return sums, outputs
+        return sums, stored(outputs)
 
     def guarded(carry: tuple[Any, Carry], row: tuple[Any, jax.Array]) -> tuple[tuple[Any, Carry], Output]:
         (state, sums), outputs = step(carry, row[0])
@@ -126,22 +129,27 @@ def in_sequence(
 
 
 def with_gradient(step: Callable[[Carry, Any], tuple[Carry, Output]], start: Carry, inputs: Any) -> Output:
-    """The outputs of `in_sequence`, for a step that closes over nothing.
+    """The outputs of `in_sequence`, for a step that closes over nothing and can take series along a further last axis.
 
-    The pass that JAX derives for a gradient would not be marked, so here it is written out. That allows no other kind
-    of derivative.
+    The pass that JAX derives for a gradient would not be marked, so here it is written out. That allows a gradient and
+    its forward derivative, and no other kind.
     """
     if _path.get() != "marked":
         return lax.scan(step, start, inputs)[1]
 
-    def forward(inputs: Any) -> tuple[Output, Any]:
+    @_side_by_side
+    def forward(start: Carry, inputs: Any) -> tuple[Output, Carry]:
         def keeping(carry: Carry, row: Any) -> tuple[Carry, tuple[Output, Carry]]:
             after, output = step(carry, row)
             return after, (output, carry)
 
-        outputs, carries = in_sequence(keeping, start, inputs)[1]
+        return in_sequence(keeping, start, inputs)[1]
+
+    def with_carries(inputs: Any) -> tuple[Output, Any]:
+        outputs, carries = forward(start, inputs)
         return outputs, (carries, inputs)
 
+    @_side_by_side
     def backward(kept: Any, slopes: Output) -> tuple[Any]:
         def undo(later: Carry, row: Any) -> tuple[Carry, Any]:
             earlier, of_row = jax.vjp(step, *row[0])[1]((later, row[1]))
@@ -150,6 +158,25 @@ def with_gradient(step: Callable[[Carry, Any], tuple[Carry, Output]], start: Car
         zeros = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[0]), kept[0])
         return (in_sequence(undo, zeros, (kept, slopes), reverse=True)[1],)
 
-    scan = jax.custom_vjp(lambda inputs: forward(inputs)[0])
-    scan.defvjp(forward, backward)
+    scan = jax.custom_vjp(lambda inputs: _side_by_side(lambda *own: in_sequence(step, *own)[1])(start, inputs))
+    scan.defvjp(with_carries, backward)
     return scan(inputs)
+
+
+def _side_by_side(function: Callable[..., Output]) -> Callable[..., Output]:
+    """Under `vmap` the series go last, where they fill the vector units as a row's small matrices cannot."""
+    function = taking("marked")(function)
+    batchable = jax.custom_batching.custom_vmap(function)
+
+    @batchable.def_vmap
+    def batched(size: int, mapped: Any, *arguments: Any) -> tuple[Output, Any]:
+        def last(leaf: Any, own: bool) -> jax.Array:
+            return jnp.moveaxis(leaf if own else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf))), 0, -1)
+
+        results = function(*jax.tree.map(last, arguments, tuple(mapped)))
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), results), jax.tree.map(lambda _: True, results)
+
+    # The derivative that JAX would give `batchable` applies `vmap` to its rule.
+    run = eqx.filter_custom_jvp(batchable)
+    run.def_jvp(lambda *pair: _side_by_side(lambda *own: eqx.filter_jvp(function, *own))(*pair))
+    return run

@@ -43,7 +43,7 @@ class Walk(NamedTuple):
     """A series arranged for walking."""
 
     observed: Bool[Array, " steps"]
-    windows: Float[Array, "columns p+1 steps+capacity"]
+    values: Float[Array, "columns p+1 steps+capacity"]
     """Each step's value and the p before it (0 if missing), then those of each complete observation."""
     fits: Bool[Array, ""]
 
@@ -113,18 +113,18 @@ def _arrange_walk(columns: Array, observed: Array, times: Array, order: int, ste
     capacity = observed.size
     complete = is_complete(observed, times, order)
     visited = observed & ~complete
-    step = times - jnp.cumsum(complete)
+    step = times - jnp.cumsum(complete, dtype=times.dtype)
     # A step's position is its own number plus the complete observations that were passed over before it.
-    passed = jnp.zeros(steps, int).at[jnp.where(complete, step + 1, steps)].add(1, mode="drop")
-    positions = jnp.arange(steps) + jnp.cumsum(passed)
+    passed = jnp.zeros(steps, times.dtype).at[jnp.where(complete, step + 1, steps)].add(1, mode="drop")
+    positions = jnp.cumsum(passed + 1, dtype=times.dtype) - 1
 
     span = steps + capacity
     timeline = jnp.zeros((columns.shape[0], order + span), columns.dtype)
     timeline = timeline.at[:, order + jnp.where(observed, times, span)].set(columns, mode="drop")
-    walked = timeline[:, order + positions - jnp.arange(order + 1)[:, None]]
+    walked = timeline[:, order + positions - jnp.arange(order + 1, dtype=times.dtype)[:, None]]
     return Walk(
         observed=jnp.zeros(steps, bool).at[jnp.where(visited, step, steps)].set(True, mode="drop"),
-        windows=jnp.concatenate([walked, jnp.where(complete, jnp.stack(lagged(columns, order), axis=-2), 0)], axis=-1),
+        values=jnp.concatenate([walked, jnp.where(complete, jnp.stack(lagged(columns, order), axis=-2), 0)], axis=-1),
         fits=jnp.all(~observed | (step < steps)),
     )
 

@@ -14,10 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxar._gaps.banded import older
 from jaxar._gaps.observations import Observations
 from jaxar._gaps.passes import with_gradient
 from jaxar._gaps.schedule import ANY_SERIES, Jumps, Plan, Walk, arrange
 from jaxar._models.ar import AR, every_lag
+from jaxar._models.logarithms import log
 from jaxar._models.theory import predictors, to_reflection, unexplained
 
 _SMALL = 6
@@ -27,7 +29,7 @@ _DIGIT = 8
 
 def _matmul(left: Array, right: Array) -> Array:
     """Small products fuse with their neighbours as plain sums, where each call of a library would cost more."""
-    if right.shape[-1] <= _SMALL:
+    if left.shape[-1] <= _SMALL:
         return sum(left[..., place, None] * right[..., None, place, :] for place in range(left.shape[-1]))  # pyright: ignore[reportReturnType]
     return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
 
@@ -41,7 +43,7 @@ class Whitened(NamedTuple):
 
 
 class _Belief(NamedTuple):
-    mean: Float[Array, "columns p"]
+    mean: Float[Array, "p columns"]
     covariance: Float[Array, "p p"]
 
 
@@ -72,9 +74,12 @@ def log_likelihood(
     """
     dtype = jnp.result_type(values, float)
     values, phi = jnp.asarray(values, dtype), jnp.asarray(phi, dtype)
-    centred = values - jnp.asarray(intercept, dtype) / (1 - jnp.sum(phi))
-    schedule = arrange(centred[None], ~jnp.isnan(values), jnp.asarray(times), phi.size, plan)
-    whitened = whiten(to_reflection(phi), schedule, plan)
+    # The mean comes off afterwards, so that no derivative in the parameters passes through the arranging.
+    schedule = arrange(
+        jnp.stack([values, jnp.ones_like(values)]), ~jnp.isnan(values), jnp.asarray(times), phi.size, plan
+    )
+    mean, both = jnp.asarray(intercept, dtype) / (1 - jnp.sum(phi)), schedule.values
+    whitened = whiten(to_reflection(phi), schedule._replace(values=both[:1] - mean * both[1:]), plan)
     count = jnp.sum(~jnp.isnan(values), dtype=dtype)
     return log_density(jnp.sum(whitened.errors**2), whitened.log_determinant, count, jnp.asarray(sigma2, dtype))
 
@@ -95,7 +100,7 @@ def whiten(reflection: Float[Array, " p"], schedule: Walk | Jumps, plan: Plan) -
     """Filter each column of a schedule as a zero-mean series with these reflection coefficients."""
     order, count = reflection.size, schedule.observed.size
     if order == 0 and isinstance(schedule, Walk):
-        return Whitened(schedule.windows[:, 0], jnp.zeros((), reflection.dtype))
+        return Whitened(schedule.values[:, 0], jnp.zeros((), reflection.dtype))
 
     # The first p positions follow the predictors of orders 0 to p - 1. Starting from the stationary
     # covariance instead would subtract huge and nearly equal numbers when a pole is near the unit circle.
@@ -108,8 +113,8 @@ def whiten(reflection: Float[Array, " p"], schedule: Walk | Jumps, plan: Plan) -
     if isinstance(schedule, Walk):
         # What the observed values predict is taken off beforehand, which leaves the filter the missing ones.
         polynomials = jnp.pad(-rows, ((0, 0), (1, 0)), constant_values=1)
-        opening = jnp.sum(polynomials[:-1].T * schedule.windows[..., :order], axis=1)
-        residuals = jnp.sum(polynomials[-1][:, None] * schedule.windows, axis=1).at[:, :order].set(opening)
+        opening = jnp.sum(polynomials[:-1].T * schedule.values[..., :order], axis=1)
+        residuals = jnp.sum(polynomials[-1][:, None] * schedule.values, axis=1).at[:, :order].set(opening)
         steps = _Step(residuals[:, :count].T, schedule.observed, influence, noise)
         forecasts = _forecasts(_advance, _certainty(steps), steps)
         complete = residuals[:, count:]
@@ -122,7 +127,7 @@ def whiten(reflection: Float[Array, " p"], schedule: Walk | Jumps, plan: Plan) -
     variances = jnp.where(schedule.observed, forecasts[:, -1] + noise, 1)
     errors = jnp.where(schedule.observed, (steps.values - forecasts[:, :-1]).T, 0) / jnp.sqrt(variances)
     defined = schedule.fits & jnp.all(jnp.abs(reflection) < 1)
-    log_determinant = jnp.sum(jnp.log(variances)) * jnp.where(defined, 1, jnp.nan)
+    log_determinant = jnp.sum(log(variances)) * jnp.where(defined, 1, jnp.nan)
     return Whitened(jnp.concatenate([errors, complete], axis=1), log_determinant)
 
 
@@ -135,36 +140,37 @@ def _forecasts(step: Callable[[_Belief, Any], tuple[_Belief, Array]], start: _Be
 def _certainty(steps: _Step) -> _Belief:
     """Before the first position there is no past to contribute anything."""
     columns, order, dtype = steps.values.shape[1], steps.influence.shape[1], steps.values.dtype
-    return _Belief(jnp.zeros((columns, order), dtype), jnp.zeros((order, order), dtype))
+    return _Belief(jnp.zeros((order, columns), dtype), jnp.zeros((order, order), dtype))
 
 
 def _advance(belief: _Belief, step: _Step) -> tuple[_Belief, Float[Array, " columns+1"]]:
     """Move on by one position, giving each column's prediction there and then the variance of that."""
     mean, covariance = belief
     # One packed array, since each array that a scan stores costs a kernel at every step.
-    front = jnp.concatenate([mean[:, 0], covariance[0]])
+    front = jnp.concatenate([mean[0], covariance[0]])
     change = _change(front, step)
-    mean = jnp.pad(mean[:, 1:], ((0, 0), (0, 1))) + change.mean
-    return _Belief(mean, jnp.pad(covariance[1:, 1:], (0, 1)) + change.covariance), front[: len(mean) + 1]
+    return _Belief(older(mean) + change.mean, older(covariance, 2) + change.covariance), front[: len(step.values) + 1]
 
 
 @partial(jax.checkpoint, prevent_cse=False)
 def _change(front: Float[Array, " columns+p"], step: _Step) -> _Belief:
     """An observed value corrects the belief. A missing one, given as 0, passes its own uncertainty on."""
-    columns = step.values.size
+    columns = len(step.values)
     error, variance = step.values - front[:columns], front[columns] + step.noise
-    cross = jnp.pad(front[columns + 1 :], (0, 1))
+    cross = older(front[columns:])
     gain = jnp.where(step.observed, cross / variance, -step.influence)
     spread = jnp.where(step.observed, 0, cross + variance * step.influence)
-    return _Belief(error[:, None] * gain, step.influence[:, None] * spread - cross[:, None] * gain)
+    return _Belief(gain[:, None] * error, step.influence[:, None] * spread - cross[:, None] * gain)
 
 
 @partial(jax.checkpoint, prevent_cse=False)
 def _jump_and_advance(belief: _Belief, inputs: tuple[_Jump, _Step]) -> tuple[_Belief, Array]:
+    if belief.mean.ndim > 2:
+        return jax.vmap(_jump_and_advance, -1, -1)(belief, inputs)
     jump, step = inputs
-    belief = _Belief(_matmul(belief.mean, jump.transition.T), _spread(belief.covariance, jump))
+    belief = _Belief(_matmul(jump.transition, belief.mean), _spread(belief.covariance, jump))
     belief, forecast = _advance(belief, step)
-    return belief._replace(mean=belief.mean + step.values[:, None] * step.influence), forecast
+    return belief._replace(mean=belief.mean + step.influence[:, None] * step.values), forecast
 
 
 def _spread(covariance: Float[Array, "*jumps p p"], jump: _Jump) -> Float[Array, "*jumps p p"]:

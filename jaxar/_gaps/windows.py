@@ -21,6 +21,7 @@ from jaxtyping import Array, Bool, Float, Integer
 from jaxar._gaps.layout import Census, Layout, WideLayout
 from jaxar._gaps.observations import Bounds, Room, is_censored, is_traced, stand_ins
 from jaxar._models.ar import AR, checked_lags, is_subset
+from jaxar._models.logarithms import log
 
 Series = Float[Array, " time"]
 PerRow = Float[Array, "*lanes rows"]
@@ -44,7 +45,7 @@ def filtered(phi: Float[Array, " order"], window: list[Array]) -> Array:
 def typical(values: Float[Array, "..."], counted: Bool[Array, "..."]) -> Float[Array, ""]:
     """The geometric mean of the nonzero magnitudes: a scale that exists under any tails, without a sort."""
     counted = counted & (values != 0)
-    return jnp.exp(jnp.log(jnp.abs(jnp.where(counted, values, 1))).sum() / jnp.maximum(counted.sum(), 1))
+    return jnp.exp(log(jnp.abs(jnp.where(counted, values, 1))).sum() / jnp.maximum(counted.sum(), 1))
 
 
 def carry_forward(y: Series) -> tuple[Series, Integer[Array, " time"]]:

@@ -14,6 +14,9 @@ from jaxar._inference import sums
 
 PerSeries = Float[np.ndarray, " series"]
 PerPair = Float[np.ndarray, " pairs"]
+Heights = Float[np.ndarray, "points series"]
+Models = Float[np.ndarray, "4 points series"]
+"""The intercept, phi, sigma2 and nu at some points close to the first, where sigma2 is 1."""
 
 _LONGEST_GAP = 1000
 # Differences take steps of about this many standard errors.
@@ -30,81 +33,96 @@ class Pairs(NamedTuple):
 
     @classmethod
     def of(cls, y: Float[np.ndarray, "series time"]) -> "Pairs":
-        series, times = np.nonzero(~np.isnan(y))
-        values, kept = y[series, times], np.flatnonzero(np.diff(series) == 0)
-        return cls(series[kept], np.diff(times)[kept], values[kept], values[kept + 1])
+        places = np.flatnonzero(~np.isnan(y))
+        series, values = places // y.shape[1], y.ravel()[places]
+        return cls(series[1:], np.diff(places), values[:-1], values[1:]).where(np.diff(series) == 0)
+
+    def where(self, kept: np.ndarray) -> "Pairs":
+        return Pairs(*(own[kept] for own in self))
+
+    def totals(self, count: int, *terms: PerPair) -> Float[np.ndarray, "terms series"]:
+        edges = np.searchsorted(self.series, np.arange(count + 1))
+        present, found = np.diff(edges) > 0, np.zeros((len(terms), count))
+        found[:, present] = [np.add.reduceat(own, edges[:-1][present]) for own in terms]
+        return found
+
+    def standard(self, parameters: Float[np.ndarray, "series 4"], centre: PerSeries) -> tuple["Pairs", np.ndarray]:
+        """The pairs and the model about a centre, in units of sigma."""
+        (intercept, phi, sigma2, nu), scale = parameters.T, np.sqrt(parameters[:, 2])
+        before, after = ((own - centre[self.series]) / scale[self.series] for own in (self.before, self.after))
+        model = np.stack([(intercept - centre * (1 - phi)) / scale, phi, sigma2 / sigma2, nu])
+        return self._replace(before=before, after=after), model
 
 
-def _heights(pairs: Pairs, models: Float[np.ndarray, "4 points series"], laws: np.ndarray) -> np.ndarray:
-    """The log-likelihood of several models for each series. Those that share phi and nu share one of `laws`."""
-    (intercept, phi, sigma2, nu), (points, count) = models, models.shape[1:]
-    scale, distinct = np.sqrt(sigma2), np.unique(laws, return_index=True)[1]
-    total, longest = np.zeros((points, count)), np.zeros(count, int)
+def _adjacent(pairs: Pairs, models: Models) -> Heights:
+    """The log-likelihood of pairs with no gap. Beyond the first point, its sum of logs is a second-order expansion."""
+    (intercept, phi, sigma2, nu), (series, _, before, after), count = models, pairs, models.shape[2]
+    errors, own = after - intercept[0, series] - phi[0, series] * before, nu[0, series]
+    logs, counts = pairs.totals(count, np.log1p(errors * errors / own), np.ones_like(own))
+    if len(nu) > 1:
+        # The derivatives of log(1 + error²/spread), in the prediction and in log(spread).
+        inverse = 1 / (own + errors * errors)
+        pull, rest = 2 * errors * inverse, own * inverse
+        bend, across = 2 * inverse * (2 * rest - 1), pull * rest
+        a, b, c = intercept - intercept[0], phi - phi[0], np.log(nu * sigma2 / nu[0])
+        slopes = pairs.totals(count, pull, pull * before, 1 - rest)
+        bends = pairs.totals(count, bend, bend * before, bend * before**2, across, across * before, rest * (1 - rest))
+        logs = logs - sum(slopes[:, None] * [a, b, c])
+        logs += sum(bends[:, None] * [a * a / 2, a * b, b * b / 2, a * c, b * c, c * c / 2])
+    constant = sums.log_gamma((nu + 1) / 2) - sums.log_gamma(nu / 2) - np.log(np.pi * nu * sigma2) / 2
+    return counts * constant - (nu + 1) / 2 * logs
+
+
+def _apart(pairs: Pairs, models: Models, moves: Float[np.ndarray, "points 4"]) -> Heights:
+    """That of pairs with a gap. Points that have moved alike in phi and in nu share a law."""
+    (intercept, phi, sigma2, nu), longest = models, np.zeros(models.shape[2], int)
     np.maximum.at(longest, pairs.series, pairs.steps)
-    total[:, longest > _LONGEST_GAP] = np.nan
+    total, scale = np.where(longest > _LONGEST_GAP, np.nan, 0 * nu), np.sqrt(sigma2)
+    live = np.flatnonzero((longest > 0) & (longest <= _LONGEST_GAP))
+    pairs = pairs.where(longest[pairs.series] <= _LONGEST_GAP)
 
-    live = np.flatnonzero(longest <= _LONGEST_GAP)
-    law, decay, drift = np.ones((len(distinct), len(live), 1), complex), np.ones_like(phi), np.zeros_like(phi)
-    for steps in range(1, longest[live].max(initial=0) + 1):
-        kept = longest[live] >= max(steps, 2)
-        live = live[kept]
-        law = law[:, kept] * sums.transform(decay[distinct][:, live], nu[distinct][:, live])
+    _, distinct, laws = np.unique(3 * moves[:, 1] + moves[:, 3], return_index=True, return_inverse=True)
+    _, tails, tail_of = np.unique(moves[:, 3], return_index=True, return_inverse=True)
+    law, decay, drift = sums.transform(np.ones(1), nu[tails][:, live])[tail_of[distinct]], phi, intercept
+    for steps in range(2, longest[live].max(initial=0) + 1):
+        law, live = law[:, longest[live] >= steps], live[longest[live] >= steps]
+        law *= sums.transform(decay[distinct][:, live], nu[distinct][:, live])
         decay, drift = decay * phi, drift * phi + intercept
-        series, _, before, after = (
-            own[(pairs.steps == steps) & (longest <= _LONGEST_GAP)[pairs.series]] for own in pairs
-        )
-        if not len(series):
-            continue
-        present, first, counts = np.unique(series, return_index=True, return_counts=True)
-        surprises = after - decay[:, present].repeat(counts, 1) * before - drift[:, present].repeat(counts, 1)
-        if steps == 1:
-            own, spread = nu[:, present], (nu * sigma2)[:, present].repeat(counts, 1)
-            constant = sums.log_gamma((own + 1) / 2) - sums.log_gamma(own / 2) - np.log(np.pi * own) / 2
-            terms = counts * constant - (own + 1) / 2 * np.add.reduceat(np.log(1 + surprises**2 / spread), first, 1)
-        else:
-            which = laws[:, None] * len(present) + np.arange(len(present)).repeat(counts)
+        series, _, before, after = pairs.where(pairs.steps == steps)
+        if len(series):
+            present, first, places = np.unique(series, return_index=True, return_inverse=True)
+            surprises = (after - decay[:, series] * before - drift[:, series]) / scale[:, series]
             own = np.ascontiguousarray(law[:, np.searchsorted(live, present)])
-            terms = np.add.reduceat(sums.log_density(own, which, surprises / scale[:, series]), first, 1)
-        total[:, present] += terms - counts * np.log(scale[:, present])
+            terms = sums.log_density(own, laws, places, surprises) - np.log(scale)[:, series]
+            total[:, present] += np.add.reduceat(terms, first, 1)
     return total
 
 
-class _Standard(NamedTuple):
-    """Series about a centre at which the intercept and phi are nearly orthogonal, in units of sigma."""
-
-    pairs: Pairs
-    model: Float[np.ndarray, "4 series"]
-    centre: PerSeries
-    information: Float[np.ndarray, "4 series"]
-    """A rough one for each coordinate."""
-
-    @classmethod
-    def of(cls, y: Float[np.ndarray, "series time"], model: Float[np.ndarray, "4 series"]) -> "_Standard":
-        (intercept, phi, sigma2, nu), (series, steps, before, after) = model, Pairs.of(y)
-
-        def total(values: PerPair) -> PerSeries:
-            return np.bincount(series, values, len(y))
-
-        decay = phi[series] ** steps
-        drift = intercept[series] * np.where(phi[series] == 1, steps, (1 - decay) / (1 - phi[series]))
-        surprises = after - decay * before - drift
-        weights = (nu + 1)[series] / ((nu * sigma2)[series] + surprises**2)
-        centre, scale = total(weights * before) / total(weights), np.sqrt(sigma2)
-        before, after = ((own - centre[series]) / scale[series] for own in (before, after))
-        reach = total(steps * steps).clip(1)
-        of_phi = total(weights * steps * before * before) * sigma2 + reach
-        # The tail coordinate is about 1/nu, and a step in it must stay well within that.
-        information = np.stack([reach, of_phi, reach / 4, np.maximum(reach, nu * nu / 10)])
-        level = (intercept - centre * (1 - phi)) / scale
-        return cls(Pairs(series, steps, before, after), np.stack([level, phi, 1 + 0 * nu, nu]), centre, information)
+def _heights(pairs: Pairs, models: Models, moves: Float[np.ndarray, "points 4"]) -> Heights:
+    return _adjacent(pairs.where(pairs.steps == 1), models) + _apart(pairs.where(pairs.steps > 1), models, moves)
 
 
 def log_likelihood(y: Float[np.ndarray, "series time"], parameters: Float[np.ndarray, "series 4"]) -> PerSeries:
     """Given each series' first observed value."""
     with np.errstate(all="ignore"):
-        pairs, model, _, _ = _Standard.of(y, parameters.T)
+        pairs, model = Pairs.of(y).standard(parameters, y[np.arange(len(y)), np.isnan(y).argmin(1)])
         units = np.bincount(pairs.series, minlength=len(y)) * np.log(parameters[:, 2]) / 2
-        return _heights(pairs, model[:, None], np.zeros(1, int))[0] - units
+        return _heights(pairs, model[:, None], np.zeros((1, 4)))[0] - units
+
+
+def _centre_and_steps(pairs: Pairs, parameters: Float[np.ndarray, "series 4"]) -> tuple[PerSeries, np.ndarray]:
+    """Where the intercept and phi are nearly orthogonal, and each coordinate's step, from a rough information."""
+    (intercept, phi, sigma2, nu), (series, steps, before, after) = parameters.T, pairs
+    decay, drift, far = phi[series], intercept[series], np.flatnonzero(steps > 1)
+    own = decay[far]
+    decay[far] **= steps[far]
+    drift[far] *= np.where(own == 1, steps[far], (1 - decay[far]) / (1 - own))
+    weights = (nu + 1)[series] / ((nu * sigma2)[series] + (after - decay * before - drift) ** 2)
+    mass, moment, reach = pairs.totals(len(nu), weights, weights * before, steps * steps)
+    centre, reach = moment / mass, reach.clip(1)
+    of_phi = pairs.totals(len(nu), weights * steps * (before - centre[series]) ** 2)[0] + reach
+    # The tail coordinate is about 1/nu, and a step in it must stay well within that.
+    return centre, _STEP / np.sqrt(np.stack([reach, of_phi, reach / 4, np.maximum(reach, nu * nu / 10)]))
 
 
 def curvature(
@@ -118,11 +136,10 @@ def curvature(
     moves = np.vstack([axes, [axes[row] + axes[column] for row, column in corners]])
     moves = np.vstack([0 * moves[0], moves, -moves])
     with np.errstate(all="ignore"):
-        pairs, (level, phi, _, nu), centre, information = _Standard.of(y, parameters.T)
-        steps = _STEP / np.sqrt(information)
-        moved = moves.T[..., None] * steps[:, None]
+        centre, steps = _centre_and_steps(pairs := Pairs.of(y), parameters)
+        (pairs, (level, phi, _, nu)), moved = pairs.standard(parameters, centre), moves.T[..., None] * steps[:, None]
         models = level + moved[0], phi + moved[1], np.exp(moved[2]), 1 / np.expm1(np.log1p(1 / nu) + moved[3])
-        heights = _heights(pairs, np.stack(models), np.unique(moves[:, 1::2], axis=0, return_inverse=True)[1].ravel())
+        heights = _heights(pairs, np.stack(models), moves)
     bends, found = (2 * heights[0] - heights[1:].reshape(2, -1, len(y)).sum(0)), np.empty((4, 4, len(y)))
     found[range(4), range(4)] = bends[:4]
     for (row, column), bend in zip(corners, bends[4:], strict=True):

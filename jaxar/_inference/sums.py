@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Integer
 
 Values = Float[np.ndarray, "..."]
 Transform = Complex[np.ndarray, "... frequencies"]
@@ -28,8 +28,10 @@ _LAWS_AT_ONCE = 512
 
 
 class _Matrices(NamedTuple):
-    """Each takes or gives real and imaginary parts in turn. The last two go with a row to add."""
+    """Transforms are real and imaginary parts in turn. The last two go with a row to add."""
 
+    interpolation: Values
+    """From values on the stencil to a polynomial's coefficients, the highest first."""
     forward: Values
     density: tuple[Values, Values]
     survival: tuple[Values, Values]
@@ -46,6 +48,7 @@ def _matrices() -> _Matrices:
         return np.conj(step * kernel).view(float).T.copy(), of_cauchy - step * np.real(kernel @ np.exp(-u))
 
     return _Matrices(
+        np.linalg.inv(np.vander(_STENCIL)),
         np.expm1(-np.exp(_LOG_VARIANCES)[:, None] * u * u / 2).view(float),
         inverse(waves * u, 1 / (math.pi * (1 + sums * sums))),
         inverse(1j * np.sign(sums)[:, None] * (waves - 1), np.arctan2(1, sums) / math.pi),
@@ -85,14 +88,24 @@ def _through(nodes: Values, values: Values, at: Values | float) -> Values:
     return values[0]
 
 
-def log_density(laws: Transform, which: np.ndarray, sums: Values) -> Values:
-    """At each of `sums`, under the law that `which` gives as a flat index."""
-    place = np.arcsinh(np.abs(sums)) / _SPACING
-    place = np.where(place < _LENGTH - _POINTS, place, np.nan)
-    cell, offsets = np.nan_to_num(place).astype(int), np.arange(_POINTS).reshape(-1, *[1] * sums.ndim)
-    near = _table(laws, *_matrices().density).ravel()[which * _LENGTH + cell + offsets]
-    trusted = near.min(0) * (1 + np.abs(sums)) > _LEAST_TRUSTED
-    return _through(offsets + _STENCIL[0], np.log(np.where(trusted, near, np.nan)), place - cell)
+def log_density(
+    laws: Complex[np.ndarray, "laws series frequencies"],
+    law_of: Integer[np.ndarray, " points"],
+    series_of: Integer[np.ndarray, " values"],
+    sums: Float[np.ndarray, "points values"],
+) -> Float[np.ndarray, "points values"]:
+    """Each column of `sums` lies close to its first row, and is read by one polynomial, so differences are smooth."""
+    place = np.arcsinh(sums * np.copysign(1, sums[0])) / _SPACING
+    place = np.where(place[0] < _LENGTH - _POINTS, place, np.nan)
+    cell, tables = np.nan_to_num(place[0]).astype(int), _table(laws, *_matrices().density).reshape(len(laws), -1)
+    near = tables[:, series_of * _LENGTH + cell + np.arange(_POINTS)[:, None]]
+    trusted = near.min(1, keepdims=True) * (1 + np.abs(sums[0])) > _LEAST_TRUSTED
+    powers = _matrices().interpolation @ np.log(np.where(trusted, near, np.nan))
+    found, offset = powers[law_of, 0], place - cell
+    for power in range(1, _POINTS):
+        found *= offset
+        found += powers[law_of, power]
+    return found
 
 
 def running_quantiles(

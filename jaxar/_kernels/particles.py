@@ -23,6 +23,7 @@ from jaxar._gaps.windows import Rows
 from jaxar._models import truncated
 from jaxar._models.ar import AR, every_lag, longest
 from jaxar._models.family import Family
+from jaxar._models.logarithms import log
 from jaxar._models.mapping import mapped
 from jaxar._models.noise import Noise
 
@@ -106,7 +107,7 @@ def _step(noise: Noise, model: AR, cloud: _Cloud, row: _Row) -> tuple[_Cloud, Pr
     expected, spread = carried + mean, jnp.maximum((phi[:, None] * across).sum(0), 0) + variance
     seen = row.scored & ~row.missing
     # Logarithms are most of the cost, so one serves both factors.
-    after = before - jnp.log(excess * jnp.where(seen, jnp.sqrt(2 * math.pi * spread), 1))
+    after = before - log(excess * jnp.where(seen, jnp.sqrt(2 * math.pi * spread), 1))
     after -= jnp.where(seen, jnp.square(expected) / (2 * spread), 0)
     value = jnp.where(row.missing, expected, 0)
     if row.room is not None:
@@ -124,7 +125,7 @@ def _step(noise: Noise, model: AR, cloud: _Cloud, row: _Row) -> tuple[_Cloud, Pr
         jnp.concatenate([edge[None], jnp.concatenate([edge[1:, None], older], axis=1)]),
         after - log_density,
     )
-    weights, (low, high) = jax.nn.softmax(before - jnp.log(excess)), (0, 0) if row.room is None else row.room
+    weights, (low, high) = jax.nn.softmax(before - log(excess)), (0, 0) if row.room is None else row.room
     below, above = ((weights * ndtr(own * lax.rsqrt(spread))).sum() for own in (high - expected, expected - low))
     centre = (jnp.exp(before) * carried).sum() + family.mean()
     return updated, Prediction(log_density, centre, below, above)

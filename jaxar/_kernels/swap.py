@@ -21,6 +21,7 @@ from jaxar._gaps.passes import by_platform, in_sequence
 from jaxar._gaps.windows import Rows
 from jaxar._models.ar import AR
 from jaxar._models.family import Family, Latent
+from jaxar._models.logarithms import log
 from jaxar._models.noise import Noise
 
 Index = Integer[Array, " rows"]
@@ -111,7 +112,7 @@ def _in_turn(noise: Noise, model: AR, rows: Rows, fill: PerRow, latent: Latent) 
         at, old, new, prior_ratio, opens, threshold = inputs
         current, old_squares, _, old_volume = cost(current, old, at)
         proposed, new_squares, taken, new_volume = cost(proposed, new, at)
-        log_ratio += prior_ratio + 0.5 * (jnp.log(new_volume / old_volume) - new_squares + old_squares)
+        log_ratio += prior_ratio + 0.5 * (log(new_volume / old_volume) - new_squares + old_squares)
         cancelled += taken
         accepted = opens & at[0] & (log_ratio > threshold) & (cancelled * rounding < _MOST_ROUNDING)
         current = _chosen(accepted, proposed, current)

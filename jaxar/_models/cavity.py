@@ -6,12 +6,13 @@ lattice passes through the weight that was drawn, and is cut into windows at pla
 the sum is a conditional expectation: it has no bias however coarse it is, and the constants affect only the noise.
 """
 
-import math
-
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
+
+from jaxar._models.logarithms import log
+from jaxar._models.mapping import stored
 
 Values = Float[Array, "..."]
 
@@ -23,12 +24,6 @@ _FALL = 8.0
 def _single(values: Values) -> Values:
     """No Monte Carlo average can tell single precision from double, and its functions cost a fifth as much."""
     return values.astype(jnp.float32)
-
-
-def _log(values: Values) -> Values:
-    """In single precision, over the whole range of double."""
-    fraction, exponent = jnp.frexp(values)
-    return jnp.log(_single(fraction)) + math.log(2) * _single(exponent)
 
 
 def _log_less_digamma(x: Values) -> Values:
@@ -44,6 +39,7 @@ def scores(weight: Values, mean: Values, variance: Values, nu: Values) -> tuple[
     The first two take the places of weight·mean and of weight in the regression's score. The others are the slopes in
     log(sigma2) and in the tail coordinate.
     """
+    weight, mean, variance = stored((weight, mean, variance))
     # `rest` is the cavity's share of the precision. A weight of t would divide the mean by rest + t·variance.
     rest, centre = jnp.clip(1 - weight * variance, 0, 1), jnp.ones_like(weight)
     for _ in range(2):
@@ -51,7 +47,11 @@ def scores(weight: Values, mean: Values, variance: Values, nu: Values) -> tuple[
         centre = (nu + rest * shrunk) / (nu + jnp.square(mean * shrunk))
     # Its bound is far in the tail of a chi-squared, and is met only while a chain lags behind the model.
     square = _single(jnp.minimum(weight * jnp.square(mean), 2 * nu + 100))
-    constant, log_weight, offset = _single(_log_less_digamma(nu / 2)), _log(weight), _log(weight / centre)
+    constant, log_weight, offset = (
+        _single(_log_less_digamma(nu / 2)),
+        _single(log(weight)),
+        _single(log(weight / centre)),
+    )
     drawn, rest, centre, nu = map(_single, (weight, rest, centre, nu))
 
     # The weight's law is near a gamma of this many degrees of freedom.
@@ -61,6 +61,9 @@ def scores(weight: Values, mean: Values, variance: Values, nu: Values) -> tuple[
     step = (below + above) / _NODES
     cells = jnp.floor((offset + below) / step)
     first = (_NODES * jnp.floor((cells + 0.5) / _NODES) - cells) * step
+    square, log_weight, offset, drawn, rest, centre, first = stored(
+        (square, log_weight, offset, drawn, rest, centre, first)
+    )
     moves = (step * jnp.arange(_NODES, dtype=step.dtype)).reshape(-1, *[1] * weight.ndim)
     move, ratio = first + moves, jnp.exp(first) * jnp.exp(moves)
     root = lax.rsqrt(rest + (1 - rest) * ratio)

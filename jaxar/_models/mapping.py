@@ -8,6 +8,11 @@ import jax
 Output = TypeVar("Output")
 
 
+def stored(tree: Output) -> Output:
+    """The same arrays, worked out once. XLA would repeat cheap steps, strided reads included, for each use of them."""
+    return jax.tree.map(jax.lax.optimization_barrier, tree)
+
+
 def mapped(function: Callable[..., Output]) -> Callable[..., Output]:
     """`jax.vmap` over the first axis of every argument.
 

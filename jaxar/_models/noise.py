@@ -17,6 +17,8 @@ from jax import lax
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float, Integer, PRNGKeyArray, UInt32
 
+from jaxar._models.mapping import stored
+
 _GOLDEN = 0x9E3779B9
 
 
@@ -58,7 +60,7 @@ class Noise(NamedTuple):
 
     @jax.jit
     def normal(self) -> Float[Array, "..."]:
-        return math.sqrt(2) * lax.erf_inv(2 * self.uniform() - 1)
+        return stored(math.sqrt(2) * lax.erf_inv(2 * self.uniform() - 1))
 
 
 def _boosted(shape: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -85,7 +87,8 @@ def propose_gamma(
     # The clip keeps reciprocals finite in single precision.
     power = jnp.where(shape < 1, 1 / shape, 0)
     boost = jnp.exp(jnp.maximum(power * margin, -60))
-    return (d * cube * boost).astype(dtype), (root > 0) & (margin < 0)
+    value = stored(jnp.where((root > 0) & (margin < 0), d * cube * boost, -1))
+    return value.astype(dtype), value >= 0
 
 
 def log_gamma_acceptance(shape: Float[Array, "..."]) -> Float[Array, "..."]:

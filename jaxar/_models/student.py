@@ -12,6 +12,8 @@ from jax import lax
 from jax.scipy.special import betainc, gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxar._models.logarithms import log1p
+
 Values = Float[Array, "..."]
 
 NU_MAX = 100.0
@@ -29,7 +31,7 @@ def from_tail(tail: Values) -> Values:
 
 def log_density(z2: Values, sigma2: Values, nu: Values) -> Values:
     constant = gammaln((nu + 1) / 2) - gammaln(nu / 2) - 0.5 * jnp.log(math.pi * nu * sigma2)
-    return constant - (nu + 1) / 2 * jnp.log1p(z2 / nu)
+    return constant - (nu + 1) / 2 * log1p(z2 / nu)
 
 
 def cdf(z: Values, nu: Values) -> Values:
@@ -65,7 +67,7 @@ def _digamma_step(nu: Values) -> Values:
 def scores(z2: Values, nu: Values) -> tuple[Values, Values]:
     """Derivatives of the log density in log(sigma2) and in the tail coordinate."""
     pull = expected_weight(z2, nu) * z2
-    in_nu = 0.5 * (_digamma_step(nu) - jnp.log1p(z2 / nu) + pull / nu)
+    in_nu = 0.5 * (_digamma_step(nu) - log1p(z2 / nu) + pull / nu)
     return 0.5 * (pull - 1), -nu * (nu + 1) * in_nu
 
 

@@ -12,7 +12,7 @@ from jaxar._estimators.information import affordable
 from jaxar._estimators.wide import CHAINS
 from jaxar._gaps.layout import Layout, WideLayout
 from jaxar._gaps.observations import Observations
-from jaxar._gaps.schedule import Shape
+from jaxar._gaps.schedule import Plan, Shape
 from jaxar._inference import markov, posterior
 from jaxar._inference.likelihood import TOLERANCE, likelihood
 from jaxar._inference.uncertainty import Uncertainty, draw_models, from_curvature, uncertainty
@@ -24,24 +24,21 @@ from jaxar._results.record import Cohort, FitRecord
 from jaxar._runtime import buckets
 from jaxar._runtime.workers import Batch, Load, Purpose, joined, progress_bar, take
 
+_Compute = Callable[[Cohort, np.ndarray, Shape, Observations], tuple]
+
 _FEW_SERIES = 8
 _VALUES_AT_ONCE = 2**15
 # Criteria that differ by less than twice this are a tie for any practical purpose.
 ERROR_FOR_CHOOSING = 0.25
 
 
-def _by_shape(cohort: Cohort, compute: Callable[[Cohort, np.ndarray, Shape, Observations], tuple]) -> tuple:
+def _by_shape(cohort: Cohort, compute: _Compute) -> tuple:
     """The results of every member, in order."""
     shapes = cohort.shaped(costly=True)
     places, results = zip(
         *[(own, compute(cohort.take(own), own, shape, seen)) for own, shape, seen in shapes], strict=True
     )
     return take(joined(results), np.argsort(np.concatenate(places)))
-
-
-def _is_markov(cohort: Cohort, shape: Shape) -> bool:
-    spec = cohort.spec
-    return isinstance(shape, Layout) and spec.law is StudentT and spec.order == 1 and bool((spec.presample == 1).all())
 
 
 def _on_host(function: Callable[..., Any], cohort: Cohort, seen: Observations) -> Any:
@@ -52,16 +49,24 @@ def _on_host(function: Callable[..., Any], cohort: Cohort, seen: Observations) -
     return joined(cohort.options.workers().each(lambda own: function(y[own], parameters[own]), parts))
 
 
-def _completed(
-    found: Any, lacking: np.ndarray, cohort: Cohort, compute: Callable[..., tuple], bar: tqdm | None
+def _exactly_or_by(
+    cohort: Cohort, exactly: Callable[[Cohort, Observations], tuple[Any, np.ndarray]], compute: _Compute, bar: Any
 ) -> tuple:
-    """`found`, with the results of `compute` where it is lacking."""
-    if bar is not None:
-        bar.update(int((~lacking).sum()))
-    if not lacking.any():
-        return found
-    both = joined([take(found, ~lacking), _by_shape(cohort.take(np.flatnonzero(lacking)), compute)])
-    return take(both, np.argsort(np.argsort(lacking, kind="stable")))
+    """`exactly` is for a t AR(1), and also says which series are beyond it. All others go to `compute`."""
+
+    def either(own: Cohort, places: np.ndarray, shape: Shape, seen: Observations) -> tuple:
+        spec = own.spec
+        if not (isinstance(shape, Layout) and spec.law is StudentT and spec.order == 1 and (spec.presample == 1).all()):
+            return compute(own, places, shape, seen)
+        found, lacking = exactly(own, seen)
+        if bar is not None:
+            bar.update(int((~lacking).sum()))
+        if not lacking.any():
+            return found
+        both = joined([take(found, ~lacking), _by_shape(own.take(np.flatnonzero(lacking)), compute)])
+        return take(both, np.argsort(np.argsort(lacking, kind="stable")))
+
+    return _by_shape(cohort, either)
 
 
 def likelihoods(cohort: Cohort, tolerance: float, bar: tqdm | None = None) -> np.ndarray:
@@ -70,15 +75,15 @@ def likelihoods(cohort: Cohort, tolerance: float, bar: tqdm | None = None) -> np
     def compute(own: Cohort, _: np.ndarray, shape: Shape, seen: Observations) -> tuple:
         load = buckets.load_of_likelihood(shape, seen.values.shape[1], own.spec.order, own.spec.law.has_latents)
         arguments = own.keys(Purpose.LIKELIHOOD), own.model(), seen, own.spec.presample, np.full(len(own), tolerance)
-        return Batch(own.options.workers(), len(own), load).apply(likelihood, (shape,), arguments, bar)
+        return Batch(own.options.workers(), len(own), load, isinstance(shape, Plan)).apply(
+            likelihood, (shape,), arguments, bar
+        )
 
-    def exactly(own: Cohort, places: np.ndarray, shape: Shape, seen: Observations) -> tuple:
-        if not _is_markov(own, shape):
-            return compute(own, places, shape, seen)
+    def exactly(own: Cohort, seen: Observations) -> tuple[tuple, np.ndarray]:
         found = _on_host(markov.log_likelihood, own, seen)
-        return _completed((found, 0 * found), np.isnan(found), own, compute, bar)
+        return (found, 0 * found), np.isnan(found)
 
-    return np.stack(_by_shape(cohort, exactly), 1)
+    return np.stack(_exactly_or_by(cohort, exactly, compute, bar), 1)
 
 
 def _uncertainties(cohort: Cohort, bar: tqdm) -> Uncertainty:
@@ -90,9 +95,8 @@ def _uncertainties(cohort: Cohort, bar: tqdm) -> Uncertainty:
         chains = affordable(shape.lanes * shape.rows, own.spec.order)[1] if sampled else 1  # pyright: ignore[reportAttributeAccessIssue]
         chains = CHAINS if own.spec.sampled and isinstance(shape, WideLayout) else chains
         moments = posterior.moments_for(length) if sampled else 1
-        batch = Batch(
-            own.options.workers(), len(own), buckets.load_of_chains(shape, length, own.spec.order, chains, moments)
-        )
+        load = buckets.load_of_chains(shape, length, own.spec.order, 4 if isinstance(shape, Plan) else chains, moments)
+        batch = Batch(own.options.workers(), len(own), load, not isinstance(shape, WideLayout))
 
         def of_chunk(chunk: tuple, count: int) -> tuple:
             (keys, model, seen, spec, stops), latents = chunk, None
@@ -106,18 +110,16 @@ def _uncertainties(cohort: Cohort, bar: tqdm) -> Uncertainty:
         stops = np.array([buckets.extent(values)[1] for values in np.asarray(seen.values)], np.int32)
         return joined(batch.each(of_chunk, (own.keys(Purpose.INFORMATION), own.model(), seen, own.spec, stops), bar))
 
-    def exactly(own: Cohort, places: np.ndarray, shape: Shape, seen: Observations) -> tuple:
-        if not _is_markov(own, shape):
-            return compute(own, places, shape, seen)
+    def exactly(own: Cohort, seen: Observations) -> tuple[tuple, np.ndarray]:
         curvature, centre = _on_host(markov.curvature, own, seen)
         length = seen.values.shape[1]
         arguments = own.keys(Purpose.INFORMATION), own.model(), seen.values, own.spec, curvature, centre
         found = Batch(own.options.workers(), len(own), Load(1, 8 * length, 8 * length)).apply(
             from_curvature, (), arguments
         )
-        return _completed(found, np.isnan(curvature).any((1, 2)), own, compute, bar)
+        return found, np.isnan(curvature).any((1, 2))
 
-    return Uncertainty(*_by_shape(cohort, exactly))
+    return Uncertainty(*_exactly_or_by(cohort, exactly, compute, bar))
 
 
 class Assessment:

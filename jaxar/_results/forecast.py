@@ -4,6 +4,7 @@ import abc
 import warnings
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from jaxar._data.terms import Terms
 from jaxar._inference import sums
 from jaxar._models.ar import AR, every_lag, is_subset, longest
 from jaxar._models.checks import count, tails
-from jaxar._models.innovations import StudentT
+from jaxar._models.innovations import Gaussian, StudentT
 from jaxar._models.status import FitWarning
 from jaxar._results.explosion import largest_roots
 from jaxar._results.filling import check_covariates, run_in
@@ -38,7 +39,10 @@ _WIDE_CHAINS, _SPANS = 64, 3
 
 def _recent(laws: GapLaws, series: int, own: tuple[int, ...]) -> np.ndarray:
     """The end of a series' levels from its last p exact values in a row, which is all that the future depends on."""
-    levels, room, lags = laws.levels(series), laws.rooms.get(series, np.zeros((1, 2))), max(own, default=1)
+    levels, lags = laws.levels(series), max(own, default=1)
+    if series not in laws.rooms and len(levels) >= lags and not np.isnan(levels[-lags:]).any():
+        return levels[-lags:]
+    room = laws.rooms.get(series, np.zeros((1, 2)))
     observed, exact = (np.flatnonzero(~np.isnan(levels) & kept.all(1)) for kept in (np.isfinite(room), room == 0))
     ends = exact[lags - 1 :]
     unbroken = exact[: len(ends)][ends - exact[: len(ends)] == lags - 1]
@@ -185,20 +189,23 @@ class Outlook(Ahead):
             for own in range(len(self.laws.data))
         ]
 
-    def _cohorts(self) -> Iterator[tuple[np.ndarray, AR, np.ndarray]]:
+    @cached_property
+    def _cohorts(self) -> list[tuple[np.ndarray, AR, np.ndarray]]:
         """The members of each, their models, and their last p levels, with NaN for any that is not exact."""
+        found = []
         for number, cohort in enumerate(self.laws.assessment.record.usable):
             model = take(self.laws.models(number, slice(None)), (slice(None), 0))
             ends = slice(-self.horizon - longest(model), -self.horizon)
             last = np.stack([self._series[own][ends] for own in cohort.members.tolist()])
             for place in np.flatnonzero(np.isin(cohort.members, list(self._rooms))):
                 last[place, self._rooms[cohort.members[place]][ends].any(1)] = np.nan
-            yield cohort.members, model, last
+            found.append((cohort.members, model, last))
+        return found
 
     def _point(self) -> list[np.ndarray]:
         points = {}
-        for members, model, last in self._cohorts():
-            family, unsure = model.innovations, np.isnan(last).any(1)
+        for members, model, known in self._cohorts:
+            family, unsure, last = model.innovations, np.isnan(known).any(1), known.copy()
             # From known values, a t forecast is symmetric, and its median obeys the recursion as a mean does.
             central = np.broadcast_to(family.has_mean(), len(members)) | (~unsure & isinstance(family, StudentT))
             wanted = {own: self._series[own] for own in members[unsure | ~central].tolist()}
@@ -212,14 +219,18 @@ class Outlook(Ahead):
         return [own[0] for own in self._ahead(points, 1)]
 
     def _without_draws(self, levels: Sequence[float]) -> Iterator[tuple[int, np.ndarray]]:
-        """The quantiles of each series whose error is a sum of t innovations within the reach of `sums`."""
-        for members, model, last in self._cohorts():
-            if self.uncertain or not isinstance(family := model.innovations, StudentT):
+        """The quantiles of each series whose error is a sum of normal innovations, or of t ones that `sums` can reach."""
+        for members, model, last in self._cohorts:
+            if self.uncertain or not isinstance(family := model.innovations, Gaussian | StudentT):
                 continue
             known = np.flatnonzero(~np.isnan(last).any(1))
             impulse = np.broadcast_to(np.arange(last.shape[1]) == last.shape[1] - 1, last.shape)
             weights = np.pad(_continued(model, 1.0 * impulse, 0, self.horizon - 1), ((0, 0), (1, 0)), constant_values=1)
-            errors = sums.running_quantiles(weights[known], np.asarray(family.nu)[known], levels)
+            if isinstance(family, StudentT):
+                errors = sums.running_quantiles(weights[known], np.asarray(family.nu)[known], levels)
+            else:
+                normal = np.array([NormalDist().inv_cdf(level) for level in levels])
+                errors = np.multiply.outer(normal, np.sqrt(np.square(weights[known]).cumsum(1)))
             found = (
                 _continued(model, last, model.intercept, self.horizon)[known]
                 + np.sqrt(family.sigma2)[known, None] * errors

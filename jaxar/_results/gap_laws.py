@@ -239,7 +239,12 @@ def _of_one_shape(task: _Task, workers: Any, layout: Layout | WideLayout, argume
     )
     block = min(most[1], 4 ** -(-(chains - 1).bit_length() // 2))
     load = buckets.load_of_chains(layout, values.shape[1], models.order, block, moments)
-    batch = Batch(workers, len(keys), load._replace(numbers=load.numbers + 4 * chains * moments * rows))
+    batch = Batch(
+        workers,
+        len(keys),
+        load._replace(numbers=load.numbers + 4 * chains * moments * rows),
+        isinstance(layout, Layout),
+    )
 
     def of_chunk(chunk: tuple, count: int) -> list[Any]:
         (*_, seen, stops), static = chunk, (layout, block, moments)

@@ -143,7 +143,7 @@ def load_of_likelihood(shape: Shape, length: int, order: int, filtered: bool) ->
         return load_of(shape.hidden, length, order, 256, 16)
     if isinstance(shape, WideLayout) and filtered:
         return load_of(shape, length, order, 32, 100)._replace(width=256)
-    return load_of(shape, length, order, *((256, 16) if filtered else (4, 1)))
+    return load_of(shape, length, order, *((256, 16) if filtered else (4, 4)))
 
 
 def _census(values: np.ndarray, lengths: np.ndarray, order: int, ends: bool) -> Census:

@@ -43,6 +43,9 @@ def options(effort: Effort, marked: bool) -> dict[str, Any]:
         chosen |= {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
     if effort < Effort.FULL and _EARLY:
         chosen["xla_cpu_use_fusion_emitters"] = False
+    if _EARLY:
+        # That pass removes the barriers of `mapping.stored` before they have had their effect.
+        chosen["xla_disable_hlo_passes"] = "cse_barrier_expander"
     if marked:
         # XLA would hand large sums to a library, which a marked loop cannot call.
         chosen["xla_cpu_experimental_ynn_fusion_type"] = ""

@@ -28,7 +28,7 @@ _BYTES_PER_CHUNK = 2**28
 _BYTES_PER_SERIES = 2**34
 # How many chains should run side by side: enough to fill the vector units, few enough to stay in cache.
 # At a power of two, the successive rows of a chain would all compete for one set of the cache.
-CPU_WIDTH = 320
+CPU_WIDTH = 336
 _ACCELERATOR_WIDTH = 2**16
 
 

@@ -16,7 +16,7 @@ def test_a_sum_of_two_has_the_density_of_their_convolution(nu, weight, at):
     law = sums.transform(np.array([1.0, weight]), np.array(nu)).prod(0)
     nodes = np.sinh(np.linspace(-40, 40, 50_001))
     wanted = integrate.trapezoid(stats.t.pdf(nodes, nu) * stats.t.pdf(at - weight * nodes, nu), nodes)
-    assert sums.log_density(law, np.zeros(1, int), np.array([at])) == pytest.approx(np.log(wanted), abs=1e-3)
+    assert log_density(law, at) == pytest.approx(np.log(wanted), abs=1e-3)
 
 
 @given(st.floats(0.6, 100), st.floats(0.002, 0.998))
@@ -25,10 +25,14 @@ def test_one_variate_has_students_quantiles(nu, level):
     assert found == pytest.approx(stats.t.ppf(level, nu), rel=1e-3, abs=1e-5)
 
 
+def log_density(law, at):
+    return sums.log_density(law.reshape(1, 1, -1), np.zeros(1, int), np.zeros(1, int), np.array([[at]])).item()
+
+
 @pytest.mark.parametrize(("nu", "at"), [(0.3, 1.0), (200.0, 1.0), (30.0, 9.0), (1.0, 1e6)])
 def test_what_the_grids_cannot_resolve_is_nan(nu, at):
     law = sums.transform(np.ones(1), np.array([nu]))
-    assert np.isnan(sums.log_density(law, np.zeros(1, int), np.array([at])))
+    assert np.isnan(log_density(law, at))
     assert np.isnan(sums.running_quantiles(np.ones((1, 1)), np.array([nu]), [stats.t.sf(at, nu)]))
 
 
