@@ -101,28 +101,26 @@ def _in_turn(noise: Noise, model: AR, rows: Rows, fill: PerRow, latent: Latent) 
     innovations = rows.innovations(model, fill)
     rounding = jnp.finfo(fill.dtype).eps
 
-    def cost(message: Message, latent: Latent, at: tuple[Array, ...]) -> tuple[Message, Array, Array, Array]:
-        _, missing, innovation = at
-        mean, precision = family.given(latent)
-        message, factor, (added, taken) = absorb(message, phi, missing, precision, (innovation - mean)[None])
+    def cost(message: Message, missing: Array, precision: Array, residual: Array) -> tuple[Message, Array, Array, Array]:
+        message, factor, (added, taken) = absorb(message, phi, missing, precision, residual[None])
         return message, (added - taken)[0, 0], taken[0, 0], precision * jnp.where(missing, factor.variance, 1)
 
     def step(carry: tuple, inputs: tuple) -> tuple[tuple, Array]:
-        current, proposed, log_ratio, cancelled = carry
-        at, old, new, prior_ratio, opens, threshold = inputs
-        current, old_squares, _, old_volume = cost(current, old, at)
-        proposed, new_squares, taken, new_volume = cost(proposed, new, at)
+        current, proposed, sums, accepted, opened = carry
+        scored, missing, old, new, prior_ratio, opens, threshold = inputs
+        # A verdict takes effect one row late. Within its own row, XLA would work it out again for every number chosen.
+        current, proposed = _chosen(accepted, proposed, current), _chosen(opened & ~accepted, current, proposed)
+        log_ratio, cancelled = (jnp.where(opened, 0, own) for own in sums)
+        current, old_squares, _, old_volume = cost(current, missing, *old)
+        proposed, new_squares, taken, new_volume = cost(proposed, missing, *new)
         log_ratio += prior_ratio + 0.5 * (log(new_volume / old_volume) - new_squares + old_squares)
         cancelled += taken
-        accepted = opens & at[0] & (log_ratio > threshold) & (cancelled * rounding < _MOST_ROUNDING)
-        current = _chosen(accepted, proposed, current)
-        proposed = _chosen(opens, current, proposed)
-        return (current, proposed, jnp.where(opens, 0, log_ratio), jnp.where(opens, 0, cancelled)), accepted
+        accepted = opens & scored & (log_ratio > threshold) & (cancelled * rounding < _MOST_ROUNDING)
+        return (current, proposed, (log_ratio, cancelled), accepted, opens), accepted
 
-    blank, zero = Message.blank(phi, 1), jnp.zeros((), fill.dtype)
-    at = rows.scored, rows.missing, innovations
-    opens = row == first
-    inputs = at, latent, proposal, log_prior_ratio, opens, jnp.log(noise.fold(3).uniform())
-    verdicts = in_sequence(step, (blank, blank, zero, zero), inputs, reverse=True)[1]
+    blank, zero, no, opens = Message.blank(phi, 1), jnp.zeros((), fill.dtype), jnp.array(False), row == first
+    laws = [(precision, innovations - mean) for mean, precision in map(family.given, (latent, proposal))]
+    inputs = rows.scored, rows.missing, *laws, log_prior_ratio, opens, jnp.log(noise.fold(3).uniform())
+    verdicts = in_sequence(step, (blank, blank, (zero, zero), no, no), inputs, reverse=True)[1]
     # Each block's verdict stands at its first row.
-    return _chosen(in_sequence(_hold, jnp.array(False), (opens, verdicts))[1], proposal, latent)
+    return _chosen(in_sequence(_hold, no, (opens, verdicts))[1], proposal, latent)
