@@ -32,6 +32,8 @@ Values = Float[Array, "..."]
 
 _LONGEST_PHI_STEP = 0.5
 _MOST_PASSES = 8
+# For so few, plain sums take less time than a matrix product.
+_FEW_REGRESSORS = 2
 
 
 class Statistics(NamedTuple):
@@ -83,6 +85,8 @@ def moved(model: AR, step: Vector) -> AR:
 
 def regression_statistics(window: list[Values], precision: Values, pull: Values) -> Quadratic:
     design = jnp.stack([column.ravel() for column in regressors(window)])
+    if len(design) <= _FEW_REGRESSORS:
+        return Quadratic((design * pull.ravel()).sum(1), (design[:, None] * (design * precision.ravel())).sum(2))
     sums = times(design, jnp.concatenate([pull.reshape(1, -1), design * precision.ravel()]).T)
     return Quadratic(sums[:, 0], sums[:, 1:])
 

@@ -18,8 +18,6 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxar._models.mapping import stored
-
 Carry = TypeVar("Carry")
 Output = TypeVar("Output")
 Path = Literal["serial", "marked", "parallel"]
@@ -75,7 +73,7 @@ def over_rows(
 
     def serial() -> tuple[Carry, Output]:
         (_, sums), outputs = in_sequence(step, start, inputs, reverse=reverse)
-        return sums, stored(outputs)
+        return sums, outputs
 
     def guarded(carry: tuple[Any, Carry], row: tuple[Any, jax.Array]) -> tuple[tuple[Any, Carry], Output]:
         (state, sums), outputs = step(carry, row[0])

@@ -101,7 +101,9 @@ def _in_turn(noise: Noise, model: AR, rows: Rows, fill: PerRow, latent: Latent) 
     innovations = rows.innovations(model, fill)
     rounding = jnp.finfo(fill.dtype).eps
 
-    def cost(message: Message, missing: Array, precision: Array, residual: Array) -> tuple[Message, Array, Array, Array]:
+    def cost(
+        message: Message, missing: Array, precision: Array, residual: Array
+    ) -> tuple[Message, Array, Array, Array]:
         message, factor, (added, taken) = absorb(message, phi, missing, precision, residual[None])
         return message, (added - taken)[0, 0], taken[0, 0], precision * jnp.where(missing, factor.variance, 1)
 

@@ -74,7 +74,8 @@ def repeats(data: Data, members: Sequence[int]) -> tuple[str, ...]:
     tied = []
     for member in members:
         values = data.exact(member) if member in data.bounds else data.values[member]
-        if 4 * np.count_nonzero(values[1:] == values[:-1]) > len(values) - np.count_nonzero(np.isnan(values)):
+        ties = np.count_nonzero(values[1:] == values[:-1])
+        if ties and 4 * ties > len(values) - np.count_nonzero(np.isnan(values)):
             tied.append(member)
     if not tied:
         return ()

@@ -1,5 +1,6 @@
 """Series padded to a few shapes, so that new data rarely compiles again."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -21,6 +22,8 @@ _VALUES_AT_ONCE = 2**22
 
 def extent(values: np.ndarray) -> tuple[int, int]:
     """The first observed position and the one after the last."""
+    if len(values) and not (math.isnan(values[0]) or math.isnan(values[-1])):
+        return 0, len(values)
     missing = np.isnan(values)
     return (0, 0) if missing.all() else (int(missing.argmin()), len(values) - int(missing[::-1].argmin()))
 

@@ -17,14 +17,14 @@ from jaxar._runtime.settle import settle
 from jaxar._runtime.workers import Batch, Workers, joined
 
 USUAL_ITERATIONS = 20
-# A round holds many arrays of every row, so its chunks are narrower to stay in the cache, and more so past this.
-_LONG_LANE = 256
+# A round holds many arrays of every row, so its chunks are narrower for each this many, to stay in the cache.
+_ROWS_IN_CACHE = 96
 
 
 def batch_for(workers: Workers, solver: Solver, shape: Shape, seen: Observations, order: int, count: int) -> Batch:
     load = load_of(shape, seen.values.shape[1], order, solver.width, USUAL_ITERATIONS)
     if workers.on_cpu and isinstance(shape, Layout):
-        load = load._replace(width=load.width * (4 if shape.rows > _LONG_LANE else 2))
+        load = load._replace(width=load.width * min(-(-shape.rows // _ROWS_IN_CACHE), 4))
     return Batch(workers, count, load, isinstance(shape, Plan))
 
 
