@@ -219,7 +219,7 @@ class Outlook(Ahead):
         return [own[0] for own in self._ahead(points, 1)]
 
     def _without_draws(self, levels: Sequence[float]) -> Iterator[tuple[int, np.ndarray]]:
-        """The quantiles of each series whose error is a sum of normal innovations, or of t ones that `sums` can reach."""
+        """The quantiles of each series whose error is normal, or a sum of t innovations that `sums` can reach."""
         for members, model, last in self._cohorts:
             if self.uncertain or not isinstance(family := model.innovations, Gaussian | StudentT):
                 continue

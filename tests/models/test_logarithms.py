@@ -4,8 +4,6 @@ import pytest
 
 from jaxar._models.logarithms import log, log1p
 
-pytestmark = pytest.mark.quick
-
 
 @pytest.mark.parametrize(("ours", "numpys", "shift"), [(log, np.log, 1), (log1p, np.log1p, 0)])
 def test_logarithms_match_the_c_librarys_over_the_whole_range(ours, numpys, shift):
