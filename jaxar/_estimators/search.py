@@ -108,12 +108,12 @@ def _step(
         return jnp.where(counted, t.log_density(jnp.sqrt(jnp.square(residuals) + unknown)), 0).sum() + entropy
 
     score = times(design * residuals + jnp.stack([0 * unknown, *regressors(spreads)[1:]]), precision)
-    # For one so flat a matrix, a library's product takes several times as long.
+    # For one so flat a matrix, a library's product takes several times as long as one for each of its rows.
     curvature = jnp.stack([times(design, column) for column in design * precision])
     inverse, _ = invert(curvature, problem.spec.movable()[: order + 1] & moving)
     step = times(inverse, score)
     step /= jnp.maximum(jnp.abs(step[1:]).max(initial=0) / 0.3, 1)
-    leverage = jnp.maximum((design * times(inverse, design)).sum(0), 0)
+    leverage = jnp.maximum(sum(own * times(row, design) for own, row in zip(design, inverse, strict=True)), 0)
     # MacKay's form of the update. It has EM's fixed points, and frees a window that phi fits only by yielding to it.
     squares = jnp.square(residuals - times(step, design)) + (doubt - 1) * leverage
     variances = (t.nu * t.sigma2 * heat + squares) / (t.nu + jnp.maximum(1 - (unknown + leverage) * precision, 0))

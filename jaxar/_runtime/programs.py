@@ -11,12 +11,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
-from jax.experimental import serialize_executable
 from jax.sharding import SingleDeviceSharding
 from tqdm import tqdm
 
 from jaxar._gaps import passes
-from jaxar._runtime import cache, compiler
+from jaxar._runtime import cache, compiler, executables
 
 # A CPU program takes up to a thousand memory maps, and Linux allows a process some 65,000.
 MOST_KEPT = 48
@@ -89,7 +88,8 @@ class Program:
         on_cpu, place = device.platform == "cpu", None if others else SingleDeviceSharding(device)
         way = self.path or ("serial" if on_cpu else "parallel")
         marked = way == "serial" and self.whole_passes and on_cpu and not others and compiler.marks_passes()
-        jitted = jax.jit(flat, compiler_options=compiler.options(self.effort, marked) if on_cpu else None)
+        double = any(dtype == "float64" for _, dtype in leaves)
+        jitted = jax.jit(flat, compiler_options=compiler.options(self.effort, marked, double) if on_cpu else None)
         with self._announced(), passes.taking("marked" if marked else way), _garbage_left():
             traced = jitted.trace(*(jax.ShapeDtypeStruct(*leaf, sharding=place) for leaf in leaves))
             if others:
@@ -129,13 +129,12 @@ def _compile(lowered: Any, future: Future, path: Path | None) -> None:
     # Not every backend can write its programs out.
     with contextlib.suppress(Exception):
         if path:
-            cache.write(path, len(compiled.out_info).to_bytes(4) + serialize_executable.serialize(compiled)[0])
+            cache.write(path, executables.to_bytes(compiled))
 
 
 def _load(path: Path, device: Any, arguments: int) -> Any:
     # An entry that cannot be loaded, for any reason, is made again.
     with contextlib.suppress(Exception):
         if content := cache.read(path):
-            takes, gives = map(jax.tree.structure, (((0,) * arguments, {}), (0,) * int.from_bytes(content[:4])))
-            return serialize_executable.deserialize_and_load(content[4:], takes, gives, device.client, [device])
+            return executables.from_bytes(content, device, arguments)
     return None

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from jaxar._gaps.passes import in_sequence
-from jaxar._runtime import cache, programs
+from jaxar._runtime import cache, executables, programs
 from jaxar._runtime.compiler import Effort
 
 MAPS = Path("/proc/self/maps")
@@ -121,6 +121,26 @@ def test_later_processes_load_what_two_at_once_compiled_and_mend_what_is_damaged
         content = entry.read_bytes()
         entry.write_bytes(content[:5000] + bytes([content[5000] ^ 1]) + content[5001:])
         assert start(FIT, tmp_path).communicate() == (f"{phi} 1\n", "")
+
+
+def test_a_later_process_can_run_a_program_that_calls_lapack(tmp_path):
+    script = """
+import jax, numpy as np
+from jaxar._runtime import compiler, programs
+root = programs.Program(jax.numpy.linalg.cholesky, "root", (jax.devices()[0],), compiler.Effort.FULL)
+print(root(np.float32([[4, 2], [2, 10]]))[0].tolist())
+"""
+    for _ in range(2):
+        assert start(script, tmp_path).communicate() == ("[[2.0, 0.0], [1.0, 3.0]]\n", "")
+        assert len(list((tmp_path / "jaxar").iterdir())) == 1
+
+
+def test_loading_holds_back_only_the_false_alarm(capfd):
+    alarm = "E cpu_aot_loader.cc:195] Target machine feature +{} is not  supported on the host machine.\n"
+    with executables.without_false_alarms():
+        os.write(2, (alarm.format("prefer-no-gather") + alarm.format("avx512f")).encode())
+    os.write(2, b"later")
+    assert capfd.readouterr().err == alarm.format("avx512f") + "later"
 
 
 @pytest.fixture

@@ -1,0 +1,47 @@
+"""A compiled function of flat arguments, as bytes and back."""
+
+import contextlib
+import os
+import re
+import tempfile
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+from jax.experimental import serialize_executable
+from jax.sharding import SingleDeviceSharding
+
+_STDERR = 2
+_FALSE_ALARM = re.compile(rb".*Target machine feature \+prefer-no-(gather|scatter) is not .*\n")
+
+
+def to_bytes(compiled: Any) -> bytes:
+    return len(compiled.out_info).to_bytes(4) + serialize_executable.serialize(compiled)[0]
+
+
+def from_bytes(content: bytes, device: Any, arguments: int) -> Any:
+    if b"lapack_" in content:
+        # jaxlib finds LAPACK only when it first lowers a call of it. Until then, running one ends the process.
+        square = jax.ShapeDtypeStruct((1, 1), "float32", sharding=SingleDeviceSharding(device))
+        jax.jit(jax.lax.linalg.cholesky).lower(square)
+    takes, gives = map(jax.tree.structure, (((0,) * arguments, {}), (0,) * int.from_bytes(content[:4])))
+    with without_false_alarms():
+        return serialize_executable.deserialize_and_load(content[4:], takes, gives, device.client, [device])
+
+
+@contextlib.contextmanager
+def without_false_alarms() -> Iterator[None]:
+    """XLA takes two hints for instructions that the processor lacks (openxla/xla#44565). All else is passed on."""
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError):
+            real = stack.enter_context(open(os.dup(_STDERR), "wb"))
+            held = stack.enter_context(tempfile.TemporaryFile())
+
+            @stack.callback
+            def pass_on() -> None:
+                os.dup2(real.fileno(), _STDERR)
+                held.seek(0)
+                real.write(_FALSE_ALARM.sub(b"", held.read()))
+
+            os.dup2(held.fileno(), _STDERR)
+        yield
