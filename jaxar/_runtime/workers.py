@@ -16,6 +16,7 @@ from tqdm import tqdm
 
 from jaxar._models.mapping import mapped
 from jaxar._runtime import fork
+from jaxar._runtime.blas import single_threaded
 from jaxar._runtime.compiler import Effort
 from jaxar._runtime.programs import Program
 
@@ -139,7 +140,7 @@ class Workers:
         items = list(items)
         if min(self.threads, len(items)) <= 1:
             return [within_settings(item) for item in items]
-        with ThreadPoolExecutor(self.threads) as pool:
+        with single_threaded(), ThreadPoolExecutor(self.threads) as pool:
             try:
                 return list(pool.map(within_settings, items))
             except BaseException:
