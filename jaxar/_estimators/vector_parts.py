@@ -58,7 +58,7 @@ def expectation(state: VectorState) -> tuple[Vector, Moments, Scalar]:
     """The score with the missing values integrated out, the moments, and the number of windows."""
     system, model, weights = state.system, state.model, state.system.counted * state.every_weight
     zeros = jnp.zeros_like(flatten(model))
-    score = jax.grad(lambda step: system.log_likelihood(moved(model, step), state.every_weight, once=True))(zeros)
+    score = jax.grad(lambda step: system.log_likelihood(moved(model, step), state.every_weight, state.law))(zeros)
     if model.innovations.nu is not None:
         # A weight says much more of nu than the data does, so here the weights are integrated out instead.
         squares = Whitener.of(model).squares(state.rows)

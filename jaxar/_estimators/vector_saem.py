@@ -30,7 +30,7 @@ _BURN_IN, _LEAST_AVERAGED = 5, 4
 
 class _State(eqx.Module):
     problem: VectorProblem
-    weights: Float[Array, "chains time"]
+    fills: Float[Array, "chains blocks band"]
     average: Statistics
     standard: VAR
     monitor: Monitor
@@ -80,7 +80,7 @@ class VectorSAEM(Solver):
         terms = jnp.zeros((spec.order + 1, spec.terms + 1) * 2, zeros.dtype)
         return _State(
             problem=problem,
-            weights=jnp.ones((self.chains, seen.values.shape[1]), zeros.dtype),
+            fills=jnp.zeros((self.chains, *shape), zeros.dtype),
             average=Statistics(zeros, Moments(0 * problem.prior_moments(), terms, zeros[0]), model, zeros[0]),
             standard=model,
             monitor=Monitor.start(self.chains, zeros),
@@ -91,12 +91,12 @@ class VectorSAEM(Solver):
     def step(self, key: PRNGKeyArray, state: _State, phase: Integer[Array, ""]) -> _State:
         problem, model, iteration, free = state.problem, state.standard, state.iteration + 1, state.problem.free()
 
-        def one(number: Array, weights: Array) -> tuple[Array, Statistics]:
-            chain = vector.sweep(Noise.of(key).fold(iteration).fold(number), model, problem.system, weights)
-            return chain.every_weight, statistics(chain)
+        def one(number: Array, fill: Array) -> tuple[Array, Statistics]:
+            chain = vector.step(Noise.of(key).fold(iteration).fold(number), model, problem.system, fill)
+            return chain.fill, statistics(chain)
 
         axes = 0, Statistics(0, 0, None, None)  # pyright: ignore[reportArgumentType]
-        weights, each = jax.vmap(one, out_axes=axes)(jnp.arange(self.chains), state.weights)
+        fills, each = jax.vmap(one, out_axes=axes)(jnp.arange(self.chains), state.fills)
         scores = each.score + jax.grad(lambda step: problem.log_prior(moved(model, step)))(0 * each.score[0])
         lagged, terms, _ = (own.mean(0) for own in each.curvature)
         rows, gain = each.observations, state.monitor.gain()
@@ -118,7 +118,7 @@ class VectorSAEM(Solver):
         status = problem.diagnose(updated, first_of(outcomes, Status.CONVERGED))
         return replace(
             state,
-            weights=weights,
+            fills=fills,
             average=average,
             standard=updated,
             monitor=monitor,

@@ -83,13 +83,27 @@ def variances(recursion: Recursion, windows: Windows, precision: Series) -> Floa
     return inverse_diagonal(factor(_upper(recursion, windows, precision)))
 
 
-def inverse_diagonal(factors: Factors) -> PerPlace:
-    def step(later: Array, own: tuple[Array, Array]) -> tuple[Array, Array]:
-        identity = jnp.eye(len(later), dtype=later.dtype)
-        covariance = _product(own[0].T, identity + _product(own[1], later, own[1].T), own[0])
-        return covariance, jnp.diagonal(covariance)
+def covariances(factors: Factors) -> tuple[Blocks, Blocks]:
+    """The inverse's blocks on the diagonal, and those to their right (Takahashi's recursion)."""
+
+    def step(later: Array, own: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        lean = _product(own[0].T, own[1])
+        beside = -_product(lean, later)
+        covariance = _product(own[0].T, own[0]) - _product(beside, lean.T)
+        return covariance, (covariance, beside)
 
     return lax.scan(step, jnp.zeros_like(factors[0][0]), factors, reverse=True)[1]
+
+
+def inverse_diagonal(factors: Factors) -> PerPlace:
+    return jnp.diagonal(covariances(factors)[0], axis1=1, axis2=2)
+
+
+def log_root_near(factors: Factors, uppers: Float[Array, "blocks band 2*band"]) -> Float[Array, ""]:
+    """`log_root` to first order in `uppers`, about the ones that gave these factors. Its slope factors nothing."""
+    own, beside = covariances(factors)
+    slopes = jnp.concatenate([(jnp.triu(own) + jnp.triu(own, 1)) / 2, beside], axis=2)
+    return log_root(factors) + (slopes * (uppers - lax.stop_gradient(uppers))).sum()
 
 
 def log_likelihood(

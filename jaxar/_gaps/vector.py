@@ -87,6 +87,15 @@ class Whitener(NamedTuple):
         return jnp.square(self.innovations(rows)).sum(1)
 
 
+class Conditional(NamedTuple):
+    """The Gaussian law of the missing cells, given the weights."""
+
+    fill: PerCell
+    """Its mean, less the stand-ins."""
+    factors: blocks.Factors
+    """Those of its precision."""
+
+
 class System(eqx.Module):
     """The rows from the first with a value to the last, of which those after the longest lag are `counted`."""
 
@@ -170,24 +179,27 @@ class System(eqx.Module):
             upper += window[..., None] * pairs[place, shorter, self.series[..., None], series]
         return upper
 
-    def conditional(self, model: VAR, weights: Series) -> tuple[PerCell, blocks.Factors]:
-        """The mean fill, and the factor of its precision."""
+    def conditional(self, model: VAR, weights: Series) -> Conditional:
         white, weights = Whitener.of(model), self.counted * weights
         pull = shifted(weights[:, None] * white.innovations(self.remainder(model)), [-lag for lag in white.lags])
         factors = blocks.factor(self._upper(white, weights))
         pull = self.at_cells(product("kti,kij->tj", pull, white.polynomial))
-        return -blocks.backwards(factors, blocks.forwards(factors, pull)), factors
+        return Conditional(-blocks.backwards(factors, blocks.forwards(factors, pull)), factors)
 
-    def log_likelihood(self, model: VAR, weights: Series, *, once: bool = False) -> Float[Array, ""]:
+    def log_likelihood(self, model: VAR, weights: Series, law: Conditional | None = None) -> Float[Array, ""]:
         """That of the observed values, given the weights of the windows that touch a gap.
 
-        If it is differentiated only `once`, the mean fill can be held still.
+        With the `law` that this model and these weights give, it costs far less, but has only one derivative.
         """
-        white, (fill, factors), size = Whitener.of(model), self.conditional(model, weights), self.values.shape[1]
-        fill = lax.stop_gradient(fill) if once else fill
+        white, size = Whitener.of(model), self.values.shape[1]
+        if law is None:
+            fill, factors = self.conditional(model, weights)
+            log_root = blocks.log_root(factors)
+        else:
+            fill, log_root = law.fill, blocks.log_root_near(law.factors, self._upper(white, self.counted * weights))
         squares, priors = white.squares(self.filled(model, fill)), self._priors()
         given = (size * jnp.log(weights / (2 * math.pi)) - weights * squares) / 2
         windows = jnp.where(self.complete, model.innovations.log_kernel(squares), given) - white.log_scale
         volumes = jnp.log(jnp.where(priors > 0, priors, jnp.where(self.times < len(weights), 2 * math.pi, 1)))
-        cells = (volumes - priors * jnp.square(fill)).sum() / 2 - blocks.log_root(factors)
+        cells = (volumes - priors * jnp.square(fill)).sum() / 2 - log_root
         return jnp.where(self.fits, jnp.where(self.counted, windows, 0).sum() + cells, jnp.nan)

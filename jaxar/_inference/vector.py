@@ -36,10 +36,10 @@ def log_likelihood(noise: Noise, model: VAR, system: System, tolerance: Scalar) 
         return system.log_likelihood(model, ones), 0 * ones[0]
 
     def sweep(noise: Noise, _: Series, terms: tuple, normal: tuple, __: Array) -> tuple[Series, Series]:
-        chain = vector.sweep(noise, model, system, terms[0])
-        squares = white.squares(chain.rows)
+        rows, weights = vector.sweep(noise, model, system, terms[0])
+        squares = white.squares(rows)
         gaussian = (size * jnp.log(normal[0] / (2 * math.pi)) - normal[0] * squares) / 2
-        return chain.every_weight, model.innovations.log_kernel(squares) - gaussian
+        return weights, model.innovations.log_kernel(squares) - gaussian
 
     def settled(noise: Noise) -> Series:
         return vector.walk(noise, model, system, 1)[0]

@@ -232,8 +232,8 @@ def step(key: PRNGKeyArray | Streams, state: Any, model: Any, *, swap: ArrayLike
     """
     if isinstance(state, vector.VectorState):
         assert not isinstance(key, Streams)
-        moved = vector.sweep(Noise.of(key), cast(model, state.rows.dtype), state.system, state.every_weight)
-        return moved, Info(jnp.zeros((), state.rows.dtype))
+        moved = vector.step(Noise.of(key), cast(model, state.fill.dtype), state.system, state.fill)
+        return moved, Info(jnp.zeros((), state.fill.dtype))
     gaps, dtype, old = state._gaps, state._gaps.filled.dtype, state._chain
     model, (for_swap, for_draws) = cast(model, dtype), key if isinstance(key, Streams) else Noise.of(key).split(2)
     if isinstance(gaps, Windows):

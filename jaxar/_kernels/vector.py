@@ -1,4 +1,4 @@
-"""The Gibbs kernel of a vector model: the missing cells given the rows' weights, then the weights given them."""
+"""The Gibbs kernel of a vector model: the rows' weights given the missing cells, and the cells given the weights."""
 
 from dataclasses import replace
 
@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxar._gaps import blocks
 from jaxar._gaps.observations import Observations
-from jaxar._gaps.vector import System, VectorLayout, Whitener
+from jaxar._gaps.vector import Conditional, PerCell, System, VectorLayout, Whitener
 from jaxar._gaps.windows import Series
 from jaxar._models.dense import product
 from jaxar._models.noise import Noise, gamma
@@ -24,9 +24,15 @@ class VectorState(eqx.Module):
     system: System
     model: VAR
     """That of the last step."""
-    rows: Rows
-    """What the regression leaves, with the current draw in its gaps."""
+    fill: PerCell
     every_weight: Series
+    law: Conditional
+    """That of the fill, given the weights."""
+
+    @property
+    def rows(self) -> Rows:
+        """What the regression leaves, with the current draw in its gaps."""
+        return self.system.filled(self.model, self.fill)
 
     @property
     def series(self) -> Float[Array, "series time"]:
@@ -42,13 +48,12 @@ class VectorState(eqx.Module):
         return jnp.where(self.system.touched, self.every_weight, jnp.nan)
 
 
-def draw_rows(noise: Noise, model: VAR, system: System, weights: Series) -> Rows:
-    fill, factors = system.conditional(model, weights)
-    normal = noise.at(system.times * system.values.shape[1] + system.series).normal().astype(fill.dtype)
-    return system.filled(model, fill + blocks.backwards(factors, normal))
+def _draw_fill(noise: Noise, system: System, law: Conditional) -> PerCell:
+    normal = noise.at(system.times * system.values.shape[1] + system.series).normal().astype(law.fill.dtype)
+    return law.fill + blocks.backwards(law.factors, normal)
 
 
-def draw_weights(noise: Noise, model: VAR, system: System, rows: Rows) -> Series:
+def _draw_weights(noise: Noise, model: VAR, system: System, rows: Rows) -> Series:
     """After the last row with a value, they have their prior, so that a forecast needs no burn-in."""
     if (nu := model.innovations.nu) is None:
         return jnp.ones(len(rows), rows.dtype)
@@ -58,18 +63,27 @@ def draw_weights(noise: Noise, model: VAR, system: System, rows: Rows) -> Series
 
 
 def start(noise: Noise, model: VAR, seen: Observations, layout: VectorLayout, series: Array | None) -> VectorState:
-    (for_rows, for_weights), system = noise.split(2), System.of(seen, model.lags, layout)
+    system = System.of(seen, model.lags, layout)
     if series is None:
-        rows = draw_rows(for_rows, model, system, jnp.ones_like(system.values[:, 0]))
-    else:
-        rows = replace(system, values=series.T, source=jnp.indices(system.source.shape)[0]).remainder(model)
-    return VectorState(system, model, rows, draw_weights(for_weights, model, system, rows))
+        return step(noise, model, system, jnp.zeros(layout, seen.values.dtype))
+    rows = replace(system, values=series.T, source=jnp.indices(system.source.shape)[0]).remainder(model)
+    fill = system.at_cells(rows - system.remainder(model))
+    return replace(step(noise, model, system, fill), fill=fill)
 
 
-def sweep(noise: Noise, model: VAR, system: System, weights: Series) -> VectorState:
-    for_rows, for_weights = noise.split(2)
-    rows = draw_rows(for_rows, model, system, weights)
-    return VectorState(system, model, rows, draw_weights(for_weights, model, system, rows))
+def step(noise: Noise, model: VAR, system: System, fill: PerCell) -> VectorState:
+    """Weights come first, so that they suit this model and the E-step can share the factors that they give."""
+    for_fill, for_weights = noise.split(2)
+    weights = _draw_weights(for_weights, model, system, system.filled(model, fill))
+    law = system.conditional(model, weights)
+    return VectorState(system, model, _draw_fill(for_fill, system, law), weights, law)
+
+
+def sweep(noise: Noise, model: VAR, system: System, weights: Series) -> tuple[Rows, Series]:
+    """The same draws in the other order, for a caller that keeps only the weights."""
+    for_fill, for_weights = noise.split(2)
+    rows = system.filled(model, _draw_fill(for_fill, system, system.conditional(model, weights)))
+    return rows, _draw_weights(for_weights, model, system, rows)
 
 
 def walk(noise: Noise, model: VAR, system: System, count: int) -> Float[Array, "moments time"]:
@@ -80,7 +94,7 @@ def walk(noise: Noise, model: VAR, system: System, count: int) -> Float[Array, "
 
     def moment(weights: Series, index: Array) -> tuple[Series, Series]:
         def one(number: Array, own: Series) -> Series:
-            return sweep(noise.fold(index).fold(number), model, system, own).every_weight
+            return sweep(noise.fold(index).fold(number), model, system, own)[1]
 
         weights = lax.fori_loop(0, jnp.where(index == 0, BURN_IN, 2), one, weights)
         return weights, weights

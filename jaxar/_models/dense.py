@@ -1,7 +1,8 @@
 """Dense factorisations that are safe under `vmap`.
 
 On a CPU, jaxlib shares a batch of LAPACK calls among the threads of the pool that it runs in, and waits for them. With
-as many such calls at once as there are cores, nothing ever ends. So there the matrices go one at a time.
+as many such calls at once as there are cores, nothing ever ends. So there the matrices go one at a time, and small ones
+are factored in plain arithmetic, which runs across the batch.
 """
 
 from collections.abc import Callable
@@ -14,6 +15,8 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 Square = Float[Array, "size size"]
+
+_SMALL = 16
 
 
 def product(subscripts: str, *operands: Any) -> Array:
@@ -31,10 +34,27 @@ def _roots(matrix: Square) -> tuple[Square, Square]:
     return lower, solve_triangular(lower, jnp.eye(len(lower), dtype=lower.dtype), lower=True)
 
 
+@jax.jit
+def _by_elimination(matrix: Square) -> tuple[Square, Square]:
+    """The row operations that turn the matrix into the upper factor turn the identity into the lower one's inverse."""
+    size, index = len(matrix), jnp.arange(len(matrix))
+
+    def clear(place: Array, rows: Array) -> Array:
+        row = rows[place] * lax.rsqrt(rows[place, place])
+        return jnp.where((index == place)[:, None], row, rows - jnp.outer(jnp.where(index > place, row[:size], 0), row))
+
+    rows = lax.fori_loop(0, size, clear, jnp.hstack([matrix.T, jnp.eye(size, dtype=matrix.dtype)]))
+    # As with LAPACK, a matrix that is not positive gives only NaN.
+    rows = jnp.where(rows[-1, size - 1] > 0, rows, jnp.nan)
+    return jnp.tril(rows[:, :size].T), rows[:, size:]
+
+
 @jax.custom_jvp
 def roots(matrix: Square) -> tuple[Square, Square]:
     """Cholesky's lower triangle, and its inverse. They have two derivatives."""
-    return unbatched(_roots, matrix) if matrix.size else (matrix, matrix)
+    if len(matrix) > _SMALL:
+        return unbatched(_roots, matrix)
+    return _by_elimination(matrix) if matrix.size else (matrix, matrix)
 
 
 def _changes(lower: Square, inverse: Square, change: Square) -> tuple[Square, Square]:

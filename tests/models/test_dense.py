@@ -6,6 +6,17 @@ import pytest
 from jaxar._models.dense import roots
 
 
+@pytest.mark.parametrize("size", [1, 5, 16, 17])
+def test_roots_read_the_lower_triangle_and_refuse_what_is_not_positive(size):
+    matrices = np.random.default_rng(0).normal(size=(4, size, size + 2))
+    matrices = matrices @ matrices.mT
+    matrices[2, 0, 0], matrices[3, -1, -1] = 0, -1
+    lower, inverse = jax.jit(jax.vmap(roots))(np.tril(matrices))
+    np.testing.assert_allclose(lower[:2], np.linalg.cholesky(matrices[:2]), atol=1e-12)
+    np.testing.assert_allclose(inverse[:2], np.linalg.inv(np.linalg.cholesky(matrices[:2])), atol=1e-10)
+    assert np.isnan([lower[2:, :, 0], inverse[2:, :, 0]]).all()
+
+
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
 def test_roots_have_two_derivatives_within_a_scan(outer):
     matrices, x = np.random.default_rng(0).normal(size=(3, 4, 4)), np.array([0.7, 1.3])

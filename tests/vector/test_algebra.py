@@ -12,6 +12,7 @@ from statsmodels.tsa.statespace.varmax import VARMAX
 from systems import PHI, SCATTER, conditioned, dense_likelihood, model_of, simulated
 
 import jaxar
+from jaxar._estimators.vector_parts import moved
 from jaxar._gaps.observations import Observations
 from jaxar._gaps.vector import System, VectorLayout
 from jaxar._models.ar import cast, flatten
@@ -35,6 +36,15 @@ def test_any_pattern_matches_dense_conditioning(lags, seed, share):
     filled, height = law(model, y)
     np.testing.assert_allclose(filled, conditioned(model, y)[0], atol=1e-8)
     assert height == pytest.approx(dense_likelihood(model, y))
+
+
+def test_the_score_from_a_kernels_own_factors_is_the_slope_of_the_dense_likelihood():
+    model, y = cast(model_of(None), float), np.random.default_rng(0).normal(size=(3, 25))
+    y[:, 3:-1][np.random.default_rng(1).random((3, 21)) < 0.5] = np.nan
+    score = jax.jit(lambda: jaxar.saem.statistics(jaxar.gibbs.init(KEYS[0], model, y)).score)()
+    steps = 1e-5 * np.eye(len(score))
+    slopes = [dense_likelihood(moved(model, own), y) - dense_likelihood(moved(model, -own), y) for own in steps]
+    np.testing.assert_allclose(score, np.array(slopes) / 2e-5, rtol=1e-6, atol=1e-6)
 
 
 def test_the_gaussian_likelihood_is_that_of_varmax():
@@ -80,10 +90,10 @@ def test_the_kernel_keeps_the_joint_distribution():
         )
         return full, state.series
 
-    full, moved = map(np.asarray, jax.jit(jax.vmap(one))(KEYS))
-    np.testing.assert_array_equal(full != moved, np.broadcast_to(gaps, full.shape))
+    full, drawn = map(np.asarray, jax.jit(jax.vmap(one))(KEYS))
+    np.testing.assert_array_equal(full != drawn, np.broadcast_to(gaps, full.shape))
     errors = (
-        moved[..., 2:] - np.asarray(model.intercept)[:, None] - PHI[0] @ moved[..., 1:-1] - PHI[1] @ moved[..., :-2]
+        drawn[..., 2:] - np.asarray(model.intercept)[:, None] - PHI[0] @ drawn[..., 1:-1] - PHI[1] @ drawn[..., :-2]
     )
     white = np.linalg.inv(np.linalg.cholesky(SCATTER)) @ errors
     for scores in (stats.norm.ppf(stats.t.cdf(white, 3)), stats.norm.ppf(stats.f.cdf(np.square(white).mean(1), 3, 3))):
