@@ -29,6 +29,11 @@ PEERS = {
     "C": [("censreg", "ARCensReg", 1)],
     "D": [("arima", "R arima", 300), ("statsmodels", "statsmodels ARIMA", 40)],
 }
+USES = {
+    "standard errors": lambda fit: fit.standard_errors(),
+    "likelihood": lambda fit: fit.log_likelihood(),
+    "forecast of 10 steps, with intervals": lambda fit: (ahead := fit.forecast(10), ahead.point, ahead.interval()),
+}
 
 
 def seconds(work: Callable[[], object], repeats: int = 1) -> float:
@@ -71,21 +76,23 @@ def profile() -> None:
         peers.row(name, rows, *spread, f"{actual * 1e3:.2f} ms", f"{least * 1e3:.3f} ms", f"{actual / least:.0f}")
 
 
+def over_fit(fit: Callable[[], object], turns: int = TURNS) -> list[str]:
+    """The warm time of each use of a fresh fit, over that of the fit just before it."""
+
+    def ratio(use: Callable) -> float:
+        fits = []
+        before = seconds(lambda: fits.append(fit()))
+        return seconds(partial(use, *fits)) / before
+
+    return [f"{np.median([ratio(use) for _ in range(1 + turns)][1:]):.2f}" for use in USES.values()]
+
+
 def after() -> None:
-    """Each is timed on a fresh fit, warm. C draws so much that it takes only a few series."""
-    uses = {
-        "standard errors": lambda fit: fit.standard_errors(),
-        "likelihood": lambda fit: fit.log_likelihood(),
-        "forecast of 10 steps, with intervals": lambda fit: (ahead := fit.forecast(10), ahead.point, ahead.interval()),
-    }
-    peers.header("workload, over the time of its fit", *uses)
+    """C draws so much that it takes fewer series."""
+    peers.header("workload, over the time of its fit", *USES)
     for name, workload in WORKLOADS.items():
-        y, ratios = workload.series(BATCH), []
-        fit, count = partial(jaxar.fit, **workload.options), 8 if name == "C" else BATCH
-        each = [seconds(partial(fit, y)) / BATCH for _ in range(2)][1]
-        for use in uses.values():
-            ratios.append([seconds(partial(use, fit(y[:count]))) / count / each for _ in range(2)][1])
-        peers.row(name, *(f"{own:.2f}" for own in ratios))
+        count, turns = (100, 1) if name == "C" else (BATCH, TURNS)
+        peers.row(name, *over_fit(partial(jaxar.fit, workload.series(count), **workload.options), turns))
 
 
 def floor(y: np.ndarray, draws: int, iterations: int) -> float:

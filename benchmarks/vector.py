@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import peers
+from speed import USES, over_fit
 
 import jaxar
 from jaxar._models.ar import flatten
@@ -31,10 +32,12 @@ if __name__ == "__main__":
     (fit, first), runs = timed(table), [timed(table, seed) for seed in range(10)]
     miss = np.median([np.abs((flatten(own.model) - theirs) / flatten(fit.standard_errors())).max() for own, _ in runs])
     warm, batch = np.mean([seconds for _, seconds in runs]), np.tile(table.to_numpy().T, (100, 1, 1))
-    each = [timed(batch)[1] / len(batch) for _ in range(2)][1]
+    each = np.median([timed(batch)[1] / len(batch) for _ in range(4)][1:])
     peer = peers.run("var", table.to_numpy().T.reshape(1, -1), 2).seconds if peers.installed("var") else np.nan
     peers.header(
         "first call", "warm", "in a batch of 100", "imputeFin", "speed-up", "in the batch", "largest difference"
     )
     times = f"{first:.1f} s", f"{warm * 1e3:.0f} ms", f"{each * 1e3:.1f} ms", f"{peer:.1f} s"
     peers.row(*times, f"{peer / warm:,.0f}", f"{peer / each:,.0f}", f"{miss:.2f} standard errors")
+    peers.header(*(f"{name}, over the fit" for name in USES))
+    peers.row(*over_fit(lambda: timed(table)[0]))

@@ -54,6 +54,10 @@ class Exact(DirectSolver):
         count("iterations", solver.iterations, 1, _MOST_ITERATIONS)
         return solver
 
+    @property
+    def width(self) -> int:
+        return 6
+
     def init(self, key: PRNGKeyArray, seen: Observations, spec: Spec, shape: Plan) -> Result:
         profile, order = make_profile(seen, spec, shape), spec.order
         if spec.init is None:

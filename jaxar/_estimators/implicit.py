@@ -68,11 +68,24 @@ class Chart(NamedTuple):
         return lambda step, own, spec: module.local_likelihood(self.standard(step, spec), gaps(own), draws)
 
 
+def _bends(height: Callable[[Vector], Array], axes: Matrix) -> Matrix:
+    """The negative Hessian times each of these. One at a time, so that memory does not grow with the order."""
+    return -lax.map(lambda axis: jax.jvp(jax.grad(height), (0 * axis,), (axis,))[1], axes)
+
+
 def negative_hessian(objective: Objective, seen: Observations, spec: Spec) -> Matrix:
-    """One column at a time, so that memory does not grow with the order."""
-    origin, slope = jnp.zeros(spec.size, seen.values.dtype), jax.grad(lambda step: objective(step, seen, spec))
-    hessian = lax.map(lambda axis: jax.jvp(slope, (origin,), (axis,))[1], jnp.diag(origin + 1))
-    return -(hessian + hessian.T) / 2
+    bends = _bends(lambda step: objective(step, seen, spec), jnp.eye(spec.size, dtype=seen.values.dtype))
+    return (bends + bends.T) / 2
+
+
+def stationary_information(chart: Chart, plan: Plan, seen: Observations, spec: Spec) -> Matrix:
+    """The negative Hessian of the exact likelihood. Only phi moves the filter, so the rest takes a single pass."""
+    seen, axes, lags = chart.units.seen(seen), jnp.eye(spec.size, dtype=seen.values.dtype), slice(1, spec.order + 1)
+    held = stationary.likelihood_at_phi(chart.standard(0 * axes[0], spec), seen, plan)
+    bends = _bends(lambda step: held(chart.standard(step, spec)), axes)
+    in_lags = _bends(lambda step: stationary.likelihood(chart.standard(step, spec), seen, plan), axes[lags])
+    bends = bends.at[lags].set(in_lags).at[:, lags].set(in_lags.T)
+    return (bends + bends.T) / 2
 
 
 def differentiable(shape: Shape, key: PRNGKeyArray, estimate: AR, seen: Observations, spec: Spec) -> AR:

@@ -91,6 +91,28 @@ def likelihood(model: AR, seen: Observations, plan: Plan = ANY_SERIES) -> Float[
     return value if model.beta is None else jnp.where(jnp.isfinite(seen.columns()).all(), value, jnp.nan)
 
 
+def likelihood_at_phi(model: AR, seen: Observations, plan: Plan) -> Callable[[AR], Float[Array, ""]]:
+    """The likelihood of any model with this one's phi, from the products of its whitened errors and regressors."""
+    assert seen.times is not None
+    phi, observed = every_lag(model), ~jnp.isnan(seen.values)
+
+    def regression(model: AR) -> Array:
+        return jnp.append(model.intercept / (1 - jnp.sum(phi)), phi[:0] if model.beta is None else model.beta)
+
+    design = jnp.ones_like(seen.values)[None]
+    design = design if seen.exog is None else jnp.vstack([design, seen.exog.T])
+    columns = jnp.vstack([seen.less(model.beta).values - regression(model)[0], design])
+    whitened = whiten(to_reflection(phi), arrange(columns, observed, seen.times, phi.size, plan), plan)
+    products, count = _matmul(whitened.errors, whitened.errors.T), observed.sum(dtype=phi.dtype)
+
+    def near(other: AR) -> Float[Array, ""]:
+        mix = jnp.append(1, regression(model) - regression(other))
+        squares = jnp.sum(mix[:, None] * products * mix)
+        return log_density(squares, whitened.log_determinant, count, other.innovations.bulk_variance())
+
+    return near
+
+
 def log_density(squares: Array, log_determinant: Array, count: Array, sigma2: Array) -> Float[Array, ""]:
     """The log-likelihood of `count` observations, from the sum of their squared whitened errors."""
     return -(count * jnp.log(2 * jnp.pi * sigma2) + log_determinant + squares / sigma2) / 2

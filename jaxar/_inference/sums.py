@@ -57,7 +57,7 @@ def _matrices() -> _Matrices:
 
 def log_gamma(values: Values) -> Values:
     """SciPy's is slow to import."""
-    return np.vectorize(math.lgamma, otypes=[float])(values)
+    return np.fromiter(map(math.lgamma, values.ravel().tolist()), float).reshape(values.shape)
 
 
 def _times(rows: Values, matrix: Values) -> Values:
@@ -74,7 +74,9 @@ def transform(weight: Values, nu: Values) -> Transform:
     # The floor keeps subnormal numbers, which are slow, out of the product.
     np.exp(np.maximum(masses, -200, out=masses), out=masses)
     masses[..., -1] /= -np.expm1(-half * step)
-    return 1 + _times(masses, _matrices().forward).view(complex)
+    found = _times(masses, _matrices().forward).view(complex)
+    found += 1
+    return found
 
 
 def _table(law: Transform, matrix: Values, row: Values) -> Values:
@@ -97,8 +99,9 @@ def log_density(
     """Each column of `sums` lies close to its first row, and is read by one polynomial, so differences are smooth."""
     place = np.arcsinh(sums * np.copysign(1, sums[0])) / _SPACING
     place = np.where(place[0] < _LENGTH - _POINTS, place, np.nan)
-    cell, tables = np.nan_to_num(place[0]).astype(int), _table(laws, *_matrices().density).reshape(len(laws), -1)
-    near = tables[:, series_of * _LENGTH + cell + np.arange(_POINTS)[:, None]]
+    length = (cell := np.nan_to_num(place[0]).astype(int)).max() + _POINTS
+    tables = _table(laws, *(own[..., :length] for own in _matrices().density)).reshape(len(laws), -1)
+    near = tables[:, series_of * length + cell + np.arange(_POINTS)[:, None]]
     trusted = near.min(1, keepdims=True) * (1 + np.abs(sums[0])) > _LEAST_TRUSTED
     powers = _matrices().interpolation @ np.log(np.where(trusted, near, np.nan))
     found, offset = powers[law_of, 0], place - cell

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxar._estimators import wide
-from jaxar._estimators.implicit import Chart, negative_hessian
+from jaxar._estimators.implicit import Chart, negative_hessian, stationary_information
 from jaxar._estimators.information import affordable, information
 from jaxar._estimators.maximization import Matrix, room, times
 from jaxar._estimators.problem import split
@@ -38,7 +38,9 @@ def uncertainty(
 ) -> Uncertainty:
     """`latents` are those of `posterior.moments`, if the family has any."""
     y, chart = seen.values, Chart.of(estimate, seen, spec)
-    if isinstance(shape, Plan) or (isinstance(shape, WideLayout) and not spec.sampled):
+    if isinstance(shape, Plan):
+        curvature = stationary_information(chart, shape, seen, spec)
+    elif isinstance(shape, WideLayout) and not spec.sampled:
         curvature = negative_hessian(chart.objective(shape, key, seen, spec), seen, spec)
     elif isinstance(shape, WideLayout):
         windows = split(chart.units.seen(seen), spec, shape)

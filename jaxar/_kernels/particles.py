@@ -24,7 +24,7 @@ from jaxar._models import truncated
 from jaxar._models.ar import AR, every_lag, longest
 from jaxar._models.family import Family
 from jaxar._models.logarithms import log
-from jaxar._models.mapping import mapped
+from jaxar._models.mapping import mapped, stored
 from jaxar._models.noise import Noise
 
 PerParticle = Float[Array, " particles"]
@@ -89,7 +89,8 @@ def _propose(noise: Noise, family: Family, phi: Array, cloud: _Cloud, row: _Row)
 
     guess = jump + family.mean()
     mean, precision = family.given(family.draw(for_latent, guess, for_choice.uniform() < chance))
-    exponent = -precision * jnp.square(guess - mean) / 2 - family.log_density(guess)
+    # XLA takes exponentials one at a time, and would do so with whatever else shared their loop.
+    exponent = stored(-precision * jnp.square(guess - mean) / 2 - family.log_density(guess))
     informed = jnp.sqrt(precision / (2 * math.pi)) * jnp.exp(jnp.minimum(exponent, 80 * (phi.itemsize / 4) ** 3))
     return mean, 1 / precision, 1 + chance * (informed - 1)
 

@@ -27,7 +27,7 @@ from jaxar._runtime.workers import Batch, Load, Purpose, joined, progress_bar, t
 _Compute = Callable[[Cohort, np.ndarray, Shape, Observations], tuple]
 
 _FEW_SERIES = 8
-_VALUES_AT_ONCE = 2**15
+_VALUES_AT_ONCE = 2**14
 # Criteria that differ by less than twice this are a tie for any practical purpose.
 ERROR_FOR_CHOOSING = 0.25
 

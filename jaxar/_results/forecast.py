@@ -2,7 +2,7 @@
 
 import abc
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from statistics import NormalDist
 from typing import Any
@@ -29,6 +29,8 @@ from jaxar._runtime.workers import take
 
 MAX_HORIZON = 10_000
 _CHAINS = 256
+# The point and the default interval, which are mostly wanted together.
+_USUAL_LEVELS = (0.5, *tails(0.95))
 # Where no p values in a row are observed, the past is cut after this many observations per lag.
 _MEMORY = 50
 # Estimates for prices stray a hair above 1. Up to this root, they pass unless they double over the horizon.
@@ -174,6 +176,7 @@ class Outlook(Ahead):
         self._series = {own: np.concatenate([_recent(laws, own, lags), future]) for own, lags in laws.lags().items()}
         self._rooms = {own: np.pad(room, ((0, self.horizon), (0, 0))) for own, room in laws.rooms.items()}
         self._chains = _WIDE_CHAINS if any(map(is_subset, laws.lags().values())) else _CHAINS
+        self._usual: dict[int, np.ndarray] = {}
         self._designs, self._offsets = {}, dict.fromkeys(self._series, np.zeros(()))
         for own, later in (
             _later(laws, ahead, exog, [0] * len(ahead)).items() if laws.data.terms or exog is not None else ()
@@ -202,14 +205,25 @@ class Outlook(Ahead):
             found.append((cohort.members, model, last))
         return found
 
+    def _drawn(self, members: Sequence[int], levels: Sequence[float], uncertain: bool) -> dict[int, np.ndarray]:
+        """Each one's mean and then its quantiles. The usual ones all come from one run of the chains."""
+
+        def run(wanted: Iterable[int], levels: Sequence[float]) -> dict[int, np.ndarray]:
+            series = {own: self._series[own] for own in wanted}
+            return self.laws.summarise(series, levels, uncertain, self._chains, self._designs, self._rooms)
+
+        if uncertain or not set(levels) <= set(_USUAL_LEVELS):
+            return run(members, levels)
+        self._usual |= run(set(members) - self._usual.keys(), _USUAL_LEVELS)
+        return {own: self._usual[own][[0, *(1 + _USUAL_LEVELS.index(level) for level in levels)]] for own in members}
+
     def _point(self) -> list[np.ndarray]:
         points = {}
         for members, model, known in self._cohorts:
             family, unsure, last = model.innovations, np.isnan(known).any(1), known.copy()
             # From known values, a t forecast is symmetric, and its median obeys the recursion as a mean does.
             central = np.broadcast_to(family.has_mean(), len(members)) | (~unsure & isinstance(family, StudentT))
-            wanted = {own: self._series[own] for own in members[unsure | ~central].tolist()}
-            drawn = self.laws.summarise(wanted, [0.5] * (not central.all()), False, self._chains, rooms=self._rooms)
+            drawn = self._drawn(members[unsure | ~central].tolist(), [0.5], False)
             for place in np.flatnonzero(unsure):
                 last[place] = drawn[members[place]][0, -self.horizon - last.shape[1] : -self.horizon]
             # That spares them the noise of drawing the future.
@@ -240,8 +254,7 @@ class Outlook(Ahead):
 
     def _quantiles(self, levels: Sequence[float]) -> list[np.ndarray]:
         found = dict(self._without_draws(levels))
-        rest = {own: series for own, series in self._series.items() if own not in found}
-        drawn = self.laws.summarise(rest, levels, self.uncertain, self._chains, self._designs, self._rooms)
+        drawn = self._drawn([own for own in self._series if own not in found], levels, self.uncertain)
         return self._ahead(found | {own: rows[1:] for own, rows in drawn.items()}, len(levels))
 
     def paths(self, draws: int, seed: int | None) -> list[np.ndarray]:

@@ -20,7 +20,7 @@ from jaxar._models.ar import AR, is_plain, unflatten
 from jaxar._models.checks import count
 from jaxar._results.assessment import Assessment
 from jaxar._runtime import buckets
-from jaxar._runtime.workers import MAX_SEED, Batch, Purpose, progress_bar, take
+from jaxar._runtime.workers import MAX_SEED, Batch, Load, Purpose, progress_bar, take
 
 BySeries = Mapping[int, np.ndarray]
 """Some of a batch's series, by position."""
@@ -242,7 +242,7 @@ def _of_one_shape(task: _Task, workers: Any, layout: Layout | WideLayout, argume
     batch = Batch(
         workers,
         len(keys),
-        load._replace(numbers=load.numbers + 4 * chains * moments * rows),
+        Load(load.width, load.numbers + 4 * chains * moments * rows, load.work * -(-chains // block)),
         isinstance(layout, Layout),
     )
 
