@@ -10,9 +10,7 @@ from jaxar._runtime import compiler
 
 jax.config.update("jax_enable_x64", True)
 # Nearly all of the suite's time is compilation, and its series are short.
-_FLAGS = [
-    f"--{name}={str(value).lower()}" for name, value in compiler.options(compiler.Effort.LEAST, False, False).items()
-]
+_FLAGS = [f"--{name}={str(value).lower()}" for name, value in compiler.options(compiler.Effort.LEAST).items()]
 os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *_FLAGS]).strip()
 # Tracing makes millions of objects and little garbage.
 gc.set_threshold(200_000, 10, 10)

@@ -26,7 +26,7 @@ from jaxar._kernels import gibbs
 from jaxar._kernels.vector import VectorState
 from jaxar._models.ar import AR, linear
 from jaxar._models.family import Belief, Family
-from jaxar._models.mapping import mapped
+from jaxar._models.mapping import mapped, stored, totals
 
 # An innovation of which later values say less than this, relative to its prior, has no score on average.
 _NO_INFORMATION = 1e-12
@@ -76,8 +76,9 @@ def with_complete(model: AR, gaps: Gaps, of_rows: Quadratic) -> Statistics:
     return Statistics(jnp.where(gaps.fits, score, jnp.nan), curvature, model, gaps.scored.sum(dtype=score.dtype))
 
 
-def _moments(model: AR, rows: Rows, factor: banded.Factor) -> tuple[Array, banded.Covariances]:
-    return banded.substitute(factor, factor.offset), banded.covariances(model.phi, rows, factor)
+def _moments(model: AR, rows: Rows, factor: banded.Factor) -> tuple[Array, Array, Array]:
+    _, unknown, joint, _ = banded.covariances(model.phi, rows, factor)
+    return banded.substitute(factor, factor.offset), unknown, joint
 
 
 def statistics(state: gibbs.State | VectorState, *, gram: Matrix | None = None) -> Statistics:
@@ -98,16 +99,16 @@ def expect(state: gibbs.State, gram: Matrix | None) -> tuple[Statistics, Vector]
     if isinstance(gaps, Windows):
         return wide.statistics(model, gaps, chain, drawn, gram)
     rows, family, variance = gaps.rows, model.innovations, model.innovations.bulk_variance()
-    means, (_, unknown, joint, _) = mapped(partial(_moments, model))(rows, drawn.factor)
+    means, unknown, joint = stored(mapped(partial(_moments, model))(rows, drawn.factor))
     # The innovations deep in a long gap would add noise and nothing else.
-    informed = rows.scored & ~(rows.missing & (drawn.factor.future * variance < _NO_INFORMATION))
+    informed = stored(rows.scored & ~(rows.missing & (drawn.factor.future * variance < _NO_INFORMATION)))
     belief = Belief(drawn.latent, rows.innovations(model, means), unknown)
     score, curvature = family.statistics(rows.innovations(model, chain.fill), informed, rows.scored & ~rows.missing)
     *quiet, score = family.integrated(belief, informed, score)
 
     def regression(pull: Array, precision: Array, *_: Array) -> Vector:
         scores = expected_scores(rows.windows(means), joint, pull, precision)
-        return jnp.stack([jnp.where(informed, own, 0).sum() for own in scores])
+        return totals(informed, scores)
 
     linear_part = Quadratic(regression(*quiet), (gram_of(model, rows, chain) if gram is None else gram) / variance)
     whole = with_complete(model, gaps, linear_part.beside(Quadratic(score, curvature)))

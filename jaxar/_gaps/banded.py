@@ -62,6 +62,11 @@ def older(values: Array, axes: int = 1) -> Array:
     return jnp.pad(values[(slice(1, None),) * axes], [(0, 1)] * axes + [(0, 0)] * (values.ndim - axes))
 
 
+def _not_negative(value: Scalar) -> Scalar:
+    """One instruction, where `jnp.maximum` takes three."""
+    return jnp.where(value < 0, 0, value)
+
+
 @jax.jit
 def absorb(
     message: Message, phi: Lags, missing: Bool[Array, ""], precision: Scalar, residuals: Float[Array, " columns"]
@@ -70,7 +75,7 @@ def absorb(
 
     Also returns what the row adds to, and what integrating takes from, the weighted sums of squares.
     """
-    future, coupling, pull = (jnp.maximum(message.precision[0, 0], 0), older(message.precision[0]), message.pull[0])
+    future, coupling, pull = _not_negative(message.precision[0, 0]), older(message.precision[0]), message.pull[0]
     variance = jnp.where(missing, 1 / (precision + future), 0)
     own = precision * variance
     kept = jnp.where(missing, own * future, precision)
@@ -182,12 +187,12 @@ def covariances(phi: Float[Array, " order"], rows: Rows, factor: Factor, reach: 
     ) -> tuple[tuple[Array, Array], tuple[Array, Array, Array]]:
         (lags, total), (gain, noise, scored) = carry, row
         across = (lags * gain[:, None]).sum(0)
-        variance = jnp.maximum((gain * across[:size]).sum(), 0) + noise
+        variance = _not_negative((gain * across[:size]).sum()) + noise
         window = jnp.block([[variance[None, None], across[None]], [across[:size, None], lags]])
         # How the innovation leans on the lags. Taking this difference first keeps large variances from cancelling.
         lean = gain - phi
         joint = (lags[:, :size] * lean).sum(1)
-        outputs = variance, jnp.maximum((lean * joint).sum(), 0) + noise, joint
+        outputs = variance, _not_negative((lean * joint).sum()) + noise, joint
         return (window[:-1, :-1], total + scored * window), outputs
 
     def entering(blocks: tuple[Array, ...]) -> Array:

@@ -12,6 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxar._models import cavity, student
 from jaxar._models.family import Belief, Coordinates, Family, Latent, Mask, Values, as_parameter, check_positive
+from jaxar._models.mapping import totals
 from jaxar._models.noise import Noise, gamma, propose_gamma
 
 # The distance beyond a limit grows more slowly than an innovation does. Any share leaves the means as they are.
@@ -155,8 +156,7 @@ class StudentT(Family):
         return precision, precision * innovations
 
     def statistics(self, innovations: Values, scored: Mask, observed: Mask) -> tuple[Coordinates, Array]:
-        scores = student.scores(self._z2(innovations), self.nu)
-        score = jnp.stack([jnp.where(scored, part, 0).sum() for part in scores])
+        score = totals(scored, student.scores(self._z2(innovations), self.nu))
         scale, cross, tail = student.information(self.nu)
         return score, observed.sum(dtype=score.dtype) * jnp.array([[scale, cross], [cross, tail]])
 
@@ -164,7 +164,7 @@ class StudentT(Family):
         unit = lax.rsqrt(self.sigma2)
         standard = belief.latent.weights, belief.mean * unit, belief.variance * unit**2
         pull, precision, *scores = cavity.scores(*standard, self.nu)
-        return pull * unit, precision * unit**2, jnp.stack([jnp.where(scored, part, 0).sum() for part in scores])
+        return pull * unit, precision * unit**2, totals(scored, scores)
 
     def control_beyond(self, excess: Values, slope: Values, drawn: Mask) -> Coordinates:
         z2 = self._z2(excess)

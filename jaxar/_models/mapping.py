@@ -1,9 +1,11 @@
-"""Mapping a function over an axis that is often of length one."""
+"""Forms of mapping, storing and summing that XLA compiles well."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
 
 Output = TypeVar("Output")
 
@@ -11,6 +13,11 @@ Output = TypeVar("Output")
 def stored(tree: Output) -> Output:
     """The same arrays, worked out once. XLA would repeat cheap steps, strided reads included, for each use of them."""
     return jax.tree.map(jax.lax.optimization_barrier, tree)
+
+
+def totals(counted: Bool[Array, "..."], parts: Iterable[Float[Array, "..."]]) -> Float[Array, " parts"]:
+    """Each part's sum. If XLA joined the sums to the stacking, they would lose their vector instructions."""
+    return jnp.stack(stored([jnp.where(counted, part, 0).sum() for part in parts]))
 
 
 def mapped(function: Callable[..., Output]) -> Callable[..., Output]:

@@ -7,7 +7,9 @@ Variates have single precision, which no Monte Carlo average can tell from doubl
 each is traced once, however often it is used.
 """
 
+import functools
 import math
+from statistics import NormalDist
 from typing import NamedTuple
 
 import jax
@@ -16,10 +18,13 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float, Integer, PRNGKeyArray, UInt32
+from numpy.polynomial import chebyshev
 
 from jaxar._models.mapping import stored
 
 _GOLDEN = 0x9E3779B9
+# That root runs from 1, at the median, to just over 4 at the last level.
+_MIDDLE, _HALF, _DEGREE = 2.52, 1.52, 14
 
 
 def _mix(x: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
@@ -27,6 +32,23 @@ def _mix(x: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
     x = (x ^ (x >> 16)) * np.uint32(0x85EBCA6B)
     x = (x ^ (x >> 13)) * np.uint32(0xC2B2AE35)
     return x ^ (x >> 16)
+
+
+def _quantile_over_offset(place: float) -> float:
+    offset = math.sqrt(-math.expm1(1 - (_MIDDLE + _HALF * place) ** 2))
+    return NormalDist().inv_cdf((1 + offset) / 2) / offset
+
+
+_POWERS = chebyshev.cheb2poly(chebyshev.chebinterpolate(np.vectorize(_quantile_over_offset), _DEGREE)).tolist()
+
+
+def normal_quantile(level: Float[Array, "..."]) -> Float[Array, "..."]:
+    """To single precision, for the levels of `uniform`, in under half the time of `lax.erf_inv`.
+
+    Over 2·level - 1, the quantile is so smooth in the root of 1 - log(4·level·(1 - level)) that one polynomial serves.
+    """
+    place = (jnp.sqrt(1 - jnp.log(4 * level * (1 - level))) - _MIDDLE) * (1 / _HALF)
+    return (2 * level - 1) * functools.reduce(lambda total, power: total * place + power, _POWERS[::-1])
 
 
 class Noise(NamedTuple):
@@ -54,13 +76,13 @@ class Noise(NamedTuple):
     @jax.jit
     def uniform(self) -> Float[Array, "..."]:
         """Strictly inside (0, 1)."""
-        counter = self.positions.astype(jnp.uint32) * np.uint32(_GOLDEN)
-        bits = _mix(_mix(counter + self.seed[0]) ^ self.seed[1])
+        counter, seed = self.positions.astype(jnp.uint32) * np.uint32(_GOLDEN), stored(self.seed)
+        bits = _mix(_mix(counter + seed[0]) ^ seed[1])
         return ((bits >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23
 
     @jax.jit
     def normal(self) -> Float[Array, "..."]:
-        return stored(math.sqrt(2) * lax.erf_inv(2 * self.uniform() - 1))
+        return stored(normal_quantile(self.uniform()))
 
 
 def _boosted(shape: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -36,21 +36,24 @@ def marks_passes() -> bool:
     return _EARLY
 
 
-def options(effort: Effort, marked: bool, double: bool) -> dict[str, Any]:
+def options(effort: Effort, marked: bool = False, double: bool = False, crowded: bool = False) -> dict[str, Any]:
     # Each core has a chunk of its own, and XLA's splitting of single operations among threads only gets in the way.
     chosen: dict[str, Any] = {"xla_cpu_multi_thread_eigen": False}
     if effort == Effort.LEAST:
         chosen |= {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
     if effort < Effort.FULL and _EARLY:
         chosen["xla_cpu_use_fusion_emitters"] = False
-    if _EARLY:
-        # That pass removes the barriers of `mapping.stored` before they have had their effect.
-        chosen["xla_disable_hlo_passes"] = "cse_barrier_expander"
     if effort == Effort.FULL:
         chosen["xla_cpu_prefer_vector_width"] = 512
-    if effort == Effort.FULL and _EARLY and double:
-        # Summing in stages stores every term first. Only single precision needs the digits that it saves.
-        chosen["xla_disable_hlo_passes"] += ",tree_reduction_rewriter"
+    if _EARLY:
+        harmful = {
+            # It removes the barriers of `mapping.stored` before they have had their effect.
+            "cse_barrier_expander": True,
+            # Summing in stages stores every term first. Only single precision needs the digits that it saves.
+            "tree_reduction_rewriter": effort == Effort.FULL and double,
+            "cpu-parallel-task-assigner": crowded,
+        }
+        chosen["xla_disable_hlo_passes"] = ",".join(filter(harmful.get, harmful))
     if marked:
         # XLA would hand large sums to a library, which a marked loop cannot call.
         chosen["xla_cpu_experimental_ynn_fusion_type"] = ""

@@ -44,6 +44,8 @@ class Program:
     whole_passes: bool = False
     """For a function whose passes lie in no `jax.jit`, which would share its marked trace with other callers."""
     quiet: bool = field(default=False, compare=False, repr=False)
+    crowded: bool = False
+    """Whether other chunks keep all the other cores busy."""
     path: passes.Path | None = field(default_factory=passes.preferred)
 
     def __call__(self, *arguments: Any) -> tuple[jax.Array, ...]:
@@ -88,8 +90,8 @@ class Program:
         on_cpu, place = device.platform == "cpu", None if others else SingleDeviceSharding(device)
         way = self.path or ("serial" if on_cpu else "parallel")
         marked = way == "serial" and self.whole_passes and on_cpu and not others and compiler.marks_passes()
-        double = any(dtype == "float64" for _, dtype in leaves)
-        jitted = jax.jit(flat, compiler_options=compiler.options(self.effort, marked, double) if on_cpu else None)
+        options = compiler.options(self.effort, marked, any(dtype == "float64" for _, dtype in leaves), self.crowded)
+        jitted = jax.jit(flat, compiler_options=options if on_cpu else None)
         with self._announced(), passes.taking("marked" if marked else way), _garbage_left():
             traced = jitted.trace(*(jax.ShapeDtypeStruct(*leaf, sharding=place) for leaf in leaves))
             if others:

@@ -99,6 +99,11 @@ class Workers:
 
     @property
     def threads(self) -> int:
+        """A spare one has a chunk ready while another is busy in Python."""
+        return self.cores + (self.cores > 1)
+
+    @property
+    def cores(self) -> int:
         """XLA gives one chunk's small loops one core, so a lone CPU device takes a chunk per core."""
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         return cores if self.on_cpu and len(self.devices) == 1 else 1
@@ -180,17 +185,22 @@ class Batch:
             )
         wide, memory = (CPU_WIDTH, _BYTES_PER_CHUNK) if workers.on_cpu else (_ACCELERATOR_WIDTH, 8 * _BYTES_PER_CHUNK)
         most = min(max(wide // self.load.width, 1), 2 ** int(np.log2(max(memory / held, 1))))
-        share = -(-self.count // (len(workers.devices) * workers.threads))
+        share = -(-self.count // (len(workers.devices) * workers.cores))
         return min(most, 4 ** int(np.ceil(np.log2(share) / 2))) * len(workers.devices)
 
     @property
     def effort(self) -> Effort:
         return Effort.of(self.count, self.load.work)
 
+    @property
+    def crowded(self) -> bool:
+        return self.effort == Effort.FULL and self.count > self.size * self.workers.cores
+
     def program(self, function: Callable[..., Any], static: tuple) -> Program:
         over = self.workers.batched(lambda key, *arguments: function(*static, as_key(key), *arguments))
         identity = f"{function.__module__}.{function.__qualname__}{static!r}"
-        return Program(over, identity, self.workers.devices, self.effort, self.whole_passes, self.workers.quiet)
+        workers = self.workers
+        return Program(over, identity, workers.devices, self.effort, self.whole_passes, workers.quiet, self.crowded)
 
     def chunk(self, arguments: tuple, start: int) -> tuple:
         """A full chunk, in which the last series stands in for any that are lacking. Key data comes first."""

@@ -5,7 +5,7 @@ import pytest
 from oracles import assert_mean
 from scipy import stats
 
-from jaxar._models.noise import Noise, gamma, log_gamma_acceptance, propose_gamma
+from jaxar._models.noise import Noise, gamma, log_gamma_acceptance, normal_quantile, propose_gamma
 
 NOISE = Noise.of(jax.random.key(0), jnp.arange(200_000))
 
@@ -41,3 +41,9 @@ def test_gamma_draws(shape):
     assert stats.kstest(proposals[accepted], "gamma", (shape,)).pvalue > 1e-4
     assert stats.kstest(gamma(NOISE, jnp.array(shape)), "gamma", (shape,)).pvalue > 1e-4
     assert_mean(accepted, np.exp(log_gamma_acceptance(jnp.array(shape))))
+
+
+def test_the_normal_quantile_is_scipys_at_every_level_that_is_drawn():
+    levels = (np.arange(2**23) + 0.5) / 2**23
+    found = jax.jit(normal_quantile)(levels.astype(np.float32))
+    np.testing.assert_allclose(found, stats.norm.ppf(levels), rtol=2e-6)
