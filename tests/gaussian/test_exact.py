@@ -16,6 +16,7 @@ from jaxar._estimators.exact import Exact
 from jaxar._gaps.observations import Observations
 from jaxar._gaps.schedule import Plan, choose_plan
 from jaxar._gaps.stationary import log_likelihood
+from jaxar._models.ar import flatten
 from jaxar._models.spec import Spec
 from jaxar._models.status import Status
 
@@ -211,3 +212,20 @@ def test_fits_lower_for_accelerators_without_library_calls(series, function, pla
     text = lowered(series[0].astype("f"), series[1]).mlir_module()
     assert "custom_call" not in text
     assert all("HIGHEST" in line for line in text.splitlines() if "dot_general %" in line)
+
+
+@pytest.mark.parametrize(
+    ("missing", "fixed"), [(0.3, {}), (0.3, {"intercept": 1.0}), (0.3, {"sigma2": 1.5}), (0.9, {})], ids=str
+)
+def test_the_covariance_inverts_the_dense_likelihoods_hessian(oracle, missing, fixed):
+    u = oracle.simulate(5, [1.3, -0.5], round(150 / (1 - missing)), missing, mean=5.0)
+    x = np.random.default_rng(6).normal(size=len(u)).cumsum() / 10
+    fit = jaxar.fit(y := u + 2 * x, 2, family="gaussian", exog=x, fixed=fixed)
+    estimate, free = flatten(fit.model), np.array([name not in fixed for name in fit.parameter_names])
+    root = np.linalg.cholesky(fit.covariance()[np.ix_(free, free)])
+
+    def height(z):
+        intercept, *phi, beta, sigma2 = estimate + np.eye(5)[:, free] @ root @ z
+        return oracle.dense(intercept, phi, sigma2, y - beta * x, np.arange(len(y)))
+
+    np.testing.assert_allclose(approx_hess3(np.zeros(len(root)), height, 1e-3), -np.eye(len(root)), atol=2e-3)

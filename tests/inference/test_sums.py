@@ -90,3 +90,5 @@ def test_a_forecast_from_known_values_has_exact_quantiles_and_one_from_a_gap_is_
     np.testing.assert_allclose(forecast.point[0], centre)
     assert (np.diff(found[:, 1], axis=0) > 0).all()
     np.testing.assert_allclose(forecast.point[1], found[1, 1])
+    # The default interval comes from the run that gave the point, and any other from a run of its own.
+    np.testing.assert_allclose(forecast.interval()[::-1], forecast.quantile([0.975, 0.025, 0.3])[:2])
