@@ -87,7 +87,7 @@ class Whitener(NamedTuple):
         return jnp.square(self.innovations(rows)).sum(1)
 
 
-class Conditional(NamedTuple):
+class CellLaw(NamedTuple):
     """The Gaussian law of the missing cells, given the weights."""
 
     fill: PerCell
@@ -179,14 +179,14 @@ class System(eqx.Module):
             upper += window[..., None] * pairs[place, shorter, self.series[..., None], series]
         return upper
 
-    def conditional(self, model: VAR, weights: Series) -> Conditional:
+    def conditional(self, model: VAR, weights: Series) -> CellLaw:
         white, weights = Whitener.of(model), self.counted * weights
         pull = shifted(weights[:, None] * white.innovations(self.remainder(model)), [-lag for lag in white.lags])
         factors = blocks.factor(self._upper(white, weights))
         pull = self.at_cells(product("kti,kij->tj", pull, white.polynomial))
-        return Conditional(-blocks.backwards(factors, blocks.forwards(factors, pull)), factors)
+        return CellLaw(-blocks.backwards(factors, blocks.forwards(factors, pull)), factors)
 
-    def log_likelihood(self, model: VAR, weights: Series, law: Conditional | None = None) -> Float[Array, ""]:
+    def log_likelihood(self, model: VAR, weights: Series, law: CellLaw | None = None) -> Float[Array, ""]:
         """That of the observed values, given the weights of the windows that touch a gap.
 
         With the `law` that this model and these weights give, it costs far less, but has only one derivative.

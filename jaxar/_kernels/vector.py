@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxar._gaps import blocks
 from jaxar._gaps.observations import Observations
-from jaxar._gaps.vector import Conditional, PerCell, System, VectorLayout, Whitener
+from jaxar._gaps.vector import CellLaw, PerCell, System, VectorLayout, Whitener
 from jaxar._gaps.windows import Series
 from jaxar._models.dense import product
 from jaxar._models.noise import Noise, gamma
@@ -26,7 +26,7 @@ class VectorState(eqx.Module):
     """That of the last step."""
     fill: PerCell
     every_weight: Series
-    law: Conditional
+    law: CellLaw
     """That of the fill, given the weights."""
 
     @property
@@ -48,7 +48,7 @@ class VectorState(eqx.Module):
         return jnp.where(self.system.touched, self.every_weight, jnp.nan)
 
 
-def _draw_fill(noise: Noise, system: System, law: Conditional) -> PerCell:
+def _draw_fill(noise: Noise, system: System, law: CellLaw) -> PerCell:
     normal = noise.at(system.times * system.values.shape[1] + system.series).normal().astype(law.fill.dtype)
     return law.fill + blocks.backwards(law.factors, normal)
 

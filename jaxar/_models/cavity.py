@@ -8,7 +8,6 @@ the sum is a conditional expectation: it has no bias however coarse it is, and t
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from jaxar._models.logarithms import log
@@ -66,20 +65,20 @@ def scores(weight: Values, mean: Values, variance: Values, nu: Values) -> tuple[
     )
     moves = (step * jnp.arange(_NODES, dtype=step.dtype)).reshape(-1, *[1] * weight.ndim)
     move, ratio = first + moves, jnp.exp(first) * jnp.exp(moves)
-    root = lax.rsqrt(rest + (1 - rest) * ratio)
-    shrunk = root * root
+    shrunk = 1 / (rest + (1 - rest) * ratio)
     heights = (nu + 1) / 2 * move - (ratio - 1) * (square * shrunk + nu * drawn) / 2
     # They are relative to the weight that was drawn, which is never as unlikely as this in a chain that has settled.
-    masses = root * jnp.exp(jnp.minimum(heights, 25))
+    masses = jnp.sqrt(shrunk) * jnp.exp(jnp.minimum(heights, 25))
 
     kept = ratio * shrunk
     in_scale = (kept * square - rest) * shrunk / 2
     # Stein's identity, for a field that moves the log weight about as nu does at a fixed quantile, cancels most of
     # the score's swing over the lattice.
     place, spent = offset + move, 1 - drawn * ratio
-    bent = lax.rsqrt(place * place + 9)
-    field = (1 / (3 * degrees) + 1 - centre + ((place * place + 9) * bent - place - 3) / 2) / degrees
-    slope = (place * bent - 1) / (2 * degrees)
+    # `lax.rsqrt` is not rounded correctly, and the differences here would magnify its error in every row alike.
+    hyperbola = jnp.sqrt(place * place + 9)
+    field = (1 / (3 * degrees) + 1 - centre + (hyperbola - place - 3) / 2) / degrees
+    slope = (place / hyperbola - 1) / (2 * degrees)
     in_nu = (spent + (log_weight + move) + constant) / 2 + field * (nu / 2 * spent - in_scale) + slope
     parts = kept, kept * (1 + square * (1 - ratio) * shrunk), in_scale, -nu * (nu + 1) * in_nu
     total = masses.sum(0)
