@@ -8,11 +8,8 @@ import contextlib
 import functools
 import sys
 import threading
-from collections.abc import Iterator
 
 from threadpoolctl import ThreadpoolController
-
-_lock, _restoring, _callers = threading.Lock(), contextlib.ExitStack(), 0
 
 
 @functools.lru_cache(1)
@@ -21,18 +18,8 @@ def _libraries(modules: int) -> ThreadpoolController:
     return ThreadpoolController()
 
 
-@contextlib.contextmanager
-def single_threaded() -> Iterator[None]:
-    """The limit is the whole process's, so the first caller sets it and the last one lifts it."""
-    global _callers
-    with _lock:
-        if not _callers:
-            _restoring.enter_context(_libraries(len(sys.modules)).limit(limits=1, user_api="blas"))
-        _callers += 1
-    try:
-        yield
-    finally:
-        with _lock:
-            _callers -= 1
-            if not _callers:
-                _restoring.close()
+def single_threaded() -> contextlib.AbstractContextManager:
+    """The limit is the whole process's. Callers in other threads would overlap, and leave it in place for good."""
+    if threading.current_thread() is not threading.main_thread():
+        return contextlib.nullcontext()
+    return _libraries(len(sys.modules)).limit(limits=1, user_api="blas")

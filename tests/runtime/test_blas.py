@@ -1,7 +1,10 @@
-import numpy  # noqa: F401
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
+import jaxar
 from jaxar._runtime.blas import single_threaded
 
 
@@ -10,12 +13,16 @@ def threads():
 
 
 @pytest.mark.skipif(not threads(), reason="this BLAS has no threads that can be set")
-def test_the_users_limit_returns_when_the_last_of_overlapping_callers_leaves():
+def test_the_users_limit_returns_after_fills_in_any_thread():
+    y = np.random.default_rng(0).normal(size=(6, 100)).cumsum(1)
+    y[:, 5::9] = np.nan
+    jaxar.fill(y[0])
     with threadpool_limits(3, "blas"):
-        first, second = single_threaded(), single_threaded()
-        first.__enter__()
-        second.__enter__()
-        first.__exit__(None, None, None)
-        assert threads() == {1}
-        second.__exit__(None, None, None)
+        with single_threaded():
+            assert threads() == {1}
+        jaxar.fill(y[0])
         assert threads() == {3}
+    before = threads()
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(jaxar.fill, y))
+    assert threads() == before
