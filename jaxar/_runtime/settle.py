@@ -67,8 +67,10 @@ def settle(batch: Batch, solver: Solver, shape: Shape, arguments: tuple, bar: tq
     def work(_: int) -> list[tuple[np.ndarray, ...]]:
         return list(_rounds(run, chunks(), size, bar, stop))
 
-    threads = range(min(workers.threads, -(-count // size)))
-    records = [record for own in workers.each(work, threads, on_interrupt=stop.set) for record in own]
+    # A spare thread has a round ready while another is busy in Python.
+    spare = int(workers.threads > 1)
+    threads = range(min(workers.threads + spare, -(-count // size)))
+    records = [record for own in workers.each(work, threads, stop.set, spare) for record in own]
     series, numbers, iterates, statuses = map(np.concatenate, zip(*records, strict=True))
     # A round repeats the iterate that the last one ended with, and the later copy has the later status.
     keys = series * (int(numbers.max()) + 1) + numbers

@@ -99,11 +99,6 @@ class Workers:
 
     @property
     def threads(self) -> int:
-        """A spare one has a chunk ready while another is busy in Python."""
-        return self.cores + (self.cores > 1)
-
-    @property
-    def cores(self) -> int:
         """XLA gives one chunk's small loops one core, so a lone CPU device takes a chunk per core."""
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         return cores if self.on_cpu and len(self.devices) == 1 else 1
@@ -136,7 +131,11 @@ class Workers:
         return jax.shard_map(over, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
 
     def each(
-        self, function: Callable[[Item], Output], items: Iterable[Item], on_interrupt: Callable[[], None] = lambda: None
+        self,
+        function: Callable[[Item], Output],
+        items: Iterable[Item],
+        on_interrupt: Callable[[], None] = lambda: None,
+        spare: int = 0,
     ) -> list[Output]:
         def within_settings(item: Item) -> Output:
             with self.settings():
@@ -145,7 +144,7 @@ class Workers:
         items = list(items)
         if min(self.threads, len(items)) <= 1:
             return [within_settings(item) for item in items]
-        with single_threaded(), ThreadPoolExecutor(self.threads) as pool:
+        with single_threaded(), ThreadPoolExecutor(self.threads + spare) as pool:
             try:
                 return list(pool.map(within_settings, items))
             except BaseException:
@@ -185,7 +184,7 @@ class Batch:
             )
         wide, memory = (CPU_WIDTH, _BYTES_PER_CHUNK) if workers.on_cpu else (_ACCELERATOR_WIDTH, 8 * _BYTES_PER_CHUNK)
         most = min(max(wide // self.load.width, 1), 2 ** int(np.log2(max(memory / held, 1))))
-        share = -(-self.count // (len(workers.devices) * workers.cores))
+        share = -(-self.count // (len(workers.devices) * workers.threads))
         return min(most, 4 ** int(np.ceil(np.log2(share) / 2))) * len(workers.devices)
 
     @property
@@ -194,7 +193,7 @@ class Batch:
 
     @property
     def crowded(self) -> bool:
-        return self.effort == Effort.FULL and self.count > self.size * self.workers.cores
+        return self.effort == Effort.FULL and self.count > self.size * self.workers.threads
 
     def program(self, function: Callable[..., Any], static: tuple) -> Program:
         over = self.workers.batched(lambda key, *arguments: function(*static, as_key(key), *arguments))
