@@ -122,13 +122,9 @@ def posterior(
 
     def chain(number: Array) -> tuple[Array, Array, Array]:
         def given(moment: Array, weights: Series) -> tuple[Array, Array, Array]:
-            fill, factors = system.conditional(model, weights)
-            normal = for_draws.fold(moment).at(system.times * len(y) + system.series).normal().astype(y.dtype)
-            return (
-                held + fill,
-                jnp.sqrt(blocks.inverse_diagonal(factors)),
-                held + fill + blocks.backwards(factors, normal),
-            )
+            law = system.conditional(model, weights)
+            drawn = vector.draw_fill(for_draws.fold(moment), system, law)
+            return held + law.fill, jnp.sqrt(blocks.inverse_diagonal(law.factors)), held + drawn
 
         for_weights, for_draws = noise.fold(number).split(2)
         return lax.map(lambda own: given(*own), (jnp.arange(count), vector.walk(for_weights, model, system, count)))

@@ -48,7 +48,7 @@ class VectorState(eqx.Module):
         return jnp.where(self.system.touched, self.every_weight, jnp.nan)
 
 
-def _draw_fill(noise: Noise, system: System, law: CellLaw) -> PerCell:
+def draw_fill(noise: Noise, system: System, law: CellLaw) -> PerCell:
     normal = noise.at(system.times * system.values.shape[1] + system.series).normal().astype(law.fill.dtype)
     return law.fill + blocks.backwards(law.factors, normal)
 
@@ -76,13 +76,13 @@ def step(noise: Noise, model: VAR, system: System, fill: PerCell) -> VectorState
     for_fill, for_weights = noise.split(2)
     weights = _draw_weights(for_weights, model, system, system.filled(model, fill))
     law = system.conditional(model, weights)
-    return VectorState(system, model, _draw_fill(for_fill, system, law), weights, law)
+    return VectorState(system, model, draw_fill(for_fill, system, law), weights, law)
 
 
 def sweep(noise: Noise, model: VAR, system: System, weights: Series) -> tuple[Rows, Series]:
     """The same draws in the other order, for a caller that keeps only the weights."""
     for_fill, for_weights = noise.split(2)
-    rows = system.filled(model, _draw_fill(for_fill, system, system.conditional(model, weights)))
+    rows = system.filled(model, draw_fill(for_fill, system, system.conditional(model, weights)))
     return rows, _draw_weights(for_weights, model, system, rows)
 
 
