@@ -82,17 +82,18 @@ class Census(NamedTuple):
     @classmethod
     def of(cls, missing: Masks, order: int, ends: bool = False) -> "Census":
         """With `ends`, leading and trailing gaps count too."""
-        time = np.arange(missing.shape[1], dtype=np.int32)
-        start = np.where(ends, 0, missing.argmin(1))[:, None]
-        stop = (len(time) - np.where(ends, 0, missing[:, ::-1].argmin(1)))[:, None]
-        inside = (time >= start) & (time < stop) & ~missing.all(1, keepdims=True)
-        latest = np.maximum.accumulate(np.where(missing & inside, time, np.int32(-order - 2)), axis=1)
-        touched = inside & (time - latest <= order)
-        opens = touched.copy()
-        opens[:, 1:] &= time[1:] - latest[:, :-1] > order
-        opened = np.maximum.accumulate(time * opens, axis=1)
-        complete = inside & ~touched & (time >= start + order)
-        return cls(touched.sum(1), ((time - opened + 1) * touched).max(1), complete.sum(1))
+        (count, length), start = missing.shape, np.where(ends, 0, missing.argmin(1))
+        stop = np.where(missing.all(1), 0, length - np.where(ends, 0, missing[:, ::-1].argmin(1)))
+        series, time = np.divmod(np.flatnonzero(missing), length)
+        series, time = (own[(time >= start[series]) & (time < stop[series])] for own in (series, time))
+        # Each missing value counts the windows that it is the latest in.
+        apart = np.diff(series * (length + order) + time, prepend=-order - 1, append=count * (length + order))
+        windows = np.minimum(np.minimum(apart[1:], order + 1), stop[series] - time)
+        opens, longest, first = apart[:-1] > order, np.zeros(count, int), stop.copy()
+        np.maximum.at(longest, series[opens], np.bincount(opens.cumsum() - 1, windows).astype(int))
+        np.minimum.at(first, series, time)
+        touched = np.bincount(series, windows, count).astype(int)
+        return cls(touched, longest, stop - np.minimum(start + order, first) - touched)
 
     def lanes(self) -> Integer[np.ndarray, " series"]:
         """A power of 4. Lanes are cut between groups, so each must be long against the longest group."""

@@ -2,9 +2,10 @@
 
 Each observed value depends only on the one before it, however long the gap between them, and its surprise is a
 weighted sum of t variates. A series with a surprise beyond the reach of `sums` gets NaN, and is left to Monte Carlo.
+The tail is the coordinate log(1 + 1/nu).
 """
 
-import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,15 +13,17 @@ from jaxtyping import Float, Integer
 
 from jaxar._inference import sums
 
+Batch = Float[np.ndarray, "series time"]
+Parameters = Float[np.ndarray, "series 4"]
 PerSeries = Float[np.ndarray, " series"]
 PerPair = Float[np.ndarray, " pairs"]
-Heights = Float[np.ndarray, "points series"]
-Models = Float[np.ndarray, "4 points series"]
-"""The intercept, phi, sigma2 and nu at some points close to the first, where sigma2 is 1."""
+Model = Float[np.ndarray, "3 series"]
+"""The intercept, phi and nu, where sigma2 is 1."""
 
 _LONGEST_GAP = 1000
-# Differences take steps of about this many standard errors.
-_STEP = 0.015
+# Laws are differenced over these moves in phi and the tail. The first three hold all the moves in the tail.
+_MOVES = np.array([[0, 0], [0, 1], [0, -1], [1, 0], [-1, 0], [1, 1], [-1, -1]])
+_STEP = 1e-3
 
 
 class Pairs(NamedTuple):
@@ -31,14 +34,9 @@ class Pairs(NamedTuple):
     before: PerPair
     after: PerPair
 
-    @classmethod
-    def of(cls, y: Float[np.ndarray, "series time"]) -> "Pairs":
-        places = np.flatnonzero(~np.isnan(y))
-        series, values = places // y.shape[1], y.ravel()[places]
-        return cls(series[1:], np.diff(places), values[:-1], values[1:]).where(np.diff(series) == 0)
-
     def where(self, kept: np.ndarray) -> "Pairs":
-        return Pairs(*(own[kept] for own in self))
+        places = np.flatnonzero(kept)
+        return Pairs(*(own.take(places) for own in self))
 
     def totals(self, count: int, *terms: PerPair) -> Float[np.ndarray, "terms series"]:
         edges = np.searchsorted(self.series, np.arange(count + 1))
@@ -46,102 +44,138 @@ class Pairs(NamedTuple):
         found[:, present] = [np.add.reduceat(own, edges[:-1][present]) for own in terms]
         return found
 
-    def standard(self, parameters: Float[np.ndarray, "series 4"], centre: PerSeries) -> tuple["Pairs", np.ndarray]:
-        """The pairs and the model about a centre, in units of sigma."""
-        (intercept, phi, sigma2, nu), scale = parameters.T, np.sqrt(parameters[:, 2])
-        before, after = ((own - centre[self.series]) / scale[self.series] for own in (self.before, self.after))
-        model = np.stack([(intercept - centre * (1 - phi)) / scale, phi, sigma2 / sigma2, nu])
-        return self._replace(before=before, after=after), model
+
+def _standard(y: Batch, parameters: Parameters) -> tuple[Pairs, Pairs, Model, PerSeries]:
+    """The pairs without and with a gap, and the model, in units of sigma about a centre that ignores outliers."""
+    (intercept, phi, sigma2, nu), seen = parameters.T, ~np.isnan(y)
+    places, counts, scale = np.flatnonzero(seen), seen.sum(1), np.sqrt(sigma2)
+    some = (counts.cumsum() - counts + np.linspace(0, counts - 1, 9)).astype(int)
+    centre, series = np.sort(y.take(places[some]), 0)[4], np.arange(len(y)).repeat(counts)
+    values = ((y - centre[:, None]) / scale[:, None]).take(places)
+    pairs = Pairs(series[1:], np.diff(places) * (series[1:] == series[:-1]), values[:-1], values[1:])
+    model = np.stack([(intercept - centre * (1 - phi)) / scale, phi, nu])
+    return pairs.where(pairs.steps == 1), pairs.where(pairs.steps > 1), model, centre
 
 
-def _adjacent(pairs: Pairs, models: Models) -> Heights:
-    """The log-likelihood of pairs with no gap. Beyond the first point, its sum of logs is a second-order expansion."""
-    (intercept, phi, sigma2, nu), (series, _, before, after), count = models, pairs, models.shape[2]
-    errors, own = after - intercept[0, series] - phi[0, series] * before, nu[0, series]
-    logs, counts = pairs.totals(count, np.log1p(errors * errors / own), np.ones_like(own))
-    if len(nu) > 1:
-        # The derivatives of log(1 + error²/spread), in the prediction and in log(spread).
-        inverse = 1 / (own + errors * errors)
-        pull, rest = 2 * errors * inverse, own * inverse
-        bend, across = 2 * inverse * (2 * rest - 1), pull * rest
-        a, b, c = intercept - intercept[0], phi - phi[0], np.log(nu * sigma2 / nu[0])
-        slopes = pairs.totals(count, pull, pull * before, 1 - rest)
-        bends = pairs.totals(count, bend, bend * before, bend * before**2, across, across * before, rest * (1 - rest))
-        logs = logs - sum(slopes[:, None] * [a, b, c])
-        logs += sum(bends[:, None] * [a * a / 2, a * b, b * b / 2, a * c, b * c, c * c / 2])
-    constant = sums.log_gamma((nu + 1) / 2) - sums.log_gamma(nu / 2) - np.log(np.pi * nu * sigma2) / 2
-    return counts * constant - (nu + 1) / 2 * logs
+def _constants(nu: PerSeries, moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """nu after each move in the tail, and the log density at 0 there."""
+    nu = 1 / np.expm1(np.log1p(1 / nu) + _STEP * moves[:, None])
+    return nu, sums.log_gamma((nu + 1) / 2) - sums.log_gamma(nu / 2) - np.log(np.pi * nu) / 2
 
 
-def _apart(pairs: Pairs, models: Models, moves: Float[np.ndarray, "points 4"]) -> Heights:
-    """That of pairs with a gap. Points that have moved alike in phi and in nu share a law."""
-    (intercept, phi, sigma2, nu), longest = models, np.zeros(models.shape[2], int)
-    np.maximum.at(longest, pairs.series, pairs.steps)
-    total, scale = np.where(longest > _LONGEST_GAP, np.nan, 0 * nu), np.sqrt(sigma2)
+class _Span(NamedTuple):
+    """Pairs that are equally far apart."""
+
+    pairs: Pairs
+    surprises: PerPair
+    leans: tuple[PerPair, PerPair, PerPair, PerPair]
+    """Derivatives of the prediction: in the intercept, in phi, in both, and twice in phi."""
+    densities: Float[np.ndarray, "3 moves pairs"]
+    """The log density of each surprise under each law, with its slope and its bend."""
+
+
+def _spans(pairs: Pairs, model: Model, moves: np.ndarray, stride: PerSeries) -> Iterator[_Span]:
+    """For pairs with a gap. A move in phi is one `stride`."""
+    (intercept, phi, nu), longest = model, _longest(pairs, model)
     live = np.flatnonzero((longest > 0) & (longest <= _LONGEST_GAP))
     pairs = pairs.where(longest[pairs.series] <= _LONGEST_GAP)
-
-    _, distinct, laws = np.unique(3 * moves[:, 1] + moves[:, 3], return_index=True, return_inverse=True)
-    _, tails, tail_of = np.unique(moves[:, 3], return_index=True, return_inverse=True)
-    law, decay, drift = sums.transform(np.ones(1), nu[tails][:, live])[tail_of[distinct]], phi, intercept
+    phis, nus, reach = phi + stride * moves[:, :1], _constants(nu, moves[:3, 1])[0], _reach(pairs, model)
+    law, nus = sums.transform(np.ones(1), nus[:, live], reach)[moves[:, 1]], nus[moves[:, 1]]
+    # phi to the power of the steps and the sum of its lower powers, each with two derivatives.
+    powers, orders = np.zeros((3, 2, len(phi))), np.arange(3)[:, None, None]
+    powers[0, 0], powers[0, 1], powers[1, 0] = phi, 1, 1
     for steps in range(2, longest[live].max(initial=0) + 1):
-        law, live = law[:, longest[live] >= steps], live[longest[live] >= steps]
-        law *= sums.transform(decay[distinct][:, live], nu[distinct][:, live])
-        decay, drift = decay * phi, drift * phi + intercept
-        series, _, before, after = pairs.where(pairs.steps == steps)
+        if (longest[live] < steps).any():
+            law, live = law.compress(longest[live] >= steps, 1), live[longest[live] >= steps]
+        law *= sums.transform(phis[:, live] ** (steps - 1), nus[:, live], reach)
+        powers = powers * phi + orders * powers[[0, 0, 1]]
+        powers[0, 1] += 1
+        series, _, before, after = own = pairs.where(pairs.steps == steps)
         if len(series):
-            present, first, places = np.unique(series, return_index=True, return_inverse=True)
-            surprises = (after - decay[:, series] * before - drift[:, series]) / scale[:, series]
-            own = np.ascontiguousarray(law[:, np.searchsorted(live, present)])
-            terms = sums.log_density(own, laws, places, surprises) - np.log(scale)[:, series]
-            total[:, present] += np.add.reduceat(terms, first, 1)
-    return total
+            decay, drift = powers[..., series].swapaxes(0, 1)
+            prediction, lean, bend = decay * before + drift * intercept[series]
+            densities = sums.log_density(law, np.searchsorted(live, series), after - prediction)
+            yield _Span(own, after - prediction, (drift[0], lean, drift[1], bend), densities)
 
 
-def _heights(pairs: Pairs, models: Models, moves: Float[np.ndarray, "points 4"]) -> Heights:
-    return _adjacent(pairs.where(pairs.steps == 1), models) + _apart(pairs.where(pairs.steps > 1), models, moves)
+def _reach(pairs: Pairs, model: Model) -> float:
+    """No surprise is larger than this, nor is the sum of its weights."""
+    intercept, phi, _ = model[:, pairs.series]
+    decay = phi**pairs.steps
+    gathered = pairs.steps * np.abs(decay).clip(1) * (1 + np.abs(intercept))
+    return np.fmax.reduce(np.abs(pairs.after - decay * pairs.before) + gathered, initial=0)
 
 
-def log_likelihood(y: Float[np.ndarray, "series time"], parameters: Float[np.ndarray, "series 4"]) -> PerSeries:
+def _longest(pairs: Pairs, model: Model) -> Integer[np.ndarray, " series"]:
+    np.maximum.at(longest := np.zeros(model.shape[1], int), pairs.series, pairs.steps)
+    return longest
+
+
+def log_likelihood(y: Batch, parameters: Parameters) -> PerSeries:
     """Given each series' first observed value."""
     with np.errstate(all="ignore"):
-        pairs, model = Pairs.of(y).standard(parameters, y[np.arange(len(y)), np.isnan(y).argmin(1)])
-        units = np.bincount(pairs.series, minlength=len(y)) * np.log(parameters[:, 2]) / 2
-        return _heights(pairs, model[:, None], np.zeros((1, 4)))[0] - units
+        adjacent, apart, model, _ = _standard(y, parameters)
+        (intercept, phi, nu), (series, _, before, after) = model, adjacent
+        logs = np.log1p(np.square(after - intercept[series] - phi[series] * before) / nu[series])
+        total = np.bincount(series, minlength=len(y)) * _constants(nu, _MOVES[:1, 1])[1][0]
+        total -= (nu + 1) / 2 * adjacent.totals(len(y), logs)[0]
+        for span in _spans(apart, model, _MOVES[:1], 0 * phi):
+            total += span.pairs.totals(len(y), span.densities[0, 0])[0]
+        units = ((~np.isnan(y)).sum(1) - 1) * np.log(parameters[:, 2]) / 2
+        return np.where(_longest(apart, model) > _LONGEST_GAP, np.nan, total - units)
 
 
-def _centre_and_steps(pairs: Pairs, parameters: Float[np.ndarray, "series 4"]) -> tuple[PerSeries, np.ndarray]:
-    """Where the intercept and phi are nearly orthogonal, and each coordinate's step, from a rough information."""
-    (intercept, phi, sigma2, nu), (series, steps, before, after) = parameters.T, pairs
-    decay, drift, far = phi[series], intercept[series], np.flatnonzero(steps > 1)
-    own = decay[far]
-    decay[far] **= steps[far]
-    drift[far] *= np.where(own == 1, steps[far], (1 - decay[far]) / (1 - own))
-    weights = (nu + 1)[series] / ((nu * sigma2)[series] + (after - decay * before - drift) ** 2)
-    mass, moment, reach = pairs.totals(len(nu), weights, weights * before, steps * steps)
-    centre, reach = moment / mass, reach.clip(1)
-    of_phi = pairs.totals(len(nu), weights * steps * (before - centre[series]) ** 2)[0] + reach
-    # The tail coordinate is about 1/nu, and a step in it must stay well within that.
-    return centre, _STEP / np.sqrt(np.stack([reach, of_phi, reach / 4, np.maximum(reach, nu * nu / 10)]))
+def _adjacent(pairs: Pairs, model: Model) -> list[PerSeries]:
+    """The upper triangle of the Hessian, for pairs with no gap."""
+    (intercept, phi, nu), (series, _, before, after) = model, pairs
+    z, own = after - intercept.take(series) - phi.take(series) * before, nu.take(series)
+    squares = z * z
+    inverse = 1 / (own + squares)
+    # Each derivative of the log density is a sum of these, with factors in nu.
+    pull, share = z * inverse, squares * inverse
+    bend, twist = inverse * (1 - 2 * share), pull * inverse
+    bends = -(nu + 1) * pairs.totals(len(nu), bend, bend * before, bend * before * before)
+    pulls, twists = (pairs.totals(len(nu), term, term * before) for term in (pull, twist))
+    shares, spread, logs = pairs.totals(len(nu), share, share * (1 - share), np.log1p(squares / own))
+
+    constants, rate = _constants(nu, _MOVES[:3, 1])[1], -nu * (nu + 1)
+    of_scale, of_tail = rate * twists, rate * (pulls - (nu + 1) * twists)
+    in_nu, twice_in_nu = ((nu + 1) / nu * shares - logs) / 2, shares / nu - (nu + 1) / (2 * nu * nu) * (shares + spread)
+    tail = twice_in_nu * rate**2 - in_nu * rate * (2 * nu + 1)
+    tail += np.bincount(series, minlength=len(nu)) * (constants[1] + constants[2] - 2 * constants[0]) / _STEP**2
+    scale, across = -(nu + 1) / 2 * spread, rate / 2 * (shares - (nu + 1) / nu * spread)
+    return [*bends[:2], of_scale[0], of_tail[0], bends[2], of_scale[1], of_tail[1], scale, across, tail]
 
 
-def curvature(
-    y: Float[np.ndarray, "series time"], parameters: Float[np.ndarray, "series 4"]
-) -> tuple[Float[np.ndarray, "series 4 4"], PerSeries]:
-    """The negative Hessian, by central differences, and a centre.
+def _apart(span: _Span, stride: PerPair) -> list[PerPair]:
+    """The same for each pair with a gap, by the chain rule."""
+    z, (level, lean, across, curve), (heights, slopes, bends) = span.surprises, span.leans, span.densities
+    slope, bend = slopes[0], bends[0]
+    in_tail, in_phi = (slopes[1] - slopes[2]) / (2 * _STEP), (slopes[3] - slopes[4]) / (2 * stride)
+    tail, phi, both = heights[1::2] + heights[2::2] - 2 * heights[0]
+    # How the slope in the prediction changes with phi and with log(sigma2).
+    by_phi, by_scale = bend * lean - in_phi, (bend * z + slope) / 2
+    return [
+        *(bend * level * level, by_phi * level - slope * across, by_scale * level, -in_tail * level),
+        (by_phi - in_phi) * lean - slope * curve + phi / stride**2,
+        by_scale * lean - in_phi * z / 2,
+        (both - phi - tail) / (2 * _STEP * stride) - in_tail * lean,
+        *(by_scale * z / 2, -in_tail * z / 2, tail / _STEP**2),
+    ]
+
+
+def curvature(y: Batch, parameters: Parameters) -> tuple[Float[np.ndarray, "series 4 4"], PerSeries]:
+    """The negative Hessian, and a centre.
 
     The first coordinate is the intercept of the series less that centre, in units of sigma. The rest are as usual.
     """
-    axes, corners = np.eye(4), list(itertools.combinations(range(4), 2))
-    moves = np.vstack([axes, [axes[row] + axes[column] for row, column in corners]])
-    moves = np.vstack([0 * moves[0], moves, -moves])
     with np.errstate(all="ignore"):
-        centre, steps = _centre_and_steps(pairs := Pairs.of(y), parameters)
-        (pairs, (level, phi, _, nu)), moved = pairs.standard(parameters, centre), moves.T[..., None] * steps[:, None]
-        models = level + moved[0], phi + moved[1], np.exp(moved[2]), 1 / np.expm1(np.log1p(1 / nu) + moved[3])
-        heights = _heights(pairs, np.stack(models), moves)
-    bends, found = (2 * heights[0] - heights[1:].reshape(2, -1, len(y)).sum(0)), np.empty((4, 4, len(y)))
-    found[range(4), range(4)] = bends[:4]
-    for (row, column), bend in zip(corners, bends[4:], strict=True):
-        found[row, column] = found[column, row] = (bend - bends[row] - bends[column]) / 2
-    return np.moveaxis(found / steps / steps[:, None], -1, 0), centre
+        adjacent, apart, model, centre = _standard(y, parameters)
+        longest, upper = _longest(apart, model), np.array(_adjacent(adjacent, model))
+        # The law after a gap changes with phi as fast as the series' memory is long.
+        stride = _STEP / np.minimum(longest, 1 / (1 - np.abs(model[1])).clip(0)).clip(1)
+        for span in _spans(apart, model, _MOVES, stride):
+            upper += span.pairs.totals(len(y), *_apart(span, stride[span.pairs.series]))
+    found, (rows, columns) = np.empty((len(y), 4, 4)), np.triu_indices(4)
+    found[:, rows, columns] = found[:, columns, rows] = np.where(longest > _LONGEST_GAP, np.nan, -upper).T
+    return found, centre

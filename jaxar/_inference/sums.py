@@ -13,11 +13,17 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float, Integer
+from numpy.linalg import matrix_power
 
 Values = Float[np.ndarray, "..."]
 Transform = Complex[np.ndarray, "... frequencies"]
 
-_LOG_VARIANCES, _LOG_FREQUENCIES = np.arange(-14, 34, 0.16), np.arange(-16, 4, 0.125)
+_VARIANCE_SPACING, _FREQUENCY_SPACING = 0.07, 0.125
+_LOG_VARIANCES = np.arange(-14, 34, _VARIANCE_SPACING)
+# How many frequencies serve sums and scales up to each size.
+_FREQUENCIES = {200: 92, math.inf: 144}
+# Up to these halves of nu, every third and every second log variance is enough.
+_HALVES_FOR_SKIPPING = np.array([12, 32])
 # Tables are evenly spaced in asinh of the sum, and are read by polynomials through this many points.
 _SPACING, _POINTS, _LENGTH = 0.08, 6, 156
 _STENCIL = np.arange(_POINTS) - (_POINTS // 2 - 1)
@@ -25,30 +31,35 @@ _LEAST_TRUSTED = 1e-6
 # The grids resolve these, with room for a step beyond a fit's bound.
 _NU = 0.4, 130.0
 _LAWS_AT_ONCE = 512
+# A share of exp(-_FAINT) is nothing.
+_FAINT = 28
 
 
 class _Matrices(NamedTuple):
     """Transforms are real and imaginary parts in turn. The last two go with a row to add."""
 
     interpolation: Values
-    """From values on the stencil to a polynomial's coefficients, the highest first."""
+    """From falling powers of a place to the stencil's weights there, for a value and two derivatives."""
     forward: Values
     density: tuple[Values, Values]
     survival: tuple[Values, Values]
 
 
 @functools.cache
-def _matrices() -> _Matrices:
-    u, step = np.exp(_LOG_FREQUENCIES + 1j * math.pi / 8), np.ptp(_LOG_FREQUENCIES[:2]) / math.pi
+def _matrices(frequencies: int) -> _Matrices:
+    # The lowest frequencies, which only larger sums could tell apart, are spread ever wider.
+    places = _FREQUENCY_SPACING * np.arange(frequencies)
+    spread = np.exp(2.5 - places)
+    u, step = np.exp(3.8 - places[::-1] - spread + 1j * math.pi / 8), _FREQUENCY_SPACING * (1 + spread) / math.pi
     sums = np.sinh(_SPACING * (np.arange(_LENGTH) + _STENCIL[0]))
-    waves = np.exp(1j * np.abs(sums)[:, None] * u)
+    waves, derivative = np.exp(1j * np.abs(sums)[:, None] * u), np.diag(np.arange(_POINTS - 1, 0, -1), 1)
 
     def inverse(kernel: np.ndarray, of_cauchy: Values) -> tuple[Values, Values]:
         """Only the difference from a Cauchy law is inverted, since it vanishes where the frequencies end."""
-        return np.conj(step * kernel).view(float).T.copy(), of_cauchy - step * np.real(kernel @ np.exp(-u))
+        return np.conj(step * kernel).view(float).T.copy(), of_cauchy - np.real(kernel @ (step * np.exp(-u)))
 
     return _Matrices(
-        np.linalg.inv(np.vander(_STENCIL)),
+        np.stack([np.linalg.inv(np.vander(_STENCIL)).T @ matrix_power(derivative, order) for order in range(3)]),
         np.expm1(-np.exp(_LOG_VARIANCES)[:, None] * u * u / 2).view(float),
         inverse(waves * u, 1 / (math.pi * (1 + sums * sums))),
         inverse(1j * np.sign(sums)[:, None] * (waves - 1), np.arctan2(1, sums) / math.pi),
@@ -65,16 +76,29 @@ def _times(rows: Values, matrix: Values) -> Values:
     return (rows.reshape(-1, len(matrix)) @ matrix).reshape(*rows.shape[:-1], matrix.shape[1])
 
 
-def transform(weight: Values, nu: Values) -> Transform:
-    """The characteristic function of `weight` times a t variate."""
-    half, step = np.where((nu >= _NU[0]) & (nu <= _NU[1]), nu / 2, np.nan), np.ptp(_LOG_VARIANCES[:2])
-    rate = half * np.where(np.abs(weight) < 1e4, np.maximum(weight * weight, 1e-30), np.nan)
+def _needed(half: Values, square: Values) -> slice:
+    """The log variances that carry the mass of t variates with nu = 2·half, each times the root of `square`."""
+    low = np.fmin.reduce(np.log(square / (1 + _FAINT / half + np.sqrt(_FAINT / half))), None, initial=-1)
+    high = np.fmax.reduce(np.log(square) + 1 + _FAINT / (half + 0.5), None, initial=1)
+    first, last = np.searchsorted(_LOG_VARIANCES, [low, high])
+    # Lighter tails have narrower peaks.
+    return slice(first, last, 1 + int((np.fmax.reduce(half, None, initial=0) <= _HALVES_FOR_SKIPPING).sum()))
+
+
+def transform(weight: Values, nu: Values, reach: float = math.inf) -> Transform:
+    """The characteristic function of `weight` times a t variate, for sums that lie and spread within `reach`."""
+    forward = _matrices(next(count for size, count in _FREQUENCIES.items() if reach <= size)).forward
+    half = np.where((nu >= _NU[0]) & (nu <= _NU[1]), nu / 2, np.nan)
+    square = np.where(np.abs(weight) < 1e4, np.maximum(weight * weight, 1e-30), np.nan)
+    grid, rate = _LOG_VARIANCES[needed := _needed(half, square)], half * square
+    step = needed.step * _VARIANCE_SPACING
     terms = np.stack(np.broadcast_arrays(half * np.log(rate) - log_gamma(half) + math.log(step), -half, -rate), -1)
-    masses = _times(terms, np.stack([np.ones_like(_LOG_VARIANCES), _LOG_VARIANCES, np.exp(-_LOG_VARIANCES)]))
+    masses = _times(terms, np.stack([np.ones_like(grid), grid, np.exp(-grid)]))
     # The floor keeps subnormal numbers, which are slow, out of the product.
     np.exp(np.maximum(masses, -200, out=masses), out=masses)
+    # The last point takes all the mass beyond it.
     masses[..., -1] /= -np.expm1(-half * step)
-    found = _times(masses, _matrices().forward).view(complex)
+    found = _times(masses, forward[needed]).view(complex)
     found += 1
     return found
 
@@ -91,24 +115,20 @@ def _through(nodes: Values, values: Values, at: Values | float) -> Values:
 
 
 def log_density(
-    laws: Complex[np.ndarray, "laws series frequencies"],
-    law_of: Integer[np.ndarray, " points"],
-    series_of: Integer[np.ndarray, " values"],
-    sums: Float[np.ndarray, "points values"],
-) -> Float[np.ndarray, "points values"]:
-    """Each column of `sums` lies close to its first row, and is read by one polynomial, so differences are smooth."""
-    place = np.arcsinh(sums * np.copysign(1, sums[0])) / _SPACING
-    place = np.where(place[0] < _LENGTH - _POINTS, place, np.nan)
-    length = (cell := np.nan_to_num(place[0]).astype(int)).max() + _POINTS
-    tables = _table(laws, *(own[..., :length] for own in _matrices().density)).reshape(len(laws), -1)
-    near = tables[:, series_of * length + cell + np.arange(_POINTS)[:, None]]
-    trusted = near.min(1, keepdims=True) * (1 + np.abs(sums[0])) > _LEAST_TRUSTED
-    powers = _matrices().interpolation @ np.log(np.where(trusted, near, np.nan))
-    found, offset = powers[law_of, 0], place - cell
-    for power in range(1, _POINTS):
-        found *= offset
-        found += powers[law_of, power]
-    return found
+    laws: Complex[np.ndarray, "laws series frequencies"], series_of: Integer[np.ndarray, " values"], sums: Values
+) -> Float[np.ndarray, "3 laws values"]:
+    """That of each sum under each law of its series, with two derivatives in the sum."""
+    place, matrices = np.arcsinh(np.abs(sums)) / _SPACING, _matrices(laws.shape[-1])
+    place = np.where(place < _LENGTH - _POINTS, place, np.nan)
+    length = (cell := np.nan_to_num(place).astype(int)).max() + _POINTS
+    tables = _table(laws, *(own[..., :length] for own in matrices.density)).reshape(len(laws), -1)
+    near = tables.take(series_of * length + cell + np.arange(_POINTS)[:, None], 1)
+    trusted = near[0].min(0) * (1 + np.abs(sums)) > _LEAST_TRUSTED
+    weights = matrices.interpolation @ np.vander(place - cell, _POINTS).T
+    pace = np.copysign(1 / _SPACING, sums) / np.hypot(1, sums)
+    weights[1] *= pace
+    weights[2] = weights[2] * pace**2 - weights[1] * sums / (1 + sums * sums)
+    return np.einsum("dpv,lpv->dlv", weights, np.log(np.where(trusted, near, np.nan)))
 
 
 def running_quantiles(
@@ -120,7 +140,7 @@ def running_quantiles(
         for start in range(0, len(weights), size):
             own = slice(start, start + size)
             laws = np.cumprod(transform(weights[own], nu[own, None]), 1)
-            found[:, own] = _quantiles(_table(laws, *_matrices().survival), levels)
+            found[:, own] = _quantiles(_table(laws, *_matrices(laws.shape[-1]).survival), levels)
     return found
 
 

@@ -27,7 +27,6 @@ from jaxar._runtime.workers import Batch, Load, Purpose, joined, progress_bar, t
 _Compute = Callable[[Cohort, np.ndarray, Shape, Observations], tuple]
 
 _FEW_SERIES = 8
-_VALUES_AT_ONCE = 2**14
 # Criteria that differ by less than twice this are a tie for any practical purpose.
 ERROR_FOR_CHOOSING = 0.25
 
@@ -41,12 +40,11 @@ def _by_shape(cohort: Cohort, compute: _Compute) -> tuple:
     return take(joined(results), np.argsort(np.concatenate(places)))
 
 
-def _on_host(function: Callable[..., Any], cohort: Cohort, seen: Observations) -> Any:
-    """A function of `markov` for every member."""
-    y, parameters = np.asarray(seen.values), cohort.estimates.parameters
-    size = max(_VALUES_AT_ONCE // y.shape[1], 1)
-    parts = [slice(start, start + size) for start in range(0, len(y), size)]
-    return joined(cohort.options.workers().each(lambda own: function(y[own], parameters[own]), parts))
+def _for_markov(cohort: Cohort, seen: Observations) -> tuple[Batch, np.ndarray, np.ndarray]:
+    """Chunks, and the arguments of `markov`, which keep double precision whatever the fit's is."""
+    y = np.asarray(seen.values)
+    load = Load(2, 256 * y.shape[1], 8 * y.shape[1])
+    return Batch(cohort.options.workers(), len(cohort), load), y, cohort.estimates.parameters
 
 
 def _exactly_or_by(
@@ -80,7 +78,10 @@ def likelihoods(cohort: Cohort, tolerance: float, bar: tqdm | None = None) -> np
         )
 
     def exactly(own: Cohort, seen: Observations) -> tuple[tuple, np.ndarray]:
-        found = _on_host(markov.log_likelihood, own, seen)
+        (batch, y, parameters), places = _for_markov(own, seen), np.arange(len(own))
+        found = joined(
+            batch.each(lambda at, count: markov.log_likelihood(y[at[:count]], parameters[at[:count]]), places)
+        )
         return (found, 0 * found), np.isnan(found)
 
     return np.stack(_exactly_or_by(cohort, exactly, compute, bar), 1)
@@ -111,13 +112,17 @@ def _uncertainties(cohort: Cohort, bar: tqdm) -> Uncertainty:
         return joined(batch.each(of_chunk, (own.keys(Purpose.INFORMATION), own.model(), seen, own.spec, stops), bar))
 
     def exactly(own: Cohort, seen: Observations) -> tuple[tuple, np.ndarray]:
-        curvature, centre = _on_host(markov.curvature, own, seen)
-        length = seen.values.shape[1]
-        arguments = own.keys(Purpose.INFORMATION), own.model(), seen.values, own.spec, curvature, centre
-        found = Batch(own.options.workers(), len(own), Load(1, 8 * length, 8 * length)).apply(
-            from_curvature, (), arguments
+        batch, y, parameters = _for_markov(own, seen)
+
+        def of_chunk(chunk: tuple, count: int) -> tuple[tuple, np.ndarray]:
+            *arguments, places = chunk
+            curvature = markov.curvature(y[places[:count]], parameters[places[:count]])
+            padded = batch.chunk(curvature, 0)
+            return batch.run(from_curvature, (), (*arguments, *padded), count), np.isnan(curvature[0]).any((1, 2))
+
+        return joined(
+            batch.each(of_chunk, (own.keys(Purpose.INFORMATION), own.model(), y, own.spec, np.arange(len(y))))
         )
-        return found, np.isnan(curvature).any((1, 2))
 
     return Uncertainty(*_exactly_or_by(cohort, exactly, compute, bar))
 

@@ -17,7 +17,7 @@ SMALL = 50_000
 _SHORTEST = 512
 _LONGEST_IN_ONE_LANE = 2048
 _FILLING_EFFORT = 16
-_VALUES_AT_ONCE = 2**22
+_VALUES_AT_ONCE = 2**20
 
 
 def extent(values: np.ndarray) -> tuple[int, int]:

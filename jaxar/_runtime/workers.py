@@ -201,16 +201,17 @@ class Batch:
         workers = self.workers
         return Program(over, identity, workers.devices, self.effort, self.whole_passes, workers.quiet, self.crowded)
 
-    def chunk(self, arguments: tuple, start: int) -> tuple:
+    def chunk(self, arguments: Any, start: int) -> tuple:
         """A full chunk, in which the last series stands in for any that are lacking. Key data comes first."""
-        chunk = take(arguments, np.minimum(np.arange(start, start + self.size), self.count - 1))
+        places = np.arange(start, start + self.size)
+        chunk = jax.tree.map(lambda leaf: leaf[places.clip(max=len(leaf) - 1)], arguments)
         return jax.tree.map(lambda leaf: leaf.astype(self.workers.dtype) if leaf.dtype.kind == "f" else leaf, chunk)
 
     def run(self, function: Callable[..., Any], static: tuple, chunk: tuple, count: int) -> tuple:
         """The results for the first `count` series of a chunk, on the host."""
         return take(jax.device_get(self.program(function, static)(*chunk)), slice(count))
 
-    def each(self, task: Callable[[tuple, int], Output], arguments: tuple, bar: tqdm | None = None) -> list[Output]:
+    def each(self, task: Callable[[Any, int], Output], arguments: Any, bar: tqdm | None = None) -> list[Output]:
         """`task(chunk, how many of its series are real)` for every chunk."""
 
         def one(start: int) -> Output:

@@ -19,6 +19,17 @@ def test_a_sum_of_two_has_the_density_of_their_convolution(nu, weight, at):
     assert log_density(law, at) == pytest.approx(np.log(wanted), abs=1e-3)
 
 
+@given(st.floats(0.4, 130), st.floats(0.5, 200), st.floats(0.001, 0.999), st.sampled_from([200, np.inf]))
+def test_one_variate_has_students_density_and_its_derivatives(nu, weight, level, reach):
+    at = np.clip(weight * stats.t.ppf(level, nu), -200, 200)
+    law = sums.transform(np.full((1, 1), weight), np.full((1, 1), nu), reach)
+    height, slope, bend = sums.log_density(law, np.zeros(1, int), np.array([at])).ravel()
+    spread = nu * weight**2 + at**2
+    assert height == pytest.approx(stats.t.logpdf(at, nu, scale=weight), abs=1e-3)
+    assert slope == pytest.approx(-(nu + 1) * at / spread, abs=1e-2 * np.sqrt((nu + 1) / spread))
+    assert bend == pytest.approx(-(nu + 1) * (spread - 2 * at**2) / spread**2, abs=1e-1 * (nu + 1) / spread)
+
+
 @given(st.floats(0.6, 100), st.floats(0.002, 0.998))
 def test_one_variate_has_students_quantiles(nu, level):
     found = sums.running_quantiles(np.ones((1, 1)), np.array([nu]), [level])
@@ -26,7 +37,7 @@ def test_one_variate_has_students_quantiles(nu, level):
 
 
 def log_density(law, at):
-    return sums.log_density(law.reshape(1, 1, -1), np.zeros(1, int), np.zeros(1, int), np.array([[at]])).item()
+    return sums.log_density(law.reshape(1, 1, -1), np.zeros(1, int), np.array([at]))[0].item()
 
 
 @pytest.mark.parametrize(("nu", "at"), [(0.3, 1.0), (200.0, 1.0), (30.0, 9.0), (1.0, 1e6)])
@@ -51,6 +62,21 @@ def test_long_gaps_in_a_batch_of_cauchy_series(phi):
     vectors = np.array([[1, phi, 0.01, 1]]) * [[1, 1, 1, 1], [1.1, 1, 2, 1], [1, 0.99, 1, 1]]
     wanted = [cauchy_likelihood(*own) for own in zip(vectors, y, strict=True)]
     np.testing.assert_allclose(markov.log_likelihood(y, vectors), wanted, atol=1e-3)
+
+
+@pytest.mark.parametrize(("phi", "nu"), [(0.5, 2.5), (-0.9, 1.2), (1.0, 20.0), (0.3, 50.0), (0.7, 99.0)])
+def test_the_curvature_is_that_of_the_likelihood_by_plain_quadrature(phi, nu):
+    y, _ = oracles.simulate(1, (1, 200), phi=(phi,), nu=nu)
+    y[:, 5:-5:4] = np.nan
+    (found,), (centre,) = markov.curvature(y, np.array([[1, phi, 0.01, nu]]))
+
+    def likelihood(step):
+        own = [1 + 0.1 * step[0] - centre * step[1], phi + step[1], 0.01 * np.exp(step[2])]
+        return oracles.lone_gap_likelihood(oracles.t_model([*own, 1 / np.expm1(np.log1p(1 / nu) + step[3])]), y[0])
+
+    units = 1 / np.sqrt(np.diagonal(found))
+    _, hessian = oracles.derivatives(lambda step: likelihood(units * step), np.zeros(4), np.full(4, 0.01))
+    np.testing.assert_allclose(units * found * units[:, None], -hessian, atol=1e-3)
 
 
 def test_a_fit_takes_quadrature_where_it_holds_and_monte_carlo_elsewhere():
