@@ -1,5 +1,6 @@
 """Means and quantiles of mixtures of normals. They are cheap beside the draws, and so are left to NumPy."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,7 +10,9 @@ from jaxtyping import Float
 PerDraw = Float[np.ndarray, "draws values"]
 PerValue = Float[np.ndarray, " values"]
 
-_HALVINGS = 14
+# A last secant step follows a miss of this many standard deviations, and leaves far less.
+_CLOSE = 1e-4
+_SECANTS, _MOST_STEPS = 6, 60
 
 
 def _special():  # noqa: ANN202
@@ -46,11 +49,11 @@ class Mixture:
         shift = (np.exp(-np.square(near) / 2 - beyond) - np.exp(-np.square(far) / 2 - beyond)) / share
         return self._within(self._within(self.means + sign * self.scales * shift / np.sqrt(2 * np.pi)).mean(0))
 
-    def _cdf(self, values: PerValue) -> PerValue:
-        standard = (values - self.means) / np.maximum(self.scales, 1e-300)
+    def _cdf(self, values: np.ndarray, columns: np.ndarray | slice) -> np.ndarray:
+        standard = (values - self.means[:, columns]) / np.maximum(self.scales[:, columns], 1e-300)
         if self.bounds is None:
             return _special().ndtr(standard).mean(0)
-        sign, _, _, beyond, share = self._upwards
+        sign, _, _, beyond, share = (own[:, columns] for own in self._upwards)
         passed = (-np.expm1(_special().log_ndtr(-sign * standard) - beyond) / share).clip(0, 1)
         return np.where(sign < 0, 1 - passed, passed).mean(0)
 
@@ -62,16 +65,37 @@ class Mixture:
         return self._within(self.means + sign * self.scales * standard)
 
     def quantile(self, level: float) -> PerValue:
-        """Bisection on an asinh scale, which reaches far tails quickly, and then one secant step."""
+        """Found on an asinh scale, where even for heavy tails the normal score of the level is nearly straight."""
         if len(own := self._each(level)) == 1:
             return own[0]
-        sharpness = 1 / np.maximum(self.scales, 1e-300)
+        sharpness, score = 1 / np.maximum(self.scales, 1e-300), _special().ndtri(level)
         unit = 1 / sharpness.mean(0)
         centre = self._within((self.means * sharpness).mean(0) * unit)
+
+        def miss(at: np.ndarray, columns: np.ndarray) -> np.ndarray:
+            values = centre[columns] + unit[columns] * np.sinh(at)
+            return _special().ndtri(self._cdf(values, slice(None) if columns.all() else columns)) - score
+
         low, high = (np.arcsinh((end - centre) / unit) for end in (own.min(0), own.max(0)))
-        under, over = -np.ones_like(low), np.ones_like(low)
-        for _ in range(_HALVINGS):
-            middle = (low + high) / 2
-            miss = self._cdf(centre + unit * np.sinh(middle)) - level
-            low, high, under, over = np.where(miss < 0, [middle, high, miss, over], [low, middle, under, miss])
-        return self._within(centre + unit * np.sinh(low + (high - low) * under / (under - over)))
+        return self._within(centre + unit * np.sinh(_roots(miss, low, high, score)))
+
+
+def _roots(
+    miss: Callable[[np.ndarray, np.ndarray], np.ndarray], low: PerValue, high: PerValue, guess: float
+) -> PerValue:
+    """Those of rising functions with slopes of about 1, by secants within the brackets, and by halving if they fail."""
+    at, live = np.clip(guess, low, high), high > low
+    errors, before, earlier = np.zeros_like(at), at, None
+    for number in range(_MOST_STEPS):
+        if not live.any():
+            break
+        errors[live] = miss(at[live], live)
+        low, high = np.where(errors < 0, [at, high], [low, at])
+        with np.errstate(all="ignore"):
+            secant = at - errors * (1 if earlier is None else (at - before) / (errors - earlier))
+        close = np.abs(errors) < _CLOSE
+        trusted = (low <= secant) & (secant <= high) & (close | (secant != at) & (number < _SECANTS or number % 2 == 1))
+        step = np.where(trusted, secant, np.where(close, at, (low + high) / 2))
+        before, earlier, at = at, errors.copy(), np.where(live, step, at)
+        live &= ~close & (high - low > 1e-9)
+    return at
