@@ -26,7 +26,7 @@ TURNS = 5
 PEERS = {
     "A": [("saem", "imputeFin SAEM", 10), ("shortcut", "imputeFin shortcut", BATCH)],
     "B": [("saem", "imputeFin SAEM", 5), ("shortcut", "imputeFin shortcut", 200)],
-    "C": [("censreg", "ARCensReg", 1)],
+    "C": [("censreg", "ARCensReg", 3)],
     "D": [("arima", "R arima", 300), ("statsmodels", "statsmodels ARIMA", 40)],
 }
 USES = {

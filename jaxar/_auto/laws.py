@@ -19,7 +19,7 @@ from jaxar._results.explosion import largest_roots
 from jaxar._results.filling import leave_gaps, sample, summary
 from jaxar._results.forecast import Ahead, Outlook, later_exog, warn_if_explosive
 from jaxar._results.gap_laws import check_draws
-from jaxar._runtime.blas import single_threaded
+from jaxar._runtime.blas import small_algebra
 
 
 class Chances(NamedTuple):
@@ -97,7 +97,7 @@ def fills(
             continue
         values, joint, blend = _centre(record, series), record.joints.get(series), record.blends[series]
         if chances:
-            with np.errstate(all="ignore"), single_threaded():
+            with small_algebra():
                 if joint and joint.group not in fields:
                     fields = {joint.group: _group_fields(record, joint.group)}
                 field = fields[joint.group][series] if joint else field_of(blend, record.setting(series), values)
@@ -135,7 +135,7 @@ class AutoAhead(Ahead):
 
     @cached_property
     def _centres(self) -> dict[int, np.ndarray]:
-        with np.errstate(all="ignore"), single_threaded():
+        with small_algebra():
             return {
                 series: continued(self.record.blends[series], setting, _centre(self.record, series))
                 for series, setting in self._settings.items()
@@ -146,7 +146,7 @@ class AutoAhead(Ahead):
         for series, setting in self._settings.items():
             values, blend = self._centres[series], self.record.blends[series]
             if chances:
-                with np.errstate(all="ignore"), single_threaded():
+                with small_algebra():
                     field = field_of(blend, setting, values)
                     values = field.at(chances.of(field, [2, series]), values, blend.tail, setting.bounds)
             found[series][:] = values[..., -self.horizon :]

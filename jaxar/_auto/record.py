@@ -17,7 +17,7 @@ from jaxar._data.data import Data
 from jaxar._data.limits import NO_LIMIT, is_bounded
 from jaxar._models.status import FitWarning
 from jaxar._models.terms import Period
-from jaxar._runtime.blas import single_threaded
+from jaxar._runtime.blas import small_algebra
 from jaxar._runtime.workers import progress_bar
 
 
@@ -89,7 +89,7 @@ def explore(
     for series, (_, detail) in data.faults.items():
         if NO_LIMIT in detail:
             raise ValueError(f"cannot fill {data.container.describe(series)}: {detail}")
-    with np.errstate(all="ignore"), single_threaded():
+    with small_algebra():
         rough = {
             own: prepare(data.values[own], data.container.one(own).index, _exog(data, own), seasons, bounds)
             for own in data.bounds
@@ -105,7 +105,7 @@ def explore(
     if not numbered:
         raise ValueError(f"there is no number in {'any series' if data.container.shape else 'the series'} to fill from")
     gappy = {series for series in numbered if np.isnan(data.exact(series)).any()}
-    with np.errstate(all="ignore"), single_threaded():
+    with small_algebra():
         with progress_bar(len(numbered), progress, "choosing") as bar:
             for series in numbered:
                 values, index = record.values(series), data.container.one(series).index

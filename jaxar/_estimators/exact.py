@@ -56,6 +56,7 @@ class Exact(DirectSolver):
 
     @property
     def width(self) -> int:
+        """The gradient keeps the belief at every step, and so needs narrow chunks to stay in the cache."""
         return 6
 
     def init(self, key: PRNGKeyArray, seen: Observations, spec: Spec, shape: Plan) -> Result:

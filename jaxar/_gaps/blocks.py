@@ -4,6 +4,8 @@ In the list of missing values their precision matrix is banded, and so block-tri
 """
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -83,20 +85,20 @@ def variances(recursion: Recursion, windows: Windows, precision: Series) -> Floa
     return inverse_diagonal(factor(_upper(recursion, windows, precision)))
 
 
-def covariances(factors: Factors) -> tuple[Blocks, Blocks]:
-    """The inverse's blocks on the diagonal, and those to their right (Takahashi's recursion)."""
+def covariances(factors: Factors, kept: Callable[[Array, Array], Any] = lambda *both: both) -> Any:
+    """What is `kept` of each block on the inverse's diagonal and the one to its right (Takahashi's recursion)."""
 
-    def step(later: Array, own: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def step(later: Array, own: tuple[Array, Array]) -> tuple[Array, Any]:
         lean = _product(own[0].T, own[1])
         beside = -_product(lean, later)
         covariance = _product(own[0].T, own[0]) - _product(beside, lean.T)
-        return covariance, (covariance, beside)
+        return covariance, kept(covariance, beside)
 
     return lax.scan(step, jnp.zeros_like(factors[0][0]), factors, reverse=True)[1]
 
 
 def inverse_diagonal(factors: Factors) -> PerPlace:
-    return jnp.diagonal(covariances(factors)[0], axis1=1, axis2=2)
+    return covariances(factors, lambda own, _: jnp.diagonal(own))
 
 
 def log_root_near(factors: Factors, uppers: Float[Array, "blocks band 2*band"]) -> Float[Array, ""]:

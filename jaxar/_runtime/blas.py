@@ -8,7 +8,9 @@ import contextlib
 import functools
 import sys
 import threading
+from collections.abc import Iterator
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 
@@ -23,3 +25,10 @@ def single_threaded() -> contextlib.AbstractContextManager:
     if threading.current_thread() is not threading.main_thread():
         return contextlib.nullcontext()
     return _libraries(len(sys.modules)).limit(limits=1, user_api="blas")
+
+
+@contextlib.contextmanager
+def small_algebra() -> Iterator[None]:
+    """For work in NumPy whose failures show as NaN, and so need no warning."""
+    with np.errstate(all="ignore"), single_threaded():
+        yield
