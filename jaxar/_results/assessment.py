@@ -114,7 +114,7 @@ def _uncertainties(cohort: Cohort, bar: tqdm) -> Uncertainty:
     def exactly(own: Cohort, seen: Observations) -> tuple[tuple, np.ndarray]:
         batch, y, parameters = _for_markov(own, seen)
 
-        def of_chunk(chunk: tuple, count: int) -> tuple[tuple, np.ndarray]:
+        def of_chunk(chunk: tuple, count: int) -> tuple:
             *arguments, places = chunk
             curvature = markov.curvature(y[places[:count]], parameters[places[:count]])
             padded = batch.chunk(curvature, 0)
