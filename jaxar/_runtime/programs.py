@@ -1,6 +1,7 @@
 """Functions that compile in the background, once for each shape, and are kept in memory and on disk."""
 
 import contextlib
+import ctypes
 import gc
 import threading
 from collections import OrderedDict
@@ -132,6 +133,9 @@ def _compile(lowered: Any, future: Future, path: Path | None) -> None:
     with contextlib.suppress(Exception):
         if path:
             cache.write(path, executables.to_bytes(compiled))
+    # glibc would keep the compiler's hundreds of megabytes for its threads alone. Other systems lack this call.
+    with contextlib.suppress(Exception):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _load(path: Path, device: Any, arguments: int) -> Any:
