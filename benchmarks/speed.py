@@ -22,6 +22,7 @@ from jaxar._models.noise import Noise
 BATCH = 1000
 CHAINS = 8
 TURNS = 5
+TURN_SECONDS = 3
 # For each workload: the peer, its name, and how many of the series it has time for.
 PEERS = {
     "A": [("saem", "imputeFin SAEM", 10), ("shortcut", "imputeFin shortcut", BATCH)],
@@ -45,6 +46,14 @@ def seconds(work: Callable[[], object], repeats: int = 1) -> float:
     return float(np.median([once() for _ in range(repeats)]))
 
 
+def turn(work: Callable[[], object]) -> float:
+    """The mean time of a call. One short call would sample far less of the machine's drift than a peer's turn does."""
+    times = [seconds(work)]
+    while sum(times) < TURN_SECONDS:
+        times.append(seconds(work))
+    return float(np.mean(times))
+
+
 def batch(name: str) -> None:
     """The machine's speed drifts, so jaxar's whole batch and a share of the peer's series take turns."""
     workload = WORKLOADS[name]
@@ -57,7 +66,7 @@ def batch(name: str) -> None:
             peers.row(name, first, warm, f"{title} (not installed)", "", "", BATCH, error, "")
             continue
         shares = np.split(y[:count], min(count, TURNS))
-        ours, theirs = zip(*[(seconds(fit), peers.run(peer, own, len(workload.phi))) for own in shares], strict=True)
+        ours, theirs = zip(*[(turn(fit), peers.run(peer, own, len(workload.phi))) for own in shares], strict=True)
         warm, each = np.mean(ours) / BATCH, np.mean([outcome.seconds for outcome in theirs])
         estimates = phi[:count], np.concatenate([outcome.results for outcome in theirs])
         times = f"{warm * 1e3:.2f} ms", title, f"{each * 1e3:,.1f} ms", f"{each / warm:,.0f}"
