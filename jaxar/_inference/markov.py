@@ -57,10 +57,14 @@ def _standard(y: Batch, parameters: Parameters) -> tuple[Pairs, Pairs, Model, Pe
     return pairs.where(pairs.steps == 1), pairs.where(pairs.steps > 1), model, centre
 
 
-def _constants(nu: PerSeries, moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """nu after each move in the tail, and the log density at 0 there."""
-    nu = 1 / np.expm1(np.log1p(1 / nu) + _STEP * moves[:, None])
-    return nu, sums.log_gamma((nu + 1) / 2) - sums.log_gamma(nu / 2) - np.log(np.pi * nu) / 2
+def _moved(nu: PerSeries, moves: Integer[np.ndarray, " moves"]) -> Float[np.ndarray, "moves series"]:
+    """After each move in the tail."""
+    return 1 / np.expm1(np.log1p(1 / nu) + _STEP * moves[:, None])
+
+
+def _at_zero(nu: sums.Values) -> sums.Values:
+    """The log density there."""
+    return sums.log_gamma((nu + 1) / 2) - sums.log_gamma(nu / 2) - np.log(np.pi * nu) / 2
 
 
 class _Span(NamedTuple):
@@ -79,7 +83,7 @@ def _spans(pairs: Pairs, model: Model, moves: np.ndarray, stride: PerSeries) -> 
     (intercept, phi, nu), longest = model, _longest(pairs, model)
     live = np.flatnonzero((longest > 0) & (longest <= _LONGEST_GAP))
     pairs = pairs.where(longest[pairs.series] <= _LONGEST_GAP)
-    phis, nus, reach = phi + stride * moves[:, :1], _constants(nu, moves[:3, 1])[0], _reach(pairs, model)
+    phis, nus, reach = phi + stride * moves[:, :1], _moved(nu, moves[:3, 1]), _reach(pairs, model)
     law, nus = sums.transform(np.ones(1), nus[:, live], reach)[moves[:, 1]], nus[moves[:, 1]]
     # phi to the power of the steps and the sum of its lower powers, each with two derivatives.
     powers, orders = np.zeros((3, 2, len(phi))), np.arange(3)[:, None, None]
@@ -117,7 +121,7 @@ def log_likelihood(y: Batch, parameters: Parameters) -> PerSeries:
         adjacent, apart, model, _ = _standard(y, parameters)
         (intercept, phi, nu), (series, _, before, after) = model, adjacent
         logs = np.log1p(np.square(after - intercept[series] - phi[series] * before) / nu[series])
-        total = np.bincount(series, minlength=len(y)) * _constants(nu, _MOVES[:1, 1])[1][0]
+        total = np.bincount(series, minlength=len(y)) * _at_zero(nu)
         total -= (nu + 1) / 2 * adjacent.totals(len(y), logs)[0]
         for span in _spans(apart, model, _MOVES[:1], 0 * phi):
             total += span.pairs.totals(len(y), span.densities[0, 0])[0]
@@ -138,7 +142,7 @@ def _adjacent(pairs: Pairs, model: Model) -> list[PerSeries]:
     pulls, twists = (pairs.totals(len(nu), term, term * before) for term in (pull, twist))
     shares, spread, logs = pairs.totals(len(nu), share, share * (1 - share), np.log1p(squares / own))
 
-    constants, rate = _constants(nu, _MOVES[:3, 1])[1], -nu * (nu + 1)
+    constants, rate = _at_zero(_moved(nu, _MOVES[:3, 1])), -nu * (nu + 1)
     of_scale, of_tail = rate * twists, rate * (pulls - (nu + 1) * twists)
     in_nu, twice_in_nu = ((nu + 1) / nu * shares - logs) / 2, shares / nu - (nu + 1) / (2 * nu * nu) * (shares + spread)
     tail = twice_in_nu * rate**2 - in_nu * rate * (2 * nu + 1)

@@ -43,8 +43,9 @@ def _by_shape(cohort: Cohort, compute: _Compute) -> tuple:
 def _for_markov(cohort: Cohort, seen: Observations) -> tuple[Batch, np.ndarray, np.ndarray]:
     """Chunks, and the arguments of `markov`, which keep double precision whatever the fit's is."""
     y = np.asarray(seen.values)
-    load = Load(2, 256 * y.shape[1], 8 * y.shape[1])
-    return Batch(cohort.options.workers(), len(cohort), load), y, cohort.estimates.parameters
+    # The laws take as much room for a short series as for a long one.
+    load = Load(2, 2**14 + 32 * y.shape[1], 8 * y.shape[1])
+    return Batch(cohort.options.workers(), len(y), load), y, cohort.estimates.parameters
 
 
 def _exactly_or_by(

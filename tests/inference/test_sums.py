@@ -1,5 +1,7 @@
 """What is found by quadrature: sums of t variates, and from them order-1 likelihoods and t forecasts."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import oracles
 import pytest
@@ -8,7 +10,11 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import jaxar
+from jaxar._data.data import MAX_LENGTH
+from jaxar._gaps.layout import round_up
 from jaxar._inference import markov, sums
+from jaxar._results import assessment
+from jaxar._runtime.workers import Workers
 
 
 @given(st.floats(0.4, 100), st.floats(-3, 3), st.floats(-4, 4))
@@ -118,3 +124,10 @@ def test_a_forecast_from_known_values_has_exact_quantiles_and_one_from_a_gap_is_
     np.testing.assert_allclose(forecast.point[1], found[1, 1])
     # The default interval comes from the run that gave the point, and any other from a run of its own.
     np.testing.assert_allclose(forecast.interval()[::-1], forecast.quantile([0.975, 0.025, 0.3])[:2])
+
+
+def test_the_longest_series_is_not_too_large_for_the_quadrature():
+    cohort = SimpleNamespace(options=SimpleNamespace(workers=Workers.of), estimates=SimpleNamespace(parameters=None))
+    seen = SimpleNamespace(values=np.broadcast_to(0.0, (1, round_up(MAX_LENGTH, 8))))
+    batch, *_ = assessment._for_markov(cohort, seen)
+    assert batch.size == 1
