@@ -1,5 +1,6 @@
 """From data and cohorts to the record of their fit."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -25,8 +26,8 @@ def fitted(data: Data, cohorts: list[Cohort], notes: tuple[str, ...] = (), cauti
         for cohort in cohorts:
             estimates = hosts.share(len(cohort), lambda own, cohort=cohort: estimate(cohort.take(own), bar))
             done.append(replace(cohort, spec=replace(cohort.spec, init=None), estimates=estimates))
-    heavy = [member for own in done if own.spec.law.has_latents for member in own.members[own.estimates.usable]]
-    cautions += report.repeats(data, heavy) + report.flattened(FitRecord(data, done))
+    heavy = [cohort.members[cohort.estimates.usable].tolist() for cohort in done if cohort.spec.law.has_latents]
+    cautions += report.repeats(data, [*itertools.chain(*heavy)]) + report.flattened(FitRecord(data, done))
     if not all(own.has_likelihood for own in done):
         cautions += (f"With censored values and lags over {LONGEST_LAG}, the likelihood and the criteria are NaN.",)
     return FitRecord(data, done, notes, cautions)

@@ -113,11 +113,12 @@ class Cohort:
 
     def shaped(self, **options: Any) -> Iterator[tuple[np.ndarray, Shape, Observations]]:
         """Groups of one shape: their places in this cohort, the shape, and their series."""
-        data = self.data
+        data, members = self.data, self.members.tolist()
         if self.solver.stationary:
-            shapes = buckets.packed([data.observed(member) for member in self.members], self.spec.order)
+            times = data.times and [data.times[member] for member in members]
+            shapes = buckets.packed([data.values[member] for member in members], times, self.spec.order)
         else:
-            series, spec = [buckets.trimmed(data.dense(member)) for member in self.members], self.spec
+            series, spec = [buckets.trimmed(data.dense(member)) for member in members], self.spec
             rooms = [data.room(own)[self._span(own)] for own in self.members] if spec.censored else None
             shapes = (
                 buckets.on_grids(series, spec.order, **options)

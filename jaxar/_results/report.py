@@ -8,6 +8,7 @@ import numpy as np
 from jaxar._data.data import Data
 from jaxar._models.status import FIRST_FAILURE, FitWarning, Status
 from jaxar._results.record import Cohort, FitRecord
+from jaxar._runtime.buckets import count_in_each
 
 _NAMED = 3
 
@@ -71,12 +72,12 @@ def announce(record: FitRecord) -> FitRecord:
 
 def repeats(data: Data, members: Sequence[int]) -> tuple[str, ...]:
     """A caution for series whose ties stop short of a collapse, but still shrink sigma2 and nu."""
-    tied = []
-    for member in members:
-        values = data.exact(member) if member in data.bounds else data.values[member]
-        ties = np.count_nonzero(values[1:] == values[:-1])
-        if ties and 4 * ties > len(values) - np.count_nonzero(np.isnan(values)):
-            tied.append(member)
+    series = [data.exact(member) if member in data.bounds else data.values[member] for member in members]
+    ties = count_in_each(series, lambda values: np.r_[False, values[1:] == values[:-1]], skipped=1)
+    suspects = np.flatnonzero(ties)
+    series = [series[place] for place in suspects.tolist()]
+    observed = np.fromiter(map(len, series), int, len(series)) - count_in_each(series, np.isnan)
+    tied = [members[place] for place in suspects[4 * ties[suspects] > observed]]
     if not tied:
         return ()
     others = f" and {len(tied) - 1:,} more" if len(tied) > 1 else ""

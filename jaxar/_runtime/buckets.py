@@ -1,7 +1,7 @@
 """Series padded to a few shapes, so that new data rarely compiles again."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from jaxar._gaps.layout import Census, Layout, WideLayout, round_up
 from jaxar._gaps.observations import Observations, is_censored
 from jaxar._gaps.schedule import Plan, Shape, choose_plan
 from jaxar._gaps.vector import VectorLayout
+from jaxar._runtime import cores
 from jaxar._runtime.workers import Load
 
 # With fewer values than this, compiling costs far more than padding does, and shapes are coarse.
@@ -17,7 +18,6 @@ SMALL = 50_000
 _SHORTEST = 512
 _LONGEST_IN_ONE_LANE = 2048
 _FILLING_EFFORT = 16
-_VALUES_AT_ONCE = 2**20
 
 
 def extent(values: np.ndarray) -> tuple[int, int]:
@@ -29,7 +29,21 @@ def extent(values: np.ndarray) -> tuple[int, int]:
 
 
 def trimmed(values: np.ndarray) -> np.ndarray:
-    return values[slice(*extent(values))]
+    """The series without its leading and trailing gaps."""
+    start, stop = extent(values)
+    return values if stop - start == len(values) else values[start:stop]
+
+
+def count_in_each(
+    series: Sequence[np.ndarray], marks: Callable[[np.ndarray], np.ndarray], skipped: int = 0
+) -> np.ndarray:
+    """How many values of each series are marked, after its first `skipped`. `marks` is given many series end to end."""
+    lengths, counts = np.fromiter(map(len, series), int, len(series)), np.zeros(len(series), int)
+    for block in cores.blocks(len(series), lengths.max(initial=0)):
+        marked, stops = np.flatnonzero(marks(np.concatenate(series[block]))), np.cumsum(lengths[block])
+        starts = np.minimum(stops - lengths[block] + skipped, stops)
+        counts[block] = np.searchsorted(marked, stops) - np.searchsorted(marked, starts)
+    return counts
 
 
 def stack(series: Sequence[np.ndarray], length: int, padding: float = np.nan) -> np.ndarray:
@@ -51,12 +65,19 @@ def by_length(lengths: np.ndarray, effort: int = 1) -> Iterator[tuple[np.ndarray
         yield members, int(ceiling) if small else round_up(int(lengths[members].max()), 8), small
 
 
-def packed(series: Sequence[tuple[np.ndarray, np.ndarray]], order: int) -> Iterator[tuple[np.ndarray, Plan, Any]]:
-    """Group series that are given as their observed values and times: the places, shape and observations of each."""
-    for members, length, small in by_length(np.array([len(values) for values, _ in series])):
-        values = stack([series[member][0] for member in members], length)
-        times = stack([series[member][1] for member in members], length, 0).astype(np.int32)
-        plan = choose_plan(values, times, order, 2 if small else 8)
+def packed(
+    series: Sequence[np.ndarray], positions: Sequence[np.ndarray] | None, order: int
+) -> Iterator[tuple[np.ndarray, Plan, Any]]:
+    """Group series by shape, and give each group's places, plan, and observed values with their times.
+
+    Sparse series come with the `positions` of their values.
+    """
+    counts = np.fromiter(map(len, series), int, len(series)) - count_in_each(series, np.isnan)
+    for members, length, small in by_length(counts):
+        chosen = [series[member] for member in members.tolist()]
+        given = positions and [positions[member] for member in members.tolist()]
+        values, times = _observed_first(chosen, given, np.arange(length) < counts[members, None])
+        plan = _plan(values, times, order, 2 if small else 8)
         plan = Plan(steps=rung(plan.steps, 128, 4)) if small and plan.steps else plan
         if plan.steps is None and order > 1 and length > _LONGEST_IN_ONE_LANE:
             # Such a search takes as long as compiling, and padding would add to it.
@@ -68,28 +89,31 @@ def packed(series: Sequence[tuple[np.ndarray, np.ndarray]], order: int) -> Itera
 def on_grids(
     series: Sequence[np.ndarray], order: int, *, ends: bool = False, costly: bool = False, enough: int | None = None
 ) -> Iterator[tuple[np.ndarray, Layout, Any]]:
-    """The same for series with NaN in their gaps.
+    """Group series by shape, and give each group's places, layout, and values with NaN in their gaps.
 
     With `ends`, leading and trailing gaps get rows too. `costly` is for work with far more chains than a fit has.
     A series with `enough` complete windows is dense.
     """
-    lengths = np.array([len(values) for values in series])
+    lengths = np.fromiter(map(len, series), int, len(series))
     for members, length, small in by_length(lengths, _FILLING_EFFORT if costly else 1):
-        values = stack([series[member] for member in members], length)
+        values = stack([series[member] for member in members.tolist()], length)
         census = _census(values, lengths[members], order, ends)
         lanes = census.lanes() if length > _LONGEST_IN_ONE_LANE else np.ones(len(members), int)
         rows = census.rows(lanes)
         # One series with many gaps must not make all the others pay for its rows.
         excess = np.ceil(np.log2(np.maximum(rows / max(2 * np.median(rows), 64), 1)) / 2).astype(int)
         dense = census.complete >= (np.inf if enough is None else enough)
-        kinds = np.stack([lanes, dense, excess * (not small)], axis=1)
-        for kind in np.unique(kinds, axis=0):
-            chosen = (kinds == kind).all(1)
+        traits = np.stack([lanes, dense, excess * (not small)])
+        kinds = np.ravel_multi_index(tuple(traits), traits.max(1) + 1)
+        for kind, first in zip(*np.unique(kinds, return_index=True), strict=True):
+            chosen = slice(None) if (kinds == kind).all() else kinds == kind
             most = int(rows[chosen].max())
             # A lone short series gets a row for each position, so that its gaps never call for another program.
             lone = len(members) == 1 and length <= _LONGEST_IN_ONE_LANE
             lowest = 32 if costly else length if lone else min(length // 4, 512)
-            layout = Layout(int(kind[0]), rung(most, lowest, 4) if small else round_up(most, 8), bool(kind[1]))
+            layout = Layout(
+                int(lanes[first]), rung(most, lowest, 4) if small else round_up(most, 8), bool(dense[first])
+            )
             yield members[chosen], layout, Observations(values[chosen])  # pyright: ignore[reportArgumentType]
 
 
@@ -149,13 +173,42 @@ def load_of_likelihood(shape: Shape, length: int, order: int, filtered: bool) ->
     return load_of(shape, length, order, *((256, 16) if filtered else (4, 4)))
 
 
+def _observed_first(
+    series: Sequence[np.ndarray], positions: Sequence[np.ndarray] | None, occupied: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The observed values and their times, put in the places that are `occupied` in each series' row."""
+    values, times = np.empty(occupied.shape), np.zeros(occupied.shape, np.int32)
+    lengths = np.fromiter(map(len, series), int, len(series))
+
+    def place(block: slice) -> None:
+        joined, slots = np.concatenate(series[block]), occupied[block]
+        kept, starts = np.flatnonzero(~np.isnan(joined)), np.cumsum(lengths[block]) - lengths[block]
+        values[block] = np.nan
+        values[block][slots] = joined[kept]
+        times[block][slots] = (
+            np.concatenate(positions[block])[kept] if positions else kept - starts.repeat(slots.sum(1))
+        )
+
+    cores.over_blocks(place, len(series), lengths.max())
+    return values, times
+
+
+def _plan(values: np.ndarray, times: np.ndarray, order: int, fineness: int) -> Plan:
+    """`choose_plan` for a batch. Only if every block walks is the longest of their walks the answer."""
+    plans = cores.over_blocks(lambda block: choose_plan(values[block], times[block], order, fineness), *values.shape)
+    if len(plans) == 1 or all(plan.steps is not None for plan in plans):
+        return max(plans)
+    return choose_plan(values, times, order, fineness)
+
+
 def _census(values: np.ndarray, lengths: np.ndarray, order: int, ends: bool) -> Census:
-    missing = np.isnan(values)
-    if ends:
-        missing &= np.arange(values.shape[1]) < lengths[:, None]
-    block = max(_VALUES_AT_ONCE // values.shape[1], 1)
-    parts = [Census.of(missing[start : start + block], order, ends) for start in range(0, len(missing), block)]
-    return Census(*map(np.concatenate, zip(*parts, strict=True)))
+    def of_block(block: slice) -> Census:
+        missing = np.isnan(values[block])
+        return Census.of(
+            missing & (np.arange(values.shape[1]) < lengths[block, None]) if ends else missing, order, ends
+        )
+
+    return Census(*map(np.concatenate, zip(*cores.over_blocks(of_block, *values.shape), strict=True)))
 
 
 def vector_length(length: int) -> int:

@@ -35,13 +35,13 @@ def settle(batch: Batch, solver: Solver, shape: Shape, arguments: tuple, bar: tq
     """`arguments` are the keys, observations and specs of the batch's series."""
     workers, count, size = batch.workers, batch.count, batch.size
     starts, lock, stop = iter(range(0, count, size)), threading.Lock(), threading.Event()
-    opening, first = batch.program(_begin, (solver, shape)), batch.chunk(arguments, 0)
+    opening = batch.program(_begin, (solver, shape))
 
     def nested(leaves: list) -> tuple[jax.Array, Any]:
         return opening.structure(*first).children()[0].unflatten(leaves)
 
     def round_(pool: list[list], source: jax.Array) -> Any:
-        return workers.batched(partial(_round, solver, workers.on_cpu))(*nested(_gather(pool, source)))
+        return workers.batched(partial(_round, solver))(*nested(_gather(pool, source)))
 
     def searched(leaves: list) -> Any:
         return workers.batched(partial(_search, solver), one_by_one=workers.on_cpu)(*nested(leaves))
@@ -52,6 +52,7 @@ def settle(batch: Batch, solver: Solver, shape: Shape, arguments: tuple, bar: tq
     effort = Effort.of(count, _SEARCH_WORK * batch.load.work)
     search = replace(run, function=searched, identity=f"search {identity}", effort=effort)
     with workers.settings():
+        first = batch.chunk(arguments, 0)
         *states, _ = opening.expect(*first)
         run.expect([states] * 3, np.zeros(size, np.int32))
 
@@ -92,8 +93,8 @@ def _search(solver: Solver, key: jax.Array, state: Any) -> tuple[jax.Array, Any]
     return key, solver.search(as_key(key), state)
 
 
-def _round(solver: Solver, short: bool, key: jax.Array, state: Any) -> tuple[tuple[jax.Array, Any], tuple]:
-    moved, models = advance(solver, as_key(key), state, ROUND * (1 if short else 4))
+def _round(solver: Solver, key: jax.Array, state: Any) -> tuple[tuple[jax.Array, Any], tuple]:
+    moved, models = advance(solver, as_key(key), state, ROUND)
     result = solver.result(moved)
     iterates = jnp.concatenate([flatten(models), flatten(result.trace)])
     return (key, moved), (state.iteration, result.iterations, solver.done(moved), result.status, iterates)

@@ -3,7 +3,6 @@
 import contextlib
 import enum
 import functools
-import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -15,7 +14,7 @@ from jax.sharding import Mesh, PartitionSpec
 from tqdm import tqdm
 
 from jaxar._models.mapping import mapped
-from jaxar._runtime import fork
+from jaxar._runtime import cores, fork
 from jaxar._runtime.blas import single_threaded
 from jaxar._runtime.compiler import Effort
 from jaxar._runtime.programs import Program
@@ -100,8 +99,7 @@ class Workers:
     @property
     def threads(self) -> int:
         """XLA gives one chunk's small loops one core, so a lone CPU device takes a chunk per core."""
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        return cores if self.on_cpu and len(self.devices) == 1 else 1
+        return cores.available() if self.on_cpu and len(self.devices) == 1 else 1
 
     @contextlib.contextmanager
     def settings(self) -> Iterator[None]:
@@ -203,9 +201,15 @@ class Batch:
 
     def chunk(self, arguments: Any, start: int) -> tuple:
         """A full chunk, in which the last series stands in for any that are lacking. Key data comes first."""
-        places = np.arange(start, start + self.size)
-        chunk = jax.tree.map(lambda leaf: leaf[places.clip(max=len(leaf) - 1)], arguments)
-        return jax.tree.map(lambda leaf: leaf.astype(self.workers.dtype) if leaf.dtype.kind == "f" else leaf, chunk)
+
+        def cut(leaf: Any) -> Any:
+            if isinstance(leaf, np.ndarray) and start + self.size <= len(leaf):
+                part = leaf[start : start + self.size]
+            else:
+                part = leaf[np.arange(start, start + self.size).clip(max=len(leaf) - 1)]
+            return part.astype(self.workers.dtype, copy=False) if part.dtype.kind == "f" else part
+
+        return jax.tree.map(cut, arguments)
 
     def run(self, function: Callable[..., Any], static: tuple, chunk: tuple, count: int) -> tuple:
         """The results for the first `count` series of a chunk, on the host."""
