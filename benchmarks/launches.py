@@ -42,7 +42,7 @@ def a100() -> jax.sharding.Sharding:
     device = f"gpu_device_info {{ cuda_compute_capability {{ major: 8 }} {limits} }}"
     target = f'platform_name: "CUDA" dnn_version_info {{ major: 9 }} {device}'
     topology = topologies.get_topology_desc("a100", "cuda", target_config=target, topology="1x1x1")
-    return jax.sharding.SingleDeviceSharding(topology.devices[0])
+    return jax.sharding.make_single_device_sharding(topology.devices[0])
 
 
 def depth(program: str) -> int:

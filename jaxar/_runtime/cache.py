@@ -15,6 +15,8 @@ from pathlib import Path
 import jax
 import jaxlib.version
 
+from jaxar._version import __version__
+
 MOST_BYTES = 2**29
 _SUFFIX = ".program"
 _DIGEST = hashlib.sha256().digest_size
@@ -45,9 +47,9 @@ def _build() -> str:
     # Machines that share a home may differ in their instructions.
     with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
         processor = next(line for line in lines if line.startswith(("flags", "Features")))
-    return repr(
-        [jax.__version__, jaxlib.version.__version__, sys.version, processor, os.environ.get("XLA_FLAGS"), stamps]
-    )
+    # Some installers give every file the same time, so the stamps alone cannot tell releases apart.
+    versions = __version__, jax.__version__, jaxlib.version.__version__, sys.version
+    return repr([*versions, processor, os.environ.get("XLA_FLAGS"), stamps])
 
 
 def entry(call: str) -> Path | None:

@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 from jax.experimental import serialize_executable
-from jax.sharding import SingleDeviceSharding
+from jax.sharding import make_single_device_sharding
 
 _STDERR = 2
 _FALSE_ALARM = re.compile(rb".*Target machine feature \+prefer-no-(gather|scatter) is not .*\n")
@@ -22,7 +22,7 @@ def to_bytes(compiled: Any) -> bytes:
 def from_bytes(content: bytes, device: Any, arguments: int) -> Any:
     if b"lapack_" in content:
         # jaxlib finds LAPACK only when it first lowers a call of it. Until then, running one ends the process.
-        square = jax.ShapeDtypeStruct((1, 1), "float32", sharding=SingleDeviceSharding(device))
+        square = jax.ShapeDtypeStruct((1, 1), "float32", sharding=make_single_device_sharding(device))
         jax.jit(jax.lax.linalg.cholesky).lower(square)
     takes, gives = map(jax.tree.structure, (((0,) * arguments, {}), (0,) * int.from_bytes(content[:4])))
     with without_false_alarms():

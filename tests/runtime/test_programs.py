@@ -173,6 +173,14 @@ def test_the_cache_can_be_moved_off_or_impossible(home, monkeypatch):
     assert cache.entry("a") is None
 
 
+def test_another_release_has_entries_of_its_own(home, monkeypatch):
+    monkeypatch.setattr(cache, "_build", cache._build.__wrapped__)
+    entry = cache.entry("a")
+    assert cache.entry("a") == entry
+    monkeypatch.setattr(cache, "__version__", "99.0")
+    assert cache.entry("a") != entry
+
+
 def test_a_read_only_cache_is_read(home, monkeypatch):
     def refuse(*_, **__):
         raise PermissionError
