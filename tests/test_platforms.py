@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxar
-from jaxar._models import theory
+from jaxar._models import logarithms, theory
 from jaxar._runtime.workers import Workers
 
 
@@ -119,6 +119,16 @@ def test_it_lowers_for_cuda_and_tpu(name, monkeypatch):
         for platform in ("cuda", "tpu"):
             program = traced.lower(lowering_platforms=(platform,)).as_text()
             assert not re.search("callback|lapack|f64", program)
+            # By default an accelerator multiplies float32 matrices to about three digits.
+            assert [line for line in re.findall("stablehlo.dot_general.*", program) if "HIGHEST" not in line] == []
+
+
+@pytest.mark.parametrize(("ours", "native"), [(logarithms.log, "log"), (logarithms.log1p, "log_plus_one")])
+def test_only_a_cpu_takes_our_own_logarithms(ours, native):
+    traced = jax.jit(ours).trace(np.ones(3))
+    for platform in ("cpu", "cuda"):
+        program = traced.lower(lowering_platforms=(platform,)).as_text()
+        assert (f"stablehlo.{native} " in program) == (platform != "cpu")
 
 
 def test_the_platform_chooses_the_passes(monkeypatch):

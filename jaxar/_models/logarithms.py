@@ -1,7 +1,8 @@
 """Logarithms in plain arithmetic, for long arrays.
 
 On a CPU, XLA takes those of doubles from the C library one at a time, and the whole loop around them then loses its
-vector instructions. These agree with it to three units in the last place, at a fifth of the cost.
+vector instructions. These agree with it to three units in the last place, at a fifth of the cost. Other devices take
+their own logarithms.
 """
 
 import math
@@ -18,7 +19,6 @@ _ROOT_OF_HALF = np.float64(math.sqrt(0.5)).view(np.int64)
 _FRACTION_BITS = 52
 
 
-@jax.jit
 def _series(x: Values, less_one: Values) -> Values:
     """With x = 2ⁿ·m and m near 1, log(m) is twice the artanh of (m - 1) / (m + 1)."""
     bits = lax.bitcast_convert_type(x, jnp.int64) - _ROOT_OF_HALF
@@ -32,14 +32,24 @@ def _series(x: Values, less_one: Values) -> Values:
     return jnp.where((x > 0) & (x < jnp.inf), math.log(2) * exponent.astype(x.dtype) + ratio * total, special)
 
 
+@jax.jit
+def _log(x: Values) -> Values:
+    return lax.platform_dependent(x, cpu=lambda x: _series(x, x - 1), default=jnp.log)
+
+
+@jax.jit
+def _log1p(x: Values) -> Values:
+    return lax.platform_dependent(x, cpu=lambda x: _series(x + 1, x), default=jnp.log1p)
+
+
 @jax.custom_jvp
 def log(x: Values) -> Values:
-    return _series(x, x - 1) if x.dtype == jnp.float64 else jnp.log(x)
+    return _log(x) if x.dtype == jnp.float64 else jnp.log(x)
 
 
 @jax.custom_jvp
 def log1p(x: Values) -> Values:
-    return _series(x + 1, x) if x.dtype == jnp.float64 else jnp.log1p(x)
+    return _log1p(x) if x.dtype == jnp.float64 else jnp.log1p(x)
 
 
 log.defjvps(lambda change, _, x: change / x)
