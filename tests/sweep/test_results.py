@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 import jaxar
+from jaxar._runtime import programs
 from jaxar._runtime.workers import Purpose, Workers, key_data
 from jaxar._sweep.config import Config
 from jaxar._sweep.series import simulated
@@ -138,3 +139,13 @@ def test_a_folder_of_other_files_is_left_alone(tmp_path):
     with pytest.raises(ValueError, match="holds no sweep"):
         jaxar.sweep(CONFIG, tmp_path)
     assert (tmp_path / "table.parquet").read_text() == "mine"
+
+
+@pytest.mark.filterwarnings("error:Explicitly requested dtype")
+def test_without_x64_a_sweep_prepares_its_programs_in_double_precision_alone(monkeypatch):
+    monkeypatch.setattr(programs, "_kept", type(programs._kept)())
+    models = {"family": "gaussian", "phi": [0.5], "sigma2": 1}
+    config = {"replications": 4, "lengths": 50, "models": models, "estimators": {"family": "gaussian", "method": "em"}}
+    with jax.enable_x64(False):
+        assert (jaxar.sweep(config).summary.failed == 0).all()
+    assert {dtype.name for *_, leaves in programs._kept for _, dtype in leaves if dtype.kind == "f"} == {"float64"}
