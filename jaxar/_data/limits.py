@@ -75,9 +75,8 @@ def floored(pairs: Pairs, limit: np.ndarray) -> Pairs:
     An upper bound of NaN over an infinite lower one is "ND", and takes the limit.
     """
     xp, lower, upper = pairs.__array_namespace__(), pairs[..., 0], pairs[..., 1]
-    reached = ((lower < limit) | (upper <= limit)) & xp.where(
-        xp.isnan(upper), xp.isinf(lower), xp.isfinite(lower) & xp.isfinite(upper)
-    )
+    known = xp.where(xp.isnan(upper), xp.isinf(lower), xp.isfinite(lower) & xp.isfinite(upper))
+    reached = ((lower < limit) | (upper <= limit)) & known
     return xp.stack([xp.where(reached, -np.inf, lower), xp.where(reached & ~(upper > limit), limit, upper)], -1)
 
 

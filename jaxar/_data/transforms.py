@@ -64,10 +64,8 @@ class Transform:
             if np.isinf(values).any():
                 faults.setdefault(position, (Status.INFINITE, ""))
             elif self.refuses(values).any():
-                first, status = (
-                    int(self.refuses(values).argmax()),
-                    Status.NEGATIVE if self.rooted else Status.NOT_POSITIVE,
-                )
+                first = int(self.refuses(values).argmax())
+                status = Status.NEGATIVE if self.rooted else Status.NOT_POSITIVE
                 faults.setdefault(position, (status, f"position {first} holds {values[first]:g}"))
             levels = self.levels(np.where(np.isinf(values), np.nan, values))
             if self.differenced:
@@ -81,9 +79,8 @@ class Transform:
     def _bounds(self, pairs: np.ndarray) -> np.ndarray:
         """Under a censored value, a bound of zero or less is none."""
         lower, upper = self.levels(pairs).T
-        return np.stack(
-            [np.where((pairs[:, 0] <= 0) & (pairs[:, 0] < pairs[:, 1]) & ~np.isnan(upper), -np.inf, lower), upper], -1
-        )
+        unbounded = (pairs[:, 0] <= 0) & (pairs[:, 0] < pairs[:, 1]) & ~np.isnan(upper)
+        return np.stack([np.where(unbounded, -np.inf, lower), upper], -1)
 
     def lags_of_levels(self, lags: tuple[int, ...]) -> tuple[int, ...]:
         return tuple(sorted({1, *lags, *(lag + 1 for lag in lags)})) if self.differenced else lags

@@ -83,12 +83,9 @@ def unflagged(form: str, flags: tuple[str, ...] = ()) -> slice | None:
 def signed(form: str) -> slice | None:
     """Where the number lies in a cell such as "<0.1"."""
     found = re.fullmatch(rf"(?:{SIGN})\s*([^<>≤≥]{{1,60}})", form)
-    span = found and (unflagged(found[1]) or slice(0, len(found[1])))
-    return (
-        slice(found.start(1) + span.start, found.start(1) + span.stop)
-        if found and span and decimal_marks(found[1][span])
-        else None
-    )
+    if not found or not decimal_marks(found[1][span := unflagged(found[1]) or slice(0, len(found[1]))]):
+        return None
+    return slice(found.start(1) + span.start, found.start(1) + span.stop)
 
 
 @lru_cache(maxsize=65_536)

@@ -113,11 +113,8 @@ def _read_text(labels: pd.Index, row_numbers: np.ndarray) -> Timeline:
     if all(map(_WEEK.fullmatch, forms)):
         ends = pd.DatetimeIndex([cell[11:] for cell in cells])
         weeks = ends.to_period(f"W-{steps.WEEKDAYS[ends.day_of_week[0]]}")
-        return (
-            Timeline(weeks, lambda times, _: times.astype(str))
-            if list(weeks.astype(str)) == cells
-            else Timeline(labels)
-        )
+        periods = Timeline(weeks, lambda times, _: times.astype(str))
+        return periods if list(weeks.astype(str)) == cells else Timeline(labels)
     try:
         found = dates.read_dates(cells, lambda i: f"Row {row_numbers[i]}", None)
     except dates.NoYearError:

@@ -13,7 +13,8 @@ from typing import IO, NamedTuple
 from jaxar._files.atomic import PathLike
 from jaxar._files.cells import listing, quote
 
-SUFFIXES = (".gz", ".bz2", ".xz", ".zip")
+_PACKERS = {".gz": lambda content: gzip.compress(content, 6, mtime=0), ".bz2": bz2.compress, ".xz": lzma.compress}
+SUFFIXES = (*_PACKERS, ".zip")
 # A few kilobytes can unpack to more than any memory holds.
 MAX_UNPACKED = 2**30
 
@@ -53,21 +54,13 @@ def unpack(content: bytes, name: PathLike, member: str | None) -> Unpacked:
 def pack(content: bytes, name: PathLike) -> bytes:
     """Compress content if the name asks for it. The same content gives the same bytes."""
     path = PurePath(name)
-    match path.suffix.lower():
-        case ".gz":
-            return gzip.compress(content, compresslevel=6, mtime=0)
-        case ".bz2":
-            return bz2.compress(content)
-        case ".xz":
-            return lzma.compress(content)
-        case ".zip":
-            member = zipfile.ZipInfo(path.stem if inner_suffix(path) else f"{path.stem}.csv")
-            member.external_attr = 0o644 << 16
-            with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
-                archive.writestr(member, content, zipfile.ZIP_DEFLATED)
-            return buffer.getvalue()
-        case _:
-            return content
+    if (suffix := path.suffix.lower()) != ".zip":
+        return _PACKERS.get(suffix, bytes)(content)
+    member = zipfile.ZipInfo(path.stem if inner_suffix(path) else f"{path.stem}.csv")
+    member.external_attr = 0o644 << 16
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
+        archive.writestr(member, content, zipfile.ZIP_DEFLATED)
+    return buffer.getvalue()
 
 
 def _open_zip(content: bytes) -> zipfile.ZipFile | None:

@@ -32,9 +32,7 @@ def mend(table: Any, content: bytes) -> tuple[Any, list[str]]:
             continue
         if late.any():
             if pa.types.is_nested(field.type):
-                raise ValueError(
-                    f"The INT96 times in column {quote(field.name)} are garbled. Write them as timestamps."
-                )
+                raise ValueError(f"The INT96 times in {quote(field.name)} are garbled. Write them as timestamps.")
             arguments = [column.combine_chunks(), column.is_valid().combine_chunks(), pa.array(micro, field.type)]
             column = pc.call_function("replace_with_mask", arguments)
         if rest[~late].any():

@@ -1,6 +1,7 @@
 """What pandas records in a Parquet file beside the columns: its own types, and an index that is a range."""
 
 import json
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,9 +39,7 @@ def updated(old: Any, new: Any, index: RangeIndex | None, labels: Any) -> Any:
                 continue
             if after.type != before.type and pa.types.is_floating(after.type):
                 entry.update(_types(after))
-            elif (
-                after.null_count and entry["numpy_type"].startswith(("int", "uint")) and pa.types.is_integer(after.type)
-            ):
+            elif after.null_count and pa.types.is_integer(after.type) and re.match("u?int", entry["numpy_type"]):
                 entry["numpy_type"] = _types(after)["numpy_type"]
         if index is not None:
             values = range(len(new))[:: index.values.step] if labels is None else _as_range(labels, index.values.step)

@@ -113,7 +113,5 @@ def _save(table: Any, **options: Any) -> bytes:
     try:
         pq.write_table(table, buffer, **options)
     except pa.ArrowException as error:
-        raise ValueError(
-            f"This release of pyarrow cannot write the table ({error}). Upgrade it, or use CSV."
-        ) from error
+        raise ValueError(f"This pyarrow cannot write the table ({error}). Upgrade it, or use CSV.") from error
     return buffer.getvalue()

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -98,9 +98,8 @@ def _dated(numbers: Numbers, free: Free, hints: Hints, run: Run) -> Across | Non
     labels, spell = _header_times(sheet, run, hints.dayfirst)
     for j in free:
         if (cycle := _column_cycle(numbers, j)) and (periods := _periods(labels, cycle.period)) is not None:
-            return Across(
-                run.places, periods, cycle.offsets, None, lambda p: spell(as_labels(np.asarray(p), labels)), (j,)
-            )
+            found = Across(run.places, periods, cycle.offsets, row_columns=(j,))
+            return replace(found, spell=lambda new: spell(as_labels(np.asarray(new), labels)))
     whole = Across(run.places, labels, spell=spell)
     if hints.across:
         return whole

@@ -154,9 +154,8 @@ class Numbers:
         for form, count in self._shapes[j].items():
             counts[cells.kind_of_shape(self._bare(form) or form if self._flags else form)] += count
         # Beside numbers, "ND" is a reading too.
-        if counts[Kind.NUMBER] and (
-            words := sum(n for form, n in self._shapes[j].items() if limits.side_of_word(form))
-        ):
+        if counts[Kind.NUMBER]:
+            words = sum(count for form, count in self._shapes[j].items() if limits.side_of_word(form))
             counts[Kind.TEXT] -= words
             counts[Kind.NUMBER] += words
         return counts
