@@ -25,6 +25,7 @@ _ZONES = (
     "America/Santiago",
     "Asia/Jerusalem",
 )
+_WESTERN = ("America/Chicago", "America/Denver", "America/Los_Angeles")
 
 
 class Clock(NamedTuple):
@@ -126,6 +127,20 @@ def steadiest_zone(clock: Clock) -> str:
         if best is not None and best[0] == 1:
             break
     return chosen
+
+
+def daily_zone(clock: Clock) -> str:
+    """The zone in which the rows keep one time of day, if daylight saving moves it by an hour on their own clock."""
+    wall, elapsed = (pd.unique(times - times.astype("M8[D]")) for times in clock)
+    if len(wall) != 2 or len(elapsed) != 2 or np.ptp(elapsed) not in (HOUR, 23 * HOUR):
+        return ""
+    # Midnight tells the zone among all that there are. Any other time of day tells only its rule.
+    midnights = [(zone, True) for zone in (*_ZONES, *_WESTERN, *sorted(zoneinfo.available_timezones()))]
+    for zone, at_midnight in (*midnights, *((zone, False) for zone in _ZONES)):
+        local = pd.DatetimeIndex(in_zone(clock, zone).wall)
+        if local.is_normalized if at_midnight else (local - local.normalize()).nunique() == 1:
+            return zone
+    return ""
 
 
 def _changes_unseen(clock: Clock, zone: str) -> bool:

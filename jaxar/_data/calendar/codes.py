@@ -1,4 +1,4 @@
-"""Numbers that spell dates, such as 20240131, 202401 and 2024.01, whose differences mean nothing."""
+"""Numbers that spell dates or clock times, such as 20240131, 2024.01 and 959, whose differences mean nothing."""
 
 import numpy as np
 import pandas as pd
@@ -31,6 +31,24 @@ def encode(dates: pd.Index, like: pd.Index) -> pd.Index:
     if scale == 10_000:
         return pd.Index(digits // 100 / 100)
     return pd.Index(digits // scale).astype(like.dtype)
+
+
+def clock_seconds(values: np.ndarray) -> np.ndarray | None:
+    """The seconds since midnight that numbers such as 959 or 95930 spell, or None if some spell no time of day."""
+    if not (values.min() >= 0 and 100 <= values.max() <= 240_000) or (values % 1).any():
+        return None
+    digits = values.astype(np.int64) * (1 if values.max() > 2400 else 100)
+    hours, minutes, seconds = digits // 10_000, digits // 100 % 100, digits % 100
+    return 3600 * hours + 60 * minutes + seconds if max(minutes.max(), seconds.max()) < 60 else None
+
+
+def count_hours(values: np.ndarray) -> int:
+    """How many more steps are of the usual length if numbers are read as clock times, which most must then be."""
+    if (seconds := clock_seconds(values)) is None or not (moves := np.diff(values) != 0).any():
+        return 0
+    steps = pd.DataFrame({"plain": np.diff(values), "timed": np.diff(seconds) % 86_400})[moves]
+    plain, timed = (column.value_counts().max() for _, column in steps.items())
+    return max(0, timed - plain) if 2 * timed > moves.sum() else 0
 
 
 def _scale(labels: pd.Index) -> int:

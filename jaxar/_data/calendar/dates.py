@@ -16,8 +16,10 @@ _MONTHS_IN = {"M": 1, "Q": 3, "Y": 12}
 
 def infer_spacing(clock: Clock, rows: RowNames) -> Spacing:
     """The coarsest description that fits: months before days, and days before elapsed time."""
-    days = _calendar_days(clock.wall)
-    if days is None:
+    if _at_middles(clock.wall):
+        positions, step = lattice.infer_steps(clock.wall.astype("M8[M]").astype(np.int64), rows)
+        return Spacing(positions, steps.times(step, "M@middle"))
+    if (days := _calendar_days(clock.wall)) is None:
         try:
             return infer_durations(clock, rows)
         except IrregularError:
@@ -43,7 +45,7 @@ def infer_durations(clock: Clock, rows: RowNames) -> Spacing:
     """The grid of elapsed times, which know nothing of months and weekends."""
     ticks = clock.elapsed.astype(np.int64)
     if (stalled := np.diff(ticks) <= 0).any():
-        raise rows.irregular(int(stalled.argmax()), "does not move the clock on")
+        raise rows.irregular(int(stalled.argmax()) + 1, "does not move the clock on")
     positions, step = lattice.infer_steps(ticks, rows)
     return Spacing(positions, steps.spell_duration(step * _nanoseconds(clock.elapsed)))
 
@@ -59,7 +61,7 @@ def impose_spacing(clock: Clock, freq: str, rows: RowNames, *, extra_rows: float
         if closed[1 if extra_rows else 0 :].sum() > extra_rows * len(days):
             raise rows.off_grid(int(closed.argmax()), freq)
         ticks, size, step = _count_trading_days(days, freq), 1, freq
-    elif re.fullmatch(r"([1-9]\d*)?M@[1-9]\d?", freq):
+    elif "@" in freq and steps.MONTHS.fullmatch(freq):
         ticks, size, step = days.astype("M8[M]"), int(freq.partition("M")[0] or 1), freq
     elif slots := Slots.parse(freq):
         ticks, size, step = _on_path(slots.count_steps(clock.wall), freq, rows), 1, freq
@@ -92,7 +94,8 @@ def _count_offsets(
     days, name = clock.wall.astype("M8[D]"), offsets.spell(offset)
     if found := re.fullmatch(r"\d*(B?)([MQY])([SE])(-\w+)?", name):
         count = offset.n * _MONTHS_IN[found[2]]
-        return days.astype("M8[M]"), count, steps.times(count, _anchor(days, f"{found[1]}M{found[3]}")[0])
+        anchor = "M@middle" if _at_middles(clock.wall) else _anchor(days, f"{found[1]}M{found[3]}")[0]
+        return days.astype("M8[M]"), count, steps.times(count, anchor)
     if re.fullmatch(r"\d*D", name):
         return days, offset.n, name
     if isinstance(offset, pd.offsets.Week):
@@ -136,6 +139,13 @@ def _calendar_days(wall: np.ndarray) -> np.ndarray | None:
     return days if np.diff(days.astype(np.int64)).all() else None
 
 
+def _at_middles(wall: np.ndarray) -> bool:
+    """Whether each time lies at the middle of a month of its own, or near it and at no fixed time of day."""
+    months = wall.astype("M8[M]")
+    slack = 48 * HOUR * bool(np.ptp(_time_of_day(wall)) > HOUR)
+    return bool(np.diff(months).all() and np.abs(wall - steps.middles(months)).max() <= slack)
+
+
 def _by_months(days: np.ndarray, rows: RowNames, *, slack: int) -> Spacing | None:
     months = days.astype("M8[M]").astype(np.int64)
     if not np.diff(months).all():
@@ -151,7 +161,7 @@ def _anchor(days: np.ndarray, favourite: str = "MS") -> tuple[str, int]:
     """The rule for the day of the month that fits best, and its largest miss in days."""
     months = days.astype("M8[M]")
     day = (days - months).astype(np.int64) + 1
-    anchors = [favourite, "MS", "ME", f"M@{day.max()}", "BMS", "BME", f"M@{np.bincount(day).argmax()}"]
+    anchors = [favourite, "MS", "ME", f"M@{day.max()}", "BMS", "BME", f"M@{np.bincount(day).argmax()}", "M@middle_day"]
     misses = np.abs([(days - steps.day_in_month(months, anchor)).astype(np.int64) for anchor in anchors])
     best = misses.sum(axis=1).argmin()
     return anchors[best], int(misses[best].max())

@@ -7,7 +7,7 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from jaxar._data.calendar import clocks, inference, labels, numeric, offsets, placing, strays
+from jaxar._data.calendar import clocks, codes, inference, labels, lattice, numeric, offsets, placing, steps, strays
 from jaxar._data.calendar.lattice import RowNames, Spacing
 from jaxar._data.calendar.placing import Grid
 from jaxar._data.calendar.repeating import Calendar
@@ -46,12 +46,19 @@ def regularise(index: pd.Index, freq: Freq = None, *, row_numbers: np.ndarray | 
     ordered = placing.sort(timeline, RowNames(index, numbers))
     times, rows = ordered.timeline.times, ordered.rows
     clock = clocks.read(times)
+    keys = times.to_numpy() if clock is None else clock.elapsed
     if not trusted:
-        strays.refuse_strays(times.to_numpy() if clock is None else clock.elapsed, ordered.order, rows, step)
+        strays.refuse_strays(keys, ordered.order, rows, step)
     if clock is None:
-        spacing = numeric.find_spacing(times.to_numpy(), step, rows)
+        spacing = numeric.find_spacing(keys, step, rows)
     else:
         spacing = _space_dates(index, clock, step, rows, dated=not isinstance(times, pd.TimedeltaIndex))
+    # Numbers without a name are pandas' own, of which the user may have kept any.
+    if step is None and (clock is not None or index.name is not None):
+        lattice.check_interval(keys, spacing, rows)
+        if clock is None and codes.count_hours(keys):
+            way_out = f"Write them as 9:59 and 10:00, or set freq to {spacing.step} if they are plain numbers."
+            raise ValueError(f"The times in {index.name!r} seem to be clock times such as 959 and 1000. {way_out}")
     return placing.place(ordered, spacing)
 
 
@@ -94,7 +101,8 @@ def _space_dates(index: pd.Index, clock: clocks.Clock, step: str | None, rows: R
             return Calendar(offsets.spell(own if own.n > 0 else -own)).place(clock, rows)
     if step is not None:
         # Whoever names a step has no holidays in mind.
-        return (Calendar.parse(step) if ";" in step else Calendar(step)).place(clock, rows)
+        zone = clocks.daily_zone(clock) if dated and not steps.duration(step) else ""
+        return (Calendar.parse(step) if ";" in step else Calendar(step, zone=zone)).place(clock, rows)
     if len(index) < 2:
         return Spacing(np.arange(len(index)), "rows")
     return inference.infer(clock, rows, dated=dated)

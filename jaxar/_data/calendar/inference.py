@@ -17,6 +17,12 @@ def infer(clock: Clock, rows: RowNames, *, dated: bool) -> Spacing:
 
     Times that are not `dated` count from a start, and know nothing of nights, weekends and months.
     """
+    if dated and (zone := clocks.daily_zone(clock)):
+        local = clocks.in_zone(clock, zone)
+        spacing = infer(local, rows, dated=True)
+        absent = clocks.from_zone((spacing.absent or Holes.of(local.wall, spacing)).times, zone)
+        notes = (f"The times follow the clock of {zone}, and so do new rows.", *spacing.notes)
+        return Spacing(spacing.positions, str(replace(Calendar.parse(spacing.step), zone=zone)), notes, absent)
     exact = _infer_calendar if dated else dates.infer_durations
     try:
         return exact(clock, rows)

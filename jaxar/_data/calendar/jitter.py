@@ -39,16 +39,19 @@ def find_unit(clock: Clock, *, exact: bool = False) -> str | None:
 
 
 def infer_drifting(times: np.ndarray, rows: RowNames) -> Spacing | None:
-    """The grid of stamps that are nearly evenly spaced, however far they drift in the end."""
+    """The grid of stamps that are nearly evenly spaced, however far they drift in the end, and if they restart."""
     if len(times) < _FEWEST:
         return None
     distances = np.diff(times) / SECOND
-    step, counts = lattice.measure(distances)
-    if np.abs(distances - counts * step).max() > min(2 * tolerance(step), 0.2 * step):
+    usual = float(np.median(distances))
+    steady = ~lattice.find_restarts(distances / usual, min(2 * tolerance(usual) / usual, 0.2))
+    step, _ = lattice.measure(distances[steady])
+    counts = np.floor(distances / step + 0.5)
+    if np.abs(misses := (distances - counts * step)[steady]).max() > min(2 * tolerance(step), 0.2 * step):
         return None
     lattice.check_plausible(counts, 1, rows)
     # The step that was meant is round, as long as the rows do not drift from it by more than a clock would.
-    doubt = max(0.002 * step, np.ptp(distances - counts * step) / counts.sum())
+    doubt = max(0.002 * step, np.ptp(misses) / counts.sum())
     guesses = [60 * round(step / 60), *(round(step, digits) for digits in range(10))]
     seconds = next((guess for guess in guesses if abs(guess - step) <= doubt), step)
     name = steps.spell_duration(round(seconds * 10**9))

@@ -48,20 +48,23 @@ class RowNames:
         return f"row {self.numbers[i]} ({show(self.labels[i])})"
 
     def irregular(self, i: int, why: str) -> IrregularError:
-        """The refusal of the distance from sorted row i to the next."""
-        return IrregularError(
-            f"The times are not evenly spaced: the step from {self.name(i)} to {self.name(i + 1)} {why}. "
-            "Correct the time, or name the spacing with freq (such as D, h or 15min, or a number for "
-            f"numeric times), or {AS_THEY_COME}.",
-            i + 1,
-        )
+        """The refusal of sorted row i."""
+        way_out = f"name the spacing with freq (D, h, 15min, or a number for numeric times), or {AS_THEY_COME}"
+        text = f"The times are not evenly spaced: {self.name(i)} {why}. Correct the time, or {way_out}."
+        return IrregularError(text, max(i, 1))
+
+    def misplaced(self, steps: np.ndarray, unit: str = "the usual step") -> IrregularError:
+        """The refusal of the first row that is far out of step, given the distances between the rows in steps."""
+        misses = np.r_[0, _misses(steps) / steps.clip(1), 0]
+        i = int(np.argmax(misses >= misses.max() / 2)) - 1
+        # Of the rows on either side of that distance, the one at fault has an odd distance on its other side too.
+        if misses[i] > misses[i + 2] + 0.02 or (i == 0 and len(steps) > 1 and misses[2] < misses[1] / 5):
+            return self.irregular(i, f"lies {steps[i]:.3g} times {unit} before the next row")
+        return self.irregular(i + 1, f"lies {steps[i]:.3g} times {unit} after the row before it")
 
     def off_grid(self, i: int, step: str) -> IrregularError:
-        return IrregularError(
-            f"The time in {self.name(i)} is not on the grid of freq {brief(step)!r}. Correct the time, or name "
-            f"another spacing, or {AS_THEY_COME}.",
-            i,
-        )
+        text = f"The time in {self.name(i)} is not on the grid of freq {brief(step)!r}."
+        return IrregularError(f"{text} Correct the time, or name another spacing, or {AS_THEY_COME}.", i)
 
 
 def brief(step: str) -> str:
@@ -88,26 +91,49 @@ def check_plausible(distances: np.ndarray, step: int, rows: RowNames) -> None:
     usual = values[counts.argmax()]
     # One stray half hour must not turn hourly data into half-hourly data that is half missing.
     if (distances % step).any() or 3 * counts[0] < counts.max():
-        odd = distances % usual != 0
-        raise rows.irregular(int(odd.argmax()), "is no whole multiple of the usual step")
+        # Where the stamps jitter, no one distance is the commonest.
+        raise rows.misplaced(distances / (usual if 4 * counts.max() > len(distances) else np.median(distances)))
     mostly_adjacent = 2 * counts[0] >= len(distances)
     mostly_holes = distances.sum(dtype=float) > 5.0 * step * len(distances)
     if mostly_holes and not mostly_adjacent:
-        raise rows.irregular(int(distances.argmax()), "is one of many that are far longer than the shortest")
+        raise rows.irregular(int(distances.argmax()) + 1, "follows one of many steps far longer than the shortest")
+
+
+def check_interval(times: np.ndarray, spacing: Spacing, rows: RowNames) -> None:
+    """Refuse to insert rows into a run that keeps a longer step of its own, which no chance loss would leave."""
+    distances = np.diff(times).astype(float)
+    ends = np.r_[np.flatnonzero(~np.isclose(distances, np.r_[0, distances[:-1]], rtol=0.04, atol=0)), len(distances)]
+    # Where rows are lost at random, a distance of k steps is followed by its like less than once in 2k times.
+    odds = (np.diff(ends) - 1) * np.log(np.minimum(2 * distances[ends[:-1]] / distances.min(initial=np.inf), 30))
+    for run in np.flatnonzero((np.diff(spacing.positions[ends] - ends) > 0) & (odds > np.log(1e6 * len(times)))):
+        raise ValueError(
+            f"The interval changes: it is longer from {rows.name(ends[run])} to {rows.name(ends[run + 1])}. Split the "
+            f"data there, or set freq to {brief(spacing.step)} to fill every step of that, or {AS_THEY_COME}."
+        )
+
+
+def find_restarts(steps: np.ndarray, slack: float) -> np.ndarray:
+    """Which distances, in steps, begin a new phase: over `slack` off, with five rows in step on either side."""
+    odd = _misses(steps) > slack
+    places = np.flatnonzero(odd)
+    runs = np.diff(places, prepend=-1, append=len(steps))
+    odd[places] = (np.minimum(runs[:-1], runs[1:]) >= 5) & (steps[places] >= 0.5)
+    return odd
 
 
 def impose_steps(ticks: np.ndarray, step: float, rows: RowNames) -> tuple[np.ndarray, tuple[str, ...]]:
     """The positions of increasing times on a grid whose step the user gave, and a note if they were moved."""
     steps = np.diff(ticks) / step
     check_size(steps.sum() + 1, rows)
-    counts = np.rint(steps)
-    error = np.abs(steps - counts)
-    misfit = (counts < 1) | (error > _SLACK)
-    if misfit.any():
-        i = int(misfit.argmax())
-        raise rows.irregular(i, f"is {steps[i]:.3g} times the freq that was given")
+    steady = np.where(find_restarts(steps, _SLACK), 1, steps)
+    if (_misses(steady) > _SLACK).any():
+        raise rows.misplaced(steady, "the freq that was given")
     moved = ("The times are not exactly freq apart, so each row counts at the nearest step.",)
-    return accumulate(counts), moved if error.max(initial=0) > 0.01 else ()
+    return accumulate(np.floor(steps + 0.5)), moved if (_misses(steps) > 0.01).any() else ()
+
+
+def _misses(steps: np.ndarray) -> np.ndarray:
+    return np.abs(steps - np.rint(steps).clip(1))
 
 
 def measure(distances: np.ndarray) -> tuple[float, np.ndarray]:

@@ -69,9 +69,7 @@ def _rounded_spacing(times: np.ndarray, rows: RowNames) -> Spacing:
     step, counts = lattice.measure(distances)
     error = np.abs(distances - counts * step)
     if error.max() > TOLERANCE * step:
-        ratio = distances / np.quantile(distances, 0.5, method="lower")
-        odd = np.abs(ratio - np.rint(ratio).clip(1))
-        raise rows.irregular(int(odd.argmax()), "is no whole multiple of the usual step")
+        raise rows.misplaced(distances / np.quantile(distances, 0.5, method="lower"))
     lattice.check_size(counts.sum() + 1, rows)
     lattice.check_plausible(counts.astype(np.int64), 1, rows)
 

@@ -75,7 +75,7 @@ def _restarting(cycle: Cycle, phases: np.ndarray, times: np.ndarray, rows: RowNa
         lattice.check_plausible(np.diff(positions), 1, rows)
     except IrregularError:
         return None
-    return Spacing(positions, str(slots)) if np.median(np.diff(positions)) <= 2 else None
+    return Spacing(positions, str(slots)) if 1 in np.diff(positions) and np.median(np.diff(positions)) <= 2 else None
 
 
 def _recurring(cycle: Cycle, phases: np.ndarray, times: np.ndarray) -> Spacing | None:

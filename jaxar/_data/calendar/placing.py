@@ -49,9 +49,7 @@ def sort(timeline: Timeline, rows: RowNames) -> Sorted:
     times = timeline.times
     absent = ~np.isfinite(times.to_numpy(float)) if labels.is_numeric(times) else times.isna()
     if absent.any():
-        raise ValueError(
-            f"Row {rows.numbers[absent.argmax()]} has no time. Give it one or remove the row, or {AS_THEY_COME}."
-        )
+        raise ValueError(f"Row {rows.numbers[absent][0]} has no time. Give it one or remove it, or {AS_THEY_COME}.")
     (times, spell), notes = _with_clock_changes(timeline)
     clock = clocks.read(times)
     keys = times.to_numpy() if clock is None else clock.elapsed
@@ -63,6 +61,11 @@ def sort(timeline: Timeline, rows: RowNames) -> Sorted:
             f"repeated rows, or separate them if they belong to different series, or {AS_THEY_COME}."
         )
     if (backwards := np.diff(order) < 0).any():
+        falls = np.flatnonzero(keys[1:] < keys[:-1])
+        # Sorting would put a midnight that closes its date a whole day early.
+        if clock and 3 * len(falls) < len(keys) and (clock.wall[falls + 1] == clock.wall[falls].astype("M8[D]")).all():
+            text = f"The midnight in {rows.name(falls[0] + 1)} follows the other rows of its date."
+            raise ValueError(f"{text} If it ends that day, write 24:00 or the next date. Otherwise sort the rows.")
         notes += (REVERSED if backwards.all() else _SORTED,)
         times, rows = times[order], rows.take(order)
     return Sorted(Timeline(times, lambda new, like: spell(new, order[like])), rows, order, notes)
@@ -118,7 +121,5 @@ def _holes_note(spacing: Spacing, rows: RowNames) -> str:
     after, step = lattice.show(rows.labels[longest]), lattice.brief(spacing.step)
     if total == 1:
         return f"Inserted 1 absent row as a gap, after {after} (step {step})."
-    return (
-        f"Inserted {total:,} absent rows as gaps (step {step}); the longest run, of "
-        f"{lengths[longest]:,}, follows {after}."
-    )
+    run = f"the longest run, of {lengths[longest]:,}, follows {after}"
+    return f"Inserted {total:,} absent rows as gaps (step {step}); {run}."

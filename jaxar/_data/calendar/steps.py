@@ -3,6 +3,7 @@
 A plain step is a pandas offset, as `offsets.spell` writes it, or one of these:
 
     3M@15                    every third month on the 15th, or on its last day if it is shorter
+    M@middle                 the instant that halves each month; M@middle_day is the day that holds it
     Sun-Thu                  trading days where the weekend is Friday and Saturday
     6h local                 six hours on the wall clock, where plain 6h is elapsed time
     each month at 1, 11, 21  the `Slots` of a cycle
@@ -18,7 +19,7 @@ from jaxar._data.calendar.cycles import Slots, weekday
 
 WEEKDAYS = ("MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN")
 TRADING_WEEKS = {"B": "1111100", "Sun-Thu": "1111001"}
-MONTHS = re.compile(r"(\d*)(B?M[SE]|M@\d+)")
+MONTHS = re.compile(r"([1-9]\d*)?(B?M[SE]|M@[1-9]\d?|M@middle|M@middle_day)")
 WEEKS = re.compile(r"(\d*)W-(\w+)")
 _UNITS = {"h": 3600 * 10**9, "min": 60 * 10**9, "s": 10**9, "ms": 10**6, "us": 1000, "ns": 1}
 
@@ -40,8 +41,13 @@ def duration(step: str) -> np.timedelta64 | None:
     return np.timedelta64(nanoseconds, "ns") if nanoseconds % 1000 else np.timedelta64(nanoseconds // 1000, "us")
 
 
+def middles(months: np.ndarray) -> np.ndarray:
+    """The instants that halve these months."""
+    return months + ((months + np.timedelta64(1, "M")).astype("M8[us]") - months) // 2
+
+
 def day_in_month(months: np.ndarray, anchor: str) -> np.ndarray:
-    """The day that an anchor (MS, ME, BMS, BME or M@15) picks in each month."""
+    """The day that an anchor (MS, ME, BMS, BME, M@15 or M@middle_day) picks in each month."""
     first, last = months.astype("M8[D]"), (months + np.timedelta64(1, "M")).astype("M8[D]") - _days(1)
     match anchor:
         case "MS":
@@ -52,6 +58,8 @@ def day_in_month(months: np.ndarray, anchor: str) -> np.ndarray:
             return np.busday_offset(first, 0, roll="forward")
         case "BME":
             return np.busday_offset(last, 0, roll="backward")
+        case "M@middle_day":
+            return middles(months).astype("M8[D]")
         case _:
             return np.minimum(first + _days(int(anchor.removeprefix("M@")) - 1), last)
 
@@ -66,6 +74,8 @@ def advance(start: Clock, counts: np.ndarray, step: str) -> Stamps:
         later = np.busday_offset(days, counts, roll="backward", weekmask=TRADING_WEEKS[step])
     elif found := MONTHS.fullmatch(step):
         months = days.astype("M8[M]") + (counts * int(found[1] or 1)).astype("m8[M]")
+        if found[2] == "M@middle":
+            return Stamps(middles(months))
         later = day_in_month(months, found[2])
     elif found := WEEKS.fullmatch(step):
         # A holiday may have moved the row off its usual weekday.

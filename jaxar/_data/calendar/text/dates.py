@@ -27,14 +27,16 @@ class Dates:
     labels: pd.Index
     day_first: bool
     unpadded: frozenset[str]
-    wraps: bool = False
+    last_hour: float = 0
 
     def spell(self, label: Any, like: str) -> str:
         """Write a time as the cell `like` is written."""
         spans = date_forms.fields(shape(like))
         elapsed = isinstance(label, pd.Timedelta)
         time: Any = pd.Timestamp("2000") + label if elapsed else pd.Timestamp(label)
-        hour = time.hour + (24 * label.days if elapsed and not self.wraps else 0)
+        # Hours go past 24 only in a column that has such, and midnight is 24:00 only where it is so already.
+        hour = time.hour + (24 * label.days if self.last_hour > 24 else 0)
+        hour = 24 if self.last_hour == 24 and time == time.normalize() else hour
         first, last = (time.day, time.month) if self.day_first else (time.month, time.day)
         year, week, _ = time.isocalendar() if "week" in spans else (time.year, 0, 0)
         numbers = {"month": time.month, "day": time.day, "first": first, "last": last, "week": week}
@@ -73,7 +75,7 @@ def read_dates(cells: Sequence[str], where: Callable[[int], str], dayfirst: bool
     if fields["dated"].sum() * 2 < len(cells):
         _require(fields["dated"] == 0, holds, "is not a clock time like the others")
         _require(on_clock, holds, "is no real time")
-        return Dates(pd.TimedeltaIndex(time), False, unpadded, wraps=bool(fields["hour"].max() < 24))
+        return Dates(pd.TimedeltaIndex(time), False, unpadded, time.max() / np.timedelta64(1, "h"))
     _require(fields["dated"] == 1, holds, "has no date")
     _widen_years(fields, holds)
     day_first = _settle_order(fields, holds) if dayfirst is None else dayfirst
@@ -181,11 +183,8 @@ def _settle_order(fields: Fields, holds: Callable[[int], str]) -> bool:
 
 def _days(fields: Fields, day_first: bool) -> tuple[np.ndarray, np.ndarray]:
     day, month = ("first", "last") if day_first else ("last", "first")
-    days, valid = assemble(
-        fields["year"],
-        np.where(fields["either"], fields[month], fields["month"]),
-        np.where(fields["either"], fields[day], fields["day"]),
-    )
+    months, numbers = (np.where(fields["either"], fields[a], fields[b]) for a, b in ((month, "month"), (day, "day")))
+    days, valid = assemble(fields["year"], months, numbers)
     if fields["weekly"].any():
         days = np.where(fields["weekly"], iso_monday(days, fields["week"]), days)
         valid &= (fields["weekly"] == 0) | ((fields["week"] >= 1) & (fields["week"] <= 53))
@@ -201,7 +200,7 @@ def _time_of_day(fields: Fields) -> tuple[np.ndarray, np.ndarray]:
 
 def _with_zone(wall: pd.DatetimeIndex, fields: Fields, holds: Callable[[int], str]) -> pd.Index:
     zoned = fields["zoned"]
-    _require(zoned == zoned[0], holds, "differs from the first row in whether it has a time zone")
+    _require(zoned == round(zoned.mean()), holds, "differs from most rows in whether it has a time zone")
     if not zoned[0]:
         return wall
     minutes = fields["sign"] * (60 * fields["zone_hour"] + fields["zone_minute"])
