@@ -1,7 +1,7 @@
 """What the search found for a batch, as plain data, and the way to it."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ from jaxar._auto.search import prepare, search
 from jaxar._auto.setting import Season, Setting
 from jaxar._data.data import Data
 from jaxar._data.limits import NO_LIMIT, is_bounded
+from jaxar._data.long import Long
 from jaxar._models.status import FitWarning
 from jaxar._models.terms import Period
 from jaxar._runtime.blas import small_algebra
@@ -134,6 +135,16 @@ def _join(record: AutoRecord, wanted: list[int], progress: bool | None) -> None:
             bar.update()
 
 
+def _unfilled(data: Data, numbered: list[int]) -> list[Hashable]:
+    """The names of a table's columns that have gaps, and no numbers to fill them from."""
+    container = data.container
+    if isinstance(long := container.outer, Long):
+        others = ((name, column) for name, column in long.flat.items() if name not in long.values)
+        return [name for name, column in others if column.dtype.kind not in "fiu" and column.hasnans]
+    gappy = {series for series, cells in container.texts.items() if any(cell is None for cell in cells)}
+    return [container.name(series) for series in sorted(gappy - set(numbered))]
+
+
 def _cautions(record: AutoRecord, numbered: list[int]) -> Iterator[str]:
     data = record.data
 
@@ -145,6 +156,8 @@ def _cautions(record: AutoRecord, numbered: list[int]) -> Iterator[str]:
         yield f"No model could be fitted to the censored values of {named(unfitted)}, so they are not filled."
     if empty := sorted(set(range(len(data))) - {*numbered, *data.container.texts, *unfitted}):
         yield f"There is no number in {named(empty)}, so the gaps stay."
+    if left := _unfilled(data, numbered):
+        yield f"The gaps stay in {', '.join(map(repr, left))}: only measurements in plain numbers are filled."
     if mixed := [series for series in numbered if series in data.faults]:
         yield f"The models take the text among the numbers of {named(mixed)} for gaps ({data.faults[mixed[0]][1]})."
     if spiked := [series for series, own in record.readings.items() if len(own.spikes) and series in record.blends]:

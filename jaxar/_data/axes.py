@@ -19,6 +19,8 @@ _TIME = re.compile(
     r"t|ts|ds|time|times|date|datetime|timestamp|step|timestep|period|validtime|leadtime|year|yr|season|quarter|"
     r"qtr|month|mon|week|weekofyear|weekday|dayofweek|day|dayofyear|doy|hour|hr|minute|min|second|sec"
 )
+_PARTS = {"year|yr": 2300, "quarter|qtr": 4, "month|mon": 12, "week(ofyear)?": 53, "weekday|dayofweek": 7}
+_PARTS |= {"day|dayofyear|doy": 367, "hour|hr": 24, "minute": 59}
 _DAY_AND_MONTH_NAMES = {name.lower()[:n] for name in (*calendar.month_name[1:], *calendar.day_name) for n in (3, None)}
 _AS_ONE = "If the rows really are one series in order, pass freq='rows'."
 
@@ -50,11 +52,8 @@ def check_table(table: pd.DataFrame, time_column: int | None) -> None:
     times = table.index if time_column is None else pd.Index(table.iloc[:, time_column])
     if isinstance(times, pd.MultiIndex) or table.shape[1] - (time_column is not None) < 2:
         return
-    telling = [
-        table.iloc[:, j]
-        for j, (name, dtype) in enumerate(table.dtypes.items())
-        if j != time_column and (dtype.kind != "f" or _named(_ID, name) or _named(_TIME, name))
-    ]
+    others = (column for j, (_, column) in enumerate(table.items()) if j != time_column)
+    telling = [ids for ids in others if ids.dtype.kind != "f" or _named(_ID, ids.name) or _named(_TIME, ids.name)]
     for ids in telling:
         if _tells_series_apart(ids, times, telling):
             raise ValueError(
@@ -62,6 +61,12 @@ def check_table(table: pd.DataFrame, time_column: int | None) -> None:
                 f"id={ids.name!r}, or give each series a column with pivot(index=..., columns={ids.name!r}, "
                 f"values=...). {_AS_ONE}"
             )
+
+
+def is_date_part(column: pd.Series) -> bool:
+    """Whether a column has the name of a part of a date, and whole numbers that suit it."""
+    named = (last for names, last in _PARTS.items() if _named(re.compile(names), column.name))
+    return column.dtype.kind in "fiu" and any(column.dropna().isin(range(last + 1)).all() for last in named)
 
 
 def check_levels(index: pd.MultiIndex) -> None:

@@ -38,6 +38,7 @@ class Container:
     """The columns that have no gap and are not floats, in the user's row order. A float would round a long id."""
     outer: Cube | Long | None = None
     """The cube that an array stands for, or the long table that a list does."""
+    arrow: bool = False
 
     @property
     def cube(self) -> Cube | None:
@@ -46,11 +47,7 @@ class Container:
     def name(self, series: int) -> Any:
         if self.cube:
             name = self.cube.series_index[series] if self.shape else self.cube.name
-            return (
-                tuple(own.item() if isinstance(own, np.generic) else own for own in name)
-                if isinstance(name, tuple)
-                else name
-            )
+            return tuple(map(_plain, name)) if isinstance(name, tuple) else name
         if self.kind == "list":
             own = self.items[series].names
             return series if own is None or own[0] is None else own[0]
@@ -60,13 +57,9 @@ class Container:
 
     def describe(self, series: int) -> str:
         """How messages refer to a series."""
-        name = self.name(series)
-        name = name.item() if isinstance(name, np.generic) else name
-        return (
-            "the series"
-            if not self.shape and ((self.names is None and not self.cube) or name is None)
-            else f"series {name!r}"
-        )
+        name = _plain(self.name(series))
+        unnamed = name is None or (self.names is None and not self.cube)
+        return "the series" if unnamed and not self.shape else f"series {name!r}"
 
     def series_index(self) -> pd.Index:
         """The label of each series."""
@@ -109,12 +102,8 @@ class Container:
         if self.kind == "list":
             return self.items[series]
         if self.cube:
-            return Container(
-                "series",
-                index=self.index,
-                step=self.step,
-                names=pd.Index([self.name(series)], object, tupleize_cols=False),
-            )
+            names = pd.Index([self.name(series)], object, tupleize_cols=False)
+            return Container("series", names=names, index=self.index, step=self.step)
         if self.kind == "array":
             return replace(self, shape=())
         names = None if self.names is None else self.names[series : series + 1]
@@ -133,15 +122,8 @@ class Container:
         index = None if self.index is None else continue_index(self.index, self.step, horizon)
         items = tuple(item.following(horizon) for item in self.items)
         later: Any = index if self.cube else [item.index for item in items]
-        return replace(
-            self,
-            index=index,
-            rows=None,
-            texts={},
-            items=items,
-            whole={},
-            outer=self.outer and self.outer.following(later),
-        )
+        outer = self.outer and self.outer.following(later)
+        return replace(self, index=index, rows=None, texts={}, items=items, whole={}, outer=outer)
 
     def joined(self, later: "Container", lengths: Sequence[tuple[int, int, int]]) -> "Container":
         """With `later` after it. `lengths` has each series' numbers of positions here, between the two, and there."""
@@ -150,10 +132,8 @@ class Container:
         other: Any = later.outer
         outer = self.outer and self.outer.joined(other, [before + between for before, between, _ in lengths])
         if self.kind == "list":
-            items = tuple(
-                item.joined(later.one(series), lengths[series : series + 1]) for series, item in enumerate(self.items)
-            )
-            return replace(self, items=items, outer=outer)
+            items = (item.joined(later.one(series), [lengths[series]]) for series, item in enumerate(self.items))
+            return replace(self, items=tuple(items), outer=outer)
         if len({own[1:] for own in lengths}) > 1:
             raise ValueError("the fitted series share their rows, so the new ones must all have the same")
         (before, between, after), index, new = lengths[0], self.index, later.one(0).index
@@ -162,17 +142,12 @@ class Container:
         elif index is not None and new is not None:
             for label in new[new.isin(index)][:1] if index.is_unique else ():
                 raise ValueError(f"the new data has the row {label}, which the fitted data has too")
-            index = (
-                index.append(continue_index(index, self.step, between))
-                .append(new)
-                .rename(index.names if index.nlevels > 1 else index.name)
-            )
-        texts = {
-            series: np.r_[
-                self.texts.get(series, [None] * before), [None] * between, later.texts.get(series, [None] * after)
-            ]
-            for series in {*self.texts, *later.texts}
-        }
+            names = index.names if index.nlevels > 1 else index.name
+            index = index.append(continue_index(index, self.step, between)).append(new).rename(names)
+        texts = {}
+        for series in {*self.texts, *later.texts}:
+            old, added = self.texts.get(series, [None] * before), later.texts.get(series, [None] * after)
+            texts[series] = np.r_[old, [None] * between, added]
         backwards = self.rows is not None and bool((np.diff(self.rows) < 0).all())
         rows = np.arange(before + between + after)[::-1] if backwards else None
         return replace(self, index=index, rows=rows, texts=texts, whole={}, outer=outer)
@@ -180,22 +155,20 @@ class Container:
     def wrap(self, values: Sequence[np.ndarray], *, with_text: bool = False, with_whole: bool = False) -> Any:
         """Dress one array of shape (time,) per series."""
         if isinstance(self.outer, Long):
-            return self.outer.wrap(values, [bool(item.texts) for item in self.items] * with_text, with_text)
+            table = self.outer.wrap(values, [bool(item.texts) for item in self.items] * with_text, with_text)
+            return _to_arrow(table) if self.arrow else table
         if self.cube:
             return self.cube.wrap(values, with_text)
         if self.kind == "list":
-            return [
-                item.wrap([own], with_text=with_text, with_whole=with_whole)
-                for item, own in zip(self.items, values, strict=True)
-            ]
+            pairs = zip(self.items, values, strict=True)
+            return [item.wrap([series], with_text=with_text, with_whole=with_whole) for item, series in pairs]
         if self.kind == "array":
             return np.stack(values).reshape(*self.shape, *values[0].shape)
         frame = pd.DataFrame(np.stack(values, axis=1), self.index)
         for position, cells in self.texts.items() if with_text else ():
             gaps = np.array([cell is None for cell in cells]) & ~np.isnan(values[position])
-            frame[position] = pd.Series(
-                np.where(gaps, values[position], cells), frame.index, dtype=object
-            ).infer_objects()
+            merged = np.where(gaps, values[position], cells)
+            frame[position] = pd.Series(merged, frame.index, dtype=object).infer_objects()
         frame.columns = frame.columns if self.names is None else self.names
         if self.rows is not None:
             frame = frame.iloc[self.rows]
@@ -206,7 +179,7 @@ class Container:
             frame = frame.reset_index(drop=True)
             frame.insert(self.time_column, times.name, times)
         result = frame.iloc[:, 0] if self.kind == "series" else frame
-        return _to_polars(result) if self.polars else result
+        return _to_polars(result) if self.polars else _to_arrow(frame) if self.arrow else result
 
     def wrap_draws(self, values: Sequence[np.ndarray], along: str = "draw", **options: bool) -> Any:
         """Dress one array of shape (draws, time) per series: as one array or cube, or else as a list of draws."""
@@ -227,6 +200,16 @@ class Container:
         if not self.polars:
             return frame
         return _to_polars(frame.reset_index(drop=frame.index.names == [None]))
+
+
+def _plain(name: Any) -> Any:
+    return name.item() if isinstance(name, np.generic) else name
+
+
+def _to_arrow(frame: pd.DataFrame) -> Any:
+    import pyarrow  # Slow to import, and only reached for data that came from it.
+
+    return pyarrow.Table.from_pandas(frame)
 
 
 def _to_polars(result: pd.Series | pd.DataFrame) -> Any:

@@ -26,10 +26,8 @@ def _flat(table: Any) -> pd.DataFrame:
     if library_of(table) == "polars":
         return table.to_pandas(date_as_object=True)
     frame = table.to_frame("value" if table.name is None else table.name) if isinstance(table, pd.Series) else table
-    levels = {
-        name: own for name, own in zip(_levels(table), labels.levels(table.index), strict=True) if name not in frame
-    }
-    return pd.concat([frame.reset_index(drop=True), pd.DataFrame(levels)], axis=1)
+    levels = pd.DataFrame(dict(zip(_levels(table), labels.levels(table.index), strict=True)))
+    return pd.concat([frame.reset_index(drop=True), levels[[name for name in levels if name not in frame]]], axis=1)
 
 
 def _several(names: Any) -> tuple[Hashable, ...]:
@@ -62,15 +60,11 @@ class Long:
         """After a `known` one it has the same ids, of which some may have no rows."""
         table = table.copy() if library_of(table) == "pandas" else table.clone()
         flat, levels, index = _flat(table), _levels(table), getattr(table, "index", None)
+        place = axes.time_level(index) if isinstance(index, pd.MultiIndex) else None
         if set(_NIXTLA) <= set(flat):
-            id, time, value = (
-                own if given is None else given for own, given in zip(_NIXTLA, (id, time, value), strict=True)
-            )
-        elif (
-            isinstance(index, pd.MultiIndex)
-            and (place := axes.time_level(index)) is not None
-            and time in (None, levels[place])
-        ):
+            pairs = zip(_NIXTLA, (id, time, value), strict=True)
+            id, time, value = (default if given is None else given for default, given in pairs)
+        elif place is not None and time in (None, levels[place]):
             id, time = [own for own in levels if own != levels[place]] if id is None else id, levels[place]
         ids = _several(id)
         if time is None:
@@ -85,9 +79,7 @@ class Long:
             if list(flat).count(name) != 1:
                 raise ValueError(f"the table needs one column {name!r}, and has {', '.join(map(repr, flat))}")
         if not values or len({*ids, time, *values}) < len(ids) + 1 + len(values):
-            raise ValueError(
-                "a long table needs a column of values that is neither an id nor the time; name it with value="
-            )
+            raise ValueError("a long table needs a column of values that is no id or time; name it with value=")
         for name in (name for name in ids if flat[name].hasnans):
             raise ValueError(f"row {flat[name].isna().argmax()} of the table has no {name!r}")
         keys = _keys(flat, ids)
@@ -99,6 +91,7 @@ class Long:
 
     def resembles(self, table: Any) -> bool:
         columns = table.collect_schema().names() if hasattr(table, "collect_schema") else getattr(table, "columns", ())
+        columns = table.column_names if hasattr(type(table), "column_names") else columns
         return {*self.ids, self.time} <= {*columns, *_levels(table)} and (bool(self.ids) or hasattr(table, "columns"))
 
     @cached_property
@@ -136,9 +129,7 @@ class Long:
             return None
         absent = int((steps - 1).sum())
         notes = (f"{absent:,} absent {'row counts' if absent == 1 else 'rows count'} as gaps, and will not be added.",)
-        return [
-            Grid(whole.index[own.min() : own.max() + 1], own - own.min(), notes[:absent], whole.step) for own in places
-        ]
+        return [Grid(whole.index[at.min() : at.max() + 1], at - at.min(), notes[:absent], whole.step) for at in places]
 
     def wrap(self, values: Sequence[np.ndarray], texts: Sequence[bool] = (), filled: bool = False) -> Any:
         """The table with these values. A series that has `texts` keeps its cells, and `filled` integers their type."""
@@ -147,23 +138,17 @@ class Long:
             column, old = np.empty(len(self.flat), values[0].dtype), self.flat[name]
             kept = np.zeros(len(column), bool)
             for group, (rows, places) in enumerate(zip(self.rows, self.places, strict=True)):
-                column[rows], kept[rows] = (
-                    values[group * width + place][places],
-                    any(texts[group * width + place :][:1]),
-                )
+                series = group * width + place
+                column[rows], kept[rows] = values[series][places], any(texts[series : series + 1])
             if kept.any():
                 found[name] = old.astype(object).where(kept & old.notna(), column).to_numpy()
-            elif not (
-                filled and old.dtype.kind in "iu" and np.array_equal(column, old.to_numpy(float, na_value=np.nan))
-            ):
+            elif not (filled and old.dtype.kind in "iu" and (column == old.to_numpy(float, na_value=np.nan)).all()):
                 found[name] = column
         if library_of(self.table) == "polars":
             import polars
 
-            return self.table.with_columns(
-                polars.Series(name, own.astype(str) if own.dtype == object else own, nan_to_null=True)
-                for name, own in found.items()
-            )
+            typed = {name: cells.astype(str) if cells.dtype == object else cells for name, cells in found.items()}
+            return self.table.with_columns(polars.Series(*column, nan_to_null=True) for column in typed.items())
         result = self.table.copy()
         if isinstance(result, pd.Series):
             return pd.Series(found[self.values[0]], result.index, name=result.name) if found else result
@@ -178,11 +163,8 @@ class Long:
             for name in (name for name in names if name not in self.flat or name in self.values):
                 raise ValueError(f"exog names {name!r}, which must be a column of the table that value= leaves out")
         elif hasattr(exog, "columns") and {*self.ids, self.time} <= set(flat := _flat(exog)) and self.ids:
-            names = [
-                name
-                for name in getattr(exog, "columns", ())
-                if name not in (*self.ids, self.time, *self.values) and flat[name].dtype.kind in "fiub"
-            ]
+            others = (name for name in getattr(exog, "columns", ()) if name not in (*self.ids, self.time, *self.values))
+            names = [name for name in others if flat[name].dtype.kind in "fiub"]
             codes = self.names.get_indexer(_keys(flat, self.ids))
             groups = pd.Series(codes).groupby(codes).indices
             source = replace(self, table=exog, rows=[groups.get(group, codes[:0]) for group in range(len(self.rows))])
@@ -210,11 +192,10 @@ class Long:
 
     def joined(self, later: "Long", starts: Sequence[int]) -> "Long":
         """`starts` has each series' position at which its later grid begins."""
-        if library_of(self.table) != library_of(later.table) or type(self.table) is not type(later.table):
-            raise ValueError(
-                f"the new data must be a {type(self.table).__name__} of {library_of(self.table)}, as the fit's is"
-            )
-        if library_of(self.table) == "polars":
+        library, kind = library_of(self.table), type(self.table)
+        if type(later.table) is not kind:
+            raise ValueError(f"the new data must be a {kind.__name__} of {library}, as the fit's is")
+        if library == "polars":
             import polars
 
             table = polars.concat([self.table, later.table], how="diagonal_relaxed")

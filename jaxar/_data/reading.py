@@ -1,6 +1,8 @@
 """From a user's objects to `Data`."""
 
 import math
+import re
+import warnings
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -9,14 +11,16 @@ import numpy as np
 import pandas as pd
 
 from jaxar._data import axes, limits
-from jaxar._data.calendar import Freq, Grid, follow, regularise
+from jaxar._data.calendar import Freq, Grid, follow, labels, regularise
 from jaxar._data.containers import Container
 from jaxar._data.cubes import Cube
 from jaxar._data.data import MAX_LENGTH, MAX_SERIES, MAX_SPAN, MAX_VALUES, Data
+from jaxar._data.duplicates import place_once
 from jaxar._data.extras import library_of
 from jaxar._data.long import Long, is_long
 from jaxar._data.parsing import parse
 from jaxar._gaps.observations import Bounds, check_bounds
+from jaxar._models.status import FitWarning, Status
 
 Gridder = Callable[[pd.Index, int], Grid]
 """Gives the grid of the labelled rows of a table, or of the series at some place in a list."""
@@ -42,14 +46,13 @@ class Keys(NamedTuple):
 
 
 def read(y: Any, freq: Freq = None, times: Any = None, *, keys: Keys | None = None, words: bool = False) -> Data:
-    """Copy an array, a list of series, or a pandas or polars object, and with `keys` a cube or a long table.
+    """Copy an array, a list of series, or a pandas, polars or Arrow table, and with `keys` a cube or a long table.
 
     With `words`, "ND" is yet to get its limit.
     """
     reader = _Reader(freq if times is None else freq or "rows", lambda index, _: regularise(index, freq), keys, words)
-    return (
-        reader.checked(y) if times is None else _with_times(reader.checked(y).refuse_bounds("a fit with times"), times)
-    )
+    data = reader.checked(y)
+    return data if times is None else _with_times(data.refuse_bounds("a fit with times"), times)
 
 
 def read_sequel(known: Data, y: Any, freq: Freq = None) -> tuple[Data, list[int]]:
@@ -105,11 +108,12 @@ class _Reader:
         if isinstance(y, Bounds):
             return _between(*(replace(self, words=False).any(own, place) for own in (y.lower, y.upper)))
         library, (dim, *columns) = library_of(y), self.keys or Keys()
+        if library == "pyarrow" and hasattr(y, "column_names"):
+            data = self.any(y.to_pandas(date_as_object=True), place)
+            return replace(data, container=replace(data.container, arrow=True))
         y = y.collect() if library == "polars" and hasattr(y, "collect") else y
-        tabular, named = (
-            library == "polars" or isinstance(y, pd.Series | pd.DataFrame),
-            any(own is not None for own in columns),
-        )
+        tabular = library == "polars" or isinstance(y, pd.Series | pd.DataFrame)
+        named = any(name is not None for name in columns)
         if dim is not None and library != "xarray":
             raise ValueError(f"dim is for an xarray DataArray or Dataset, and this is a {type(y).__name__}")
         if named and not (tabular and (hasattr(y, "columns") or isinstance(getattr(y, "index", None), pd.MultiIndex))):
@@ -128,6 +132,8 @@ class _Reader:
             return replace(self, keys=None).several(y)
         if library == "xarray":
             axes.check_cube(y, spaced=self.freq != "rows")
+        elif any(hasattr(y, name) for name in ("columns", "column_names", "colnames", "schema", "__dataframe__")):
+            raise ValueError(f"This {type(y).__name__} of {library} is a table. Convert it to pandas, polars or Arrow.")
         if self.freq not in (None, "rows"):
             raise ValueError("freq needs data with labelled rows, such as a pandas Series")
         return _read_array(y, self.words)
@@ -174,26 +180,23 @@ class _Reader:
             placed = np.full((len(values), len(grid.index)), np.nan)
             placed[:, grid.rows] = values
             values = list(placed)
-        container = Container(
-            "array", cube.shape, index=grid.index, step=grid.step, outer=replace(cube, rows=grid.rows)
-        )
+        outer = replace(cube, rows=grid.rows)
+        container = Container("array", cube.shape, index=grid.index, step=grid.step, outer=outer)
         inserted = len(grid.index) > len(grid.rows)
         return Data(values, container, notes=grid.notes, inserted=inserted, placed=[grid.rows] * len(values))
 
 
 def _between(lower: Data, upper: Data) -> Data:
     lower, upper = (own.refuse_bounds("a bound of Censored") for own in (lower, upper))
-    alike = lower.container.shape == upper.container.shape and all(
-        lower.container.name(own) == upper.container.name(own) or not lower.container.shape for own in range(len(lower))
-    )
-    if not (alike and all(_labels(lower, own).equals(_labels(upper, own)) for own in range(len(lower)))):
+    shape, every = lower.container.shape, range(len(lower))
+    names = (lower.container.name(series) == upper.container.name(series) for series in every if shape)
+    rows = (_labels(lower, series).equals(_labels(upper, series)) for series in every)
+    if not (shape == upper.container.shape and all(names) and all(rows)):
         raise ValueError("the lower and upper bounds must have the same shape and the same labels")
     pairs = {own: np.stack(both, -1) for own, both in enumerate(zip(lower.values, upper.values, strict=True))}
     data = replace(lower, faults=upper.faults | lower.faults).with_bounds(pairs)
     # Crossed bounds are kept, to be named once the whole batch has its labels.
-    crossed = {
-        own: both for own, both in pairs.items() if not (both[:, 0] <= both[:, 1])[np.isfinite(both).any(1)].all()
-    }
+    crossed = {k: both for k, both in pairs.items() if not (both[:, 0] <= both[:, 1])[np.isfinite(both).any(1)].all()}
     return replace(data, bounds=data.bounds | crossed, container=data.container.without_whole())
 
 
@@ -220,6 +223,8 @@ def _check_size(series: int, length: int) -> None:
 def _read_array(y: Any, words: bool) -> Data:
     # NumPy would turn a whole list into text for the sake of one word in it.
     array = np.array(y, object) if isinstance(y, list | tuple) else np.asanyarray(y)
+    if array.dtype.names:
+        raise ValueError("An array with named fields is a table. Convert it with pandas.DataFrame.")
     if array.ndim == 0:
         hint = "; to fit a file, read it with pandas or use the command line" if isinstance(y, str) else ""
         raise TypeError(f"expected an array, a list of series or a table, not {type(y).__name__}{hint}")
@@ -246,13 +251,30 @@ def _read_pandas(y: pd.Series | pd.DataFrame, freq: Freq, gridder: Gridder, plac
     if time_column is not None:
         index, names = pd.Index(columns.pop(time_column)), names.delete(time_column)
 
-    grid = gridder(index, place)
+    def grid_of(rows: np.ndarray | slice) -> Grid:
+        try:
+            return gridder(index[rows], place)  # pyright: ignore[reportArgumentType]
+        except ValueError as error:
+            # The user counts the duplicates among the rows too.
+            numbers = np.r_[0, np.arange(1, len(index) + 1)[rows]]
+            text = re.sub(r"(?<=[Rr]ow )\d+(?= \(| has| holds|\. )", lambda row: str(numbers[int(row[0])]), str(error))
+            raise type(error)(text) from None
+
+    grid = place_once(grid_of, [index, *columns])
     _check_size(len(columns), len(grid.index))
     cells = [_on_grid(column, grid) for column in columns]
     kind, shape = ("series", ()) if single else ("table", (len(columns),))
     data = parse(cells, Container(kind, shape), words)
+    parts = [] if single or freq == "rows" else [j for j, column in enumerate(columns) if axes.is_date_part(column)]
+    if len(parts) > 1 and not labels.holds_dates(index):
+        listed = ", ".join(repr(names[j]) for j in parts)
+        text = f"The parts of a date in {listed} are not read, so absent rows go unseen. Join them with to_datetime."
+        warnings.warn(text, FitWarning, stacklevel=2)
+    for j in (j for j in parts if np.isnan(cells[j]).any()):
+        data.faults[j], data.values[j][:] = (Status.NOT_NUMERIC, "it is a part of the date"), np.nan
+        cells[j] = np.where(np.isnan(cells[j]), None, cells[j])  # pyright: ignore[reportCallIssue, reportArgumentType]
     texts = {position: cells[position] for position in data.faults}
-    inserted, rows = len(grid.index) > len(index), _row_order(grid)
+    inserted, rows = not len(grid.index) == len(index) == len(pd.unique(grid.rows)), _row_order(grid)
     whole = {
         position: column.array.copy()
         for position, column in enumerate(columns)
@@ -273,11 +295,11 @@ def _on_grid(column: pd.Series, grid: Grid) -> np.ndarray:
 
 
 def _row_order(grid: Grid) -> np.ndarray | None:
-    steps = np.diff(grid.rows)
+    steps = np.diff(rows := pd.unique(grid.rows))
     if (steps > 0).all():
         return None
-    if len(grid.rows) == len(grid.index):
-        return grid.rows
+    if len(rows) == len(grid.index):
+        return rows
     return np.arange(len(grid.index))[::-1] if (steps < 0).all() else None
 
 
@@ -304,6 +326,5 @@ def _with_times(data: Data, times: Any) -> Data:
     first, last = int(flat.min()), int(flat.max())
     if last - first >= MAX_SPAN:
         raise ValueError(f"times may span {MAX_SPAN:,} positions, and these span {last - first + 1:,}")
-    return replace(
-        data, container=replace(container, index=pd.RangeIndex(first, last + 1), step="1"), times=list(flat - first)
-    )
+    container = replace(container, index=pd.RangeIndex(first, last + 1), step="1")
+    return replace(data, container=container, times=list(flat - first))

@@ -167,7 +167,7 @@ def test_absent_rows_of_a_long_table_are_gaps_and_a_short_id_takes_the_common_st
     [
         (long(), NAMES | {"value": "depth"}, "one column 'depth'"),
         (long().assign(again=long().when), {"id": "site"}, "which column has the times"),
-        (pd.concat([long(), long()[:1]]), NAMES, "In series '.'"),
+        (pd.concat([long(), long()[:1].assign(level=-1.0)]), NAMES, "In series '.'"),
         (long().assign(site=lambda own: own.site.where(own.site != "p")), NAMES, "has no 'site'"),
         (Y, {"dim": "time"}, "dim is for an xarray"),
         (Y, {"id": "site"}, "long table"),
