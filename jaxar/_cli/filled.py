@@ -13,7 +13,9 @@ from jaxar._cli.messages import say
 from jaxar._cli.source import Source
 from jaxar._data.data import Data
 from jaxar._files import write_filled, write_frame
+from jaxar._files.cells import Kind, listing
 from jaxar._files.cubes import as_cube, names_cube, write_cube
+from jaxar._files.tables.table import Origin
 
 Columns = dict[str, list[np.ndarray]]
 """For each column of the result, an array for each series."""
@@ -39,6 +41,8 @@ def deliver(
             extra={key: source.on_grid(series) for key, series in extra.items()},
             overwrite_input=args.overwrite,
         )
+        if not args.columns:
+            _name_unfilled(source.table.origin)
     missing = {series: np.isnan(data.dense(series)) for series in usable}
     gaps = sum(int(own.sum()) for own in missing.values())
     left = sum(int(np.isnan(filled[series][own]).sum()) for series, own in missing.items())
@@ -67,3 +71,11 @@ def _stacked(data: Data, columns: Columns) -> pd.DataFrame:
         index = index.rename("time") if index.names == [None] else index
         frames.append(pd.DataFrame({key: own[series] for key, own in columns.items()}, index))
     return data.container.stacked(frames)
+
+
+def _name_unfilled(origin: Origin) -> None:
+    """Warn of the columns that were left out as no series, and so keep their gaps."""
+    numbers = origin.numbers
+    gappy = (j for j in origin.roles.left_out if 0 < numbers.counts[j][Kind.GAP] < len(numbers.sheet))
+    if names := [numbers.sheet.names[j] for j in gappy]:
+        say("warning", f"The gaps stay in {listing(names, 20)}: only measurements in plain numbers are filled.")

@@ -15,7 +15,7 @@ PLOT_KINDS = ("series", "forecast", "decomposition", "trace", "qq", "density", "
 
 LIMITS = ("rounded", "floor", "ceiling")
 READING = ("columns", "na", "freq", "time", "id", "dayfirst", "decimal", "encoding", "sheet")
-READING += ("member", "table", "across", "newest_first", "value_flags", *LIMITS)
+READING += ("member", "table", "across", "newest_first", "value_flags", "skip_rows", *LIMITS)
 TERMS = ("lags", "exog", "trend", "seasons")
 MODEL = ("order", "family", "components", "intercept", "random_walk", "fixed", "transform", *TERMS)
 JOINT = ("joint", "shrinkage")
@@ -50,6 +50,15 @@ def whole(least: int) -> Callable[[str], int]:
 
 def wholes(text: str) -> list[int]:
     return [whole(1)(part.strip()) for part in text.split(",")]
+
+
+def _rows(text: str) -> range:
+    """The first N rows, or the rows from A to B."""
+    first, dash, last = text.rpartition("-")
+    span = range(whole(1)(first) if dash else 1, whole(0)(last) + 1)
+    if (dash and not span) or span.stop > 10**7:
+        raise ArgumentTypeError(f"{text!r} is not N or FIRST-LAST, as in 3 or 5-8, up to ten million")
+    return span
 
 
 def _seasons(text: str) -> list[tuple[str, int | None]]:
@@ -146,6 +155,8 @@ def add_input(parser: ArgumentParser, *, saved: bool = True, example: str = "dai
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
     add("--member", metavar="NAME", help="the file to read in a zip")
     add("--table", type=whole(1), metavar="N", help="which table to read, where one follows another")
+    skipped = "do not read the first N rows, or the rows FIRST-LAST, which a filled file keeps; repeatable"
+    add("--skip-rows", type=_rows, action="extend", metavar="ROWS", help=skipped)
     about = "Cells such as <0.1 are bounds already. Each flag takes a number or a column, as LIMIT or SERIES=LIMIT."
     add = parser.add_argument_group("censored values", about).add_argument
     add("--floor", action="append", metavar="LIMIT", help="a detection limit, for values at or under it and for ND")

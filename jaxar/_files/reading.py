@@ -5,6 +5,7 @@ import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,8 +14,8 @@ from jaxar._data.calendar.text.shapes import shapes
 from jaxar._files.atomic import PathLike
 from jaxar._files.cells import Kind, kind_of_shape, quote
 from jaxar._files.formats import compression, delimited, npy
-from jaxar._files.sheet import Page, Sheet
-from jaxar._files.tables import censoring, header, ids, roles
+from jaxar._files.sheet import Caution, Page, Sheet
+from jaxar._files.tables import censoring, events, header, ids, roles
 from jaxar._files.tables.hints import Hints
 from jaxar._files.tables.numeric import Numbers
 from jaxar._files.tables.table import Table
@@ -53,31 +54,12 @@ def read_table(
     floor: Sequence[str] = (),
     ceiling: Sequence[str] = (),
     rounded: Sequence[str] = (),
+    skip_rows: Sequence[int] = (),
 ) -> Table:
     """Read the series in a CSV, TSV, xlsx, Parquet or npy file, which may be compressed.
 
-    The options matter only where the file is ambiguous.
-
-    Args:
-        source: A path, or "-" for standard input.
-        columns: The columns that are series, or the ids wanted from a long table. By default, all.
-        na: More gap markers, such as -999.
-        freq: The spacing of the times, as for `regularise`.
-        time: The column of times, or "none".
-        id: The column that says which series a row of a long table belongs to, or "none".
-        dayfirst: Whether 01/02/2024 is in February.
-        decimal: The decimal mark, "." or ",".
-        encoding: The encoding of text that has no byte-order mark.
-        sheet: The name of a workbook's sheet.
-        member: The name of a file in a zip.
-        table: Which table to read, from 1, where one follows another.
-        across: Whether time runs across the header.
-        newest_first: Whether rows without readable times run backwards.
-        value_flags: More text that may be stuck to a number, and leaves it as it is.
-        exog: The columns that are covariates.
-        floor: Detection limits, each as LIMIT or COLUMN=LIMIT, where a LIMIT is a number or the name of a column.
-        ceiling: The same for the values at which readings saturate.
-        rounded: The same for the steps to which they are rounded.
+    `source` is a path, or "-" for standard input. Each option is the command's flag of that name, which docs/files.md
+    describes, and matters only where the file is ambiguous. `skip_rows` holds row numbers, which count from 1.
 
     Raises:
         ValueError: If the file is faulty or ambiguous. The message gives the row and the way out.
@@ -88,11 +70,11 @@ def read_table(
     markers, flags = [str(marker).strip() for marker in na], [flag.strip() for flag in value_flags if flag.strip()]
     hints = Hints(columns, time, id, dayfirst, across, newest_first, None if freq is None else str(freq).strip())
     file = compression.unpack(_content(source), source, member)
-    found = _decode(file, encoding=encoding, decimal=decimal, title=sheet)
+    found = _decode(file, sheet, encoding=encoding, decimal=decimal, skipped=set(skip_rows))
     if isinstance(found, Page):
-        found = header.to_sheet(found, markers, table)
-    elif table not in (None, 1):
-        raise ValueError("--table is for text files and workbooks. This file holds one table.")
+        found = header.to_sheet(found, markers, table, skip_rows)
+    elif table not in (None, 1) or skip_rows:
+        raise ValueError("--table and --skip-rows are for text files and workbooks. This file holds just one table.")
     if not len(found):
         raise ValueError("The file has no rows.")
     found = replace(found, notes=file.notes + found.notes)
@@ -100,9 +82,12 @@ def read_table(
     # An empty row is a gap only if nothing else tells the time, and that is known only without those rows.
     filled = _filled_rows(found)
     numbers = Numbers(found if filled.all() else found.take(np.flatnonzero(filled)), markers, decimal, flags)
-    assigned = roles.assign(
-        numbers, hints, exog, censoring.read_limits(found, floor=floor, ceiling=ceiling, rounded=rounded)
-    )
+    if time != "none" and (settings := events.find_settings(numbers)).any():
+        note = f"Rows that have no time count as settings; the first is row {numbers.sheet.row_numbers[settings][0]}."
+        notes = *found.notes, note if settings[: settings.sum()].all() else Caution(note)
+        numbers = Numbers(replace(numbers.sheet.take(np.flatnonzero(~settings)), notes=notes), markers, decimal, flags)
+    limits = censoring.read_limits(found, floor=floor, ceiling=ceiling, rounded=rounded)
+    assigned = roles.assign(numbers, hints, exog, limits)
     if assigned.times is None and not assigned.ids.columns and not assigned.across and not filled.all():
         numbers = Numbers(found, markers, decimal, flags)
         assigned = replace(assigned, ids=ids.read_ids(found, ()))
@@ -119,9 +104,7 @@ def _content(source: PathLike) -> bytes:
         raise type(error)(f"Cannot read {source}: {error.strerror}.") from error
 
 
-def _decode(
-    file: compression.Unpacked, *, encoding: str | None, decimal: str | None, title: str | None
-) -> Page | Sheet:
+def _decode(file: compression.Unpacked, title: str | None, **text_options: Any) -> Page | Sheet:
     """The format is told by the content, since extensions lie and standard input has none."""
     content = file.content
     if content.startswith(b"PK\x03\x04"):
@@ -139,7 +122,7 @@ def _decode(
     for magic, what in _FOREIGN.items():
         if re.match(magic, content[:512], re.DOTALL):
             raise ValueError(f"The file is {what}.")
-    return delimited.read(content, file.suffix, encoding=encoding, decimal=decimal)
+    return delimited.read(content, file.suffix, **text_options)
 
 
 def _filled_rows(sheet: Sheet) -> np.ndarray:

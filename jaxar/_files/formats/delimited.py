@@ -20,10 +20,11 @@ from jaxar._files.sheet import Caution, Edits, Page, Row, Sheet, Style, padded
 _PADDING = " \t\r\n\xa0\u2007\u202f\u3000\u200b\ufeff\x1a\0"
 
 
-def read(content: bytes, suffix: str, *, encoding: str | None, decimal: str | None) -> Page:
+def read(content: bytes, suffix: str, *, encoding: str | None, decimal: str | None, skipped: set[int]) -> Page:
     decoded = decode(content, encoding)
     # Python's csv module ends lines with \r\r\n on Windows when it is used carelessly.
-    lines = io.StringIO(decoded.text, newline="\n" if "\r\r\n" in decoded.text else "").readlines()
+    whole = io.StringIO(decoded.text, newline="\n" if "\r\r\n" in decoded.text else "").readlines()
+    lines = ["\n" if number in skipped else line for number, line in enumerate(whole, 1)]
     try:
         delimiter = delimiters.find_delimiter(lines, decimal)
     except csv.Error as error:
@@ -33,7 +34,7 @@ def read(content: bytes, suffix: str, *, encoding: str | None, decimal: str | No
         rows[0] = []
     # Without R's quotes, a header that is one name short may stand over numbers split at a decimal comma.
     row_names = delimiter != "," or any(line.startswith('"') for line in lines[:50])
-    original = TextFile(lines, starts, decoded._replace(text=""), delimiter, suffix)
+    original = TextFile(whole, starts, decoded._replace(text=""), delimiter, suffix)
     notes = decoded.notes + _swallowed_rows(rows, starts, delimiter)
     return Page(rows, starts[:-1] + 1, original, notes, delimiter, row_names)
 

@@ -2,10 +2,11 @@
 
 import re
 from collections import Counter
-from itertools import pairwise
+from itertools import chain, pairwise
 
 from jaxar._files.cells import Kind, is_comment, kind, quote
 from jaxar._files.sheet import Row
+from jaxar._files.tables import names
 from jaxar._files.tables.blocks import is_header_of_times
 
 _SAMPLE_CELLS = 20_000
@@ -87,6 +88,18 @@ class Body:
         firsts = [row[0] for row in self.rows[start : start + 3] if row]
         return 0 not in self.kinds or firsts == ["1", "2", "3"]
 
+    def has_unnamed_times(self, start: int, header: Row, unsplit: bool) -> bool:
+        """Whether the first column holds times that the header does not name, and the last one numbers.
+
+        Unless the cells are known to be `unsplit`, a decimal point must show that no decimal comma made one more.
+        """
+        rows = [row for row in self.rows[start : start + 20] if row]
+        unsplit = unsplit or any(re.fullmatch(r"-?\d*\.\d+", cell) for row in rows for cell in row[1:])
+        counts = all(a.isdecimal() and b.isdecimal() and int(a) < int(b) for a, b in pairwise(row[0] for row in rows))
+        unnamed = len(header) > 1 and names.role(header[0]) is None and not names.mentions_time(header[0])
+        timed = counts or self.kinds.get(0) in (Kind.DATE, Kind.CLOCK)
+        return unsplit and unnamed and timed and self.kinds.get(len(header)) is Kind.NUMBER
+
     def _kind(self, row: Row, j: int) -> Kind:
         return Kind.GAP if j >= len(row) or row[j] in self.na else kind(row[j])
 
@@ -115,6 +128,10 @@ class Body:
         numbers = [row[j] for j, kind in found.items() if kind is Kind.NUMBER and not row[j][-1].isalpha()]
         if found[self.key] is Kind.GAP and self.kinds[self.key] is Kind.NUMBER:
             return bool(numbers)
+        # Under the name of the time, a row with a label, a number and no time is one of the device's settings.
+        labelled = found[self.key] is Kind.GAP and any(cell for j, cell in enumerate(row) if j not in self.kinds)
+        if labelled and numbers and any(map(names.mentions_time, chain(*self.rows[self.span.start : i]))):
+            return True
         # Columns may be named 101 or 2019, but hardly 52.72. Prose has numbers too, and is longer than the rows.
         return not all(map(str.isdigit, numbers)) and not any(row[self.usual :])
 
@@ -128,14 +145,14 @@ class Body:
         row, below = self.rows[i], next(filter(any, self.rows[i + 1 : i + 4]), [])
         if is_header_of_times(row, below):
             return True
-        names = row[1:] if not row[0].isdigit() else row
-        if not names or not all(map(str.isdecimal, names)) or (i and self._has_value(self.rows[i - 1])):
+        keys = row[1:] if not row[0].isdigit() else row
+        if not keys or not all(map(str.isdecimal, keys)) or (i and self._has_value(self.rows[i - 1])):
             return False
-        if any(int(b) - int(a) != 1 for a, b in pairwise(names)):
+        if any(int(b) - int(a) != 1 for a, b in pairwise(keys)):
             return False
-        if names[0] == "0":
-            return not row[0] or (len(names) > 1 and not all(map(str.isdigit, below[:1])))
-        return len(names) > 2 and 1800 <= int(names[0]) <= 2100
+        if keys[0] == "0":
+            return not row[0] or (len(keys) > 1 and not all(map(str.isdigit, below[:1])))
+        return len(keys) > 2 and 1800 <= int(keys[0]) <= 2100
 
     def _is_footer(self, i: int) -> bool:
         row = self.rows[i]

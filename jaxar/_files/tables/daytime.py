@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
+from jaxar._data.calendar import codes
 from jaxar._files.cells import Kind
 from jaxar._files.tables import names, times
 from jaxar._files.tables.names import Free, without
@@ -46,21 +47,23 @@ def read_clock(numbers: Numbers, j: int) -> Times | None:
     if isinstance(column, list) and (mark := _clock_mark(column, named)):
         clock = times.from_text(sheet, j, [cell.replace(mark, ":") for cell in column], None)
         return Times(clock.labels, (j,), lambda *new: {j: [c.replace(":", mark) for c in clock.spell(*new)[j]]})
-    if not named or not numbers.is_clean(j) or np.isnan(values := numbers.values(j)).any() or values.min() < 0:
+    if not numbers.is_clean(j) or (seconds := codes.clock_seconds(values := numbers.values(j))) is None:
+        return None
+    if not ((named and _ticks(seconds)) or is_coded_clock(numbers, j)):
         return None
     scale = 1 if values.max() > 2400 else 100
-    if values.max() < 100 or values.max() > 240_000 or (values % 1).any():
-        return None
-    digits = values.astype(np.int64) * scale
-    seconds = digits // 10_000 * 3600 + digits // 100 % 100 * 60 + digits % 100
-    if (digits // 100 % 100 > 59).any() or (digits % 100 > 59).any() or not _ticks(seconds):
-        return None
 
     def spell(labels: pd.Index, _: np.ndarray) -> Cells:
-        new = _seconds(labels).astype(np.int64)
+        closing = int(seconds.max() == 86_400)
+        new = (_seconds(labels).astype(np.int64) - closing) % 86_400 + closing
         return {j: times.spell_numbers(numbers, j, (new // 3600 * 10_000 + new // 60 % 60 * 100 + new % 60) // scale)}
 
     return Times(pd.Index(seconds.astype("m8[s]")), (j,), spell)
+
+
+def is_coded_clock(numbers: Numbers, j: int) -> bool:
+    """Whether numbers go from 959 to 1000, or from 2300 to 0, more often than one hole in a count would explain."""
+    return numbers.is_clean(j) and codes.count_hours(numbers.values(j)) > 1
 
 
 def _clock_parts(numbers: Numbers, free: Free, day: Times) -> Times | None:

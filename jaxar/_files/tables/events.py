@@ -1,9 +1,26 @@
-"""The rows that a logger writes between its readings, for events such as a changed battery."""
+"""The rows that a logger writes beside its readings: its settings, and events such as a changed battery."""
 
 import numpy as np
 import pandas as pd
 
+from jaxar._files.cells import Kind, kind
+from jaxar._files.tables import names
+from jaxar._files.tables.numeric import Numbers
 from jaxar._files.tables.times import is_measurable, since
+
+
+def find_settings(numbers: Numbers) -> np.ndarray:
+    """Which rows have no time, and have a word that no row with a time has in that column."""
+    sheet = numbers.sheet
+    timed = [j for j, name in enumerate(sheet.header) if numbers.kind(j) is Kind.DATE or names.role(name) == "date"]
+    gaps, j = min(((numbers.counts[j][Kind.GAP], j) for j in timed), default=(0, 0))
+    if not 0 < gaps < len(sheet) / 2 or isinstance(sheet.columns[j], pd.Index):
+        return np.zeros(len(sheet), bool)
+    table = pd.DataFrame(dict(enumerate(sheet.columns)))
+    timeless = table[table[j].map(kind) == Kind.GAP]
+    unseen = ~timeless.isin(table.drop(timeless.index).to_dict("list"))
+    words = np.asarray(unseen & (timeless.map(str).map(kind) == Kind.TEXT))
+    return table.index.isin(np.asarray(timeless.index)[words.any(axis=1)])
 
 
 def find_events(labels: pd.Index, groups: np.ndarray, blank: np.ndarray, remarked: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -12,9 +13,10 @@ from jaxar._files.tables.body import Body, is_rule
 from jaxar._files.tables.heading import Heading, read_heading
 
 
-def to_sheet(page: Page, na: Sequence[str], table: int | None) -> Sheet:
+def to_sheet(page: Page, na: Sequence[str], table: int | None, skip_rows: Sequence[int]) -> Sheet:
     """One table of a page. It keeps its empty rows, since only the caller knows whether they are gaps."""
-    rows, numbers = page.rows, page.row_numbers
+    wanted = ~np.isin(page.row_numbers, skip_rows)
+    rows, numbers = list(compress(page.rows, wanted.tolist())), page.row_numbers[wanted]
     extent = blocks.choose(rows, numbers, table)
     body = Body(rows, extent.rows, set(na))
     start = body.start()
@@ -58,7 +60,8 @@ def to_sheet(page: Page, na: Sequence[str], table: int | None) -> Sheet:
 def _fitted(heading: Heading, body: Body, start: int, row_names: bool) -> Heading:
     """The heading with a name for R's first column, or none if it is only a title."""
     header = heading.names
-    if row_names and header and len(header) == body.width - 1 and body.has_row_names(start):
+    short = header and len(header) == body.width - 1
+    if short and ((row_names and body.has_row_names(start)) or body.has_unnamed_times(start, header, row_names)):
         return Heading(["", *header], {i: ["", *cells] for i, cells in heading.rows.items()}, heading.levels)
     # Names may be too few by mistake, but a short row with a stray number is the file's metadata.
     stray = any(is_value(cell) for row in heading.rows.values() for cell in row) and not names.runs(header)

@@ -1,14 +1,14 @@
 """Tell the columns of measurements from those of ids, counters, coordinates, flags and the time over again."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from jaxar._files.cells import Kind
-from jaxar._files.tables import names, times
+from jaxar._files.tables import daytime, names, times
 from jaxar._files.tables.numeric import Numbers
 from jaxar._files.tables.times import Times
 from jaxar._files.tables.timing import is_monotonic
@@ -34,8 +34,8 @@ Echo = Callable[[pd.Index], np.ndarray]
 class Judge:
     """Says why a column of numbers is no series, from its name and from how it moves with the ids and the time."""
 
-    def __init__(self, numbers: Numbers, found: Times | None, groups: np.ndarray) -> None:
-        self.numbers, self.found, self.groups = numbers.literal, found, groups
+    def __init__(self, numbers: Numbers, found: Times | None, groups: np.ndarray, wheels: Sequence[int] = ()) -> None:
+        self.numbers, self.found, self.groups, self._wheels = numbers.literal, found, groups, wheels
         self._has_coordinates = any(names.role(name) == "coordinate" for name in numbers.sheet.header)
         self._has_axes = {"x", "y"} <= set(map(names.bare, numbers.sheet.header))
         self._fields: dict[str, np.ndarray] = {}
@@ -47,8 +47,8 @@ class Judge:
         role = names.role(name)
         if j == self.numbers.sheet.index_column:
             return COUNTER
-        if role in _BY_ROLE:
-            return _BY_ROLE[role]
+        if role in _BY_ROLE or j in self._wheels:
+            return _BY_ROLE.get(role or "", TIME)
         if names.bare(name) == "long" and self._has_coordinates:
             return COORDINATE
         if not self.numbers.is_clean(j):
@@ -65,7 +65,7 @@ class Judge:
         # A column named "index" may well be a stock index, and "I" a current.
         if role == "row" and whole and (is_monotonic(known) or _are_row_numbers(known)):
             return COUNTER
-        return TIME if self.echo(j) or self._spells_dates(j, known) else None
+        return TIME if self.echo(j) or self._spells_dates(j, known) or daytime.is_coded_clock(self.numbers, j) else None
 
     def is_steady(self, j: int) -> bool:
         """Whether a column has one value for each id, gaps aside, and shows it more than once."""

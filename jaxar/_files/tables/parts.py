@@ -38,10 +38,6 @@ def from_parts(numbers: Numbers, free: Free) -> Times | None:
         days = dates.iso_monday(days, values["week"])
         if not dates.are_iso_weeks(days, values["week"]):
             return None
-    if not valid.all():
-        i = int(valid.argmin())
-        given = ", ".join(f"{part} {column[i]}" for part, column in values.items())
-        raise ValueError(f"Row {sheet.row_numbers[i]} has {given}, which is no real date. Correct it.")
 
     def spell(labels: pd.Index, like: np.ndarray) -> Cells:
         source = pd.DatetimeIndex(labels).isocalendar() if "week" in parts else labels
@@ -53,7 +49,14 @@ def from_parts(numbers: Numbers, free: Free) -> Times | None:
         return {j: _spell_part(numbers, j, values[part], new[part]) for part, j in parts.items()}
 
     dated = Times(pd.DatetimeIndex(days.astype("M8[s]"), name="date"), tuple(parts.values()), spell)
-    return daytime.with_clock(dated, numbers, free, always=True) if {"day", "day_of_year"} & parts.keys() else dated
+    found = daytime.with_clock(dated, numbers, free, always=True) if {"day", "day_of_year"} & parts.keys() else dated
+    if "day_of_year" in values:
+        # Readings that are stamped at their ends close a year at hour 0 of the day after its last.
+        valid |= (found is not dated) & (found.labels == (year + 1 - 1970).astype("M8[Y]").astype("M8[s]"))
+    for i in np.flatnonzero(~valid)[:1]:
+        given = ", ".join(f"{part} {column[i]}" for part, column in values.items())
+        raise ValueError(f"Row {sheet.row_numbers[i]} has {given}, which is no real date. Correct it.")
+    return found
 
 
 def _named_parts(column: Sequence[str] | pd.Index) -> tuple[str, np.ndarray] | None:

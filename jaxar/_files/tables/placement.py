@@ -6,18 +6,25 @@ import numpy as np
 import pandas as pd
 
 from jaxar._data.calendar import Grid, lattice, regularise
+from jaxar._data.duplicates import place_once
 from jaxar._files.cells import quote
-from jaxar._files.tables.ids import members
+from jaxar._files.tables.ids import Ids, members
 
 
-def place(labels: pd.Index | None, freq: str | None, numbers: np.ndarray, groups: np.ndarray, ids: list[str]) -> Grid:
-    """One grid for rows that messages call by `numbers`, and that belong to the `ids` as `groups` says."""
+def place(labels: pd.Index | None, freq: str | None, numbers: np.ndarray, ids: Ids, cells: list[np.ndarray]) -> Grid:
+    """One grid for rows that hold `cells` and belong to `ids`, and that messages call by `numbers`."""
     if labels is None:
         if freq not in (None, "rows"):
             raise ValueError(f"--freq {freq} needs a column of times, and none was found. Name it with --time.")
-        positions = _count_within(groups)
+        positions = _count_within(ids.groups)
         return Grid(pd.RangeIndex(positions.max() + 1), positions, (), "1")
-    return _place_long(labels, freq, numbers, groups, ids) if any(ids) else place_wide(labels, freq, numbers)
+
+    def place_rows(rows: np.ndarray | slice) -> Grid:
+        if any(ids.names):
+            return _place_long(labels[rows], freq, numbers[rows], ids.groups[rows], ids.names)
+        return place_wide(labels[rows], freq, numbers[rows])
+
+    return place_once(place_rows, [labels, ids.groups, *cells])
 
 
 def place_wide(labels: pd.Index, freq: str | None, numbers: np.ndarray) -> Grid:

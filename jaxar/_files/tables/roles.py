@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxar._files.cells import Kind, listing, quote
 from jaxar._files.sheet import Caution, Sheet
-from jaxar._files.tables import ids, measurements, names, timing
+from jaxar._files.tables import ids, measurements, names, timing, wheels
 from jaxar._files.tables.across import Across, find_across
 from jaxar._files.tables.censoring import Limit
 from jaxar._files.tables.hints import Hints
@@ -93,14 +93,8 @@ def assign(numbers: Numbers, hints: Hints, exog: Sequence[str] = (), limits: Seq
     for j in filter(numbers.has_bounds, (*roles.covariates, *(roles.times.columns if roles.times else ()))):
         i = int(numbers.sides(j).nonzero()[0][0])
         raise ValueError(f"{sheet.where(i, j)} holds {quote(sheet.columns[j][i])}, and only a series may be censored.")
-    used = {
-        *of_limits,
-        *roles.values,
-        *roles.covariates,
-        *roles.ids.columns,
-        *(roles.times.columns if roles.times else ()),
-    }
-    used.update(across.row_columns if across else ())
+    used = {*of_limits, *roles.values, *roles.covariates, *roles.ids.columns}
+    used.update(roles.times.columns if roles.times else (), across.row_columns if across else ())
     left_out = {}
     for j in (j for j in range(len(sheet.names)) if j not in used):
         if numbers.kind(j) is Kind.NUMBER:
@@ -143,14 +137,29 @@ def _down(numbers: Numbers, free: Free, hints: Hints) -> Roles:
     notes = found.notes if found else ()
     if hints.id is None and not id_columns:
         notes += ids.doubts(sheet, free)
+    parts = wheels.find_wheels(numbers.literal, [j for j in free if j not in id_columns], groups.groups)
+    if (parts := [j for j in parts if j not in taken]) and hints.time != "none" and hints.freq != "rows":
+        notes += _unread_parts(sheet, found, groups.groups, parts)
     if chosen := hints.chosen(sheet):
         return Roles(found, groups, chosen, {}, notes=notes)
     rest = [j for j in range(len(sheet.names)) if j not in taken]
-    values, left_out = _find_values(numbers, rest, Judge(numbers, found, groups.groups), free)
+    values, left_out = _find_values(numbers, rest, Judge(numbers, found, groups.groups, parts), free)
     yearly = found is not None and found.labels.dtype.kind == "i"
     if yearly and len(values) == 12 and not any(sheet.header) and hints.across is None:
         notes += (Caution("If the twelve columns are the months of each year, pass --across."),)
     return Roles(found, groups, values, left_out, notes=notes)
+
+
+def _unread_parts(sheet: Sheet, found: Times | None, groups: np.ndarray, parts: list[int]) -> tuple[str, ...]:
+    """Warn of parts of a date where the rows have no time, and refuse them where the time repeats without them."""
+    text = f"Parts of a date seem to stand in {listing([sheet.names[j] for j in parts])}, in no form that jaxar knows."
+    text += " Give the file a column of dates, or columns named year, month, day, hour and minute"
+    if found is None or not has_order(found) or names.role(sheet.header[found.columns[0]]) == "row":
+        return (Caution(f"{text}. Until then absent dates may go unseen."),)
+    rows = pd.DataFrame({-2: groups, -1: found.labels} | {j: sheet.columns[j] for j in parts})
+    if rows.duplicated([-2, -1]).sum() - rows.duplicated().sum() > len(rows) / 10:
+        raise ValueError(f"{text}, or pass --time none to take the rows as they come.")
+    return ()
 
 
 def has_order(found: Times | None) -> bool:

@@ -72,11 +72,7 @@ def _from_intervals(numbers: Numbers, j: int, dayfirst: bool | None) -> Times | 
     start, end = (times.from_text(sheet, j, [own[k] for own in halves], dayfirst) for k in (0, 2))
 
     def spell(new: pd.Index, like: np.ndarray) -> Cells:
-        starts, ends = pd.DatetimeIndex(start.labels[like]), pd.DatetimeIndex(end.labels[like])
-        # Months differ in length, so whole ones are counted as such.
-        days = (ends - starts).to_numpy() / np.timedelta64(1, "D")
-        months = pd.DateOffset(months=round(days[0] / 30.44) if starts.is_month_start.all() else 0)
-        later = (pd.DatetimeIndex(new) + months) + (ends - (starts + months))
+        later = times.ends_like(pd.DatetimeIndex(start.labels[like]), end.labels[like], new)
         pairs = zip(start.spell(new, like)[j], end.spell(later, like)[j], strict=True)
         return {j: [first[2].join(pair) for pair in pairs]}
 

@@ -74,9 +74,7 @@ def tabulate(source: PathLike, numbers: Numbers, roles: Roles, hints: Hints, *, 
         notes += (limits.note([wanted]),)
     origin = Origin(source, numbers, roles, entries.rows, entries.columns, grid.rows, groups, series, has_siblings)
     columns, names = [slot[j] for j in roles.covariates], pd.Index([sheet.names[j] for j in roles.covariates])
-    exog = [
-        pd.DataFrame(block[columns, group].T, grid.index, names) for group in range(len(ids.names) if columns else 0)
-    ]
+    exog = [pd.DataFrame(cells.T, grid.index, names) for cells in block[columns].swapaxes(0, 1) if columns]
     return Table(framed(block), grid.step, notes, origin, exog, bounds)
 
 
@@ -105,11 +103,12 @@ def _rows(numbers: Numbers, roles: Roles, hints: Hints) -> _Entries:
             count, first = events.sum(), sheet.row_numbers[events][0]
             what = "row that holds no reading and lies" if count == 1 else "rows that hold no reading and lie"
             notes += (f"Ignored {count:,} {what} between the readings' times, as events; see row {first}.",)
-    groups = roles.ids.groups[rows]
-    grid = placement.place(labels, hints.freq, sheet.row_numbers[rows], groups, roles.ids.names)
+    ids, values = roles.ids._replace(groups=roles.ids.groups[rows]), {j: column[rows] for j, column in values.items()}
+    sides = [numbers.sides(j)[rows] for j in values if numbers.has_bounds(j)]
+    grid = placement.place(labels, hints.freq, sheet.row_numbers[rows], ids, [*values.values(), *sides])
     if hints.newest_first and not has_order(roles.times):
-        grid = placement.reverse(grid, groups)
-    return _Entries(rows, None, {j: column[rows] for j, column in values.items()}, grid, notes)
+        grid = placement.reverse(grid, ids.groups)
+    return _Entries(rows, None, {**values}, grid, notes)
 
 
 def _remarked(numbers: Numbers, roles: Roles, blank: np.ndarray) -> np.ndarray:
@@ -145,7 +144,8 @@ def _cells(numbers: Numbers, roles: Roles, across: Across, hints: Hints) -> _Ent
         order = np.argsort(stamps, axis=None, kind="stable")[: np.sum(~np.isnat(stamps))]
         rows, places = np.divmod(order, len(across.columns))
         labels = pd.DatetimeIndex(stamps[rows, places], name="date")
-        grid = placement.place(labels, hints.freq, sheet.row_numbers[rows], roles.ids.groups[rows], roles.ids.names)
+        ids = roles.ids._replace(groups=roles.ids.groups[rows])
+        grid = placement.place(labels, hints.freq, sheet.row_numbers[rows], ids, [values[rows, places]])
         grid = replace(grid, notes=tuple(note.replace("absent row", "absent time") for note in grid.notes))
     return _Entries(rows, np.array(across.columns)[places], {None: values[rows, places]}, grid)
 

@@ -153,11 +153,18 @@ def since(labels: pd.Index, origin: object) -> np.ndarray:
     return np.asarray(elapsed.total_seconds() if isinstance(elapsed, pd.TimedeltaIndex) else elapsed, float)
 
 
+def ends_like(starts: Any, ends: Any, new: Any) -> pd.Index:
+    """The ends of intervals that begin at `new`, and are as long as the given ones. Whole months count as such."""
+    monthly = isinstance(starts, pd.DatetimeIndex) and starts.is_month_start.all()
+    months = pd.DateOffset(months=round((ends[0] - starts[0]).days / 30.44)) if monthly else pd.Timedelta(0)
+    return (new + months) + (ends - (starts + months))
+
+
 def past_midnight(clock: pd.Index) -> pd.Index:
     """Clock times that jump by more than half a day have passed midnight."""
     values = clock.to_numpy()
     turns = np.rint(np.diff(values, prepend=values[0]) / np.timedelta64(24, "h")).astype(np.int64)
-    if values.max() >= np.timedelta64(24, "h"):
+    if values.max() > np.timedelta64(24, "h"):
         return clock
     days = -np.cumsum(turns)
     return pd.Index(values + (days - days.min()).astype("m8[D]"), name=clock.name)

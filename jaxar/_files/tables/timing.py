@@ -10,7 +10,7 @@ import pandas as pd
 from jaxar._files.cells import Kind, quote
 from jaxar._files.tables import daytime, names, parts, stamps, times
 from jaxar._files.tables.hints import Hints
-from jaxar._files.tables.names import Free
+from jaxar._files.tables.names import Free, without
 from jaxar._files.tables.numeric import Numbers
 from jaxar._files.tables.times import Times
 
@@ -53,7 +53,11 @@ def find_times(numbers: Numbers, free: Free, dayfirst: bool | None) -> Times | N
 
 
 def _read_times(numbers: Numbers, j: int, free: Free, dayfirst: bool | None) -> Times:
-    if numbers.kind(j) is Kind.DATE and (clock := daytime.read_clock(numbers, j)):
+    coded = daytime.is_coded_clock(numbers, j)
+    days = find_times(numbers, without(free, [j]), dayfirst) if coded else None
+    if days and j in (found := daytime.with_clock(days, numbers, {j: None})).columns:
+        return found
+    if (coded or numbers.kind(j) is Kind.DATE) and (clock := daytime.read_clock(numbers, j)):
         return replace(clock, labels=times.past_midnight(clock.labels))
     found = stamps.find_stamps(numbers, j, dayfirst)
     found = found or times.from_column(numbers, j, dayfirst, is_date=free.get(j) == "date")
@@ -72,7 +76,7 @@ def _find_counter(numbers: Numbers, free: Free) -> Times | None:
                 found = times.from_column(numbers, j, None)
         elif free[j] not in (*names.PARTS, "coordinate") and _is_evenly_spaced(values):
             note = f"Column {quote(numbers.sheet.names[j])} moves in even steps, so it counts as the time."
-            return replace(times.from_column(numbers, j, None), notes=(note,))
+            return replace(_read_times(numbers, j, {}, None), notes=(note,))
         else:
             break
     return found

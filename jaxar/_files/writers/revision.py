@@ -136,7 +136,7 @@ def _find_holes(origin: Origin, rows: np.ndarray, positions: np.ndarray) -> tupl
     wanted = np.isin(groups[earlier], [group for group, _ in origin.series.values()])
     same = wanted & (groups[earlier] == groups[later])
     earlier, later = earlier[same], later[same]
-    lengths = positions[later] - positions[earlier] - 1
+    lengths = (positions[later] - positions[earlier] - 1).clip(0)
     like = np.repeat(earlier, lengths)
     absent = positions[like] + np.arange(len(like)) - np.repeat(np.cumsum(lengths) - lengths, lengths) + 1
 
