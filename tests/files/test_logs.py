@@ -26,6 +26,11 @@ def with_fills(rows, *absent):
     return [f"{row.rpartition(',')[0]},9.5" if k in absent else row for k, row in enumerate(rows)]
 
 
+def test_a_whole_number_after_the_seconds_is_no_fraction_of_them(read):
+    table = read(lines("time,count", [f"2024-01-01 {hour:02}:00:00,{hour * 37 % 11}" for hour in range(24)]))
+    assert (table.step, table.frame["count"].tolist()) == ("h", [hour * 37 % 11 for hour in range(24)])
+
+
 def test_middles_of_months_get_their_absent_row(refill):
     edges = pd.date_range("1999", periods=41, freq="MS")
     rows = log("%Y-%m-%d %H:%M", edges[:-1] + (edges[1:] - edges[:-1]) / 2)[::-1]

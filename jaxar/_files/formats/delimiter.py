@@ -67,13 +67,13 @@ def _unexplained(lines: list[str], delimiter: str) -> float:
 
 def _has_columns(sample: list[str], whole: list[str], delimiter: str, decimal: str | None) -> bool:
     """Whether lines such as "12,5", which are one value as they stand, are meant as several."""
-    if kind(whole[0]) is not Kind.NUMBER or decimal == delimiter:
+    if decimal == delimiter:
         return False
     rows = [split(line, delimiter) for line in whole]
     above = sample[: sample.index(whole[0])]
     if above and not any(map(is_value, split(above[-1], delimiter))):
         return len(split(above[-1], delimiter)) == len(rows[0]) and all(len(row) > 1 for row in rows)
-    if len({len(row) for row in rows}) > 1:
+    if kind(whole[0]) is not Kind.NUMBER or len({len(row) for row in rows}) > 1:
         return False
     firsts = [int(row[0]) for row in rows if row[0].isdecimal()]
     steps = [b - a for a, b in pairwise(firsts)]
