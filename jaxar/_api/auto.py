@@ -13,6 +13,7 @@ from jaxar._api import lazy
 from jaxar._api.forecast import Forecast
 from jaxar._auto import laws, summary
 from jaxar._auto.record import AutoRecord, explore
+from jaxar._auto.setting import MOST_HARMONICS
 from jaxar._data.axes import time_dims
 from jaxar._data.calendar import Freq
 from jaxar._data.censored import Censored
@@ -20,9 +21,10 @@ from jaxar._data.data import Data
 from jaxar._data.exog import read_exog
 from jaxar._data.extras import library_of
 from jaxar._data.reading import Keys, read
+from jaxar._data.seasons import steps_in
 from jaxar._data.terms import Terms
 from jaxar._models.checks import count, tails
-from jaxar._models.terms import Period, Seasons, read_seasons
+from jaxar._models.terms import Period, Seasons, check_columns, read_seasons, waves
 from jaxar._results.filling import longest_gaps
 from jaxar._results.summary import as_html
 from jaxar._runtime.workers import MAX_SEED
@@ -132,9 +134,14 @@ class _Search(NamedTuple):
 
     def read(self, y: Any, exog: Any) -> Data:
         data = read(y, self.freq, keys=self.keys)
+        names, rows = ((), []) if exog is None else read_exog(exog, data)
+        harmonics = {
+            period: asked or min(int(steps_in(period, data.container.one(0).index) // 2), MOST_HARMONICS)
+            for period, asked in (self.seasons or {}).items()
+        }
+        check_columns(len(names) + len(waves(harmonics)))
         if exog is None:
             return data
-        names, rows = read_exog(exog, data)
         return replace(data, terms=Terms(names, rows, 0, (), np.ones((len(data), len(names)), bool)))
 
     def run(self, data: Data, every: bool) -> Auto:

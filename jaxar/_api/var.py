@@ -1,6 +1,7 @@
 """Fit vector autoregressions, and choose their order."""
 
 import math
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal
@@ -17,7 +18,7 @@ from jaxar._data.transforms import Transform, TransformName
 from jaxar._estimators.vector_saem import VectorSAEM
 from jaxar._models.checks import count
 from jaxar._models.spec import Spec
-from jaxar._models.status import Status
+from jaxar._models.status import FitWarning, Status
 from jaxar._models.terms import Seasons
 from jaxar._models.var import VectorSpec
 from jaxar._results.record import Options
@@ -44,6 +45,14 @@ def _prepared(
     if data.container.kind == "list":
         raise ValueError("a vector model needs series on the same rows: a table, or an array of shape (..., N, T)")
     spec = VectorSpec.of(math.prod(data.container.shape[-1:]), order, family, fixed, shrinkage, lags)
+    if data.container.kind == "array" and spec.series > (length := len(data.values[0])):
+        hint = (
+            f"This array has {spec.series:,} series of only {length:,} values, since an array is (..., N, T). "
+            "If time runs down its rows, transpose it."
+        )
+        if not np.any(shrinkage):
+            raise ValueError(f"{hint} If not, more series than rows need shrinkage.")
+        warnings.warn(hint, FitWarning, stacklevel=3)
     VectorSAEM.checked(spec, options.chains, options.iterations, options.tolerance)
     data = with_terms(data, Transform.of(options.transform), Spec.of(), for_each_series(exog, data), trend, seasons)
     if data.terms:

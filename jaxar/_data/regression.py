@@ -12,7 +12,7 @@ from jaxar._data.terms import Design, Terms
 from jaxar._data.transforms import Transform
 from jaxar._models.spec import Spec
 from jaxar._models.status import Status
-from jaxar._models.terms import MAX_TERMS, Period, Seasons, read_seasons, read_trend, waves
+from jaxar._models.terms import Period, Seasons, check_columns, read_seasons, read_trend, waves
 
 MOST_HARMONICS = 16
 # Shares of a column's square that the columns before it leave: of rounding, of too little to fit, and to choose.
@@ -26,10 +26,8 @@ def with_terms(data: Data, transform: Transform, spec: Spec, exog: Any, trend: A
     names, rows = ((), [np.empty((len(own), 0)) for own in data.values]) if exog is None else read_exog(exog, data)
     steps = {period: cycles.steps_in(period, data.container.one(0).index) for period in asked}
     offered = waves({period: own or min(int(steps[period] // 2), MOST_HARMONICS) for period, own in asked.items()})
-    size, first = len(names) + degree + len(offered), len(names) + degree
-    if size > MAX_TERMS:
-        raise ValueError(f"the limit is {MAX_TERMS} columns of exog, trend and seasons, and these make {size:,}")
-    terms = Terms(names, rows, degree, tuple(offered), np.ones((len(data), size), bool))
+    first = len(names) + degree
+    terms = Terms(names, rows, degree, tuple(offered), np.ones((len(data), check_columns(first + len(offered))), bool))
     for name in set(names) & set(terms.names[len(names) :]):
         raise ValueError(f"the covariate {name!r} has the name of a term of the trend or the seasons; rename it")
 

@@ -39,6 +39,13 @@ def spelled(period: Period) -> str:
     return period if isinstance(period, str) else f"{period:g}"
 
 
+def check_columns(size: int) -> int:
+    """The number of columns of a regression, if it is within the limit."""
+    if size > MAX_TERMS:
+        raise ValueError(f"the limit is {MAX_TERMS} columns of exog, trend and seasons, and these make {size:,}")
+    return size
+
+
 def read_trend(trend: Any) -> int:
     return 0 if trend is None else count("trend", trend, 0, MAX_TREND)
 
