@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxar._files.atomic import PathLike, protect_input
+from jaxar._files.atomic import PathLike, naming, protect_input
 from jaxar._files.cells import Kind, quote
 from jaxar._files.sheet import Edits, Sheet, Typed
 from jaxar._files.tables.table import Origin, Table
@@ -54,13 +54,15 @@ def write_filled(
     edits = revise(table, filled, extra)
     if sheet.original.suits(suffix):
         _check_levels(sheet, edits)
-        content = sheet.original.rewrite(sheet, edits, {j: origin.numbers.style(j) for j in edits.fills})
+        with naming(destination, ValueError):
+            content = sheet.original.rewrite(sheet, edits, {j: origin.numbers.style(j) for j in edits.fills})
     elif suffix == ".npy":
         known = table.frame.to_numpy()
         whole = np.where(np.isnan(known), filled.reindex(columns=table.frame.columns).to_numpy(float), known)
         content = results.render(pd.DataFrame(whole), suffix)
     else:
-        content = results.render(_as_frame(origin, edits), suffix)
+        with naming(destination, ValueError):
+            content = results.render(_as_frame(origin, edits), suffix)
     results.deliver(content, destination)
 
 

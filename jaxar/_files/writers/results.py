@@ -6,7 +6,7 @@ import math
 import numpy as np
 import pandas as pd
 
-from jaxar._files.atomic import PathLike, write_bytes
+from jaxar._files.atomic import PathLike, naming, write_bytes
 from jaxar._files.cubes import as_cube, names_cube, write_cube
 from jaxar._files.formats import compression, npy
 
@@ -22,7 +22,9 @@ def write_frame(frame: pd.DataFrame, destination: PathLike | None) -> None:
     default = frame.index.name is None and frame.index.equals(pd.RangeIndex(len(frame)))
     if not default and suffix != ".npy":
         frame = frame.reset_index(allow_duplicates=True)
-    deliver(render(frame, suffix), destination)
+    with naming(destination, ValueError):
+        content = render(frame, suffix)
+    deliver(content, destination)
 
 
 def deliver(content: bytes, destination: PathLike | None) -> None:
