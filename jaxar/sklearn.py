@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 
 from jaxar._api.fit import fit
+from jaxar._api.result import laws_of, record_of
 from jaxar._data.calendar import labels
 from jaxar._data.extras import optional
 from jaxar._models.status import FitWarning
-from jaxar._results.filling import check_statistic
+from jaxar._models.terms import read_seasons
+from jaxar._results.filling import check_statistic, impute
 
 if not TYPE_CHECKING:
     optional("sklearn", "jaxar.sklearn")
@@ -29,6 +31,7 @@ EXPECTED_FAILED_CHECKS = dict.fromkeys(
 class ARImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """Fills each column from an autoregression that `fit` learns. Rows are successive times, or have dates as labels.
 
+    With a trend or seasons, an index of numbers gives the times too, so that they go on where a later fold stands.
     `transform` keeps the parameters, and conditions on the rows that it is given, before and after each gap. A column
     that could not be fitted, or that comes without any value, gets the median that it had in `fit`, and 0 if none.
 
@@ -66,7 +69,28 @@ class ARImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def _table(self, X: Any, reset: bool) -> pd.DataFrame:
         values: Any = validate_data(self, X, reset=reset, dtype=np.float64, ensure_all_finite="allow-nan")
         index = getattr(X, "index", None)
-        return pd.DataFrame(values, index if isinstance(index, pd.Index) and labels.holds_dates(index) else None)
+        if isinstance(index, pd.Index) and labels.holds_dates(index):
+            return pd.DataFrame(values, index)
+        if isinstance(index, pd.Index) and labels.is_numeric(index) and index.is_unique and self._follows_time():
+            # With a name they are times, even if they count from 0.
+            return pd.DataFrame(values, pd.Index(index.to_numpy(), name="row"))
+        return pd.DataFrame(values)
+
+    def _follows_time(self) -> bool:
+        return bool(self.trend or read_seasons(self.seasons))
+
+    def _check_origin(self, table: pd.DataFrame) -> None:
+        """Warn if the trend and the seasons must start again, on rows that are not the fitted ones."""
+        known = record_of(self.fit_).data
+        indexes = known.container.index, table.index
+        if self._follows_time() and any(isinstance(index, pd.RangeIndex) for index in indexes):
+            shared = min(len(table), len(known.values[0]))
+            if not np.array_equal(np.transpose(known.values)[:shared], table[:shared], equal_nan=True):
+                text = (
+                    "These rows or the fitted ones have no labels, so the trend and the seasons start again at the "
+                    "first row. Give fit and transform tables whose index says where each row stands."
+                )
+                warnings.warn(text, FitWarning, stacklevel=3)
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn each column's model. `y` is ignored."""
@@ -83,8 +107,10 @@ class ARImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         filled, gappy = table.to_numpy(copy=True), np.flatnonzero(table.isna().any())
         usable = gappy[np.isfinite(self.fit_.model.intercept[gappy]) & table.notna().any().to_numpy()[gappy]]
         if len(usable):
-            found = self.fit_.apply(table[usable]).impute(edges=True, statistic=self.statistic)
-            filled[:, usable] = found.loc[table.index]
+            self._check_origin(table)
+            laws = laws_of(self.fit_.apply(table[usable]))
+            rows = laws.data.placed[0] if laws.data.placed else slice(None)
+            filled[:, usable] = np.transpose(impute(laws, self.statistic, edges=True))[rows]
         if (left := np.isnan(filled)).any():
             names = ", ".join(map(str, np.asarray(self.get_feature_names_out())[left.any(0)][:5]))
             warnings.warn(f"No model can fill {names}, so the medians from fit stand in.", FitWarning, stacklevel=2)

@@ -196,7 +196,11 @@ class Fit:
         """The same parameters on other data, or with `refit` a fit of it that starts from them.
 
         The fit of one series serves any number. Otherwise series are matched by name, or failing names by position.
+        Labelled rows go on the fit's step and into its time zone, and keep their place on its trend and seasons.
         The other options are those of `jaxar.fit`, and a cube or a long table is by default read as the fitted one was.
+
+        Raises:
+            ValueError: If the new times do not suit the fit's.
         """
         return Fit(report.announce(reuse.applied(self._record, other, Keys(dim, id, time, value), freq, exog, refit)))
 
@@ -206,7 +210,7 @@ class Fit:
         `exog` has the covariates of the new rows. Times that they skip are gaps.
 
         Raises:
-            ValueError: If a new time is not after the fitted ones.
+            ValueError: If a new time is not after the fitted ones, or is off their grid.
         """
         return Fit(report.announce(reuse.appended(self._record, newer, freq, exog, refit)))
 

@@ -112,7 +112,7 @@ def time_level(index: pd.MultiIndex) -> int | None:
 def time_dims(cube: Any) -> list[Any]:
     """The dimensions that hold dates, or failing those the ones that are named like times."""
     axes = {dim: coordinate(cube, dim) for dim in cube.dims}
-    dated = [dim for dim, axis in axes.items() if labels.holds_dates(axis) or is_model_time(axis)]
+    dated = [dim for dim, axis in axes.items() if labels.holds_dates(axis)]
     return dated or [dim for dim, axis in axes.items() if is_time(axis, by_name=True)]
 
 
@@ -134,7 +134,7 @@ def check_cube(cube: Any, *, spaced: bool) -> None:
         )
     if spaced and isinstance(axis, pd.MultiIndex):
         check_levels(axis)
-    elif spaced and along_time and not _is_unbroken(model_dates(axis) if is_model_time(axis) else axis):
+    elif spaced and along_time and not _is_unbroken(axis):
         raise ValueError(
             f"The times along {last!r} in this xarray DataArray are out of order, repeated, uneven or partly absent, "
             "and an array is fitted as it comes. "
@@ -275,16 +275,3 @@ def coordinate(cube: Any, dim: Any) -> pd.Index:
         if values.dims == (dim,) and values.dtype.kind == "M" and _named(_TIME, values.name):
             return pd.Index(values.to_numpy(), name=dim)
     return pd.RangeIndex(cube.sizes[dim], name=dim) if own is None else own
-
-
-def is_model_time(axis: pd.Index) -> bool:
-    """Whether these are dates of a climate model, whose years may have 360 or 365 days."""
-    return len(axis) > 0 and hasattr(axis[0], "calendar")
-
-
-def model_dates(axis: pd.Index, monthly: bool | None = None) -> pd.Index:
-    """As periods, if they are months, and otherwise as a count of seconds in their own calendar."""
-    months = pd.PeriodIndex.from_ordinals([12 * (time.year - 1970) + time.month - 1 for time in axis], freq="M")
-    if months.is_unique if monthly is None else monthly:
-        return months
-    return pd.Index([86_400 * time.toordinal() + 3600 * time.hour + 60 * time.minute + time.second for time in axis])

@@ -10,10 +10,14 @@ import numpy as np
 import pandas as pd
 
 from jaxar._data import axes
-from jaxar._data.extras import optional
+from jaxar._data.extras import library_of, optional
 
 # What a DataArray is called within its template.
 _VALUES = "__values__"
+FLAGS = {"flag_values", "flag_masks", "flag_meanings"}
+VALID = {"valid_range", "valid_min", "valid_max"}
+_PACKING = {"scale_factor", "add_offset", "_Unsigned"}
+_STORAGE = {*_PACKING, "dtype", "_FillValue", "missing_value"}
 
 
 def _xarray() -> Any:
@@ -29,18 +33,41 @@ def named_dataset(cube: Any, unnamed: str) -> Any:
     return cube.to_dataset(name=cube.name or unnamed) if hasattr(cube, "dtype") else cube
 
 
-def series_in(cube: Any, dim: Hashable) -> tuple[Hashable, ...]:
+def numbers_in(cube: Any, dim: Hashable) -> tuple[Hashable, ...]:
     """The variables of numbers along `dim`, but for the bounds of its cells."""
     data = as_dataset(cube)
     if dim not in data.dims:
         raise ValueError(f"dim must be one of {', '.join(map(repr, data.dims))}, not {dim!r}")
-    edges = {own.attrs.get("bounds") for own in data.coords.values()}
-    found = tuple(
-        name for name, own in data.items() if dim in own.dims and own.dtype.kind in "fiu" and name not in edges
-    )
-    if not found:
+    along = (name for name, array in data.items() if dim in array.dims and array.dtype.kind in "fiu")
+    if not (found := tuple(name for name in along if name not in describing(data))):
         raise ValueError(f"no variable holds numbers along {dim!r}")
     return found
+
+
+def series_in(cube: Any, dim: Hashable) -> tuple[Hashable, ...]:
+    """The variables of numbers along `dim` that are not flags, or the flags if there is nothing else."""
+    data, names = as_dataset(cube), numbers_in(cube, dim)
+    return tuple(name for name in names if FLAGS.isdisjoint(data[name].attrs)) or names
+
+
+def describing(data: Any) -> list[Hashable]:
+    """The variables that others name as their map projection, or as the bounds of their cells."""
+    keys = "bounds", "climatology", "grid_mapping"
+    words = " ".join(str(array.attrs.get(key, "")) for array in data.variables.values() for key in keys)
+    return [name for name in data if name in words.replace(":", " ").split()]
+
+
+def without(attrs: Mapping, keys: set[str]) -> dict:
+    return {key: value for key, value in attrs.items() if key not in keys}
+
+
+def unpacked(array: Any, values: Any) -> Any:
+    """The variable with other values, and without its packing, which they may overflow, or a range in packed units."""
+    variable = array.variable.copy(deep=False, data=values)
+    if not variable.encoding.keys().isdisjoint(_PACKING):
+        variable.attrs = without(variable.attrs, VALID)
+    variable.encoding = without(variable.encoding, _STORAGE)
+    return variable
 
 
 @dataclass(frozen=True)
@@ -53,8 +80,6 @@ class Cube:
     variables: tuple[Hashable, ...]
     name: Hashable
     """That of a DataArray."""
-    monthly: bool
-    """Whether the dates of a climate model are months."""
     rows: np.ndarray
     """The position on the grid of each of the user's times."""
 
@@ -70,23 +95,15 @@ class Cube:
             for name in variables
         ]
         blanks = {
-            name: data[name].copy(data=blank(data[name].dtype, data[name].shape))
+            name: unpacked(data[name], blank(data[name].dtype, data[name].shape))
             for name in variables
             if data[name].dtype.kind == "f"
         }
-        times = axes.coordinate(data, dim)
-        monthly = known.monthly if known else axes.is_model_time(times) and axes.model_dates(times, True).is_unique
         template = data.assign(blanks).compute()
         template = template.assign({name: template[name].copy() for name in template if name not in blanks})
-        own = cls(
-            template,
-            dim,
-            variables,
-            getattr(cube, "name", None) if _VALUES in data else None,
-            monthly,
-            np.arange(len(times)),
-        )
-        return own, [row for block in blocks for row in block]
+        name = getattr(cube, "name", None) if _VALUES in data else None
+        rows = [row for block in blocks for row in block]
+        return cls(template, dim, variables, name, np.arange(data.sizes[dim])), rows
 
     def aligned(self, data: Any) -> Any:
         """`data`, if it has these series, with its dimensions in this order."""
@@ -104,9 +121,10 @@ class Cube:
         except ValueError as error:
             raise ValueError(f"{demand} coordinates, but for {self.dim!r} ({error})") from None
 
-    def times(self, data: Any = None) -> pd.Index:
-        found = axes.coordinate(self.template if data is None else data, self.dim)
-        return axes.model_dates(found, self.monthly).rename(self.dim) if axes.is_model_time(found) else found
+    def times(self) -> pd.Index:
+        """The label of each of the user's times, in a plain pandas index."""
+        found = axes.coordinate(self.template, self.dim)
+        return pd.Index(found.to_numpy(), name=self.dim) if library_of(found) == "xarray" else found
 
     @cached_property
     def _across(self) -> dict[Hashable, dict[Hashable, int]]:
@@ -154,6 +172,7 @@ class Cube:
                 continue
             block = block.astype(own.dtype, copy=False) if filled and own.dtype.kind == "f" else block
             variable = _xarray().Variable((*self._across[name], *lead, self.dim), block, own.attrs)
+            variable.encoding = own.encoding if filled and not along else {}
             found[name] = variable.transpose(*lead, *own.dims)
         data = data.assign(found).copy(deep=False)
         return data[_VALUES].rename(self.name) if _VALUES in data else data
@@ -169,7 +188,7 @@ class Cube:
     def covariates(self, exog: Any) -> tuple[tuple[str, ...], pd.Index, list[np.ndarray]]:
         """The names and times of an xarray object's variables, and each series' rows of them."""
         given = named_dataset(exog, "x0")
-        names = series_in(given, self.dim)
+        names = numbers_in(given, self.dim)
         self._check_coordinates(given, "exog must have the data's")
         stacked, rows = given[list(names)].to_dataarray(_VALUES).astype(float).variable, []
         for sizes in self._across.values():
@@ -180,26 +199,18 @@ class Cube:
             else:
                 whole = stacked.set_dims(sizes | {dim: stacked.sizes[dim] for dim in (self.dim, _VALUES)}).to_numpy()
                 rows += list(whole.reshape(-1, *whole.shape[-2:]))
-        return tuple(map(str, names)), self.times(given), rows
+        return tuple(map(str, names)), axes.coordinate(given, self.dim), rows
 
     def following(self, index: pd.Index) -> "Cube":
         """That of the next positions, which `index` labels."""
-        old, data, labels = axes.coordinate(self.template, self.dim), self.template, index
-        if axes.is_model_time(old) and len(old) > 2 and (step := _xarray().infer_freq(old)):
-            labels = _xarray().date_range(
-                old.max(), periods=len(index) + 1, freq=step, calendar=old[0].calendar, use_cftime=True
-            )[1:]
+        data = self.template
         blanks = {
             name: (own.dims, blank(float, tuple((dict(own.sizes) | {self.dim: len(index)}).values())), own.attrs)
             for name in self.variables
             for own in [data[name]]
         }
-        attrs = data[self.dim].attrs
-        later = (
-            data.drop_dims(self.dim)
-            .assign(blanks)
-            .assign_coords({self.dim: (self.dim, labels.rename(self.dim), attrs)})
-        )
+        times = {self.dim: (self.dim, index.rename(self.dim), without(data[self.dim].attrs, {"bounds", "climatology"}))}
+        later = data.drop_dims(self.dim).assign(blanks).assign_coords(times)
         return replace(self, template=later, rows=np.arange(len(index)))
 
     def joined(self, later: "Cube", starts: Sequence[int]) -> "Cube":

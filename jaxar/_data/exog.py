@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxar._data import axes
 from jaxar._data.calendar import labels
+from jaxar._data.calendar.model_dates import calendar_of
 from jaxar._data.containers import Container
 from jaxar._data.data import Data
 from jaxar._data.extras import library_of
@@ -138,6 +139,8 @@ def _rows(table: _Table, data: Data, series: int, later: bool) -> Design:
 def _by_label(table: _Table, grid: pd.Index, placed: np.ndarray | None) -> Design:
     assert table.times is not None
     rows = np.full((len(grid), table.values.shape[1]), np.nan)
+    if (theirs := calendar_of(table.times)) and (ours := calendar_of(grid)) not in (None, theirs):
+        raise ValueError(f"exog has the calendar {theirs}, and the data has {ours}")
     if placed is not None and table.times.equals(grid[placed]):
         rows[placed] = table.values
         return rows

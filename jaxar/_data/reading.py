@@ -55,6 +55,11 @@ def read(y: Any, freq: Freq = None, times: Any = None, *, keys: Keys | None = No
     return data if times is None else _with_times(data.refuse_bounds("a fit with times"), times)
 
 
+def read_on(gridder: Gridder, y: Any, freq: Freq, keys: Keys) -> Data:
+    """Data whose labelled rows go on the grids that `gridder` gives, and not on those that they show."""
+    return _Reader(freq, gridder, keys, imposed=True).checked(y)
+
+
 def read_sequel(known: Data, y: Any, freq: Freq = None) -> tuple[Data, list[int]]:
     """Data that follows `known`, on the same grids, and for each series the number of positions between the two.
 
@@ -93,6 +98,7 @@ class _Reader:
     words: bool = False
     known: Any = None
     """The cube or the long table that the data follows."""
+    imposed: bool = False
 
     def checked(self, y: Any) -> Data:
         data = self.any(y)
@@ -164,7 +170,7 @@ class _Reader:
     def long(self, y: Any, id: Any, time: Hashable, value: Any) -> Data:
         _check_size(1, len(y))
         long = Long.of(y, id, time, value, self.known)
-        grids, width = None if self.known else long.grids(self.freq), len(long.values)
+        grids, width = None if self.known or self.imposed else long.grids(self.freq), len(long.values)
         gridder = self.gridder if grids is None else lambda _, place: grids[place // width]
         data = _Reader(self.freq, gridder).several(long.series((self.known or long).names), named=True)
         places = [np.empty(0, int) if own is None else own for own in (data.placed or ())[::width]]

@@ -5,7 +5,8 @@ import re
 import numpy as np
 import pandas as pd
 
-from jaxar._data.calendar import clocks, labels
+from jaxar._data.calendar import clocks, labels, model_dates
+from jaxar._data.calendar.sequel import in_zone_of
 from jaxar._models.terms import Period
 
 _MONTHS = {"Y": 12, "y": 12, "A": 12, "Q": 3, "M": 1}
@@ -29,6 +30,8 @@ def _duration(period: str, what: str = "the season") -> float | np.timedelta64:
 
 
 def _wall(index: pd.Index | None, period: str, what: str = "the season") -> np.ndarray:
+    if index is not None and model_dates.calendar_of(index):
+        return np.datetime64(0, "s") + model_dates.elapsed(index)
     clock = None if index is None else clocks.read(labels.decode(index).times)
     if clock is None:
         raise ValueError(f"{what} {period!r} needs rows labelled with dates; give it in steps instead")
@@ -61,13 +64,23 @@ def cycles(period: Period, positions: np.ndarray, index: pd.Index | None, grid: 
     """
     if not isinstance(period, str):
         return positions % period / period
-    wall, span = _wall(index, period), _duration(period)
-    if isinstance(span, np.timedelta64):
-        return (wall - np.datetime64(0, "s")) % span / span
-    months = np.diff(_wall(grid if grid is None else grid[:50], period).astype("M8[M]").astype(int))
+    index = index if index is None or grid is None else in_zone_of(grid, index)
+    if isinstance(span := _duration(period), np.timedelta64):
+        return (_wall(index, period) - np.datetime64(0, "s")) % span / span
+    wall, first_rows = _dates(index, period), _dates(grid if grid is None else grid[:50], period)
+    months = np.diff(first_rows.astype("M8[M]").astype(int))
     if len(months) and months.min() == months.max() > 0:
         return wall.astype("M8[M]").astype(int) % span / span
     unit, size = ("Y", 12) if span % 12 == 0 else ("M", 1)
     start = wall.astype(f"M8[{unit}]")
     first, last = (own.astype(wall.dtype) for own in (start, start + 1))
     return (start.astype(int) * size % span + size * ((wall - first) / (last - first))) / span
+
+
+def _dates(index: pd.Index | None, period: str) -> np.ndarray:
+    """The time on the wall. A date of a model calendar becomes the one that is as far through the usual month."""
+    if index is None or not model_dates.calendar_of(index):
+        return _wall(index, period)
+    months = model_dates.months(index).astype("M8[M]")
+    shares = np.array([model_dates.into_month(date).total_seconds() / 86_400 / date.daysinmonth for date in index])
+    return months + ((months + 1).astype("M8[s]") - months) * shares

@@ -4,16 +4,14 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from jaxar._data.calendar import Freq, follow, labels
-from jaxar._data.containers import Container
-from jaxar._data.data import Data
-from jaxar._data.reading import Keys, read, read_sequel
+from jaxar._data.calendar import Freq
+from jaxar._data.data import MAX_LENGTH, MAX_VALUES, Data
+from jaxar._data.reading import Keys, read_sequel
 from jaxar._data.regression import with_known_terms
 from jaxar._data.transforms import Transform
 from jaxar._models.status import Status
-from jaxar._results import estimation
+from jaxar._results import alignment, estimation
 from jaxar._results.forecast import later_exog
 from jaxar._results.record import Cohort, FitRecord
 from jaxar._runtime.estimates import Estimates
@@ -23,16 +21,11 @@ _BORROWED = "The parameters and their standard errors come from the data that wa
 
 def applied(record: FitRecord, y: Any, keys: Keys, freq: Freq, exog: Any, refit: bool) -> FitRecord:
     known = record.data
-    data = read(y, freq, keys=Keys.like(known.container, y) if keys == Keys() else keys)
-    picked, terms = _matched(known.container, data.container), known.terms
+    keys, terms = Keys.like(known.container, y) if keys == Keys() else keys, known.terms
+    data = alignment.read_like(known, y, freq, keys, refit)
+    picked = alignment.matched(known.container, data.container)
     if terms is not None:
-        counted = terms.trend or any(not isinstance(wave.period, str) for wave in terms.waves)
-        pairs = [
-            (old * bool(known.container.items), new * bool(data.container.items))
-            for new, old in enumerate(picked.tolist())
-        ]
-        shifts = {own: _shift(known.container.one(own[0]), data.container.one(own[1])) for own in set(pairs) if counted}
-        starts = np.array([shifts.get(own, 0) for own in pairs]) + (0 if terms.starts is None else terms.starts[picked])
+        starts = alignment.starts(known, data.container, picked)
         terms = replace(
             terms, exog=later_exog(terms, data, exog), free=terms.free[picked], starts=starts if starts.any() else None
         )
@@ -53,9 +46,10 @@ def appended(record: FitRecord, y: Any, freq: Freq, exog: Any, refit: bool) -> F
         range(len(old)),
         [(len(a), gap, len(b)) for a, gap, b in zip(old.values, between, new.values, strict=True)],
     )
+    _check_size(list(map(sum, lengths)))
     data = Data(
         [end_to_end(old.values[own], own, new.values[own]) for own in every],
-        old.container.joined(new.container, lengths),
+        old.container.joined(alignment.in_fitted_zone(old, new.container), lengths),
         new.faults | old.faults,
         new.notes,
         inserted=new.inserted,
@@ -65,44 +59,13 @@ def appended(record: FitRecord, y: Any, freq: Freq, exog: Any, refit: bool) -> F
     return _carried(record, data.with_bounds(bounds), np.arange(len(old)), refit)
 
 
-def _matched(old: Container, new: Container) -> np.ndarray:
-    """For each new series, the fitted one whose parameters it takes: by name where both have names."""
-    count = int(np.prod(new.shape))
-    if not old.shape:
-        return np.zeros(count, int)
-    if all(own.outer is not None or own.names is not None for own in (old, new)):
-        known, wanted = old.series_index(), new.series_index()
-        if old.cube and wanted.nlevels > 1 and set(wanted.names) == set(known.names):
-            wanted = wanted.reorder_levels(known.names)  # pyright: ignore[reportAttributeAccessIssue]
-        known, wanted = known.to_flat_index(), wanted.to_flat_index()
-        if not known.equals(wanted):
-            if not known.is_unique or (found := known.get_indexer(wanted)).min() < 0:
-                name = next((own for own in wanted if list(known).count(own) != 1), wanted[0])
-                raise ValueError(f"the fit has no one series {name!r}, so there are no parameters for it")
-            return found
-    elif old.shape != new.shape:
-        raise ValueError(f"the new data has batch shape {new.shape}, and the fit has {old.shape}")
-    return np.arange(count)
-
-
-def _shift(old: Container, new: Container) -> int:
-    """The position of the new data's first row on the fitted grid. Data without labels starts at 0 again."""
-    first, second = old.index, new.index
-    if first is None or second is None or not len(second) or second.equals(pd.RangeIndex(len(second))):
-        return 0
-    if second[0] in first and first.is_unique:
-        return int(first.get_indexer(second[:1])[0])
-    if first[0] in second and second.is_unique:
-        return -int(second.get_indexer(first[:1])[0])
-    if old.step == "rows" or labels.is_numeric(first) != labels.is_numeric(second):
-        return 0
-    try:
-        return len(first) + follow(first, old.step, second[:1], "trust")[1]
-    except ValueError as error:
-        try:
-            return -len(second) - follow(second, old.step, first[:1], "trust")[1]
-        except ValueError:
-            raise ValueError(f"the trend and the seasons count the rows of the fit's grid, and {error}") from None
+def _check_size(lengths: list[int]) -> None:
+    for size, limit, what in ((max(lengths), MAX_LENGTH, "series"), (sum(lengths), MAX_VALUES, "batch")):
+        if size > limit:
+            raise ValueError(
+                f"the limit is {limit:,} values in a {what}, and with the new rows this has {size:,}; "
+                "use apply on the recent rows alone"
+            )
 
 
 def _carried(record: FitRecord, data: Data, picked: np.ndarray, refit: bool) -> FitRecord:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxar._data.calendar import codes, steps
+from jaxar._data.calendar import codes, model_dates, steps
 from jaxar._data.calendar.lattice import AS_THEY_COME
 from jaxar._data.calendar.text import date_forms, dates
 from jaxar._data.calendar.text.shapes import shapes
@@ -31,6 +31,8 @@ def decode(index: pd.Index, *, coded: bool = True, row_numbers: np.ndarray | Non
     Raises:
         ValueError: If the labels are dates as text, but some are faulty or the order of day and month is open.
     """
+    if model_dates.calendar_of(index):
+        return Timeline(model_dates.decode(index, coded), lambda times, _: model_dates.encode(times, index))
     timeline = Timeline(native(index))
     if spells_dates(timeline.times):
         timeline = _read_text(timeline.times, np.arange(1, len(index) + 1) if row_numbers is None else row_numbers)
@@ -83,6 +85,8 @@ def is_dated(times: pd.Index) -> bool:
 def holds_dates(index: pd.Index) -> bool:
     """Whether these are dates or periods, as objects or as text."""
     times = native(index)
+    if model_dates.calendar_of(times):
+        return True
     return spells_dates(times) or (is_dated(times) and not isinstance(times, pd.TimedeltaIndex))
 
 

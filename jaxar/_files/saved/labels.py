@@ -11,11 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxar._data.calendar import offsets
+from jaxar._data.calendar import model_dates, offsets
 from jaxar._data.calendar.labels import levels
+from jaxar._data.extras import optional
 from jaxar._models.status import FitWarning
 
 Document = dict[str, Any]
+
+_FIELDS = "year", "month", "day", "hour", "minute", "second", "microsecond"
 
 # The values that their own text describes in full, and the way back from it.
 _SPELLED: dict[str, tuple[type, Callable[[str], Any]]] = {
@@ -123,6 +126,9 @@ def _content(index: Any) -> Document:
             own: Any = index.array
             categories = write_index(own.categories)
             return {"kind": "categories", "codes": own.codes, "of": categories, "ordered": bool(own.ordered)}
+        case _ if calendar := model_dates.calendar_of(index):
+            fields = np.array([[getattr(date, field) for field in _FIELDS] for date in index])
+            return {"kind": "model", "calendar": calendar, "array": fields}
         case _ if isinstance(index.dtype, np.dtype) and index.dtype != object:
             return {"kind": "numbers", "values": index.to_numpy()}
     return {"kind": "cells", "cells": [write_cell(cell) for cell in index], "dtype": str(index.dtype)}
@@ -151,6 +157,10 @@ def _unnamed(record: Document) -> pd.Index:
             return index
         case "periods":
             return pd.PeriodIndex.from_ordinals(record["ordinals"], freq=record["freq"])
+        case "model":
+            xarray = optional("xarray", "A model calendar")
+            like = xarray.date_range("2000", periods=1, calendar=record["calendar"], use_cftime=True)
+            return pd.Index([like.date_type(*fields) for fields in record["array"].tolist()])
         case "categories":
             return pd.Index(pd.Categorical.from_codes(record["codes"], read_index(record["of"]), record["ordered"]))
         case "cells":

@@ -6,13 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxar._data import axes
 from jaxar._data.cubes import Cube, blank
 from jaxar._data.extras import library_of, optional
 from jaxar._data.long import Long
 from jaxar._files.saved.labels import Document, read_cell, read_index, write_cell, write_index
-
-_FIELDS = "year", "month", "day", "hour", "minute", "second", "microsecond"
 
 
 def write(outer: Cube | Long) -> Document:
@@ -61,9 +58,6 @@ def _write_cube(cube: Cube) -> Document:
             content = {"dtype": own.dtype.str}
         elif values.dtype != object:
             content = {"array": values}
-        elif axes.is_model_time(values.ravel()):
-            fields = np.array([[getattr(time, field) for field in _FIELDS] for time in values.ravel()])
-            content = {"calendar": values.flat[0].calendar, "array": fields}
         else:
             content = {"labels": write_index(own.to_index() if own.ndim == 1 else pd.Index(values.ravel()))}
         described = {"name": write_cell(name), "dims": write_cell(own.dims), "shape": own.shape}
@@ -75,7 +69,6 @@ def _write_cube(cube: Cube) -> Document:
         "attrs": _write_attrs(data.attrs),
         **{name: write_cell(getattr(cube, name)) for name in ("dim", "name")},
         "series": write_cell(cube.variables),
-        "monthly": bool(cube.monthly),
         "rows": cube.rows,
     }
 
@@ -85,18 +78,15 @@ def _read_cube(record: Document) -> Cube:
     for own in record["variables"]:
         if "dtype" in own:
             values = blank(own["dtype"], tuple(own["shape"]))
-        elif "calendar" in own:
-            kind = xarray.date_range("2000", periods=1, calendar=own["calendar"], use_cftime=True).date_type
-            values = np.array([kind(*fields) for fields in own["array"].tolist()]).reshape(own["shape"])
-        elif "labels" in own:
-            values = read_index(own["labels"])
+        elif "labels" in own or "calendar" in own:
+            values = read_index(own.get("labels") or own | {"kind": "model"})
             values = values if len(own["shape"]) == 1 else values.to_numpy().reshape(own["shape"])
         else:
             values = own["array"]
         parts[own["coordinate"]][read_cell(own["name"])] = read_cell(own["dims"]), values, _read_attrs(own["attrs"])
     data, stacked = xarray.Dataset(*parts, _read_attrs(record["attrs"])), _read_attrs(record["stacked"])
     dim, series, name = (read_cell(record[key]) for key in ("dim", "series", "name"))
-    return Cube(data.set_index(stacked) if stacked else data, dim, series, name, record["monthly"], record["rows"])
+    return Cube(data.set_index(stacked) if stacked else data, dim, series, name, record["rows"])
 
 
 def _write_long(long: Long) -> Document:

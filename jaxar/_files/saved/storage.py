@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxar._data.calendar import regularise
+from jaxar._data.calendar.model_dates import calendar_of
 from jaxar._data.containers import Container
 from jaxar._data.data import Data
 from jaxar._data.terms import Terms
@@ -20,7 +22,7 @@ from jaxar._results.record import Cohort, FitRecord, Options
 from jaxar._runtime.estimates import Estimates
 from jaxar._version import __version__
 
-FORMAT = 2
+FORMAT = 3
 
 OPTIONS = ("transform", "seed", "chains", "iterations", "tolerance", "dtype")
 
@@ -30,7 +32,9 @@ def with_data(data: Data, content: Document) -> Document:
     return content | {"notes": notes, "data": _write_data(data), "labels": _write_form(data.container)}
 
 
-def write(data: Data, content: Document, path: PathLike, format_: int = FORMAT) -> None:
+def write(data: Data, content: Document, path: PathLike, format_: int = 2) -> None:
+    indexes = [form.index for form in (data.container, *data.container.items) if form.index is not None]
+    format_ = 3 if any(map(calendar_of, indexes)) else format_
     archive.write({"format": format_, "written_by": __version__} | with_data(data, content), path)
 
 
@@ -47,7 +51,7 @@ def save(fit: FitRecord, path: PathLike) -> None:
     # What an earlier release can read, it is allowed to.
     plain = all(own.spec.plain for own in fit.cohorts) and fit.options.transform != "sqrt"
     plain &= not (fit.data.bounds or fit.data.container.outer or fit.cohorts[0].basis)
-    write(fit.data, content_of(fit), path, 1 if plain else FORMAT)
+    write(fit.data, content_of(fit), path, 1 if plain else 2)
 
 
 def read_data(document: Document) -> Data:
@@ -167,7 +171,7 @@ def _write_form(container: Container) -> Document:
 
 
 def _read_form(record: Document) -> Container:
-    return Container(
+    form = Container(
         kind=record["container"],
         shape=tuple(record["shape"]),
         polars=record["polars"],
@@ -180,6 +184,10 @@ def _read_form(record: Document) -> Container:
         items=tuple(map(_read_form, record["items"])),
         outer=outer.read(record["outer"]) if record.get("outer") else None,
     )
+    if form.cube and calendar_of(times := form.cube.times()) and not calendar_of(form.index):
+        # Format 2 has counts of seconds or months in the place of a model's dates.
+        return replace(form, index=regularise(times, f"{form.step},trust").index)
+    return form
 
 
 def _write_cohort(cohort: Cohort) -> Document:
