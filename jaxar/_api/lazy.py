@@ -1,5 +1,6 @@
 """Work on a Dask-backed cube, a chunk of whole series at a time."""
 
+import math
 from collections.abc import Callable, Hashable
 from functools import partial
 from typing import Any
@@ -7,8 +8,11 @@ from typing import Any
 import numpy as np
 
 from jaxar._data import axes
-from jaxar._data.cubes import as_dataset, named_dataset, series_in
+from jaxar._data.cubes import as_dataset, named_dataset, numbers_in, series_in, unpacked
 from jaxar._data.extras import library_of, optional
+
+# The most values that one task fills, unless a single series has more.
+_TASK = 2**22
 
 
 def is_lazy(y: Any) -> bool:
@@ -22,23 +26,24 @@ def by_chunks(function: Callable[[Any, Any], Any], y: Any, dim: Hashable, exog: 
     if library_of(exog) == "xarray":
         given = named_dataset(exog, "x0")
         given = given.reindex({dim: times}) if dim in given.indexes else given
-        covariates, exog = {name: given[name] for name in series_in(given, dim)}, None
+        covariates, exog = {name: given[name] for name in numbers_in(given, dim)}, None
     task = partial(_of_block, function, dim, times, tuple(covariates), exog)
     # A wrong option or a broken time axis should not wait for the computation.
     task(*[np.full((1, len(times)), np.nan)] * (1 + len(covariates)))
 
-    def of(own: Any) -> Any:
-        parts = [_whole_series(part, dim) for part in (own, *covariates.values())]
+    def of(array: Any) -> Any:
+        for other in {name for part in covariates.values() for name in part.dims} - set(array.dims):
+            raise ValueError(f"exog varies along {other!r}, and the data does not")
+        parts = [_whole_series(part, dim) for part in (array, *covariates.values())]
         found = xarray.apply_ufunc(
             task,
             *parts,
             input_core_dims=[[dim]] * len(parts),
             output_core_dims=[[dim]],
             dask="parallelized",
-            output_dtypes=[own.dtype],
-            keep_attrs=True,
+            output_dtypes=[array.dtype],
         )
-        return found.transpose(*own.dims).variable
+        return unpacked(array, found.transpose(*array.dims).data)
 
     # Only floats can have gaps.
     filled = data.assign({name: of(data[name]) for name in names if data[name].dtype.kind == "f"})
@@ -46,9 +51,11 @@ def by_chunks(function: Callable[[Any, Any], Any], y: Any, dim: Hashable, exog: 
 
 
 def _whole_series(array: Any, dim: Hashable) -> Any:
-    if array.chunks is None or len(array.chunksizes[dim]) == 1:
+    """The array in chunks of whole series, which are of a size that one task can hold."""
+    if array.chunks is None or (len(array.variable.chunksizes[dim]) == 1 and math.prod(array.data.chunksize) <= _TASK):
         return array
-    return array.chunk({own: -1 if own == dim else "auto" for own in array.dims})
+    chunks = tuple(-1 if name == dim else "auto" for name in array.dims)
+    return array.copy(data=array.data.rechunk(chunks, block_size_limit=_TASK * array.dtype.itemsize))
 
 
 def _of_block(

@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from jaxar._api.lazy import is_lazy
 from jaxar._api.result import Fit
 from jaxar._cli import flags, output
 from jaxar._cli.messages import say
 from jaxar._data.axes import time_dims
 from jaxar._data.censored import Censored
-from jaxar._data.cubes import Cube, named_dataset, series_in
+from jaxar._data.cubes import FLAGS, VALID, Cube, describing, named_dataset, numbers_in, series_in, unpacked, without
 from jaxar._files.cells import listing, quote
-from jaxar._files.cubes import open_cube
+from jaxar._files.cubes import CubeFile
 
 _TAKEN = ("columns", "na", "freq", *flags.LIMITS)
 
@@ -24,13 +25,13 @@ _TAKEN = ("columns", "na", "freq", *flags.LIMITS)
 class CubeSource:
     """With the members of a `Source` that commands use."""
 
-    data: Any
+    file: CubeFile
     dim: Hashable
     series: list[Hashable]
     notes: tuple[str, ...]
 
     @classmethod
-    def read(cls, args: Namespace, lazy: bool = False) -> "CubeSource":
+    def read(cls, args: Namespace) -> "CubeSource":
         if (
             flags.given(args, {*flags.READING} - {*_TAKEN})
             or getattr(args, "shrinkage", None) is not None
@@ -40,33 +41,46 @@ class CubeSource:
                 "A cube is read with --dim, --column, --na, --freq and limits alone, and takes no --joint."
             )
         output.check_destinations(args, args.file)
-        data = open_cube(args.file, lazy)
+        data = (file := CubeFile.open(args.file)).data
         if len(dims := time_dims(data) if args.dim is None else [args.dim]) != 1 or dims[0] not in data.dims:
             raise ValueError(f"Name the time dimension with --dim. The cube has {listing(list(data.dims))}.")
-        offered = series_in(data, dims[0])
+        offered = numbers_in(data, dims[0])
         for name in (name for name in (*(args.columns or ()), *_covariates(args)) if name not in offered):
             raise ValueError(
                 f"No variable {quote(name)} has numbers along {quote(dims[0])}. These do: {listing(offered)}."
             )
         others = {*_covariates(args), *(text for own in flags.given(args, flags.LIMITS).values() for text in own)}
-        if not (series := args.columns or [name for name in offered if name not in others]):
+        if not (series := args.columns or [name for name in series_in(data, dims[0]) if name not in others]):
             raise ValueError("The covariates and limits take every variable, which leaves no series.")
         say("note", note := f"Time: {quote(dims[0])}. Series: {listing(series)}.")
-        return cls(data, dims[0], series, (note,))
+        return cls(file, dims[0], series, (note,))
 
     def call(self, function: Any, args: Namespace, **options: Any) -> Any:
-        y = self.data[self.series]
-        if args.na:
-            y = y.map(lambda own: own.where(~own.isin(np.array(args.na, float).astype(own.dtype))), keep_attrs=True)
+        """Call a function such as `jaxar.fit` on the series. The file is then closed, unless the result is lazy."""
+        data = self.file.data
+        y: Any = data[self.series].assign({name: _as_series(data[name].variable, args.na) for name in self.series})
         for rule, (text, *more) in flags.given(args, flags.LIMITS).items():
-            limit = self.data.get(text)
+            limit = data.get(text)
             with suppress(ValueError):
                 limit = float(text)
             if more or limit is None:
                 raise ValueError(f"For a cube, --{rule} takes one number, or the name of one variable.")
             y = getattr(Censored, rule)(y, limit)
-        options |= flags.given(args, ("seed", "freq")) | ({"exog": self.data[_covariates(args)]} if args.exog else {})
-        return function(y, dim=self.dim, progress=False if args.quiet else None, **options)
+        beside = data[describing(data)]
+        y = Censored(y.lower.assign(beside), y.upper.assign(beside)) if isinstance(y, Censored) else y.assign(beside)
+        options |= flags.given(args, ("seed", "freq")) | ({"exog": data[_covariates(args)]} if args.exog else {})
+        result = function(y, dim=self.dim, progress=False if args.quiet else None, **options)
+        if not is_lazy(result):
+            self.file.close()
+        return result
+
+    def write(self, filled: Any, destination: str) -> None:
+        """Write the input, with the variables that were filled or added."""
+        data = self.file.data
+        arrays = {name: array for name, array in filled.items() if name not in describing(data)}
+        for name in (name for name in arrays if name in data and name not in self.series):
+            raise ValueError(f"The cube already has a variable {quote(name)}. Rename or remove it.")
+        (self.file if is_lazy(filled) else CubeFile.open(self.file.path)).write_copy(arrays, destination)
 
     def with_step(self, fit: Fit) -> Fit:
         return fit
@@ -76,26 +90,29 @@ def _covariates(args: Namespace) -> list[str]:
     return [name.strip() for text in args.exog or () for name in text.split(",")]
 
 
-def with_rest(filled: Any, source: CubeSource) -> Any:
-    """The input, with the variables that were filled or added."""
-    for name in (name for name in filled if name in source.data and name not in source.series):
-        raise ValueError(f"The cube already has a variable {quote(name)}. Rename or remove it.")
-    return source.data.assign(filled)
+def _as_series(variable: Any, markers: list[str] | None) -> Any:
+    """The variable with gaps for these markers. One that was chosen as a series holds no flags."""
+    series = variable.copy(deep=False)
+    if markers:
+        numbers = np.array(markers, float).astype(variable.dtype if variable.dtype.kind == "f" else float)
+        series = variable.copy(data=np.where(np.isin(variable.data, numbers), np.nan, variable.data))
+    series.attrs = without(variable.attrs, FLAGS)
+    return series
 
 
 def gathered(cube: Cube, main: list[np.ndarray], extra: Mapping[str, list[np.ndarray]], filled: bool = False) -> Any:
     """A Dataset, in which each of `extra` adds a variable NAME_KEY for every variable of series."""
     data = named_dataset(cube.wrap(main, filled), "value")
+    names = cube.variables if cube.variables[0] in data else tuple(data)
+    for name in names:
+        # A forecast or an interval may pass beyond the range, and readers would hide it there.
+        data[name].attrs = without(data[name].attrs, VALID)
     for key, values in extra.items():
         more = named_dataset(cube.wrap(values), "value")
-        added = {
-            f"{name}_{key}": more[name]
-            for name in series_in(more, cube.dim)
-            if name in cube.variables or len(more) == 1
-        }
-        for name in added.keys() & data.variables.keys():
-            raise ValueError(f"The cube already has a variable {quote(name)}. Rename or remove it.")
-        data = data.assign(
-            {name: own.drop_attrs(deep=False) if key == "filled" else own for name, own in added.items()}
-        )
+        for name in names:
+            if (new := f"{name}_{key}") in data.variables:
+                raise ValueError(f"The cube already has a variable {quote(new)}. Rename or remove it.")
+            data[new] = unpacked(data[name], more[name].data)
+            if key == "filled":
+                data[new].attrs = {}
     return data

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxar._cli.cubes import gathered, with_rest
+from jaxar._cli.cubes import CubeSource, gathered
 from jaxar._cli.messages import say
 from jaxar._cli.source import Source
 from jaxar._data.data import Data
@@ -29,7 +29,8 @@ def deliver(
     data: Data, source: Any, filled: list[np.ndarray], extra: Columns, usable: Iterable[int], args: Namespace
 ) -> None:
     if names_cube(args.output):
-        write_cube(_as_cube(data, source, filled, extra), args.output)
+        write = source.write if isinstance(source, CubeSource) else write_cube
+        write(_as_cube(data, filled, extra), args.output)
     elif not isinstance(source, Source):
         write_frame(_stacked(data, {"value": filled, **extra}), args.output)
     else:
@@ -56,11 +57,10 @@ def deliver(
     say("note", f"Filled {gaps - left:,} missing{also} {'value' if gaps - left + censored == 1 else 'values'}{rest}.")
 
 
-def _as_cube(data: Data, source: Any, filled: list[np.ndarray], extra: Columns) -> Any:
+def _as_cube(data: Data, filled: list[np.ndarray], extra: Columns) -> Any:
     if data.container.cube is None:
         return as_cube(_stacked(data, {"value": filled, **extra}))
-    found = gathered(data.container.cube, filled, extra, filled=True)
-    return found if source is None else with_rest(found, source)
+    return gathered(data.container.cube, filled, extra, filled=True)
 
 
 def _stacked(data: Data, columns: Columns) -> pd.DataFrame:

@@ -2,22 +2,26 @@
 
 import contextlib
 import os
-import secrets
 import shutil
+import stat
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxar._data.axes import time_dims
 from jaxar._data.extras import optional
-from jaxar._files.atomic import PathLike, atomic_path, check_writable
+from jaxar._files import conventions
+from jaxar._files.atomic import PathLike, atomic_path, check_writable, naming
 
 _LIBRARIES = {".nc": "netCDF4", ".nc4": "netCDF4", ".zarr": "zarr"}
 # What the other keys of an encoding say is true of one format only.
 _PORTABLE = {"units", "calendar", "dtype", "scale_factor", "add_offset", "_FillValue", "missing_value", "coordinates"}
+_AS_STORED = dict.fromkeys(["mask_and_scale", "decode_times", "decode_timedelta", "decode_coords", "cache"], False)
 
 
 def _is_store(path: PathLike) -> bool:
@@ -36,14 +40,71 @@ def names_cube(destination: PathLike | None) -> bool:
     return Path(destination or "").suffix.lower() in _LIBRARIES
 
 
-def open_cube(path: PathLike, lazy: bool) -> Any:
-    library = "zarr" if _is_store(path) else "netCDF4"
-    xarray, *_ = (optional(own, f"Reading {path}") for own in ("xarray", library, "dask"))
-    try:
-        with _without_advice():
-            return xarray.open_dataset(path, engine=library.lower(), chunks={} if lazy else None, cache=False)
-    except (OSError, ValueError, KeyError) as error:
-        raise ValueError(f"Cannot read {path}: {error}") from error
+@dataclass(frozen=True)
+class CubeFile:
+    """A cube on disk, whose values are read when they are needed."""
+
+    path: PathLike
+    groups: dict[str, Any]
+    """The Dataset of each group, as it is stored."""
+    data: Any
+    """The Dataset of the root group, with its dates decoded, its values unpacked and NaN in its gaps."""
+
+    @classmethod
+    def open(cls, path: PathLike) -> "CubeFile":
+        library = "zarr" if _is_store(path) else "netCDF4"
+        xarray, *_ = (optional(name, f"Reading {path}") for name in ("xarray", library, "dask"))
+        try:
+            with _without_advice():
+                groups = xarray.open_groups(path, engine=library.lower(), **_AS_STORED)
+                for group in groups.values():
+                    group.update(_chunked(group))
+                return cls(path, groups, conventions.decoded(groups["/"], netcdf=library != "zarr"))
+        except (OSError, ValueError, KeyError) as error:
+            raise ValueError(f"Cannot read {path}: {error}") from error
+
+    def close(self) -> None:
+        for group in self.groups.values():
+            group.close()
+
+    def write_copy(self, filled: Mapping[Any, Any], destination: PathLike) -> None:
+        """Write the file with these variables in place of its own or beside them, and all else as it is."""
+        xarray, root, store = optional("xarray", "A cube"), self.groups["/"], _is_store(self.path)
+        added = {name: array.variable for name, array in filled.items() if name not in root}
+        changed = {
+            name: conventions.encoded(root[name].variable, self.data[name].variable, array.variable, not store)
+            for name, array in filled.items()
+            if name in root
+        }
+        with _writing(destination) as path, contextlib.closing(self):
+            if store != path.is_dir():
+                for name, group in (self.groups | {"/": root.assign(changed | added)}).items():
+                    _put(group, path, mode="w" if name == "/" else "a", group=name)
+            elif store:
+                scratch = shutil.ignore_patterns(".jaxar-*")
+                shutil.copytree(self.path, path, ignore=scratch, copy_function=shutil.copyfile, dirs_exist_ok=True)
+                for folder, _, _ in os.walk(path):
+                    os.chmod(folder, os.stat(folder).st_mode | stat.S_IWUSR)
+                target = optional("zarr", "A store").open_group(path, mode="r+")
+                for name, variable in changed.items():
+                    variable.data.store(target[name])
+                if added:
+                    _put(xarray.Dataset(added, attrs=root.attrs), path, mode="a")
+            else:
+                shutil.copyfile(self.path, path)
+                values = {name: (variable.dims, variable.data) for name, variable in changed.items()}
+                _put(xarray.Dataset(values | added), path, mode="a")
+
+
+def _chunked(group: Any) -> dict[Any, Any]:
+    """The variables of numbers in Dask's chunks: those on disk, or for a contiguous one some whole series each."""
+    series = dict.fromkeys(group.dims, "auto") | dict.fromkeys(time_dims(group), -1)
+    with optional("dask", "A cube").config.set({"array.chunk-size": "8MiB"}):
+        return {
+            name: array.variable.chunk(array.encoding.get("preferred_chunks") or series)
+            for name, array in group.items()
+            if array.dtype.kind in "fiu"
+        }
 
 
 def check_cube_writable(destination: PathLike) -> None:
@@ -74,32 +135,33 @@ def as_cube(frame: pd.DataFrame) -> Any:
 
 def write_cube(data: Any, destination: PathLike) -> None:
     """It appears whole or not at all."""
-    check_cube_writable(destination)
-    data, path = data.copy(), Path(destination)
+    with _writing(destination) as path:
+        _put(data, path, mode="w")
+
+
+def _put(data: Any, path: Path, **options: Any) -> None:
+    data = data.copy()
     for variable in data.variables.values():
-        variable.encoding = {key: value for key, value in variable.encoding.items() if key in _PORTABLE}
-    if path.suffix.lower() != ".zarr":
-        with atomic_path(path) as temporary:
-            data.to_netcdf(temporary, engine="netcdf4")
-        return
-    path = path.resolve()
-    new, old = (path.with_name(f".jaxar-{secrets.token_hex(6)}.zarr") for _ in range(2))
-    try:
-        with _without_advice():
-            data.to_zarr(new)
-        if path.exists():
-            path.rename(old)
-        new.rename(path)
-    finally:
-        if old.exists() and not path.exists():
-            old.rename(path)
-        for folder in (new, old):
-            shutil.rmtree(folder, ignore_errors=True)
+        old, text = variable.encoding, variable.dtype.kind in "OSTU"
+        variable.encoding = {key: old[key] for key in _PORTABLE & old.keys() if not (text and key == "dtype")}
+        variable.encoding["zlib"] = not text and bool(old.get("zlib") or old.get("compressors"))
+    data.to_zarr(path, **options) if path.is_dir() else data.to_netcdf(path, engine="netcdf4", **options)
+
+
+@contextlib.contextmanager
+def _writing(destination: PathLike) -> Iterator[Path]:
+    """NetCDF's library reports a full disk as a RuntimeError, and an attribute that it cannot hold as a TypeError."""
+    check_cube_writable(destination)
+    store = Path(destination).suffix.lower() == ".zarr"
+    with atomic_path(destination, store) as path, naming(destination, RuntimeError, TypeError), _without_advice():
+        yield path
 
 
 @contextlib.contextmanager
 def _without_advice() -> Iterator[None]:
-    """Zarr's remarks on its own specification are nothing that a user of the command could act on."""
+    """The libraries' remarks on their own conventions are nothing that a user of the command could act on."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "(?is).*(consolidated metadata|Zarr (V3|format 3) specification)")
+        warnings.filterwarnings(
+            "ignore", "(?is).*(multiple fill|consolidated metadata|Zarr (V3|format 3) specification)"
+        )
         yield

@@ -11,11 +11,11 @@ from jaxar._api.auto import Auto, findings_of
 from jaxar._auto import laws
 from jaxar._auto.record import AutoRecord
 from jaxar._cli import flags, output
-from jaxar._cli.cubes import CubeSource, with_rest
+from jaxar._cli.cubes import CubeSource
 from jaxar._cli.filled import deliver, named_draws
 from jaxar._cli.messages import Exit, say
 from jaxar._cli.source import Source, is_saved, load, relabelled
-from jaxar._files.cubes import holds_cube, names_cube, write_cube
+from jaxar._files.cubes import holds_cube, names_cube
 from jaxar._models.checks import tails
 
 _SEARCH = ("seasons", "bounds", "joint", "exog")
@@ -37,9 +37,9 @@ def _options(args: Namespace) -> dict[str, Any]:
 
 def _stream(args: Namespace) -> int:
     """From cube to cube a chunk at a time, which serves where only the fills are wanted."""
-    source = CubeSource.read(args, lazy=True)
+    source = CubeSource.read(args)
     filled = source.call(jaxar.fill, args, edges=args.edges, max_gap=args.max_gap, **_options(args))
-    write_cube(with_rest(filled, source), args.output)
+    source.write(filled, args.output)
     return Exit.DONE
 
 

@@ -1,6 +1,7 @@
 """`jaxar forecast`."""
 
 from argparse import Namespace
+from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from jaxar._cli import flags, output
 from jaxar._cli.cubes import gathered
 from jaxar._cli.obtaining import obtain, uncertainty
 from jaxar._files import read_table
-from jaxar._files.cubes import holds_cube, names_cube, open_cube, write_cube
+from jaxar._files.cubes import CubeFile, holds_cube, names_cube, write_cube
 from jaxar._models.checks import tails
 
 
@@ -48,7 +49,8 @@ def _future(fit: Fit | VarFit, args: Namespace) -> Any:
     if not (data.terms and data.terms.covariates):
         raise ValueError("--future gives covariates, and this fit has none. Name them with --exog.")
     if holds_cube(args.future):
-        return open_cube(args.future, lazy=False)[list(data.terms.covariates)]
+        with closing(CubeFile.open(args.future)) as file:
+            return file.data[list(data.terms.covariates)].compute()
     spelling = flags.given(args, ("na", "time", "id", "dayfirst", "decimal", "encoding", "value_flags"))
     table = read_table(args.future, columns=data.terms.covariates, **spelling)
     roles, headers, by_id = table.origin.roles, table.origin.numbers.sheet.names, {}
