@@ -77,7 +77,7 @@ class CubeSource:
     def write(self, filled: Any, destination: str) -> None:
         """Write the input, with the variables that were filled or added."""
         data = self.file.data
-        arrays = {name: array for name, array in filled.items() if name not in describing(data)}
+        arrays = filled.drop_vars(describing(data), errors="ignore")
         for name in (name for name in arrays if name in data and name not in self.series):
             raise ValueError(f"The cube already has a variable {quote(name)}. Rename or remove it.")
         (self.file if is_lazy(filled) else CubeFile.open(self.file.path)).write_copy(arrays, destination)

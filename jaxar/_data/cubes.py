@@ -38,8 +38,8 @@ def numbers_in(cube: Any, dim: Hashable) -> tuple[Hashable, ...]:
     data = as_dataset(cube)
     if dim not in data.dims:
         raise ValueError(f"dim must be one of {', '.join(map(repr, data.dims))}, not {dim!r}")
-    along = (name for name, array in data.items() if dim in array.dims and array.dtype.kind in "fiu")
-    if not (found := tuple(name for name in along if name not in describing(data))):
+    others = data.drop_vars(describing(data)).items()
+    if not (found := tuple(name for name, array in others if dim in array.dims and array.dtype.kind in "fiu")):
         raise ValueError(f"no variable holds numbers along {dim!r}")
     return found
 
@@ -54,7 +54,7 @@ def describing(data: Any) -> list[Hashable]:
     """The variables that others name as their map projection, or as the bounds of their cells."""
     keys = "bounds", "climatology", "grid_mapping"
     words = " ".join(str(array.attrs.get(key, "")) for array in data.variables.values() for key in keys)
-    return [name for name in data if name in words.replace(":", " ").split()]
+    return [name for name in dict.fromkeys(words.replace(":", " ").split()) if name in data.data_vars]
 
 
 def without(attrs: Mapping, keys: set[str]) -> dict:

@@ -34,7 +34,11 @@ def encoded(stored: Any, read: Any, filled: Any, netcdf: bool) -> Any:
         for free in near[(near >= low) & (near <= high) & ~np.isin(near, markers)][:1]:
             numbers = np.where(numbers == marker, dtype.type(free), numbers)
     merged = np.where((filled.isnull() | (filled == read)).data, stored.data, numbers.astype(stored.dtype))
-    return stored.copy(data=merged.rechunk(stored.chunks))
+    result = stored.copy(data=merged.rechunk(stored.chunks))
+    if read.dtype.kind == "f" and (default := _default(stored, netcdf)):
+        # Zarr has no default fill, so a gap that stays needs the attribute there.
+        result.attrs["_FillValue"] = default[0]
+    return result
 
 
 def _numbers(stored: Any, key: str) -> list[Any]:

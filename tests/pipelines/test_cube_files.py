@@ -223,6 +223,9 @@ def test_the_other_format_gets_the_groups_and_the_types():
         assert (found[name][1], found[name][-1]) == (expected[name][1], expected[name][-1])
     assert found["raw"]["deep"]["t"][-1] == expected["raw"]["deep"]["t"][-1]
     assert found["t"][2]["zlib"]
+    create(np.where(GAPS, netCDF4.default_fillvals["f4"], TRUTH), "f4").close()
+    run("fill in.nc -o out.zarr --max-gap 1")
+    assert_array_equal(np.flatnonzero(xr.load_dataset("out.zarr").t[:, 0].isnull()), [30, 31])
 
 
 @pytest.mark.parametrize(
