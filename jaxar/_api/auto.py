@@ -176,7 +176,7 @@ def auto(
     """Find the models that fill each series of `y` best, judged on values that are hidden from them.
 
     Args:
-        y: An array of shape (..., T), a list of series, or a pandas or polars table with time down its rows.
+        y: An array of shape (..., T), a list of series, or a pandas, polars or Arrow table with time down its rows.
             Or a `Censored` of two such, whose censored values are filled within their bounds.
         seasons: Periods as `jaxar.fit` takes them, or None for none. By default they are found.
         joint: Whether a series may lean on the others, where that helps. By default the columns of a table may.

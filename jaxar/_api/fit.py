@@ -52,7 +52,7 @@ def fit(
     """Fit an autoregression by maximum likelihood to each series of `y`, in which NaN is a gap.
 
     Args:
-        y: An array of shape (..., T), a list of series, or a pandas or polars table with time down its rows.
+        y: An array of shape (..., T), a list of series, or a pandas, polars or Arrow table with time down its rows.
             Or a `Censored` of two such. Text such as "<0.1" is read as a bound.
         order: The number of lags.
         family: The law of the innovations: "t", "gaussian" or "t-mixture".

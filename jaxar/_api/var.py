@@ -85,7 +85,7 @@ def fit_var(
     """Fit a vector autoregression by maximum likelihood to the series of `y`, in which NaN is a gap.
 
     Args:
-        y: A pandas or polars table with time down its rows, or an array of shape (..., N, T).
+        y: A pandas, polars or Arrow table with time down its rows, or an array of shape (..., N, T).
         family: "t" or "gaussian".
         fixed: A known "nu".
         shrinkage: A prior that is worth this many rows, in which the series are unrelated AR(1) series. With any,

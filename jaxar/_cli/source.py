@@ -130,7 +130,5 @@ def load(args: Namespace, kind: Any, model_flags: tuple[str, ...]) -> Any:
         made = "a fit, which impute takes" if args.command == "fill" else "the models of jaxar fill"
         raise ValueError(f"{args.file} holds {made}. Name the table for jaxar {args.command}.")
     # Whatever objects it was fitted to in Python, a command wants pandas, oldest first.
-    return replace(
-        record,
-        data=relabelled(record.data, polars=False, rows=None, time_column=None, outer=record.data.container.cube),
-    )
+    data = relabelled(record.data, library="pandas", rows=None, time_column=None, outer=record.data.container.cube)
+    return replace(record, data=data)

@@ -119,13 +119,10 @@ def time_dims(cube: Any) -> list[Any]:
 def check_cube(cube: Any, *, spaced: bool) -> None:
     """Refuse an xarray object unless its values are an array with time last, and evenly so if it must be `spaced`."""
     if not hasattr(cube, "dtype"):
-        raise ValueError(
-            f"An xarray {type(cube).__name__} holds several variables. Name their time dimension, as in dim='time'."
-        )
+        raise ValueError("An xarray Dataset holds several variables. Name their time dimension, as in dim='time'.")
     if not cube.dims:
         return
-    axes = {dim: coordinate(cube, dim) for dim in cube.dims}
-    timed, (last, axis) = time_dims(cube), list(axes.items())[-1]
+    timed, axis = time_dims(cube), coordinate(cube, last := cube.dims[-1])
     along_time = last in timed or is_time(axis, by_name=True)
     if timed and not along_time:
         raise ValueError(
@@ -137,8 +134,7 @@ def check_cube(cube: Any, *, spaced: bool) -> None:
     elif spaced and along_time and not _is_unbroken(axis):
         raise ValueError(
             f"The times along {last!r} in this xarray DataArray are out of order, repeated, uneven or partly absent, "
-            "and an array is fitted as it comes. "
-            f"Pass dim={last!r} to have them put on a grid. {_AS_ONE}"
+            f"and an array is fitted as it comes. Pass dim={last!r} to have them put on a grid. {_AS_ONE}"
         )
 
 

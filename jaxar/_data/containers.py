@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxar._data.calendar import continue_index
 from jaxar._data.cubes import Cube
+from jaxar._data.extras import from_pandas
 from jaxar._data.long import Long
 
 Kind = Literal["array", "list", "series", "table"]
@@ -22,7 +23,8 @@ class Container:
     kind: Kind
     shape: tuple[int, ...] = ()
     """The batch shape."""
-    polars: bool = False
+    library: str = "pandas"
+    """That of a series or a table: pandas, polars or pyarrow."""
     names: pd.Index | None = None
     index: pd.Index | None = None
     """The labels of the regular grid, oldest first."""
@@ -38,7 +40,6 @@ class Container:
     """The columns that have no gap and are not floats, in the user's row order. A float would round a long id."""
     outer: Cube | Long | None = None
     """The cube that an array stands for, or the long table that a list does."""
-    arrow: bool = False
 
     @property
     def cube(self) -> Cube | None:
@@ -66,8 +67,7 @@ class Container:
         if self.cube:
             return self.cube.series_index
         if self.kind == "list":
-            names = [self.name(series) for series in range(len(self.items))]
-            return pd.Index(names, name="series", tupleize_cols=False)
+            return pd.Index([*map(self.name, range(len(self.items)))], name="series", tupleize_cols=False)
         if len(self.shape) > 1:
             return pd.MultiIndex.from_product([range(size) for size in self.shape])
         if self.names is None or (not self.shape and self.names[0] is None):
@@ -107,7 +107,7 @@ class Container:
         if self.kind == "array":
             return replace(self, shape=())
         names = None if self.names is None else self.names[series : series + 1]
-        return Container("series", (), self.polars, names, self.index, self.step, self.rows)
+        return Container("series", (), self.library, names, self.index, self.step, self.rows)
 
     def labels(self, series: int, length: int) -> pd.Index:
         """The label of each of a series' positions."""
@@ -156,7 +156,7 @@ class Container:
         """Dress one array of shape (time,) per series."""
         if isinstance(self.outer, Long):
             table = self.outer.wrap(values, [bool(item.texts) for item in self.items] * with_text, with_text)
-            return _to_arrow(table) if self.arrow else table
+            return from_pandas(table, self.library) if self.library == "pyarrow" else table
         if self.cube:
             return self.cube.wrap(values, with_text)
         if self.kind == "list":
@@ -178,8 +178,7 @@ class Container:
             times = frame.index
             frame = frame.reset_index(drop=True)
             frame.insert(self.time_column, times.name, times)
-        result = frame.iloc[:, 0] if self.kind == "series" else frame
-        return _to_polars(result) if self.polars else _to_arrow(frame) if self.arrow else result
+        return from_pandas(frame.iloc[:, 0] if self.kind == "series" else frame, self.library)
 
     def wrap_draws(self, values: Sequence[np.ndarray], along: str = "draw", **options: bool) -> Any:
         """Dress one array of shape (draws, time) per series: as one array or cube, or else as a list of draws."""
@@ -197,22 +196,10 @@ class Container:
 
     def table(self, frame: pd.DataFrame) -> Any:
         """A table of results, in the user's library."""
-        if not self.polars:
+        if self.library == "pandas":
             return frame
-        return _to_polars(frame.reset_index(drop=frame.index.names == [None]))
+        return from_pandas(frame.reset_index(drop=frame.index.names == [None]), self.library)
 
 
 def _plain(name: Any) -> Any:
     return name.item() if isinstance(name, np.generic) else name
-
-
-def _to_arrow(frame: pd.DataFrame) -> Any:
-    import pyarrow  # Slow to import, and only reached for data that came from it.
-
-    return pyarrow.Table.from_pandas(frame)
-
-
-def _to_polars(result: pd.Series | pd.DataFrame) -> Any:
-    import polars  # Optional, and only reached for data that came from polars.
-
-    return polars.from_pandas(result)

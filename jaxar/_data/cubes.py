@@ -1,7 +1,7 @@
 """An xarray object as a batch of series, and the way back to it."""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Container, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -57,7 +57,7 @@ def describing(data: Any) -> list[Hashable]:
     return [name for name in dict.fromkeys(words.replace(":", " ").split()) if name in data.data_vars]
 
 
-def without(attrs: Mapping, keys: set[str]) -> dict:
+def without(attrs: Mapping, keys: Container) -> dict:
     return {key: value for key, value in attrs.items() if key not in keys}
 
 
@@ -90,19 +90,13 @@ class Cube:
         data, variables = as_dataset(cube), series_in(cube, dim)
         if known is not None:
             data, variables = known.aligned(data), known.variables
-        blocks = [
-            data[name].transpose(..., dim).to_numpy().astype(np.float64).reshape(-1, data.sizes[dim])
-            for name in variables
-        ]
-        blanks = {
-            name: unpacked(data[name], blank(data[name].dtype, data[name].shape))
-            for name in variables
-            if data[name].dtype.kind == "f"
-        }
+        blocks = [data[name].transpose(..., dim).to_numpy().astype(np.float64) for name in variables]
+        floats = (data[name] for name in variables if data[name].dtype.kind == "f")
+        blanks = {array.name: unpacked(array, blank(array.dtype, array.shape)) for array in floats}
         template = data.assign(blanks).compute()
         template = template.assign({name: template[name].copy() for name in template if name not in blanks})
         name = getattr(cube, "name", None) if _VALUES in data else None
-        rows = [row for block in blocks for row in block]
+        rows = [row for block in blocks for row in block.reshape(-1, data.sizes[dim])]
         return cls(template, dim, variables, name, np.arange(data.sizes[dim])), rows
 
     def aligned(self, data: Any) -> Any:
@@ -129,10 +123,7 @@ class Cube:
     @cached_property
     def _across(self) -> dict[Hashable, dict[Hashable, int]]:
         """Each variable's other dimensions."""
-        return {
-            name: {dim: size for dim, size in self.template[name].sizes.items() if dim != self.dim}
-            for name in self.variables
-        }
+        return {name: without(self.template[name].sizes, {self.dim}) for name in self.variables}
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -153,10 +144,8 @@ class Cube:
 
     def _split(self, flat: np.ndarray) -> dict[Hashable, np.ndarray]:
         parts = np.split(flat, np.cumsum([math.prod(own.values()) for own in self._across.values()])[:-1])
-        return {
-            name: part.reshape((*sizes.values(), *flat.shape[1:]))
-            for (name, sizes), part in zip(self._across.items(), parts, strict=True)
-        }
+        pairs = zip(self._across.items(), parts, strict=True)
+        return {name: part.reshape((*sizes.values(), *flat.shape[1:])) for (name, sizes), part in pairs}
 
     def wrap(self, values: Sequence[np.ndarray], filled: bool = False, along: str | None = None) -> Any:
         """Dress an array for each series, whose last axis is the grid and whose first may be `along` a new dimension.
@@ -203,12 +192,9 @@ class Cube:
 
     def following(self, index: pd.Index) -> "Cube":
         """That of the next positions, which `index` labels."""
-        data = self.template
-        blanks = {
-            name: (own.dims, blank(float, tuple((dict(own.sizes) | {self.dim: len(index)}).values())), own.attrs)
-            for name in self.variables
-            for own in [data[name]]
-        }
+        data, sizes = self.template, dict(self.template.sizes) | {self.dim: len(index)}
+        arrays = (data[name] for name in self.variables)
+        blanks = {old.name: (old.dims, blank(float, tuple(map(sizes.get, old.dims))), old.attrs) for old in arrays}
         times = {self.dim: (self.dim, index.rename(self.dim), without(data[self.dim].attrs, {"bounds", "climatology"}))}
         later = data.drop_dims(self.dim).assign(blanks).assign_coords(times)
         return replace(self, template=later, rows=np.arange(len(index)))
@@ -220,6 +206,6 @@ class Cube:
         return replace(self, template=template, rows=np.r_[self.rows, later.rows + starts[0]])
 
 
-def blank(dtype: Any, shape: tuple[int, ...]) -> np.ndarray:
-    """It takes no memory."""
+def blank(dtype: Any, shape: tuple) -> np.ndarray:
+    """An array of zeros that takes no memory."""
     return np.broadcast_to(np.zeros((), dtype), shape)

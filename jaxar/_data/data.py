@@ -91,15 +91,9 @@ class Data:
     def one(self, series: int) -> "Data":
         faults = {0: self.faults[series]} if series in self.faults else {}
         times = None if self.times is None else [self.times[series]]
-        return Data(
-            [self.values[series]],
-            self.container.one(series),
-            faults,
-            self.notes,
-            times,
-            terms=self.terms and self.terms.one(series),
-            bounds={0: self.bounds[series]} if series in self.bounds else {},
-        )
+        terms, bounds = self.terms and self.terms.one(series), {0: self.bounds[series]} if series in self.bounds else {}
+        container = self.container.one(series)
+        return Data([self.values[series]], container, faults, self.notes, times, terms=terms, bounds=bounds)
 
     def design(self, series: int) -> Design:
         """The covariates, trend and seasons at each of a series' values."""

@@ -11,7 +11,7 @@ from jaxar._data.calendar import labels
 from jaxar._data.calendar.model_dates import calendar_of
 from jaxar._data.containers import Container
 from jaxar._data.data import Data
-from jaxar._data.extras import library_of
+from jaxar._data.extras import library_of, to_pandas
 from jaxar._data.long import Long
 from jaxar._data.terms import Design
 
@@ -44,13 +44,9 @@ def _tables(exog: Any, container: Container) -> list[_Table]:
         return [tables[id(own)] for own in rows]
     if isinstance(container.outer, Long) and (frames := container.outer.covariates(exog)) is not None:
         return [_table(own) for own in frames]
-    if (
-        isinstance(exog, list | tuple)
-        and container.shape
-        and len(exog) == count
-        and all(hasattr(own, "shape") for own in exog)
-    ):
-        return [_table(own) for own in exog]
+    one_for_each = isinstance(exog, list | tuple) and container.shape and len(exog) == count
+    if one_for_each and all(hasattr(item, "shape") for item in exog):
+        return [_table(item) for item in exog]
     if not isinstance(exog, Mapping) and not hasattr(exog, "columns") and np.ndim(exog) > 2:
         if np.shape(exog)[:-2] != container.shape:
             raise ValueError(f"exog has batch shape {np.shape(exog)[:-2]}, and the data has {container.shape}")
@@ -59,10 +55,8 @@ def _tables(exog: Any, container: Container) -> list[_Table]:
 
 
 def _table(exog: Any) -> _Table:
-    labelled = isinstance(exog, pd.Series | pd.DataFrame)
-    if library_of(exog) == "polars":
-        exog = (exog.collect() if hasattr(exog, "collect") else exog).to_pandas(date_as_object=True)
-    elif isinstance(exog, Mapping):
+    labelled, exog = isinstance(exog, pd.Series | pd.DataFrame), to_pandas(exog)
+    if isinstance(exog, Mapping):
         exog, labelled = pd.DataFrame(dict(exog)), any(isinstance(own, pd.Series) for own in exog.values())
     if not isinstance(exog, pd.Series | pd.DataFrame):
         array = np.asanyarray(exog)
@@ -70,11 +64,9 @@ def _table(exog: Any) -> _Table:
             raise ValueError(f"exog must be a table, or an array of shape (..., T, K), and has shape {array.shape}")
         array = np.ma.filled(array.astype(float), np.nan) if array.dtype.kind in "fiub" else array
         columns = array[:, None] if array.ndim == 1 else array
-        return _Table(
-            None,
-            columns if columns.dtype == float else _table(pd.DataFrame(columns).add_prefix("x").infer_objects()).values,
-            None,
-        )
+        if columns.dtype != float:
+            columns = _table(pd.DataFrame(columns).add_prefix("x").infer_objects()).values
+        return _Table(None, columns, None)
     unnamed = isinstance(exog, pd.Series) and exog.name in (None, "")
     frame = exog.to_frame("x0" if unnamed else exog.name) if isinstance(exog, pd.Series) else exog
     if (place := axes.find_time_column(frame)) is not None:
@@ -85,44 +77,33 @@ def _table(exog: Any) -> _Table:
             raise ValueError(f"exog has several columns called {name!r}")
         kinds = "integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"
         if pd.api.types.infer_dtype(column) not in kinds:
-            raise ValueError(
-                f"the covariate {name!r} does not hold real numbers; for categories, use pandas.get_dummies"
-            )
+            raise ValueError(f"the covariate {name!r} does not hold real numbers; for categories, use get_dummies")
         values[:, place] = column.to_numpy(float, na_value=np.nan)
     return _Table(None if unnamed else names, values, frame.index if labelled else None)
 
 
 def _columns(table: _Table, names: tuple[str, ...]) -> Design:
     """By name, where both have names."""
-    if table.names is not None and (
-        set(names) <= set(table.names) or names != tuple(f"x{own}" for own in range(len(names)))
-    ):
+    numbered, shape = names == tuple(f"x{place}" for place in range(len(names))), table.values.shape
+    if table.names is not None and (set(names) <= set(table.names) or not numbered):
         for name in (name for name in names if name not in table.names):
             raise ValueError(f"exog lacks the covariate {name!r}")
         return table.values[:, [table.names.index(name) for name in names]]
-    if table.values.shape[1] != len(names):
-        raise ValueError(
-            f"exog needs a column for each of {', '.join(map(repr, names))}, and has shape {table.values.shape}"
-        )
+    if shape[1] != len(names):
+        raise ValueError(f"exog needs a column for each of {', '.join(map(repr, names))}, and has shape {shape}")
     return table.values
 
 
 def _rows(table: _Table, data: Data, series: int, later: bool) -> Design:
-    own, length = data.container.one(series), len(data.values[series])
-    grid, placed = None if data.times else own.index, data.placed[series] if data.placed else None
+    form, length = data.container.one(series), len(data.values[series])
+    grid, placed = None if data.times else form.index, data.placed[series] if data.placed else None
     if not length:
         return table.values[:0]
     if grid is not None and table.times is not None:
-        plain = table.times.equals(pd.RangeIndex(len(table.times)))
+        numbered = table.times.equals(pd.RangeIndex(len(table.times)))
+        timed = form.time_column is not None or data.container.time_column is not None
         # Row numbers say nothing beside a column of times, or of the rows that follow a fit.
-        if not (
-            plain
-            and (
-                own.time_column is not None
-                or data.container.time_column is not None
-                or (later and len(table.values) == length)
-            )
-        ):
+        if not (numbered and (timed or (later and len(table.values) == length))):
             return _by_label(table, grid, placed)
     if placed is not None and len(table.values) == len(placed):
         rows = np.full((length, table.values.shape[1]), np.nan)

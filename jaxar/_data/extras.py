@@ -21,3 +21,18 @@ def optional(module: str, purpose: str) -> Any:
 def library_of(value: Any) -> str:
     """Found without importing any."""
     return type(value).__module__.partition(".")[0]
+
+
+def to_pandas(table: Any) -> Any:
+    """A table of polars or Arrow as pandas, with its dates kept apart from timestamps. Anything else stays as it is."""
+    if library_of(table) == "polars" or (library_of(table) == "pyarrow" and hasattr(table, "column_names")):
+        return (table.collect() if hasattr(table, "collect") else table).to_pandas(date_as_object=True)
+    return table
+
+
+def from_pandas(result: Any, library: str) -> Any:
+    """A pandas Series or table in the library that the user's data came from."""
+    module = importlib.import_module(library)
+    if library == "pyarrow":
+        return (module.array if result.ndim == 1 else module.Table.from_pandas)(result)
+    return module.from_pandas(result) if library == "polars" else result

@@ -105,9 +105,6 @@ def lacks_limit(pairs: Pairs) -> np.ndarray:
 def note(every: list[Pairs]) -> str:
     """In words, how many values are censored in each way."""
     lower, upper = np.concatenate([own[is_bounded(own)] for own in every]).T
-    kinds = {
-        "below a limit": np.isinf(lower),
-        "above a limit": np.isinf(upper),
-        "within an interval": np.isfinite(upper - lower),
-    }
-    return f"Censored values: {', '.join(f'{own.sum():,} {kind}' for kind, own in kinds.items() if own.any())}."
+    below, above, within = np.isinf(lower).sum(), np.isinf(upper).sum(), np.isfinite(upper - lower).sum()
+    counts = {"below a limit": below, "above a limit": above, "within an interval": within}
+    return f"Censored values: {', '.join(f'{count:,} {kind}' for kind, count in counts.items() if count)}."

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 
 from jaxar._data import axes
 from jaxar._data.calendar import Freq, Grid, labels, regularise
-from jaxar._data.extras import library_of
+from jaxar._data.extras import from_pandas, library_of, to_pandas
 
 _NIXTLA = "unique_id", "ds", "y"
 
@@ -24,7 +25,7 @@ def _levels(table: Any) -> list[Hashable]:
 def _flat(table: Any) -> pd.DataFrame:
     """As pandas, with the levels of the index as columns too."""
     if library_of(table) == "polars":
-        return table.to_pandas(date_as_object=True)
+        return to_pandas(table)
     frame = table.to_frame("value" if table.name is None else table.name) if isinstance(table, pd.Series) else table
     levels = pd.DataFrame(dict(zip(_levels(table), labels.levels(table.index), strict=True)))
     return pd.concat([frame.reset_index(drop=True), levels[[name for name in levels if name not in frame]]], axis=1)
@@ -104,16 +105,13 @@ class Long:
         return _keys(self.flat.iloc[[own[0] for own in self.rows]], self.ids)
 
     def series(self, names: pd.Index) -> list[pd.Series]:
-        times, columns = pd.Index(self.flat[self.time]), [self.flat[column].array for column in self.values]
+        times, cells = pd.Index(self.flat[self.time]), {column: self.flat[column].array for column in self.values}
 
         def named(name: Any, column: Hashable) -> Hashable:
             return column if not self.ids else name if len(self.values) == 1 else (*_several(name), column)
 
-        return [
-            pd.Series(cells[rows], times[rows], name=named(name, column))
-            for name, rows in zip(names, self.rows, strict=True)
-            for column, cells in zip(self.values, columns, strict=True)
-        ]
+        pairs = product(zip(names, self.rows, strict=True), self.values)
+        return [pd.Series(cells[column][rows], times[rows], name=named(name, column)) for (name, rows), column in pairs]
 
     def grids(self, freq: Freq) -> list[Grid] | None:
         """Each id's part of one grid, if the ids keep to one. By itself, a short one could not tell its step."""
@@ -181,9 +179,7 @@ class Long:
         table[self.time] = indexes[0].append(list(indexes[1:]))
         table[list(self.values)] = np.nan
         if library_of(self.table) == "polars":
-            import polars
-
-            table = polars.from_pandas(table)
+            table = from_pandas(table, "polars")
         elif levels := [name for name in _levels(self.table) if name in (*self.ids, self.time)]:
             table = table.set_index(levels)
             table = table.iloc[:, 0].rename(self.table.name) if isinstance(self.table, pd.Series) else table

@@ -16,7 +16,7 @@ from jaxar._data.containers import Container
 from jaxar._data.cubes import Cube
 from jaxar._data.data import MAX_LENGTH, MAX_SERIES, MAX_SPAN, MAX_VALUES, Data
 from jaxar._data.duplicates import place_once
-from jaxar._data.extras import library_of
+from jaxar._data.extras import library_of, to_pandas
 from jaxar._data.long import Long, is_long
 from jaxar._data.parsing import parse
 from jaxar._gaps.observations import Bounds, check_bounds
@@ -114,10 +114,9 @@ class _Reader:
         if isinstance(y, Bounds):
             return _between(*(replace(self, words=False).any(own, place) for own in (y.lower, y.upper)))
         library, (dim, *columns) = library_of(y), self.keys or Keys()
-        if library == "pyarrow" and hasattr(y, "column_names"):
-            data = self.any(y.to_pandas(date_as_object=True), place)
-            return replace(data, container=replace(data.container, arrow=True))
         y = y.collect() if library == "polars" and hasattr(y, "collect") else y
+        # A long table of polars is kept as it is, for the sake of the types of its other columns.
+        y = y if library == "polars" else to_pandas(y)
         tabular = library == "polars" or isinstance(y, pd.Series | pd.DataFrame)
         named = any(name is not None for name in columns)
         if dim is not None and library != "xarray":
@@ -127,13 +126,9 @@ class _Reader:
         if dim is not None:
             return self.cube(y, dim)
         if tabular and (named or (self.keys is not None and self.freq != "rows" and is_long(y))):
-            return self.long(y, *columns)
-        if library == "polars":
-            # Arrow's types keep dates apart from timestamps, and integers with nulls as they are.
-            data = _read_pandas(y.to_pandas(date_as_object=True), self.freq, self.gridder, place, self.words)
-            return replace(data, container=replace(data.container, polars=True))
+            return _from(library, self.long(y, *columns))
         if tabular:
-            return _read_pandas(y, self.freq, self.gridder, place, self.words)
+            return _from(library, _read_pandas(to_pandas(y), self.freq, self.gridder, place, self.words))
         if isinstance(y, list | tuple) and any(map(_is_series, y)):
             return replace(self, keys=None).several(y)
         if library == "xarray":
@@ -174,9 +169,7 @@ class _Reader:
         gridder = self.gridder if grids is None else lambda _, place: grids[place // width]
         data = _Reader(self.freq, gridder).several(long.series((self.known or long).names), named=True)
         places = [np.empty(0, int) if own is None else own for own in (data.placed or ())[::width]]
-        outer, polars = replace(long, places=places), library_of(y) == "polars"
-        items = tuple(replace(item, polars=polars, whole={}) for item in data.container.items)
-        return replace(data, container=replace(data.container, outer=outer, polars=polars, items=items))
+        return replace(data, container=replace(data.container.without_whole(), outer=replace(long, places=places)))
 
     def cube(self, y: Any, dim: Hashable) -> Data:
         cube, values = Cube.of(y, dim, self.known)
@@ -192,22 +185,25 @@ class _Reader:
         return Data(values, container, notes=grid.notes, inserted=inserted, placed=[grid.rows] * len(values))
 
 
+def _from(library: str, data: Data) -> Data:
+    """The data, marked to go back to this library. A subclass of pandas' tables goes back to pandas."""
+    library = library if library in ("polars", "pyarrow") else "pandas"
+    items = tuple(replace(item, library=library) for item in data.container.items)
+    return replace(data, container=replace(data.container, library=library, items=items))
+
+
 def _between(lower: Data, upper: Data) -> Data:
     lower, upper = (own.refuse_bounds("a bound of Censored") for own in (lower, upper))
     shape, every = lower.container.shape, range(len(lower))
     names = (lower.container.name(series) == upper.container.name(series) for series in every if shape)
-    rows = (_labels(lower, series).equals(_labels(upper, series)) for series in every)
-    if not (shape == upper.container.shape and all(names) and all(rows)):
+    rows = ([side.container.labels(k, len(side.values[k])) for side in (lower, upper)] for k in every)
+    if not (shape == upper.container.shape and all(names) and all(low.equals(high) for low, high in rows)):
         raise ValueError("the lower and upper bounds must have the same shape and the same labels")
     pairs = {own: np.stack(both, -1) for own, both in enumerate(zip(lower.values, upper.values, strict=True))}
     data = replace(lower, faults=upper.faults | lower.faults).with_bounds(pairs)
     # Crossed bounds are kept, to be named once the whole batch has its labels.
     crossed = {k: both for k, both in pairs.items() if not (both[:, 0] <= both[:, 1])[np.isfinite(both).any(1)].all()}
     return replace(data, bounds=data.bounds | crossed, container=data.container.without_whole())
-
-
-def _labels(data: Data, series: int) -> pd.Index:
-    return data.container.labels(series, len(data.values[series]))
 
 
 def _is_series(item: Any) -> bool:
@@ -281,12 +277,9 @@ def _read_pandas(y: pd.Series | pd.DataFrame, freq: Freq, gridder: Gridder, plac
         cells[j] = np.where(np.isnan(cells[j]), None, cells[j])  # pyright: ignore[reportCallIssue, reportArgumentType]
     texts = {position: cells[position] for position in data.faults}
     inserted, rows = not len(grid.index) == len(index) == len(pd.unique(grid.rows)), _row_order(grid)
-    whole = {
-        position: column.array.copy()
-        for position, column in enumerate(columns)
-        if not (inserted or column.dtype.kind == "f" or column.hasnans or position in data.bounds)
-    }
-    container = Container(kind, shape, False, names, grid.index, grid.step, rows, time_column, texts, whole=whole)
+    unchanged = [j for j, column in enumerate(columns) if not (inserted or column.hasnans or j in data.bounds)]
+    whole = {j: columns[j].array.copy() for j in unchanged if columns[j].dtype.kind != "f"}
+    container = Container(kind, shape, "pandas", names, grid.index, grid.step, rows, time_column, texts, whole=whole)
     return replace(data, container=container, notes=grid.notes, inserted=inserted, placed=[grid.rows] * len(data))
 
 

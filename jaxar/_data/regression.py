@@ -1,6 +1,7 @@
 """From `exog`, `trend` and `seasons` to a batch's terms, with their harmonics chosen and their faults found."""
 
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -34,11 +35,8 @@ def with_terms(data: Data, transform: Transform, spec: Spec, exog: Any, trend: A
     fitted, free, faults, shapes = transform.apply(replace(data, terms=terms)), terms.free.copy(), {}, {}
     # Where two seasons share a wave, the shorter keeps it.
     by_length = first + np.argsort([steps[wave.period] for wave in offered], kind="stable")
-    open_ = {
-        period: np.array([wave.period == period and wave.harmonic for wave in offered], int)
-        for period, own in asked.items()
-        if not own
-    }
+    periods = (period for period, count in asked.items() if not count)
+    open_ = {period: np.array([wave.period == period and wave.harmonic for wave in offered], int) for period in periods}
     for series, values in enumerate(fitted.values):
         design, seen = fitted.design(series), np.isfinite(values)
         if offered:
@@ -55,9 +53,7 @@ def with_terms(data: Data, transform: Transform, spec: Spec, exog: Any, trend: A
     if len(faults) == len(data):
         raise ValueError(f"cannot fit {data.container.describe(0)}: {faults[0][0].message} ({faults[0][1]})")
     kept = np.asarray(free.any(0))
-    terms = replace(
-        terms, waves=tuple(wave for wave, own in zip(offered, kept[first:], strict=True) if own), free=free[:, kept]
-    )
+    terms = replace(terms, waves=tuple(compress(offered, kept[first:])), free=free[:, kept])
     return replace(data, terms=terms if kept.any() else None, faults=faults | data.faults)
 
 
@@ -65,10 +61,8 @@ def with_known_terms(data: Data, transform: Transform) -> Data:
     """With a fault for each series that lacks a covariate."""
     if data.terms is None or not data.terms.covariates:
         return data
-    fitted = transform.apply(data)
-    found = {
-        series: _absent(fitted, series, fitted.design(series), transform.differenced) for series in range(len(data))
-    }
+    fitted, differenced = transform.apply(data), transform.differenced
+    found = {series: _absent(fitted, series, fitted.design(series), differenced) for series in range(len(data))}
     return replace(data, faults={series: fault for series, fault in found.items() if fault} | data.faults)
 
 
@@ -98,7 +92,7 @@ def _shares(columns: Design, centred: bool, square: float | None = None) -> np.n
 
 
 def _collinear(terms: Terms, design: Design, seen: np.ndarray, free: np.ndarray, spec: Spec) -> Fault | None:
-    columns, names = design[seen][:, free], [name for name, own in zip(terms.names, free, strict=True) if own]
+    columns, names = design[seen][:, free], list(compress(terms.names, free))
     if len(columns) <= len(names) + 1:
         return None
     flat = np.ptp(columns, axis=0) <= 1e-13 * np.abs(columns).max(0) if spec.centred else ~columns.any(0)
@@ -110,10 +104,8 @@ def _collinear(terms: Terms, design: Design, seen: np.ndarray, free: np.ndarray,
         own = columns[:, : lost.argmax() + 1] - spec.centred * columns[:, : lost.argmax() + 1].mean(0)
         own /= np.linalg.norm(own, axis=0)
         others = np.flatnonzero(np.abs(np.linalg.lstsq(own[:, :-1], own[:, -1])[0]) > 1e-4)[:5]
-        return (
-            Status.COLLINEAR,
-            f"{names[lost.argmax()]!r} is collinear with {', '.join(repr(names[other]) for other in others)}",
-        )
+        listed = ", ".join(repr(names[other]) for other in others)
+        return Status.COLLINEAR, f"{names[lost.argmax()]!r} is collinear with {listed}"
     return None
 
 

@@ -19,9 +19,7 @@ def _duration(period: str, what: str = "the season") -> float | np.timedelta64:
     if re.fullmatch(r"[YyAQM][SE]?", unit) and float(size or 1) > 0:
         return float(size or 1) * _MONTHS[unit[0]]
     try:
-        span = pd.Timedelta(
-            f"{size or 1}{unit}".replace("H", "h") if unit not in ("d", "w") else f"{size or 1}{unit.upper()}"
-        )
+        span = pd.Timedelta(f"{size or 1}{unit.upper() if unit in ('d', 'w') else unit.replace('H', 'h')}")
     except ValueError:
         span = None
     if not isinstance(span, pd.Timedelta) or span <= pd.Timedelta(0):

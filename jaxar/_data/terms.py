@@ -50,10 +50,8 @@ class Terms:
         # The series of a table or an array all have the same rows.
         last, positions = self._last[0], positions if self.starts is None else positions + self.starts[series]
         if last is None or last[1] is not index or last[2] is not grid or not np.array_equal(last[0], positions):
-            phases = {
-                period: seasons.cycles(period, positions, index, grid)
-                for period in {wave.period for wave in self.waves}
-            }
+            periods = {wave.period for wave in self.waves}
+            phases = {period: seasons.cycles(period, positions, index, grid) for period in periods}
             columns = [*powers(positions, self.trend), *(wave.at(phases[wave.period]) for wave in self.waves)]
             last = self._last[0] = positions, index, grid, np.stack(columns, axis=1)
         return np.hstack([exog, last[3]]) * self.free[series]

@@ -5,7 +5,7 @@ the *levels* (the values, or their logs or roots), where the value after a gap s
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 
@@ -13,14 +13,6 @@ from jaxar._data.data import Data
 from jaxar._models.status import Status
 
 TransformName = Literal["log", "sqrt", "diff", "log-return"]
-
-_KINDS = {
-    None: (False, False),
-    "log": (True, False),
-    "diff": (False, True),
-    "log-return": (True, True),
-    "sqrt": (False, False, True),
-}
 
 
 @dataclass(frozen=True)
@@ -31,9 +23,9 @@ class Transform:
 
     @classmethod
     def of(cls, name: str | None) -> "Transform":
-        if name not in _KINDS:
+        if name not in (None, *get_args(TransformName)):
             raise ValueError(f"transform must be 'log', 'sqrt', 'diff', 'log-return' or None, not {name!r}")
-        return cls(*_KINDS[name])
+        return cls(name in ("log", "log-return"), name in ("diff", "log-return"), name == "sqrt")
 
     def levels(self, values: np.ndarray) -> np.ndarray:
         if self.rooted:

@@ -100,11 +100,8 @@ def _chunked(group: Any) -> dict[Any, Any]:
     """The variables of numbers in Dask's chunks: those on disk, or for a contiguous one some whole series each."""
     series = dict.fromkeys(group.dims, "auto") | dict.fromkeys(time_dims(group), -1)
     with optional("dask", "A cube").config.set({"array.chunk-size": "8MiB"}):
-        return {
-            name: array.variable.chunk(array.encoding.get("preferred_chunks") or series)
-            for name, array in group.items()
-            if array.dtype.kind in "fiu"
-        }
+        numbers = ((name, array.variable) for name, array in group.items() if array.dtype.kind in "fiu")
+        return {name: stored.chunk(stored.encoding.get("preferred_chunks") or series) for name, stored in numbers}
 
 
 def check_cube_writable(destination: PathLike) -> None:
@@ -128,9 +125,8 @@ def as_cube(frame: pd.DataFrame) -> Any:
             levels[place] = level.tz_convert(None)
     data = frame.set_index(levels).rename(columns=str).to_xarray()
     spelled = np.vectorize(str, otypes=[str])
-    return data.assign(
-        {name: own.copy(data=spelled(own.fillna("").values)) for name, own in data.items() if own.dtype == object}
-    )
+    texts = {name: array.fillna("") for name, array in data.items() if array.dtype == object}
+    return data.assign({name: array.copy(data=spelled(array.values)) for name, array in texts.items()})
 
 
 def write_cube(data: Any, destination: PathLike) -> None:
@@ -161,7 +157,5 @@ def _writing(destination: PathLike) -> Iterator[Path]:
 def _without_advice() -> Iterator[None]:
     """The libraries' remarks on their own conventions are nothing that a user of the command could act on."""
     with warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", "(?is).*(multiple fill|consolidated metadata|Zarr (V3|format 3) specification)"
-        )
+        warnings.filterwarnings("ignore", "(?is).*(multiple fill|consolidated metadata|Zarr (V3|format 3) spec)")
         yield

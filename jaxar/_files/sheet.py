@@ -87,11 +87,7 @@ class Typed(Protocol):
 
 @dataclass(frozen=True)
 class Page:
-    """All the cells of a file that has no header of its own: titles, tables and footnotes alike.
-
-    Attributes:
-        row_names: Whether the header may be one name short, as R writes it.
-    """
+    """All the cells of a file that has no header of its own: titles, tables and footnotes alike."""
 
     rows: list[Row]
     row_numbers: np.ndarray
@@ -99,30 +95,28 @@ class Page:
     notes: tuple[str, ...] = ()
     delimiter: str = ""
     row_names: bool = False
+    """Whether the header may be one name short, as R writes it."""
 
 
 @dataclass(frozen=True)
 class Sheet:
-    """The rows of data in a file, without its titles, header and footnotes.
-
-    Attributes:
-        header: Each column's name in the file, which is empty if it has none.
-        row_numbers: What the user's editor or spreadsheet calls each row.
-        delimiter: What separates the cells of a text file, which hints at its decimal mark.
-        only_series: Whether the format has no room for times or ids.
-        heading: The cells of the header's rows, by their numbers. The row of names comes first.
-        index_column: The column that the file itself declares to count its rows, whatever its name.
-    """
+    """The rows of data in a file, without its titles, header and footnotes."""
 
     header: list[str]
+    """Each column's name in the file, which is empty if it has none."""
     columns: list[Column]
     row_numbers: np.ndarray
+    """What the user's editor or spreadsheet calls each row."""
     original: Original
     notes: tuple[str, ...] = ()
     delimiter: str = ""
+    """What separates the cells of a text file, which hints at its decimal mark."""
     only_series: bool = False
+    """Whether the format has no room for times or ids."""
     heading: dict[int, Row] = field(default_factory=dict)
+    """The cells of the header's rows, by their numbers. The row of names comes first."""
     index_column: int | None = None
+    """The column that the file itself declares to count its rows, whatever its name."""
 
     @cached_property
     def names(self) -> list[str]:

@@ -82,7 +82,7 @@ def in_fitted_zone(known: Data, later: Container) -> Container:
         return form if index is None or form.index is None else replace(form, index=in_zone_of(index, form.index))
 
     old, new = known.container.outer, later.outer
-    if isinstance(old, Long) and isinstance(new, Long) and known.container.polars and later.polars:
+    if isinstance(old, Long) and isinstance(new, Long) and known.container.library == later.library == "polars":
         # polars cannot join columns whose zones differ.
         zones = [getattr(long.table[long.time].dtype, "time_zone", None) for long in (old, new)]
         if all(zones):

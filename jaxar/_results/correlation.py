@@ -51,5 +51,5 @@ def _by_lag(function: Any, y: Any, lags: int, freq: Freq) -> Any:
     if container.kind in ("array", "list"):
         return results.reshape(*container.shape, -1)
     return Container(
-        container.kind, container.shape, container.polars, container.names, pd.RangeIndex(lags + 1, name="lag")
+        container.kind, container.shape, container.library, container.names, pd.RangeIndex(lags + 1, name="lag")
     ).wrap(list(results))

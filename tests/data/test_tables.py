@@ -8,6 +8,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import jaxar
+from jaxar._data.exog import read_exog
 from jaxar._data.reading import read
 
 
@@ -33,6 +34,20 @@ def test_an_arrow_table_is_forecast_and_may_be_long(table):
     assert list(map(str, point["day"].to_pylist())) == ["2024-03-01", "2024-03-02"]
     long = table.reset_index().melt("day", var_name="site")
     assert_frame_equal(jaxar.fill(pa.table(long), id="site").to_pandas(), jaxar.fill(long, id="site"))
+
+
+def test_results_of_an_arrow_table_stay_in_arrow_after_saving(table, tmp_path):
+    best = jaxar.auto(pa.Table.from_pandas(table.reset_index()))
+    best.save(tmp_path / "best.jaxar")
+    assert jaxar.load(tmp_path / "best.jaxar").impute().equals(best.impute())
+    assert isinstance(best.forecast(2).to_frame(), pa.Table)
+
+
+def test_covariates_in_an_arrow_table_are_matched_by_name_and_date(table):
+    covariates = table.fillna(0)
+    names, (rows,) = read_exog(pa.Table.from_pandas(covariates[::-1].reset_index()), read(table["a"]))
+    assert names == ("a", "b")
+    np.testing.assert_array_equal(rows, covariates)
 
 
 @pytest.mark.parametrize(

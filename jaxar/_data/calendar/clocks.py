@@ -2,7 +2,7 @@
 
 import zoneinfo
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,18 +13,9 @@ _EPOCH = np.datetime64(0, "s")
 _SAMPLE = 200_000
 
 # One zone for each common rule. Zones that share a rule change at the same time on the wall clock.
-_ZONES = (
-    "Europe/Berlin",
-    "Europe/London",
-    "Europe/Athens",
-    "America/New_York",
-    "Australia/Sydney",
-    "Pacific/Auckland",
-    "America/Mexico_City",
-    "America/Sao_Paulo",
-    "America/Santiago",
-    "Asia/Jerusalem",
-)
+_EUROPEAN = ("Europe/Berlin", "Europe/London", "Europe/Athens")
+_LATIN_AMERICAN = ("America/Mexico_City", "America/Sao_Paulo", "America/Santiago")
+_ZONES = (*_EUROPEAN, "America/New_York", "Australia/Sydney", "Pacific/Auckland", *_LATIN_AMERICAN, "Asia/Jerusalem")
 _WESTERN = ("America/Chicago", "America/Denver", "America/Los_Angeles")
 
 
@@ -71,9 +62,7 @@ def write(stamps: Stamps, like: pd.Index) -> pd.Index:
         dates = coarse if (coarse == dates).all() else dates
         if like.tz is None:
             return dates
-        if elapsed:
-            return dates.tz_localize("UTC").tz_convert(like.tz)
-        return dates.tz_localize(like.tz, ambiguous=np.ones(len(dates), bool), nonexistent="shift_forward")
+        return dates.tz_localize("UTC").tz_convert(like.tz) if elapsed else _on_wall(dates, like.tz)
     if isinstance(like, pd.PeriodIndex):
         return dates.to_period(like.freq)
     if isinstance(like, pd.TimedeltaIndex):
@@ -102,10 +91,11 @@ def in_zone(clock: Clock, zone: str) -> Clock:
 
 
 def from_zone(times: np.ndarray, zone: str) -> Stamps:
-    if not zone:
-        return Stamps(times)
-    dates = pd.DatetimeIndex(times).tz_localize(zone, ambiguous=np.ones(len(times), bool), nonexistent="shift_forward")
-    return Stamps(_plain(dates.tz_convert(None)), elapsed=True)
+    return Stamps(_plain(_on_wall(times, zone).tz_convert(None)), elapsed=True) if zone else Stamps(times)
+
+
+def _on_wall(times: Any, zone: Any) -> pd.DatetimeIndex:
+    return pd.DatetimeIndex(times).tz_localize(zone, ambiguous=np.ones(len(times), bool), nonexistent="shift_forward")
 
 
 def steadiest_zone(clock: Clock) -> str:

@@ -77,11 +77,8 @@ DAILY = Cycle("day", ("",), lambda days: np.zeros(len(days), np.int64))
 WEEKLY = Cycle("week", _WEEKDAYS, weekday)
 MONTHLY = Cycle("month", tuple(map(str, range(1, 32))), _of_month)
 YEARLY = Cycle("year", _DATES, _of_leap_year)
-BY_WEEKDAY = Cycle(
-    "month by weekday",
-    tuple(f"{nth} {day}" for nth in ("1st", "2nd", "3rd", "4th", "5th") for day in _WEEKDAYS),
-    lambda days: _of_month(days) // 7 * 7 + weekday(days),
-)
+_NTH_WEEKDAYS = tuple(f"{nth} {day}" for nth in ("1st", "2nd", "3rd", "4th", "5th") for day in _WEEKDAYS)
+BY_WEEKDAY = Cycle("month by weekday", _NTH_WEEKDAYS, lambda days: _of_month(days) // 7 * 7 + weekday(days))
 BY_DAY_NUMBER = Cycle("year by day number", tuple(map(str, range(1, 367))), _of_year)
 # With the leap day out of the way, pentads are evenly spaced.
 BY_DATE = Cycle("year by date", (*_DATES[:_FEBRUARY_29], *_DATES[_FEBRUARY_29 + 1 :], "02-29"), _of_common_year)

@@ -121,11 +121,9 @@ def _decode(known: pd.Index, index: pd.Index, *, coded: bool) -> tuple[pd.Index,
 
 
 def _in_zone_of(past: pd.Index, timeline: Timeline) -> Timeline:
-    times, spell = timeline
-    if isinstance(past, pd.DatetimeIndex) and isinstance(times, pd.DatetimeIndex) and past.tz and times.tz:
-        return Timeline(
-            times.tz_convert(past.tz), lambda at, like: spell(pd.DatetimeIndex(at).tz_convert(times.tz), like)
-        )
+    new, spell = timeline
+    if isinstance(past, pd.DatetimeIndex) and isinstance(new, pd.DatetimeIndex) and past.tz and new.tz:
+        return Timeline(new.tz_convert(past.tz), lambda at, like: spell(pd.DatetimeIndex(at).tz_convert(new.tz), like))
     return timeline
 
 

@@ -85,9 +85,8 @@ def _records(lines: list[str], delimiter: str) -> tuple[list[Row], np.ndarray]:
             rows.append([] if cells == [""] and '"' not in lines[starts[-1]] else cells)
             starts.append(reader.line_num)
     except csv.Error:
-        raise ValueError(
-            f"Row {starts[-1] + 1} opens a quote that is never closed, or has a very long cell. Correct it."
-        ) from None
+        text = f"Row {starts[-1] + 1} opens a quote that is never closed, or has a very long cell. Correct it."
+        raise ValueError(text) from None
     return rows, np.array(starts)
 
 
@@ -98,11 +97,8 @@ def _swallowed_rows(rows: list[Row], starts: np.ndarray, delimiter: str) -> tupl
             pairs = zip(line.split(delimiter), rows[i], strict=False)
             alike = sum(is_value(inner) and kind(inner) is kind(outer) for inner, outer in pairs)
             if delimiter in line and alike >= min(2, max(1, sum(map(is_value, rows[i])))):
-                text = (
-                    f"A quoted cell runs from row {starts[i] + 1} to row {starts[i + 1]}, over lines that look "
-                    "like data. They were read as its text. If they are data, remove the quotes."
-                )
-                return (Caution(text),)
+                text = f"A quoted cell runs from row {starts[i] + 1} to row {starts[i + 1]}, over lines that look like"
+                return (Caution(f"{text} data. They were read as its text. If they are data, remove the quotes."),)
     return ()
 
 

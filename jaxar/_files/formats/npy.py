@@ -14,15 +14,11 @@ def read(content: bytes) -> Sheet:
     try:
         array = np.load(io.BytesIO(content), allow_pickle=False)
     except (ValueError, EOFError, MemoryError, SyntaxError, TokenError) as error:
-        raise ValueError(
-            "The npy file is damaged or holds pickled objects, which are never loaded. Save an array of "
-            "floats, with NaN for gaps."
-        ) from error
+        cause = "The npy file is damaged or holds pickled objects, which are never loaded."
+        raise ValueError(f"{cause} Save an array of floats, with NaN for gaps.") from error
     if array.dtype.kind not in "iuf" or array.ndim not in (1, 2) or not array.size:
-        raise ValueError(
-            f"The npy file holds {array.dtype} of shape {array.shape}. It needs real numbers of shape (T,) "
-            "or (series, T)."
-        )
+        cause = f"The npy file holds {array.dtype} of shape {array.shape}."
+        raise ValueError(f"{cause} It needs real numbers of shape (T,) or (series, T).")
     series = np.atleast_2d(array).astype(np.float32 if array.dtype == np.float32 else np.float64)
     names = ["value"] if array.ndim == 1 else [str(j) for j in range(len(series))]
     columns: list[Column] = [pd.Index(values) for values in series]

@@ -54,9 +54,7 @@ def _reading() -> Iterator[None]:
         with warnings.catch_warnings(action="ignore"):
             yield
     except Exception as error:
-        raise ValueError(
-            f"The file is not a readable xlsx workbook ({error}). Save it again as xlsx or CSV."
-        ) from error
+        raise ValueError(f"The file is not a readable xlsx workbook ({error}). Save it again, or as CSV.") from error
 
 
 def _has_table(page: Any) -> bool:

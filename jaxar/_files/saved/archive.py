@@ -62,3 +62,14 @@ def read(archive: zipfile.ZipFile) -> dict[str, Any]:
         return np.load(io.BytesIO(archive.read(record["npy"])), allow_pickle=False)
 
     return json.loads(archive.read(DOCUMENT), object_hook=resolve)
+
+
+def require(condition: Any, what: str) -> None:
+    if not condition:
+        raise ValueError(f"{what} do not match")
+
+
+def split(joined: np.ndarray, lengths: np.ndarray) -> list[np.ndarray]:
+    """The arrays that were saved end to end."""
+    require(len(joined) == lengths.sum(), "the values and their lengths")
+    return np.split(joined, np.cumsum(lengths)[:-1])

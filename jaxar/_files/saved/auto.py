@@ -15,6 +15,7 @@ from jaxar._auto.trials import Candidate
 from jaxar._auto.vector import VectorCoefficients
 from jaxar._files.atomic import PathLike
 from jaxar._files.saved import storage
+from jaxar._files.saved.archive import require
 from jaxar._files.saved.labels import Document
 
 
@@ -44,19 +45,12 @@ def save(record: AutoRecord, path: PathLike) -> None:
             | {"joint": joint and {"group": joint.group, "share": joint.share, **outcome(joint)}}
         )
     groups = [{"series": own.series, "transform": own.transform} | model(own.model) for own in record.groups]
-    censored = [
-        {"series": number, "drawn": pooled(own.drawn)}
-        | storage.with_data(own.record.data, storage.content_of(own.record))
-        for number, own in record.uncensored.items()
-    ]
-    found = {
-        "seed": record.seed,
-        "series": series,
-        "groups": groups,
-        "censored": censored,
-        "numbers": np.concatenate(pool),
-    }
-    storage.write(record.data, {"auto": found}, path)
+    censored = []
+    for number, fit in record.uncensored.items():
+        content = storage.with_data(fit.record.data, storage.content_of(fit.record))
+        censored.append({"series": number, "drawn": pooled(fit.drawn)} | content)
+    found = {"seed": record.seed, "series": series, "groups": groups, "censored": censored}
+    storage.write(record.data, {"auto": found | {"numbers": np.concatenate(pool)}}, path)
 
 
 def read(document: Document) -> AutoRecord:
@@ -80,9 +74,8 @@ def read(document: Document) -> AutoRecord:
         number, seasons = own["series"], tuple(Season(**season) for season in own["seasons"])
         record.readings[number] = Reading(seasons, tuple(array(own["bounds"]).tolist()), np.array(own["spikes"], int))
         record.blends[number] = Blend(tuple(map(member, own["members"])), *outcome(own))
-        storage.require(
-            np.isnan(record.setting(number).values).sum() == len(record.blends[number].fill), "the fills and the gaps"
-        )
+        gaps = np.isnan(record.setting(number).values).sum()
+        require(gaps == len(record.blends[number].fill), "the fills and the gaps")
         if joint := own["joint"]:
             record.joints[number] = Joint(joint["group"], joint["share"], *outcome(joint))
     for own in found["groups"]:

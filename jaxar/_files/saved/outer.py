@@ -9,6 +9,7 @@ import pandas as pd
 from jaxar._data.cubes import Cube, blank
 from jaxar._data.extras import library_of, optional
 from jaxar._data.long import Long
+from jaxar._files.saved.archive import split
 from jaxar._files.saved.labels import Document, read_cell, read_index, write_cell, write_index
 
 
@@ -33,24 +34,17 @@ def _write_attrs(attrs: dict) -> list:
 
 def _read_attrs(records: list) -> dict:
     def value(record: Document) -> Any:
-        ((kind, own),) = record.items()
-        return {
-            "array": np.asarray,
-            "attrs": _read_attrs,
-            "list": lambda items: list(map(value, items)),
-            "cell": read_cell,
-        }[kind](own)
+        ((kind, held),) = record.items()
+        readers = {"array": np.asarray, "attrs": _read_attrs, "cell": read_cell}
+        return list(map(value, held)) if kind == "list" else readers[kind](held)
 
-    return {read_cell(name): value(own) for name, own in records}
+    return {read_cell(name): value(record) for name, record in records}
 
 
 def _write_cube(cube: Cube) -> Document:
     data = cube.template
-    stacked = {
-        dim: list(index.names)
-        for dim, index in data.indexes.items()
-        if isinstance(index, pd.MultiIndex) and dim in data.dims
-    }
+    indexes = ((dim, data.indexes.get(dim)) for dim in data.dims)
+    stacked = {dim: list(index.names) for dim, index in indexes if isinstance(index, pd.MultiIndex)}
 
     def variable(name: Any, own: Any) -> Document:
         values = own.to_numpy()
@@ -96,21 +90,11 @@ def _write_long(long: Long) -> Document:
     else:
         columns = [table] if isinstance(table, pd.Series) else [column for _, column in table.items()]
         names = None if isinstance(table, pd.Series) else write_index(table.columns)
-        held = {
-            "index": write_index(table.index),
-            "names": names,
-            "columns": [write_index(pd.Index(own, dtype=own.dtype)) for own in columns],
-        }
+        cells = [write_index(pd.Index(column, dtype=column.dtype)) for column in columns]
+        held = {"index": write_index(table.index), "names": names, "columns": cells}
     keys = {name: write_cell(getattr(long, name)) for name in ("ids", "time", "values")}
-    return (
-        held
-        | keys
-        | {
-            "lengths": np.array(list(map(len, long.rows))),
-            "rows": np.concatenate(long.rows),
-            "places": np.concatenate(long.places),
-        }
-    )
+    lengths, rows, places = np.array(list(map(len, long.rows))), np.concatenate(long.rows), np.concatenate(long.places)
+    return held | keys | {"lengths": lengths, "rows": rows, "places": places}
 
 
 def _read_long(record: Document) -> Long:
@@ -120,11 +104,8 @@ def _read_long(record: Document) -> Long:
         table: Any = polars.read_parquet(record["parquet"].tobytes())
     else:
         columns = [pd.Series(own, name=own.name, dtype=own.dtype) for own in map(read_index, record["columns"])]
-        table = (
-            columns[0]
-            if record["names"] is None
-            else pd.concat(columns, axis=1).set_axis(read_index(record["names"]), axis=1)
-        )
+        names = record["names"]
+        table = columns[0] if names is None else pd.concat(columns, axis=1).set_axis(read_index(names), axis=1)
         table = table.set_axis(read_index(record["index"]))
-    rows, places = (np.split(record[key], np.cumsum(record["lengths"])[:-1]) for key in ("rows", "places"))
+    rows, places = (split(record[key], record["lengths"]) for key in ("rows", "places"))
     return Long(table, read_cell(record["ids"]), read_cell(record["time"]), read_cell(record["values"]), rows, places)

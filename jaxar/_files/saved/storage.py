@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from jaxar._data.terms import Terms
 from jaxar._data.transforms import Transform
 from jaxar._files.atomic import PathLike
 from jaxar._files.saved import archive, labels, outer
+from jaxar._files.saved.archive import require, split
 from jaxar._files.saved.labels import Document
 from jaxar._models.spec import Spec
 from jaxar._models.status import Status
@@ -58,11 +58,6 @@ def read_data(document: Document) -> Data:
     return _read_data(document["data"], _read_form(document["labels"]), tuple(document["notes"]["data"]))
 
 
-def require(condition: Any, what: str) -> None:
-    if not condition:
-        raise ValueError(f"{what} do not match")
-
-
 def read(document: Document) -> FitRecord:
     notes, options = document["notes"], Options.of(**{name: document["options"][name] for name in OPTIONS})
     data = read_data(document)
@@ -83,10 +78,7 @@ def _write_data(data: Data) -> Document:
         "values": np.concatenate(data.values),
         "positions": None if data.times is None else np.concatenate(data.times),
         "rows_inserted": data.inserted,
-        "unreadable": [
-            {"series": series, "status": int(status), "detail": detail}
-            for series, (status, detail) in data.faults.items()
-        ],
+        "unreadable": [{"series": k, "status": int(code), "detail": text} for k, (code, text) in data.faults.items()],
         "terms": data.terms and _write_terms(data.terms),
         "censored": sorted(data.bounds),
         "bounds": np.concatenate([data.bounds[own] for own in sorted(data.bounds)]) if data.bounds else None,
@@ -109,22 +101,11 @@ def _write_terms(terms: Terms) -> Document:
 
 
 def _read_terms(record: Document, lengths: np.ndarray) -> Terms:
-    require(
-        record["exog"].shape == (record["lengths"].sum(), len(record["covariates"])), "the covariates and their names"
-    )
+    covariates, distinct = tuple(record["covariates"]), split(record["exog"], record["lengths"])
+    require(record["exog"].shape[1:] == (len(covariates),), "the covariates and their names")
     require(np.array_equal(record["lengths"][record["exog_of"]], lengths), "the covariates and the values")
-    distinct, waves = (
-        np.split(record["exog"], np.cumsum(record["lengths"])[:-1]),
-        tuple(Wave(**own) for own in record["waves"]),
-    )
-    terms = Terms(
-        tuple(record["covariates"]),
-        [distinct[own] for own in record["exog_of"]],
-        record["trend"],
-        waves,
-        record["free"],
-        record.get("starts"),
-    )
+    exog, waves = [distinct[number] for number in record["exog_of"]], tuple(Wave(**wave) for wave in record["waves"])
+    terms = Terms(covariates, exog, record["trend"], waves, record["free"], record.get("starts"))
     require(terms.free.shape == (len(lengths), len(terms.names)), "the terms and the series")
     return terms
 
@@ -132,39 +113,31 @@ def _read_terms(record: Document, lengths: np.ndarray) -> Terms:
 def _read_data(record: Document, container: Container, notes: tuple[str, ...]) -> Data:
     lengths = record["lengths"]
     require(len(lengths) == math.prod(container.shape), "the series and their labels")
-
-    def split(joined: np.ndarray) -> list[np.ndarray]:
-        require(joined.shape == (lengths.sum(),), "the values and their lengths")
-        return np.split(joined, np.cumsum(lengths)[:-1])
-
-    times = None if record["positions"] is None else split(record["positions"])
+    require(record["values"].ndim == 1, "the values and their lengths")
+    times = None if record["positions"] is None else split(record["positions"], lengths)
     for series, length in enumerate(lengths if times is None else ()):
         require(len(container.labels(series, length)) == length, "the values and their times")
     faults = {own["series"]: (Status(own["status"]), own["detail"]) for own in record["unreadable"]}
     terms = _read_terms(record["terms"], lengths) if record.get("terms") else None
-    data = Data(split(record["values"]), container, faults, notes, times, record["rows_inserted"], terms)
+    data = Data(split(record["values"], lengths), container, faults, notes, times, record["rows_inserted"], terms)
     if not (censored := record.get("censored")):
         return data
-    require(record["bounds"].shape == (lengths[censored].sum(), 2), "the bounds and the values")
-    return data.with_bounds(
-        dict(zip(censored, np.split(record["bounds"], np.cumsum(lengths[censored])[:-1]), strict=True))
-    )
+    require(record["bounds"].shape[1:] == (2,), "the bounds and the values")
+    return data.with_bounds(dict(zip(censored, split(record["bounds"], lengths[censored]), strict=True)))
 
 
 def _write_form(container: Container) -> Document:
     return {
         "container": container.kind,
-        "polars": container.polars,
+        "polars": container.library == "polars",
+        "arrow": container.library == "pyarrow",
         "shape": container.shape,
         "names": None if container.names is None else labels.write_index(container.names),
         "times": None if container.index is None else labels.write_index(container.index),
         "step": container.step,
         "row_order": container.rows,
         "time_column": container.time_column,
-        "text": [
-            {"series": series, "cells": [labels.write_cell(cell) for cell in cells]}
-            for series, cells in container.texts.items()
-        ],
+        "text": [{"series": k, "cells": list(map(labels.write_cell, cells))} for k, cells in container.texts.items()],
         "items": [_write_form(item) for item in container.items],
         "outer": container.outer and outer.write(container.outer),
     }
@@ -174,7 +147,7 @@ def _read_form(record: Document) -> Container:
     form = Container(
         kind=record["container"],
         shape=tuple(record["shape"]),
-        polars=record["polars"],
+        library="polars" if record["polars"] else "pyarrow" if record.get("arrow") else "pandas",
         names=None if record["names"] is None else labels.read_index(record["names"]),
         index=None if record["times"] is None else labels.read_index(record["times"]),
         step=record["step"],
@@ -214,13 +187,8 @@ def _write_cohort(cohort: Cohort) -> Document:
 
 
 def _read_cohort(record: Document, fitted: Data, options: Options) -> Cohort:
-    spec = Spec.of(
-        record["order"],
-        record["family"],
-        record["components"],
-        random_walk=record["random_walk"],
-        lags=record.get("lags"),
-    )
+    form = {name: record[name] for name in ("order", "family", "components", "random_walk")}
+    spec = Spec.of(**form, lags=record.get("lags"))
     spec = replace(
         spec.with_terms(len(fitted.terms.names) if fitted.terms else 0),
         free_terms=fitted.terms and fitted.terms.free[record["series"]].astype(float),
@@ -236,6 +204,5 @@ def _read_cohort(record: Document, fitted: Data, options: Options) -> Cohort:
     require(np.isin(status, list(Status)).all(), "the statuses and their codes")
     trace = record["trace"][:, [record["parameters"].index(name) for name in spec.names]]
     estimates = Estimates(status, iterations, np.ascontiguousarray(trace))
-    return Cohort(
-        fitted, members, spec, options.solver(spec, record["method"]), options, estimates, record["seed_offset"]
-    )
+    solver = options.solver(spec, record["method"])
+    return Cohort(fitted, members, spec, solver, options, estimates, record["seed_offset"])

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxar._files.atomic import PathLike
 from jaxar._files.saved import storage
+from jaxar._files.saved.archive import require
 from jaxar._files.saved.labels import Document
 from jaxar._models.var import VectorSpec
 from jaxar._results.record import Options
@@ -26,10 +27,7 @@ def read(document: Document) -> VarRecord:
     data, found = storage.read_data(document), document["vector"]
     estimates = Estimates(*(found[name] for name in Estimates._fields))
     spec = VectorSpec.of(len(data) // len(estimates.status), family=found["family"], lags=found["lags"])
-    spec = replace(
-        spec.with_terms(len(data.terms.names) if data.terms else 0), **{name: found[name] for name in _ARRAYS}
-    )
-    storage.require(
-        estimates.trace.shape == (np.sum(estimates.iterations + 1), spec.size), "the trace and the iterations"
-    )
+    spec = spec.with_terms(len(data.terms.names) if data.terms else 0)
+    spec = replace(spec, **{name: found[name] for name in _ARRAYS})
+    require(estimates.trace.shape == (np.sum(estimates.iterations + 1), spec.size), "the trace and the iterations")
     return VarRecord(data, spec, Options.of(**document["options"]), estimates)

@@ -39,21 +39,18 @@ class Subdivision(NamedTuple):
 
 @dataclass(frozen=True)
 class Across:
-    """A table whose cells, and not its rows, each have a time.
-
-    Attributes:
-        columns: The columns of values.
-        header: What each says of the time: all of it, or as NumPy's types a period or an offset within one.
-        rows: What each row says of the time, unless the header says all: an offset or a period.
-        times: The rows' periods as the file writes them, if they have such.
-        spell: The names of new columns, for labels or periods like those of `header`.
-    """
+    """A table whose cells, and not its rows, each have a time."""
 
     columns: list[int]
+    """The columns of values."""
     header: pd.Index | np.ndarray
+    """What each says of the time: all of it, or as NumPy's types a period or an offset within one."""
     rows: np.ndarray | None = None
+    """What each row says of the time, unless the header says all: an offset or a period."""
     times: Times | None = None
+    """The rows' periods as the file writes them, if they have such."""
     spell: Callable[[pd.Index], list[str]] = lambda labels: list(map(str, labels))
+    """The names of new columns, for labels or periods like those of `header`."""
     row_columns: tuple[int, ...] = ()
     notes: tuple[str, ...] = ()
 

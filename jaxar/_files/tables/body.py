@@ -35,9 +35,8 @@ class Body:
         sample = sample or [row for row in own if self._has_value(row)][:count]
         if not sample:
             first = next((cell for row in own for cell in row if cell), None)
-            raise ValueError(
-                f"The file has no rows of numbers; it starts with {quote(first)}." if first else "The file is empty."
-            )
+            cause = f"has no rows of numbers; it starts with {quote(first)}" if first else "is empty"
+            raise ValueError(f"The file {cause}.")
         if sample[1:] and is_header_of_times(sample[0], sample[1]):
             del sample[0]
         self.usual = Counter(map(len, sample)).most_common(1)[0][0]

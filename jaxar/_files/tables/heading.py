@@ -11,16 +11,13 @@ from jaxar._files.tables.body import Body, is_rule
 
 
 class Heading(NamedTuple):
-    """A table's header.
-
-    Attributes:
-        rows: The cells of its rows, by their places on the page, from the top.
-        levels: The places of the rows that the names come from. The others hold units and the like.
-    """
+    """A table's header."""
 
     names: Row
     rows: dict[int, Row]
+    """The cells of its rows, by their places on the page, from the top."""
     levels: list[int]
+    """The places of the rows that the names come from. The others hold units and the like."""
 
 
 def read_heading(body: Body, above: range) -> Heading:

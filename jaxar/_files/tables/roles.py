@@ -22,20 +22,17 @@ from jaxar._files.tables.times import Times
 
 @dataclass(frozen=True)
 class Roles:
-    """What each column is for.
-
-    Attributes:
-        times: What the rows say of the time.
-        values: The columns of values.
-        left_out: The reason for each column that has no role.
-        across: How the header adds to the time, if it does.
-    """
+    """What each column is for."""
 
     times: Times | None
+    """What the rows say of the time."""
     ids: Ids
     values: list[int]
+    """The columns of values."""
     left_out: dict[int, str]
+    """The reason for each column that has no role."""
     across: Across | None = None
+    """How the header adds to the time, if it does."""
     notes: tuple[str, ...] = ()
     covariates: tuple[int, ...] = ()
     limits: tuple[Limit, ...] = ()

@@ -40,23 +40,19 @@ class Origin:
 
 @dataclass(frozen=True)
 class Table:
-    """The series in a file.
-
-    Attributes:
-        frame: One column of float64 for each series, on a regular grid, oldest first. NaN is a gap, or a
-            censored value.
-        step: The grid's spacing, for `continue_index`.
-        notes: Sentences that tell the user what was assumed, and what looks suspicious.
-        exog: For each id, its covariates on the same grid, if there are any.
-        bounds: The lower and the upper bounds as frames like `frame`, if any value is censored.
-    """
+    """The series in a file."""
 
     frame: pd.DataFrame
+    """One column of float64 for each series, on a regular grid, oldest first. NaN is a gap, or a censored value."""
     step: str
+    """The grid's spacing, for `continue_index`."""
     notes: tuple[str, ...]
+    """Sentences that tell the user what was assumed, and what looks suspicious."""
     origin: Origin = field(repr=False)
     exog: Sequence[pd.DataFrame] = ()
+    """For each id, its covariates on the same grid, if there are any."""
     bounds: tuple[pd.DataFrame, pd.DataFrame] | None = None
+    """The lower and the upper bounds as frames like `frame`, if any value is censored."""
 
     @property
     def warnings(self) -> tuple[str, ...]:

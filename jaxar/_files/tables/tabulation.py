@@ -163,9 +163,8 @@ def _name_series(
     groups = {canonical(name): group for group, name in enumerate(ids)}
     wanted = [name for name in hints.columns if sheet.find(name) is None]
     if unknown := [name for name in wanted if canonical(name) not in groups]:
-        raise ValueError(
-            f"--column {quote(unknown[0])} is neither a column ({listing(sheet.names)}) nor an id ({listing(ids)})."
-        )
+        kinds = f"a column ({listing(sheet.names)}) nor an id ({listing(ids)})"
+        raise ValueError(f"--column {quote(unknown[0])} is neither {kinds}.")
     chosen = [groups[canonical(name)] for name in wanted] or list(range(len(ids)))
     if roles.across and not wanted:
         seen = np.bincount(roles.ids.groups[entries.rows], ~np.isnan(entries.values[None]))

@@ -35,16 +35,13 @@ _SHORT = {
 
 @dataclass(frozen=True)
 class Times:
-    """The rows' times.
-
-    Attributes:
-        columns: The columns that they come from.
-        spell: The cells of those columns for new labels, each written like a given row of the sheet.
-    """
+    """The rows' times."""
 
     labels: pd.Index
     columns: tuple[int, ...]
+    """The columns that they come from."""
     spell: Callable[[pd.Index, np.ndarray], Cells]
+    """The cells of those columns for new labels, each written like a given row of the sheet."""
     notes: tuple[str, ...] = ()
 
 

@@ -92,16 +92,13 @@ def copied(formula: str, down: int, right: int) -> str:
 
 @dataclass(frozen=True)
 class Insertion:
-    """New rows in one sheet of a workbook. `home` is always the sheet that a formula stands on, if any.
-
-    Attributes:
-        titles: All the sheets, in order.
-        after: For each new row, the number of the old row that it follows. It never decreases.
-    """
+    """New rows in one sheet of a workbook. `home` is always the sheet that a formula stands on, if any."""
 
     title: str
     titles: list[str]
+    """All the sheets, in order."""
     after: list[int]
+    """For each new row, the number of the old row that it follows. It never decreases."""
 
     def shift(self, row: int) -> int:
         return bisect_left(self.after, row)
