@@ -13,6 +13,7 @@ from jaxar._cli.messages import Exit
 from jaxar._files import atomic_path, protect_input, write_frame
 from jaxar._files.atomic import PathLike, check_writable, write_bytes
 from jaxar._files.cubes import check_cube_writable, holds_cube, names_cube
+from jaxar._files.formats.compression import inner_suffix
 from jaxar._files.writers import results
 from jaxar._models.status import FIRST_FAILURE
 
@@ -28,16 +29,16 @@ _PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 def check_destinations(args: Namespace, source: PathLike | None = None) -> None:
     """Refuse before the work what could not be written after it."""
     named = flags.given(args, ["output", "save", "plot"])
-    if args.plot is not None and results.suffix_of(args.plot) not in _PICTURES:
+    if args.plot is not None and inner_suffix(args.plot) not in _PICTURES:
         raise ValueError(f"Cannot draw to {args.plot}. Use .png, .svg, .pdf or .jpg.")
     if named.get("save") == "-":
         raise ValueError("--save needs the name of a file.")
     if args.output == "-" and getattr(args, "json", False):
         raise ValueError("--json and --output - would both write to standard output.")
     # A filled file may keep the extension that it came with, whatever that is.
-    kept = args.command in ("impute", "fill") and results.suffix_of(args.output) == results.suffix_of(source)
+    kept = args.command in ("impute", "fill") and inner_suffix(args.output) == inner_suffix(source)
     if not names_cube(args.output) and (not kept or holds_cube(source)):
-        results.check_suffix(results.suffix_of(args.output))
+        results.check_suffix(inner_suffix(args.output))
     paths = [path for path in named.values() if path != "-"]
     if len(set(map(os.path.realpath, paths))) < len(paths):
         raise ValueError("--output, --save and --plot need different files.")

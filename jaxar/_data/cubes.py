@@ -3,7 +3,7 @@
 import math
 from collections.abc import Container, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,12 +16,9 @@ from jaxar._data.extras import library_of, optional
 _VALUES = "__values__"
 FLAGS = {"flag_values", "flag_masks", "flag_meanings"}
 VALID = {"valid_range", "valid_min", "valid_max"}
-_PACKING = {"scale_factor", "add_offset", "_Unsigned"}
-_STORAGE = {*_PACKING, "dtype", "_FillValue", "missing_value"}
-
-
-def _xarray() -> Any:
-    return optional("xarray", "A cube")
+PACKING = {"scale_factor", "add_offset", "_Unsigned"}
+STORAGE = {*PACKING, "dtype", "_FillValue", "missing_value"}
+_xarray = partial(optional, "xarray", "A cube")
 
 
 def as_dataset(cube: Any) -> Any:
@@ -47,7 +44,8 @@ def numbers_in(cube: Any, dim: Hashable) -> tuple[Hashable, ...]:
 def series_in(cube: Any, dim: Hashable) -> tuple[Hashable, ...]:
     """The variables of numbers along `dim` that are not flags, or the flags if there is nothing else."""
     data, names = as_dataset(cube), numbers_in(cube, dim)
-    return tuple(name for name in names if FLAGS.isdisjoint(data[name].attrs)) or names
+    enums = [name for name in names if "enum" in (np.dtype(data[name].encoding.get("dtype")).metadata or ())]
+    return tuple(name for name in names if FLAGS.isdisjoint(data[name].attrs) and name not in enums) or names
 
 
 def describing(data: Any) -> list[Hashable]:
@@ -64,9 +62,9 @@ def without(attrs: Mapping, keys: Container) -> dict:
 def unpacked(array: Any, values: Any) -> Any:
     """The variable with other values, and without its packing, which they may overflow, or a range in packed units."""
     variable = array.variable.copy(deep=False, data=values)
-    if not variable.encoding.keys().isdisjoint(_PACKING):
+    if not variable.encoding.keys().isdisjoint(PACKING):
         variable.attrs = without(variable.attrs, VALID)
-    variable.encoding = without(variable.encoding, _STORAGE)
+    variable.encoding = without(variable.encoding, STORAGE)
     return variable
 
 

@@ -47,10 +47,8 @@ class Data:
             return self.values[series]
         length = len(self.container.labels(series, 0))
         if length > MAX_LENGTH:
-            raise ValueError(
-                f"these times span {length:,} positions. Only the exact Gaussian fit, its likelihood and "
-                f"its standard errors work past {MAX_LENGTH:,}"
-            )
+            exact = "the exact Gaussian fit, its likelihood and its standard errors"
+            raise ValueError(f"these times span {length:,} positions. Only {exact} work past {MAX_LENGTH:,}")
         values = np.full(length, np.nan)
         values[self.times[series]] = self.values[series]
         return values

@@ -213,11 +213,8 @@ def _is_series(item: Any) -> bool:
 def _check_size(series: int, length: int) -> None:
     if not series or not length:
         raise ValueError("there are no values to fit: the data is empty")
-    for size, limit, what in (
-        (length, MAX_LENGTH, "values in a series"),
-        (series, MAX_SERIES, "series in a batch"),
-        (series * length, MAX_VALUES, "values in a batch"),
-    ):
+    sizes = {"values in a series": length, "series in a batch": series, "values in a batch": series * length}
+    for (what, size), limit in zip(sizes.items(), (MAX_LENGTH, MAX_SERIES, MAX_VALUES), strict=True):
         if size > limit:
             raise ValueError(f"the limit is {limit:,} {what}, and this has {size:,}; fit it in parts")
 

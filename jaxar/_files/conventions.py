@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxar._data.calendar import model_dates
-from jaxar._data.cubes import VALID, without
+from jaxar._data.cubes import PACKING, STORAGE, VALID, without
 from jaxar._data.extras import optional
 
 
@@ -21,6 +21,19 @@ def decoded(group: Any, netcdf: bool) -> Any:
             data[name] = read.copy(data=np.where(invalid, np.nan, read.data))
         data[name].attrs = without(read.attrs, VALID)
     return data
+
+
+def as_floats(stored: Any, read: Any, filled: Any) -> Any:
+    """The filled variable in plain floats if it was stored packed or as integers, which would round its fills.
+
+    It is None for a variable that keeps its type: one with nothing to fill, or with integers too long for a float.
+    """
+    changes = read.isnull() if filled.chunks else filled.notnull() & (filled != read)
+    plain = stored.dtype.kind == "f" and PACKING.isdisjoint(stored.attrs)
+    if plain or not changes.any() or (stored.dtype.kind != "f" and (abs(read) > 2**53).any()):
+        return None
+    data = filled.chunk(stored.chunksizes).data
+    return type(stored)(stored.dims, data, without(stored.attrs, STORAGE | VALID), without(stored.encoding, STORAGE))
 
 
 def encoded(stored: Any, read: Any, filled: Any, netcdf: bool) -> Any:

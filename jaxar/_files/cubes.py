@@ -14,8 +14,9 @@ import numpy as np
 import pandas as pd
 
 from jaxar._data.axes import time_dims
+from jaxar._data.cubes import without
 from jaxar._data.extras import optional
-from jaxar._files import conventions
+from jaxar._files import conventions, netcdf
 from jaxar._files.atomic import PathLike, atomic_path, check_writable, naming
 
 _LIBRARIES = {".nc": "netCDF4", ".nc4": "netCDF4", ".zarr": "zarr"}
@@ -70,15 +71,14 @@ class CubeFile:
     def write_copy(self, filled: Mapping[Any, Any], destination: PathLike) -> None:
         """Write the file with these variables in place of its own or beside them, and all else as it is."""
         xarray, root, store = optional("xarray", "A cube"), self.groups["/"], _is_store(self.path)
-        added = {name: array.variable for name, array in filled.items() if name not in root}
-        changed = {
-            name: conventions.encoded(root[name].variable, self.data[name].variable, array.variable, not store)
-            for name, array in filled.items()
-            if name in root
-        }
+        arrays = {name: array.variable for name, array in filled.items()}
+        forms = {name: (root[name].variable, self.data[name].variable, arrays[name]) for name in arrays if name in root}
+        floats = {name: new for name in forms if (new := conventions.as_floats(*forms[name])) is not None}
+        changed = {name: conventions.encoded(*forms[name], not store) for name in forms if name not in floats}
+        added = without(arrays, root)
         with _writing(destination) as path, contextlib.closing(self):
             if store != path.is_dir():
-                for name, group in (self.groups | {"/": root.assign(changed | added)}).items():
+                for name, group in (self.groups | {"/": root.assign(changed | floats | added)}).items():
                     _put(group, path, mode="w" if name == "/" else "a", group=name)
             elif store:
                 scratch = shutil.ignore_patterns(".jaxar-*")
@@ -88,11 +88,13 @@ class CubeFile:
                 target = optional("zarr", "A store").open_group(path, mode="r+")
                 for name, variable in changed.items():
                     variable.data.store(target[name])
-                if added:
-                    _put(xarray.Dataset(added, attrs=root.attrs), path, mode="a")
+                for name in floats:
+                    del target[name]
+                if added or floats:
+                    _put(xarray.Dataset(floats | added, attrs=root.attrs), path, mode="a")
             else:
-                shutil.copyfile(self.path, path)
-                values = {name: (variable.dims, variable.data) for name, variable in changed.items()}
+                netcdf.copy(self.path, path, floats) if floats else shutil.copyfile(self.path, path)
+                values = {name: (variable.dims, variable.data) for name, variable in (changed | floats).items()}
                 _put(xarray.Dataset(values | added), path, mode="a")
 
 

@@ -19,9 +19,7 @@ from jaxar._files.tables import censoring, events, header, ids, roles
 from jaxar._files.tables.hints import Hints
 from jaxar._files.tables.numeric import Numbers
 from jaxar._files.tables.table import Table
-from jaxar._files.tables.tabulation import MAX_VALUES, tabulate
-
-__all__ = ["MAX_VALUES", "read_table"]
+from jaxar._files.tables.tabulation import tabulate
 
 _FOREIGN = {
     rb"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook. Save it as xlsx or CSV",

@@ -4,7 +4,7 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -23,28 +23,24 @@ class Caution(str):
 
 @dataclass(frozen=True)
 class Edits:
-    """Changes to a sheet. Rows are the sheet's own, from 0, followed by the inserted ones.
-
-    Attributes:
-        after: For each inserted row, the sheet's row that it follows. It never decreases.
-        like: For each inserted row, the row of the same id that precedes it in time.
-        times: The times of the inserted rows, if rows have times.
-        labels: For each time or id column, the cells of the inserted rows.
-        fills: For each column of values, the rows that were filled and their numbers.
-        appended: New columns, with a number or NaN for every row.
-        places: For a new column that belongs among the others, the sheet's column that it precedes. A format
-            may put it at the end all the same.
-        headings: For a new column, its cells in the rows of the header, by the rows' numbers.
-    """
+    """Changes to a sheet. Rows are the sheet's own, from 0, followed by the inserted ones."""
 
     after: np.ndarray
+    """For each inserted row, the sheet's row that it follows. It never decreases."""
     like: np.ndarray
+    """For each inserted row, the row of the same id that precedes it in time."""
     times: pd.Index | None
+    """The times of the inserted rows, if rows have times."""
     labels: dict[int, Sequence[Any] | pd.Index] = field(default_factory=dict)
+    """For each time or id column, the cells of the inserted rows."""
     fills: dict[int, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
+    """For each column of values, the rows that were filled and their numbers."""
     appended: dict[str, np.ndarray] = field(default_factory=dict)
+    """New columns, with a number or NaN for every row."""
     places: dict[str, int] = field(default_factory=dict)
+    """For a new column that belongs among the others, the one that it precedes. A format may still put it last."""
     headings: dict[str, dict[int, str]] = field(default_factory=dict)
+    """For a new column, its cells in the rows of the header, by the rows' numbers."""
 
     def heading(self, name: str, sheet: "Sheet") -> dict[int, str]:
         """A new column's cell in each row of the header. Without `headings`, its name stands in the first."""
@@ -73,15 +69,6 @@ class Original(Protocol):
 
     def rewrite(self, sheet: "Sheet", edits: Edits, styles: dict[int, Style]) -> bytes:
         """The file with the edits made, and all else as it was."""
-        ...
-
-
-@runtime_checkable
-class Typed(Protocol):
-    """A file whose columns have types of their own, which need not be guessed from their text."""
-
-    def values(self, sheet: "Sheet", edits: Edits, j: int) -> pd.Series | None:
-        """A column with its edits, the new rows last, or None if it is a series that float64 holds."""
         ...
 
 

@@ -81,6 +81,30 @@ def furnish(file):
     )
 
 
+@pytest.mark.parametrize("command", ["fill", "impute --family gaussian"])
+def test_integers_are_filled_in_floats_beyond_their_type_and_all_else_is_as_it_was(command):
+    arch = np.round(127 + 3 * (2.25 - np.abs(np.arange(48) - 30.5))).astype(int)
+    with create(np.where(GAPS, -128, np.c_[arch - 3, TRUTH[:, 1]]), "i1", -128, units="m") as file:
+        furnish(file)
+        sky = file.createEnumType("u1", "cover", {"unknown": 0, "clear": 1, "overcast": 2})
+        file.createVariable("sky", sky, ("time",), fill_value=0)[:] = np.arange(48, dtype="u1") % 3
+        file.createVariable("pairs", file.createCompoundType(np.dtype("i4,f8"), "pair"), ())[...] = np.ones((), "i4,f8")
+        file.createVariable("projection", "S1"), file.createDimension("unused", 5)
+        file.createVariable("height", ">f4", ("x",), endian="big", compression="zstd")[:] = [1.5, 2.5]
+        file.createDimension("letters", 3)
+        file.createVariable("code", "S1", ("x", "letters"))[:] = np.array([list("abc"), list("def")], "S1")
+        file.createVariable("name", str, ("x",))[:] = np.array(["north", "south"], object)
+    run(f"{command} in.nc -o out.nc")
+    run(f"{command} in.nc -o out.csv")
+    before, after = content("in.nc"), content("out.nc")
+    assert after.pop("t")[1:4] == ("float32", *before.pop("t")[2:4])
+    assert list(after.items()) == list(before.items())
+    assert_allclose(
+        read("out.nc"), pd.read_csv("out.csv").query("variable == 't'").value.to_numpy().reshape(2, 48).T, 1e-6
+    )
+    assert (read("out.nc")[GAPS] % 1).any()
+
+
 @pytest.mark.parametrize("more", ["", "--mark --level 0.9"])
 def test_all_but_the_gaps_is_as_it_was_and_the_input_is_closed_before_it_is_replaced(more, monkeypatch):
     with create(np.where(GAPS, -9, TRUTH), "f4", -9) as file:
@@ -138,21 +162,32 @@ def test_each_way_to_mark_a_gap_is_read_and_stays_true(kind, gap, marker, attrib
     run("fill in.nc -o out.nc")
     run("fill in.nc -o out.csv")
     before, after = content("in.nc"), content("out.nc")
-    assert (after["/"], after["t"][:-1]) == (before["/"], before["t"][:-1])
-    assert_array_equal(np.array(after["t"][-1])[~GAPS], stored[~GAPS])
+    assert after["/"] == before["/"]
+    assert after["t"][:-1] == before["t"][:-1] if kind[0] == "f" else after["t"][1].startswith("float")
+    assert_allclose(read("out.nc")[~GAPS], read("in.nc")[~GAPS], atol=1e-5)
     exact = pd.read_csv("out.csv").value.to_numpy().reshape(2, 48).T
     assert np.abs(exact - TRUTH).max() < 4
-    assert_allclose(read("out.nc"), exact, atol=1e-5 if kind[0] == "f" else 0.501 * step)
+    assert_allclose(read("out.nc"), exact, atol=1e-5)
 
 
 def test_a_fill_is_never_stored_as_a_gap_or_outside_the_valid_range():
     line, arch = np.arange(48) - 10, 1000 - 4 * (np.arange(48) - 30.5) ** 2
-    create(np.where(GAPS, 0, np.c_[line, arch]), "i2", 0, valid_max=np.int16(992), missing_value=np.int16(20)).close()
+    markers = {"valid_max": np.float32(992), "missing_value": np.float32(20)}
+    create(np.where(GAPS, 0, np.c_[line, arch]), "f4", 0, **markers).close()
     run("fill in.nc -o out.nc --bounds none")
-    assert_array_equal(read("out.nc")[[10, 30, 31], 0], [-1, 19, 21])
+    assert_allclose(read("out.nc")[[10, 30, 31], 0], [0, 20, 21], atol=1e-5)
     assert_array_equal(read("out.nc")[30:32, 1], 992)
     run("fill in.nc -o out.nc --max-gap 1")
     assert_array_equal(np.array(content("out.nc")["t"][-1])[30:32], 0)
+
+
+def test_integers_that_no_float_holds_keep_their_digits():
+    stored = 2**60 + 1 + np.round(1e6 * TRUTH).astype("i8")
+    create(np.where(GAPS, 0, stored), "i8", 0).close()
+    run("fill in.nc -o out.nc")
+    errors = np.array(content("out.nc")["t"][-1]) - stored
+    assert not errors[~GAPS].any()
+    assert np.abs(errors).max() < 4e6
 
 
 def test_a_marker_that_a_type_cannot_hold_marks_nothing():
@@ -188,13 +223,13 @@ def test_a_flag_that_is_named_is_a_series_or_a_covariate():
     assert_array_equal(np.isnan(read("out.nc", "qc")), GAPS)
 
 
-@pytest.mark.parametrize("version", [2, 3])
-def test_a_store_keeps_its_version_groups_and_codecs(version):
-    with create(np.where(GAPS, -9, 100 * (TRUTH + 100)), "i2", -9, **PACKED) as file:
+@pytest.mark.parametrize(("version", "kind"), [(2, "f4"), (2, "i2"), (3, "f4"), (3, "i2")])
+def test_a_store_keeps_its_version_groups_and_codecs(version, kind):
+    with create(np.where(GAPS, -9, 100 * (TRUTH + 100)), kind, -9, **(PACKED if kind == "i2" else {})) as file:
         furnish(file)
-    run("fill in.nc -o expected.nc")
     with xr.open_datatree("in.nc", decode_cf=False) as tree:
         tree.to_zarr("in.zarr", zarr_format=version)
+    expected = jaxar.fill(xr.load_dataset("in.zarr").t)
 
     def files(store):
         return {path.relative_to(store).parts: path.read_bytes() for path in Path(store).rglob("*") if path.is_file()}
@@ -203,14 +238,15 @@ def test_a_store_keeps_its_version_groups_and_codecs(version):
     run("fill in.zarr -o marked.zarr --mark")
     run("fill in.zarr -o in.zarr --overwrite")
     changed = {parts for parts, _ in before.items() ^ files("in.zarr").items()}
-    assert {parts[0] for parts in changed} == {"t"}
-    assert not {parts[-1] for parts in changed} & {"zarr.json", ".zarray", ".zattrs"}
+    assert {parts[0] for parts in changed} - {"zarr.json", ".zmetadata"} == {"t"}
+    assert bool({parts[-1] for parts in changed} & {"zarr.json", ".zarray", ".zattrs"}) == (kind == "i2")
     for store in ("in.zarr", "marked.zarr"):
-        assert_array_equal(zarr.open_group(store)["t"][:], content("expected.nc")["t"][-1])
+        assert_array_equal(zarr.open_group(store)["t"][:], expected)
+        assert_array_equal(xr.open_datatree(store, engine="zarr")["raw/deep/t"][:10], range(10))
     marked = zarr.open_group("marked.zarr")
     assert (marked.attrs["title"], marked["t_filled"].metadata.zarr_format) == ("A", version)
     assert_array_equal(marked["t_filled"][:], GAPS)
-    assert sorted(os.listdir()) == ["expected.nc", "in.nc", "in.zarr", "marked.zarr"]
+    assert sorted(os.listdir()) == ["in.nc", "in.zarr", "marked.zarr"]
 
 
 def test_the_other_format_gets_the_groups_and_the_types():

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxar._cli import flags, output
 from jaxar._cli.messages import Exit
 from jaxar._files import write_frame
-from jaxar._files.reading import MAX_VALUES
+from jaxar._files.tables.tabulation import MAX_VALUES
 from jaxar._models.ar import AR
 from jaxar._models.checks import count
 from jaxar._models.family import Family

@@ -25,10 +25,8 @@ def find_spacing(times: np.ndarray, freq: str | None, rows: RowNames) -> Spacing
     if freq is not None:
         step = parse_step(freq)
         if step is None or step <= 0:
-            raise ValueError(
-                f"The times are numbers, so freq must be a positive number such as 1, 0.25 or 1/12, or rows; "
-                f"it is {freq!r}."
-            )
+            wanted = "a positive number such as 1, 0.25 or 1/12, or rows"
+            raise ValueError(f"The times are numbers, so freq must be {wanted}; it is {freq!r}.")
         positions, notes = lattice.impose_steps(times, float(step), rows)
         return Spacing(positions, freq, notes)
     if len(times) < 2:

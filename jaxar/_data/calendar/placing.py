@@ -19,20 +19,16 @@ _CLOCK_CHANGE = "The times skip or repeat an hour just when daylight saving does
 
 @dataclass(frozen=True)
 class Grid:
-    """A regular time grid, and where the user's rows lie on it.
-
-    Attributes:
-        index: Every position's label, oldest first. The user's labels are kept exactly.
-        rows: For each of the user's rows, its position in `index`.
-        notes: Sentences that tell the user what was assumed or changed.
-        step: The spacing, for `continue_index`: "rows", a number such as "1/12", or a `Calendar` such as
-            "15min", "W-FRI" or "D; closed each week from Sun until Mon".
-    """
+    """A regular time grid, and where the user's rows lie on it."""
 
     index: pd.Index
+    """Every position's label, oldest first. The user's labels are kept exactly."""
     rows: np.ndarray
+    """For each of the user's rows, its position in `index`."""
     notes: tuple[str, ...]
+    """Sentences that tell the user what was assumed or changed."""
     step: str
+    """The spacing, for `continue_index`: "rows", a number such as "1/12", or a `Calendar` such as "15min"."""
 
 
 class Sorted(NamedTuple):

@@ -33,9 +33,9 @@ class Unpacked(NamedTuple):
     has_siblings: bool = False
 
 
-def inner_suffix(name: PathLike) -> str:
+def inner_suffix(name: PathLike | None) -> str:
     """The extension that names the format, which is .csv for both a.csv and a.csv.gz."""
-    path = PurePath(name)
+    path = PurePath(name or "")
     return (PurePath(path.stem) if path.suffix.lower() in SUFFIXES else path).suffix.lower()
 
 

@@ -66,10 +66,8 @@ class ParquetFile:
         columns = [self._edited(j, column, rows, edits, styles) for j, column in enumerate(self.columns)]
         columns = [arrow.take(column, order) for column in columns] if len(edits.after) else columns
         labels = columns.pop(0) if len(columns) > self.table.num_columns else None
-        fields = [
-            field.with_type(column.type).with_nullable(field.nullable or column.null_count > 0)
-            for field, column in zip(self.table.schema, columns, strict=True)
-        ]
+        pairs = zip(self.table.schema, columns, strict=True)
+        fields = [old.with_type(new.type).with_nullable(old.nullable or new.null_count > 0) for old, new in pairs]
         table = pa.table(columns, schema=pa.schema(fields))
         for name, values in edits.appended.items():
             whole = np.full(len(table), np.nan)

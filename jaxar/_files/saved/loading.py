@@ -11,10 +11,8 @@ from jaxar._results.vector.record import VarRecord
 from jaxar._version import __version__
 
 # What zipfile, json, NumPy and pandas raise on content that is not what it should be.
-_DAMAGE = (
-    *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError),
-    *(ValueError, TypeError, LookupError, AttributeError, ArithmeticError),
-)
+_DAMAGE = zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError
+_DAMAGE += ValueError, TypeError, LookupError, AttributeError, ArithmeticError
 
 
 def load(path: PathLike) -> FitRecord | AutoRecord | VarRecord:

@@ -33,10 +33,8 @@ def to_sheet(page: Page, na: Sequence[str], table: int | None, skip_rows: Sequen
         raise ValueError("The file has no rows of numbers.")
     width = len(header) or body.width
     if page.delimiter == " " and width > 2 and (short := [i for i in kept if 0 < len(rows[i]) < width]):
-        raise ValueError(
-            f"Row {numbers[short[0]]} has {len(rows[short[0]])} cells of {width}, and spaces do not show which are "
-            "missing. Write NA in each gap."
-        )
+        cause = f"Row {numbers[short[0]]} has {len(rows[short[0]])} cells of {width}"
+        raise ValueError(f"{cause}, and spaces do not show which are missing. Write NA in each gap.")
 
     notes = [*page.notes, *extent.notes, *_remarks(rows, kept, numbers, width)]
     if not heading:

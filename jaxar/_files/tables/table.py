@@ -17,25 +17,23 @@ class Origin:
     """Where in a sheet each value of a table came from.
 
     An entry is what has a time of its own: a row that is no event, or a cell if time runs across the header.
-
-    Attributes:
-        rows: For each entry, its row of the sheet.
-        columns: For each entry, its column, if it is a cell.
-        positions: For each entry, its position on the grid.
-        groups: For each entry, the number of its id. It is 0 throughout a wide table.
-        series: For each series, the number of its id, and its column unless it runs across them.
-        has_siblings: Whether the source is a zip that holds other files too.
     """
 
     source: PathLike
     numbers: Numbers
     roles: Roles
     rows: np.ndarray
+    """For each entry, its row of the sheet."""
     columns: np.ndarray | None
+    """For each entry, its column, if it is a cell."""
     positions: np.ndarray
+    """For each entry, its position on the grid."""
     groups: np.ndarray
+    """For each entry, the number of its id. It is 0 throughout a wide table."""
     series: dict[str, tuple[int, int | None]]
+    """For each series, the number of its id, and its column unless it runs across them."""
     has_siblings: bool
+    """Whether the source is a zip that holds other files too."""
 
 
 @dataclass(frozen=True)

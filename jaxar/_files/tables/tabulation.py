@@ -201,7 +201,5 @@ def _sentinel_warnings(numbers: Numbers, entries: _Entries, groups: np.ndarray) 
                 k = int(own[(values[own] == sentinel).argmax()])
                 column = j if entries.columns is None else entries.columns[k]
                 first.setdefault(repr(sentinel).removesuffix(".0"), numbers.sheet.where(entries.rows[k], column or 0))
-    return tuple(
-        Caution(f"{where} holds {number}, far from the other values. If it marks a gap, pass --na={number}.")
-        for number, where in list(first.items())[:10]
-    )
+    text = "{1} holds {0}, far from the other values. If it marks a gap, pass --na={0}."
+    return tuple(Caution(text.format(*finding)) for finding in list(first.items())[:10])

@@ -10,7 +10,8 @@ import pandas as pd
 
 from jaxar._files.atomic import PathLike, naming, protect_input
 from jaxar._files.cells import Kind, quote
-from jaxar._files.sheet import Edits, Sheet, Typed
+from jaxar._files.formats.compression import inner_suffix
+from jaxar._files.sheet import Edits, Sheet
 from jaxar._files.tables.table import Origin, Table
 from jaxar._files.writers import results
 from jaxar._files.writers.revision import revise
@@ -36,7 +37,7 @@ def write_filled(
         extra: Frames like `filled`. Each adds a column NAME_KEY for every column of values.
         overwrite_input: Whether `destination` may be the file that was read.
     """
-    origin, suffix = table.origin, results.suffix_of(destination)
+    origin, suffix = table.origin, inner_suffix(destination)
     sheet = origin.numbers.sheet
     try:
         protect_input(origin.source, destination)
@@ -79,13 +80,13 @@ def _check_levels(sheet: Sheet, edits: Edits) -> None:
 def _as_frame(origin: Origin, edits: Edits) -> pd.DataFrame:
     """The edited sheet with types instead of spellings, for another format."""
     numbers, sheet, times = origin.numbers, origin.numbers.sheet, origin.roles.times
-    count = len(edits.after)
-    columns = {}
+    # Parquet's columns have types of their own, which need not be guessed from their text.
+    count, columns, typed_values = len(edits.after), {}, getattr(sheet.original, "values", None)
     for j, name in enumerate(sheet.names):
         columns |= {new: values for new, values in edits.appended.items() if edits.places.get(new) == j}
         if times is not None and times.columns == (j,):
             column = pd.Series(times.labels.append(edits.times) if count and edits.times is not None else times.labels)
-        elif isinstance(sheet.original, Typed) and (stored := sheet.original.values(sheet, edits, j)) is not None:
+        elif typed_values and (stored := typed_values(sheet, edits, j)) is not None:
             column = stored
         elif j in edits.fills:
             rows, values = edits.fills[j]

@@ -18,7 +18,7 @@ def write_frame(frame: pd.DataFrame, destination: PathLike | None) -> None:
     """
     if destination is not None and names_cube(destination):
         return write_cube(as_cube(frame), destination)
-    suffix = suffix_of(destination)
+    suffix = compression.inner_suffix(destination)
     default = frame.index.name is None and frame.index.equals(pd.RangeIndex(len(frame)))
     if not default and suffix != ".npy":
         frame = frame.reset_index(allow_duplicates=True)
@@ -30,11 +30,6 @@ def write_frame(frame: pd.DataFrame, destination: PathLike | None) -> None:
 def deliver(content: bytes, destination: PathLike | None) -> None:
     """Write content, compressed if the destination's name asks for it."""
     write_bytes(compression.pack(content, destination or ""), destination)
-
-
-def suffix_of(destination: PathLike | None) -> str:
-    """The extension that names a file's format, under that of any compression."""
-    return compression.inner_suffix(destination or "")
 
 
 def check_suffix(suffix: str) -> None:

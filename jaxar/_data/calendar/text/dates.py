@@ -132,19 +132,14 @@ def _split(cells: Sequence[str], where: Callable[[int], str]) -> tuple[Fields, f
                 fields[name][rows] = digits[:, span] @ 10 ** np.arange(top - 1, top - 1 - width, -1)
                 unpadded |= {name} if width == 1 else set()
         words = {name: form[span].lower() for name, span in spans.items()}
-        flags = {
-            "dated": "year" in words,
-            "short": words.get("year") == "99",
-            "monthly": "name" in words and "day" not in words,
-            "either": "first" in words,
-            "dotted": "first" in words and form[spans["first"].stop] == ".",
-            "weekly": "week" in words,
-            "half": {"am": 1, "pm": 2}.get(words.get("half", ""), 0),
-            "zoned": "utc" in words or "sign" in words,
-            "sign": -1 if words.get("sign") == "-" else 1,
-        }
-        for name, value in flags.items():
-            fields[name][rows] = value
+        for flag, field in {"dated": "year", "either": "first", "weekly": "week"}.items():
+            fields[flag][rows] = field in words
+        fields["short"][rows] = words.get("year") == "99"
+        fields["monthly"][rows] = "name" in words and "day" not in words
+        fields["dotted"][rows] = "first" in words and form[spans["first"].stop] == "."
+        fields["half"][rows] = {"am": 1, "pm": 2}.get(words.get("half", ""), 0)
+        fields["zoned"][rows] = "utc" in words or "sign" in words
+        fields["sign"][rows] = -1 if words.get("sign") == "-" else 1
         if "name" in words:
             fields["month"][rows] = _MONTH_NUMBERS[words["name"][:3]]
         if "quarter" in words:

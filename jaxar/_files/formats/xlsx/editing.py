@@ -13,10 +13,8 @@ from jaxar._files.sheet import Edits, Sheet
 
 def check_size(rows: int, columns: int) -> None:
     if rows > MAX_ROWS or columns > MAX_COLUMNS:
-        raise ValueError(
-            f"An xlsx sheet cannot hold {rows:,} rows by {columns:,} columns: it ends at {MAX_ROWS:,} by "
-            f"{MAX_COLUMNS:,}. Use CSV or Parquet."
-        )
+        size, limit = f"{rows:,} rows by {columns:,} columns", f"{MAX_ROWS:,} by {MAX_COLUMNS:,}"
+        raise ValueError(f"An xlsx sheet cannot hold {size}: it ends at {limit}. Use CSV or Parquet.")
 
 
 def edit(package: Package, title: str, sheet: Sheet, edits: Edits) -> None:

@@ -43,12 +43,9 @@ class Package:
         self._trees: dict[str, Element] = {}
         self.main = next(part for kind, part, _ in self.links("") if kind == "officeDocument")
         linked = {link.get("Id"): part for _, part, link in self.links(self.main)}
-        self.sheets = {
-            sheet.attrib["name"]: linked[value]
-            for sheet in tagged(self.tree(self.main), "sheet")
-            for key, value in sheet.items()
-            if key.endswith(":id") and value in linked
-        }
+        sheets = tagged(self.tree(self.main), "sheet")
+        ids = ((sheet.attrib["name"], value) for sheet in sheets for key, value in sheet.items() if key.endswith(":id"))
+        self.sheets = {title: linked[link] for title, link in ids if link in linked}
 
     def tree(self, part: str) -> Element:
         """A part's XML. Changes to it are saved."""
