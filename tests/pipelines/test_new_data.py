@@ -66,6 +66,7 @@ def test_labels_after_another_zone(fit):
     assert np.abs(fit.predict(new) - new).max() < 0.5
     assert fit.predict(new).index.dtype == new.index.dtype
     pd.testing.assert_series_equal(fit.append(new).impute(), Y, check_freq=False)
+    assert fit.apply(new.rename_axis("stamp")).forecast(1).point.index.name == "stamp"
     spelled = jaxar.fit(Y[:60].rename(pd.Timestamp.isoformat), **TERMS)
     later = spelled.append(Y[60:90].tz_convert("UTC").rename(pd.Timestamp.isoformat))
     assert later.impute().index.tolist() == [time.isoformat() for time in HOURS[:90]]

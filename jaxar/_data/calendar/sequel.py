@@ -94,7 +94,8 @@ def in_zone_of(known: pd.Index, index: pd.Index) -> pd.Index:
             raise ValueError(f"The fitted times have several offsets from UTC, and not that of {times[0]}. Use theirs.")
     elif zones != _zones(times):
         moved = pd.DatetimeIndex(pd.to_datetime(times, utc=True)).tz_convert(*zones)
-        return labels.like(labels.decode(known).spell(moved, np.full(len(index), len(known) - 1)), known)
+        spelled = labels.decode(known).spell(moved, np.full(len(index), len(known) - 1))
+        return labels.like(spelled, known.rename(index.name))
     return index
 
 
