@@ -1,10 +1,9 @@
 """How many kernels one SAEM iteration launches in sequence on an NVIDIA A100. It needs no GPU, and times nothing.
 
-pip install nvidia-cuda-nvcc-cu12 jax-cuda12-plugin jax-cuda12-pjrt    # the last two at JAX's version
+pip install nvidia-cuda-nvcc jax-cuda13-plugin jax-cuda13-pjrt    # the last two at JAX's version
 JAX_PLATFORMS=cpu python benchmarks/launches.py
 """
 
-import os
 import re
 
 import jax
@@ -13,8 +12,10 @@ from jax.experimental import topologies
 from workloads import WORKLOADS, Workload
 
 import jaxar
+from jaxar._gaps import passes
 
 BATCH = 4096
+PATHS = ("parallel", "unrolled", "serial")
 LIMITS = {
     "core_count": 108,
     "fpus_per_core": 64,
@@ -72,9 +73,6 @@ if __name__ == "__main__":
     workloads = {name: WORKLOADS[name] for name in "ABC"} | {
         "A, ten times as long": WORKLOADS["A"]._replace(length=3000)
     }
-    peers.header("workload", "launches", "with serial passes")
+    peers.header("workload", *PATHS)
     for name, workload in workloads.items():
-        counts = []
-        for os.environ["JAXAR_PASSES"] in ("", "serial"):
-            counts.append(f"{count(workload):,}")
-        peers.row(name, *counts)
+        peers.row(name, *(f"{passes.taking(path)(count)(workload):,}" for path in PATHS))

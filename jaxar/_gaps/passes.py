@@ -1,7 +1,8 @@
 """A pass over the rows of a lane: one row after another on a CPU, and in logarithmic depth elsewhere.
 
 On an accelerator the count of kernels launched in sequence sets the time. There the rows are cut into short blocks,
-`reduction` finds the state that enters each block, and all blocks then take the same steps side by side.
+`reduction` finds the state that enters each block, and all blocks then take the same steps side by side. That moves
+several times as many bytes, so a wide batch may do better with the serial pass, unrolled so that rows share kernels.
 
 Some releases of XLA dispatch each operation of a loop's body by itself on a CPU, row after row, unless the loop is
 marked as one kernel. No option of a single compilation does that, and without it fits take up to a third longer.
@@ -20,10 +21,12 @@ from jax import lax
 
 Carry = TypeVar("Carry")
 Output = TypeVar("Output")
-Path = Literal["serial", "marked", "parallel"]
+Path = Literal["serial", "marked", "parallel", "unrolled"]
+"""The first two are a CPU's. The last two are an accelerator's, and give the same draws to rounding."""
 
 VARIABLE = "JAXAR_PASSES"
 _WINDOWS_IN_A_BLOCK = 4
+_ROWS_UNROLLED = 8
 _path: ContextVar[Path | None] = ContextVar("path", default=None)
 
 
@@ -48,7 +51,7 @@ def taking(path: Path) -> Iterator[None]:
 def by_platform(serial: Callable[[], Output], parallel: Callable[[], Output]) -> Output:
     """If the device is not known yet, both are traced and one is compiled."""
     if (path := _path.get() or preferred()) is not None:
-        return parallel() if path == "parallel" else serial()
+        return parallel() if path in ("parallel", "unrolled") else serial()
 
     def branch(path: Path, function: Callable[[], Output]) -> Callable[[], Output]:
         return taking(path)(function)
@@ -96,7 +99,7 @@ def over_rows(
         outputs = jax.tree.map(lambda leaf: leaf.reshape(real.size, *leaf.shape[2:])[:count][order], outputs)
         return jax.tree.map(lambda leaf: leaf.sum(0), sums), outputs
 
-    return by_platform(serial, parallel)
+    return serial() if _path.get() == "unrolled" else by_platform(serial, parallel)
 
 
 def in_sequence(
@@ -105,7 +108,7 @@ def in_sequence(
     """`lax.scan`, for a step with no matrix product, sort or scatter."""
 
     def scan(start: Carry, inputs: Any) -> tuple[Carry, Output]:
-        return lax.scan(step, start, inputs, reverse=reverse)
+        return lax.scan(step, start, inputs, reverse=reverse, unroll=_ROWS_UNROLLED if _path.get() == "unrolled" else 1)
 
     if _path.get() != "marked":
         return scan(start, inputs)
@@ -133,7 +136,7 @@ def with_gradient(step: Callable[[Carry, Any], tuple[Carry, Output]], start: Car
     its forward derivative, and no other kind.
     """
     if _path.get() != "marked":
-        return lax.scan(step, start, inputs)[1]
+        return in_sequence(step, start, inputs)[1]
 
     @_side_by_side
     def forward(start: Carry, inputs: Any) -> tuple[Output, Carry]:

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
-from jax.sharding import SingleDeviceSharding
+from jax.sharding import make_single_device_sharding
 from tqdm import tqdm
 
 from jaxar._gaps import passes
@@ -88,8 +88,8 @@ class Program:
             nested.append(nesting)
             return tuple(results)
 
-        on_cpu, place = device.platform == "cpu", None if others else SingleDeviceSharding(device)
-        way = self.path or ("serial" if on_cpu else "parallel")
+        on_cpu, place = device.platform == "cpu", None if others else make_single_device_sharding(device)
+        way = (self.path or "serial") if on_cpu else "unrolled" if self.path == "serial" else "parallel"
         marked = way == "serial" and self.whole_passes and on_cpu and not others and compiler.marks_passes()
         options = compiler.options(self.effort, marked, any(dtype == "float64" for _, dtype in leaves), self.crowded)
         jitted = jax.jit(flat, compiler_options=options if on_cpu else None)

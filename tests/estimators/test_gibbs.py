@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxar
+from jaxar._gaps.passes import taking
 
 CHAINS = 20_000
 
@@ -83,6 +84,18 @@ def test_a_jump_moves_freely_along_a_long_gap(passes):
     y = np.tile(np.r_[0, np.full(19, np.nan), 1000], (4000, 1))
     series, _ = walk(jaxar.AR(0.0, [1.0], jaxar.StudentT(1.0, 3.0)), y, 100, np.nan_to_num(y))
     assert stats.chisquare(np.bincount(np.diff(series).argmax(1), minlength=20)).pvalue > 1e-4
+
+
+def test_an_accelerators_two_kinds_of_pass_give_the_same_chain():
+    rng = np.random.default_rng(0)
+    model, y = jaxar.AR(0.1, [0.6, 0.2], jaxar.StudentT(1.0, 2.0)), rng.standard_t(2, (8, 45))
+    y[:, 2:-1][rng.random((8, 42)) < 0.4] = np.nan
+    with taking("parallel"):
+        series, weights = walk(model, y, 3)
+    with taking("unrolled"):
+        unrolled_series, unrolled_weights = walk(model, y, 3)
+    np.testing.assert_allclose(unrolled_series, series, rtol=1e-9)
+    np.testing.assert_allclose(unrolled_weights, weights, rtol=1e-9)
 
 
 def test_observed_values_edges_and_dtype_are_kept():
