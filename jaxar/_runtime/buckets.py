@@ -111,9 +111,8 @@ def on_grids(
             # A lone short series gets a row for each position, so that its gaps never call for another program.
             lone = len(members) == 1 and length <= _LONGEST_IN_ONE_LANE
             lowest = 32 if costly else length if lone else min(length // 4, 512)
-            layout = Layout(
-                int(lanes[first]), rung(most, lowest, 4) if small else round_up(most, 8), bool(dense[first])
-            )
+            padded = rung(most, lowest, 4) if small else round_up(most, 8)
+            layout = Layout(int(lanes[first]), padded, bool(dense[first]))
             yield members[chosen], layout, Observations(values[chosen])  # pyright: ignore[reportArgumentType]
 
 
@@ -185,9 +184,8 @@ def _observed_first(
         kept, starts = np.flatnonzero(~np.isnan(joined)), np.cumsum(lengths[block]) - lengths[block]
         values[block] = np.nan
         values[block][slots] = joined[kept]
-        times[block][slots] = (
-            np.concatenate(positions[block])[kept] if positions else kept - starts.repeat(slots.sum(1))
-        )
+        within = np.concatenate(positions[block])[kept] if positions else kept - starts.repeat(slots.sum(1))
+        times[block][slots] = within
 
     cores.over_blocks(place, len(series), lengths.max())
     return values, times
@@ -204,9 +202,9 @@ def _plan(values: np.ndarray, times: np.ndarray, order: int, fineness: int) -> P
 def _census(values: np.ndarray, lengths: np.ndarray, order: int, ends: bool) -> Census:
     def of_block(block: slice) -> Census:
         missing = np.isnan(values[block])
-        return Census.of(
-            missing & (np.arange(values.shape[1]) < lengths[block, None]) if ends else missing, order, ends
-        )
+        if ends:
+            missing &= np.arange(values.shape[1]) < lengths[block, None]
+        return Census.of(missing, order, ends)
 
     return Census(*map(np.concatenate, zip(*cores.over_blocks(of_block, *values.shape), strict=True)))
 

@@ -1,6 +1,6 @@
 """Work that NumPy does on a whole batch, cut into blocks that stay in the cache and shared among the host's cores.
 
-An accelerator fits a short series in less time than a few calls of NumPy take, so no step may make one for each series.
+A call of NumPy for each series costs microseconds, which add up while the device waits.
 """
 
 import os
@@ -11,7 +11,7 @@ from typing import TypeVar
 Output = TypeVar("Output")
 
 _VALUES_IN_A_BLOCK = 2**19
-# More threads would only wait for the interpreter's lock.
+# Part of each block's work holds the interpreter's lock, which limits what more threads can add.
 _MOST_THREADS = 8
 
 
