@@ -133,7 +133,7 @@ def jax_on(platform: str) -> None:
 
 
 def main(names: list[str], counts: list[int]) -> bool:
-    """Write the table row by row, and return whether all its results agree with the CPU's."""
+    """Write the table row by row, and return whether it has results that all agree with the CPU's."""
     deadline, agreed = time.monotonic() + SECONDS, True
 
     def result(pending: multiprocessing.pool.AsyncResult):  # noqa: ANN202
@@ -161,7 +161,7 @@ def main(names: list[str], counts: list[int]) -> bool:
                     rows.pop(0)
     for name, count, dtype in rows:
         peers.row(name, f"{count:,}", dtype, "out of time", *[""] * 4)
-    return agreed
+    return agreed and len(rows) < 2 * len(names) * len(counts)
 
 
 if __name__ == "__main__":
@@ -173,4 +173,4 @@ if __name__ == "__main__":
         parser.error(f"there is no work called {min(unknown)!r}")
     os.environ |= {"JAXAR_NO_CACHE": "1", "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
     if not main(arguments.names, arguments.series):
-        sys.exit(f"Some results are not finite, or lie over {ALLOWED} spreads from a CPU's. Do not rely on them.")
+        sys.exit(f"No row was reached, or some results are not finite or lie over {ALLOWED} spreads from a CPU's.")
