@@ -16,7 +16,7 @@ from speed import seconds
 from workloads import Workload
 
 import jaxar
-from jaxar._kernels import censored
+from jaxar._engines.wide import censored
 
 BATCH, COMPARED, SHARE = 400, 2, 0.4
 WORKLOAD = Workload((0.7,), 3.0, 300, 0.0)

@@ -17,8 +17,9 @@ import peers
 from jax.experimental import pallas
 from jax.experimental.pallas import triton
 
-from jaxar._gaps import banded, passes
-from jaxar._gaps.windows import Rows
+from jaxar._engines.common import passes
+from jaxar._engines.packed import banded
+from jaxar._engines.packed.gaps import Rows
 
 THREADS = 128
 ON_GPU = jax.default_backend() == "gpu"

@@ -12,7 +12,7 @@ from jax.experimental import topologies
 from workloads import WORKLOADS, Workload
 
 import jaxar
-from jaxar._gaps import passes
+from jaxar._engines.common import passes
 
 BATCH = 4096
 PATHS = ("parallel", "unrolled", "serial")

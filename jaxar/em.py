@@ -6,10 +6,10 @@ from typing import Any
 import jax
 from jax.typing import ArrayLike
 
+from jaxar._engines.common.layout import Layout, WideLayout
+from jaxar._engines.packed.gaps import room_for
 from jaxar._estimators.em import ECM, EM
 from jaxar._estimators.solver import Result, observe, solve
-from jaxar._gaps.layout import Layout, WideLayout
-from jaxar._gaps.windows import room_for
 from jaxar._models.ar import AR
 from jaxar._models.spec import Spec
 from jaxar._models.terms import Seasons

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from jaxar._engines.common.observations import Observations
+from jaxar._engines.stationary.schedule import ANY_SERIES, Plan, choose_plan
 from jaxar._estimators.exact import Exact
 from jaxar._estimators.solver import Result, observe, solve
-from jaxar._gaps.observations import Observations
-from jaxar._gaps.schedule import ANY_SERIES, Plan, choose_plan
 from jaxar._models.ar import AR
 from jaxar._models.spec import Spec
 from jaxar._models.terms import Seasons

@@ -6,15 +6,15 @@ from typing import Any
 from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
+from jaxar._engines.common.coordinates import Statistics, maximize
+from jaxar._engines.common.layout import Layout, WideLayout
+from jaxar._engines.common.observations import Bounds
+from jaxar._engines.packed.expectation import statistics
+from jaxar._engines.packed.gaps import room_for
 from jaxar._estimators.approximation import approximate
-from jaxar._estimators.expectation import statistics
-from jaxar._estimators.maximization import Statistics, maximize
 from jaxar._estimators.published import Published
 from jaxar._estimators.saem import SAEM, Info, State, step
 from jaxar._estimators.solver import Result, begin, observe, solve
-from jaxar._gaps.layout import Layout, WideLayout
-from jaxar._gaps.observations import Bounds
-from jaxar._gaps.windows import room_for
 from jaxar._models.ar import AR
 from jaxar._models.spec import Spec
 from jaxar._models.terms import Seasons

@@ -9,11 +9,11 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxar._engines.common.observations import Observations
+from jaxar._engines.vector import inference as vector
+from jaxar._engines.vector.system import VectorLayout
 from jaxar._estimators.solver import Result, solve
 from jaxar._estimators.vector_saem import VectorSAEM
-from jaxar._gaps.observations import Observations
-from jaxar._gaps.vector import VectorLayout
-from jaxar._inference import vector
 from jaxar._models.ar import cast
 from jaxar._models.terms import Seasons, check_beta, covariates
 from jaxar._models.var import VAR, VectorSpec, as_system

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxar
 from jaxar._api.result import record_of
-from jaxar._files.saved import labels
+from jaxar._saved import labels
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxar.FitWarning")
 

@@ -87,7 +87,7 @@ class Auto:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the models, with the data and its labels, for `jaxar.load`."""
-        from jaxar._files.saved.auto import save
+        from jaxar._saved.auto import save
 
         save(self._record, path)
 

@@ -17,7 +17,7 @@ def load(path: str | os.PathLike[str]) -> Any:
         ValueError: If the file is not a saved fit, is damaged, or is from a newer release.
         OSError: If it cannot be opened.
     """
-    from jaxar._files.saved import loading
+    from jaxar._saved import loading
 
     record = loading.load(path)
     if isinstance(record, AutoRecord):

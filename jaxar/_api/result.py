@@ -263,7 +263,7 @@ class Fit:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its data and labels, for `jaxar.load`."""
-        from jaxar._files.saved.storage import save
+        from jaxar._saved.storage import save
 
         save(self._record, path)
 

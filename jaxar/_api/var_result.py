@@ -130,7 +130,7 @@ class VarFit:
         return plot_var(self._record, ax, **options)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        from jaxar._files.saved.vector import save
+        from jaxar._saved.vector import save
 
         save(self._record, path)
 

@@ -13,9 +13,10 @@ from jaxar._api.result import Fit
 from jaxar._cli import flags, output
 from jaxar._cli.messages import say
 from jaxar._data.axes import time_dims
+from jaxar._data.calendar.text.shapes import quote
 from jaxar._data.censored import Censored
 from jaxar._data.cubes import FLAGS, VALID, Cube, describing, named_dataset, numbers_in, series_in, unpacked, without
-from jaxar._files.cells import listing, quote
+from jaxar._files.cells import listing
 from jaxar._files.cubes import CubeFile
 
 _TAKEN = ("columns", "na", "freq", *flags.LIMITS)

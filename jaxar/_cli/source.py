@@ -19,7 +19,7 @@ from jaxar._data.data import Data
 from jaxar._data.transforms import Transform
 from jaxar._files import Table, read_table
 from jaxar._files.cubes import holds_cube
-from jaxar._files.saved import archive, loading
+from jaxar._saved import archive, loading
 
 
 @dataclass(frozen=True)

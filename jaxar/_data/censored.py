@@ -12,7 +12,7 @@ from jaxar._data import limits
 from jaxar._data.data import Data
 from jaxar._data.extras import library_of, optional
 from jaxar._data.reading import read
-from jaxar._gaps.observations import Bounds, is_traced
+from jaxar._engines.common.observations import Bounds, is_traced
 
 
 class Censored(Bounds):

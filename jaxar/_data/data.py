@@ -8,7 +8,7 @@ import numpy as np
 from jaxar._data import limits
 from jaxar._data.containers import Container
 from jaxar._data.terms import Design, Terms
-from jaxar._gaps.observations import stand_ins
+from jaxar._engines.common.observations import stand_ins
 from jaxar._models.status import Status
 
 MAX_LENGTH = 10_000_000

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from jaxar._estimators.maximization import Matrix, Selection, Statistics, Vector, invert, times
+from jaxar._engines.common.coordinates import Matrix, Selection, Statistics, Vector, invert, times
 from jaxar._models.ar import AR, linear
 
 Scalar = Float[Array, ""]

@@ -10,14 +10,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Integer, PRNGKeyArray
 
-from jaxar._estimators.maximization import Quadratic, invert, moved, regression_statistics, times
-from jaxar._estimators.problem import Problem, blank_failure
+from jaxar._engines.common.coordinates import Quadratic, invert, moved, regression_statistics, times
+from jaxar._engines.common.layout import Layout
+from jaxar._engines.common.observations import Observations
+from jaxar._engines.common.problem import Problem, blank_failure
+from jaxar._engines.packed import banded
+from jaxar._engines.packed.gaps import Gaps, Rows, lagged
+from jaxar._engines.packed.kernel import conditional_moments
 from jaxar._estimators.solver import Solver, offered
-from jaxar._gaps import banded
-from jaxar._gaps.layout import Layout
-from jaxar._gaps.observations import Observations
-from jaxar._gaps.windows import Gaps, Rows, lagged
-from jaxar._kernels.gibbs import conditional_moments
 from jaxar._models.ar import AR
 from jaxar._models.family import Latent
 from jaxar._models.innovations import Gaussian

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxar._engines.common.observations import Observations
+from jaxar._engines.common.problem import blank_failure, first_of, screen, screen_terms, unless_straight
+from jaxar._engines.stationary.schedule import Plan
 from jaxar._estimators.em import EM
 from jaxar._estimators.exact_starts import MOST_STARTS, propose
 from jaxar._estimators.lbfgs import Minimum, minimize
-from jaxar._estimators.problem import blank_failure, first_of, screen, screen_terms, unless_straight
 from jaxar._estimators.profile_likelihood import ProfileLikelihood, make_profile
 from jaxar._estimators.solver import DirectSolver, Result, Solver
-from jaxar._gaps.observations import Observations
-from jaxar._gaps.schedule import Plan
 from jaxar._models.ar import AR, flatten, is_subset
 from jaxar._models.checks import count
 from jaxar._models.spec import Spec

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxar._engines.stationary.schedule import delayed, is_complete
 from jaxar._estimators.profile_likelihood import ProfileLikelihood
-from jaxar._gaps.schedule import delayed, is_complete
 
 MOST_STARTS = 16
 

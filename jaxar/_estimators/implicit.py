@@ -12,15 +12,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxar._estimators import information, wide
-from jaxar._estimators.maximization import Matrix, Selection, Vector, at_bound, invert, moved, times
-from jaxar._estimators.problem import split
-from jaxar._estimators.units import Units
-from jaxar._gaps import stationary
-from jaxar._gaps.layout import WideLayout
-from jaxar._gaps.observations import Observations
-from jaxar._gaps.schedule import Plan, Shape
-from jaxar._gaps.windows import Series
+from jaxar._engines.common.coordinates import Matrix, Selection, Vector, at_bound, invert, moved, times
+from jaxar._engines.common.layout import WideLayout
+from jaxar._engines.common.observations import Observations
+from jaxar._engines.common.problem import split
+from jaxar._engines.common.units import Units
+from jaxar._engines.packed import information
+from jaxar._engines.packed.gaps import Series
+from jaxar._engines.stationary import stationary
+from jaxar._engines.stationary.schedule import Plan, Shape
+from jaxar._engines.wide import expectation as wide
 from jaxar._models.ar import AR, cast
 from jaxar._models.noise import Noise
 from jaxar._models.spec import Spec

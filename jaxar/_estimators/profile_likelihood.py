@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxar._estimators.maximization import invert, times
-from jaxar._estimators.units import Basis
-from jaxar._gaps.observations import Observations
-from jaxar._gaps.schedule import Jumps, Plan, Walk, arrange
-from jaxar._gaps.stationary import log_density, whiten
+from jaxar._engines.common.coordinates import invert, times
+from jaxar._engines.common.observations import Observations
+from jaxar._engines.common.units import Basis
+from jaxar._engines.stationary.schedule import Jumps, Plan, Walk, arrange
+from jaxar._engines.stationary.stationary import log_density, whiten
 from jaxar._models.ar import AR, cast
 from jaxar._models.innovations import Gaussian
 from jaxar._models.spec import Spec

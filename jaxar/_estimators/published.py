@@ -7,10 +7,7 @@ from jax import lax
 from jax.scipy.special import digamma
 from jaxtyping import Array, Bool
 
-from jaxar._estimators import start
-from jaxar._estimators.approximation import Monitor
-from jaxar._estimators.expectation import with_complete
-from jaxar._estimators.maximization import (
+from jaxar._engines.common.coordinates import (
     Matrix,
     Maximum,
     Quadratic,
@@ -22,10 +19,13 @@ from jaxar._estimators.maximization import (
     times,
     window_statistics,
 )
-from jaxar._estimators.problem import Problem
+from jaxar._engines.common.layout import Layout, WideLayout
+from jaxar._engines.common.problem import Problem
+from jaxar._engines.packed import kernel as gibbs
+from jaxar._engines.packed import start
+from jaxar._engines.packed.expectation import with_complete
+from jaxar._estimators.approximation import Monitor
 from jaxar._estimators.saem import SAEM, Count, Scalar
-from jaxar._gaps.layout import Layout, WideLayout
-from jaxar._kernels import gibbs
 from jaxar._models import student
 from jaxar._models.ar import AR
 from jaxar._models.family import Family

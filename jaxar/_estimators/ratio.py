@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxar._estimators.problem import blank_failure, first_of, screen, unless_straight
+from jaxar._engines.common.observations import Observations
+from jaxar._engines.common.problem import blank_failure, first_of, screen, unless_straight
+from jaxar._engines.packed.gaps import Series
 from jaxar._estimators.solver import DirectSolver, Result, Solver
-from jaxar._gaps.observations import Observations
-from jaxar._gaps.windows import Series
 from jaxar._models.ar import AR
 from jaxar._models.innovations import Gaussian
 from jaxar._models.spec import Spec

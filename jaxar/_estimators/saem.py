@@ -10,15 +10,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Integer, PRNGKeyArray
 
-from jaxar._estimators import search, start
+from jaxar._engines.common.coordinates import Matrix, Maximum, Statistics, Vector, at_bound, maximize
+from jaxar._engines.common.layout import Layout, WideLayout
+from jaxar._engines.common.observations import Observations
+from jaxar._engines.common.problem import Problem, blank_failure, first_of
+from jaxar._engines.packed import kernel as gibbs
+from jaxar._engines.packed import search, start
+from jaxar._engines.packed.expectation import blank_memo, expect, following, lost_information, mean_gram
+from jaxar._engines.wide import kernel as wide
 from jaxar._estimators.approximation import Monitor, approximate, discounted, observed
-from jaxar._estimators.expectation import blank_memo, expect, following, lost_information, mean_gram
-from jaxar._estimators.maximization import Matrix, Maximum, Statistics, Vector, at_bound, maximize
-from jaxar._estimators.problem import Problem, blank_failure, first_of
 from jaxar._estimators.solver import MAX_ITERATIONS, ROUND, Solver
-from jaxar._gaps.layout import Layout, WideLayout
-from jaxar._gaps.observations import Observations
-from jaxar._kernels import gibbs, wide
 from jaxar._models.ar import AR
 from jaxar._models.checks import count
 from jaxar._models.family import Family

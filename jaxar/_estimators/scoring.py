@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxar._estimators.maximization import Matrix, Statistics, Vector, moved
-from jaxar._estimators.problem import Problem
+from jaxar._engines.common.coordinates import Matrix, Statistics, Vector, moved
+from jaxar._engines.common.problem import Problem
+from jaxar._engines.packed import kernel as gibbs
+from jaxar._engines.wide.expectation import gaussian_likelihood
 from jaxar._estimators.saem import SAEM
-from jaxar._estimators.wide import gaussian_likelihood
-from jaxar._kernels import gibbs
 from jaxar._models.family import Family
 from jaxar._models.spec import Spec
 

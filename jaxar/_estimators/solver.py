@@ -10,9 +10,9 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Integer, PRNGKeyArray
 
+from jaxar._engines.common.observations import Bounds, Observations
+from jaxar._engines.stationary.schedule import Shape
 from jaxar._estimators.implicit import differentiable
-from jaxar._gaps.observations import Bounds, Observations
-from jaxar._gaps.schedule import Shape
 from jaxar._models import registry
 from jaxar._models.ar import AR
 from jaxar._models.checks import count

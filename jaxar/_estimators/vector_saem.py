@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Integer, PRNGKeyArray
 
+from jaxar._engines.common.coordinates import Statistics, maximize
+from jaxar._engines.common.observations import Observations
+from jaxar._engines.common.problem import blank_failure, first_of
+from jaxar._engines.packed.expectation import statistics
+from jaxar._engines.vector import kernel as vector
+from jaxar._engines.vector.coordinates import Metric, Moments, moved
+from jaxar._engines.vector.problem import VectorProblem
 from jaxar._estimators.approximation import Monitor, approximate
-from jaxar._estimators.expectation import statistics
-from jaxar._estimators.maximization import Statistics, maximize
-from jaxar._estimators.problem import blank_failure, first_of
 from jaxar._estimators.saem import MAX_CHAINS
 from jaxar._estimators.solver import MAX_ITERATIONS, Solver
-from jaxar._estimators.vector_parts import Metric, Moments, moved
-from jaxar._estimators.vector_problem import VectorProblem
-from jaxar._gaps.observations import Observations
-from jaxar._kernels import vector
 from jaxar._models.ar import flatten
 from jaxar._models.checks import count
 from jaxar._models.family import Family

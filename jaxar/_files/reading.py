@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxar._data.calendar.text.shapes import shapes
+from jaxar._data.calendar.text.shapes import quote, shapes
 from jaxar._files.atomic import PathLike
-from jaxar._files.cells import Kind, kind_of_shape, quote
+from jaxar._files.cells import Kind, kind_of_shape
 from jaxar._files.formats import compression, delimited, npy
 from jaxar._files.sheet import Caution, Page, Sheet
 from jaxar._files.tables import censoring, events, header, ids, roles

@@ -9,7 +9,8 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from jaxar._files.cells import listing, quote
+from jaxar._data.calendar.text.shapes import quote
+from jaxar._files.cells import listing
 
 # Cells of text, or the values of a format that has types.
 Column = list[str] | pd.Index

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from jaxar._estimators.information import affordable
-from jaxar._estimators.wide import CHAINS
-from jaxar._gaps.layout import Layout, WideLayout
-from jaxar._gaps.observations import Observations
-from jaxar._gaps.schedule import Plan, Shape
-from jaxar._inference import markov, posterior
-from jaxar._inference.likelihood import TOLERANCE, likelihood
-from jaxar._inference.uncertainty import Uncertainty, draw_models, from_curvature, uncertainty
+from jaxar._engines.common.layout import Layout, WideLayout
+from jaxar._engines.common.observations import Observations
+from jaxar._engines.packed import markov, posterior
+from jaxar._engines.packed.information import affordable
+from jaxar._engines.packed.likelihood import TOLERANCE, likelihood
+from jaxar._engines.stationary.schedule import Plan, Shape
+from jaxar._engines.wide.expectation import CHAINS
+from jaxar._estimators.uncertainty import Uncertainty, draw_models, from_curvature, uncertainty
 from jaxar._models.checks import tails
 from jaxar._models.family import Latent
 from jaxar._models.innovations import StudentT

@@ -7,9 +7,9 @@ import numpy as np
 from tqdm import tqdm
 
 from jaxar._data.data import Data
-from jaxar._gaps.observations import Observations
-from jaxar._gaps.schedule import Shape
-from jaxar._kernels.particles import LONGEST_LAG
+from jaxar._engines.common.observations import Observations
+from jaxar._engines.packed.particles import LONGEST_LAG
+from jaxar._engines.stationary.schedule import Shape
 from jaxar._models.ar import flatten
 from jaxar._models.spec import Spec
 from jaxar._results import report

@@ -17,7 +17,7 @@ from jaxar._data.exog import read_exog
 from jaxar._data.long import Long
 from jaxar._data.reading import read_sequel
 from jaxar._data.terms import Terms
-from jaxar._inference import sums
+from jaxar._engines.common import sums
 from jaxar._models.ar import AR, every_lag, is_subset, longest
 from jaxar._models.checks import count, tails
 from jaxar._models.innovations import Gaussian, StudentT

@@ -10,15 +10,16 @@ import numpy as np
 
 from jaxar._data.data import MAX_VALUES, Data
 from jaxar._data.transforms import Transform
-from jaxar._estimators.information import affordable
-from jaxar._gaps.layout import Layout, WideLayout
-from jaxar._gaps.observations import Observations
-from jaxar._inference import posterior, wide
-from jaxar._inference.quantiles import Mixture
-from jaxar._kernels.particles import Prediction
+from jaxar._engines.common.layout import Layout, WideLayout
+from jaxar._engines.common.observations import Observations
+from jaxar._engines.packed import posterior
+from jaxar._engines.packed.information import affordable
+from jaxar._engines.packed.particles import Prediction
+from jaxar._engines.wide import posterior as wide
 from jaxar._models.ar import AR, is_plain, unflatten
 from jaxar._models.checks import count
 from jaxar._results.assessment import Assessment
+from jaxar._results.quantiles import Mixture
 from jaxar._runtime import buckets
 from jaxar._runtime.workers import MAX_SEED, Batch, Load, Purpose, progress_bar, take
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxar._data.data import Data
-from jaxar._gaps.layout import near_order
-from jaxar._kernels.particles import Prediction
+from jaxar._engines.common.layout import near_order
+from jaxar._engines.packed.particles import Prediction
 from jaxar._models.checks import tails
 from jaxar._results.filling import observed_spans
 from jaxar._results.gap_laws import GapLaws

@@ -10,10 +10,10 @@ import numpy as np
 
 from jaxar._data.data import Data
 from jaxar._data.transforms import Transform
+from jaxar._engines.common.observations import Observations
+from jaxar._engines.packed.particles import LONGEST_LAG
+from jaxar._engines.stationary.schedule import Shape
 from jaxar._estimators.solver import Solver, choose
-from jaxar._gaps.observations import Observations
-from jaxar._gaps.schedule import Shape
-from jaxar._kernels.particles import LONGEST_LAG
 from jaxar._models.ar import AR, is_subset, unflatten
 from jaxar._models.checks import count
 from jaxar._models.spec import Spec

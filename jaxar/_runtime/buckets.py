@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxar._gaps.layout import Census, Layout, WideLayout, round_up
-from jaxar._gaps.observations import Observations, is_censored
-from jaxar._gaps.schedule import Plan, Shape, choose_plan
-from jaxar._gaps.vector import VectorLayout
+from jaxar._engines.common.layout import Census, Layout, WideLayout, round_up
+from jaxar._engines.common.observations import Observations, is_censored
+from jaxar._engines.stationary.schedule import Plan, Shape, choose_plan
+from jaxar._engines.vector.system import VectorLayout
 from jaxar._runtime import cores
 from jaxar._runtime.workers import Load
 

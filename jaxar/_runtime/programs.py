@@ -15,7 +15,7 @@ import jax
 from jax.sharding import make_single_device_sharding
 from tqdm import tqdm
 
-from jaxar._gaps import passes
+from jaxar._engines.common import passes
 from jaxar._runtime import cache, compiler, executables
 
 # A CPU program takes up to a thousand memory maps, and Linux allows a process some 65,000.

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
+from jaxar._engines.stationary.schedule import Shape
 from jaxar._estimators.solver import ROUND, Solver, advance
-from jaxar._gaps.schedule import Shape
 from jaxar._models.ar import flatten
 from jaxar._runtime.compiler import Effort
 from jaxar._runtime.estimates import Estimates

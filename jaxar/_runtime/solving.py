@@ -4,11 +4,11 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 from tqdm import tqdm
 
+from jaxar._engines.common.layout import Layout
+from jaxar._engines.common.observations import Observations
+from jaxar._engines.stationary.schedule import Plan, Shape
 from jaxar._estimators.exact import Exact
 from jaxar._estimators.solver import DirectSolver, Solver
-from jaxar._gaps.layout import Layout
-from jaxar._gaps.observations import Observations
-from jaxar._gaps.schedule import Plan, Shape
 from jaxar._models.ar import flatten
 from jaxar._models.spec import Spec
 from jaxar._runtime.buckets import load_of

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
+from jaxar._engines.common.layout import WideLayout
+from jaxar._engines.common.observations import Observations, is_censored
+from jaxar._engines.stationary.schedule import Shape
 from jaxar._estimators.exact import Exact
-from jaxar._gaps.layout import WideLayout
-from jaxar._gaps.observations import Observations, is_censored
-from jaxar._gaps.schedule import Shape
 from jaxar._models.ar import cast, unflatten
 from jaxar._models.status import FIRST_FAILURE, Status
 from jaxar._models.var import VAR

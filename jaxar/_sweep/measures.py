@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxar._gaps.observations import Observations
-from jaxar._gaps.schedule import Shape, is_complete
-from jaxar._gaps.windows import filtered, lagged
-from jaxar._inference.likelihood import TOLERANCE, likelihood
+from jaxar._engines.common.observations import Observations
+from jaxar._engines.packed.gaps import filtered, lagged
+from jaxar._engines.packed.likelihood import TOLERANCE, likelihood
+from jaxar._engines.stationary.schedule import Shape, is_complete
 from jaxar._models import theory
 from jaxar._models.ar import AR, every_lag, longest
 from jaxar._sweep.series import Simulated

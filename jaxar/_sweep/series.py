@@ -11,8 +11,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Integer, PRNGKeyArray
 
 from jaxar._data.limits import RULES
-from jaxar._gaps.observations import Room, stand_ins
-from jaxar._gaps.stationary import jumps_over
+from jaxar._engines.common.observations import Room, stand_ins
+from jaxar._engines.stationary.stationary import jumps_over
 from jaxar._models.ar import AR, every_lag
 from jaxar._models.simulation import block_mask, shuffled, simulate, with_outliers
 from jaxar._runtime.workers import Workers, as_key

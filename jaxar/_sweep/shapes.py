@@ -6,8 +6,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxar._gaps.layout import Census, Layout, round_up
-from jaxar._gaps.schedule import Plan, is_complete
+from jaxar._engines.common.layout import Census, Layout, round_up
+from jaxar._engines.stationary.schedule import Plan, is_complete
 from jaxar._models.spec import Spec
 from jaxar._runtime.buckets import rung
 

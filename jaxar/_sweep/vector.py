@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 from tqdm import tqdm
 
-from jaxar._gaps.observations import Observations
-from jaxar._gaps.vector import VectorLayout
+from jaxar._engines.common.observations import Observations
+from jaxar._engines.vector.system import VectorLayout
 from jaxar._models.simulation import block_mask, simulate
 from jaxar._models.var import VAR, VectorSpec
 from jaxar._results.vector.record import solved

@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
-from jaxar._inference.quantiles import Mixture
-from jaxar._kernels.censored import period_of
+from jaxar._engines.wide.censored import period_of
 from jaxar._models import truncated
+from jaxar._results.quantiles import Mixture
 
 LEVELS = np.array([1e-4, 0.01, 0.3, 0.5, 0.9, 0.999])
 INTERVALS = [(-np.inf, np.inf), (-1, 2), (0, np.inf), (-np.inf, -5), (7.9, 9), (8.1, 9), (30, np.inf), (-30.02, -30)]

@@ -9,7 +9,7 @@ from pandas.tseries import offsets
 from pandas.tseries.holiday import USFederalHolidayCalendar
 
 from jaxar._data.calendar import continue_index, follow, regularise
-from jaxar._files.saved import labels
+from jaxar._saved import labels
 
 
 def plain(index):

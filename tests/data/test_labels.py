@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 
 from jaxar._data.calendar import continue_index, regularise
 from jaxar._data.reading import read, read_sequel
-from jaxar._files.saved import labels
+from jaxar._saved import labels
 
 DAYS = pd.date_range("2021-03-01", periods=90)
 MONTHS = pd.date_range("2015-01-01", periods=90, freq="MS")

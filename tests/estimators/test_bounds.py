@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 import jaxar
-from jaxar._estimators.maximization import Quadratic, step_within
+from jaxar._engines.common.coordinates import Quadratic, step_within
 
 compiled = jax.jit(step_within)
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxar
-from jaxar._gaps.passes import taking
+from jaxar._engines.common.passes import taking
 
 CHAINS = 20_000
 

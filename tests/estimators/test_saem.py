@@ -9,9 +9,9 @@ import pytest
 from scipy import optimize, special, stats
 
 import jaxar
-from jaxar._estimators.maximization import window_statistics
+from jaxar._engines.common.coordinates import window_statistics
+from jaxar._engines.packed.gaps import lagged
 from jaxar._estimators.published import maximize_as_published
-from jaxar._gaps.windows import lagged
 from jaxar._models.ar import cast
 
 KEY = jax.random.key(0)

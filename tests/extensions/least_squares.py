@@ -2,8 +2,8 @@
 
 import jax.numpy as jnp
 
+from jaxar._engines.packed.gaps import find_gaps, lagged
 from jaxar._estimators.solver import DirectSolver, Result
-from jaxar._gaps.windows import find_gaps, lagged
 from jaxar._models.ar import AR
 from jaxar._models.innovations import Gaussian
 from jaxar._models.status import Status

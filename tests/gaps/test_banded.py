@@ -9,12 +9,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxar
-from jaxar._estimators.information import complete_likelihood
-from jaxar._gaps import banded
-from jaxar._gaps.layout import Census, Layout
-from jaxar._gaps.passes import taking
-from jaxar._gaps.windows import Ends, find_gaps
-from jaxar._kernels.gibbs import Chain, conditional_moments, gaussian_terms
+from jaxar._engines.common.chain import Chain
+from jaxar._engines.common.layout import Census, Layout
+from jaxar._engines.common.passes import taking
+from jaxar._engines.packed import banded
+from jaxar._engines.packed.gaps import Ends, find_gaps
+from jaxar._engines.packed.information import complete_likelihood
+from jaxar._engines.packed.kernel import conditional_moments, gaussian_terms
 from jaxar._models.family import Latent
 
 

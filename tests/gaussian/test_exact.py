@@ -12,10 +12,10 @@ from statsmodels.tools.numdiff import approx_hess3
 from statsmodels.tsa.arima.model import ARIMA
 
 import jaxar
+from jaxar._engines.common.observations import Observations
+from jaxar._engines.stationary.schedule import Plan, choose_plan
+from jaxar._engines.stationary.stationary import log_likelihood
 from jaxar._estimators.exact import Exact
-from jaxar._gaps.observations import Observations
-from jaxar._gaps.schedule import Plan, choose_plan
-from jaxar._gaps.stationary import log_likelihood
 from jaxar._models.ar import flatten
 from jaxar._models.spec import Spec
 from jaxar._models.status import Status

@@ -12,7 +12,7 @@ from statsmodels.tsa import stattools
 from statsmodels.tsa.arima_process import arma_acf
 
 import jaxar
-from jaxar._inference import correlation
+from jaxar._estimators import correlation
 from jaxar._models.status import Status
 
 PHI = np.array([0.9, -0.4])

@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from jaxar._gaps import stationary
-from jaxar._gaps.schedule import Plan, choose_plan
+from jaxar._engines.stationary import stationary
+from jaxar._engines.stationary.schedule import Plan, choose_plan
 
 PHI = np.array([0.75, 0.25, -0.19])
 WALK, JUMP = Plan(steps=512), Plan()

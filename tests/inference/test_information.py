@@ -5,9 +5,9 @@ import oracles
 import pytest
 
 import jaxar
-from jaxar._estimators.information import information, local_likelihood, snapshots
-from jaxar._estimators.maximization import moved
-from jaxar._gaps.windows import find_gaps
+from jaxar._engines.common.coordinates import moved
+from jaxar._engines.packed.gaps import find_gaps
+from jaxar._engines.packed.information import information, local_likelihood, snapshots
 from jaxar._models.ar import cast
 from jaxar._models.noise import Noise
 

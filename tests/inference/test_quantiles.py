@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from jaxar._inference.quantiles import Mixture
+from jaxar._results.quantiles import Mixture
 
 
 @given(st.integers(2, 300), st.floats(0.3, 30), st.floats(0, 1000), st.floats(1e-6, 1 - 1e-6))

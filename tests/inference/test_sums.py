@@ -11,8 +11,9 @@ from scipy import integrate, stats
 
 import jaxar
 from jaxar._data.data import MAX_LENGTH
-from jaxar._gaps.layout import round_up
-from jaxar._inference import markov, sums
+from jaxar._engines.common import sums
+from jaxar._engines.common.layout import round_up
+from jaxar._engines.packed import markov
 from jaxar._results import assessment
 from jaxar._runtime.workers import Workers
 

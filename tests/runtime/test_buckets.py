@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from jaxar._data.containers import Container
 from jaxar._data.data import Data
-from jaxar._gaps.schedule import choose_plan
+from jaxar._engines.stationary.schedule import choose_plan
 from jaxar._results import report
 from jaxar._runtime import buckets, cores
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxar._gaps.passes import in_sequence
+from jaxar._engines.common.passes import in_sequence
 from jaxar._runtime import cache, executables, programs
 from jaxar._runtime.compiler import Effort
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, stats
 
 import jaxar
-from jaxar._gaps.layout import Census
+from jaxar._engines.common.layout import Census
 from jaxar._runtime.workers import Purpose, Workers, key_data
 from jaxar._sweep.config import Config
 from jaxar._sweep.measures import measure

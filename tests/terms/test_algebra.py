@@ -10,12 +10,12 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxar
-from jaxar._gaps import blocks
-from jaxar._gaps.iterative import least_squares
-from jaxar._gaps.layout import Layout, WideLayout
-from jaxar._gaps.observations import Observations
-from jaxar._gaps.wide import find_windows
-from jaxar._kernels.censored import period_of
+from jaxar._engines.common import blocks
+from jaxar._engines.common.layout import Layout, WideLayout
+from jaxar._engines.common.observations import Observations
+from jaxar._engines.wide.censored import period_of
+from jaxar._engines.wide.iterative import least_squares
+from jaxar._engines.wide.windows import find_windows
 from jaxar._models.ar import cast, every_lag
 from jaxar._results.explosion import largest_roots
 

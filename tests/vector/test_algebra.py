@@ -12,9 +12,9 @@ from statsmodels.tsa.statespace.varmax import VARMAX
 from systems import PHI, SCATTER, conditioned, dense_likelihood, model_of, simulated
 
 import jaxar
-from jaxar._estimators.vector_parts import moved
-from jaxar._gaps.observations import Observations
-from jaxar._gaps.vector import System, VectorLayout
+from jaxar._engines.common.observations import Observations
+from jaxar._engines.vector.coordinates import moved
+from jaxar._engines.vector.system import System, VectorLayout
 from jaxar._models.ar import cast, flatten
 
 KEYS = jax.random.split(jax.random.key(0), 2048)

@@ -14,7 +14,7 @@ import pandas as pd
 import jaxar
 from jaxar._cli import output
 from jaxar._cli.messages import Exit, say
-from jaxar._gaps.passes import VARIABLE
+from jaxar._engines.common.passes import VARIABLE
 from jaxar._models.ar import flatten
 
 _LENGTH, _MISSING = 400, 0.2

@@ -10,8 +10,9 @@ import zlib
 from pathlib import PurePath
 from typing import IO, NamedTuple
 
+from jaxar._data.calendar.text.shapes import quote
 from jaxar._files.atomic import PathLike
-from jaxar._files.cells import listing, quote
+from jaxar._files.cells import listing
 
 _PACKERS = {".gz": lambda content: gzip.compress(content, 6, mtime=0), ".bz2": bz2.compress, ".xz": lzma.compress}
 SUFFIXES = (*_PACKERS, ".zip")

@@ -5,7 +5,8 @@ import re
 from collections import Counter
 from itertools import pairwise
 
-from jaxar._files.cells import Kind, is_comment, is_value, kind, quote
+from jaxar._data.calendar.text.shapes import quote
+from jaxar._files.cells import Kind, is_comment, is_value, kind
 
 SPACES = " "
 # One column has no delimiter. A character that no text holds lets it be split like any other file.

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from jaxar._files.cells import quote
+from jaxar._data.calendar.text.shapes import quote
 
 # 2**64 nanoseconds, as microseconds and a rest.
 _WRAP, _WRAP_REST = divmod(2**64, 1000)

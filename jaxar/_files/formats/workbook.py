@@ -17,7 +17,8 @@ import numpy as np
 import openpyxl
 import pandas as pd
 
-from jaxar._files.cells import Stored, is_value, listing, quote
+from jaxar._data.calendar.text.shapes import quote
+from jaxar._files.cells import Stored, is_value, listing
 from jaxar._files.formats.xlsx.editing import check_size, edit
 from jaxar._files.formats.xlsx.package import Package
 from jaxar._files.sheet import Edits, Page, Row, Sheet, Style, padded

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jaxar._data.calendar.text import dates
-from jaxar._files.cells import Kind, listing, quote
+from jaxar._data.calendar.text.shapes import quote
+from jaxar._files.cells import Kind, listing
 from jaxar._files.sheet import Caution, Sheet
 from jaxar._files.tables import names, timing
 from jaxar._files.tables.hints import Hints

@@ -4,7 +4,8 @@ import re
 from collections import Counter
 from itertools import chain, pairwise
 
-from jaxar._files.cells import Kind, is_comment, kind, quote
+from jaxar._data.calendar.text.shapes import quote
+from jaxar._files.cells import Kind, is_comment, kind
 from jaxar._files.sheet import Row
 from jaxar._files.tables import names
 from jaxar._files.tables.blocks import is_header_of_times

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxar._data import limits
-from jaxar._files.cells import quote
+from jaxar._data.calendar.text.shapes import quote
 from jaxar._files.sheet import Sheet
 from jaxar._files.tables.numeric import Numbers
 

@@ -6,7 +6,8 @@ from itertools import compress
 
 import numpy as np
 
-from jaxar._files.cells import is_comment, is_value, quote
+from jaxar._data.calendar.text.shapes import quote
+from jaxar._files.cells import is_comment, is_value
 from jaxar._files.sheet import Page, Row, Sheet, padded
 from jaxar._files.tables import blocks, names
 from jaxar._files.tables.body import Body, is_rule

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxar._files.cells import Kind, listing, quote
+from jaxar._data.calendar.text.shapes import quote
+from jaxar._files.cells import Kind, listing
 from jaxar._files.sheet import Caution, Sheet, folded
 from jaxar._files.tables import rounds
 from jaxar._files.tables.names import Free

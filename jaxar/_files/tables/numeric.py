@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from jaxar._data import limits
-from jaxar._data.calendar.text.shapes import shape, shapes
+from jaxar._data.calendar.text.shapes import quote, shape, shapes
 from jaxar._files import cells
-from jaxar._files.cells import Kind, Stored, quote
+from jaxar._files.cells import Kind, Stored
 from jaxar._files.sheet import Sheet, Style
 
 _PLAIN = re.compile(r"[-+]?(?:9+\.?9*|\.9+)(?:[eE][-+]?9+)?")

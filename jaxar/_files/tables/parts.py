@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxar._data.calendar.text import date_forms, dates
-from jaxar._data.calendar.text.shapes import shape
-from jaxar._files.cells import Kind, quote
+from jaxar._data.calendar.text.shapes import quote, shape
+from jaxar._files.cells import Kind
 from jaxar._files.tables import daytime, names, times
 from jaxar._files.tables.names import Free, without
 from jaxar._files.tables.numeric import Numbers

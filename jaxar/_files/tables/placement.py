@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from jaxar._data.calendar import Grid, lattice, regularise
+from jaxar._data.calendar.text.shapes import quote
 from jaxar._data.duplicates import place_once
-from jaxar._files.cells import quote
 from jaxar._files.tables.ids import Ids, members
 
 

@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from jaxar._files.cells import Kind, listing, quote
+from jaxar._data.calendar.text.shapes import quote
+from jaxar._files.cells import Kind, listing
 from jaxar._files.sheet import Caution, Sheet
 from jaxar._files.tables import ids, measurements, names, timing, wheels
 from jaxar._files.tables.across import Across, find_across

@@ -9,8 +9,9 @@ import pandas as pd
 
 from jaxar._data import limits
 from jaxar._data.calendar import Grid
+from jaxar._data.calendar.text.shapes import quote
 from jaxar._files.atomic import PathLike
-from jaxar._files.cells import Kind, kind, listing, quote
+from jaxar._files.cells import Kind, kind, listing
 from jaxar._files.sheet import Caution
 from jaxar._files.tables import placement, rounds
 from jaxar._files.tables.across import Across, cell_times

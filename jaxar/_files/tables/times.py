@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from jaxar._data.calendar.text import dates
-from jaxar._data.calendar.text.shapes import shape
-from jaxar._files.cells import Kind, quote
+from jaxar._data.calendar.text.shapes import quote, shape
+from jaxar._files.cells import Kind
 from jaxar._files.sheet import Sheet
 from jaxar._files.tables import names
 from jaxar._files.tables.names import Free

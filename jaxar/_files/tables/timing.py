@@ -7,7 +7,8 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from jaxar._files.cells import Kind, quote
+from jaxar._data.calendar.text.shapes import quote
+from jaxar._files.cells import Kind
 from jaxar._files.tables import daytime, names, parts, stamps, times
 from jaxar._files.tables.hints import Hints
 from jaxar._files.tables.names import Free, without

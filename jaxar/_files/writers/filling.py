@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxar._data.calendar.text.shapes import quote
 from jaxar._files.atomic import PathLike, naming, protect_input
-from jaxar._files.cells import Kind, quote
+from jaxar._files.cells import Kind
 from jaxar._files.formats.compression import inner_suffix
 from jaxar._files.sheet import Edits, Sheet
 from jaxar._files.tables.table import Origin, Table

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from jaxar._files.cells import quote
+from jaxar._data.calendar.text.shapes import quote
 from jaxar._files.sheet import Edits, Sheet
 from jaxar._files.tables.across import Across, as_labels, cell_times
 from jaxar._files.tables.table import Origin, Table

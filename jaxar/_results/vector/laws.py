@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxar._data.data import Data
-from jaxar._gaps.vector import VectorLayout
-from jaxar._inference import vector
-from jaxar._inference.quantiles import Mixture
+from jaxar._engines.vector import inference as vector
+from jaxar._engines.vector.system import VectorLayout
 from jaxar._models.var import VAR, Multivariate, assembled
 from jaxar._results.filling import leave_gaps
 from jaxar._results.forecast import Ahead, later_exog, warn_if_explosive
 from jaxar._results.gap_laws import check_draws
+from jaxar._results.quantiles import Mixture
 from jaxar._results.vector.record import VarRecord
 from jaxar._runtime import buckets
 from jaxar._runtime.workers import Batch, Purpose, take

@@ -13,10 +13,10 @@ from tqdm import tqdm
 
 from jaxar._data.data import Data
 from jaxar._data.transforms import Transform
+from jaxar._engines.common.observations import Observations
+from jaxar._engines.vector import inference as vector
+from jaxar._engines.vector.system import VectorLayout
 from jaxar._estimators.vector_saem import VectorSAEM
-from jaxar._gaps.observations import Observations
-from jaxar._gaps.vector import VectorLayout
-from jaxar._inference import vector
 from jaxar._models.ar import flatten, is_subset
 from jaxar._models.status import FIRST_FAILURE, FitWarning, Status
 from jaxar._models.var import VAR, VectorSpec, assembled, parts

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import special
 
-from jaxar._kernels.particles import Prediction
+from jaxar._engines.packed.particles import Prediction
 from jaxar._models.var import VAR
 from jaxar._results.outliers import Findings, judged, two_sided
 from jaxar._results.vector.laws import of_levels, remainders

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from xml.etree.ElementTree import Element
 
-from jaxar._files.cells import quote
+from jaxar._data.calendar.text.shapes import quote
 from jaxar._files.formats.xlsx.package import Package, child, tag, tagged
 from jaxar._files.formats.xlsx.references import MAX_ROWS, Immovable, Insertion, references, rows_of
 from jaxar._files.formats.xlsx.worksheet import Worksheet, address, places_in

@@ -1,0 +1,204 @@
+"""The sufficient statistics and the M-step.
+
+The expected complete log-likelihood Q is quadratic in the intercept and phi. It is kept as its score
+and curvature at the current model, rather than as raw sums of squares, so the closed form (equations
+16 and 17 of Liu et al., AR(p)) gives a correction to the model and rounding does not build up.
+The family's parameters take the same form, which makes their step Fisher scoring on the t likelihood.
+
+The *coordinates* are the intercept, the coefficients of y[t-1] and of the differences between
+successive lags, then beta, and then the family's own. Lags of a price are nearly collinear; their differences are not.
+"""
+
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import block_diag
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float
+
+from jaxar._engines.packed.gaps import filtered
+from jaxar._engines.vector import coordinates as vector_parts
+from jaxar._models.ar import AR, linear
+from jaxar._models.var import VAR
+
+Vector = Float[Array, " coordinates"]
+Matrix = Float[Array, "coordinates coordinates"]
+Selection = Bool[Array, " coordinates"]
+Values = Float[Array, "..."]
+
+_LONGEST_PHI_STEP = 0.5
+_MOST_PASSES = 8
+# For so few, plain sums take less time than a matrix product.
+_FEW_REGRESSORS = 2
+
+
+class Statistics(NamedTuple):
+    """The expected complete log-likelihood, as its score and curvature (the negative Hessian) at a model."""
+
+    score: Vector
+    curvature: Any
+    """A matrix, or for a vector model its factors."""
+    model: Any
+    observations: Float[Array, ""]
+    """How many values the likelihood counts, which sets the bounds of a short series."""
+
+
+class Quadratic(NamedTuple):
+    """The score and curvature of some of the windows, or in some of the coordinates."""
+
+    score: Vector
+    curvature: Matrix
+
+    def beside(self, other: "Quadratic") -> "Quadratic":
+        return Quadratic(jnp.concatenate([self.score, other.score]), block_diag(self.curvature, other.curvature))
+
+
+def times(matrix: Array, other: Array) -> Array:
+    return jnp.matmul(matrix, other, precision="highest")
+
+
+def regressors(window: list[Values]) -> list[Values]:
+    lags = window[1:]
+    return [jnp.ones_like(window[0]), *lags[:1], *(older - newer for newer, older in pairwise(lags))]
+
+
+def expected_scores(
+    means: list[Values], joint: Float[Array, "... lags"], pull: Values, precision: Values
+) -> list[Values]:
+    """The regression's score of windows with these means, whose lags have these covariances with the innovation."""
+    spreads = regressors([precision, *jnp.unstack(joint, axis=-1)[: len(means) - 1]])[1:]
+    return [pull, *(pull * a + precision * b for a, b in zip(regressors(means)[1:], spreads, strict=True))]
+
+
+def moved(model: AR, step: Vector) -> AR:
+    """The model after a step in its coordinates."""
+    in_lags = step[1 : model.order + 1]
+    phi = model.phi + in_lags - jnp.pad(in_lags, (0, 1))[1:]
+    beta = None if model.beta is None else model.beta + step[model.order + 1 : linear(model)]
+    family = model.innovations.moved(step[linear(model) :])
+    return replace(model, intercept=model.intercept + step[0], phi=phi, beta=beta, innovations=family)
+
+
+def regression_statistics(window: list[Values], precision: Values, pull: Values) -> Quadratic:
+    design = jnp.stack([column.ravel() for column in regressors(window)])
+    if len(design) <= _FEW_REGRESSORS:
+        return Quadratic((design * pull.ravel()).sum(1), (design[:, None] * (design * precision.ravel())).sum(2))
+    sums = times(design, jnp.concatenate([pull.reshape(1, -1), design * precision.ravel()]).T)
+    return Quadratic(sums[:, 0], sums[:, 1:])
+
+
+def window_statistics(model: AR, window: list[Values], counted: Bool[Array, "..."]) -> Quadratic:
+    """The statistics of fully known windows, with the latents integrated out in closed form."""
+    innovations = jnp.where(counted, filtered(model.phi, window) - model.intercept, 0)
+    precision, pull = model.innovations.expected_weights(innovations)
+    regression = regression_statistics(window, counted * precision, counted * pull)
+    return regression.beside(Quadratic(*model.innovations.statistics(innovations, counted, counted)))
+
+
+@jax.jit
+def invert(curvature: Matrix, free: Selection) -> tuple[Matrix, Float[Array, ""]]:
+    """The inverse among the free coordinates, with zeros elsewhere, and the least relative pivot.
+
+    Gauss-Jordan sweeps in plain arithmetic run on any device and across a batch. A pivot lost to
+    rounding is replaced by a small one, which shortens that step and leaves its fixed point alone.
+    """
+    diagonal = jnp.diagonal(curvature)
+    usable = free & (diagonal > 0)
+    unit = jnp.where(usable, lax.rsqrt(jnp.where(usable, diagonal, 1)), 0)
+    index = jnp.arange(len(unit))
+    scaled = jnp.where(index[:, None] == index, 1, jnp.clip(curvature * jnp.outer(unit, unit), -1, 1))
+    floor = 16 * jnp.finfo(unit.dtype).eps
+
+    def sweep(k: int, carry: tuple[Matrix, Array]) -> tuple[Matrix, Array]:
+        matrix, least = carry
+        pivot = jnp.maximum(jnp.abs(matrix[k, k]), floor)
+        column, here = jnp.where(index == k, -1, matrix[k]), index == k
+        cleared = jnp.where(here[:, None] | here, 0, matrix)
+        return cleared - jnp.outer(column, column) / pivot, jnp.minimum(least, matrix[k, k])
+
+    start = scaled, (usable == free).all().astype(unit.dtype)
+    swept, least = lax.fori_loop(0, len(unit), sweep, start, unroll=0 < len(unit) <= 2)
+    return -swept * jnp.outer(unit, unit), least
+
+
+def room(model: AR, observations: Array) -> tuple[Vector, Vector]:
+    """How far each coordinate may move down and up."""
+    down, up = model.innovations.room(observations.astype(model.phi.dtype), linear(model))
+    before = (linear(model), 0)
+    return jnp.pad(down, before, constant_values=-jnp.inf), jnp.pad(up, before, constant_values=jnp.inf)
+
+
+def at_bound(model: AR, free: Selection, observations: Array, slack: float = 1e-5) -> Selection:
+    down, up = room(model, observations)
+    return free & ((down > -slack) | (up < slack))
+
+
+def step_within(
+    statistics: Quadratic, free: Selection, box: tuple[Vector, Vector], gauge: Vector
+) -> tuple[Vector, Matrix]:
+    """The peak of the quadratic within a box and at right angles to `gauge`, by a primal-dual active set."""
+    score, curvature = statistics
+
+    def solve(carry: tuple) -> tuple:
+        passes, _, wanted, _, _ = carry
+        stopped = outside(wanted)
+        held = jnp.where(stopped, jnp.clip(wanted, *box), 0)
+        inverse, _ = invert(curvature, free & ~stopped)
+        step, lean = held + times(inverse, score - times(curvature, held)), times(inverse, gauge)
+        give = times(gauge, lean)
+        per_give = jnp.where(give > 0, 1 / give, 0)
+        multiplier = times(gauge, step) * per_give
+        step -= multiplier * lean
+        # A coordinate stays at its bound only while the slope that remains presses it there.
+        pressed = (score - times(curvature, step) - multiplier * gauge) * (wanted - held) >= 0
+        wanted = jnp.where(stopped & pressed, wanted, step)
+        return passes + 1, (outside(wanted) != stopped).any(), wanted, step, inverse - per_give * jnp.outer(lean, lean)
+
+    def outside(step: Vector) -> Selection:
+        return (step < box[0]) | (step > box[1])
+
+    zeros = jnp.zeros_like(score)
+    start = jnp.array(0), jnp.array(True), jnp.clip(zeros, *box), zeros, jnp.zeros_like(curvature)
+    *_, step, inverse = lax.while_loop(lambda carry: carry[1] & (carry[0] < _MOST_PASSES), solve, start)
+    return jnp.clip(step, *box), inverse
+
+
+class Maximum(NamedTuple):
+    """What an M-step found on its way."""
+
+    inverse: Matrix
+    """The inverse curvature, off the bounds."""
+    stride: Float[Array, ""]
+    """How many standard errors the intercept and phi moved."""
+
+
+def maximize(
+    statistics: Statistics, *, free: ArrayLike | None = None, reach: ArrayLike = jnp.inf
+) -> tuple[Any, Maximum]:
+    """The M-step: the peak of the statistics' quadratic, within the family's bounds, and a record of the step.
+
+    `free` has a boolean for each coordinate, and by default frees all but a mixture's intercept. The intercept,
+    phi and beta move by at most `reach` standard errors. A vector model has no reach, and can hold only whole lags
+    and nu.
+    """
+    score, curvature, model, observations = statistics
+    if isinstance(model, VAR):
+        updated, inside, stride = vector_parts.peak(*statistics, None if free is None else jnp.asarray(free))
+        return updated, Maximum(inside.astype(score.dtype), stride)
+    size = linear(model)
+    free = (jnp.arange(len(score)) > 0) | (not model.innovations.has_components) if free is None else jnp.asarray(free)
+    down, up = (jnp.where(free, limit, 0) for limit in room(model, observations))
+    gauge = jnp.pad(model.innovations.gauge(), (size, 0)).astype(down.dtype)
+    step, inverse = step_within(Quadratic(score, curvature), free, (down, up), gauge)
+
+    # Far from the peak the quadratic is a poor guide.
+    regression, family = step[:size], step[size:]
+    stride = jnp.sqrt(jnp.abs((regression[:, None] * curvature[:size, :size] * regression).sum()))
+    in_phi = jnp.abs(regression[1 : model.order + 1]).max(initial=0)
+    excess = jnp.maximum(in_phi / _LONGEST_PHI_STEP, jnp.maximum(stride / reach, 1))
+    family /= jnp.maximum(model.innovations.step_size(family), 1)
+    return moved(model, jnp.concatenate([regression / excess, family])), Maximum(inverse, stride / excess)

@@ -1,0 +1,239 @@
+"""The Gaussian law of the missing values, given each innovation's mean and precision.
+
+Their precision matrix is banded. `eliminate` factors it as LDLᵀ from the last row to the first, which
+leaves each missing value's law given the p values before it; a forward pass then gives draws, means,
+variances or the likelihood. In this direction no pivot is smaller than its own row's precision, so
+neither a long gap, an explosive model nor a weight of 1e-20 can break it.
+
+Everything here is for one lane, and solves for the *change* to the fill at which the residuals were taken.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxar._engines.common.passes import over_rows
+from jaxar._engines.packed import reduction
+from jaxar._engines.packed.gaps import Rows
+
+Scalar = Float[Array, ""]
+PerRow = Float[Array, " rows"]
+Lags = Float[Array, " lags"]
+
+
+class Message(NamedTuple):
+    """What later rows say of the last p values x: a cost of ½ xᵀ·precision·x − pullᵀ·x for each column."""
+
+    precision: Float[Array, "lags lags"]
+    pull: Float[Array, "lags columns"]
+
+    @classmethod
+    def blank(cls, phi: Lags, columns: int) -> "Message":
+        return cls(jnp.zeros((len(phi), len(phi)), phi.dtype), jnp.zeros((len(phi), columns), phi.dtype))
+
+
+class Factor(NamedTuple):
+    """Each row's value is N(gainᵀ·(the p before it) + offset, variance), which is 0 if it is observed."""
+
+    gain: Float[Array, "*rows lags"]
+    offset: Float[Array, "*rows"]
+    variance: Float[Array, "*rows"]
+    future: Float[Array, "*rows"]
+    """The precision that later rows alone give the value."""
+
+
+def as_lags(phi: Float[Array, " order"]) -> Lags:
+    """Order 0 runs as order 1 with a zero coefficient."""
+    return phi if len(phi) else jnp.zeros(1, phi.dtype)
+
+
+def push(value: Scalar, lags: Lags) -> Lags:
+    return jnp.concatenate([value[None], lags[:-1]])
+
+
+def older(values: Array, axes: int = 1) -> Array:
+    """Drop the newest lag, and add an oldest one about which nothing is known."""
+    return jnp.pad(values[(slice(1, None),) * axes], [(0, 1)] * axes + [(0, 0)] * (values.ndim - axes))
+
+
+def _not_negative(value: Scalar) -> Scalar:
+    """One instruction, where `jnp.maximum` takes three."""
+    return jnp.where(value < 0, 0, value)
+
+
+@jax.jit
+def absorb(
+    message: Message, phi: Lags, missing: Bool[Array, ""], precision: Scalar, residuals: Float[Array, " columns"]
+) -> tuple[Message, Factor, tuple[Float[Array, "columns columns"], Float[Array, "columns columns"]]]:
+    """Add one row to the message, and integrate its value out if that is missing.
+
+    Also returns what the row adds to, and what integrating takes from, the weighted sums of squares.
+    """
+    future, coupling, pull = _not_negative(message.precision[0, 0]), older(message.precision[0]), message.pull[0]
+    variance = jnp.where(missing, 1 / (precision + future), 0)
+    own = precision * variance
+    kept = jnp.where(missing, own * future, precision)
+    gain = own * phi - variance * coupling
+    offset = variance * pull - own * residuals
+
+    earlier = Message(
+        older(message.precision, 2) + jnp.outer(coupling, gain) + jnp.outer(phi, kept * phi + own * coupling),
+        older(message.pull) - jnp.outer(coupling, offset) + jnp.outer(phi, kept * residuals + own * pull),
+    )
+    added = jnp.outer(residuals, kept * residuals + own * pull) + own * jnp.outer(pull, residuals)
+    return earlier, Factor(gain, offset[0], variance, future), (added, variance * jnp.outer(pull, pull))
+
+
+def _backward(step: Callable, phi: Lags, sums: Any, inputs: tuple[Array, ...]) -> tuple[Any, Any]:
+    """A pass that carries the message. Its inputs are `scored`, `missing`, the precisions and the columns."""
+    start = Message.blank(phi, inputs[3].shape[1]), sums
+    return over_rows(step, start, inputs, lambda own: Message(*reduction.messages(phi, *own)), len(phi), reverse=True)
+
+
+def _forward(lags: Lags, gain: Lags, drive: Scalar | float) -> Lags:
+    return push((gain * lags).sum() + drive, lags)
+
+
+def _over_blocks(advance: Callable[[Any, Any], Any], start: Any, blocks: Any) -> Any:
+    """Where each block takes one and the same state."""
+    return jax.vmap(lambda rows: lax.scan(lambda state, row: (advance(state, row), None), start, rows, unroll=2)[0])(
+        blocks
+    )
+
+
+@partial(jax.jit, static_argnums=0)
+def _linear(advance: Callable[[Lags, Lags, Scalar | float], Lags], blocks: tuple[Array, Array]) -> Array:
+    """The state that enters each block of a linear recursion, from its gains and its drive."""
+    each, identity = jax.vmap(advance, (1, None, None), 1), jnp.eye(blocks[0].shape[-1], dtype=blocks[0].dtype)
+
+    def both(stretch: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[Array, Array]:
+        return each(stretch[0], row[0], 0), advance(stretch[1], *row)
+
+    return reduction.linear(*_over_blocks(both, (identity, 0 * identity[0]), blocks))
+
+
+def eliminate(
+    phi: Float[Array, " order"], rows: Rows, precision: PerRow, residuals: PerRow, *regressors: PerRow
+) -> tuple[Factor, Float[Array, "regressors regressors"]]:
+    """Factor the precision matrix in O(rows·p²).
+
+    Also returns the weighted Gram matrix of the regressors, less what the missing values could mimic.
+    """
+    phi = as_lags(phi)
+    # Rounding must not take more from the Gram matrix than was put in.
+    safety = 1 - 64 * jnp.finfo(phi.dtype).eps
+
+    def step(carry: tuple[Message, Array], row: tuple[Array, ...]) -> tuple[tuple[Message, Array], Factor]:
+        scored, missing, weight, columns = row
+        message, factor, (added, taken) = absorb(carry[0], scored * phi, missing, weight, columns)
+        return (message, carry[1] + (added - safety * taken)[1:, 1:]), factor
+
+    inputs = rows.scored, rows.missing, precision, jnp.stack([residuals, *regressors], axis=1)
+    gram, factor = _backward(step, phi, jnp.zeros((len(regressors),) * 2, phi.dtype), inputs)
+    return factor, gram
+
+
+def substitute(factor: Factor, drive: PerRow) -> PerRow:
+    """The forward pass. Driven by `factor.offset` it gives the means."""
+
+    def step(carry: tuple[Lags, None], row: tuple[Array, Array]) -> tuple[tuple[Lags, None], Scalar]:
+        value = (row[0] * carry[0]).sum() + row[1]
+        return (push(value, carry[0]), None), value
+
+    zeros = jnp.zeros_like(factor.gain[0])
+    return over_rows(step, (zeros, None), (factor.gain, drive), partial(_linear, _forward), len(zeros))[1]
+
+
+def _gathered(later: Lags, gain: Lags, pull: Scalar | float) -> Lags:
+    """The transpose of `_forward`."""
+    return older(later) + gain * (pull + later[0])
+
+
+def solve(factor: Factor, pull: PerRow) -> PerRow:
+    """The covariance matrix of the missing values, times `pull`."""
+
+    def step(carry: tuple[Lags, None], row: tuple[Array, Array]) -> tuple[tuple[Lags, None], Scalar]:
+        return (_gathered(carry[0], *row), None), row[1] + carry[0][0]
+
+    zeros, inputs = jnp.zeros_like(factor.gain[0]), (factor.gain, pull)
+    _, totals = over_rows(step, (zeros, None), inputs, partial(_linear, _gathered), len(zeros), reverse=True)
+    return substitute(factor, factor.variance * totals)
+
+
+def draw(factor: Factor, normals: PerRow) -> PerRow:
+    return substitute(factor, factor.offset + jnp.sqrt(factor.variance) * normals)
+
+
+class Covariances(NamedTuple):
+    variances: PerRow
+    of_innovations: PerRow
+    with_innovation: Float[Array, "rows lags"]
+    """The covariance of each window's lags with its innovation."""
+    total: Float[Array, "lags+1 reach+1"]
+    """The covariance of each window with the values up to `reach` back, summed over the scored rows."""
+
+
+def covariances(phi: Float[Array, " order"], rows: Rows, factor: Factor, reach: int = 0) -> Covariances:
+    phi = as_lags(phi)
+
+    def step(
+        carry: tuple[Array, Array], row: tuple[Array, ...]
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array, Array]]:
+        (lags, total), (gain, noise, scored) = carry, row
+        across = (lags * gain[:, None]).sum(0)
+        variance = _not_negative((gain * across[:size]).sum()) + noise
+        window = jnp.block([[variance[None, None], across[None]], [across[:size, None], lags]])
+        # How the innovation leans on the lags. Taking this difference first keeps large variances from cancelling.
+        lean = gain - phi
+        joint = (lags[:, :size] * lean).sum(1)
+        outputs = variance, _not_negative((lean * joint).sum()) + noise, joint
+        return (window[:-1, :-1], total + scored * window), outputs
+
+    def entering(blocks: tuple[Array, ...]) -> Array:
+        return _spreads(jnp.pad(blocks[0], ((0, 0), (0, 0), (0, width - size))), blocks[1])[:, :size]
+
+    size, dtype = factor.gain.shape[1], factor.gain.dtype
+    width = max(size, reach)
+    start = jnp.zeros((size, width), dtype), jnp.zeros((size + 1, width + 1), dtype)
+    total, each = over_rows(step, start, (factor.gain, factor.variance, rows.scored), entering, width)
+    return Covariances(*each, total=total)
+
+
+@jax.jit
+def _spreads(gains: Float[Array, "blocks rows lags"], variances: Float[Array, "blocks rows"]) -> Array:
+    """The covariance of the p values before each block."""
+    each, identity = jax.vmap(_forward, (1, None, None), 1), jnp.eye(gains.shape[-1], dtype=gains.dtype)
+
+    def advance(stretch: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[Array, Array]:
+        (transition, noise), (gain, variance) = stretch, row
+        return each(transition, gain, 0), each(each(noise, gain, 0).T, gain, 0).at[0, 0].add(variance)
+
+    return reduction.spread(*_over_blocks(advance, (identity, 0 * identity), (gains, variances)))
+
+
+def absorbed(phi: Float[Array, " order"], rows: Rows, precision: PerRow, residuals: PerRow) -> tuple[PerRow, ...]:
+    """Each row's variance, its net part in the weighted sum of squares, and what integrating took from that part."""
+    phi = as_lags(phi)
+
+    def step(carry: tuple[Message, None], row: tuple[Array, ...]) -> tuple[tuple[Message, None], tuple[Scalar, ...]]:
+        scored, missing, weight, columns = row
+        message, factor, (added, taken) = absorb(carry[0], scored * phi, missing, weight, columns)
+        return (message, None), (factor.variance, (added - taken)[0, 0], taken[0, 0])
+
+    return _backward(step, phi, None, (rows.scored, rows.missing, precision, residuals[:, None]))[1]
+
+
+def log_likelihoods(phi: Float[Array, " order"], rows: Rows, precision: PerRow, residuals: PerRow) -> PerRow:
+    """Terms that sum, over each group, to the log density of its observed values.
+
+    The sum is the same at any fill, but only a likely one keeps its terms from cancelling.
+    """
+    variances, squares, _ = absorbed(phi, rows, precision, residuals)
+    terms = jnp.log(precision * jnp.where(rows.missing, variances, 0.5 / math.pi)) - squares
+    return 0.5 * jnp.where(rows.scored | rows.missing, terms, 0)

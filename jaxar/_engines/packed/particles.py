@@ -1,0 +1,190 @@
+"""A particle filter over the rows: each particle draws the latents, and a Kalman filter does the rest.
+
+Drawing weights from their prior fails when a huge outlier follows a gap, since no particle has the
+tiny weight that explains it. So each row looks ahead, through the Gaussian factor, for the innovation
+that would best explain what follows. Where that is a surprise, some particles draw their latent as if
+they had seen it. The rest still draw from the prior, which bounds every importance ratio.
+
+A censored value weighs each particle by the chance of its bounds, and is then drawn within them and taken as seen.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import ndtr
+from jaxtyping import Array, Bool, Float
+
+from jaxar._engines.common.observations import is_censored
+from jaxar._engines.packed import banded
+from jaxar._engines.packed.gaps import Rows
+from jaxar._models import truncated
+from jaxar._models.ar import AR, every_lag, longest
+from jaxar._models.family import Family
+from jaxar._models.logarithms import log
+from jaxar._models.mapping import mapped, stored
+from jaxar._models.noise import Noise
+
+PerParticle = Float[Array, " particles"]
+
+_RESAMPLING_PERIOD = 8
+LONGEST_LAG = 100
+
+
+class Prediction(NamedTuple):
+    """What the observed past says of each row's value."""
+
+    log_density: Float[Array, "*rows"]
+    """Terms that sum, over each group, to the log of an unbiased estimate of its likelihood."""
+    mean: Float[Array, "*rows"]
+    """The expected value, less the value itself or its placeholder."""
+    below: Float[Array, "*rows"]
+    above: Float[Array, "*rows"]
+    """The chances of a value beyond the observed one, kept apart so that both tails are precise.
+
+    Both include the chance of a censored value's bounds.
+    """
+
+
+class _Cloud(NamedTuple):
+    mean: Float[Array, "lags particles"]
+    covariance: Float[Array, "lags lags particles"]
+    log_weights: PerParticle
+
+
+class _Row(NamedTuple):
+    time: Array
+    opens: Bool[Array, ""]
+    scored: Bool[Array, ""]
+    missing: Bool[Array, ""]
+    prior: Array
+    innovation: Array
+    guide: banded.Factor
+    room: Array | None
+
+    @property
+    def unbounded(self) -> Bool[Array, ""]:
+        return self.missing if self.room is None else self.missing & ~is_censored(self.room)
+
+
+def _propose(noise: Noise, family: Family, phi: Array, cloud: _Cloud, row: _Row) -> tuple[PerParticle, ...]:
+    """Each particle's innovation mean and variance, and its proposal density over the prior."""
+    for_choice, for_latent = noise.split(2)
+    # `share` is this innovation's part in the variance of what is seen next.
+    share = jnp.maximum(jnp.where(row.missing, row.guide.future * row.guide.variance, 1), 1e-6)
+    lean = (row.guide.gain - phi)[:, None]
+    jump = ((lean * cloud.mean).sum(0) + row.guide.offset + row.innovation - family.mean()) / share
+    if row.room is not None:
+        # A bound that stands in the way is a surprise of its own.
+        carried = (phi[:, None] * cloud.mean).sum(0) - row.innovation + family.mean()
+        within = jnp.clip(jump, row.room[0] - carried, row.room[1] - carried)
+        stopped = is_censored(row.room) & (within != jump)
+        jump, share = jnp.where(stopped, within, jump), jnp.where(stopped, 1, share)
+    own = family.bulk_variance() / share
+    spread = own + jnp.maximum((lean * lean[:, None] * cloud.covariance).sum((0, 1)), 0) / share**2
+    surprise = jnp.square(jump) / (jnp.square(jump) + 4 * spread)
+    chance = jnp.where(row.missing, 0.6 * share * surprise, 0.95 * jnp.maximum(surprise, own / spread))
+
+    guess = jump + family.mean()
+    mean, precision = family.given(family.draw(for_latent, guess, for_choice.uniform() < chance))
+    # XLA takes exponentials one at a time, and would do so with whatever else shared their loop.
+    exponent = stored(-precision * jnp.square(guess - mean) / 2 - family.log_density(guess))
+    informed = jnp.sqrt(precision / (2 * math.pi)) * jnp.exp(jnp.minimum(exponent, 80 * (phi.itemsize / 4) ** 3))
+    return mean, 1 / precision, 1 + chance * (informed - 1)
+
+
+def _step(noise: Noise, model: AR, cloud: _Cloud, row: _Row) -> tuple[_Cloud, Prediction]:
+    family, phi = model.innovations, row.scored * banded.as_lags(model.phi)
+    count = len(cloud.log_weights)
+    mean, variance, excess = _propose(noise.fold(row.time).at(jnp.arange(count)), family, phi, cloud, row)
+    mean, variance = jnp.where(row.scored, mean, 0), jnp.where(row.scored, variance, 1 / row.prior)
+    before = jnp.where(row.opens, -math.log(count), cloud.log_weights)
+    excess = jnp.where(row.scored, excess, 1)
+
+    carried = (phi[:, None] * cloud.mean).sum(0) - row.innovation
+    across = (phi[:, None, None] * cloud.covariance).sum(0)
+    expected, spread = carried + mean, jnp.maximum((phi[:, None] * across).sum(0), 0) + variance
+    seen = row.scored & ~row.missing
+    # Logarithms are most of the cost, so one serves both factors.
+    after = before - log(excess * jnp.where(seen, jnp.sqrt(2 * math.pi * spread), 1))
+    after -= jnp.where(seen, jnp.square(expected) / (2 * spread), 0)
+    value = jnp.where(row.missing, expected, 0)
+    if row.room is not None:
+        censored, law = is_censored(row.room), (expected, jnp.sqrt(spread), *row.room)
+        after += jnp.where(censored & row.scored, truncated.log_mass(*law), 0)
+        uniform = noise.fold(row.time).fold(2).at(jnp.arange(count)).uniform()
+        seen, value = seen | censored, jnp.where(censored, truncated.draw(uniform, *law), value)
+    log_density = jax.nn.logsumexp(after)
+
+    gain = jnp.where(seen, across[:-1] / spread, 0)
+    edge = jnp.where(row.unbounded, jnp.concatenate([spread[None], across[:-1]]), 0)
+    older = cloud.covariance[:-1, :-1] - gain * across[:-1, None]
+    updated = _Cloud(
+        jnp.concatenate([value[None], cloud.mean[:-1] + gain * (value - expected)]),
+        jnp.concatenate([edge[None], jnp.concatenate([edge[1:, None], older], axis=1)]),
+        after - log_density,
+    )
+    weights, (low, high) = jax.nn.softmax(before - log(excess)), (0, 0) if row.room is None else row.room
+    below, above = ((weights * ndtr(own * lax.rsqrt(spread))).sum() for own in (high - expected, expected - low))
+    centre = (jnp.exp(before) * carried).sum() + family.mean()
+    return updated, Prediction(log_density, centre, below, above)
+
+
+def _resample(noise: Noise, cloud: _Cloud, allowed: Bool[Array, ""]) -> _Cloud:
+    """Systematic resampling, once the weights have degenerated."""
+    weights, count = jnp.exp(cloud.log_weights), len(cloud.log_weights)
+    # Part of the chance is spread evenly, to keep particles whose outlier has yet to show in the data.
+    chances = 0.75 * weights + 0.25 / count
+    # How many of the evenly spaced marks each particle and those before it take.
+    taken = jnp.ceil(count * jnp.cumsum(chances[:-1]) - noise.uniform()).astype(jnp.int32)
+    parents = jnp.cumsum(jnp.zeros(count, jnp.int32).at[taken].add(1, mode="drop"))
+    kept = jax.tree.map(
+        lambda part: part[..., parents], cloud._replace(log_weights=cloud.log_weights - jnp.log(chances))
+    )
+    kept = kept._replace(log_weights=kept.log_weights - math.log(count))
+    wanted = allowed & (jnp.square(weights).sum() * count > 2)
+    return jax.tree.map(lambda new, old: jnp.where(wanted, new, old), kept, cloud)
+
+
+def unskipped(model: AR) -> AR:
+    """The model with every lag, as the filter takes it. Its work grows with the square of the longest."""
+    if longest(model) > LONGEST_LAG:
+        raise ValueError(
+            f"with censored values, likelihoods and one-step predictions need lags of at most {LONGEST_LAG}, "
+            f"and this model has {longest(model)}; give long cycles as seasons"
+        )
+    return AR(model.intercept, every_lag(model), model.innovations)
+
+
+def filter_rows(noise: Noise, model: AR, rows: Rows, particles: int) -> Prediction:
+    """Run one filter along every lane."""
+    for_steps, for_resampling = noise.split(2)
+    family = model.innovations
+
+    def lane(rows: Rows) -> Prediction:
+        innovations, length = rows.innovations(model, jnp.zeros_like(rows.prior)), len(rows.prior)
+        precision = jnp.where(rows.scored, 1 / family.bulk_variance(), rows.prior)
+        guide, _ = banded.eliminate(model.phi, rows, precision, innovations - rows.scored * family.mean())
+        opens = rows.group == jnp.arange(length)
+        inputs = _Row(rows.times, opens, rows.scored, rows.missing, rows.prior, innovations, guide, rows.room)
+        zeros = jnp.zeros((max(model.order, 1), particles), innovations.dtype)
+        cloud = _Cloud(zeros, zeros * zeros[:, None], zeros[0])
+
+        def scan(cloud: _Cloud, inputs: _Row) -> tuple[_Cloud, Prediction]:
+            return lax.scan(lambda cloud, row: _step(for_steps, model, cloud, row), cloud, inputs)
+
+        if model.order <= 1 and rows.room is None:
+            # Every observed value ends its group, where the weights start afresh.
+            return scan(cloud, inputs)[1]
+
+        def period(cloud: _Cloud, inputs: _Row) -> tuple[_Cloud, Prediction]:
+            cloud, predictions = scan(cloud, inputs)
+            return _resample(for_resampling.at(inputs.time[-1]), cloud, ~inputs.unbounded[-1]), predictions
+
+        index = jnp.minimum(jnp.arange(length + -length % _RESAMPLING_PERIOD), length - 1)
+        periods = jax.tree.map(lambda part: part[index.reshape(-1, _RESAMPLING_PERIOD)], inputs)
+        return jax.tree.map(lambda part: part.ravel()[:length], lax.scan(period, cloud, periods)[1])
+
+    return mapped(lane)(rows)

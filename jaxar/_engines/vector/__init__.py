@@ -1,0 +1,1 @@
+"""The engine of a system of series."""

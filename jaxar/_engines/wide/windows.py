@@ -1,0 +1,204 @@
+"""The gaps of a model with covariates, skipped lags or bounds.
+
+With long lags nearly every window touches a gap and all gaps share one group, so nothing is packed: every array here
+runs over time. The innovations are an affine function of the fill, and applying it or its transpose costs one pass
+for each lag, however long.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Integer
+
+from jaxar._engines.common.layout import WideLayout, near_order
+from jaxar._engines.common.observations import Observations, Room, is_censored
+from jaxar._engines.packed.gaps import Ends, Gaps, Series, carry_forward, filtered, find_gaps, lagged, prior_variance
+from jaxar._models.ar import AR, longest
+
+Mask = Bool[Array, " time"]
+
+
+def leading(values: Float[Array, " time"], lags: tuple[int, ...]) -> list[Float[Array, " time"]]:
+    """The values at each of these lags ahead, with zeros after the end."""
+    padded = jnp.pad(values, (0, max(lags, default=0)))
+    return [padded[lag : lag + len(values)] for lag in lags]
+
+
+class Recursion(eqx.Module):
+    """The innovations `base + gain·(fill - carry·Σ phi[k]·fill[t - lags[k]])`.
+
+    Where `carry` is false, a missing value has only its prior, and its innovation is standard normal.
+    """
+
+    phi: Float[Array, " order"]
+    base: Series
+    gain: Series
+    carry: Mask
+    lags: tuple[int, ...] = eqx.field(static=True)
+
+    def apply(self, fill: Series) -> Series:
+        return self.gain * jnp.where(self.carry, filtered(self.phi, lagged(fill, self.lags)), fill)
+
+    def transposed(self, values: Series) -> Series:
+        scaled = self.gain * values
+        return filtered(self.phi, [scaled, *leading(self.carry * scaled, self.lags)])
+
+    def innovations(self, fill: Series) -> Series:
+        return self.base + self.apply(fill)
+
+    def diagonal(self, precision: Series) -> Series:
+        """The precision of each value, given all the others."""
+        own = precision * jnp.square(self.gain)
+        return filtered(-jnp.square(self.phi), [own, *leading(self.carry * own, self.lags)])
+
+
+class Windows(eqx.Module):
+    """A series and its covariates. `filled`, `complete`, `scored` and `fits` are as in `Gaps`."""
+
+    near: Gaps
+    """The same series under its short lags alone."""
+    exog: Float[Array, "time terms"] | None
+    missing: Mask
+    recursive: Mask
+    """The windows whose innovations count, whether their newest value is observed or missing."""
+    complete: Mask
+    """Those without a missing value. They may hold censored ones."""
+    prior: Series
+    row: Integer[Array, " time"]
+    """The place of each missing value among the rows of `near`."""
+    places: Integer[Array, "blocks band"]
+    """The times of the hidden values, and then the length of the series."""
+    fits: Bool[Array, ""]
+    opened: bool = eqx.field(static=True)
+    """Whether the first values follow the lags that they have, instead of being conditioned on."""
+    gapless: bool = eqx.field(static=True)
+    room: Room | None
+    depth: Integer[Array, " time"] | None
+    """With `room`: how far each value is from one that holds the series in place."""
+
+    @property
+    def censored(self) -> Mask:
+        return jnp.zeros_like(self.missing) if self.room is None else is_censored(self.room)
+
+    @property
+    def hidden(self) -> Mask:
+        """The values that a chain draws. To the Gaussian algebra a censored one is observed, at its last draw."""
+        return self.missing if self.room is None else self.missing | self.censored
+
+    @property
+    def limits(self) -> tuple[Series, Series]:
+        """Those of the fill."""
+        low, high = (0, 0) if self.room is None else self.room.T
+        return jnp.where(self.missing, -jnp.inf, low), jnp.where(self.missing, jnp.inf, high)
+
+    @property
+    def informed(self) -> Mask:
+        """The times up to the last value that is not missing."""
+        return lax.cummax(self.scored.astype(jnp.int32), reverse=True) > 0
+
+    def needs_draws(self, model: AR) -> bool:
+        """Whether the hidden values' law is other than Gaussian."""
+        return model.innovations.has_latents or self.room is not None
+
+    @property
+    def filled(self) -> Series:
+        return self.near.filled
+
+    @property
+    def scored(self) -> Mask:
+        return self.near.scored
+
+    def at_places(self, values: Float[Array, "*draws time"]) -> Float[Array, "*draws blocks band"]:
+        return values.at[..., self.places].get(mode="fill", fill_value=0)
+
+    def remainder(self, model: AR) -> Series:
+        """What the regression leaves of the filled series."""
+        if model.beta is None or self.exog is None:
+            return self.filled
+        return self.filled - jnp.matmul(self.exog, model.beta, precision="highest")
+
+    def innovations(self, model: AR) -> Series:
+        """Those of the complete windows, and 0 elsewhere."""
+        return jnp.where(self.complete, self.recursion(model).base, 0)
+
+    def recursion(self, model: AR) -> Recursion:
+        series = self.remainder(model)
+        if self.opened:
+            base, gain = self._opening(model, series)
+        else:
+            base, gain = filtered(model.phi, lagged(series, model.lags)) - model.intercept, 1
+        gain = jnp.where(self.recursive, gain, self.hidden * jnp.sqrt(self.prior))
+        return Recursion(model.phi, jnp.where(self.recursive, base, 0), gain, self.recursive, model.lags)
+
+    def _opening(self, model: AR, series: Series) -> tuple[Series, Series]:
+        """A lag before the start stands at the mean, and the innovation is wider by what such lags add later on."""
+        time, family, level = np.arange(len(series)), model.innovations, jnp.mean(series, where=self.scored)
+        window, later = lagged(series - level, model.lags), self.recursive & (time >= longest(model))
+        parts = jnp.stack([*(model.phi[place] * own for place, own in enumerate(window[1:])), 0 * series])
+        omitted = jnp.square(later * lax.cumsum(parts, reverse=True)).sum(1) / jnp.maximum(later.sum(), 1)
+        gain = lax.rsqrt(1 + omitted[np.searchsorted(model.lags, time, "right")] / family.bulk_variance())
+        centred = filtered(model.phi, window) + level * (1 - model.phi.sum()) - model.intercept - family.mean()
+        return family.mean() + gain * centred, gain
+
+
+@jax.jit(static_argnames=("lags", "layout"))
+def find_windows(
+    seen: Observations,
+    lags: tuple[int, ...],
+    layout: WideLayout,
+    *,
+    presample: ArrayLike | None = None,
+    stop: Integer[Array, ""] | None = None,
+) -> Windows:
+    """As `find_gaps`, with each gap holding the covariates of the value before it, so that its own are not needed.
+
+    With `stop` it instead covers every time before that, with the covariates as they are.
+    """
+    y, exog, span = seen.values, seen.exog, max(lags, default=0)
+    (filled, source), time = carry_forward(y), jnp.arange(len(y), dtype=jnp.int32)
+    if stop is None:
+        near = find_gaps(y, near_order(lags), layout.near, presample=span if presample is None else presample)
+        exog = None if exog is None else seen.columns()[source]
+    else:
+        near = find_gaps(y, near_order(lags), layout.near, presample=0, ends=Ends(filled[0], 1 + 0 * filled[0], stop))
+    rows, nowhere = near.rows, jnp.zeros(len(y), bool)
+    missing, recursive = near.unpack(rows.missing, nowhere), near.scored | near.unpack(rows.scored, nowhere)
+    hidden, prior = missing, near.unpack(rows.prior, jnp.ones_like(y))
+    if seen.room is not None:
+        hidden, prior = missing | is_censored(seen.room), jnp.where(missing, prior, 1 / prior_variance(filled))
+    rank, size = jnp.cumsum(hidden, dtype=jnp.int32), layout.lanes * layout.rows
+    places = jnp.full(size, len(y), jnp.int32).at[jnp.where(hidden, rank - 1, size)].set(time, mode="drop")
+    return Windows(
+        near=near,
+        exog=exog,
+        missing=missing,
+        recursive=recursive,
+        complete=recursive & (sum(lagged(missing.astype(jnp.int8), lags)) == 0),
+        prior=prior,
+        row=near.unpack(jnp.arange(rows.times.size, dtype=jnp.int32).reshape(rows.times.shape), 0 * time),
+        places=places.reshape(layout.lanes, layout.rows),
+        fits=near.fits
+        & ~(layout.gapless & missing.any())
+        & (rank[-1] <= size)
+        & ((rank - lagged(rank, (span + 1,))[1]).max() <= layout.rows),
+        opened=stop is not None,
+        gapless=layout.gapless,
+        room=seen.room,
+        depth=None if seen.room is None else _depth(hidden, filled, seen.room, source[-1]),
+    )
+
+
+def _depth(hidden: Mask, filled: Series, room: Room, last: Array) -> Integer[Array, " time"]:
+    """An exact value holds the series, and so does the first in a new interval, as rounding gives."""
+    time = jnp.arange(len(hidden), dtype=jnp.int32)
+    entered = is_censored(room) & jnp.isfinite(room).all(1) & (jnp.diff(filled, prepend=filled[:1]) != 0)
+    held = (~hidden | entered) & (time <= last)
+    before, after = (
+        lax.cummax(jnp.where(held, time, -len(time))),
+        lax.cummin(jnp.where(held, time, 2 * len(time)), reverse=True),
+    )
+    first, stop = hidden.argmax(), last + 1
+    return jnp.where(hidden & (time < stop), jnp.minimum(jnp.minimum(time - before, after - time), stop - first), 0)

@@ -1,1 +1,0 @@
-"""Gaps: where values are missing, and the Gaussian algebra over them."""

@@ -1,1 +1,0 @@
-"""Inference: what a model says about one series."""

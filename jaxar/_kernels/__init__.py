@@ -1,1 +1,0 @@
-"""Draws of what is hidden: the Gibbs kernel, the swap move and the particle filter."""

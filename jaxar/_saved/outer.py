@@ -1,0 +1,111 @@
+"""The cube or the long table that a saved fit's series came in. docs/saved.md describes the records."""
+
+import io
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxar._data.cubes import Cube, blank
+from jaxar._data.extras import library_of, optional
+from jaxar._data.long import Long
+from jaxar._saved.archive import split
+from jaxar._saved.labels import Document, read_cell, read_index, write_cell, write_index
+
+
+def write(outer: Cube | Long) -> Document:
+    return {"cube": _write_cube(outer)} if isinstance(outer, Cube) else {"long": _write_long(outer)}
+
+
+def read(record: Document) -> Cube | Long:
+    return _read_cube(record["cube"]) if "cube" in record else _read_long(record["long"])
+
+
+def _write_attrs(attrs: dict) -> list:
+    def value(own: Any) -> Any:
+        if isinstance(own, np.ndarray) and own.dtype != object:
+            return {"array": own}
+        if isinstance(own, dict):
+            return {"attrs": _write_attrs(own)}
+        return {"list": list(map(value, own))} if isinstance(own, list) else {"cell": write_cell(own)}
+
+    return [[write_cell(name), value(own)] for name, own in attrs.items()]
+
+
+def _read_attrs(records: list) -> dict:
+    def value(record: Document) -> Any:
+        ((kind, held),) = record.items()
+        readers = {"array": np.asarray, "attrs": _read_attrs, "cell": read_cell}
+        return list(map(value, held)) if kind == "list" else readers[kind](held)
+
+    return {read_cell(name): value(record) for name, record in records}
+
+
+def _write_cube(cube: Cube) -> Document:
+    data = cube.template
+    indexes = ((dim, data.indexes.get(dim)) for dim in data.dims)
+    stacked = {dim: list(index.names) for dim, index in indexes if isinstance(index, pd.MultiIndex)}
+
+    def variable(name: Any, own: Any) -> Document:
+        values = own.to_numpy()
+        if name in cube.variables and own.dtype.kind == "f":
+            content = {"dtype": own.dtype.str}
+        elif values.dtype != object:
+            content = {"array": values}
+        else:
+            content = {"labels": write_index(own.to_index() if own.ndim == 1 else pd.Index(values.ravel()))}
+        described = {"name": write_cell(name), "dims": write_cell(own.dims), "shape": own.shape}
+        return described | {"coordinate": name in data.coords, "attrs": _write_attrs(own.attrs)} | content
+
+    return {
+        "variables": [variable(name, own) for name, own in data.variables.items() if name not in stacked],
+        "stacked": _write_attrs(stacked),
+        "attrs": _write_attrs(data.attrs),
+        **{name: write_cell(getattr(cube, name)) for name in ("dim", "name")},
+        "series": write_cell(cube.variables),
+        "rows": cube.rows,
+    }
+
+
+def _read_cube(record: Document) -> Cube:
+    xarray, parts = optional("xarray", "A saved cube"), ({}, {})
+    for own in record["variables"]:
+        if "dtype" in own:
+            values = blank(own["dtype"], tuple(own["shape"]))
+        elif "labels" in own or "calendar" in own:
+            values = read_index(own.get("labels") or own | {"kind": "model"})
+            values = values if len(own["shape"]) == 1 else values.to_numpy().reshape(own["shape"])
+        else:
+            values = own["array"]
+        parts[own["coordinate"]][read_cell(own["name"])] = read_cell(own["dims"]), values, _read_attrs(own["attrs"])
+    data, stacked = xarray.Dataset(*parts, _read_attrs(record["attrs"])), _read_attrs(record["stacked"])
+    dim, series, name = (read_cell(record[key]) for key in ("dim", "series", "name"))
+    return Cube(data.set_index(stacked) if stacked else data, dim, series, name, record["rows"])
+
+
+def _write_long(long: Long) -> Document:
+    if library_of(table := long.table) == "polars":
+        table.write_parquet(content := io.BytesIO())
+        held = {"parquet": np.frombuffer(content.getvalue(), np.uint8)}
+    else:
+        columns = [table] if isinstance(table, pd.Series) else [column for _, column in table.items()]
+        names = None if isinstance(table, pd.Series) else write_index(table.columns)
+        cells = [write_index(pd.Index(column, dtype=column.dtype)) for column in columns]
+        held = {"index": write_index(table.index), "names": names, "columns": cells}
+    keys = {name: write_cell(getattr(long, name)) for name in ("ids", "time", "values")}
+    lengths, rows, places = np.array(list(map(len, long.rows))), np.concatenate(long.rows), np.concatenate(long.places)
+    return held | keys | {"lengths": lengths, "rows": rows, "places": places}
+
+
+def _read_long(record: Document) -> Long:
+    if "parquet" in record:
+        import polars
+
+        table: Any = polars.read_parquet(record["parquet"].tobytes())
+    else:
+        columns = [pd.Series(own, name=own.name, dtype=own.dtype) for own in map(read_index, record["columns"])]
+        names = record["names"]
+        table = columns[0] if names is None else pd.concat(columns, axis=1).set_axis(read_index(names), axis=1)
+        table = table.set_axis(read_index(record["index"]))
+    rows, places = (split(record[key], record["lengths"]) for key in ("rows", "places"))
+    return Long(table, read_cell(record["ids"]), read_cell(record["time"]), read_cell(record["values"]), rows, places)
