@@ -18,8 +18,8 @@ if TYPE_CHECKING:
     from jaxar._api.var import VarChoice, fit_var, select_var
     from jaxar._api.var_result import VarFit
     from jaxar._data.censored import Censored
-    from jaxar._engines.packed.gaps import layout_of
-    from jaxar._engines.packed.likelihood import log_likelihood
+    from jaxar._engines.choice import layout_of
+    from jaxar._estimators.likelihood import log_likelihood
     from jaxar._estimators.solver import Result
     from jaxar._models.ar import AR, model_error
     from jaxar._models.innovations import Gaussian, StudentT
@@ -91,8 +91,8 @@ _HOMES = {
     "_api.auto": ("Auto", "auto", "fill"),
     "_api.select": ("Choice", "select"),
     "_sweep.run": ("Sweep", "sweep"),
-    "_engines.packed.gaps": ("layout_of",),
-    "_engines.packed.likelihood": ("log_likelihood",),
+    "_engines.choice": ("layout_of",),
+    "_estimators.likelihood": ("log_likelihood",),
     "_models.ar": ("AR", "model_error"),
     "_models.innovations": ("Gaussian", "StudentT"),
     "_models.mixture": ("StudentTMixture",),

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 from jax.typing import ArrayLike
 
+from jaxar._engines.choice import engine_holding
 from jaxar._engines.common.layout import Layout, WideLayout
-from jaxar._engines.packed.gaps import room_for
 from jaxar._estimators.em import ECM, EM
 from jaxar._estimators.solver import Result, observe, solve
 from jaxar._models.ar import AR
@@ -41,4 +41,4 @@ def run(
     spec = Spec.of(order, "gaussian", None, intercept, random_walk, fixed, init, lags)
     seen, spec = observe(y, spec, exog, trend, seasons)
     solver = (ECM if coordinatewise else EM).of(spec, iterations=iterations)
-    return solve(solver, room_for(y, spec.lags, spec.plain, layout), jax.random.key(0), seen, spec)
+    return solve(solver, engine_holding(y, spec.blank(), layout), jax.random.key(0), seen, spec)

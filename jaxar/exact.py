@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxar._engines.common.observations import Observations
+from jaxar._engines.stationary.engine import StationaryEngine
 from jaxar._engines.stationary.schedule import ANY_SERIES, Plan, choose_plan
 from jaxar._estimators.exact import Exact
 from jaxar._estimators.solver import Result, observe, solve
@@ -49,4 +50,4 @@ def run(
         plan = choose_plan(seen.values, seen.times, spec.order)
     else:
         plan = Plan(steps=len(values)) if times is None else ANY_SERIES
-    return solve(Exact.of(spec, iterations=iterations), plan, jax.random.key(0), seen, spec)
+    return solve(Exact.of(spec, iterations=iterations), StationaryEngine(plan), jax.random.key(0), seen, spec)

@@ -1,5 +1,5 @@
 """The Gibbs kernel over the gaps of one series."""
 
-from jaxar._engines.packed.kernel import Info, State, init, step
+from jaxar._estimators.gibbs import Chains, Info, State, init, step
 
-__all__ = ["Info", "State", "init", "step"]
+__all__ = ["Chains", "Info", "State", "init", "step"]

@@ -6,12 +6,11 @@ from typing import Any
 from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
-from jaxar._engines.common.coordinates import Statistics, maximize
+from jaxar._engines.choice import engine_holding
+from jaxar._engines.common.algebra import Statistics
 from jaxar._engines.common.layout import Layout, WideLayout
 from jaxar._engines.common.observations import Bounds
-from jaxar._engines.packed.expectation import statistics
-from jaxar._engines.packed.gaps import room_for
-from jaxar._estimators.approximation import approximate
+from jaxar._estimators.parts import Averages, approximate, maximize, penalize, precondition, statistics
 from jaxar._estimators.published import Published
 from jaxar._estimators.saem import SAEM, Info, State, step
 from jaxar._estimators.solver import Result, begin, observe, solve
@@ -19,7 +18,20 @@ from jaxar._models.ar import AR
 from jaxar._models.spec import Spec
 from jaxar._models.terms import Seasons
 
-__all__ = ["Info", "State", "Statistics", "approximate", "init", "maximize", "run", "statistics", "step"]
+__all__ = [
+    "Averages",
+    "Info",
+    "State",
+    "Statistics",
+    "approximate",
+    "init",
+    "maximize",
+    "penalize",
+    "precondition",
+    "run",
+    "statistics",
+    "step",
+]
 
 
 def _call(
@@ -29,7 +41,7 @@ def _call(
         raise ValueError("the papers' settings are for family 't'")
     seen, spec = observe(y, spec, *terms)
     solver = (Published if paper else SAEM).of(spec, **settings)
-    return solver, room_for(y, spec.lags, spec.plain, layout), key, seen, spec
+    return solver, engine_holding(y, spec.blank(), layout), key, seen, spec
 
 
 def init(
@@ -55,19 +67,8 @@ def init(
 ) -> State:
     """The state before the first step. The options are those of `run`."""
     spec = Spec.of(order, family, components, intercept, random_walk, fixed, init, lags)
-    return begin(
-        *_call(
-            key,
-            y,
-            spec,
-            (exog, trend, seasons),
-            paper,
-            layout,
-            chains=chains,
-            iterations=iterations,
-            tolerance=tolerance,
-        )
-    )
+    settings = {"chains": chains, "iterations": iterations, "tolerance": tolerance}
+    return begin(*_call(key, y, spec, (exog, trend, seasons), paper, layout, **settings))
 
 
 def run(
@@ -99,16 +100,5 @@ def run(
     settings. When `y` is traced, `layout=jaxar.layout_of(batch, order)` saves the work on padding.
     """
     spec = Spec.of(order, family, components, intercept, random_walk, fixed, init, lags)
-    return solve(
-        *_call(
-            key,
-            y,
-            spec,
-            (exog, trend, seasons),
-            paper,
-            layout,
-            chains=chains,
-            iterations=iterations,
-            tolerance=tolerance,
-        )
-    )
+    settings = {"chains": chains, "iterations": iterations, "tolerance": tolerance}
+    return solve(*_call(key, y, spec, (exog, trend, seasons), paper, layout, **settings))

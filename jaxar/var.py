@@ -9,11 +9,12 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxar._engines.choice import engine_holding
 from jaxar._engines.common.observations import Observations
 from jaxar._engines.vector import inference as vector
 from jaxar._engines.vector.system import VectorLayout
+from jaxar._estimators.saem import SAEM
 from jaxar._estimators.solver import Result, solve
-from jaxar._estimators.vector_saem import VectorSAEM
 from jaxar._models.ar import cast
 from jaxar._models.terms import Seasons, check_beta, covariates
 from jaxar._models.var import VAR, VectorSpec, as_system
@@ -51,11 +52,8 @@ def run(
     columns = covariates(values[0], exog, trend, seasons)
     spec = VectorSpec.of(len(values), order, family, fixed, shrinkage, lags)
     spec = spec.with_terms(0 if columns is None else columns.shape[1])
-    solver, layout = (
-        VectorSAEM.checked(spec, chains, iterations, tolerance),
-        VectorLayout.for_system(y, spec.lags, layout),
-    )
-    return solve(solver, layout, key, Observations(values, exog=columns), spec)
+    solver = SAEM.of(spec, chains=chains, iterations=iterations, tolerance=tolerance)
+    return solve(solver, engine_holding(y, spec.blank(), layout), key, Observations(values, exog=columns), spec)
 
 
 def log_likelihood(

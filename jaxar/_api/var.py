@@ -15,7 +15,6 @@ from jaxar._data.data import Data
 from jaxar._data.reading import read
 from jaxar._data.regression import with_terms
 from jaxar._data.transforms import Transform, TransformName
-from jaxar._estimators.vector_saem import VectorSAEM
 from jaxar._models.checks import count
 from jaxar._models.spec import Spec
 from jaxar._models.status import FitWarning, Status
@@ -53,7 +52,7 @@ def _prepared(
         if not np.any(shrinkage):
             raise ValueError(f"{hint} If not, more series than rows need shrinkage.")
         warnings.warn(hint, FitWarning, stacklevel=3)
-    VectorSAEM.checked(spec, options.chains, options.iterations, options.tolerance)
+    options.saem(spec)
     data = with_terms(data, Transform.of(options.transform), Spec.of(), for_each_series(exog, data), trend, seasons)
     if data.terms:
         # Every series gets the harmonics that any of them chose.

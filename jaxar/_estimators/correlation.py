@@ -8,8 +8,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxar._engines.common.layout import Layout
+from jaxar._engines.common.series import Series, filtered
 from jaxar._engines.packed import banded
-from jaxar._engines.packed.gaps import Series, filtered, find_gaps
+from jaxar._engines.packed.gaps import find_gaps
 from jaxar._models.theory import from_reflection, levinson_durbin, unexplained
 
 ByLag = Float[Array, " lags+1"]

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxar._engines.common.observations import Observations
 from jaxar._engines.common.problem import blank_failure, first_of, screen, screen_terms, unless_straight
+from jaxar._engines.protocol import Engine
 from jaxar._engines.stationary.schedule import Plan
 from jaxar._estimators.em import EM
 from jaxar._estimators.exact_starts import MOST_STARTS, propose
@@ -59,8 +60,8 @@ class Exact(DirectSolver):
         """The gradient keeps the belief at every step, and so needs narrow chunks to stay in the cache."""
         return 6
 
-    def init(self, key: PRNGKeyArray, seen: Observations, spec: Spec, shape: Plan) -> Result:
-        profile, order = make_profile(seen, spec, shape), spec.order
+    def init(self, key: PRNGKeyArray, seen: Observations, spec: Spec, engine: Engine) -> Result:
+        profile, order = make_profile(seen, spec, engine.layout), spec.order
         if spec.init is None:
             reflections, needed = propose(profile, order)
             starts, tries = _to_line(reflections), needed[-1] if order else 1

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxar._engines.common.coordinates import invert, times
+from jaxar._engines.common.algebra import invert, times
 from jaxar._engines.common.observations import Observations
 from jaxar._engines.common.units import Basis
 from jaxar._engines.stationary.schedule import Jumps, Plan, Walk, arrange

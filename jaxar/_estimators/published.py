@@ -1,37 +1,39 @@
 """SAEM with the parts that Liu, Kumar and Palomar chose."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import digamma
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
-from jaxar._engines.common.coordinates import (
-    Matrix,
+from jaxar._engines.common.algebra import (
     Maximum,
     Quadratic,
+    Scalar,
     Selection,
     Statistics,
     Vector,
     invert,
-    moved,
     times,
-    window_statistics,
 )
-from jaxar._engines.common.layout import Layout, WideLayout
+from jaxar._engines.common.chain import Chain
+from jaxar._engines.common.coordinates import moved, window_statistics
+from jaxar._engines.common.monitor import Monitor
 from jaxar._engines.common.problem import Problem
-from jaxar._engines.packed import kernel as gibbs
 from jaxar._engines.packed import start
 from jaxar._engines.packed.expectation import with_complete
-from jaxar._estimators.approximation import Monitor
-from jaxar._estimators.saem import SAEM, Count, Scalar
+from jaxar._engines.packed.gaps import Gaps
+from jaxar._engines.protocol import Engine
+from jaxar._estimators.gibbs import Chains
+from jaxar._estimators.parts import Averages, averaged
+from jaxar._estimators.saem import SAEM, Count
 from jaxar._models import student
 from jaxar._models.ar import AR
 from jaxar._models.family import Family
 from jaxar._models.innovations import StudentT
 from jaxar._models.noise import Noise
-from jaxar._models.spec import Spec
 
 _UNIT_STEPS = 30
 
@@ -40,7 +42,7 @@ _UNIT_STEPS = 30
 class Published(SAEM):
     name, title, rank, heeds_dense = "saem-paper", "SAEM with the papers' settings", 1, False
 
-    takes_terms = takes_bounds = False
+    takes_terms = takes_bounds = preconditions = False
 
     iterations: int = 100
     chains: int = 10
@@ -50,17 +52,17 @@ class Published(SAEM):
     def fits(cls, family: type[Family]) -> bool:
         return family is StudentT
 
-    def start(self, noise: Noise, problem: Problem, layout: Layout | WideLayout) -> tuple[AR, bool]:
+    def start(self, noise: Noise, engine: Engine, problem: Problem) -> tuple[AR, bool]:
         return start.gaussian(problem), False
 
-    def statistics(self, chain: gibbs.State, gram: Matrix) -> tuple[Statistics, Vector]:
-        """Those of the drawn series."""
-        gaps, model, drawn, _ = gibbs.last_pass(chain)
-        whole = with_complete(model, gaps, window_statistics(model, gaps.rows.windows(drawn.fill), gaps.rows.scored))
-        return whole, whole.score
+    def statistics(self, chains: Chains) -> Averages:
+        def of_drawn_series(model: AR, gaps: Gaps, chain: Chain, *_: Any) -> tuple[Statistics, Vector]:
+            whole = with_complete(
+                model, gaps, window_statistics(model, gaps.rows.windows(chain.fill), gaps.rows.scored)
+            )
+            return whole, whole.score[:0]
 
-    def corrected(self, spec: Spec) -> int:
-        return 0
+        return averaged(chains, of_drawn_series)
 
     def step_size(self, monitor: Monitor, iteration: Count) -> Scalar:
         return 1 / jnp.maximum(iteration - _UNIT_STEPS, 1).astype(monitor.drift.dtype)
@@ -70,11 +72,8 @@ class Published(SAEM):
         model = maximize_as_published(average.model, Quadratic(average.score, average.curvature), free, windows)
         return model, super().maximize(problem, average, reach)[1]
 
-    def negligible_drift(self, problem: Problem, model: AR) -> float:
-        return 2 * self.tolerance
-
-    def least_iterations(self, spec: Spec, sampled: Bool[Array, ""]) -> int:
-        return self.iterations
+    def stopping(self, chains: Chains) -> tuple[Array, float, int]:
+        return chains.problem.sampled(), 2 * self.tolerance, self.iterations
 
 
 def maximize_as_published(model: AR, statistics: Quadratic, free: Selection, windows: Array) -> AR:

@@ -14,7 +14,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxar._engines.common.observations import Observations
 from jaxar._engines.common.problem import blank_failure, first_of, screen, unless_straight
-from jaxar._engines.packed.gaps import Series
+from jaxar._engines.common.series import Series
 from jaxar._estimators.solver import DirectSolver, Result, Solver
 from jaxar._models.ar import AR
 from jaxar._models.innovations import Gaussian
@@ -37,7 +37,7 @@ class Ratio(DirectSolver):
             raise ValueError("method 'ratio' takes no fixed, init or random_walk")
         return super().of(spec, **settings)
 
-    def init(self, key: PRNGKeyArray, seen: Observations, spec: Spec, shape: Any) -> Result:
+    def init(self, key: PRNGKeyArray, seen: Observations, spec: Spec, engine: Any) -> Result:
         return fit(seen.values, spec.order, centred="intercept" not in spec.known)
 
 

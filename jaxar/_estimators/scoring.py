@@ -5,12 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
-from jaxar._engines.common.coordinates import Matrix, Statistics, Vector, moved
-from jaxar._engines.common.problem import Problem
-from jaxar._engines.packed import kernel as gibbs
-from jaxar._engines.wide.expectation import gaussian_likelihood
+from jaxar._engines.common.algebra import Scalar
+from jaxar._engines.common.coordinates import moved
+from jaxar._engines.wide.gaussian import gaussian_likelihood
+from jaxar._estimators.gibbs import Chains
+from jaxar._estimators.parts import Averages
 from jaxar._estimators.saem import SAEM
 from jaxar._models.family import Family
 from jaxar._models.spec import Spec
@@ -36,10 +37,12 @@ class Scoring(SAEM):
             raise ValueError("chains and tolerance are options of SAEM, and method 'scoring' has an exact score")
         return super().of(spec, **settings)
 
-    def statistics(self, chain: gibbs.State, gram: Matrix) -> tuple[Statistics, Vector]:
-        (windows, model, *_), (noisy, _) = gibbs.last_pass(chain), super().statistics(chain, gram)
-        score = jax.grad(lambda step: gaussian_likelihood(moved(model, step), windows))(jnp.zeros_like(noisy.score))
-        return noisy._replace(score=score), score
+    def statistics(self, chains: Chains) -> Averages:
+        noisy, windows = super().statistics(chains), chains.problem.gaps
+        score = jax.grad(lambda step: gaussian_likelihood(moved(chains.model, step), windows))(
+            jnp.zeros_like(noisy.score)
+        )
+        return noisy._replace(score=score, scores=score[None])
 
-    def sampled(self, problem: Problem) -> Bool[Array, ""]:
-        return jnp.array(False)
+    def stopping(self, chains: Chains) -> tuple[Array, Scalar | float, int]:
+        return jnp.array(False), super().stopping(chains)[1], 0

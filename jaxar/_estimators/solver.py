@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Integer, PRNGKeyArray
 
 from jaxar._engines.common.observations import Bounds, Observations
-from jaxar._engines.stationary.schedule import Shape
+from jaxar._engines.protocol import Engine
 from jaxar._estimators.implicit import differentiable
 from jaxar._models import registry
 from jaxar._models.ar import AR
@@ -58,7 +58,7 @@ class Solver(abc.ABC):
     rank: ClassVar[int] = 9
     """Of the solvers that fit a family, the lowest is its default."""
     stationary: ClassVar[bool] = False
-    """Whether its likelihood scores the first values too. It then takes packed observations and a `Plan`."""
+    """Whether its likelihood scores the first values too. It then runs on the stationary engine."""
     maximises: ClassVar[bool] = True
     """Whether it finds the likelihood's peak, from which standard errors and derivatives follow."""
     heeds_dense: ClassVar[bool] = False
@@ -81,7 +81,7 @@ class Solver(abc.ABC):
         """Checked against the model. A setting of None keeps its default."""
         if spec.censored and not cls.takes_bounds:
             raise ValueError(f"method {cls.name!r} takes no censored values; use 'saem'")
-        if not (spec.plain or cls.takes_terms):
+        if not (cls.takes_terms or spec.plain):
             raise ValueError(f"method {cls.name!r} takes no exog, trend, seasons or skipped lags; use the default")
         given = {name: value for name, value in settings.items() if value is not None}
         if not given.keys() <= {field.name for field in dataclasses.fields(cls)}:
@@ -95,7 +95,7 @@ class Solver(abc.ABC):
         return 4
 
     @abc.abstractmethod
-    def init(self, key: PRNGKeyArray, seen: Observations, spec: Spec, shape: Any) -> Any:
+    def init(self, key: PRNGKeyArray, seen: Observations, spec: Any, engine: Any) -> Any:
         """The state before the first step."""
 
     def wants_search(self, state: Any) -> Bool[Array, ""]:
@@ -181,13 +181,14 @@ def _iterate(solver: Solver, key: PRNGKeyArray, state: Any) -> Result:
 
 
 @jax.jit(static_argnums=(0, 1))
-def begin(solver: Solver, shape: Shape, key: PRNGKeyArray, seen: Observations, spec: Spec) -> Any:
-    return solver.search(key, solver.init(key, seen, spec, shape))
+def begin(solver: Solver, engine: Engine, key: PRNGKeyArray, seen: Observations, spec: Spec) -> Any:
+    return solver.search(key, solver.init(key, seen, spec, engine))
 
 
 @jax.jit(static_argnums=(0, 1))
-def solve(solver: Solver, shape: Any, key: PRNGKeyArray, seen: Observations, spec: Any) -> Result:
+def solve(solver: Solver, engine: Engine, key: PRNGKeyArray, seen: Observations, spec: Any) -> Result:
     """Fit one series. A peak's derivative in the data comes from the likelihood, and not from the iterations."""
-    state = begin(solver, shape, key, *(lax.stop_gradient((seen, spec)) if solver.maximises else (seen, spec)))
+    implicit = solver.maximises and engine.implicit
+    state = begin(solver, engine, key, *(lax.stop_gradient((seen, spec)) if implicit else (seen, spec)))
     result = solver.result(state) if isinstance(solver, DirectSolver) else _iterate(solver, key, state)
-    return result._replace(model=differentiable(shape, key, result.model, seen, spec)) if solver.maximises else result
+    return result._replace(model=differentiable(engine, key, result.model, seen, spec)) if implicit else result

@@ -6,23 +6,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxar._engines.common.coordinates import Matrix, room, times
-from jaxar._engines.common.layout import WideLayout
+from jaxar._engines.common.algebra import Matrix, times
+from jaxar._engines.common.chart import Chart
+from jaxar._engines.common.coordinates import room
 from jaxar._engines.common.observations import Observations
-from jaxar._engines.common.problem import split
-from jaxar._engines.packed.gaps import Series, find_gaps
-from jaxar._engines.packed.information import affordable, information
-from jaxar._engines.stationary.schedule import Plan, Shape
-from jaxar._engines.wide import expectation as wide
-from jaxar._estimators.implicit import Chart, negative_hessian, stationary_information
+from jaxar._engines.common.series import Series
+from jaxar._engines.scalar import ScalarEngine
 from jaxar._models.ar import AR, flatten
 from jaxar._models.dense import roots
 from jaxar._models.family import Latent
-from jaxar._models.noise import Noise
 from jaxar._models.spec import Spec
-
-# The closed form of a complete window costs about as much as this many chains' shares of a row.
-_WINDOWS_PER_ROW = 32
 
 
 class Uncertainty(NamedTuple):
@@ -34,24 +27,11 @@ class Uncertainty(NamedTuple):
 
 
 def uncertainty(
-    shape: Shape, key: PRNGKeyArray, estimate: AR, seen: Observations, spec: Spec, latents: Latent | None
+    engine: ScalarEngine, key: PRNGKeyArray, estimate: AR, seen: Observations, spec: Spec, latents: Latent | None
 ) -> Uncertainty:
-    """`latents` are those of `posterior.moments`, if the family has any."""
-    y, chart = seen.values, Chart.of(estimate, seen, spec)
-    if isinstance(shape, Plan):
-        curvature = stationary_information(chart, shape, seen, spec)
-    elif isinstance(shape, WideLayout) and not spec.sampled:
-        curvature = negative_hessian(chart.objective(shape, key, seen, spec), seen, spec)
-    elif isinstance(shape, WideLayout):
-        windows = split(chart.units.seen(seen), spec, shape)
-        curvature = wide.information(Noise.of(key), chart.centre, windows, jnp.zeros(spec.size, y.dtype))
-    else:
-        gaps = find_gaps(chart.units.series(y), spec.order, shape, presample=spec.presample)
-        latents = Latent(jnp.ones_like(gaps.rows.prior)[None, None]) if latents is None else latents
-        moments, _ = affordable(gaps.rows.prior.size + len(y) // _WINDOWS_PER_ROW, spec.order)
-        thinned = jax.tree.map(lambda part: part[:: -max(len(part) // moments, 1)][:moments], latents)
-        curvature = information(chart.centre, gaps, thinned)
-    return _inverted(chart, curvature, y, spec)
+    """The estimate's covariance. `latents` are the draws that the engine's `information_plan` asks for, if any."""
+    chart = Chart.of(estimate, seen, spec)
+    return _inverted(chart, engine.information(chart, key, seen, spec, latents), seen.values, spec)
 
 
 def from_curvature(

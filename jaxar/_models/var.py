@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -178,6 +178,7 @@ class VectorSpec(eqx.Module):
     free_lags: Any
     """How many of phi are not held at 0."""
     init: None = None
+    censored: ClassVar[bool] = False
 
     @classmethod
     def of(
@@ -210,6 +211,11 @@ class VectorSpec(eqx.Module):
     @property
     def order(self) -> int:
         return len(self.lags)
+
+    @property
+    def sampled(self) -> bool:
+        """Whether the missing values' law is other than Gaussian, so that it takes draws."""
+        return self.family == "t"
 
     def blank(self) -> VAR:
         size, beta = self.series, np.zeros((self.series, self.terms)) if self.terms else None

@@ -8,23 +8,19 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from jaxar._engines.common.layout import Layout, WideLayout
 from jaxar._engines.common.observations import Observations
-from jaxar._engines.packed import markov, posterior
-from jaxar._engines.packed.information import affordable
-from jaxar._engines.packed.likelihood import TOLERANCE, likelihood
-from jaxar._engines.stationary.schedule import Plan, Shape
-from jaxar._engines.wide.expectation import CHAINS
+from jaxar._engines.protocol import Load
+from jaxar._engines.scalar import ScalarEngine
+from jaxar._estimators.likelihood import TOLERANCE, likelihood
 from jaxar._estimators.uncertainty import Uncertainty, draw_models, from_curvature, uncertainty
 from jaxar._models.checks import tails
 from jaxar._models.family import Latent
-from jaxar._models.innovations import StudentT
 from jaxar._results import leverage
 from jaxar._results.record import Cohort, FitRecord
 from jaxar._runtime import buckets
-from jaxar._runtime.workers import Batch, Load, Purpose, joined, progress_bar, take
+from jaxar._runtime.workers import Batch, Purpose, joined, progress_bar, take
 
-_Compute = Callable[[Cohort, np.ndarray, Shape, Observations], tuple]
+_Compute = Callable[[Cohort, np.ndarray, ScalarEngine, Observations], tuple]
 
 _FEW_SERIES = 8
 # Criteria that differ by less than twice this are a tie for any practical purpose.
@@ -33,15 +29,13 @@ ERROR_FOR_CHOOSING = 0.25
 
 def _by_shape(cohort: Cohort, compute: _Compute) -> tuple:
     """The results of every member, in order."""
-    shapes = cohort.shaped(costly=True)
-    places, results = zip(
-        *[(own, compute(cohort.take(own), own, shape, seen)) for own, shape, seen in shapes], strict=True
-    )
-    return take(joined(results), np.argsort(np.concatenate(places)))
+    groups = list(cohort.shaped(costly=True))
+    results = joined([compute(cohort.take(places), places, engine, seen) for places, engine, seen in groups])
+    return take(results, np.argsort(np.concatenate([group[0] for group in groups])))
 
 
-def _for_markov(cohort: Cohort, seen: Observations) -> tuple[Batch, np.ndarray, np.ndarray]:
-    """Chunks, and the arguments of `markov`, which keep double precision whatever the fit's is."""
+def _for_quadrature(cohort: Cohort, seen: Observations) -> tuple[Batch, np.ndarray, np.ndarray]:
+    """A batch, with the values and the parameters in double precision whatever the fit's is."""
     y = np.asarray(seen.values)
     # The laws take as much room for a short series as for a long one.
     load = Load(2, 2**14 + 32 * y.shape[1], 8 * y.shape[1])
@@ -49,20 +43,19 @@ def _for_markov(cohort: Cohort, seen: Observations) -> tuple[Batch, np.ndarray, 
 
 
 def _exactly_or_by(
-    cohort: Cohort, exactly: Callable[[Cohort, Observations], tuple[Any, np.ndarray]], compute: _Compute, bar: Any
+    cohort: Cohort, exactly: Callable[..., tuple[Any, np.ndarray]], compute: _Compute, bar: Any
 ) -> tuple:
-    """`exactly` is for a t AR(1), and also says which series are beyond it. All others go to `compute`."""
+    """Every member's results, by the engine's quadrature where it has one that reaches them, and else by `compute`."""
 
-    def either(own: Cohort, places: np.ndarray, shape: Shape, seen: Observations) -> tuple:
-        spec = own.spec
-        if not (isinstance(shape, Layout) and spec.law is StudentT and spec.order == 1 and (spec.presample == 1).all()):
-            return compute(own, places, shape, seen)
-        found, lacking = exactly(own, seen)
+    def either(group: Cohort, places: np.ndarray, engine: ScalarEngine, seen: Observations) -> tuple:
+        if (quadrature := engine.quadrature(group.spec)) is None:
+            return compute(group, places, engine, seen)
+        found, lacking = exactly(quadrature, group, *_for_quadrature(group, seen))
         if bar is not None:
             bar.update(int((~lacking).sum()))
         if not lacking.any():
             return found
-        both = joined([take(found, ~lacking), _by_shape(own.take(np.flatnonzero(lacking)), compute)])
+        both = joined([take(found, ~lacking), _by_shape(group.take(np.flatnonzero(lacking)), compute)])
         return take(both, np.argsort(np.argsort(lacking, kind="stable")))
 
     return _by_shape(cohort, either)
@@ -71,17 +64,17 @@ def _exactly_or_by(
 def likelihoods(cohort: Cohort, tolerance: float, bar: tqdm | None = None) -> np.ndarray:
     """Each member's log-likelihood and its Monte Carlo error, side by side."""
 
-    def compute(own: Cohort, _: np.ndarray, shape: Shape, seen: Observations) -> tuple:
-        load = buckets.load_of_likelihood(shape, seen.values.shape[1], own.spec.order, own.spec.law.has_latents)
-        arguments = own.keys(Purpose.LIKELIHOOD), own.model(), seen, own.spec.presample, np.full(len(own), tolerance)
-        return Batch(own.options.workers(), len(own), load, isinstance(shape, Plan)).apply(
-            likelihood, (shape,), arguments, bar
-        )
+    def compute(group: Cohort, _: np.ndarray, engine: ScalarEngine, seen: Observations) -> tuple:
+        spec, size = group.spec, len(group)
+        load = engine.likelihood_load(seen.values.shape, spec.order, spec.law.has_latents)
+        batch = Batch(group.options.workers(), size, load, "likelihood" in engine.whole_passes)
+        arguments = group.keys(Purpose.LIKELIHOOD), group.model(), seen, spec.presample, np.full(size, tolerance)
+        return batch.apply(likelihood, (engine,), arguments, bar)
 
-    def exactly(own: Cohort, seen: Observations) -> tuple[tuple, np.ndarray]:
-        (batch, y, parameters), places = _for_markov(own, seen), np.arange(len(own))
+    def exactly(quadrature: Any, _: Cohort, batch: Batch, y: np.ndarray, parameters: np.ndarray) -> tuple:
+        places = np.arange(len(y))
         found = joined(
-            batch.each(lambda at, count: markov.log_likelihood(y[at[:count]], parameters[at[:count]]), places)
+            batch.each(lambda at, real: quadrature.log_likelihood(y[at[:real]], parameters[at[:real]]), places)
         )
         return (found, 0 * found), np.isnan(found)
 
@@ -92,37 +85,33 @@ def _uncertainties(cohort: Cohort, bar: tqdm) -> Uncertainty:
     if not cohort.solver.maximises:
         raise ValueError(f"{cohort.solver.title} maximises no likelihood, and so has no standard errors")
 
-    def compute(own: Cohort, _: np.ndarray, shape: Shape, seen: Observations) -> tuple:
-        length, sampled = seen.values.shape[1], own.spec.law.has_latents and isinstance(shape, Layout)
-        chains = affordable(shape.lanes * shape.rows, own.spec.order)[1] if sampled else 1  # pyright: ignore[reportAttributeAccessIssue]
-        chains = CHAINS if own.spec.sampled and isinstance(shape, WideLayout) else chains
-        moments = posterior.moments_for(length) if sampled else 1
-        load = buckets.load_of_chains(shape, length, own.spec.order, 4 if isinstance(shape, Plan) else chains, moments)
-        batch = Batch(own.options.workers(), len(own), load, not isinstance(shape, WideLayout))
+    def compute(group: Cohort, _: np.ndarray, engine: ScalarEngine, seen: Observations) -> tuple:
+        chains, moments = engine.information_plan(group.spec, seen.values.shape[1])
+        load = engine.posterior_load(seen.values.shape, group.spec.order, chains, max(moments, 1))
+        batch = Batch(group.options.workers(), len(group), load, "information" in engine.whole_passes)
 
         def of_chunk(chunk: tuple, count: int) -> tuple:
             (keys, model, seen, spec, stops), latents = chunk, None
-            if sampled:
+            if moments:
                 # The very call that fills gaps, so that the two share their compiled code.
-                stacked, first = take(model, (slice(None), None)), np.zeros_like(stops)
-                drawn = batch.program(posterior.moments, (shape, chains, moments))(keys, stacked, seen, stops, first)
-                latents = Latent(*drawn[3:])
-            return batch.run(uncertainty, (shape,), (keys, model, seen, spec, latents), count)
+                draw = batch.program(engine.posterior.moments, (engine.layout, chains, moments))
+                latents = Latent(*draw(keys, take(model, (slice(None), None)), seen, stops, 0 * stops)[3:])
+            return batch.run(uncertainty, (engine,), (keys, model, seen, spec, latents), count)
 
         stops = np.array([buckets.extent(values)[1] for values in np.asarray(seen.values)], np.int32)
-        return joined(batch.each(of_chunk, (own.keys(Purpose.INFORMATION), own.model(), seen, own.spec, stops), bar))
+        return joined(
+            batch.each(of_chunk, (group.keys(Purpose.INFORMATION), group.model(), seen, group.spec, stops), bar)
+        )
 
-    def exactly(own: Cohort, seen: Observations) -> tuple[tuple, np.ndarray]:
-        batch, y, parameters = _for_markov(own, seen)
-
+    def exactly(quadrature: Any, group: Cohort, batch: Batch, y: np.ndarray, parameters: np.ndarray) -> tuple:
         def of_chunk(chunk: tuple, count: int) -> tuple:
             *arguments, places = chunk
-            curvature = markov.curvature(y[places[:count]], parameters[places[:count]])
-            padded = batch.chunk(curvature, 0)
-            return batch.run(from_curvature, (), (*arguments, *padded), count), np.isnan(curvature[0]).any((1, 2))
+            curvature = quadrature.curvature(y[places[:count]], parameters[places[:count]])
+            found = batch.run(from_curvature, (), (*arguments, *batch.chunk(curvature, 0)), count)
+            return found, np.isnan(curvature[0]).any((1, 2))
 
         return joined(
-            batch.each(of_chunk, (own.keys(Purpose.INFORMATION), own.model(), y, own.spec, np.arange(len(y))))
+            batch.each(of_chunk, (group.keys(Purpose.INFORMATION), group.model(), y, group.spec, np.arange(len(y))))
         )
 
     return Uncertainty(*_exactly_or_by(cohort, exactly, compute, bar))
@@ -208,7 +197,7 @@ class Assessment:
                 "parameter_uncertainty"
             )
 
-        def compute(own: Cohort, chosen: np.ndarray, _: Shape, seen: Observations) -> tuple:
+        def compute(own: Cohort, chosen: np.ndarray, _: ScalarEngine, seen: Observations) -> tuple:
             numbers = seen.values.shape[1] + count * own.spec.size
             arguments = own.keys(Purpose.MODELS, seed), own.model(), seen, own.spec, found.inverse[chosen]
             return Batch(own.options.workers(), len(own), Load(4, numbers, numbers)).apply(

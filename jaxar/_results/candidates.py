@@ -88,9 +88,9 @@ class Contest:
         everyone = Cohort.of(self.data, np.arange(count), self._spec(top, family), Exact(), self.options)
         values, status, scored = np.empty((count, top + 1)), np.empty((count, top + 1), int), everyone.scored()
         self.peaks, bar.total = np.empty((count, top + 1, top)), count
-        for places, plan, seen in everyone.shaped():
+        for places, engine, seen in everyone.shaped():
             own = everyone.take(places)
-            found = solving.paths(workers, Exact(), STARTS, plan, own.keys(Purpose.FIT), seen, own.spec, bar)
+            found = solving.paths(workers, Exact(), STARTS, engine, own.keys(Purpose.FIT), seen, own.spec, bar)
             self.peaks[places], values[places], status[places] = found[0][..., 1 : top + 1], *found[1:3]
         for series, (code, _) in self.data.faults.items():
             values[series], status[series] = np.nan, code

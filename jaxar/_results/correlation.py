@@ -9,10 +9,11 @@ import pandas as pd
 from jaxar._data.calendar import Freq
 from jaxar._data.containers import Container
 from jaxar._data.reading import read
+from jaxar._engines.protocol import Load
 from jaxar._estimators import correlation
 from jaxar._models.checks import count
 from jaxar._runtime.buckets import by_length, stack
-from jaxar._runtime.workers import Batch, Load, Workers
+from jaxar._runtime.workers import Batch, Workers
 
 MAX_LAGS = 10_000
 

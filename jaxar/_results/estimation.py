@@ -9,7 +9,7 @@ from tqdm import tqdm
 from jaxar._data.data import Data
 from jaxar._engines.common.observations import Observations
 from jaxar._engines.packed.particles import LONGEST_LAG
-from jaxar._engines.stationary.schedule import Shape
+from jaxar._engines.protocol import Engine
 from jaxar._models.ar import flatten
 from jaxar._models.spec import Spec
 from jaxar._results import report
@@ -40,12 +40,12 @@ def estimate(cohort: Cohort, bar: tqdm) -> Estimates:
     pieces, sound = [(np.flatnonzero(faulty), Estimates.failed(codes, spec.size))], np.flatnonzero(~faulty)
     bar.update(len(codes))
     enough = spec.least_windows() + int(spec.presample.max(initial=0)) if cohort.solver.heeds_dense else None
-    for places, shape, seen in cohort.take(sound).shaped(enough=enough) if len(sound) else ():
-        pieces.append((sound[places], _of_one_shape(cohort.take(sound[places]), shape, seen, bar)))
+    for places, engine, seen in cohort.take(sound).shaped(enough=enough) if len(sound) else ():
+        pieces.append((sound[places], _of_one_shape(cohort.take(sound[places]), engine, seen, bar)))
     return Estimates.merged(pieces)
 
 
-def _of_one_shape(cohort: Cohort, shape: Shape, seen: Observations, bar: tqdm) -> Estimates:
+def _of_one_shape(cohort: Cohort, engine: Engine, seen: Observations, bar: tqdm) -> Estimates:
     workers, spec, level = cohort.options.workers(cohort.options.dtype), cohort.spec, np.zeros(len(cohort))
     # Single precision cannot hold a price and its noise at once, so the level comes off on the host.
     if workers.dtype != np.float64 and spec.centred:
@@ -53,7 +53,7 @@ def _of_one_shape(cohort: Cohort, shape: Shape, seen: Observations, bar: tqdm) -
         seen = seen._replace(values=seen.values - level[:, None])
         if spec.init is not None:
             spec = replace(spec, init=cohort.model(_raised(spec, np.asarray(flatten(spec.init)), -level)))
-    estimates = solving.estimate(workers, cohort.solver, shape, cohort.keys(Purpose.FIT), seen, spec, bar)
+    estimates = solving.estimate(workers, cohort.solver, engine, cohort.keys(Purpose.FIT), seen, spec, bar)
     return estimates._replace(trace=_raised(spec, estimates.trace, np.repeat(level, estimates.iterations + 1)))
 
 

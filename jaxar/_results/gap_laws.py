@@ -10,18 +10,17 @@ import numpy as np
 
 from jaxar._data.data import MAX_VALUES, Data
 from jaxar._data.transforms import Transform
-from jaxar._engines.common.layout import Layout, WideLayout
 from jaxar._engines.common.observations import Observations
-from jaxar._engines.packed import posterior
-from jaxar._engines.packed.information import affordable
 from jaxar._engines.packed.particles import Prediction
-from jaxar._engines.wide import posterior as wide
-from jaxar._models.ar import AR, is_plain, unflatten
+from jaxar._engines.packed.posterior import PARTICLES, moments_for
+from jaxar._engines.protocol import Load
+from jaxar._engines.scalar import ScalarEngine
+from jaxar._models.ar import AR, unflatten
 from jaxar._models.checks import count
 from jaxar._results.assessment import Assessment
 from jaxar._results.quantiles import Mixture
 from jaxar._runtime import buckets
-from jaxar._runtime.workers import MAX_SEED, Batch, Load, Purpose, progress_bar, take
+from jaxar._runtime.workers import MAX_SEED, Batch, Purpose, progress_bar, take
 
 BySeries = Mapping[int, np.ndarray]
 """Some of a batch's series, by position."""
@@ -39,7 +38,7 @@ def check_draws(draws: int, seed: int | None, values: int) -> tuple[int, int | N
 
 class _Task(NamedTuple):
     function: str
-    """Its name in `posterior` and in `wide`."""
+    """The function's name in the engine's `posterior`."""
     purpose: Purpose
     plan: Callable[[bool, int], tuple[int, int]]
     """How many chains and how many moments of each, from whether it takes draws and from the padded length."""
@@ -137,16 +136,8 @@ class GapLaws:
             own, keys = [series[member] for member in members], cohort.keys(task.purpose, task.seed)[places]
             stops = np.array([len(values) for values in own], np.int32)
             with progress_bar(len(places), cohort.options.progress, "filling") as bar:
-                plain, room = (
-                    is_plain(models) and not censored,
-                    [rooms[member] for member in members] if censored else None,
-                )
-                shapes = (
-                    buckets.on_grids(own, models.order, ends=True, costly=True)
-                    if plain
-                    else buckets.wide_grids(own, models.lags, ends=True, rooms=room)
-                )
-                for chosen, layout, seen in shapes:
+                room = [rooms[member] for member in members] if censored else None
+                for chosen, engine, seen in buckets.grouped(models, own, room, ends=True, costly=True):
                     if models.beta is not None and task.designs is not None:
                         rows = [
                             np.nan_to_num(_ending(task.designs[member], stop), posinf=0, neginf=0)
@@ -154,7 +145,7 @@ class GapLaws:
                         ]
                         seen = seen._replace(exog=buckets.stack(rows, seen.values.shape[1], 0.0))
                     arguments = keys[chosen], take(models, chosen), seen, stops[chosen]
-                    found = _of_one_shape(task, cohort.options.workers(), layout, arguments, bar)
+                    found = _of_one_shape(task, cohort.options.workers(), engine, arguments, bar)
                     results |= dict(zip(members[chosen].tolist(), found, strict=True))
         return results
 
@@ -171,7 +162,7 @@ class GapLaws:
 
         def plan(sampled: bool, length: int) -> tuple[int, int]:
             used = max(chains, _MODELS) if uncertain else chains if sampled else 1
-            return used, max(posterior.moments_for(length) * chains // used, 1) if sampled else 1
+            return used, max(moments_for(length) * chains // used, 1) if sampled else 1
 
         def finish(seen: Observations, times: np.ndarray, means: np.ndarray, scales: np.ndarray, *_: Any) -> np.ndarray:
             y, bounds = np.asarray(seen.values), None
@@ -200,7 +191,7 @@ class GapLaws:
 
     def responsibilities(self, series: BySeries, rooms: BySeries) -> dict[int, np.ndarray]:
         def plan(_: bool, length: int) -> tuple[int, int]:
-            return CHAINS, posterior.moments_for(length)
+            return CHAINS, moments_for(length)
 
         task = _Task(
             "responsibilities",
@@ -218,7 +209,7 @@ class GapLaws:
             return Prediction(*(part[0, : len(seen.values)] for part in parts))
 
         def plan(sampled: bool, _: int) -> tuple[int, int]:
-            return 1, posterior.PARTICLES if sampled else 1
+            return 1, PARTICLES if sampled else 1
 
         return self._run(_Task("one_step", Purpose.PREDICTION, plan, finish, rooms=rooms), series)
 
@@ -228,24 +219,15 @@ def _ending(table: np.ndarray, length: int) -> np.ndarray:
     return np.pad(table[-length:], ((max(length - len(table), 0), 0), (0, 0)))
 
 
-def _of_one_shape(task: _Task, workers: Any, layout: Layout | WideLayout, arguments: tuple, bar: Any) -> list[Any]:
-    """Chains run a block at a time, so that one program serves any number of them."""
-    (keys, models, (values, *_, room), _), rows = arguments, layout.lanes * layout.rows
-    function = getattr(wide if isinstance(layout, WideLayout) else posterior, task.function)
+def _of_one_shape(task: _Task, workers: Any, engine: ScalarEngine, arguments: tuple, bar: Any) -> list[Any]:
+    """Each series' finished result. Chains run a block at a time, so that one program serves any number of them."""
+    (keys, models, (values, *_, room), _), layout = arguments, engine.layout
+    function, rows = getattr(engine.posterior, task.function), layout.lanes * layout.rows
     chains, moments = task.plan(models.innovations.has_latents or room is not None, values.shape[1])
-    most = (
-        affordable(values.shape[1] + rows * layout.rows // 8, 3)
-        if isinstance(layout, WideLayout)
-        else affordable(rows, models.order)
-    )
-    block = min(most[1], 4 ** -(-(chains - 1).bit_length() // 2))
-    load = buckets.load_of_chains(layout, values.shape[1], models.order, block, moments)
-    batch = Batch(
-        workers,
-        len(keys),
-        Load(load.width, load.numbers + 4 * chains * moments * rows, load.work * -(-chains // block)),
-        isinstance(layout, Layout),
-    )
+    block = min(engine.most_chains(values.shape[1], models.order), 4 ** -(-(chains - 1).bit_length() // 2))
+    width, numbers, work = engine.posterior_load(values.shape, models.order, block, moments)
+    load = Load(width, numbers + 4 * chains * moments * rows, work * -(-chains // block))
+    batch = Batch(workers, len(keys), load, "posterior" in engine.whole_passes)
 
     def of_chunk(chunk: tuple, count: int) -> list[Any]:
         (*_, seen, stops), static = chunk, (layout, block, moments)

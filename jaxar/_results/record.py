@@ -12,7 +12,9 @@ from jaxar._data.data import Data
 from jaxar._data.transforms import Transform
 from jaxar._engines.common.observations import Observations
 from jaxar._engines.packed.particles import LONGEST_LAG
-from jaxar._engines.stationary.schedule import Shape
+from jaxar._engines.scalar import ScalarEngine
+from jaxar._engines.stationary.engine import StationaryEngine
+from jaxar._estimators.saem import SAEM
 from jaxar._estimators.solver import Solver, choose
 from jaxar._models.ar import AR, is_subset, unflatten
 from jaxar._models.checks import count
@@ -48,6 +50,10 @@ class Options:
 
     def solver(self, spec: Spec, method: str | None = None) -> Solver:
         return choose(spec, method, chains=self.chains, iterations=self.iterations, tolerance=self.tolerance)
+
+    def saem(self, spec: Any) -> SAEM:
+        """The solver of a model that has no other."""
+        return SAEM.of(spec, chains=self.chains, iterations=self.iterations, tolerance=self.tolerance)
 
     def workers(self, dtype: Any = np.float64) -> Workers:
         return Workers.of(dtype, quiet=self.progress is False)
@@ -111,27 +117,23 @@ class Cohort:
     def model(self, parameters: np.ndarray | None = None) -> AR:
         return unflatten(self.estimates.parameters if parameters is None else parameters, self.spec.blank())
 
-    def shaped(self, **options: Any) -> Iterator[tuple[np.ndarray, Shape, Observations]]:
-        """Groups of one shape: their places in this cohort, the shape, and their series."""
-        data, members = self.data, self.members.tolist()
+    def shaped(self, **options: Any) -> Iterator[tuple[np.ndarray, ScalarEngine, Observations]]:
+        """Groups of one shape: their places in this cohort, their engine, and their series."""
+        data, members, spec = self.data, self.members.tolist(), self.spec
         if self.solver.stationary:
             times = data.times and [data.times[member] for member in members]
-            shapes = buckets.packed([data.values[member] for member in members], times, self.spec.order)
+            plans = buckets.packed([data.values[member] for member in members], times, spec.order)
+            groups = ((places, StationaryEngine(plan), seen) for places, plan, seen in plans)
         else:
-            series, spec = [buckets.trimmed(data.dense(member)) for member in members], self.spec
-            rooms = [data.room(own)[self._span(own)] for own in self.members] if spec.censored else None
-            shapes = (
-                buckets.on_grids(series, spec.order, **options)
-                if spec.plain
-                else buckets.wide_grids(series, spec.lags, rooms=rooms)
+            rooms = [data.room(member)[self._span(member)] for member in members] if spec.censored else None
+            groups = buckets.grouped(
+                spec.blank(), [buckets.trimmed(data.dense(member)) for member in members], rooms, **options
             )
-        for places, shape, seen in shapes:
+        for places, engine, seen in groups:
             if data.terms is not None:
-                exog = buckets.stack(
-                    [self._design(member) for member in self.members[places]], seen.values.shape[1], 0.0
-                )
-                seen = seen._replace(exog=exog)
-            yield places, shape, seen
+                designs = [self._design(member) for member in self.members[places]]
+                seen = seen._replace(exog=buckets.stack(designs, seen.values.shape[1], 0.0))
+            yield places, engine, seen
 
     def _design(self, member: int) -> np.ndarray:
         """With the rows that `shaped` keeps."""

@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxar._engines.choice import engine_for
 from jaxar._engines.common.layout import Census, Layout, WideLayout, round_up
 from jaxar._engines.common.observations import Observations, is_censored
-from jaxar._engines.stationary.schedule import Plan, Shape, choose_plan
-from jaxar._engines.vector.system import VectorLayout
+from jaxar._engines.packed.engine import PackedEngine
+from jaxar._engines.stationary.schedule import Plan, choose_plan
+from jaxar._engines.wide.engine import WideEngine
+from jaxar._models.ar import AR
 from jaxar._runtime import cores
-from jaxar._runtime.workers import Load
 
 # With fewer values than this, compiling costs far more than padding does, and shapes are coarse.
 SMALL = 50_000
@@ -142,36 +144,6 @@ def rung(size: int, lowest: int, ratio: int) -> int:
     return lowest if size <= lowest else rung(size, lowest * ratio, ratio)
 
 
-def load_of(shape: Shape, length: int, order: int, chains: int, passes: float) -> Load:
-    """For chains that each pass over the series this often."""
-    if isinstance(shape, Plan):
-        steps = (order + 2) * length if shape.steps is None else shape.steps
-        numbers = 8 * (length + (shape.steps or 0)) * (order + 2) ** 2
-        # A series that jumps is sparse, and takes many starts.
-        passes *= 3 * order if shape.steps is None else 1
-        return Load(chains, numbers, passes * (length + steps * (order + 2) / 3))
-    if isinstance(shape, WideLayout):
-        numbers = 40 * (chains + order) * length + 8 * shape.lanes * shape.rows**2
-        return Load(4 * chains, numbers, (8 if shape.hidden is None else 32) * passes * chains * length)
-    rows = chains * shape.lanes * shape.rows
-    return Load(chains * shape.lanes, 4 * (order + 4) * (length + rows), passes * (length + rows * (order + 2) / 3))
-
-
-def load_of_chains(shape: Shape, length: int, order: int, chains: int, moments: int) -> Load:
-    """For chains that burn in and then give this many draws each."""
-    load = load_of(shape, length, order, min(chains * moments, 64), 0)
-    return load._replace(work=load_of(shape, length, order, chains, 40 + 2 * moments).work)
-
-
-def load_of_likelihood(shape: Shape, length: int, order: int, filtered: bool) -> Load:
-    """Particle filters fill the vector units by themselves, and a series that needs many would hold up its chunk."""
-    if isinstance(shape, WideLayout) and shape.hidden is not None:
-        return load_of(shape.hidden, length, order, 256, 16)
-    if isinstance(shape, WideLayout) and filtered:
-        return load_of(shape, length, order, 32, 100)._replace(width=256)
-    return load_of(shape, length, order, *((256, 16) if filtered else (4, 4)))
-
-
 def _observed_first(
     series: Sequence[np.ndarray], positions: Sequence[np.ndarray] | None, occupied: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -213,7 +185,16 @@ def vector_length(length: int) -> int:
     return rung(length, 64, 2) if length <= 256 else round_up(length)
 
 
-def load_of_system(layout: VectorLayout, shape: tuple[int, ...], order: int, chains: int, passes: float) -> Load:
-    """For values of this shape, with the series and the time last."""
-    each = (order + 4) * (shape[-2] * shape[-1] + 2 * layout.lanes * layout.rows**2)
-    return Load(4 * chains, (2 + 3 * chains) * each, passes * chains * each)
+def grouped(
+    model: AR, series: Sequence[np.ndarray], rooms: Sequence[np.ndarray] | None, ends: bool = False, **options: Any
+) -> Iterator[tuple[np.ndarray, Any, Observations]]:
+    """Groups of one shape under the engine that serves the model: their places, that engine, and their padded values.
+
+    `rooms` has the limits of censored series. The other options are those of `on_grids`.
+    """
+    groupings = {
+        PackedEngine: lambda: on_grids(series, model.order, ends=ends, **options),
+        WideEngine: lambda: wide_grids(series, model.lags, ends=ends, rooms=rooms),
+    }
+    kind: Any = engine_for(model, rooms is not None)
+    return ((places, kind(layout), seen) for places, layout, seen in groupings[kind]())

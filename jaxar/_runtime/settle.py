@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
-from jaxar._engines.stationary.schedule import Shape
+from jaxar._engines.protocol import Engine
 from jaxar._estimators.solver import ROUND, Solver, advance
 from jaxar._models.ar import flatten
 from jaxar._runtime.compiler import Effort
@@ -31,11 +31,11 @@ _PATIENCE = 12
 _SEARCH_WORK = 3
 
 
-def settle(batch: Batch, solver: Solver, shape: Shape, arguments: tuple, bar: tqdm) -> Estimates:
+def settle(batch: Batch, solver: Solver, engine: Engine, arguments: tuple, bar: tqdm) -> Estimates:
     """`arguments` are the keys, observations and specs of the batch's series."""
     workers, count, size = batch.workers, batch.count, batch.size
     starts, lock, stop = iter(range(0, count, size)), threading.Lock(), threading.Event()
-    opening = batch.program(_begin, (solver, shape))
+    opening = batch.program(_begin, (solver, engine))
 
     def nested(leaves: list) -> tuple[jax.Array, Any]:
         return opening.structure(*first).children()[0].unflatten(leaves)
@@ -83,9 +83,9 @@ def settle(batch: Batch, solver: Solver, shape: Shape, arguments: tuple, bar: tq
 
 
 def _begin(
-    solver: Solver, shape: Shape, key: jax.Array, seen: Any, spec: Any
+    solver: Solver, engine: Engine, key: jax.Array, seen: Any, spec: Any
 ) -> tuple[tuple[jax.Array, Any], jax.Array]:
-    state = solver.init(key, seen, spec, shape)
+    state = solver.init(key, seen, spec, engine)
     return (jax.random.key_data(key), state), solver.wants_search(state)
 
 

@@ -6,13 +6,14 @@ import functools
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from tqdm import tqdm
 
+from jaxar._engines.protocol import Load
 from jaxar._models.mapping import mapped
 from jaxar._runtime import cores, fork
 from jaxar._runtime.blas import single_threaded
@@ -148,17 +149,6 @@ class Workers:
             except BaseException:
                 on_interrupt()
                 raise
-
-
-class Load(NamedTuple):
-    """What one series asks of a device."""
-
-    width: int
-    """How many recursions it runs side by side."""
-    numbers: int
-    """Roughly how many it holds."""
-    work: float
-    """In the units of `compiler.Effort`."""
 
 
 @dataclass(frozen=True)

@@ -8,20 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
-from jaxar._engines.common.layout import WideLayout
 from jaxar._engines.common.observations import Observations, is_censored
-from jaxar._engines.stationary.schedule import Shape
+from jaxar._engines.scalar import ScalarEngine
+from jaxar._engines.stationary.engine import StationaryEngine
 from jaxar._estimators.exact import Exact
 from jaxar._models.ar import cast, unflatten
 from jaxar._models.status import FIRST_FAILURE, Status
 from jaxar._models.var import VAR
-from jaxar._runtime import buckets, solving
+from jaxar._runtime import solving
 from jaxar._runtime.workers import Batch, Purpose, Workers, key_data, spread
 from jaxar._sweep.config import Cell
 from jaxar._sweep.estimator import Estimator
 from jaxar._sweep.measures import measure
 from jaxar._sweep.series import Simulated, simulated
-from jaxar._sweep.shapes import capacity_for, layout_for, plan_for
+from jaxar._sweep.shapes import capacity_for, engine_on_grid, plan_for
 from jaxar._sweep.vector import run_systems
 
 Columns = dict[str, np.ndarray]
@@ -32,7 +32,7 @@ class _Seen(NamedTuple):
 
     workers: Workers
     series: Simulated
-    shape: Shape
+    engine: ScalarEngine
 
 
 @dataclass
@@ -80,34 +80,29 @@ class Chunk:
                 series, censored = series._replace(values=values, room=None), None
             if estimator.solver.stationary:
                 series = series if self.cell.scenario.sparse else _observed_first(series)
-                shape = plan_for(series.values, series.times, spec.order, coarse)
-            elif not spec.plain:
-                shape = WideLayout.of(np.isnan(series.values), spec.lags, censored=jax.device_get(censored))
+                engine = StationaryEngine(plan_for(series.values, series.times, spec.order, coarse))
             else:
-                shape = layout_for(series.values, spec, coarse)
-                shape = shape._replace(dense=shape.dense and estimator.solver.heeds_dense)
+                engine = engine_on_grid(series.values, censored, spec, coarse, estimator.solver.heeds_dense)
             if workers.devices != home.devices:
-                return _Seen(workers, jax.device_get(series), shape)
+                return _Seen(workers, jax.device_get(series), engine)
             return _Seen(
-                workers, series._replace(**cast({"values": series.values, "room": series.room}, workers.dtype)), shape
+                workers, series._replace(**cast({"values": series.values, "room": series.room}, workers.dtype)), engine
             )
 
     def _fit(self, estimator: Estimator, seen: _Seen) -> Columns:
-        spec, (workers, series, shape), count = estimator.spec, seen, len(self.replications)
+        spec, (workers, series, engine), count = estimator.spec, seen, len(self.replications)
         if estimator.orders is not None:
             columns, parameters = self._choose(estimator, estimator.orders, seen)
         else:
-            found = solving.estimate(workers, estimator.solver, shape, *self._arguments(estimator, seen), self.bar)
+            found = solving.estimate(workers, estimator.solver, engine, *self._arguments(estimator, seen), self.bar)
             columns = {"status": found.status, "iterations": found.iterations, "order": np.full(count, spec.order)}
             parameters = found.parameters
         if wanted := tuple(name for name in self.cell.measures if name not in columns):
             models = unflatten(parameters, spec.blank()), spread(self.cell.scenario.truth.model, count)
             filtered = "log_likelihood" in wanted
-            load = buckets.load_of_likelihood(
-                shape, series.values.shape[1], spec.order, filtered and spec.law.has_latents
-            )
+            load = engine.likelihood_load(series.values.shape, spec.order, filtered and spec.law.has_latents)
             arguments = self._keys(Purpose.LIKELIHOOD), *models, series
-            measured = Batch(workers, count, load).apply(measure, (wanted, shape if filtered else None), arguments)
+            measured = Batch(workers, count, load).apply(measure, (wanted, engine if filtered else None), arguments)
             failed = columns["status"] >= FIRST_FAILURE
             columns |= {name: np.where(failed, np.nan, values) for name, values in zip(wanted, measured, strict=True)}
         return columns | dict(zip(spec.names, parameters.T, strict=True))
@@ -136,7 +131,7 @@ class Chunk:
         else:
             assert isinstance(solver, Exact)
             arguments = self._arguments(estimator, seen)
-            self._paths[name] = solving.paths(seen.workers, solver, starts, seen.shape, *arguments, self.bar)
+            self._paths[name] = solving.paths(seen.workers, solver, starts, seen.engine, *arguments, self.bar)
         return self._paths[name]
 
 

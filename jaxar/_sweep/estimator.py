@@ -7,7 +7,6 @@ from typing import Any
 from jaxar._estimators.exact import STARTS, Exact
 from jaxar._estimators.exact_starts import MOST_STARTS
 from jaxar._estimators.solver import Solver
-from jaxar._estimators.vector_saem import VectorSAEM
 from jaxar._models.checks import count
 from jaxar._models.spec import MAX_ORDER, Spec
 from jaxar._models.var import MAX_SERIES, VectorSpec
@@ -59,7 +58,7 @@ class Estimator:
                 VectorSpec.of(**{key: entry[key] for key in _VECTOR if key in entry}),
                 Options.of(**{key: entry[key] for key in _OPTIONS if key in entry}),
             )
-            solver = VectorSAEM.checked(system, options.chains, options.iterations, options.tolerance)
+            solver = options.saem(system)
             return cls(name, system, solver, options, Regression.of({}))
         check_keys(entry, (*_MODEL, *Regression._fields, "method", "censored", *_OPTIONS, *_SELECTION))
         model = {key: entry[key] for key in _MODEL if key in entry}

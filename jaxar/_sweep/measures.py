@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxar._engines.common.observations import Observations
-from jaxar._engines.packed.gaps import filtered, lagged
-from jaxar._engines.packed.likelihood import TOLERANCE, likelihood
-from jaxar._engines.stationary.schedule import Shape, is_complete
+from jaxar._engines.common.series import filtered, lagged
+from jaxar._engines.scalar import ScalarEngine
+from jaxar._engines.stationary.schedule import is_complete
+from jaxar._estimators.likelihood import TOLERANCE
 from jaxar._models import theory
 from jaxar._models.ar import AR, every_lag, longest
 from jaxar._sweep.series import Simulated
@@ -19,7 +20,7 @@ _NODES = 4096
 
 
 class Case(NamedTuple):
-    shape: Shape | None
+    engine: ScalarEngine | None
     """Only the likelihood needs it, so the other measures compile once for all shapes."""
     key: PRNGKeyArray
     model: AR
@@ -32,15 +33,9 @@ def _model_error(case: Case) -> Array:
 
 
 def _log_likelihood(case: Case) -> Array:
-    assert case.shape is not None
-    return likelihood(
-        case.shape,
-        case.key,
-        case.model,
-        Observations(*case.series[:2], case.series.exog, case.series.room),
-        longest(case.model),
-        TOLERANCE,
-    )[0]
+    assert case.engine is not None
+    seen = Observations(*case.series[:2], case.series.exog, case.series.room)
+    return case.engine.likelihood(case.key, case.model, seen, longest(case.model), TOLERANCE)[0]
 
 
 def _prediction_error(case: Case) -> Array:
@@ -74,6 +69,6 @@ MEASURES: dict[str, Callable[[Case], Array]] = {
 
 
 def measure(
-    names: tuple[str, ...], shape: Shape | None, key: PRNGKeyArray, model: AR, truth: AR, series: Simulated
+    names: tuple[str, ...], engine: ScalarEngine | None, key: PRNGKeyArray, model: AR, truth: AR, series: Simulated
 ) -> list[Array]:
-    return [MEASURES[name](Case(shape, key, model, truth, series)) for name in names]
+    return [MEASURES[name](Case(engine, key, model, truth, series)) for name in names]

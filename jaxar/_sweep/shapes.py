@@ -1,13 +1,18 @@
 """Static shapes that hold a chunk's series. Gaps are counted on the device, so none can overflow."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxar._engines.common.layout import Census, Layout, round_up
+from jaxar._engines.choice import engine_for
+from jaxar._engines.common.layout import Census, Layout, WideLayout, round_up
+from jaxar._engines.packed.engine import PackedEngine
 from jaxar._engines.stationary.schedule import Plan, is_complete
+from jaxar._engines.wide.engine import WideEngine
 from jaxar._models.spec import Spec
 from jaxar._runtime.buckets import rung
 
@@ -21,11 +26,21 @@ def capacity_for(size: int, replications: int) -> tuple[int, bool]:
     return (padded, True) if padded * replications <= _SMALL else (round_up(size, 8), False)
 
 
-def layout_for(values: Array, spec: Spec, coarse: bool) -> Layout:
+def engine_on_grid(values: Array, censored: Array | None, spec: Spec, coarse: bool, heeds_dense: bool) -> Any:
+    """The model's engine, with a layout that holds these series."""
+    layouts = {
+        PackedEngine: lambda: _packed_layout(values, spec, coarse, heeds_dense),
+        WideEngine: lambda: WideLayout.of(np.isnan(values), spec.lags, censored=jax.device_get(censored)),
+    }
+    kind: Any = engine_for(spec.blank(), spec.censored)
+    return kind(layouts[kind]())
+
+
+def _packed_layout(values: Array, spec: Spec, coarse: bool, heeds_dense: bool) -> Layout:
     census = Census(*jax.device_get(count_windows(values, spec.order)))
     lanes = int(census.lanes().min())
     rows = int(census.rows(lanes).max())
-    dense = bool(census.complete.min() >= spec.least_windows() + spec.order)
+    dense = heeds_dense and bool(census.complete.min() >= spec.least_windows() + spec.order)
     return Layout(lanes, rung(rows, 128, 4) if coarse and rows > 1 else round_up(rows), dense)
 
 

@@ -7,11 +7,12 @@ from jaxtyping import Array, PRNGKeyArray
 from tqdm import tqdm
 
 from jaxar._engines.common.observations import Observations
+from jaxar._engines.protocol import Load
 from jaxar._engines.vector.system import VectorLayout
 from jaxar._models.simulation import block_mask, simulate
 from jaxar._models.var import VAR, VectorSpec
 from jaxar._results.vector.record import solved
-from jaxar._runtime.workers import Batch, Load, Purpose, Workers, key_data, spread
+from jaxar._runtime.workers import Batch, Purpose, Workers, key_data, spread
 from jaxar._sweep.config import Cell
 from jaxar._sweep.scenario import Pattern
 

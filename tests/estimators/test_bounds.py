@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 import jaxar
-from jaxar._engines.common.coordinates import Quadratic, step_within
+from jaxar._engines.common.algebra import Quadratic
+from jaxar._engines.common.coordinates import step_within
 
 compiled = jax.jit(step_within)
 

@@ -10,7 +10,7 @@ from scipy import optimize, special, stats
 
 import jaxar
 from jaxar._engines.common.coordinates import window_statistics
-from jaxar._engines.packed.gaps import lagged
+from jaxar._engines.common.series import lagged
 from jaxar._estimators.published import maximize_as_published
 from jaxar._models.ar import cast
 

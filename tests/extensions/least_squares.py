@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from jaxar._engines.packed.gaps import find_gaps, lagged
+from jaxar._engines.common.series import lagged
 from jaxar._estimators.solver import DirectSolver, Result
 from jaxar._models.ar import AR
 from jaxar._models.innovations import Gaussian
@@ -12,8 +12,8 @@ from jaxar._models.status import Status
 class LeastSquares(DirectSolver):
     name, title, maximises = "least-squares", "least squares", False
 
-    def init(self, key, seen, spec, shape):
-        gaps = find_gaps(seen.values, spec.order, shape)
+    def init(self, key, seen, spec, engine):
+        gaps = engine.split(seen, spec.lags, None)
         now, *before = (gaps.complete * values for values in lagged(gaps.filled, spec.order))
         beta, (squares,), *_ = jnp.linalg.lstsq(jnp.stack([gaps.complete, *before], 1), now)
         return Result.of(AR(beta[0], beta[1:], Gaussian(squares / gaps.complete.sum())), jnp.int32(Status.CONVERGED))

@@ -1,20 +1,15 @@
-"""The determinant and the variances of the missing values' law under any lags, which no iteration gives.
+"""The factors of a block-tridiagonal precision matrix, and the solves, determinant and variances that they give.
 
-In the list of missing values their precision matrix is banded, and so block-tridiagonal in blocks as wide as the band.
+In the list of missing values their precision is banded, and so block-tridiagonal in blocks as wide as the band.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxar._engines.packed.gaps import Series
-from jaxar._engines.wide.iterative import least_squares
-from jaxar._engines.wide.windows import Recursion, Windows
 from jaxar._models.dense import roots
 
 Blocks = Float[Array, "blocks band band"]
@@ -25,24 +20,6 @@ Factors = tuple[Blocks, Blocks]
 
 def _product(*matrices: Array) -> Array:
     return jnp.linalg.multi_dot(matrices, precision="highest")
-
-
-def _upper(recursion: Recursion, windows: Windows, precision: Series) -> Float[Array, "blocks band 2*band"]:
-    (blocks, band), lags = windows.places.shape, np.array([0, *recursion.lags])
-    # A window joins the value at its longer lag to that at its shorter one.
-    longer, shorter = np.tril_indices(len(lags))
-    own, polynomial = windows.places.reshape(-1, 1), jnp.append(1, -recursion.phi)
-    window, other = own + lags[longer], own + lags[longer] - lags[shorter]
-
-    def at(values: Array, times: Array) -> Array:
-        return values.at[times].get(mode="fill", fill_value=0)
-
-    counted = at(windows.missing, other) & (at(recursion.carry, window) | (longer == 0))
-    entries = counted * at(precision * jnp.square(recursion.gain), window) * polynomial[longer] * polynomial[shorter]
-    row = jnp.arange(blocks * band)[:, None]
-    column = jnp.where(counted, at(jnp.cumsum(windows.missing), other) - 1 - row // band * band, 0)
-    padding = (own == len(precision)) & (jnp.arange(2 * band) == row % band)
-    return padding.astype(precision.dtype).at[row, column].add(entries, mode="drop").reshape(blocks, band, -1)
 
 
 def factor(uppers: Float[Array, "blocks band 2*band"]) -> Factors:
@@ -80,11 +57,6 @@ def backwards(factors: Factors, values: PerPlace) -> PerPlace:
     return lax.scan(step, jnp.zeros_like(values[0]), (*factors, values), reverse=True)[1]
 
 
-def variances(recursion: Recursion, windows: Windows, precision: Series) -> Float[Array, "blocks band"]:
-    """Those of the values at `windows.places`."""
-    return inverse_diagonal(factor(_upper(recursion, windows, precision)))
-
-
 def covariances(factors: Factors, kept: Callable[[Array, Array], Any] = lambda *both: both) -> Any:
     """What is `kept` of each block on the inverse's diagonal and the one to its right (Takahashi's recursion)."""
 
@@ -106,14 +78,3 @@ def log_root_near(factors: Factors, uppers: Float[Array, "blocks band 2*band"]) 
     own, beside = covariances(factors)
     slopes = jnp.concatenate([(jnp.triu(own) + jnp.triu(own, 1)) / 2, beside], axis=2)
     return log_root(factors) + (slopes * (uppers - lax.stop_gradient(uppers))).sum()
-
-
-def log_likelihood(
-    recursion: Recursion, windows: Windows, mean: Series, precision: Series, counted: Array
-) -> Float[Array, ""]:
-    """The log density of the observed values of the `counted` windows, given each innovation's mean and precision."""
-    (fill,) = least_squares(recursion, windows, precision, (recursion.base - mean)[None])
-    volumes = jnp.log(jnp.where(counted, precision * jnp.square(recursion.gain), 1) / (2 * math.pi))
-    terms = jnp.where(counted, volumes - precision * jnp.square(recursion.innovations(fill) - mean), 0)
-    volume = log_root(factor(_upper(recursion, windows, precision)))
-    return (terms.sum() + windows.missing.sum(dtype=fill.dtype) * math.log(2 * math.pi)) / 2 - volume

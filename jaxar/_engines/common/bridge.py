@@ -15,15 +15,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxar._engines.common import blocks
-from jaxar._engines.packed.gaps import Series
-from jaxar._engines.wide import kernel as wide
-from jaxar._engines.wide.windows import Windows
-from jaxar._models.ar import AR
-from jaxar._models.family import Latent
+from jaxar._engines.common.algebra import Scalar
+from jaxar._engines.common.series import Series
 from jaxar._models.noise import Noise
 
-Scalar = Float[Array, ""]
 PerChain = Float[Array, "chains time"]
 
 _CHAINS, _STAGES, _SETTLING = 32, 8, 2
@@ -86,30 +81,6 @@ def cross(noise: Noise, crossing: Crossing, tolerance: Scalar) -> tuple[Scalar, 
     )
     (after, of_after), (before, of_before) = map(_log_mean, (walk.after, walk.before))
     return after - before, (of_after - of_before).std(ddof=1) / _CHAINS**0.5, walk.normal
-
-
-def log_likelihood(noise: Noise, model: AR, windows: Windows, tolerance: Scalar) -> tuple[Scalar, Scalar]:
-    """The estimate and its Monte Carlo error."""
-    family, recursion, touched = model.innovations, windows.recursion(model), windows.recursive & ~windows.complete
-
-    def sweep(noise: Noise, latent: Latent, terms: tuple, normal: tuple, loose: Array) -> tuple[Latent, Series]:
-        (for_values, for_latent), (mean, precision) = noise.split(2), normal
-        innovations = recursion.innovations(wide.draw(for_values, recursion, windows, *terms, loose=loose))
-        gaussian = (jnp.log(precision / (2 * math.pi)) - precision * jnp.square(innovations - mean)) / 2
-        latent = family.redraw(wide.over_time(for_latent, windows), innovations, latent)
-        return latent, family.log_density(innovations) - gaussian
-
-    crossing = Crossing(
-        touched,
-        windows.recursive.sum(),
-        wide.bulk_terms(model, windows),
-        lambda noise: wide.settled(noise, model, windows).latent,
-        lambda latents: wide.gaussian_terms(windows, *family.given(latents)),
-        sweep,
-    )
-    ratio, error, (mean, precision) = cross(noise, crossing, tolerance)
-    gaussian = blocks.log_likelihood(recursion, windows, mean, precision, touched | windows.missing)
-    return jnp.where(windows.complete, family.log_density(recursion.base), 0).sum() + gaussian + ratio, error
 
 
 def _middle(values: PerChain) -> Series:

@@ -1,4 +1,4 @@
-"""The sufficient statistics and the M-step.
+"""The sufficient statistics and the M-step of a model of one series.
 
 The expected complete log-likelihood Q is quadratic in the intercept and phi. It is kept as its score
 and curvature at the current model, rather than as raw sums of squares, so the closed form (equations
@@ -11,54 +11,22 @@ successive lags, then beta, and then the family's own. Lags of a price are nearl
 
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import block_diag
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from jaxar._engines.packed.gaps import filtered
-from jaxar._engines.vector import coordinates as vector_parts
+from jaxar._engines.common.algebra import Matrix, Maximum, Quadratic, Selection, Statistics, Vector, invert, times
+from jaxar._engines.common.series import filtered
 from jaxar._models.ar import AR, linear
-from jaxar._models.var import VAR
 
-Vector = Float[Array, " coordinates"]
-Matrix = Float[Array, "coordinates coordinates"]
-Selection = Bool[Array, " coordinates"]
 Values = Float[Array, "..."]
 
 _LONGEST_PHI_STEP = 0.5
 _MOST_PASSES = 8
 # For so few, plain sums take less time than a matrix product.
 _FEW_REGRESSORS = 2
-
-
-class Statistics(NamedTuple):
-    """The expected complete log-likelihood, as its score and curvature (the negative Hessian) at a model."""
-
-    score: Vector
-    curvature: Any
-    """A matrix, or for a vector model its factors."""
-    model: Any
-    observations: Float[Array, ""]
-    """How many values the likelihood counts, which sets the bounds of a short series."""
-
-
-class Quadratic(NamedTuple):
-    """The score and curvature of some of the windows, or in some of the coordinates."""
-
-    score: Vector
-    curvature: Matrix
-
-    def beside(self, other: "Quadratic") -> "Quadratic":
-        return Quadratic(jnp.concatenate([self.score, other.score]), block_diag(self.curvature, other.curvature))
-
-
-def times(matrix: Array, other: Array) -> Array:
-    return jnp.matmul(matrix, other, precision="highest")
 
 
 def regressors(window: list[Values]) -> list[Values]:
@@ -97,32 +65,6 @@ def window_statistics(model: AR, window: list[Values], counted: Bool[Array, "...
     precision, pull = model.innovations.expected_weights(innovations)
     regression = regression_statistics(window, counted * precision, counted * pull)
     return regression.beside(Quadratic(*model.innovations.statistics(innovations, counted, counted)))
-
-
-@jax.jit
-def invert(curvature: Matrix, free: Selection) -> tuple[Matrix, Float[Array, ""]]:
-    """The inverse among the free coordinates, with zeros elsewhere, and the least relative pivot.
-
-    Gauss-Jordan sweeps in plain arithmetic run on any device and across a batch. A pivot lost to
-    rounding is replaced by a small one, which shortens that step and leaves its fixed point alone.
-    """
-    diagonal = jnp.diagonal(curvature)
-    usable = free & (diagonal > 0)
-    unit = jnp.where(usable, lax.rsqrt(jnp.where(usable, diagonal, 1)), 0)
-    index = jnp.arange(len(unit))
-    scaled = jnp.where(index[:, None] == index, 1, jnp.clip(curvature * jnp.outer(unit, unit), -1, 1))
-    floor = 16 * jnp.finfo(unit.dtype).eps
-
-    def sweep(k: int, carry: tuple[Matrix, Array]) -> tuple[Matrix, Array]:
-        matrix, least = carry
-        pivot = jnp.maximum(jnp.abs(matrix[k, k]), floor)
-        column, here = jnp.where(index == k, -1, matrix[k]), index == k
-        cleared = jnp.where(here[:, None] | here, 0, matrix)
-        return cleared - jnp.outer(column, column) / pivot, jnp.minimum(least, matrix[k, k])
-
-    start = scaled, (usable == free).all().astype(unit.dtype)
-    swept, least = lax.fori_loop(0, len(unit), sweep, start, unroll=0 < len(unit) <= 2)
-    return -swept * jnp.outer(unit, unit), least
 
 
 def room(model: AR, observations: Array) -> tuple[Vector, Vector]:
@@ -167,30 +109,16 @@ def step_within(
     return jnp.clip(step, *box), inverse
 
 
-class Maximum(NamedTuple):
-    """What an M-step found on its way."""
-
-    inverse: Matrix
-    """The inverse curvature, off the bounds."""
-    stride: Float[Array, ""]
-    """How many standard errors the intercept and phi moved."""
+def free_of(statistics: Statistics) -> Selection:
+    """Every coordinate but a mixture's intercept, whose locations carry the level."""
+    return (jnp.arange(len(statistics.score)) > 0) | (not statistics.model.innovations.has_components)
 
 
-def maximize(
-    statistics: Statistics, *, free: ArrayLike | None = None, reach: ArrayLike = jnp.inf
-) -> tuple[Any, Maximum]:
-    """The M-step: the peak of the statistics' quadratic, within the family's bounds, and a record of the step.
-
-    `free` has a boolean for each coordinate, and by default frees all but a mixture's intercept. The intercept,
-    phi and beta move by at most `reach` standard errors. A vector model has no reach, and can hold only whole lags
-    and nu.
-    """
+def peak(statistics: Statistics, free: Selection | None, reach: ArrayLike = jnp.inf) -> tuple[AR, Maximum]:
+    """The model at the peak of the statistics' quadratic, within the family's bounds and `reach` standard errors."""
     score, curvature, model, observations = statistics
-    if isinstance(model, VAR):
-        updated, inside, stride = vector_parts.peak(*statistics, None if free is None else jnp.asarray(free))
-        return updated, Maximum(inside.astype(score.dtype), stride)
     size = linear(model)
-    free = (jnp.arange(len(score)) > 0) | (not model.innovations.has_components) if free is None else jnp.asarray(free)
+    free = free_of(statistics) if free is None else free
     down, up = (jnp.where(free, limit, 0) for limit in room(model, observations))
     gauge = jnp.pad(model.innovations.gauge(), (size, 0)).astype(down.dtype)
     step, inverse = step_within(Quadratic(score, curvature), free, (down, up), gauge)

@@ -1,23 +1,24 @@
 """A series checked, centred and scaled, and the way back to the user's units."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Integer
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Integer
 
-from jaxar._engines.common.layout import Layout, WideLayout
+from jaxar._engines.common.algebra import Maximum, Scalar, Selection, Statistics
+from jaxar._engines.common.coordinates import at_bound
 from jaxar._engines.common.observations import Observations
+from jaxar._engines.common.series import Series, typical
 from jaxar._engines.common.units import Basis, Units
-from jaxar._engines.packed.gaps import Series, find_gaps, typical
-from jaxar._engines.wide.windows import find_windows
-from jaxar._models.ar import AR, Tree, cast
+from jaxar._models.ar import AR, Tree, cast, linear
 from jaxar._models.spec import Spec
 from jaxar._models.status import FIRST_FAILURE, Status
 
-Scalar = Float[Array, ""]
 Code = Integer[Array, ""]
 
 
@@ -54,13 +55,6 @@ def screen_bounds(seen: Observations, least: int, status: Code) -> Code:
     return first_of(faults, status)
 
 
-def split(seen: Observations, spec: Spec, layout: Layout | WideLayout) -> Any:
-    """The `Gaps` of a plain model, and the `Windows` of any other."""
-    if isinstance(layout, WideLayout):
-        return find_windows(seen, spec.lags, layout, presample=spec.presample)
-    return find_gaps(seen.values, spec.order, layout, presample=spec.presample)
-
-
 def first_of(cases: dict[Status, Array], otherwise: Code | int) -> Code:
     status = jnp.asarray(otherwise, jnp.int32)
     for code, holds in reversed(cases.items()):
@@ -89,16 +83,18 @@ class Problem(eqx.Module):
     spec: Spec
     units: Units
     gaps: Any
-    """As `split` gives them."""
+    """The series as its engine arranges it."""
     least_variance: Scalar
     """Under this, the innovations are rounding error."""
     status: Code
 
     @classmethod
-    def of(cls, seen: Observations, spec: Spec, layout: Layout | WideLayout) -> "Problem":
+    def of(
+        cls, seen: Observations, spec: Spec, split: Callable[[Observations, tuple[int, ...], ArrayLike], Any]
+    ) -> "Problem":
         y, spec = seen.values, cast(replace(spec, init=None), seen.values.dtype)
         units = Units.covering(seen, spec)
-        gaps = split(units.seen(seen), spec, layout)
+        gaps = split(units.seen(seen), spec.lags, spec.presample)
         least = spec.least_observations()
         status = screen_terms(seen, units.basis, screen_bounds(seen, least, screen(y, least)))
         late = {Status.TOO_SHORT: gaps.scored.sum() < least, Status.LAYOUT_TOO_SMALL: ~gaps.fits}
@@ -110,6 +106,31 @@ class Problem(eqx.Module):
         lost = 4 * rounding * (level / units.scale + size) + rounding**0.7 * spread
         return cls(spec, units, gaps, jnp.square(lost), status)
 
+    def free(self) -> Selection:
+        return self.spec.movable()
+
+    def with_prior(self, statistics: Statistics) -> Statistics:
+        return statistics
+
+    def sampled(self) -> Bool[Array, ""]:
+        return (self.gaps.hidden if self.spec.censored else self.gaps.missing).any()
+
+    def negligible_drift(self, model: AR, tolerance: float) -> Scalar:
+        # Even without noise the iterates cannot settle more finely than the data is rounded.
+        rounding = jnp.sqrt(self.least_variance / model.innovations.bulk_variance())
+        return jnp.clip(10 * rounding, tolerance / 50, tolerance)
+
+    def collapsing(self, model: AR, observations: Array) -> Bool[Array, ""]:
+        """Whether a parameter other than nu is at a bound."""
+        others = jnp.array([True] * linear(model) + [name != "nu" for name in model.innovations.coordinate_names()])
+        return at_bound(model, others & self.spec.free(), observations, slack=0.05).any()
+
+    def at_bounds(self, model: AR, found: Maximum, observations: Array) -> dict[Status, Array]:
+        return {
+            Status.COMPONENT_AT_BOUND: self.collapsing(model, observations),
+            Status.NU_AT_BOUND: at_bound(model, self.free(), observations).any(),
+        }
+
     def constrain(self, model: AR) -> AR:
         return self.spec.impose(model, self.units.scale)
 
@@ -119,8 +140,9 @@ class Problem(eqx.Module):
         return self.constrain(self.units.model(spec.init))
 
     def report(self, model: AR) -> AR:
-        """In the user's units, with the known values exactly as given."""
-        return self.spec.impose(self.units.restore(model))
+        """The model in the user's units, with the known values exactly as given and any components in their order."""
+        model = self.spec.impose(self.units.restore(model))
+        return replace(model, innovations=model.innovations.canonical())
 
     def diagnose(self, model: AR, status: Code) -> Code:
         """`status`, unless the model has collapsed or broken down."""

@@ -9,14 +9,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxar._engines.common.coordinates import invert, times
+from jaxar._engines.common.algebra import Scalar, invert, times
 from jaxar._engines.common.observations import Observations, scaled
-from jaxar._engines.packed.gaps import Series, carry_forward, typical, typical_step
+from jaxar._engines.common.series import Series, carry_forward, typical, typical_step
 from jaxar._models.ar import AR, cast
 from jaxar._models.dense import roots
 from jaxar._models.spec import Spec
 
-Scalar = Float[Array, ""]
 PerTerm = Float[Array, " terms"]
 
 _ROUGH_STEPS = 8

@@ -18,11 +18,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxar._engines.common.algebra import Scalar
 from jaxar._engines.common.passes import over_rows
 from jaxar._engines.packed import reduction
 from jaxar._engines.packed.gaps import Rows
 
-Scalar = Float[Array, ""]
 PerRow = Float[Array, " rows"]
 Lags = Float[Array, " lags"]
 

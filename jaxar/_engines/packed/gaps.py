@@ -7,61 +7,21 @@ recursion as the series. A *group* is a run of rows that shares missing values; 
 parameters, groups are independent (Lemma 2 of Liu et al., AR(p)).
 """
 
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Integer
 
-from jaxar._engines.common.layout import Census, Layout, WideLayout
-from jaxar._engines.common.observations import Bounds, Room, is_censored, is_traced, stand_ins
-from jaxar._models.ar import AR, checked_lags, is_subset
-from jaxar._models.logarithms import log
+from jaxar._engines.common.layout import Layout
+from jaxar._engines.common.observations import Room, is_censored
+from jaxar._engines.common.series import Series, carry_forward, filtered, lagged, prior_variance
+from jaxar._models.ar import AR
 
-Series = Float[Array, " time"]
 PerRow = Float[Array, "*lanes rows"]
-
-# The prior of a missing value that the likelihood conditions on is this many typical steps wide.
-_PRIOR_STEPS = 4.0
-
-
-def lagged(values: Float[Array, "*lanes time"], lags: int | tuple[int, ...]) -> list[Float[Array, "*lanes time"]]:
-    """The values at lag 0 and at these lags, or at all up to this one, with zeros before the start."""
-    length, lags = values.shape[-1], (0, *(range(1, lags + 1) if isinstance(lags, int) else lags))
-    padded = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(lags[-1], 0)])
-    return [padded[..., lags[-1] - lag : lags[-1] - lag + length] for lag in lags]
-
-
-def filtered(phi: Float[Array, " order"], window: list[Array]) -> Array:
-    """The newest value of each window, less what the lags predict."""
-    return window[0] - sum(phi[lag] * values for lag, values in enumerate(window[1:]))
-
-
-def typical(values: Float[Array, "..."], counted: Bool[Array, "..."]) -> Float[Array, ""]:
-    """The geometric mean of the nonzero magnitudes: a scale that exists under any tails, without a sort."""
-    counted = counted & (values != 0)
-    return jnp.exp(log(jnp.abs(jnp.where(counted, values, 1))).sum() / jnp.maximum(counted.sum(), 1))
-
-
-def carry_forward(y: Series) -> tuple[Series, Integer[Array, " time"]]:
-    """The series with each gap holding the value before it, and the time of that value."""
-    observed = ~jnp.isnan(y)
-    source = lax.cummax(jnp.where(observed, jnp.arange(len(y), dtype=jnp.int32), observed.argmax().astype(jnp.int32)))
-    return jnp.where(observed, y, 0)[source], source
-
-
-def typical_step(filled: Series) -> Float[Array, ""]:
-    steps = jnp.diff(filled)
-    return typical(steps, steps != 0)
-
-
-def prior_variance(filled: Series) -> Float[Array, ""]:
-    return jnp.square(_PRIOR_STEPS * typical_step(filled))
 
 
 class Rows(NamedTuple):
@@ -128,34 +88,6 @@ class Ends(NamedTuple):
     mean: Float[Array, ""]
     variance: Float[Array, ""]
     stop: Integer[Array, ""]
-
-
-def layout_of(y: ArrayLike | Bounds, order: int = 1, *, lags: Iterable[int] | None = None) -> Any:
-    """The smallest layout for a series or a batch of them, or one with room for any gaps if `y` is traced."""
-    lags = tuple(range(1, order + 1)) if lags is None else tuple(sorted(checked_lags(lags)))
-    return room_for(y, lags, not is_subset(lags))
-
-
-def room_for(
-    y: ArrayLike | Bounds, lags: tuple[int, ...], plain: bool, given: Layout | WideLayout | None = None
-) -> Any:
-    """The layout that a model needs, from the user's if there is one."""
-    bounded, length = isinstance(y, Bounds), np.shape(y.lower if isinstance(y, Bounds) else y)[-1]
-    plain &= not bounded
-    if given is not None:
-        wide = isinstance(given, WideLayout)
-        if bounded != (wide and given.hidden is not None):
-            raise ValueError("a censored series and a plain one need layouts of their own; use jaxar.layout_of(y)")
-        if not bounded and wide != is_subset(lags):
-            raise ValueError(f"this layout is for other lags; make it with jaxar.layout_of(y, lags={list(lags)})")
-        return given if plain or isinstance(given, WideLayout) else WideLayout.for_any(length, lags, given)
-    if is_traced(y):
-        return Layout(1, length) if plain else WideLayout.for_any(length, lags, censored=bounded)
-    if isinstance(y, Bounds):
-        values, room = stand_ins(*(np.asarray(own, float).reshape(-1, length) for own in (y.lower, y.upper)))
-        return WideLayout.of(np.isnan(values), lags, censored=np.asarray(is_censored(room)))
-    missing = np.isnan(np.asarray(y, float)).reshape(-1, length)
-    return Census.of(missing, len(lags)).layout() if plain else WideLayout.of(missing, lags)
 
 
 @jax.jit(static_argnames=("order", "layout"))

@@ -9,17 +9,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxar._engines.common.algebra import Matrix, Scalar
 from jaxar._engines.common.chain import Chain
-from jaxar._engines.common.coordinates import Matrix, expected_scores, moved, window_statistics
+from jaxar._engines.common.coordinates import expected_scores, moved, window_statistics
+from jaxar._engines.common.series import lagged
 from jaxar._engines.packed import banded
-from jaxar._engines.packed.gaps import Gaps, Rows, lagged
+from jaxar._engines.packed.gaps import Gaps, Rows
 from jaxar._engines.packed.kernel import conditional_moments, gaussian_terms, walk
 from jaxar._models.ar import AR
 from jaxar._models.family import Latent
 from jaxar._models.mapping import mapped
 from jaxar._models.noise import Noise
-
-Scalar = Float[Array, ""]
 
 _CHAINS = 32
 _MOMENTS = 8

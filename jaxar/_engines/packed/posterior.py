@@ -13,14 +13,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Integer, PRNGKeyArray
 
-from jaxar._engines.common.layout import Layout, WideLayout
+from jaxar._engines.common.layout import Layout
 from jaxar._engines.common.observations import Observations, is_censored
+from jaxar._engines.common.series import Series
 from jaxar._engines.common.units import Units
 from jaxar._engines.packed import banded
-from jaxar._engines.packed.gaps import Ends, PerRow, Rows, Series, find_gaps
+from jaxar._engines.packed.gaps import Ends, PerRow, Rows, find_gaps
 from jaxar._engines.packed.kernel import conditional_moments, walk
 from jaxar._engines.packed.particles import Prediction, filter_rows
-from jaxar._engines.wide.windows import find_windows
 from jaxar._models import theory
 from jaxar._models.ar import AR
 from jaxar._models.family import Latent
@@ -38,16 +38,13 @@ class Standard(NamedTuple):
     units: Units
     models: AR
     gaps: Any
-    """`Gaps`, or `Windows` for a wide layout."""
+    """The series as its engine arranges it."""
 
     @classmethod
-    def of(cls, layout: Layout | WideLayout, models: AR, seen: Observations, stop: Stop) -> "Standard":
+    def of(cls, layout: Layout, models: AR, seen: Observations, stop: Stop) -> "Standard":
         units = Units.of(seen.values)
         models, (z, _, _, room) = mapped(units.model)(models), units.seen(seen)
         first = jax.tree.map(lambda leaf: leaf[0], models)
-        if isinstance(layout, WideLayout):
-            seen = Observations(z, exog=None if seen.exog is None else seen.exog / units.scale, room=room)
-            return cls(units, models, find_windows(seen, first.lags, layout, stop=stop))
         return cls(units, models, find_gaps(z, first.order, layout, ends=_ends(first, z, stop), room=room))
 
     def model(self, chain: Array | int) -> AR:

@@ -14,10 +14,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxar._engines.common.coordinates import invert, moved, regressors, times
+from jaxar._engines.common.algebra import Scalar, invert, times
+from jaxar._engines.common.coordinates import moved, regressors
 from jaxar._engines.common.problem import Problem
+from jaxar._engines.common.series import filtered, lagged
 from jaxar._engines.packed import banded
-from jaxar._engines.packed.gaps import Gaps, PerRow, Rows, filtered, lagged
+from jaxar._engines.packed.gaps import Gaps, PerRow, Rows
 from jaxar._engines.packed.particles import filter_rows
 from jaxar._models.ar import AR
 from jaxar._models.innovations import StudentT
@@ -25,7 +27,6 @@ from jaxar._models.mapping import mapped
 from jaxar._models.noise import Noise
 from jaxar._models.spec import Spec
 
-Scalar = Float[Array, ""]
 PerWindow = Float[Array, " windows"]
 """The complete windows by time, and then the rows."""
 
@@ -48,7 +49,7 @@ class _Point(NamedTuple):
 
 
 def applies(spec: Spec) -> bool:
-    return spec.law is StudentT and spec.plain and spec.order > 0 and "phi" not in spec.known
+    return spec.law is StudentT and spec.order > 0 and "phi" not in spec.known
 
 
 def is_rugged(model: AR, gaps: Gaps) -> Bool[Array, ""]:

@@ -8,24 +8,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from jaxar._engines.common.coordinates import (
-    Selection,
-    Statistics,
-    at_bound,
-    invert,
-    maximize,
-    moved,
-    regression_statistics,
-    times,
-    window_statistics,
-)
+from jaxar._engines.common.algebra import Selection, Statistics, invert, times
+from jaxar._engines.common.coordinates import moved, peak, regression_statistics, window_statistics
+from jaxar._engines.common.monitor import Monitor
 from jaxar._engines.common.problem import Problem
-from jaxar._engines.packed.gaps import Series, filtered, lagged, typical
+from jaxar._engines.common.series import Series, filtered, lagged, typical
+from jaxar._engines.packed.gaussian import first_guess, update
 from jaxar._engines.packed.kernel import start_chain
-from jaxar._engines.wide.censored import scattered
-from jaxar._estimators import em
-from jaxar._estimators.approximation import Monitor
-from jaxar._models.ar import AR, cast, linear
+from jaxar._models.ar import AR, cast
 from jaxar._models.noise import Noise
 
 Mask = Bool[Array, " time"]
@@ -59,9 +49,9 @@ def _gaussian(problem: Problem, wanted: Bool[Array, ""]) -> AR:
         alive = model.innovations.bulk_variance() > problem.least_variance
         return wanted & alive & (distance > 0.01) & (steps < _EM_STEPS)
 
-    guess = em.first_guess(problem)
+    guess = first_guess(problem)
     start = guess, jnp.ones_like(guess.intercept), jnp.array(0)
-    return lax.while_loop(going, lambda carry: (*em.update(carry[0], problem), carry[2] + 1), start)[0]
+    return lax.while_loop(going, lambda carry: (*update(carry[0], problem), carry[2] + 1), start)[0]
 
 
 def _clipped(problem: Problem) -> Problem:
@@ -117,8 +107,8 @@ def _climb(
     def step(carry: tuple[AR, Monitor, Array]) -> tuple[AR, Monitor, Array]:
         model, monitor, steps = carry
         fresh, gain = window_statistics(model, window, counted), monitor.gain()
-        model, peak = maximize(Statistics(gain * fresh.score, fresh.curvature, model, counted.sum()), free=free)
-        return model, monitor.update(fresh.score[None], False, peak.inverse, gain, within), steps + 1
+        model, found = peak(Statistics(gain * fresh.score, fresh.curvature, model, counted.sum()), free)
+        return model, monitor.update(fresh.score[None], False, found.inverse, gain, within), steps + 1
 
     def going(carry: tuple[AR, Monitor, Array]) -> Array:
         model, monitor, steps = carry
@@ -127,7 +117,7 @@ def _climb(
     return lax.while_loop(going, step, (model, Monitor.start(1, free.astype(series.dtype)), jnp.array(0)))[0]
 
 
-def _best_start(noise: Noise, problem: Problem, model: AR, series: Series, counted: Mask, free: Selection) -> AR:
+def best_start(noise: Noise, problem: Problem, model: AR, series: Series, counted: Mask, free: Selection) -> AR:
     """The highest of several climbs: from the family's own starts if it has any, and else from each regression."""
     window = lagged(series, model.lags)
 
@@ -151,15 +141,9 @@ def _best_start(noise: Noise, problem: Problem, model: AR, series: Series, count
         starts = jax.vmap(lambda family: problem.constrain(replace(first, innovations=family)))(families)
         fitted, heights = jax.vmap(lambda start: attempt(start, 0.03, 150))(starts)
     # A component pressed against its least weight or scale has found a few points, not a peak.
-    spurious = jax.vmap(lambda model: collapsing(problem, model, counted.sum()))(fitted)
+    spurious = jax.vmap(lambda model: problem.collapsing(model, counted.sum()))(fitted)
     best = jnp.where(spurious & ~spurious.all(), -jnp.inf, heights).argmax()
     return jax.tree.map(lambda leaf: leaf[best], fitted)
-
-
-def collapsing(problem: Problem, model: AR, observations: Array) -> Bool[Array, ""]:
-    """Whether a parameter other than nu is at a bound."""
-    others = jnp.array([True] * linear(model) + [name != "nu" for name in model.innovations.coordinate_names()])
-    return at_bound(model, others & problem.spec.free(), observations, slack=0.05).any()
 
 
 def gaussian(problem: Problem) -> AR:
@@ -182,21 +166,4 @@ def robust(noise: Noise, problem: Problem, dense: bool) -> AR:
         fallback = _with_variance(problem, rough, rough.innovations.bulk_variance()), drawn, gaps.scored
         model, series, counted = jax.tree.map(lambda a, b: jnp.where(sparse, a, b), fallback, (model, series, counted))
         free &= ~sparse | (jnp.arange(len(free)) > spec.order)
-    return _best_start(for_starts, problem, model, series, counted, free)
-
-
-def interpolated(noise: Noise, problem: Problem) -> AR:
-    """The first model where few windows may be complete: straight lines stand in for the long lags that are missing."""
-    windows, spec = problem.gaps, problem.spec
-    time = jnp.arange(len(windows.filled), dtype=windows.filled.dtype)
-    before = lax.cummax(jnp.where(windows.missing, 0, time))
-    after = lax.cummin(jnp.where(windows.missing, time[-1], time), reverse=True)
-    rise = windows.filled[after.astype(int)] - windows.filled
-    series = windows.filled + rise * (time - before) / jnp.maximum(after - before, 1)
-    series += scattered(noise.fold(-1), windows) if spec.censored else 0
-    # The origin of beta is a fair estimate already.
-    bare = replace(problem, spec=spec.with_terms(0))
-    enough = windows.near.complete.sum() >= bare.spec.least_windows()
-    counted, model = jnp.where(enough, windows.near.complete, windows.scored), cast(bare.spec.blank(), series.dtype)
-    model = _best_start(noise, bare, bare.constrain(model), series, counted, bare.spec.movable())
-    return replace(model, beta=jnp.zeros(spec.terms, series.dtype) if spec.terms else None)
+    return best_start(for_starts, problem, model, series, counted, free)

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxar._engines.common.layout import Layout, WideLayout, round_up
-from jaxar._engines.packed.gaps import lagged
+from jaxar._engines.common.layout import round_up
+from jaxar._engines.common.series import lagged
 
 
 class Plan(NamedTuple):
@@ -34,9 +34,6 @@ class Plan(NamedTuple):
 
 
 ANY_SERIES = Plan()
-
-Shape = Layout | WideLayout | Plan
-"""The static room for a series' gaps: under the conditional likelihood, or under the stationary one."""
 
 
 class Walk(NamedTuple):

@@ -1,4 +1,4 @@
-"""The E-step and the M-step of a vector model.
+"""The M-step of a vector model.
 
 The *coordinates* are the intercept, phi, beta, the lower triangle of Δ in scatter = L·(I + Δ)·Lᵀ, and the tail
 coordinate of nu. The curvature is that of the complete data, and is kept as the small factors that it is made of.
@@ -8,20 +8,16 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxar._engines.vector.kernel import VectorState
-from jaxar._engines.vector.system import Whitener, shifted
+from jaxar._engines.common.algebra import Maximum, Scalar, Selection, Statistics, Vector
+from jaxar._engines.vector.system import Whitener
 from jaxar._models import student
 from jaxar._models.ar import flatten
 from jaxar._models.dense import product, roots, unbatched
 from jaxar._models.var import VAR, assembled, parts
-
-Vector = Float[Array, " coordinates"]
-Scalar = Float[Array, ""]
 
 _LONGEST_TAIL_STEP, _MOST_SHRINK = 0.3, 0.9
 
@@ -52,28 +48,6 @@ def moved(model: VAR, step: Vector) -> VAR:
         scatter + (change + change.T) / 2,
         None if nu is None else student.from_tail(student.to_tail(nu) + tail),
     )
-
-
-def expectation(state: VectorState) -> tuple[Vector, Moments, Scalar]:
-    """The score with the missing values integrated out, the moments, and the number of windows."""
-    system, model, weights = state.system, state.model, state.system.counted * state.every_weight
-    zeros = jnp.zeros_like(flatten(model))
-    score = jax.grad(lambda step: system.log_likelihood(moved(model, step), state.every_weight, state.law))(zeros)
-    if model.innovations.nu is not None:
-        # A weight says much more of nu than the data does, so here the weights are integrated out instead.
-        squares = Whitener.of(model).squares(state.rows)
-        in_tail = jax.grad(lambda step: (system.touched * moved(model, step).innovations.log_kernel(squares)).sum())
-        score = score.at[-1].add(in_tail(zeros)[-1])
-    lags, ones = (0, *model.lags), jnp.ones_like(weights)[:, None]
-    lagged = jnp.hstack([ones, *shifted(state.rows, lags)[1:]])
-    terms = shifted(ones[:, :0] if system.exog is None else system.exog, lags)
-    terms = jnp.concatenate([jnp.zeros((len(lags), *ones.shape), ones.dtype).at[0].set(1), terms], 2)
-    moments = Moments(
-        product("ta,tb->ab", weights[:, None] * lagged, lagged),
-        product("kta,ltb->kalb", weights[:, None] * terms, terms),
-        zeros[0],
-    )
-    return score, moments, system.counted.sum(dtype=score.dtype)
 
 
 def _root(matrix: Array) -> Array:
@@ -171,12 +145,13 @@ class Metric(NamedTuple):
         return self._flat(phi, terms, diagonal / excess, others / excess)
 
 
-def peak(score: Vector, moments: Moments, model: VAR, count: Scalar, free: Array | None) -> tuple[VAR, Array, Scalar]:
-    """The next model, which coordinates are off their bounds, and the length of the step in standard errors."""
+def peak(statistics: Statistics, free: Selection | None) -> tuple[VAR, Maximum]:
+    """The model after a step of Fisher scoring from the statistics' own, which keeps nu within its bounds."""
+    score, moments, model, count = statistics
     metric = Metric.of(model, moments, count, jnp.ones_like(score, bool) if free is None else free)
     whitened, inside = metric.bounded(metric.whitened(score))
     updated = moved(model, metric.step(whitened))
     if free is not None and model.innovations.nu is not None:
         known = jnp.where(free[-1], updated.innovations.nu, model.innovations.nu)
         updated = replace(updated, innovations=type(model.innovations)(updated.innovations.scatter, known))
-    return updated, inside, jnp.linalg.norm(whitened)
+    return updated, Maximum(inside.astype(score.dtype), jnp.linalg.norm(whitened))

@@ -9,10 +9,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxar._engines.common import blocks
+from jaxar._engines.common.algebra import Matrix, Scalar, Vector, invert
 from jaxar._engines.common.bridge import Crossing, cross
-from jaxar._engines.common.coordinates import Matrix, Vector, invert
 from jaxar._engines.common.observations import Observations
-from jaxar._engines.packed.gaps import Series
+from jaxar._engines.common.series import Series
 from jaxar._engines.vector import kernel as vector
 from jaxar._engines.vector.coordinates import moved
 from jaxar._engines.vector.problem import VectorProblem
@@ -23,7 +23,6 @@ from jaxar._models.dense import product
 from jaxar._models.noise import Noise
 from jaxar._models.var import VAR, VectorSpec
 
-Scalar = Float[Array, ""]
 PerDraw = Float[Array, "draws blocks band"]
 
 CHAINS, _MOMENTS = 16, 24
@@ -53,14 +52,14 @@ def likelihood(
     layout: VectorLayout, key: PRNGKeyArray, model: VAR, seen: Observations, spec: VectorSpec, tolerance: Scalar
 ) -> tuple[Scalar, Scalar]:
     problem = VectorProblem.of(seen, spec, layout)
-    value, error = log_likelihood(Noise.of(key), problem.standard(model), problem.system, tolerance)
-    scored = problem.system.counted[:, None] & ~problem.system.missing
+    value, error = log_likelihood(Noise.of(key), problem.standard(model), problem.gaps, tolerance)
+    scored = problem.gaps.counted[:, None] & ~problem.gaps.missing
     return value - (scored * jnp.log(problem.scale)).sum(), error
 
 
 def _information(noise: Noise, problem: VectorProblem, model: VAR) -> Matrix:
     """Louis's identity over the weights alone, each of which keeps its place in its own law as nu moves."""
-    system, nu, origin = problem.system, model.innovations.nu, jnp.zeros_like(flatten(model))
+    system, nu, origin = problem.gaps, model.innovations.nu, jnp.zeros_like(flatten(model))
     chains = 1 if nu is None else CHAINS
     draws = jax.vmap(lambda own: vector.walk(noise.fold(own), model, system, 1 if nu is None else _MOMENTS))(
         jnp.arange(chains)
@@ -108,7 +107,7 @@ def covariance(
     model, free = problem.standard(estimate), problem.free()
     at_bound = jnp.zeros_like(free).at[-1].set(bounded)
     inverse, pivot = invert(_information(Noise.of(key), problem, model), free & ~at_bound)
-    jacobian = jax.jacfwd(lambda step: flatten(problem.restore(moved(model, step))))(jnp.zeros_like(inverse[0]))
+    jacobian = jax.jacfwd(lambda step: flatten(problem.report(moved(model, step))))(jnp.zeros_like(inverse[0]))
     unknown = at_bound[:, None] | at_bound | ~(pivot > 256 * jnp.finfo(pivot.dtype).eps)
     return (jnp.where(unknown, jnp.nan, product("ab,bc,dc->ad", jacobian, inverse, jacobian)),)
 

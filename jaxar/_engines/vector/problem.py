@@ -7,11 +7,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxar._engines.common.coordinates import invert
+from jaxar._engines.common.algebra import Maximum, Scalar, Statistics, invert
 from jaxar._engines.common.observations import Observations
 from jaxar._engines.common.problem import Code, first_of, screen
+from jaxar._engines.common.series import carry_forward, typical
 from jaxar._engines.common.units import Basis, Units
-from jaxar._engines.packed.gaps import carry_forward, typical
+from jaxar._engines.vector import coordinates
+from jaxar._engines.vector.coordinates import Moments
 from jaxar._engines.vector.system import System, VectorLayout, Whitener
 from jaxar._models.ar import cast, flatten
 from jaxar._models.dense import product, roots
@@ -24,7 +26,7 @@ PerSeries = Float[Array, " series"]
 
 class VectorProblem(eqx.Module):
     spec: VectorSpec
-    system: System
+    gaps: System
     centre: PerSeries
     scale: PerSeries
     basis: Basis | None
@@ -67,14 +69,28 @@ class VectorProblem(eqx.Module):
         squares = jnp.square(white.polynomial[0] * root).sum() + jnp.square(apart * root).sum()
         return -self.spec.shrinkage * (white.log_scale + squares / 2)
 
-    def prior_moments(self) -> Float[Array, "1+order*series 1+order*series"]:
+    def with_prior(self, statistics: Statistics) -> Statistics:
+        (score, (lagged, terms, _), model, rows), weight = statistics, self.spec.shrinkage
+        score += jax.grad(lambda step: self.log_prior(coordinates.moved(model, step)))(jnp.zeros_like(score))
         variances = jnp.tile(jnp.diagonal(self.alone.innovations.scatter), self.spec.order)
-        return self.spec.shrinkage * jnp.diag(jnp.pad(variances, (1, 0)))
+        return Statistics(
+            score, Moments(lagged + weight * jnp.diag(jnp.pad(variances, (1, 0))), terms, weight), model, rows
+        )
+
+    def sampled(self) -> Bool[Array, ""]:
+        return self.gaps.touched.any() & self.spec.sampled
+
+    def negligible_drift(self, model: VAR, tolerance: float) -> Scalar:
+        dtype = model.phi.dtype
+        return jnp.maximum(tolerance / 50, 30 * jnp.finfo(dtype).eps * self.gaps.counted.sum(dtype=dtype))
+
+    def at_bounds(self, model: VAR, found: Maximum, observations: Array) -> dict[Status, Array]:
+        return {Status.NU_AT_BOUND: self.free()[-1] & (found.inverse[-1] == 0)}
 
     def _level(self, beta: Array | None) -> PerSeries:
         return self.centre if self.basis is None else self.centre - product("ia,a->i", beta, self.basis.mean)
 
-    def restore(self, model: VAR) -> VAR:
+    def report(self, model: VAR) -> VAR:
         scale, own = self.scale, model.innovations
         beta = None if self.basis is None else scale[:, None] * product("ib,ab->ia", model.beta, self.basis.whitening)
         phi, level = model.phi * scale[:, None] / scale, self._level(beta)
@@ -94,7 +110,7 @@ class VectorProblem(eqx.Module):
         least = jnp.square(jnp.diagonal(roots(scatter)[0])) / jnp.maximum(jnp.diagonal(scatter), 1e-3)
         faults = {
             Status.SINGULAR: (least < 10 * jnp.finfo(scatter.dtype).eps ** 0.7).any(),
-            Status.NUMERICAL_FAILURE: ~jnp.isfinite(flatten(self.restore(model)).sum() + least.sum()),
+            Status.NUMERICAL_FAILURE: ~jnp.isfinite(flatten(self.report(model)).sum() + least.sum()),
         }
         return jnp.where(self.status >= FIRST_FAILURE, self.status, first_of(faults, status))
 

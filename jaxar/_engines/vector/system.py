@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Integer
 from jaxar._engines.common import blocks
 from jaxar._engines.common.layout import round_up
 from jaxar._engines.common.observations import Observations
-from jaxar._engines.packed.gaps import Series, carry_forward
+from jaxar._engines.common.series import Series, carry_forward
 from jaxar._models.dense import product, roots
 from jaxar._models.var import VAR, Rows
 

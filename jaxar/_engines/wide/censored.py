@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxar._engines.packed.gaps import Series
+from jaxar._engines.common.series import Series
 from jaxar._engines.wide.windows import Recursion, Windows
 from jaxar._models import truncated
 from jaxar._models.noise import Noise

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxar._engines.packed.gaps import lagged
+from jaxar._engines.common.series import lagged
 from jaxar._engines.packed.particles import Prediction
 from jaxar._engines.wide.windows import Windows
 from jaxar._models.ar import AR

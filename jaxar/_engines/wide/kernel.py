@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxar._engines.common.chain import Chain
-from jaxar._engines.packed.gaps import Series, lagged
+from jaxar._engines.common.series import Series, lagged
 from jaxar._engines.wide import censored
 from jaxar._engines.wide.iterative import allowance, least_squares
 from jaxar._engines.wide.windows import Recursion, Windows, leading

@@ -15,7 +15,8 @@ from jaxtyping import Array, Bool, Float, Integer
 
 from jaxar._engines.common.layout import WideLayout, near_order
 from jaxar._engines.common.observations import Observations, Room, is_censored
-from jaxar._engines.packed.gaps import Ends, Gaps, Series, carry_forward, filtered, find_gaps, lagged, prior_variance
+from jaxar._engines.common.series import Series, carry_forward, filtered, lagged, prior_variance
+from jaxar._engines.packed.gaps import Ends, Gaps, find_gaps
 from jaxar._models.ar import AR, longest
 
 Mask = Bool[Array, " time"]

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxar._data.data import Data
 from jaxar._engines.vector import inference as vector
+from jaxar._engines.vector.engine import VectorEngine
 from jaxar._engines.vector.system import VectorLayout
 from jaxar._models.var import VAR, Multivariate, assembled
 from jaxar._results.filling import leave_gaps
@@ -101,7 +102,7 @@ def _infer(record: VarRecord, rests: np.ndarray, ask: Ask) -> np.ndarray:
     block = 16 if layout.lanes * layout.rows**2 < 2**18 else 2
     moments = int(np.clip(_HELD // (32 * layout.lanes * layout.rows), 2, 32)) if heavy and not ask.drawn else 1
     chains, block = (ask.rows, block) if ask.drawn else (32, block) if heavy else (1, 1)
-    load = buckets.load_of_system(layout, y.shape, model.order, block, 20 + 3 * moments)
+    load = VectorEngine(layout).load(y.shape, model.order, block, 20 + 3 * moments)
     batch = Batch(
         record.options.workers(),
         count,

@@ -15,15 +15,14 @@ from jaxar._data.data import Data
 from jaxar._data.transforms import Transform
 from jaxar._engines.common.observations import Observations
 from jaxar._engines.vector import inference as vector
+from jaxar._engines.vector.engine import VectorEngine
 from jaxar._engines.vector.system import VectorLayout
-from jaxar._estimators.vector_saem import VectorSAEM
 from jaxar._models.ar import flatten, is_subset
 from jaxar._models.status import FIRST_FAILURE, FitWarning, Status
 from jaxar._models.var import VAR, VectorSpec, assembled, parts
 from jaxar._results.record import Options
-from jaxar._runtime import buckets
+from jaxar._runtime import buckets, solving
 from jaxar._runtime.estimates import Estimates
-from jaxar._runtime.settle import settle
 from jaxar._runtime.workers import Batch, Purpose, key_data, progress_bar, take
 
 MOST_FOR_ERRORS = 1000
@@ -94,9 +93,7 @@ class VarRecord:
     def _each(self, function: Callable, purpose: Purpose, title: str, last: np.ndarray, passes: int) -> tuple:
         """A function of `vector` for the usable systems."""
         systems, (layout, seen) = self.usable, self.seen(self.usable)
-        load = buckets.load_of_system(
-            layout, seen.values.shape, self.spec.order, 32 if self.spec.family == "t" else 1, passes
-        )
+        load = VectorEngine(layout).load(seen.values.shape, self.spec.order, 32 if self.spec.sampled else 1, passes)
         arguments = self.keys(purpose, systems), self.model(systems), seen, take(self.spec, systems), last[systems]
         with progress_bar(len(systems), self.options.progress, title, " systems") as bar:
             return Batch(self.options.workers(), len(systems), load).apply(function, (layout,), arguments, bar)
@@ -143,16 +140,14 @@ def solved(
     options: Options, layout: VectorLayout, keys: np.ndarray, seen: Observations, spec: VectorSpec, bar: tqdm
 ) -> Estimates:
     """Every leaf of the arguments has the systems on its first axis."""
-    solver, like = VectorSAEM.checked(spec, options.chains, options.iterations, options.tolerance), spec.blank()
+    workers, like = options.workers(options.dtype), spec.blank()
     # Single precision cannot hold a price and its noise at once, so the level comes off on the host.
     values = np.asarray(seen.values)
     level = np.nan_to_num(np.take_along_axis(values, np.isnan(values).argmin(2)[..., None], 2), posinf=0, neginf=0)
-    batch = Batch(
-        options.workers(options.dtype),
-        len(keys),
-        buckets.load_of_system(layout, values.shape, spec.order, solver.chains, 100),
+    centred: Any = values - level
+    found = solving.estimate(
+        workers, options.saem(spec), VectorEngine(layout), keys, seen._replace(values=centred), spec, bar
     )
-    found = settle(batch, solver, layout, (keys, seen._replace(values=values - level), spec), bar)  # pyright: ignore[reportArgumentType]
     (intercept, phi, *rest), level = parts(found.trace, like), level[..., 0].repeat(found.iterations + 1, 0)
     return found._replace(
         trace=flatten(assembled(like, intercept + level - np.einsum("skij,sj->si", phi, level), phi, *rest))

@@ -1,0 +1,174 @@
+"""What an engine is: all that depends on the kind of model, behind one interface.
+
+An engine's methods are pure functions of one series or system. Three things pass through them that only the engine
+looks into: the `gaps`, which are the data as it arranges them; a `chain`, which is one draw of all that is hidden; and
+what was `drawn`, the Gaussian law that the draw came from. `choice.py` picks the engine.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float
+
+from jaxar._engines.common.algebra import Matrix, Maximum, Scalar, Selection, Statistics, Vector
+from jaxar._engines.common.observations import Observations
+from jaxar._engines.common.series import Series
+from jaxar._models.noise import Noise
+from jaxar._models.status import Status
+from jaxar._models.terms import Seasons
+
+Completed = Float[Array, "*series time"]
+
+
+class Load(NamedTuple):
+    """What one series asks of a device."""
+
+    width: int
+    """How many recursions it runs side by side."""
+    numbers: int
+    """Roughly how many numbers it holds."""
+    work: float
+    """The steps of one chain over one row at order 1 that would take as long."""
+
+
+class Posed(Protocol):
+    """A series or a system in standard units, and the model wanted of it."""
+
+    spec: Any
+    gaps: Any
+    status: Array
+
+    def free(self) -> Selection:
+        """Which coordinates are estimated."""
+        ...
+
+    def with_prior(self, statistics: Statistics) -> Statistics:
+        """The statistics of the data and of any prior together."""
+        ...
+
+    def sampled(self) -> Bool[Array, ""]:
+        """Whether the score has Monte Carlo noise."""
+        ...
+
+    def negligible_drift(self, model: Any, tolerance: float) -> Scalar:
+        """The drift of the iterates, in standard errors, that counts as none."""
+        ...
+
+    def at_bounds(self, model: Any, found: Maximum, observations: Array) -> dict[Status, Array]:
+        """For each status of an estimate at a bound, whether the model that an M-step found has it."""
+        ...
+
+    def diagnose(self, model: Any, status: Array) -> Array:
+        """`status`, unless the model has collapsed or broken down."""
+        ...
+
+    def report(self, model: Any) -> Any:
+        """The model in the user's units."""
+        ...
+
+
+@dataclass(frozen=True)
+class Engine:
+    """An engine with the static shape that holds the gaps, so that it can be a static argument of `jax.jit`."""
+
+    layout: Any
+
+    usual_iterations: ClassVar[int] = 20
+    implicit: ClassVar[bool] = True
+    """Whether an estimate is differentiated as the peak of its likelihood, and not through its iterations."""
+    whole_passes: ClassVar[tuple[str, ...]] = ()
+    """The jobs in which no pass over the rows lies in a `jax.jit` of its own."""
+
+    def load(self, shape: tuple[int, ...], order: int, chains: int, passes: float) -> Load:
+        """The cost of chains that each pass this often over values of this shape, which has the time last."""
+        raise NotImplementedError
+
+    def chains_in_cache(self, chains: int) -> int:
+        """How many recursions these chains count as, when a chunk is cut to fit a CPU's cache."""
+        return chains
+
+    def observe(self, y: Any, exog: ArrayLike | None, trend: int | None, seasons: Seasons) -> Observations:
+        """The checked arguments of a pure function."""
+        return Observations.of(y, exog, trend, seasons)
+
+    # The Gibbs kernel.
+
+    def begin(self, noise: Noise, model: Any, seen: Observations, series: Array | None) -> tuple[Any, Any, Any]:
+        """The gaps, a first chain with the values of `series` if that is given, and what it was drawn from."""
+        raise NotImplementedError
+
+    def new_chain(self, noise: Noise, model: Any, gaps: Any, precision: Array | None) -> Any:
+        """A chain for SAEM to start from, under the precisions that a search found, if any."""
+        raise NotImplementedError
+
+    def sweep(
+        self, noise: Noise, member: Array | None, model: Any, gaps: Any, chain: Any, swap: ArrayLike
+    ) -> tuple[Any, Any, Scalar]:
+        """The next chain, what it was drawn from, and the share that the swap move changed.
+
+        `member` numbers one of SAEM's chains. Those only average scores, so an iterative solver may stop early.
+        """
+        raise NotImplementedError
+
+    def completed(self, model: Any, gaps: Any, chain: Any, seen: Observations) -> Completed:
+        """The values with the chain's draw in their inner gaps."""
+        raise NotImplementedError
+
+    def weights(self, model: Any, gaps: Any, chain: Any, drawn: Any) -> Series:
+        """The weight of each window that touches a gap, and NaN for the others."""
+        raise NotImplementedError
+
+    # SAEM.
+
+    def problem(self, seen: Observations, spec: Any) -> Any:
+        """The `Posed` of fitting this model to these values."""
+        raise NotImplementedError
+
+    def start(self, noise: Noise, problem: Any) -> tuple[Any, Array | bool]:
+        """The first model, and whether the likelihood may have a higher peak than the one beside it."""
+        raise NotImplementedError
+
+    def searcher(self, spec: Any) -> Callable[..., tuple[Any, Array]] | None:
+        """The function that seeks such a peak, if there is one for this model."""
+        return None
+
+    def patience(self, spec: Any) -> tuple[int, int]:
+        """How many iterations the chains burn in for, and the fewest that a fit with a noisy score takes."""
+        return 3, 7
+
+    def blank(self, problem: Any, model: Any) -> tuple[Any, Any, int]:
+        """A first memo for `prepare`, a curvature of zeros, and the length of the second score that `expect` gives."""
+        raise NotImplementedError
+
+    def prepare(
+        self, old: Any, new: Any, gaps: Any, chains: Any, memo: Any, refresh: ArrayLike
+    ) -> tuple[Any, Any, Any]:
+        """Before SAEM's sweep under a new model: the chains to suit it, the gram that they share, and the next memo.
+
+        The memo is the costly part of the gram, which is worked out again only on a `refresh`.
+        """
+        return chains, None, memo
+
+    def expect(self, model: Any, gaps: Any, chain: Any, drawn: Any, gram: Matrix | None) -> tuple[Statistics, Vector]:
+        """One chain's statistics, and its score given the latents in the leading coordinates, where EM may be slow."""
+        raise NotImplementedError
+
+    def lost(self, model: Any, gaps: Any, variance: Matrix, chains: int) -> Matrix:
+        """The information that the latents hide, from the variance of that score among the chains (Louis, 1982)."""
+        return variance
+
+    def whitened(self, scores: Array, average: Statistics, free: Selection) -> Array:
+        """The chains' scores in the units of the inverse curvature that `peak` gives."""
+        return scores
+
+    @staticmethod
+    def carried(curvature: Any, old: Any, new: Any) -> Any:
+        """A curvature that was taken at the old model, in the units of the new one."""
+        return curvature
+
+    @staticmethod
+    def peak(statistics: Statistics, free: Selection | None, reach: ArrayLike) -> tuple[Any, Maximum]:
+        """The M-step."""
+        raise NotImplementedError

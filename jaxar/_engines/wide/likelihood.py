@@ -1,0 +1,169 @@
+"""The log-likelihood of a model with covariates, skipped lags or bounds, and its derivatives, from draws."""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxar._engines.common.algebra import Matrix, Scalar, Vector, times
+from jaxar._engines.common.bridge import Crossing, cross
+from jaxar._engines.common.chain import THINNING, Chain
+from jaxar._engines.common.coordinates import moved
+from jaxar._engines.common.series import Series
+from jaxar._engines.wide import kernel
+from jaxar._engines.wide.gaussian import gaussian_likelihood, log_likelihood
+from jaxar._engines.wide.iterative import least_squares
+from jaxar._engines.wide.windows import Windows
+from jaxar._models.ar import AR, linear
+from jaxar._models.family import Latent
+from jaxar._models.noise import Noise
+
+CHAINS = 32
+# Over this many values of all the draws, a long series makes do with fewer of them.
+_VALUES = 2**21
+_COLUMNS = 384
+
+
+def bridged(noise: Noise, model: AR, windows: Windows, tolerance: Scalar) -> tuple[Scalar, Scalar]:
+    """The log-likelihood of heavy tails, by bridges to a Gaussian one, and its Monte Carlo error."""
+    family, recursion, touched = model.innovations, windows.recursion(model), windows.recursive & ~windows.complete
+
+    def sweep(noise: Noise, latent: Latent, terms: tuple, normal: tuple, loose: Array) -> tuple[Latent, Series]:
+        (for_values, for_latent), (mean, precision) = noise.split(2), normal
+        innovations = recursion.innovations(kernel.draw(for_values, recursion, windows, *terms, loose=loose))
+        gaussian = (jnp.log(precision / (2 * math.pi)) - precision * jnp.square(innovations - mean)) / 2
+        latent = family.redraw(kernel.over_time(for_latent, windows), innovations, latent)
+        return latent, family.log_density(innovations) - gaussian
+
+    crossing = Crossing(
+        touched,
+        windows.recursive.sum(),
+        kernel.bulk_terms(model, windows),
+        lambda noise: kernel.settled(noise, model, windows).latent,
+        lambda latents: kernel.gaussian_terms(windows, *family.given(latents)),
+        sweep,
+    )
+    ratio, error, (mean, precision) = cross(noise, crossing, tolerance)
+    gaussian = log_likelihood(recursion, windows, mean, precision, touched | windows.missing)
+    return jnp.where(windows.complete, family.log_density(recursion.base), 0).sum() + gaussian + ratio, error
+
+
+class Draws(NamedTuple):
+    fills: Float[Array, "draws time"]
+    precision: Series
+    """A typical one for each innovation."""
+
+
+def _settled(noise: Noise, model: AR, windows: Windows) -> tuple[Chain, Series]:
+    chains = jax.vmap(lambda number: kernel.settled(noise.fold(number), model, windows))(jnp.arange(CHAINS))
+    typical = jnp.exp(jnp.log(model.innovations.given(chains.latent)[1]).mean(0))
+    return chains, kernel.gaussian_terms(windows, typical, typical)[1]
+
+
+def _advance(noise: Noise, model: AR, windows: Windows, chains: Chain, moment: Array) -> Chain:
+    def one(number: Array, chain: Chain) -> Chain:
+        return kernel.sweeps(noise.fold(moment).fold(number), model, windows, chain, THINNING)
+
+    return jax.vmap(one)(jnp.arange(CHAINS), chains)
+
+
+def snapshots(noise: Noise, model: AR, windows: Windows) -> Draws | None:
+    """Draws to take derivatives over. A Gaussian law needs none."""
+    if not windows.needs_draws(model):
+        return None
+    (model, windows), (for_start, for_moments) = lax.stop_gradient((model, windows)), noise.split(2)
+    chains, precision = _settled(for_start, model, windows)
+
+    def moment(chains: Chain, number: Array) -> tuple[Chain, Array]:
+        return _advance(for_moments, model, windows, chains, number), chains.fill
+
+    count = min(max(_VALUES // (CHAINS * len(precision)), 1), 16)
+    return Draws(lax.scan(moment, chains, jnp.arange(count))[1].reshape(-1, len(precision)), precision)
+
+
+def _centre(model: AR, windows: Windows, precision: Series) -> Series:
+    recursion = windows.recursion(model)
+    return least_squares(recursion, windows, precision, (recursion.base - kernel.bulk_terms(model, windows)[0])[None])[
+        0
+    ]
+
+
+def _complete_data(model: AR, windows: Windows, centre: Series, deviation: Series, shift: Array | int = 0) -> Scalar:
+    """The log density of the series, with a fill that follows the model under differentiation.
+
+    The fill keeps its place about a Gaussian conditional mean, in units of the scale. Any such change of variable
+    leaves the derivatives unbiased, and this one takes most of the noise out of them.
+    """
+    scale = jnp.sqrt(model.innovations.bulk_variance())
+    stretch = scale / lax.stop_gradient(scale)
+    volume = windows.missing.sum() * jnp.log(stretch)
+    if windows.room is not None:
+        # A censored value keeps its place between its bounds.
+        closed = windows.censored & jnp.isfinite(windows.room).all(1)
+        width = jnp.diff(jnp.where(closed[:, None], windows.room, jnp.arange(2)))[:, 0]
+        widening = width / lax.stop_gradient(width)
+        stretch, volume = jnp.where(windows.missing, stretch, widening), volume + jnp.log(widening).sum()
+        # One that is open on a side keeps about its quantile beyond the limit.
+        open_, follow = jnp.isinf(windows.room).any(1), model.innovations.follow_excess
+        excess, slope = jax.jvp(follow, (open_ * deviation,), (jnp.ones_like(deviation),))
+        deviation, volume = jnp.where(open_, excess, deviation), volume + (open_ * jnp.log(slope)).sum()
+    innovations = windows.recursion(model).innovations(centre + stretch * deviation) + shift
+    return kernel.log_densities(model, windows, innovations).sum() + volume
+
+
+def local_likelihood(model: AR, windows: Windows, draws: Draws | None) -> Scalar:
+    """As in `information`: its first two derivatives are the log-likelihood's."""
+    if draws is None:
+        return gaussian_likelihood(model, windows)
+    centre = _centre(model, windows, draws.precision)
+    values = jax.vmap(partial(_complete_data, model, windows, centre))(draws.fills - lax.stop_gradient(centre))
+    return values.mean() + (values - lax.stop_gradient(values)).var(ddof=1) / 2
+
+
+def information(noise: Noise, model: AR, windows: Windows, origin: Vector) -> Matrix:
+    """The negative Hessian by Louis's identity.
+
+    The innovations' mixed derivative in beta and phi is left out. Its mean is zero, and where the lags nearly cancel a
+    season it would turn a tenth of a standard error in the estimate into a negative eigenvalue.
+    """
+    (for_start, for_moments), recursion = noise.split(2), windows.recursion(model)
+    chains, precision = _settled(for_start, model, windows)
+    of_beta, rest = slice(model.order + 1, linear(model)), np.r_[: model.order + 1, linear(model) : len(origin)]
+    design = jnp.zeros((0, len(precision)), origin.dtype)
+    if windows.exog is not None:
+        design = jax.vmap(recursion.apply)(windows.exog.T)
+        design += jax.vmap(recursion.apply)(least_squares(recursion, windows, precision, design))
+
+    def at(own: Vector) -> AR:
+        return moved(model, origin.at[rest].set(own))
+
+    slopes, centre = jax.jacfwd(lambda own: (_centre(at(own), windows, precision),) * 2, has_aux=True)(origin[rest])
+
+    def height(step: Vector, fill: Series) -> Scalar:
+        own, shift = step[rest], -times(step[of_beta], design)
+        return _complete_data(at(own), windows, centre + times(slopes, own), fill - centre, shift)
+
+    score = jax.grad(height)
+
+    def moment(chains: Chain, number: Array) -> tuple[Chain, tuple]:
+        chains = _advance(for_moments, model, windows, chains, number)
+        return chains, (jax.vmap(partial(score, origin))(chains.fill), None if windows.room is None else chains.fill)
+
+    count, size = min(max(_VALUES // (CHAINS * len(precision)), 8), 64), len(origin)
+    scores, fills = lax.scan(moment, chains, jnp.arange(count))[1]
+    # Where censoring hides most of the information, the two terms nearly cancel, and both need all the draws.
+    fills = chains.fill[None] if fills is None else fills[:: -(-count * size // _COLUMNS)]
+
+    def column(index: Array) -> Vector:
+        own, axis = fills[index // size], origin + (jnp.arange(size) == index % size)
+        return jax.jvp(lambda step: jax.vmap(partial(score, step))(own).mean(0), (origin,), (axis,))[1]
+
+    scores = (scores - scores.mean((0, 1))).reshape(-1, size)
+    hessian = lax.map(column, jnp.arange(len(fills) * size)).reshape(-1, size, size).mean(0)
+    hessian += times(scores.T, scores) / (len(scores) - 1)
+    return -(hessian + hessian.T) / 2
