@@ -18,7 +18,7 @@ def check_size(rows: int, columns: int) -> None:
 
 
 def edit(package: Package, title: str, sheet: Sheet, edits: Edits) -> None:
-    """`sheet` was read from the sheet with this title."""
+    """Make the edits in the worksheet with this title, from which `sheet` was read."""
     trees = {name: package.tree(part) for name, part in package.sheets.items()}
     worksheets = {name: Worksheet(tree) for name, tree in trees.items() if child(tree, "sheetData") is not None}
     worksheet = worksheets[title]
@@ -27,8 +27,8 @@ def edit(package: Package, title: str, sheet: Sheet, edits: Edits) -> None:
     width = max(len(sheet.columns), *(column for _, column in used))
     check_size(max(used)[0] + len(edits.after), width + len(edits.appended))
 
-    for own in worksheets.values():
-        own.unshare_formulas()
+    for page in worksheets.values():
+        page.unshare_formulas()
     if insertion.after:
         moving.follow(package, worksheets, insertion)
         worksheet.insert(insertion)
@@ -55,16 +55,16 @@ def edit(package: Package, title: str, sheet: Sheet, edits: Edits) -> None:
     written.update(_label(package, worksheet, sheet, edits, rows))
     worksheet.unmerge(written)
 
-    for own in worksheets.values():
-        own.forget_results(written if own is worksheet else set())
-        own.store()
+    for page in worksheets.values():
+        page.forget_results(written if page is worksheet else set())
+        page.store()
     for settings in tagged(package.tree(package.main), "calcPr"):
         settings.set("fullCalcOnLoad", "1")
 
 
 def _label(package: Package, worksheet: Worksheet, sheet: Sheet, edits: Edits, rows: list[int]) -> list[Place]:
     """Give the new rows their times and ids, each like a cell with the same text, or else like the one above."""
-    from_1904 = any(own.get("date1904") in ("1", "true") for own in tagged(package.tree(package.main), "workbookPr"))
+    from_1904 = any(book.get("date1904") in ("1", "true") for book in tagged(package.tree(package.main), "workbookPr"))
     places = []
     for j, labels in edits.labels.items():
         alike = {text: i for i, text in enumerate(sheet.columns[j])}

@@ -63,13 +63,13 @@ def _linked(package: Package, kind: str, part: str, seen: set[str]) -> Iterator[
     if part not in seen:
         seen.add(part)
         yield kind, part
-        for own, target, _ in package.links(part):
-            if own in _PARTS:
-                yield from _linked(package, own, target, seen)
+        for target_kind, target, _ in package.links(part):
+            if target_kind in _PARTS:
+                yield from _linked(package, target_kind, target, seen)
 
 
 def _check_array(f: Element, insertion: Insertion, home: str, *, spills: bool) -> None:
-    """An array must grow just as the range that gives it its size. One that spills can do that by itself."""
+    """Refuse an array that would not grow just as the range that sizes it does. One that spills can grow by itself."""
 
     def heights(rows: list[int], moves: bool = True) -> tuple[int, int]:
         height = max(rows) - min(rows) + 1
@@ -78,7 +78,7 @@ def _check_array(f: Element, insertion: Insertion, home: str, *, spills: bool) -
     cells = f.attrib["ref"]
     old, new = heights(rows_of(cells), home == insertion.title)
     length = old if old > 1 else sum(1 for _ in places_in(cells))
-    sources = {heights(own.rows) for own in references(f.text or "") if own.rows and insertion.concerns(own, home)}
+    sources = {heights(ref.rows) for ref in references(f.text or "") if ref.rows and insertion.concerns(ref, home)}
     growths = {after - before for before, after in sources if before == length}
     if (growths or {0}) != {new - old} and (new != old or not spills):
         raise Immovable(f"fills {cells} with an array that would not grow as its source does")
@@ -109,7 +109,7 @@ def _move(element: Element, insertion: Insertion, home: str | None) -> None:
 
 
 def _move_rule(rule: Element, insertion: Insertion, home: str | None) -> None:
-    """A rule's formulas are written for its first cell. In the others, the rows without $ are further down."""
+    """Move a rule. Its formulas are written for its first cell; in its other cells, rows without $ are further down."""
     listed = child(rule, "sqref")
     cells = rule.get("sqref", "") if listed is None else listed.text or ""
     rows = rows_of(cells) or [1, MAX_ROWS]
@@ -136,7 +136,7 @@ def _move_rule(rule: Element, insertion: Insertion, home: str | None) -> None:
 
 
 def _move_legacy_shapes(content: bytes, insertion: Insertion, home: str | None) -> bytes:
-    """The boxes of notes and controls, whose part Excel does not always write as well-formed XML."""
+    """Move the boxes of notes and controls, in a part that Excel does not always write as well-formed XML."""
 
     def change(found: re.Match[str]) -> str:
         opening, name, text = found.groups()

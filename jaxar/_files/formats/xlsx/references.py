@@ -73,7 +73,7 @@ def renumber(cells: str, absolute: Callable[[int], int], relative: Callable[[int
 
 def is_arithmetic(formula: str) -> bool:
     """Whether a formula depends on nothing but the values of the single cells that it names on its own sheet."""
-    rest = substitute(formula, lambda own: own.cells if own.sheets or ":" in own.cells else "")
+    rest = substitute(formula, lambda ref: ref.cells if ref.sheets or ":" in ref.cells else "")
     return not re.search(r"[^\W\d]|[#:!\[]", _HARMLESS.sub("", rest))
 
 
@@ -96,7 +96,7 @@ class Insertion:
 
     title: str
     titles: list[str]
-    """All the sheets, in order."""
+    """The titles of all the workbook's sheets, in order."""
     after: list[int]
     """For each new row, the number of the old row that it follows. It never decreases."""
 

@@ -64,7 +64,7 @@ class Worksheet:
         doubtful = written | {inside for place, f in formulas for inside in places_in(f.get("ref", address(place)))}
         for place, f in sorted(formulas, key=lambda pair: pair[0]):
             text = f.text or ""
-            sources = (coordinate_to_tuple(own.cells.replace("$", "")) for own in references(text))
+            sources = (coordinate_to_tuple(ref.cells.replace("$", "")) for ref in references(text))
             is_error = re.fullmatch(r"#[\w/]+[!?]?", text)
             if is_error or ("ref" not in f.attrib and is_arithmetic(text) and doubtful.isdisjoint(sources)):
                 doubtful.discard(place)
@@ -90,7 +90,7 @@ class Worksheet:
     def put(self, place: Place, value: float | str) -> None:
         """Replace what a cell holds, and keep its style. Text stays text, whatever it looks like."""
         cell = self.cells.setdefault(place, create(self._data, "c"))
-        cell.attrib = {key: own for key, own in cell.items() if key == "s"}
+        cell.attrib = {key: setting for key, setting in cell.items() if key == "s"}
         if isinstance(value, str) or math.isinf(value):
             cell.set("t", "inlineStr")
             cell[:] = [create(cell, "is")]
@@ -108,7 +108,7 @@ class Worksheet:
             self.cells[place].set("s", like.attrib["s"])
 
     def unmerge(self, written: set[Place]) -> None:
-        """A merged range shows one value, so it would hide the fills."""
+        """Undo the merged ranges that hold a written cell: a merged range shows one value, so it would hide fills."""
         for merges in tagged(self.root, "mergeCells"):
             merges[:] = [merge for merge in merges if written.isdisjoint(places_in(merge.attrib["ref"]))]
             merges.set("count", str(len(merges)))
@@ -116,7 +116,7 @@ class Worksheet:
                 self.root.remove(merges)
 
     def store(self) -> None:
-        """Formats alone may fall off the end of the sheet."""
+        """Put the rows and cells back into the XML. Those that hold only formats may fall off the end of the sheet."""
         rows = {number: row for number, row in self.rows.items() if number <= MAX_ROWS}
         for number, row in rows.items():
             row.attrib.pop("spans", None)
