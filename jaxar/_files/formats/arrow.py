@@ -15,7 +15,7 @@ from jaxar._files.sheet import Column, Style
 
 
 def cells(column: Any) -> Column:
-    """Numbers and times as an index, and all else as text. Values that differ stay different."""
+    """A column's cells: numbers and times as an index, and all else as text. Values that differ stay different."""
     column = _decoded(column)
     if pa.types.is_decimal(column.type):
         values = column.to_pylist()
@@ -32,7 +32,7 @@ def cells(column: Any) -> Column:
 
 
 def plain(column: Any) -> pd.Series:
-    """Values that formats without Arrow's types can write in full: numbers, times, truth values and text."""
+    """A column as values that formats without Arrow's types can write in full: numbers, times, booleans and text."""
     column = _decoded(column)
     kind = column.type
     if getattr(kind, "extension_name", None) == "pandas.period":
@@ -56,7 +56,7 @@ def _spell(value: object) -> str:
 
 
 def _spell_bytes(values: list[bytes | None]) -> list[str | None]:
-    """Some writers store text as bare bytes. A column has one spelling, or two values could get the same."""
+    """Bytes as text, which some writers store so, or else all as hex: mixed spellings could make two values alike."""
     with suppress(UnicodeDecodeError):
         texts = [None if value is None else value.decode() for value in values]
         if "".join(filter(None, texts)).isprintable():
@@ -114,7 +114,7 @@ def with_labels(column: Any, labels: Sequence[Any] | pd.Index) -> Any:
 
 
 def _encoded_like(values: Any, column: Any) -> Any:
-    """Values as categories if the column has them, with its own first and in their order."""
+    """The values as categories if `column` has categories, with the column's coming first and in their order."""
     if not pa.types.is_dictionary(column.type):
         return values
     old = [chunk.dictionary.cast(values.type) for chunk in column.chunks]
@@ -126,7 +126,7 @@ def _encoded_like(values: Any, column: Any) -> Any:
 
 
 def with_fills(column: Any, rows: np.ndarray, values: np.ndarray, style: Style) -> Any:
-    """Whole numbers and decimals become float64, unless that would change one. Then the fills are rounded."""
+    """A column with its fills. Integers and decimals become float64 if that changes none; else fills are rounded."""
     old = _decoded(column)
     if pa.types.is_integer(old.type) or pa.types.is_decimal(old.type) or pa.types.is_floating(old.type):
         if fits_floats(old):

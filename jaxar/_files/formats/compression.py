@@ -65,7 +65,7 @@ def pack(content: bytes, name: PathLike) -> bytes:
 
 
 def _open_zip(content: bytes) -> zipfile.ZipFile | None:
-    """Workbooks are zips too, and one that is damaged is left to their reader."""
+    """The content as a zip, or None if it is no zip or a workbook. A damaged one is left to the workbooks' reader."""
     if not content.startswith((b"PK\x03\x04", b"PK\x05\x06")) or not zipfile.is_zipfile(io.BytesIO(content)):
         return None
     archive = zipfile.ZipFile(io.BytesIO(content))

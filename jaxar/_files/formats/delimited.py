@@ -61,8 +61,8 @@ def _words(lines: list[str]) -> list[Row]:
 
 def _lines_up(line: str, model: str) -> bool:
     """Whether padding shows that a short line lacks just its last cells, as that of an unfinished year does."""
-    own, others = ([word.end() for word in re.finditer(r"\S+", text)] for text in (line, model))
-    return "  " in model.strip() and own == others[: len(own)]
+    ends, others = ([word.end() for word in re.finditer(r"\S+", text)] for text in (line, model))
+    return "  " in model.strip() and ends == others[: len(ends)]
 
 
 def _records(lines: list[str], delimiter: str) -> tuple[list[Row], np.ndarray]:
@@ -70,7 +70,7 @@ def _records(lines: list[str], delimiter: str) -> tuple[list[Row], np.ndarray]:
     rows, starts = [], [0]
 
     def tamed() -> Iterator[str]:
-        """A lone quote in a comment must not open a cell. Within a cell, a # starts no comment."""
+        """The lines, less a comment's lone quote, which must not open a cell. Within a cell, a # starts no comment."""
         for i, line in enumerate(lines):
             yield line.replace('"', "") if line[0] == "#" and i == starts[-1] and line.count('"') % 2 else line
 
@@ -91,7 +91,7 @@ def _records(lines: list[str], delimiter: str) -> tuple[list[Row], np.ndarray]:
 
 
 def _swallowed_rows(rows: list[Row], starts: np.ndarray, delimiter: str) -> tuple[str, ...]:
-    """Two ditto or inch marks make one well-formed cell of all the rows between them."""
+    """A warning if a quoted cell seems to hold rows: two ditto or inch marks make a valid cell of all between them."""
     for i in np.flatnonzero(np.diff(starts) > 1).tolist():
         for line in (line for cell in rows[i] for line in cell.splitlines()[1:]):
             pairs = zip(line.split(delimiter), rows[i], strict=False)

@@ -14,7 +14,7 @@ class RangeIndex(NamedTuple):
 
     @property
     def is_row_numbers(self) -> bool:
-        """Whether this is pandas' default. Its reverse is left by turning the rows round, which sorting would undo."""
+        """Whether the index is pandas' default, or the reverse left by turning rows round, which sorting would undo."""
         default = range(len(self.values))
         return self.name is None and self.values in (default, default[::-1])
 
@@ -55,7 +55,7 @@ def updated(old: Any, new: Any, index: RangeIndex | None, labels: Any) -> Any:
 
 
 def _types(numbers: Any) -> dict[str, Any]:
-    """With a null among them, pandas would read whole numbers as floats, and round the long ones."""
+    """pandas' record of a column's type: nullable if it has nulls, or integers become floats and long ones round."""
     name = np.dtype(numbers.type.to_pandas_dtype()).name
     nullable = name.replace("int", "Int").replace("u", "U") if numbers.null_count else name
     return {"pandas_type": name, "numpy_type": nullable, "metadata": None}

@@ -34,7 +34,7 @@ def read(content: bytes) -> Sheet:
 
 
 def _options(file: Any, table: Any) -> dict[str, Any]:
-    """How to write a file like this one. INT96 stays only where every reader gets it right."""
+    """The options for writing a Parquet file like `file`. INT96 stays only where every reader gets it right."""
     stamps = [leaf for leaf in file.schema if leaf.physical_type == "INT96" or leaf.logical_type.type == "TIMESTAMP"]
     keep_int96 = {leaf.physical_type for leaf in stamps} == {"INT96"} and table.schema == file.schema_arrow
     options: dict[str, Any] = {"use_deprecated_int96_timestamps": keep_int96}
@@ -76,7 +76,7 @@ class ParquetFile:
         return _save(pandas_metadata.updated(self.table, table, self.index, labels), **self.options)
 
     def values(self, sheet: Sheet, edits: Edits, j: int) -> pd.Series | None:
-        """A column for another format, with the new rows last. A series that float64 can hold needs none."""
+        """Column `j` for another format, with the new rows last, or None for a series that float64 can hold."""
         if j in edits.fills and arrow.fits_floats(self.columns[j]):
             return None
         rows = self._rows(sheet, edits)

@@ -50,7 +50,7 @@ def read(content: bytes, *, title: str | None) -> Page:
 
 @contextmanager
 def _reading() -> Iterator[None]:
-    """openpyxl warns about styles that do not matter here, and fails on a damaged file in many ways."""
+    """Silence openpyxl's warnings on irrelevant styles, and make its many failures on a damaged file a ValueError."""
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
