@@ -45,13 +45,13 @@ class Across:
     columns: list[int]
     """The columns of values."""
     header: pd.Index | np.ndarray
-    """What each says of the time: all of it, or as NumPy's types a period or an offset within one."""
+    """What each column says of the time: all of it, or as NumPy's types a period or an offset within one."""
     rows: np.ndarray | None = None
     """What each row says of the time, unless the header says all: an offset or a period."""
     times: Times | None = None
-    """The rows' periods as the file writes them, if they have such."""
+    """The rows' periods as the file writes them, if the rows have periods."""
     spell: Callable[[pd.Index], list[str]] = lambda labels: list(map(str, labels))
-    """The names of new columns, for labels or periods like those of `header`."""
+    """Gives the names of new columns, for labels or periods like those of `header`."""
     row_columns: tuple[int, ...] = ()
     notes: tuple[str, ...] = ()
 
@@ -91,7 +91,7 @@ def find_across(numbers: Numbers, free: Free, hints: Hints) -> Across | None:
 
 
 def _dated(numbers: Numbers, free: Free, hints: Hints, run: Run) -> Across | None:
-    """Whole times in the header: either each row is a series, or the rows are the steps within each."""
+    """Read a header of whole times, if it is one: either each row is a series, or the rows are steps in each time."""
     sheet = numbers.sheet
     labels, spell = _header_times(sheet, run, hints.dayfirst)
     for j in free:
@@ -118,7 +118,7 @@ def _dated(numbers: Numbers, free: Free, hints: Hints, run: Run) -> Across | Non
 
 
 def _undated(numbers: Numbers, free: Free, hints: Hints, run: Run) -> Across | None:
-    """Months, days, hours or mere steps in the header."""
+    """Read a header of months, days, hours or mere steps, or return None if time does not run across it."""
     sheet, cycle = numbers.sheet, _cycle(run, forced=bool(hints.across))
     candidates = label_columns(numbers, free)
     if not (cycle or candidates or hints.across):
@@ -149,7 +149,7 @@ def _undated(numbers: Numbers, free: Free, hints: Hints, run: Run) -> Across | N
 
 
 def _by_position(numbers: Numbers, free: Free, hints: Hints, runs: list[Run]) -> Across | None:
-    """The user says that time runs across columns whose names do not."""
+    """Read the columns as times in their order, where the user says that time runs across and their names do not."""
     times = timing.row_times(numbers, free, hints)
     taken = times.columns if times else ()
     places = [j for j, role in free.items() if j not in taken and numbers.kind(j) is not Kind.TEXT]

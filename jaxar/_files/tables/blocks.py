@@ -120,10 +120,10 @@ def _starts_table(rows: list[Row], block: Block, following: int) -> bool:
     headings = [row for row in lines if _is_heading(row, below)]
     if not headings:
         return False
-    own = [row for row in rows[block.top : block.first] if any(row)]
-    if all(row in own or (is_comment(row[0]) and not _is_time_heading(row)) for row in lines):
+    header = [row for row in rows[block.top : block.first] if any(row)]
+    if all(row in header or (is_comment(row[0]) and not _is_time_heading(row)) for row in lines):
         return False
-    if any(row in own or _is_time_heading(row) for row in headings) or not _alike(above, below):
+    if any(row in header or _is_time_heading(row) for row in headings) or not _alike(above, below):
         return True
     if block.first == block.last and names.runs(headings[0]):
         # One row of years over their quarters or months is the header's upper level.

@@ -15,7 +15,7 @@ _TOTAL = re.compile(r"((grand )?totals?|totale|sum|summe|gesamt|mean|average|avg
 
 
 def is_rule(row: Row) -> bool:
-    """A line of dashes or the like that only decorates."""
+    """Whether a row is a line of dashes or the like that only decorates."""
     return bool(re.fullmatch(r"[-=_+*:|]{4,}|#", "".join(row))) and all(len(cell) > 3 or cell in "#" for cell in row)
 
 
@@ -30,12 +30,12 @@ class Body:
 
     def __init__(self, rows: list[Row], span: range, na: set[str]) -> None:
         self.rows, self.span, self.na = rows, span, na
-        own = rows[span.start : span.stop]
-        count = max(10, min(500, _SAMPLE_CELLS // max([1, *map(len, own[-20:])])))
-        sample = [row for row in own[:: max(1, len(own) // count)] if self._has_value(row)]
-        sample = sample or [row for row in own if self._has_value(row)][:count]
+        spanned = rows[span.start : span.stop]
+        count = max(10, min(500, _SAMPLE_CELLS // max([1, *map(len, spanned[-20:])])))
+        sample = [row for row in spanned[:: max(1, len(spanned) // count)] if self._has_value(row)]
+        sample = sample or [row for row in spanned if self._has_value(row)][:count]
         if not sample:
-            first = next((cell for row in own for cell in row if cell), None)
+            first = next((cell for row in spanned for cell in row if cell), None)
             cause = f"has no rows of numbers; it starts with {quote(first)}" if first else "is empty"
             raise ValueError(f"The file {cause}.")
         if sample[1:] and is_header_of_times(sample[0], sample[1]):
@@ -51,7 +51,7 @@ class Body:
         self.key = min(self.kinds, default=0)
 
     def start(self) -> int:
-        """Go down to a row that is plainly data, then back up over any that are mostly gaps."""
+        """The first row of data: go down to a row that is plainly data, then back up over any that are mostly gaps."""
         start = next((i for i in self.span if self._matches(i) >= min(2, len(self.kinds)) and self._is_data(i)), None)
         if start is None:
             start = next((i for i in self.span if self._matches(i)), self.span.start)
@@ -84,7 +84,7 @@ class Body:
         return [row[0].lstrip("# ")] in (other[:1] for other in self.rows[max(0, i - 50) : i + 50])
 
     def has_row_names(self, start: int) -> bool:
-        """R's write.table leaves the first column, which names the rows, out of the header."""
+        """Whether the first column names the rows, as one that R's write.table leaves out of the header does."""
         firsts = [row[0] for row in self.rows[start : start + 3] if row]
         return 0 not in self.kinds or firsts == ["1", "2", "3"]
 
@@ -136,12 +136,12 @@ class Body:
         return not all(map(str.isdigit, numbers)) and not any(row[self.usual :])
 
     def _is_bad_first_value(self, row: Row, above: Row) -> bool:
-        """In one column, "about 12" under a name is a faulty value, not a header under a title."""
+        """Whether a row such as "about 12" under a lone column's name is a faulty value, not a header under a title."""
         under_name = self.width == 1 and any(above) and not is_comment(above[0])
         return under_name and bool(re.search(r"^#|^-?inf$|\d[.,．]\d|^[<>~]", row[0], re.IGNORECASE))
 
     def _is_numbered_header(self, i: int) -> bool:
-        """A run of times, or pandas' default names 0, 1, 2, over rows that do not go on in that way."""
+        """Whether row `i` is a run of times, or pandas' default names 0, 1, 2, over rows that do not go on that way."""
         row, below = self.rows[i], next(filter(any, self.rows[i + 1 : i + 4]), [])
         if is_header_of_times(row, below):
             return True

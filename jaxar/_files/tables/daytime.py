@@ -67,7 +67,7 @@ def is_coded_clock(numbers: Numbers, j: int) -> bool:
 
 
 def _clock_parts(numbers: Numbers, free: Free, day: Times) -> Times | None:
-    """Columns of hours, and perhaps of minutes and seconds."""
+    """The times of day from a column of hours, and perhaps columns of minutes and seconds, if the table has them."""
     parts: dict[str, int] = {}
     seconds = np.zeros(len(numbers.sheet))
     for part, length in _SECONDS.items():
@@ -86,9 +86,11 @@ def _clock_parts(numbers: Numbers, free: Free, day: Times) -> Times | None:
     def spell(labels: pd.Index, _: np.ndarray) -> Cells:
         left, spelled = _seconds(labels), {}
         for k, (part, j) in enumerate(parts.items(), 1):
-            own = left / _SECONDS[part] if k == len(parts) else left // _SECONDS[part]
-            spelled[j] = times.spell_numbers(numbers, j, own if (own % 1).to_numpy().any() else own.astype(np.int64))
-            left = left - own * _SECONDS[part]
+            count = left / _SECONDS[part] if k == len(parts) else left // _SECONDS[part]
+            spelled[j] = times.spell_numbers(
+                numbers, j, count if (count % 1).to_numpy().any() else count.astype(np.int64)
+            )
+            left = left - count * _SECONDS[part]
         return spelled
 
     # Hours such as 0.167 are rounded, by less than two seconds.

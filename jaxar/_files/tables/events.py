@@ -24,7 +24,7 @@ def find_settings(numbers: Numbers) -> np.ndarray:
 
 
 def find_events(labels: pd.Index, groups: np.ndarray, blank: np.ndarray, remarked: np.ndarray) -> np.ndarray:
-    """Which of the `blank` rows lie off the readings' beat. The others are gaps.
+    """Which of the `blank` rows are events, since they lie off the readings' beat. The other blank rows are gaps.
 
     Args:
         remarked: The rows with some text. Only that tells an event at the very time of a reading from the hour

@@ -69,7 +69,7 @@ def _fitted(heading: Heading, body: Body, start: int, row_names: bool) -> Headin
 
 
 def _remarks(rows: list[Row], kept: list[int], numbers: np.ndarray, width: int) -> list[str]:
-    """Words after a row's last cell are a remark, but digits there mean that the cells have slipped."""
+    """A note on any words after a row's last cell. Digits there are refused: they mean that the cells have slipped."""
     long = [i for i in kept if len(rows[i]) > width and any(rows[i][width:])]
     for i in long:
         if re.search(r"\d", "".join(rows[i][width:])):

@@ -15,7 +15,7 @@ class Heading(NamedTuple):
 
     names: Row
     rows: dict[int, Row]
-    """The cells of its rows, by their places on the page, from the top."""
+    """The cells of the header's rows, by their places on the page, from the top."""
     levels: list[int]
     """The places of the rows that the names come from. The others hold units and the like."""
 
@@ -52,9 +52,9 @@ def read_heading(body: Body, above: range) -> Heading:
     # A merged cell has its text in the first of its columns only.
     cells |= {i: _spread(cells[i], body) for i in levels[:-1]}
     header = [":".join(dict.fromkeys(filter(None, (cells[i][j] for i in order)))) for j in range(width)]
-    for j, own in labels.items():
+    for j, stacked in labels.items():
         if len(levels) > 1 or not names.mentions_time(header[j]):
-            header[j] = next(filter(names.mentions_time, own), header[j])
+            header[j] = next(filter(names.mentions_time, stacked), header[j])
     if len(levels) == 1:
         cells[levels[0]] = header
     return Heading(header, cells, levels)
@@ -81,18 +81,18 @@ def _uncomment(body: Body, row: Row) -> Row | None:
 
 def _explains(body: Body, row: Row, upper: Row) -> bool:
     """Whether a row says more about the names in the row above it, and is not itself the names under a title."""
-    own, above = _filled(row), _filled(upper)
+    filled, above = _filled(row), _filled(upper)
     if len(above) > max(body.width, len(row)):
         return False
     timed, timed_above = (any(map(names.mentions_time, cells)) for cells in (row, upper))
-    others = [cell for cell in own if names.role(cell) not in names.PARTS and not names.mentions_time(cell)]
+    others = [cell for cell in filled if names.role(cell) not in names.PARTS and not names.mentions_time(cell)]
     units = sum(map(names.is_unit, others))
     mostly_units = 2 * units > len(others)
-    if len(set(own)) < len(above):
+    if len(set(filled)) < len(above):
         return timed or timed_above or mostly_units or not any(map(is_value, above)) or sum(map(is_value, above)) > 1
-    if len(above) < len(own):
+    if len(above) < len(filled):
         return False
-    if any(map(names.is_bracketed, own)):
+    if any(map(names.is_bracketed, filled)):
         return True
     if body.width == 1 and " " in above[0]:
         return False
@@ -111,9 +111,9 @@ def _levels(body: Body, lines: dict[int, Row], best: int, neighbours: list[int],
         return len({key for j in columns if any(key := tuple(row[j] for row in rows))})
 
     levels = [best]
-    own = [lines[best][j] for j in columns]
+    titles = [lines[best][j] for j in columns]
     # Names that repeat, or that stand over several columns as merged cells do.
-    for i in neighbours if any(own) and len(set(_filled(own))) < len(own) else ():
+    for i in neighbours if any(titles) and len(set(_filled(titles))) < len(titles) else ():
         fits = any(lines[i][1:]) and len(lines[i]) <= body.usual + 1
         if fits and distinct(levels) < distinct([*levels, i]):
             levels = sorted([*levels, i])
@@ -122,8 +122,8 @@ def _levels(body: Body, lines: dict[int, Row], best: int, neighbours: list[int],
 
 def _is_wanting(row: Row, columns: list[int]) -> bool:
     """Whether a row has units for the `columns` of numbers, or names that tell at most half of several apart."""
-    own = _filled([row[j] for j in columns if j < len(row)])
-    return all(map(names.is_unit, own)) or 2 * len(set(own)) <= len(columns) > 2
+    cells = _filled([row[j] for j in columns if j < len(row)])
+    return all(map(names.is_unit, cells)) or 2 * len(set(cells)) <= len(columns) > 2
 
 
 def _spread(row: Row, body: Body) -> Row:

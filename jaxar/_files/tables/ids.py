@@ -20,7 +20,7 @@ _INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u2060\ufeff]")
 
 
 class Ids(NamedTuple):
-    """The ids in order of appearance, and for each row the number of its own. A wide table has one, with no name."""
+    """The ids in order of appearance, and for each row the number of its id. A wide table has one id, with no name."""
 
     columns: tuple[int, ...]
     groups: np.ndarray
@@ -46,8 +46,8 @@ def read_ids(sheet: Sheet, columns: tuple[int, ...]) -> Ids:
         row = int((codes == spellings.index("")).argmax())
         raise ValueError(f"{sheet.where(row, columns[0])} has no id. Give it one or remove the row.")
     merged, distinct = pd.factorize(np.array([canonical(name) for name in spellings], dtype=object))
-    counts, own = np.bincount(merged), dict(zip(merged.tolist(), spellings, strict=True))
-    ids = [own[group] if counts[group] == 1 else name for group, name in enumerate(distinct)]
+    counts, spelling_of = np.bincount(merged), dict(zip(merged.tolist(), spellings, strict=True))
+    ids = [spelling_of[group] if counts[group] == 1 else name for group, name in enumerate(distinct)]
 
     notes: list[str] = []
     if twice := [ids[group] for group in np.flatnonzero(counts > 1)]:
@@ -63,7 +63,7 @@ def read_ids(sheet: Sheet, columns: tuple[int, ...]) -> Ids:
 
 
 def find_id(numbers: Numbers, free: Free, found: Times | None) -> tuple[int, ...]:
-    """A column that is named like an id and repeats, or text that explains repeated times."""
+    """The columns of ids, if any: one that is named like an id and repeats, or text that explains repeated times."""
     length = len(numbers.sheet)
     repeats = 0 if found is None else length - found.labels.nunique()
     best, fewest = (), repeats / 2

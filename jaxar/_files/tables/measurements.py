@@ -86,8 +86,8 @@ class Judge:
             return None
         values, elapsed = values[known], self._elapsed[known]
         role = names.role(self.numbers.sheet.header[j])
-        for field, own in self._fields.items():
-            same = own[known.argmax()] == values[0] and np.array_equal(own[known], values)
+        for field, part in self._fields.items():
+            same = part[known.argmax()] == values[0] and np.array_equal(part[known], values)
             if same and (role == field or (len(values) >= _ENOUGH and np.ptp(values) > 1)):
                 return lambda labels: np.asarray(getattr(labels, field))
         if len(values) < _ENOUGH or (first := elapsed.argmin()) == (last := elapsed.argmax()):
@@ -110,7 +110,7 @@ class Judge:
         return interpolate
 
     def _steady_label(self, j: int, words: set[str], known: np.ndarray) -> str | None:
-        """A sensor that is stuck gives one value too, and the user should hear that it could not be fitted."""
+        """Why a steady column is no series. A stuck sensor gives None, so the user hears that it cannot be fitted."""
         if words & _PLACE_WORDS or (self._has_axes and words in ({"x"}, {"y"}, {"z"})):
             return COORDINATE
         if words & _FLAG_WORDS - _ID_WORDS:
@@ -129,7 +129,7 @@ class Judge:
             values = self.numbers.values(j)[np.argsort(self.groups, kind="stable")]
             orders.append(values[~np.isnan(values)])
         steps = [np.diff(values) for values in orders]
-        return len(known) > 3 and any(np.mean(own == one) > share for own in steps for one in (1, -1))
+        return len(known) > 3 and any(np.mean(moves == one) > share for moves in steps for one in (1, -1))
 
     def _spells_dates(self, j: int, known: np.ndarray) -> bool:
         if self.found is None or len(known) < 4 or known.min() < 1800_00_00:
@@ -153,5 +153,5 @@ def describe(numbers: Numbers, j: int) -> str:
 
 
 def _are_row_numbers(known: np.ndarray) -> bool:
-    """As they are after rows have been sorted or filtered."""
+    """Whether numbers are distinct and close together, as row numbers are after sorting or filtering."""
     return len(np.unique(known)) == len(known) and np.ptp(known) < 3 * len(known)

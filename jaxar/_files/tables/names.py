@@ -116,13 +116,13 @@ class Run(NamedTuple):
     """Three or more names that differ only in a date, a clock time, a month or a number."""
 
     sort: str
-    """"date", "clock", "month" or "number"."""
+    """The sort of thing in which the names differ: "date", "clock", "month" or "number"."""
     template: str
     """What the names share, with {} for the rest."""
     places: list[int]
     """Where the names stand."""
     keys: list[str]
-    """What differs: the text of a date or a clock time, or the digits of a month or a number."""
+    """What differs in each name: the text of a date or a clock time, or the digits of a month or a number."""
 
     @property
     def is_dated(self) -> bool:

@@ -46,7 +46,7 @@ class Numbers:
 
     @cached_property
     def literal(self) -> "Numbers":
-        """The same reader without the user's gap markers: with --na 999, row 999 still has its time."""
+        """A reader of this sheet that ignores the user's gap markers: with --na 999, row 999 still has its time."""
         return Numbers(self.sheet, (), self._decimal, self._flags) if self._na else self
 
     def is_clean(self, j: int) -> bool:
@@ -84,7 +84,7 @@ class Numbers:
         return np.array([of_form[form] for form in shapes(self._texts[j])])
 
     def _side(self, form: str) -> int:
-        """A sign that the user names as a flag leaves its number as it is."""
+        """A shape's side of a limit: -1 below, 1 above, else 0. A sign that the user names as a flag marks no limit."""
         signed = cells.signed(form) and not cells.unflagged(form, self._flags)
         return limits.side_of_sign(form) if signed else limits.side_of_word(form)
 

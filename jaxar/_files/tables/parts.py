@@ -60,7 +60,7 @@ def from_parts(numbers: Numbers, free: Free) -> Times | None:
 
 
 def _named_parts(column: Sequence[str] | pd.Index) -> tuple[str, np.ndarray] | None:
-    """Whether a column of text holds months (Jan, M01) or quarters (Q1), and their numbers."""
+    """Which part a column of text holds, months (Jan, M01) or quarters (Q1), with their numbers; None if neither."""
 
     def number(cell: str, part: str) -> int | None:
         coded = re.fullmatch(_CODED[part], cell, re.IGNORECASE)
@@ -105,7 +105,7 @@ def _date_parts(numbers: Numbers, free: Free) -> dict[str, int]:
 
 
 def _refuse_totals(numbers: Numbers, free: Free) -> None:
-    """A row for the whole year among its months or quarters would make them pass for the ids of yearly series."""
+    """Refuse a row for the whole year among its months or quarters, which would then pass for ids of yearly series."""
     for j in (j for j in free if numbers.kind(j) is Kind.TEXT):
         column = list(numbers.sheet.columns[j])
         if len(distinct := dict.fromkeys(column)) in (5, 13):
@@ -130,8 +130,8 @@ def _spell_part(numbers: Numbers, j: int, old: np.ndarray, new: pd.Index) -> Seq
     if numbers.kind(j) is not Kind.TEXT:
         return times.spell_numbers(numbers, j, new)
     column = list(numbers.sheet.columns[j])
-    own = dict(zip(old.tolist(), column, strict=True))
+    name_of = dict(zip(old.tolist(), column, strict=True))
     if "9" in shape(column[0]):
-        return [re.sub(r"\d+", lambda digits, n=n: str(n).zfill(len(digits[0])), own[min(own)]) for n in new]
-    short = all(len(cell) <= 3 for cell in own.values())
-    return [own.get(n) or date_forms.MONTHS[n - 1][: 3 if short else None] for n in new]
+        return [re.sub(r"\d+", lambda digits, n=n: str(n).zfill(len(digits[0])), name_of[min(name_of)]) for n in new]
+    short = all(len(cell) <= 3 for cell in name_of.values())
+    return [name_of.get(n) or date_forms.MONTHS[n - 1][: 3 if short else None] for n in new]

@@ -46,7 +46,7 @@ def reverse(grid: Grid, groups: np.ndarray) -> Grid:
 
 
 def _place_long(labels: pd.Index, freq: str | None, numbers: np.ndarray, groups: np.ndarray, ids: list[str]) -> Grid:
-    """An id is missing wherever it has no row."""
+    """One grid for the rows of a long table, on which an id is missing wherever it has no row."""
     if freq == "rows" or isinstance(labels.dtype, pd.StringDtype) or labels.inferred_type == "string":
         return _as_they_come(labels, groups)
     codes, distinct = pd.factorize(labels, use_na_sentinel=False)
@@ -89,7 +89,7 @@ def _clock_changes(
 
 
 def _as_they_come(labels: pd.Index, groups: np.ndarray) -> Grid:
-    """Each id's rows are consecutive. The labels survive only if all ids have the same ones."""
+    """A grid on which each id's rows are consecutive. The labels survive only if all ids have the same ones."""
     grids = [regularise(labels[rows], "rows") for rows in members(groups)]
     positions = np.empty(len(groups), np.int64)
     for rows, grid in zip(members(groups), grids, strict=True):

@@ -39,7 +39,7 @@ class Roles:
     limits: tuple[Limit, ...] = ()
 
     def describe(self, sheet: Sheet) -> str:
-        """The note that every table gets."""
+        """The note that every table gets: which columns are its time and its series, and which are left out."""
 
         def named(columns: list[int] | tuple[int, ...]) -> str:
             return listing([sheet.names[j] for j in columns], 20, 80)
@@ -56,7 +56,7 @@ class Roles:
             series += ", for each row"
         if self.covariates:
             series += f". Covariates: {named(self.covariates)}"
-        if columns := list(dict.fromkeys(own.column for own in self.limits if own.column is not None)):
+        if columns := list(dict.fromkeys(limit.column for limit in self.limits if limit.column is not None)):
             series += f". Limits: {named(columns)}"
         reasons = defaultdict(list)
         for j, reason in self.left_out.items():
@@ -77,7 +77,7 @@ def assign(numbers: Numbers, hints: Hints, exog: Sequence[str] = (), limits: Seq
     if len(numeric) == 1 and all(j in numeric or not sheet.header[j] for j in rivals):
         # The only numbers in the file are the series, whatever they are called.
         named.pop(numeric[0], None)
-    of_limits = {own.column for own in limits if own.column is not None}
+    of_limits = {limit.column for limit in limits if limit.column is not None}
     free = without(named, {*hints.chosen(sheet), hints.id_column(sheet), *of_limits})
 
     across = None if hints.across is False or sheet.only_series else find_across(numbers, free, hints)
@@ -86,8 +86,8 @@ def assign(numbers: Numbers, hints: Hints, exog: Sequence[str] = (), limits: Seq
     roles = replace(roles, values=[j for j in roles.values if j not in of_limits], limits=tuple(limits))
     if not roles.values:
         raise ValueError("The limits take every column of numbers, which leaves no series.")
-    for own in (own for own in limits if own.target not in (None, *roles.values)):
-        raise ValueError(f"--{own.rule} is for column {quote(sheet.names[own.target or 0])}, which is no series.")
+    for limit in (limit for limit in limits if limit.target not in (None, *roles.values)):
+        raise ValueError(f"--{limit.rule} is for column {quote(sheet.names[limit.target or 0])}, which is no series.")
     for j in filter(numbers.has_bounds, (*roles.covariates, *(roles.times.columns if roles.times else ()))):
         i = int(numbers.sides(j).nonzero()[0][0])
         raise ValueError(f"{sheet.where(i, j)} holds {quote(sheet.columns[j][i])}, and only a series may be censored.")
@@ -103,7 +103,7 @@ def assign(numbers: Numbers, hints: Hints, exog: Sequence[str] = (), limits: Seq
 
 
 def _with_covariates(sheet: Sheet, roles: Roles, exog: Sequence[str]) -> Roles:
-    """A comma parts two names, unless a column is called so."""
+    """The roles with the `exog` columns as covariates. A comma parts two names, unless a column is called so."""
     given = [name for text in exog for name in (text.split(",") if sheet.find(text) is None else [text])]
     covariates = tuple(dict.fromkeys(sheet.require(name.strip(), "--exog") for name in given))
     if roles.across:
@@ -199,9 +199,9 @@ def _across(numbers: Numbers, free: Free, hints: Hints, across: Across) -> Roles
     groups = ids.read_ids(sheet, columns)
     if across.rows is None and len(groups.names) < len(sheet):
         # Each row is a series, so those that nothing else tells apart are known by their numbers.
-        own = [groups.names[group] for group in groups.groups]
-        repeated = pd.Index(own).duplicated(keep=False)
-        rows = zip(own, sheet.row_numbers.tolist(), repeated, strict=True)
+        row_ids = [groups.names[group] for group in groups.groups]
+        repeated = pd.Index(row_ids).duplicated(keep=False)
+        rows = zip(row_ids, sheet.row_numbers.tolist(), repeated, strict=True)
         named = [f"{name}:row{number}".removeprefix(":") if again else name for name, number, again in rows]
         groups = groups._replace(groups=np.arange(len(sheet)), names=named)
     return Roles(across.times, groups, across.columns, {}, across, across.notes)

@@ -16,9 +16,9 @@ def align(labels: pd.Index, groups: np.ndarray, freq: str | None) -> tuple[pd.In
         return labels, ()
     clock = since(labels, labels[0])
     order = np.argsort(clock, kind="stable")
-    clock, own = clock[order], groups[order]
-    distances = pd.Series(clock).groupby(own).diff()
-    step = distances.where(distances > 0).groupby(own).median().min()
+    clock, ids = clock[order], groups[order]
+    distances = pd.Series(clock).groupby(ids).diff()
+    step = distances.where(distances > 0).groupby(ids).median().min()
     if freq is not None:
         # A spacing that the user names may be finer than the ids' own. All but the durations are a day or more.
         named = steps.duration(freq) if labels.dtype.kind in "Mm" else None
@@ -28,7 +28,7 @@ def align(labels: pd.Index, groups: np.ndarray, freq: str | None) -> tuple[pd.In
     lasts = np.r_[firsts[1:], len(clock)] - 1
     if not 0 < (clock[lasts] - clock[firsts]).max() <= 2 * _TOGETHER * step:
         return labels, ()
-    if pd.Index(rounds * len(own) + own).duplicated().sum() > np.sum(distances == 0):
+    if pd.Index(rounds * len(ids) + ids).duplicated().sum() > np.sum(distances == 0):
         return labels, ()
     middles = np.empty_like(order)
     middles[order] = order[(firsts + lasts) // 2][rounds]

@@ -17,7 +17,7 @@ def likely_sentinels(values: np.ndarray) -> list[float]:
         odd = [x for x in extremes if x not in usual and (np.sum(rest == x) > 2 or (x < 0 and x % 100 == 0))]
         others = rest[~np.isin(rest, usual)] if usual else rest
         far = [x for x in usual if len(others) > 2 and _is_far(x, others, 0)]
-        far += [x for x in odd if _is_far(x, own := others[others != x], 0.1) and len(np.unique(own)) > 7]
+        far += [x for x in odd if _is_far(x, kept := others[others != x], 0.1) and len(np.unique(kept)) > 7]
         if not far:
             break
         found += far
@@ -26,7 +26,7 @@ def likely_sentinels(values: np.ndarray) -> list[float]:
 
 
 def _is_far(x: float, others: np.ndarray, share: float) -> bool:
-    """Among values that are never negative, -99 stands out once it lies this `share` of their range below them."""
+    """Whether `x` is far from `others`. If none is negative, -99 is once it lies this `share` of their range below."""
     if not len(others):
         return False
     low, high = others.min(), others.max()

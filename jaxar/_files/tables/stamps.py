@@ -20,18 +20,18 @@ def find_stamps(numbers: Numbers, j: int, dayfirst: bool | None) -> Times | None
 
 
 def _from_codes(numbers: Numbers, j: int) -> Times | None:
-    """A year and its day (2024031, A2024031, 2024-031), its week or its month."""
+    """The times in a column of codes for a year and its day (2024031, A2024031, 2024-031), its week or its month."""
     column, name = numbers.sheet.columns[j], numbers.sheet.names[j]
     if (first := _CODE.fullmatch(str(column[0]))) is None or numbers.kind(j) is Kind.DATE:
         return None
     letter, _, mark, digits = first.groups()
     rows, distinct = pd.factorize(np.array(list(map(str, column)), dtype=object))
-    found = [own for cell in distinct if (own := _CODE.fullmatch(cell)) and own.group(1, 3) == (letter, mark)]
-    if len(found) < len(distinct) or any(len(own[4]) != len(digits) for own in found):
+    found = [code for cell in distinct if (code := _CODE.fullmatch(cell)) and code.group(1, 3) == (letter, mark)]
+    if len(found) < len(distinct) or any(len(code[4]) != len(digits) for code in found):
         return None
-    years, counts = (np.array([int(own[k]) for own in found])[rows] for k in (2, 4))
+    years, counts = (np.array([int(code[k]) for code in found])[rows] for k in (2, 4))
     # Ids and amounts have such digits too, but do not go on in order from one year to the next.
-    steps = np.diff([int(own[2] + own[4]) for own in found])
+    steps = np.diff([int(code[2] + code[4]) for code in found])
     in_order = len(steps) > 9 and np.ptp(years) > 0 and abs(np.sign(steps).mean()) > 0.9
     weekly = "week" in names.words(name) or "ww" in name.lower()
     if not (in_order or weekly or names.mentions_time(name)):
@@ -63,13 +63,13 @@ def _from_codes(numbers: Numbers, j: int) -> Times | None:
 
 
 def _from_intervals(numbers: Numbers, j: int, dayfirst: bool | None) -> Times | None:
-    """Cells such as "2024-01-31 17:00 - 2024-01-31 18:00", which count at their start."""
+    """The times in a column of intervals such as "2024-01-31 17:00 - 2024-01-31 18:00", which count at their start."""
     sheet, column = numbers.sheet, numbers.sheet.columns[j]
     first = _INTERVAL.fullmatch(str(column[0]))
     if first is None or column[0] == column[-1] or not kind(first[1]) is kind(first[3]) is Kind.DATE:
         return None
     halves = [str(cell).partition(first[2]) for cell in column]
-    start, end = (times.from_text(sheet, j, [own[k] for own in halves], dayfirst) for k in (0, 2))
+    start, end = (times.from_text(sheet, j, [pieces[k] for pieces in halves], dayfirst) for k in (0, 2))
 
     def spell(new: pd.Index, like: np.ndarray) -> Cells:
         later = times.ends_like(pd.DatetimeIndex(start.labels[like]), end.labels[like], new)

@@ -50,11 +50,11 @@ class Table:
     exog: Sequence[pd.DataFrame] = ()
     """For each id, its covariates on the same grid, if there are any."""
     bounds: tuple[pd.DataFrame, pd.DataFrame] | None = None
-    """The lower and the upper bounds as frames like `frame`, if any value is censored."""
+    """The lower and the upper bound of each value, as two frames shaped like `frame`, if any value is censored."""
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """Those of the notes that say what looks suspicious."""
+        """The notes that say what looks suspicious."""
         return tuple(note for note in self.notes if isinstance(note, Caution))
 
     def row_number(self, series: str, position: int) -> int | None:

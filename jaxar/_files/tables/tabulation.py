@@ -30,7 +30,7 @@ _FEW_IDS = 300
 
 
 class _Entries(NamedTuple):
-    """The fields are those of `Origin`. `values` has the entries' numbers by column, or under None for cells."""
+    """Each entry's row, column (if it is a cell) and place on the grid. `values` is by column, under None for cells."""
 
     rows: np.ndarray
     columns: np.ndarray | None
@@ -64,9 +64,9 @@ def tabulate(source: PathLike, numbers: Numbers, roles: Roles, hints: Hints, *, 
 
     bounds = None
     if pairs := _bounds(numbers, roles, entries):
-        lower, upper = (entries.values | {j: own[:, side] for j, own in pairs.items()} for side in (0, 1))
+        lower, upper = (entries.values | {j: ends[:, side] for j, ends in pairs.items()} for side in (0, 1))
         bounds = framed(on_grid(lower)), framed(on_grid(upper))
-        exact = {j: np.where(limits.is_bounded(own), np.nan, own[:, 0]) for j, own in pairs.items()}
+        exact = {j: np.where(limits.is_bounded(ends), np.nan, ends[:, 0]) for j, ends in pairs.items()}
         entries = entries._replace(values=entries.values | exact)
     block = on_grid(entries.values)
     notes = (*sheet.notes, roles.describe(sheet), *roles.notes, *ids.notes, *empty, *entries.notes, *grid.notes)
@@ -80,13 +80,13 @@ def tabulate(source: PathLike, numbers: Numbers, roles: Roles, hints: Hints, *, 
 
 
 def _bounds(numbers: Numbers, roles: Roles, entries: _Entries) -> dict[int | None, limits.Pairs]:
-    """Like `entries.values`, for the columns that have censored values."""
-    found = {j: own for j in roles.values if (own := bounds_of(numbers, j, roles.limits)) is not None}
+    """The entries' lower and upper bounds for each column that has censored values, or under None if they are cells."""
+    found = {j: bounds for j in roles.values if (bounds := bounds_of(numbers, j, roles.limits)) is not None}
     if entries.columns is None or not found:
-        return {j: own[entries.rows] for j, own in found.items()}
+        return {j: bounds[entries.rows] for j, bounds in found.items()}
     pairs = limits.paired(entries.values[None])
-    for j, own in found.items():
-        pairs[entries.columns == j] = own[entries.rows[entries.columns == j]]
+    for j, bounds in found.items():
+        pairs[entries.columns == j] = bounds[entries.rows[entries.columns == j]]
     return {None: pairs}
 
 
@@ -97,7 +97,7 @@ def _rows(numbers: Numbers, roles: Roles, hints: Hints) -> _Entries:
     rows = np.arange(len(sheet))
     if labels is not None and hints.freq != "rows":
         labels, notes = rounds.align(labels, roles.ids.groups, hints.freq)
-        blank = np.logical_and.reduce([np.isnan(own) & (numbers.sides(j) == 0) for j, own in values.items()])
+        blank = np.logical_and.reduce([np.isnan(column) & (numbers.sides(j) == 0) for j, column in values.items()])
         events = find_events(labels, roles.ids.groups, blank, _remarked(numbers, roles, blank))
         if events.any():
             rows, labels = rows[~events], labels[~events]
@@ -152,7 +152,7 @@ def _cells(numbers: Numbers, roles: Roles, across: Across, hints: Hints) -> _Ent
 
 
 def _of_columns(text: str) -> str:
-    """What the grid says of rows, for times that are columns."""
+    """Reword what the grid says of rows, for times that are columns."""
     return re.sub(r"(?<!freq )(?<!freq=.)\b([Rr])ow(?=s?\b)", lambda row: "Column" if row[1] == "R" else "column", text)
 
 
@@ -184,9 +184,9 @@ def _name_series(
 
 def _flag_notes(numbers: Numbers, roles: Roles) -> tuple[str, ...]:
     flagged = [numbers.flagged(j) for j in roles.values]
-    if not (count := sum(own.total() for own in flagged)):
+    if not (count := sum(counts.total() for counts in flagged)):
         return ()
-    flags = list(dict.fromkeys(flag for own in flagged for flag in own))
+    flags = list(dict.fromkeys(flag for counts in flagged for flag in counts))
     return (f"Kept {count:,} {'value' if count == 1 else 'values'} flagged with {listing(flags)} as observed.",)
 
 
@@ -197,9 +197,9 @@ def _sentinel_warnings(numbers: Numbers, entries: _Entries, groups: np.ndarray) 
         parts += members(groups)
     first: dict[str, str] = {}
     for j, values in entries.values.items():
-        for own in parts:
-            for sentinel in likely_sentinels(values[own]):
-                k = int(own[(values[own] == sentinel).argmax()])
+        for part in parts:
+            for sentinel in likely_sentinels(values[part]):
+                k = int(part[(values[part] == sentinel).argmax()])
                 column = j if entries.columns is None else entries.columns[k]
                 first.setdefault(repr(sentinel).removesuffix(".0"), numbers.sheet.where(entries.rows[k], column or 0))
     text = "{1} holds {0}, far from the other values. If it marks a gap, pass --na={0}."

@@ -39,9 +39,9 @@ class Times:
 
     labels: pd.Index
     columns: tuple[int, ...]
-    """The columns that they come from."""
+    """The columns that the times come from."""
     spell: Callable[[pd.Index, np.ndarray], Cells]
-    """The cells of those columns for new labels, each written like a given row of the sheet."""
+    """Gives the cells of the time's columns for new labels, each written like a given row of the sheet."""
     notes: tuple[str, ...] = ()
 
 
@@ -145,7 +145,7 @@ def is_measurable(labels: pd.Index) -> bool:
 
 
 def since(labels: pd.Index, origin: object) -> np.ndarray:
-    """Seconds, or the labels' own unit if they are numbers."""
+    """The time from `origin` to each label, in seconds, or in the labels' own unit if they are numbers."""
     elapsed = labels - origin  # pyright: ignore[reportOperatorIssue]
     return np.asarray(elapsed.total_seconds() if isinstance(elapsed, pd.TimedeltaIndex) else elapsed, float)
 
@@ -158,7 +158,7 @@ def ends_like(starts: Any, ends: Any, new: Any) -> pd.Index:
 
 
 def past_midnight(clock: pd.Index) -> pd.Index:
-    """Clock times that jump by more than half a day have passed midnight."""
+    """Clock times with their days added: a jump of more than half a day has passed midnight."""
     values = clock.to_numpy()
     turns = np.rint(np.diff(values, prepend=values[0]) / np.timedelta64(24, "h")).astype(np.int64)
     if values.max() > np.timedelta64(24, "h"):

@@ -27,7 +27,7 @@ def row_times(numbers: Numbers, free: Free, hints: Hints) -> Times | None:
 
 
 def find_times(numbers: Numbers, free: Free, dayfirst: bool | None) -> Times | None:
-    """Dates, then calendar parts, then a column named like a time, then numbers that spell dates."""
+    """Find the times in dates, else calendar parts, else a column named like a time, else numbers that spell dates."""
     sheet = numbers.sheet
     dated = [j for j in free if numbers.kind(j) is Kind.DATE]
     if dated := [j for j in dated if not daytime.read_clock(numbers, j)]:
@@ -66,7 +66,7 @@ def _read_times(numbers: Numbers, j: int, free: Free, dayfirst: bool | None) -> 
 
 
 def _find_counter(numbers: Numbers, free: Free) -> Times | None:
-    """The first numbers of the table, if they count. A later counter is better than row numbers."""
+    """Times from the table's first columns of numbers, if they count. A later counter is better than row numbers."""
     found = None
     count = sum(numbers.kind(j) is Kind.NUMBER for j in range(len(numbers.sheet.names)))
     clean = (j for j in free if numbers.is_clean(j))
@@ -84,7 +84,7 @@ def _find_counter(numbers: Numbers, free: Free) -> Times | None:
 
 
 def refuse_backwards(numbers: Numbers, free: Free, groups: np.ndarray) -> None:
-    """Where the times cannot be read, their years may still show that the rows do not run forwards."""
+    """Refuse rows whose times cannot be read, if their years still show that the rows do not run forwards."""
     for j, role in free.items():
         column = numbers.sheet.columns[j]
         if role == "year" and numbers.is_clean(j):
@@ -111,7 +111,7 @@ def is_monotonic(values: np.ndarray) -> bool:
 
 
 def _find_plain(numbers: Numbers, free: Free, dayfirst: bool | None) -> Times | None:
-    """One part of the calendar alone, or clock times, or text under the name of a date."""
+    """Times from one part of the calendar alone, or from clock times, or from text under the name of a date."""
     finer = any(role in names.PARTS[1:] for role in free.values())
     for j, role in free.items():
         alone = role in names.PARTS and numbers.is_clean(j)
@@ -137,7 +137,7 @@ def _implied_parts(numbers: Numbers, free: Free) -> Free:
 
 
 def _is_evenly_spaced(values: np.ndarray) -> bool:
-    """Loose enough that holes, or a repeated time, still leave a time column to be recognised."""
+    """Whether values move in even steps, loosely enough that a time column with holes or a repeat is recognised."""
     steps = np.diff(values)
     if len(steps) < 3 or np.isnan(steps).any():
         return False

@@ -9,7 +9,7 @@ _LAST = (4, 7, 12, 24, 28, 29, 30, 31, 48, 52, 53, 365, 366)
 
 
 def find_wheels(numbers: Numbers, columns: list[int], groups: np.ndarray) -> list[int]:
-    """The columns that go round, and those that count how often they or the columns named like parts have."""
+    """The columns that go round, and any that count the turns of those or of columns named like parts of a date."""
     order = np.argsort(groups, kind="stable")
     values = {j: numbers.values(j)[order] for j in columns if numbers.is_clean(j) and len(order) >= 10}
     moves = {j: np.diff(column)[np.diff(groups[order]) == 0] for j, column in values.items() if column.min() >= 0}
