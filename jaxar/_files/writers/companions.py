@@ -36,7 +36,7 @@ def new_cells(origin: Origin, labels: pd.Index, like: np.ndarray) -> Cells:
 
 
 def _time_again(judge: Judge, first: Times, j: int, labels: pd.Index, like: np.ndarray) -> Cells:
-    """A second column of times, such as the end of each interval, if it follows from the first."""
+    """New cells for a second column of times, such as the end of each interval, if it follows from the first."""
     numbers = judge.numbers
     # A column that cannot be read, or has no one lag after the times, is simply left empty.
     with suppress(ValueError, TypeError, OverflowError):

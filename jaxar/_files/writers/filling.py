@@ -69,7 +69,7 @@ def write_filled(
 
 
 def _check_levels(sheet: Sheet, edits: Edits) -> None:
-    """A new time cannot be put under a cell that spans the columns of others."""
+    """Refuse a new column of times that would have to stand under a header cell that spans other times' columns."""
     for name, j in edits.places.items():
         if sheet.heading and all(row[j] != sheet.header[j] for row in sheet.heading.values()):
             raise ValueError(

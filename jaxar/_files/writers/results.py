@@ -59,7 +59,7 @@ def render(frame: pd.DataFrame, suffix: str) -> bytes:
 
 
 def _json(frame: pd.DataFrame) -> bytes:
-    """One object for each row. pandas' own writer would round the numbers."""
+    """A frame as JSON, with one object for each row. pandas' own writer would round the numbers."""
     names = list(map(str, frame.columns))
     if len(set(names)) < len(names):
         raise ValueError("JSON cannot hold two columns of the same name. Use CSV.")

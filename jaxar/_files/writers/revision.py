@@ -32,7 +32,7 @@ def revise(table: Table, filled: pd.DataFrame, extra: Mapping[str, pd.DataFrame]
                 sources[j] = np.full(len(origin.roles.ids.names), -1)
             sources[j][group] = k
         found = ((j, at, sources.get(j if isinstance(j, int) and not across else None)) for j, at in positions.items())
-        return {j: values[at, own[groups]] for j, at, own in found if own is not None}
+        return {j: values[at, source[groups]] for j, at, source in found if source is not None}
 
     known = by_column(table.frame)
     for j, values in by_column(filled).items():
@@ -64,7 +64,7 @@ def _heading(sheet: Sheet, j: int, key: str) -> dict[int, str]:
 
 
 def _spread_down(table: Table) -> tuple[Edits, _Positions]:
-    """An absent time is a new row."""
+    """The edits and the rows' grid positions where time runs down the rows, so that an absent time is a new row."""
     origin = table.origin
     absent, like, after = _find_holes(origin, origin.rows, origin.positions)
     positions = np.full(len(origin.numbers.sheet), -1)
@@ -88,7 +88,7 @@ def _past_events(after: np.ndarray, times: pd.Index, labels: pd.Index, events: n
 
 
 def _spread_across(table: Table, across: Across) -> tuple[Edits, _Positions]:
-    """An absent period is a new row if the rows are periods, and otherwise a new column."""
+    """The edits and grid positions for time across: an absent period is a row if rows are periods, else a column."""
     origin, index = table.origin, table.frame.index
     length = len(origin.numbers.sheet)
     old = np.full((length, len(origin.numbers.sheet.columns)), -1)
@@ -128,7 +128,7 @@ def _spread_across(table: Table, across: Across) -> tuple[Edits, _Positions]:
 def _find_holes(origin: Origin, rows: np.ndarray, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The positions that each wanted id lacks between its first and its last, given those of some `rows`.
 
-    They come in the order in which they are written, with the `like` and the `after` of `Edits`.
+    The positions come in the order in which they are written, with the `like` and the `after` of `Edits`.
     """
     groups = origin.roles.ids.groups[rows]
     by_time = np.lexsort((positions, groups))
