@@ -65,7 +65,7 @@ def atomic_path(destination: PathLike, folder: bool = False) -> Iterator[Path]:
 
 @contextmanager
 def _scratch(parent: Path) -> Iterator[Path]:
-    """A hidden folder that is locked while it is in use. Those that a killed process left unlocked are removed."""
+    """A hidden folder, locked while it is in use. Any such folder that a killed process left unlocked is removed."""
     for left in parent.glob(".jaxar-*/part*"):
         with suppress(OSError):
             with left.with_name("lock").open("ab") as file:
@@ -80,7 +80,7 @@ def _scratch(parent: Path) -> Iterator[Path]:
 
 
 def _lock(file: BinaryIO) -> None:
-    """Windows needs no lock, since it removes no file that is open."""
+    """Lock a file without waiting. Windows needs no lock, since it removes no file that is open."""
     if sys.platform != "win32":
         import fcntl
 

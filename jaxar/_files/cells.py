@@ -95,7 +95,7 @@ def decimal_marks(form: str) -> tuple[str, ...]:
 
 
 def is_comment(text: str) -> bool:
-    """Lines such as "# note" and Markdown's fences, but neither #N/A nor a spreadsheet's #VALUE!."""
+    """Whether a line is a comment, as "# note" and Markdown's fences are, but not #N/A or a spreadsheet's #VALUE!."""
     if text[:1] == "`":
         return text.startswith("```")
     return text[:1] == "#" and not re.match(r"#+$|#[A-Z/0]+[!?]?($|[,;\t|])", text)

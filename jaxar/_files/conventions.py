@@ -26,7 +26,7 @@ def decoded(group: Any, netcdf: bool) -> Any:
 def as_floats(stored: Any, read: Any, filled: Any) -> Any:
     """The filled variable in plain floats if it was stored packed or as integers, which would round its fills.
 
-    It is None for a variable that keeps its type: one with nothing to fill, or with integers too long for a float.
+    A variable that keeps its type gives None: one with nothing to fill, or with integers too long for a float.
     """
     changes = read.isnull() if filled.chunks else filled.notnull() & (filled != read)
     plain = stored.dtype.kind == "f" and PACKING.isdisjoint(stored.attrs)
@@ -60,7 +60,7 @@ def _numbers(stored: Any, key: str) -> list[Any]:
 
 
 def _dtype(stored: Any) -> np.dtype:
-    """The first NetCDF format has unsigned integers only by an attribute."""
+    """The type of a variable's numbers. The first NetCDF format has unsigned integers only by an attribute."""
     return np.dtype(stored.dtype.str.replace("i", "u")) if stored.attrs.get("_Unsigned") == "true" else stored.dtype
 
 

@@ -30,7 +30,7 @@ def _is_store(path: PathLike) -> bool:
 
 
 def holds_cube(path: PathLike | None) -> bool:
-    """Told by the content."""
+    """Whether a path is a NetCDF file or a Zarr store, as told by its content."""
     if path is None or not (os.path.isfile(path) and os.access(path, os.R_OK)):
         return path is not None and _is_store(path)
     with open(path, "rb") as file:
@@ -99,7 +99,7 @@ class CubeFile:
 
 
 def _chunked(group: Any) -> dict[Any, Any]:
-    """The variables of numbers in Dask's chunks: those on disk, or for a contiguous one some whole series each."""
+    """A group's numeric variables in Dask's chunks: those on disk, or some whole series each if it is contiguous."""
     series = dict.fromkeys(group.dims, "auto") | dict.fromkeys(time_dims(group), -1)
     with optional("dask", "A cube").config.set({"array.chunk-size": "8MiB"}):
         numbers = ((name, array.variable) for name, array in group.items() if array.dtype.kind in "fiu")
@@ -107,7 +107,7 @@ def _chunked(group: Any) -> dict[Any, Any]:
 
 
 def check_cube_writable(destination: PathLike) -> None:
-    """A store may be replaced, and no other folder."""
+    """Refuse a destination that cannot take a cube. A Zarr store may be replaced, and no other folder."""
     path = Path(destination)
     for library in ("xarray", _LIBRARIES[path.suffix.lower()]):
         optional(library, f"Writing {path}")
@@ -118,7 +118,7 @@ def check_cube_writable(destination: PathLike) -> None:
 
 
 def as_cube(frame: pd.DataFrame) -> Any:
-    """A table of results, with a dimension for each level of its index."""
+    """A table of results as a Dataset, with a dimension for each level of its index."""
     levels = [frame.index.get_level_values(level) for level in range(frame.index.nlevels)]
     for place, level in enumerate(levels):
         if isinstance(level, pd.PeriodIndex) or level.inferred_type == "date":
@@ -132,7 +132,7 @@ def as_cube(frame: pd.DataFrame) -> Any:
 
 
 def write_cube(data: Any, destination: PathLike) -> None:
-    """It appears whole or not at all."""
+    """Write a Dataset as NetCDF or Zarr, so that it appears whole or not at all."""
     with _writing(destination) as path:
         _put(data, path, mode="w")
 
@@ -148,7 +148,7 @@ def _put(data: Any, path: Path, **options: Any) -> None:
 
 @contextlib.contextmanager
 def _writing(destination: PathLike) -> Iterator[Path]:
-    """NetCDF's library reports a full disk as a RuntimeError, and an attribute that it cannot hold as a TypeError."""
+    """An atomic path for a cube. NetCDF raises RuntimeError for a full disk, TypeError for an unstorable attribute."""
     check_cube_writable(destination)
     store = Path(destination).suffix.lower() == ".zarr"
     with atomic_path(destination, store) as path, naming(destination, RuntimeError, TypeError), _without_advice():
@@ -157,7 +157,7 @@ def _writing(destination: PathLike) -> Iterator[Path]:
 
 @contextlib.contextmanager
 def _without_advice() -> Iterator[None]:
-    """The libraries' remarks on their own conventions are nothing that a user of the command could act on."""
+    """Silence the libraries' remarks on their own conventions, which a user of the command could not act on."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "(?is).*(multiple fill|consolidated metadata|Zarr (V3|format 3) spec)")
         yield

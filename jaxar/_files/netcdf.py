@@ -7,7 +7,7 @@ from jaxar._data.extras import optional
 
 
 def copy(source: Any, target: Any, floats: dict) -> None:
-    """The xarray variables in `floats` are created, still empty, in place of their namesakes in the root group."""
+    """Copy a NetCDF file, with the xarray variables in `floats`, still empty, in place of their root namesakes."""
     dataset = optional("netCDF4", "A cube").Dataset
     with dataset(source) as old, dataset(target, "w", format=old.data_model) as new:
         _copy_group(old, new, floats, {})

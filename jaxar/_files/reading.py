@@ -103,7 +103,7 @@ def _content(source: PathLike) -> bytes:
 
 
 def _decode(file: compression.Unpacked, title: str | None, **text_options: Any) -> Page | Sheet:
-    """The format is told by the content, since extensions lie and standard input has none."""
+    """Read a file in the format that its content shows, since extensions lie and standard input has none."""
     content = file.content
     if content.startswith(b"PK\x03\x04"):
         from jaxar._files.formats import workbook

@@ -39,7 +39,7 @@ class Edits:
     appended: dict[str, np.ndarray] = field(default_factory=dict)
     """New columns, with a number or NaN for every row."""
     places: dict[str, int] = field(default_factory=dict)
-    """For a new column that belongs among the others, the one that it precedes. A format may still put it last."""
+    """For a new column that belongs among the old ones, the column that it precedes. A format may still put it last."""
     headings: dict[str, dict[int, str]] = field(default_factory=dict)
     """For a new column, its cells in the rows of the header, by the rows' numbers."""
 
@@ -126,7 +126,7 @@ class Sheet:
         """The column with this name, or else the only one that differs from it just in case or in Unicode."""
         if name in self.names:
             return self.names.index(name)
-        alike = [j for j, own in enumerate(self.names) if folded(own) == folded(name)]
+        alike = [j for j, known in enumerate(self.names) if folded(known) == folded(name)]
         return alike[0] if len(alike) == 1 else None
 
     def require(self, name: str, flag: str) -> int:
