@@ -16,7 +16,7 @@ _NAME_AT = 30
 
 
 def is_archive(path: PathLike) -> bool:
-    """Told from the first bytes, so that a file cut short is still known for what it was."""
+    """Whether a file is a saved fit, told from its first bytes so that one cut short is still known for what it was."""
     # Looking into a pipe would take its content away.
     if not os.path.isfile(path) or not os.access(path, os.R_OK):
         return False
@@ -43,7 +43,7 @@ def write(document: dict[str, Any], path: PathLike) -> None:
 
 
 def _entry(name: str) -> zipfile.ZipInfo:
-    """Undated, so that the same fit gives the same bytes."""
+    """A compressed zip member with no date, so that the same fit gives the same bytes."""
     entry = zipfile.ZipInfo(name)
     entry.compress_type = zipfile.ZIP_DEFLATED
     return entry

@@ -31,14 +31,14 @@ _SPELLED: dict[str, tuple[type, Callable[[str], Any]]] = {
 
 
 def _zone_name(zone: dt.tzinfo | None) -> str | None:
-    """An IANA name or an offset, whichever library the zone is from."""
+    """A time zone's IANA name or offset, whichever library the zone is from."""
     import pyarrow as pa
 
     return None if zone is None else pa.timestamp("s", zone).tz
 
 
 def write_cell(cell: Any) -> Any:
-    """One label, or one cell of a series that holds text."""
+    """One label, or one cell of a series that holds text, as a JSON value."""
     match cell:
         case np.datetime64() | np.timedelta64():
             return write_cell(pd.Index([cell])[0])
@@ -106,7 +106,7 @@ def write_index(index: Any) -> Document:
 
 
 def _spell_freq(freq: offsets.Offset | None) -> str | None:
-    """An offset of the user's own making has no spelling. The labels are whole without it."""
+    """A frequency as text, or None for an offset of the user's own making. The labels are whole without it."""
     with suppress(ValueError):
         return None if freq is None else offsets.spell(freq)
     return None
@@ -123,9 +123,9 @@ def _content(index: Any) -> Document:
         case pd.PeriodIndex():
             return {"kind": "periods", "ordinals": index.asi8, "freq": index.freqstr}  # pyright: ignore[reportAttributeAccessIssue]
         case pd.CategoricalIndex():
-            own: Any = index.array
-            categories = write_index(own.categories)
-            return {"kind": "categories", "codes": own.codes, "of": categories, "ordered": bool(own.ordered)}
+            coded: Any = index.array
+            categories = write_index(coded.categories)
+            return {"kind": "categories", "codes": coded.codes, "of": categories, "ordered": bool(coded.ordered)}
         case _ if calendar := model_dates.calendar_of(index):
             fields = np.array([[getattr(date, field) for field in _FIELDS] for date in index])
             return {"kind": "model", "calendar": calendar, "array": fields}

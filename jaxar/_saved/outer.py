@@ -22,14 +22,14 @@ def read(record: Document) -> Cube | Long:
 
 
 def _write_attrs(attrs: dict) -> list:
-    def value(own: Any) -> Any:
-        if isinstance(own, np.ndarray) and own.dtype != object:
-            return {"array": own}
-        if isinstance(own, dict):
-            return {"attrs": _write_attrs(own)}
-        return {"list": list(map(value, own))} if isinstance(own, list) else {"cell": write_cell(own)}
+    def value(attr: Any) -> Any:
+        if isinstance(attr, np.ndarray) and attr.dtype != object:
+            return {"array": attr}
+        if isinstance(attr, dict):
+            return {"attrs": _write_attrs(attr)}
+        return {"list": list(map(value, attr))} if isinstance(attr, list) else {"cell": write_cell(attr)}
 
-    return [[write_cell(name), value(own)] for name, own in attrs.items()]
+    return [[write_cell(name), value(attr)] for name, attr in attrs.items()]
 
 
 def _read_attrs(records: list) -> dict:
@@ -46,19 +46,19 @@ def _write_cube(cube: Cube) -> Document:
     indexes = ((dim, data.indexes.get(dim)) for dim in data.dims)
     stacked = {dim: list(index.names) for dim, index in indexes if isinstance(index, pd.MultiIndex)}
 
-    def variable(name: Any, own: Any) -> Document:
-        values = own.to_numpy()
-        if name in cube.variables and own.dtype.kind == "f":
-            content = {"dtype": own.dtype.str}
+    def variable(name: Any, array: Any) -> Document:
+        values = array.to_numpy()
+        if name in cube.variables and array.dtype.kind == "f":
+            content = {"dtype": array.dtype.str}
         elif values.dtype != object:
             content = {"array": values}
         else:
-            content = {"labels": write_index(own.to_index() if own.ndim == 1 else pd.Index(values.ravel()))}
-        described = {"name": write_cell(name), "dims": write_cell(own.dims), "shape": own.shape}
-        return described | {"coordinate": name in data.coords, "attrs": _write_attrs(own.attrs)} | content
+            content = {"labels": write_index(array.to_index() if array.ndim == 1 else pd.Index(values.ravel()))}
+        described = {"name": write_cell(name), "dims": write_cell(array.dims), "shape": array.shape}
+        return described | {"coordinate": name in data.coords, "attrs": _write_attrs(array.attrs)} | content
 
     return {
-        "variables": [variable(name, own) for name, own in data.variables.items() if name not in stacked],
+        "variables": [variable(name, array) for name, array in data.variables.items() if name not in stacked],
         "stacked": _write_attrs(stacked),
         "attrs": _write_attrs(data.attrs),
         **{name: write_cell(getattr(cube, name)) for name in ("dim", "name")},
@@ -69,15 +69,15 @@ def _write_cube(cube: Cube) -> Document:
 
 def _read_cube(record: Document) -> Cube:
     xarray, parts = optional("xarray", "A saved cube"), ({}, {})
-    for own in record["variables"]:
-        if "dtype" in own:
-            values = blank(own["dtype"], tuple(own["shape"]))
-        elif "labels" in own or "calendar" in own:
-            values = read_index(own.get("labels") or own | {"kind": "model"})
-            values = values if len(own["shape"]) == 1 else values.to_numpy().reshape(own["shape"])
+    for var in record["variables"]:
+        if "dtype" in var:
+            values = blank(var["dtype"], tuple(var["shape"]))
+        elif "labels" in var or "calendar" in var:
+            values = read_index(var.get("labels") or var | {"kind": "model"})
+            values = values if len(var["shape"]) == 1 else values.to_numpy().reshape(var["shape"])
         else:
-            values = own["array"]
-        parts[own["coordinate"]][read_cell(own["name"])] = read_cell(own["dims"]), values, _read_attrs(own["attrs"])
+            values = var["array"]
+        parts[var["coordinate"]][read_cell(var["name"])] = read_cell(var["dims"]), values, _read_attrs(var["attrs"])
     data, stacked = xarray.Dataset(*parts, _read_attrs(record["attrs"])), _read_attrs(record["stacked"])
     dim, series, name = (read_cell(record[key]) for key in ("dim", "series", "name"))
     return Cube(data.set_index(stacked) if stacked else data, dim, series, name, record["rows"])
@@ -103,7 +103,7 @@ def _read_long(record: Document) -> Long:
 
         table: Any = polars.read_parquet(record["parquet"].tobytes())
     else:
-        columns = [pd.Series(own, name=own.name, dtype=own.dtype) for own in map(read_index, record["columns"])]
+        columns = [pd.Series(cells, name=cells.name, dtype=cells.dtype) for cells in map(read_index, record["columns"])]
         names = record["names"]
         table = columns[0] if names is None else pd.concat(columns, axis=1).set_axis(read_index(names), axis=1)
         table = table.set_axis(read_index(record["index"]))
