@@ -67,7 +67,7 @@ def _seasons(text: str) -> list[tuple[str, int | None]]:
 
 
 def model_options(args: Namespace, names: Iterable[str]) -> dict[str, Any]:
-    """`given`, with the seasons as a mapping."""
+    """The flags among `names` that were given, by name, with the seasons as a mapping."""
     options = given(args, names)
     if "seasons" in options and len(dict(args.seasons)) < len(args.seasons):
         raise ValueError("--seasons names a period twice.")
@@ -88,7 +88,7 @@ def add_seasons(add: Callable[..., Any]) -> None:
 def bounds(text: str) -> tuple[float | None, ...]:
     if text != "none" and text.count(",") != 1:
         raise ArgumentTypeError(f"{text!r} is not LOW,HIGH, as in 0,100 or 0, or else none")
-    return (None, None) if text == "none" else tuple(number(own) if own.strip() else None for own in text.split(","))
+    return (None, None) if text == "none" else tuple(number(end) if end.strip() else None for end in text.split(","))
 
 
 def add_filling(add: Callable[..., Any]) -> None:
@@ -165,7 +165,7 @@ def add_input(parser: ArgumentParser, *, saved: bool = True, example: str = "dai
 
 
 def add_common_model(add: Callable[..., Any]) -> None:
-    """What `fit` and `select` share."""
+    """Add the flags of the model that `fit` and `select` share."""
     transforms = ("log", "sqrt", "diff", "log-return")
     add("--transform", choices=transforms, help="what to fit; filled values and forecasts are turned back")
     add_terms(add)
@@ -199,7 +199,7 @@ def add_spikes(parser: ArgumentParser) -> None:
 
 
 def add_output(parser: ArgumentParser, table: str, *, json: bool = True, fits: bool = True) -> Callable[..., Any]:
-    """Returns the way to add a command's own flags to the group."""
+    """Add the flags of the output, and return the function that adds a command's own flags to their group."""
     add = parser.add_argument_group("output").add_argument
     add("-o", "--output", metavar="FILE", help=f"write {table}: .csv, .tsv, .xlsx, .parquet, .npy or .json")
     add("--plot", metavar="FILE", help="draw a picture: .png, .svg, .pdf or .jpg")

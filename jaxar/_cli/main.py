@@ -12,7 +12,7 @@ from jaxar._cli.parser import build_parser
 
 
 def run() -> int:
-    """`main`, as a whole process. Importing and tracing make millions of objects and little garbage."""
+    """Run `main` as a process that seldom collects: imports and tracing make millions of objects but little garbage."""
     gc.set_threshold(200_000, 10, 10)
     status = main()
     gc.freeze()

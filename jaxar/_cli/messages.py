@@ -6,7 +6,7 @@ import warnings
 
 
 class Exit(enum.IntEnum):
-    """Python itself exits with 1 after a traceback, which is a fault of jaxar's."""
+    """A command's exit status. Python itself exits with 1 after a traceback, which is a fault of jaxar's."""
 
     DONE = 0
     MISTAKE = 2
@@ -20,7 +20,7 @@ def say(kind: str, text: str) -> None:
 
 
 def show_warnings_plainly() -> None:
-    """Each line once, without Python's file and line. Call it within `warnings.catch_warnings`."""
+    """Show each line of a warning once, without Python's file and line. Call this within `warnings.catch_warnings`."""
     said = set()
 
     def show(message: Warning | str, *_: object, **__: object) -> None:

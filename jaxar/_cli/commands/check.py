@@ -41,10 +41,10 @@ def _simulated(order: int, count: int) -> np.ndarray:
 
 
 def _on_a_cpu(y: np.ndarray, order: int) -> np.ndarray:
-    """In float64, and with a fifth of the usual Monte Carlo error."""
+    """Each series' SAEM estimates on a CPU, in float64 and with a fifth of the usual Monte Carlo error."""
     layout = jaxar.layout_of(y, order)
     with _with_passes("serial"), jax.enable_x64(True), jax.default_device("cpu"):
-        run = jax.vmap(lambda key, own: jaxar.saem.run(key, own, order, tolerance=0.01, layout=layout).model)
+        run = jax.vmap(lambda key, row: jaxar.saem.run(key, row, order, tolerance=0.01, layout=layout).model)
         return np.asarray(flatten(jax.jit(run)(jax.random.split(jax.random.key(1), len(y)), y)))
 
 

@@ -74,11 +74,11 @@ def _innovations(args: Namespace) -> Family:
             raise ValueError(f"--{name} takes one value, unless the family is t-mixture.")
         if len(values) not in (1, size):
             raise ValueError(f"--{name} needs one value, or one for each of the {size} components.")
-    return law(**{name: np.resize(own, defaults[name].shape) for name, own in (defaults | given).items()})
+    return law(**{name: np.resize(values, defaults[name].shape) for name, values in (defaults | given).items()})
 
 
 def _system(args: Namespace) -> VAR:
-    """All its series have the same intercept, scale and beta."""
+    """The vector autoregression that the flags describe. All its series have the same intercept, scale and beta."""
     family, size, phi = vars(_innovations(args)), args.series, np.array(args.phi)
     VectorSpec.of(size, family=args.family)
     whole = size > 1 and len(phi) == size**2 * (len(args.lags) if args.lags else len(phi) // size**2)
