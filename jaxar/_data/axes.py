@@ -71,8 +71,8 @@ def is_date_part(column: pd.Series) -> bool:
 
 def check_levels(index: pd.MultiIndex) -> None:
     """Refuse a MultiIndex in the rows, unless it counts off the times of one series, in order and with none absent."""
-    own = labels.levels(index)
-    levels = _with_whole_dates(own)
+    given_levels = labels.levels(index)
+    levels = _with_whole_dates(given_levels)
     varying = sorted((level for level in levels if level.nunique(dropna=False) > 1), key=_changes)
     clocks = [level for level in varying if level.is_unique and labels.holds_dates(level)]
     if clocks:
@@ -85,7 +85,7 @@ def check_levels(index: pd.MultiIndex) -> None:
     else:
         strangers = []
     if strangers:
-        place = next(i for i, level in enumerate(own) if level is strangers[0])
+        place = next(i for i, level in enumerate(given_levels) if level is strangers[0])
         name = repr(place if strangers[0].name is None else strangers[0].name)
         raise ValueError(
             f"The rows have a MultiIndex whose level {name} seems to name several series, which would be joined end "
@@ -99,7 +99,7 @@ def check_levels(index: pd.MultiIndex) -> None:
 
 
 def time_level(index: pd.MultiIndex) -> int | None:
-    """The one level of times, where the others name several series."""
+    """The position of the one level of times, where the other levels name several series, or else None."""
     levels = labels.levels(index)
     timed = [place for place, level in enumerate(levels) if is_time(level)]
     if len(timed) != 1 or not (labels.holds_dates(levels[timed[0]]) or labels.is_numeric(levels[timed[0]])):
@@ -162,7 +162,7 @@ def _are_years(level: pd.Index) -> bool:
 
 
 def is_time(level: pd.Index, *, by_name: bool = False) -> bool:
-    """Whether these are times or a part of them. Numbers that look like years do not count `by_name`."""
+    """Whether the labels are times or a part of them. Numbers that look like years do not count `by_name`."""
     if _named(_ID, level.name) or not len(level):
         return False
     first = level[0]
@@ -264,10 +264,10 @@ def _tells_series_apart(ids: pd.Series, times: pd.Index, columns: list[pd.Series
 
 def coordinate(cube: Any, dim: Any) -> pd.Index:
     """The dates along a dimension, or else its own labels, or else its positions."""
-    own = getattr(cube, "indexes", {}).get(dim)
-    if own is not None and not labels.is_numeric(own):
-        return own
+    index = getattr(cube, "indexes", {}).get(dim)
+    if index is not None and not labels.is_numeric(index):
+        return index
     for values in getattr(cube, "coords", {}).values():
         if values.dims == (dim,) and values.dtype.kind == "M" and _named(_TIME, values.name):
             return pd.Index(values.to_numpy(), name=dim)
-    return pd.RangeIndex(cube.sizes[dim], name=dim) if own is None else own
+    return pd.RangeIndex(cube.sizes[dim], name=dim) if index is None else index

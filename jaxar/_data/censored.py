@@ -27,17 +27,17 @@ class Censored(Bounds):
 
     @classmethod
     def floor(cls, y: Any, limit: Any) -> Self:
-        """Values at or below a detection limit, and words such as "ND", are only known not to be above it."""
+        """Censor at a detection limit: values at or under it, and words like "ND", are only known not to exceed it."""
         return cls(*_under("floor", y, limit))
 
     @classmethod
     def ceiling(cls, y: Any, limit: Any) -> Self:
-        """Values at or above the limit are only known not to be below it."""
+        """Censor at a ceiling: values at or over `limit` are only known not to be below it."""
         return cls(*_under("ceiling", y, limit))
 
     @classmethod
     def rounded(cls, y: Any, step: Any) -> Self:
-        """Each exact value was rounded to the nearest multiple of `step`, and so is known to within half of one."""
+        """Take each exact value as rounded to the nearest multiple of `step`, and so known to within half a step."""
         return cls(*_under("rounded", y, step))
 
 
@@ -50,8 +50,8 @@ def _under(rule: str, y: Any, limit: Any) -> tuple[Any, Any]:
     if library_of(lower) == "xarray":
         return _of_cube(rule, lower, upper, limit)
     data = read(y, "rows", words=True)
-    pairs = [limits.RULES[rule](data.pairs(own), _limit(limit, data, own)) for own in range(len(data))]
-    lower, upper = (data.container.wrap([own[:, side] for own in pairs], with_text=True) for side in (0, 1))
+    pairs = [limits.RULES[rule](data.pairs(series), _limit(limit, data, series)) for series in range(len(data))]
+    lower, upper = (data.container.wrap([bounds[:, side] for bounds in pairs], with_text=True) for side in (0, 1))
     return lower, upper
 
 
@@ -61,7 +61,7 @@ def _of_cube(rule: str, *parts: Any) -> tuple[Any, Any]:
         return both[..., 0], both[..., 1]
 
     options = {"output_core_dims": [[], []], "keep_attrs": True, "dask": "allowed"}
-    return optional("xarray", "A cube").apply_ufunc(under, *(own.compute() for own in parts[:2]), parts[2], **options)
+    return optional("xarray", "A cube").apply_ufunc(under, *(side.compute() for side in parts[:2]), parts[2], **options)
 
 
 def _limit(limit: Any, data: Data, series: int) -> np.ndarray:
@@ -81,7 +81,7 @@ def _limit(limit: Any, data: Data, series: int) -> np.ndarray:
     # A table has time down its rows, and an array along its last axis.
     values = values.T if container.kind == "table" else values
     try:
-        each = np.broadcast_to(values, (*container.shape, length))
+        by_series = np.broadcast_to(values, (*container.shape, length))
     except ValueError:
         raise ValueError(f"limits of shape {np.shape(limit)} do not suit series of {length:,} values") from None
-    return each[np.unravel_index(series, container.shape)]
+    return by_series[np.unravel_index(series, container.shape)]

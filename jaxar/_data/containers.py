@@ -24,7 +24,7 @@ class Container:
     shape: tuple[int, ...] = ()
     """The batch shape."""
     library: str = "pandas"
-    """That of a series or a table: pandas, polars or pyarrow."""
+    """The library that a series or a table came from: pandas, polars or pyarrow."""
     names: pd.Index | None = None
     index: pd.Index | None = None
     """The labels of the regular grid, oldest first."""
@@ -50,8 +50,8 @@ class Container:
             name = self.cube.series_index[series] if self.shape else self.cube.name
             return tuple(map(_plain, name)) if isinstance(name, tuple) else name
         if self.kind == "list":
-            own = self.items[series].names
-            return series if own is None or own[0] is None else own[0]
+            names = self.items[series].names
+            return series if names is None or names[0] is None else names[0]
         if self.names is not None:
             return self.names[series]
         return tuple(map(int, np.unravel_index(series, self.shape))) if len(self.shape) > 1 else series
@@ -89,7 +89,7 @@ class Container:
         return int(np.arange(math.prod(self.shape)).reshape(self.shape)[series])
 
     def stacked(self, frames: list[pd.DataFrame]) -> pd.DataFrame:
-        """A table for each series, as one."""
+        """The tables of all the series as one, with the series' labels as the outer levels of its index."""
         if not self.shape:
             return frames[0]
         whole, series = pd.concat(frames), self.series_index().repeat([len(frame) for frame in frames])
@@ -126,7 +126,7 @@ class Container:
         return replace(self, index=index, rows=None, texts={}, items=items, whole={}, outer=outer)
 
     def joined(self, later: "Container", lengths: Sequence[tuple[int, int, int]]) -> "Container":
-        """With `later` after it. `lengths` has each series' numbers of positions here, between the two, and there."""
+        """This container followed by `later`. `lengths` counts each series' positions here, between and in `later`."""
         if self.outer and type(later.outer) is not type(self.outer):
             raise ValueError(f"the new data must be a {'cube' if self.cube else 'long table'}, as the fit's is")
         other: Any = later.outer
@@ -134,7 +134,7 @@ class Container:
         if self.kind == "list":
             items = (item.joined(later.one(series), [lengths[series]]) for series, item in enumerate(self.items))
             return replace(self, items=tuple(items), outer=outer)
-        if len({own[1:] for own in lengths}) > 1:
+        if len({counts[1:] for counts in lengths}) > 1:
             raise ValueError("the fitted series share their rows, so the new ones must all have the same")
         (before, between, after), index, new = lengths[0], self.index, later.one(0).index
         if index is not None and (new is None or new.equals(pd.RangeIndex(after))):
@@ -189,7 +189,7 @@ class Container:
         return [self.wrap(draw, **options) for draw in zip(*values, strict=True)]
 
     def maps(self, values: Any, **axes: Any) -> Any:
-        """Values of the batch shape, and of any further `axes` with their labels. Those of a cube become maps."""
+        """`values` of shape (*batch, *axes), as maps if the data is a cube. `axes` has any further axes' labels."""
         if not self.cube:
             return values
         return self.cube.maps(np.reshape(values, (-1, *np.shape(values)[len(self.shape) :])), axes)

@@ -26,7 +26,7 @@ def as_dataset(cube: Any) -> Any:
 
 
 def named_dataset(cube: Any, unnamed: str) -> Any:
-    """A DataArray keeps its own name, if it has one."""
+    """The cube as a Dataset, in which a DataArray keeps its name, or is called `unnamed` if it has none."""
     return cube.to_dataset(name=cube.name or unnamed) if hasattr(cube, "dtype") else cube
 
 
@@ -70,20 +70,20 @@ def unpacked(array: Any, values: Any) -> Any:
 
 @dataclass(frozen=True)
 class Cube:
-    """Its series go variable by variable, and within one row by row of the other dimensions."""
+    """An xarray object as a batch. The series go variable by variable, and row by row of the other dimensions."""
 
     template: Any
-    """A Dataset, without the values of the series that are floats."""
+    """The user's object as a Dataset, without the values of the series that are floats."""
     dim: Hashable
     variables: tuple[Hashable, ...]
     name: Hashable
-    """That of a DataArray."""
+    """The name of the user's object, if it is a DataArray."""
     rows: np.ndarray
     """The position on the grid of each of the user's times."""
 
     @classmethod
     def of(cls, cube: Any, dim: Hashable, known: "Cube | None" = None) -> tuple["Cube", list[np.ndarray]]:
-        """With the series, as they come. After a `known` one, it must have the same of them."""
+        """The `Cube` of an xarray object, and its series as they come. They must match those of a `known` cube."""
         cube = cube.expand_dims(dim) if known and dim in cube.coords and not cube[dim].ndim else cube
         data, variables = as_dataset(cube), series_in(cube, dim)
         if known is not None:
@@ -98,12 +98,12 @@ class Cube:
         return cls(template, dim, variables, name, np.arange(data.sizes[dim])), rows
 
     def aligned(self, data: Any) -> Any:
-        """`data`, if it has these series, with its dimensions in this order."""
+        """`data` with its dimensions in this cube's order. It is refused unless it has this cube's series."""
         for name in self.variables:
-            own, what = self.template[name], "values" if name == _VALUES else f"variable {name!r}"
-            if name not in data or set(data[name].dims) != set(own.dims):
-                raise ValueError(f"the new data must be a cube whose {what} lie along {', '.join(map(repr, own.dims))}")
-            data = data.assign({name: data[name].transpose(*own.dims)})
+            old, what = self.template[name], "values" if name == _VALUES else f"variable {name!r}"
+            if name not in data or set(data[name].dims) != set(old.dims):
+                raise ValueError(f"the new data must be a cube whose {what} lie along {', '.join(map(repr, old.dims))}")
+            data = data.assign({name: data[name].transpose(*old.dims)})
         self._check_coordinates(data, "the new data must have the fit's")
         return data
 
@@ -120,14 +120,14 @@ class Cube:
 
     @cached_property
     def _across(self) -> dict[Hashable, dict[Hashable, int]]:
-        """Each variable's other dimensions."""
+        """The sizes of each variable's dimensions other than time."""
         return {name: without(self.template[name].sizes, {self.dim}) for name in self.variables}
 
     @property
     def shape(self) -> tuple[int, ...]:
         if self.variables == (_VALUES,):
             return tuple(self._across[_VALUES].values())
-        return (sum(math.prod(own.values()) for own in self._across.values()),)
+        return (sum(math.prod(sizes.values()) for sizes in self._across.values()),)
 
     @cached_property
     def series_index(self) -> pd.Index:
@@ -141,7 +141,7 @@ class Cube:
         return index if index.nlevels > 1 else index.get_level_values(0)
 
     def _split(self, flat: np.ndarray) -> dict[Hashable, np.ndarray]:
-        parts = np.split(flat, np.cumsum([math.prod(own.values()) for own in self._across.values()])[:-1])
+        parts = np.split(flat, np.cumsum([math.prod(sizes.values()) for sizes in self._across.values()])[:-1])
         pairs = zip(self._across.items(), parts, strict=True)
         return {name: part.reshape((*sizes.values(), *flat.shape[1:])) for (name, sizes), part in pairs}
 
@@ -151,24 +151,24 @@ class Cube:
         `filled` data keeps its dtypes and its other variables.
         """
         data, lead, found = self.template, (along,) if along else (), {}
-        for name, block in self._split(np.stack([own[..., self.rows] for own in values])).items():
-            own = data[name]
-            if filled and own.dtype.kind != "f" and not along:
+        for name, block in self._split(np.stack([series[..., self.rows] for series in values])).items():
+            original = data[name]
+            if filled and original.dtype.kind != "f" and not along:
                 # It has no gaps, and a float would round a long integer.
-                found[name] = own.variable.copy()
+                found[name] = original.variable.copy()
                 continue
-            block = block.astype(own.dtype, copy=False) if filled and own.dtype.kind == "f" else block
-            variable = _xarray().Variable((*self._across[name], *lead, self.dim), block, own.attrs)
-            variable.encoding = own.encoding if filled and not along else {}
-            found[name] = variable.transpose(*lead, *own.dims)
+            block = block.astype(original.dtype, copy=False) if filled and original.dtype.kind == "f" else block
+            variable = _xarray().Variable((*self._across[name], *lead, self.dim), block, original.attrs)
+            variable.encoding = original.encoding if filled and not along else {}
+            found[name] = variable.transpose(*lead, *original.dims)
         data = data.assign(found).copy(deep=False)
         return data[_VALUES].rename(self.name) if _VALUES in data else data
 
     def maps(self, flat: np.ndarray, axes: Mapping[str, Any]) -> Any:
-        """A value for each series, over the other dimensions. `axes` has any further ones, with labels or None."""
+        """A value for each series, as a DataArray without time. `axes` has any further axes, with labels or None."""
         xr, still = _xarray(), self.template.drop_dims(self.dim)
-        found = {name: ((*self._across[name], *axes), own) for name, own in self._split(flat).items()}
-        labels = {name: list(own) for name, own in axes.items() if own is not None}
+        found = {name: ((*self._across[name], *axes), block) for name, block in self._split(flat).items()}
+        labels = {name: list(ticks) for name, ticks in axes.items() if ticks is not None}
         data = xr.Dataset(found, still.coords).assign_coords(labels)
         return data[_VALUES].rename(None) if _VALUES in data else data.to_dataarray("variable").transpose(..., *axes)
 
@@ -189,7 +189,7 @@ class Cube:
         return tuple(map(str, names)), axes.coordinate(given, self.dim), rows
 
     def following(self, index: pd.Index) -> "Cube":
-        """That of the next positions, which `index` labels."""
+        """The cube of the next positions, which `index` labels."""
         data, sizes = self.template, dict(self.template.sizes) | {self.dim: len(index)}
         arrays = (data[name] for name in self.variables)
         blanks = {old.name: (old.dims, blank(float, tuple(map(sizes.get, old.dims))), old.attrs) for old in arrays}
@@ -198,7 +198,7 @@ class Cube:
         return replace(self, template=later, rows=np.arange(len(index)))
 
     def joined(self, later: "Cube", starts: Sequence[int]) -> "Cube":
-        """`starts` has each series' position at which the later grid begins."""
+        """This cube followed by `later`. `starts` has each series' position at which the later grid begins."""
         options = {"data_vars": "minimal", "coords": "minimal", "compat": "override", "join": "override"}
         template = _xarray().concat([self.template, later.template], self.dim, **options)
         return replace(self, template=template, rows=np.r_[self.rows, later.rows + starts[0]])

@@ -36,7 +36,7 @@ class Data:
     placed: Sequence[np.ndarray | None] | None = None
     """For labelled series as they are read, the position of each of the user's rows."""
     bounds: dict[int, limits.Pairs] = field(default_factory=dict)
-    """For each series with censored values. In `values` those have stand-ins, which must not be taken for readings."""
+    """The bounds of each censored series. In `values` its censored values have stand-ins, which are no readings."""
 
     def __len__(self) -> int:
         return len(self.values)
@@ -63,17 +63,18 @@ class Data:
         return self.bounds[series] if series in self.bounds else limits.paired(self.dense(series))
 
     def room(self, series: int) -> np.ndarray:
-        """As in `Observations`."""
+        """The limits (time, 2): how far below and above its stand-in each value may lie, 0 if exact or missing."""
         return stand_ins(*self.pairs(series).T)[1] if series in self.bounds else np.zeros((len(self.dense(series)), 2))
 
     def exact(self, series: int) -> np.ndarray:
-        """With NaN for censored values too."""
+        """A series of shape (time,), with NaN in its gaps and for its censored values."""
         values = self.dense(series)
         return np.where(limits.is_bounded(self.bounds[series]), np.nan, values) if series in self.bounds else values
 
     def with_bounds(self, bounds: dict[int, limits.Pairs]) -> "Data":
-        """With these in place of the values of some series."""
-        values, kept = list(self.values), {own: pairs for own, pairs in self.bounds.items() if own not in bounds}
+        """The data with `bounds` in place of the values of the series that it names."""
+        values = list(self.values)
+        kept = {series: pairs for series, pairs in self.bounds.items() if series not in bounds}
         for series, pairs in bounds.items():
             with np.errstate(invalid="ignore"):
                 values[series] = stand_ins(*pairs.T)[0]
@@ -101,14 +102,14 @@ class Data:
         return self.terms.design(series, self.terms.exog[series], positions, index, index)
 
     def on_grid(self) -> "Data":
-        """Sparse data with NaN in its gaps."""
+        """The data with a value at every position, so that sparse series have NaN in their gaps."""
         if self.times is None:
             return self
         values, terms = [self.dense(series) for series in range(len(self))], self.terms
         if terms is not None:
-            exog = [np.full((len(own), len(terms.covariates)), np.nan) for own in values]
-            for rows, times, own in zip(exog, self.times, terms.exog, strict=True):
-                rows[times] = own
+            exog = [np.full((len(dense), len(terms.covariates)), np.nan) for dense in values]
+            for rows, times, given in zip(exog, self.times, terms.exog, strict=True):
+                rows[times] = given
             terms = replace(terms, exog=exog)
         return replace(self, values=values, times=None, terms=terms)
 

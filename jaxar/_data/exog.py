@@ -30,34 +30,34 @@ def read_exog(exog: Any, data: Data, known: tuple[str, ...] | None = None) -> tu
         raise ValueError("exog has no columns")
     for series, table in enumerate(tables):
         if (key := (id(table), series * (container.kind == "list"))) not in aligned:
-            own = table._replace(values=_columns(table, names))
-            aligned[key] = _rows(own, data, series, later=known is not None)
+            selected = table._replace(values=_columns(table, names))
+            aligned[key] = _rows(selected, data, series, later=known is not None)
     return names, [aligned[id(table), series * (container.kind == "list")] for series, table in enumerate(tables)]
 
 
 def _tables(exog: Any, container: Container) -> list[_Table]:
-    """One for each series."""
+    """The table of covariates of each series."""
     count = int(np.prod(container.shape))
     if container.cube and library_of(exog) == "xarray":
         names, times, rows = container.cube.covariates(exog)
-        tables = {id(own): _Table(names, own, times) for own in rows}
-        return [tables[id(own)] for own in rows]
+        tables = {id(design): _Table(names, design, times) for design in rows}
+        return [tables[id(design)] for design in rows]
     if isinstance(container.outer, Long) and (frames := container.outer.covariates(exog)) is not None:
-        return [_table(own) for own in frames]
+        return [_table(frame) for frame in frames]
     one_for_each = isinstance(exog, list | tuple) and container.shape and len(exog) == count
     if one_for_each and all(hasattr(item, "shape") for item in exog):
         return [_table(item) for item in exog]
     if not isinstance(exog, Mapping) and not hasattr(exog, "columns") and np.ndim(exog) > 2:
         if np.shape(exog)[:-2] != container.shape:
             raise ValueError(f"exog has batch shape {np.shape(exog)[:-2]}, and the data has {container.shape}")
-        return [_table(own) for own in np.asanyarray(exog).reshape(count, *np.shape(exog)[-2:])]
+        return [_table(array) for array in np.asanyarray(exog).reshape(count, *np.shape(exog)[-2:])]
     return [_table(exog)] * count
 
 
 def _table(exog: Any) -> _Table:
     labelled, exog = isinstance(exog, pd.Series | pd.DataFrame), to_pandas(exog)
     if isinstance(exog, Mapping):
-        exog, labelled = pd.DataFrame(dict(exog)), any(isinstance(own, pd.Series) for own in exog.values())
+        exog, labelled = pd.DataFrame(dict(exog)), any(isinstance(column, pd.Series) for column in exog.values())
     if not isinstance(exog, pd.Series | pd.DataFrame):
         array = np.asanyarray(exog)
         if array.ndim not in (1, 2):
@@ -83,7 +83,7 @@ def _table(exog: Any) -> _Table:
 
 
 def _columns(table: _Table, names: tuple[str, ...]) -> Design:
-    """By name, where both have names."""
+    """The table's columns for the covariates `names`: by name where both have names, and otherwise in order."""
     numbered, shape = names == tuple(f"x{place}" for place in range(len(names))), table.values.shape
     if table.names is not None and (set(names) <= set(table.names) or not numbered):
         for name in (name for name in names if name not in table.names):
@@ -129,9 +129,9 @@ def _by_label(table: _Table, grid: pd.Index, placed: np.ndarray | None) -> Desig
         raise ValueError(f"exog has several rows labelled {table.times[table.times.duplicated()][0]}")
     found = table.times.get_indexer(grid)
     if (found < 0).all() and labels.holds_dates(grid) and labels.holds_dates(table.times):
-        own, wanted = (labels.decode(index).times for index in (table.times, grid))
-        own, wanted = (pd.DatetimeIndex(index) if index.inferred_type == "date" else index for index in (own, wanted))
-        found = own.get_indexer(wanted)
+        held, wanted = (labels.decode(index).times for index in (table.times, grid))
+        held, wanted = (pd.DatetimeIndex(index) if index.inferred_type == "date" else index for index in (held, wanted))
+        found = held.get_indexer(wanted)
     if (found < 0).all():
         raise ValueError(
             f"exog has none of the labels that are needed, such as {grid[0]!r}; "

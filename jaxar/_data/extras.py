@@ -7,7 +7,7 @@ _EXTRAS = {"sklearn": "sklearn", "xarray": "xarray", "netCDF4": "xarray", "zarr"
 
 
 class MissingExtraError(ImportError):
-    """It says what to install."""
+    """An optional library is absent. The message says what to install."""
 
 
 def optional(module: str, purpose: str) -> Any:
@@ -19,7 +19,7 @@ def optional(module: str, purpose: str) -> Any:
 
 
 def library_of(value: Any) -> str:
-    """Found without importing any."""
+    """The name of the library that a value's type comes from, found without importing any."""
     return type(value).__module__.partition(".")[0]
 
 

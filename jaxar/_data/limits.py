@@ -26,7 +26,7 @@ def side_of_sign(sign: str) -> int:
 
 
 def side_of_word(cell: Any) -> int:
-    """The same for a word such as "ND", which does not say what the limit is. Anything else gives 0."""
+    """-1 for a word such as "ND" that means below an unnamed limit, 1 for one that means above, and otherwise 0."""
     return bool(_OVER.fullmatch(cell.strip())) - bool(_UNDER.fullmatch(cell.strip())) if isinstance(cell, str) else 0
 
 
@@ -53,7 +53,7 @@ def from_text(cells: np.ndarray, values: np.ndarray, words: bool = False) -> tup
             return None
     commas = [text for text in texts.values() if "," in text]
     # 1,200 may well be over a thousand.
-    if not (sides.any() or words) or (commas and all(re.fullmatch(r"[-+]?[1-9]\d{,2},\d{3}", own) for own in commas)):
+    if not (sides.any() or words) or (commas and all(re.fullmatch(r"[-+]?[1-9]\d{,2},\d{3}", text) for text in commas)):
         return None
     values[list(texts)] = [float(text.replace(",", ".")) for text in texts.values()]
     return values, sides
@@ -70,7 +70,7 @@ def unlimited(cells: np.ndarray, values: np.ndarray) -> tuple[Status, str] | Non
 
 
 def floored(pairs: Pairs, limit: np.ndarray) -> Pairs:
-    """A value that may be at or under its limit is only known to be so. A limit of NaN is none.
+    """The bounds under a floor: a value that may be at or under `limit` is only known to be so. NaN is no limit.
 
     An upper bound of NaN over an infinite lower one is "ND", and takes the limit.
     """
@@ -85,7 +85,7 @@ def capped(pairs: Pairs, limit: np.ndarray) -> Pairs:
 
 
 def rounded(pairs: Pairs, step: np.ndarray) -> Pairs:
-    """An exact value lies within half a step of itself."""
+    """The bounds after rounding to `step`: each exact value is widened by half a step on either side."""
     if isinstance(step, np.ndarray) and (wrong := (step < 0) | np.isinf(step)).any():
         raise ValueError(f"the step of rounding must be finite and not negative, not {step[wrong][0]:g}")
     xp = pairs.__array_namespace__()
@@ -94,17 +94,17 @@ def rounded(pairs: Pairs, step: np.ndarray) -> Pairs:
 
 
 RULES: dict[str, Callable[[Pairs, np.ndarray], Pairs]] = {"rounded": rounded, "floor": floored, "ceiling": capped}
-"""In the order in which they apply."""
+"""The ways to censor a series, by name, in the order in which they apply."""
 
 
 def lacks_limit(pairs: Pairs) -> np.ndarray:
-    """Where there was a word such as "ND", and still is no limit."""
+    """Which values were a word such as "ND", and still have no limit."""
     return np.logical_and(np.isinf(pairs).any(-1), np.isnan(pairs).any(-1))
 
 
 def note(every: list[Pairs]) -> str:
     """In words, how many values are censored in each way."""
-    lower, upper = np.concatenate([own[is_bounded(own)] for own in every]).T
+    lower, upper = np.concatenate([pairs[is_bounded(pairs)] for pairs in every]).T
     below, above, within = np.isinf(lower).sum(), np.isinf(upper).sum(), np.isfinite(upper - lower).sum()
     counts = {"below a limit": below, "above a limit": above, "within an interval": within}
     return f"Censored values: {', '.join(f'{count:,} {kind}' for kind, count in counts.items() if count)}."

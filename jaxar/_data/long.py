@@ -23,7 +23,7 @@ def _levels(table: Any) -> list[Hashable]:
 
 
 def _flat(table: Any) -> pd.DataFrame:
-    """As pandas, with the levels of the index as columns too."""
+    """The table as a pandas DataFrame, with the levels of its index as columns too."""
     if library_of(table) == "polars":
         return to_pandas(table)
     frame = table.to_frame("value" if table.name is None else table.name) if isinstance(table, pd.Series) else table
@@ -36,7 +36,7 @@ def _several(names: Any) -> tuple[Hashable, ...]:
 
 
 def is_long(table: Any) -> bool:
-    """Whether a table says so itself: by Nixtla's names, or by a MultiIndex of ids and one level of times."""
+    """Whether a table shows that it is long: by Nixtla's names, or by a MultiIndex of ids and one level of times."""
     if isinstance(index := getattr(table, "index", None), pd.MultiIndex) and axes.time_level(index) is not None:
         return True
     return set(_NIXTLA) <= {*getattr(table, "columns", ()), *_levels(table)}
@@ -44,21 +44,21 @@ def is_long(table: Any) -> bool:
 
 @dataclass(frozen=True)
 class Long:
-    """Its series go id by id, and within one by the columns of `values`."""
+    """A long table as a list of series, which go id by id, and within an id by the columns in `values`."""
 
     table: Any
-    """A copy of the user's."""
+    """A copy of the user's table."""
     ids: tuple[Hashable, ...]
     time: Hashable
     values: tuple[Hashable, ...]
     rows: Sequence[np.ndarray]
     """For each id, its rows of the table."""
     places: Sequence[np.ndarray] = ()
-    """Their positions on its grid."""
+    """For each id, the positions of its rows on its grid."""
 
     @classmethod
     def of(cls, table: Any, id: Any, time: Hashable, value: Any, known: "Long | None" = None) -> "Long":
-        """After a `known` one it has the same ids, of which some may have no rows."""
+        """Find the series in a table. One that follows `known` has the same ids, of which some may have no rows."""
         table = table.copy() if library_of(table) == "pandas" else table.clone()
         flat, levels, index = _flat(table), _levels(table), getattr(table, "index", None)
         place = axes.time_level(index) if isinstance(index, pd.MultiIndex) else None
@@ -66,7 +66,7 @@ class Long:
             pairs = zip(_NIXTLA, (id, time, value), strict=True)
             id, time, value = (default if given is None else given for default, given in pairs)
         elif place is not None and time in (None, levels[place]):
-            id, time = [own for own in levels if own != levels[place]] if id is None else id, levels[place]
+            id, time = [name for name in levels if name != levels[place]] if id is None else id, levels[place]
         ids = _several(id)
         if time is None:
             dated = [name for name in flat if name not in ids and axes.is_time(pd.Index(flat[name]), by_name=True)]
@@ -101,8 +101,8 @@ class Long:
 
     @cached_property
     def names(self) -> pd.Index:
-        """Those of the ids."""
-        return _keys(self.flat.iloc[[own[0] for own in self.rows]], self.ids)
+        """The label of each id, in the order of `rows`."""
+        return _keys(self.flat.iloc[[rows[0] for rows in self.rows]], self.ids)
 
     def series(self, names: pd.Index) -> list[pd.Series]:
         times, cells = pd.Index(self.flat[self.time]), {column: self.flat[column].array for column in self.values}
@@ -121,8 +121,8 @@ class Long:
             whole = regularise(pd.Index(distinct, name=self.time), freq)
         except ValueError:
             return None
-        places = [whole.rows[codes[own]] for own in self.rows]
-        steps = np.concatenate([np.diff(np.sort(own)) for own in places])
+        places = [whole.rows[codes[rows]] for rows in self.rows]
+        steps = np.concatenate([np.diff(np.sort(at)) for at in places])
         if whole.step == "rows" or not steps.all() or (freq is None and 2 * (steps == 1).sum() < len(steps)):
             return None
         absent = int((steps - 1).sum())
@@ -155,8 +155,8 @@ class Long:
         return result
 
     def covariates(self, exog: Any) -> list[pd.DataFrame] | None:
-        """Each series' own, if `exog` names columns of this table or is a long table like it."""
-        if isinstance(exog, str) or (isinstance(exog, list | tuple) and all(isinstance(own, str) for own in exog)):
+        """Each series' covariates, if `exog` names columns of this table or is a long table like it, or else None."""
+        if isinstance(exog, str) or (isinstance(exog, list | tuple) and all(isinstance(name, str) for name in exog)):
             source, names = self, list(_several(exog))
             for name in (name for name in names if name not in self.flat or name in self.values):
                 raise ValueError(f"exog names {name!r}, which must be a column of the table that value= leaves out")
@@ -169,13 +169,13 @@ class Long:
         else:
             return None
         frame = source.flat.set_index(self.time)[names]
-        return [own for rows in source.rows for own in [frame.iloc[rows]] * len(self.values)]
+        return [part for rows in source.rows for part in [frame.iloc[rows]] * len(self.values)]
 
     def following(self, indexes: Sequence[pd.Index]) -> "Long":
-        """That of the next positions, which `indexes` label for each series."""
+        """The long table of the next positions, which `indexes` label for each series."""
         indexes = indexes[:: len(self.values)]
-        horizon = len(indexes[0])
-        table = self.flat.iloc[np.repeat([own[0] for own in self.rows], horizon)][list(self.ids)].reset_index(drop=True)
+        horizon, firsts = len(indexes[0]), [rows[0] for rows in self.rows]
+        table = self.flat.iloc[np.repeat(firsts, horizon)][list(self.ids)].reset_index(drop=True)
         table[self.time] = indexes[0].append(list(indexes[1:]))
         table[list(self.values)] = np.nan
         if library_of(self.table) == "polars":
@@ -187,7 +187,7 @@ class Long:
         return replace(self, table=table, rows=list(rows), places=list(rows % horizon))
 
     def joined(self, later: "Long", starts: Sequence[int]) -> "Long":
-        """`starts` has each series' position at which its later grid begins."""
+        """This table followed by `later`. `starts` has each series' position at which its later grid begins."""
         library, kind = library_of(self.table), type(self.table)
         if type(later.table) is not kind:
             raise ValueError(f"the new data must be a {kind.__name__} of {library}, as the fit's is")
@@ -198,8 +198,8 @@ class Long:
         else:
             table = pd.concat([self.table, later.table], ignore_index=isinstance(self.table.index, pd.RangeIndex))
         rows = [np.r_[old, new + len(self.table)] for old, new in zip(self.rows, later.rows, strict=True)]
-        each = zip(self.places, later.places, starts[:: len(self.values)], strict=True)
-        return replace(self, table=table, rows=rows, places=[np.r_[old, new + start] for old, new, start in each])
+        by_id = zip(self.places, later.places, starts[:: len(self.values)], strict=True)
+        return replace(self, table=table, rows=rows, places=[np.r_[old, new + start] for old, new, start in by_id])
 
 
 def _keys(flat: pd.DataFrame, ids: tuple[Hashable, ...]) -> pd.Index:

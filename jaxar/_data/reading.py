@@ -36,7 +36,7 @@ class Keys(NamedTuple):
 
     @classmethod
     def like(cls, known: Container, y: Any) -> "Keys":
-        """Those of known data, if `y` is of its kind."""
+        """The keys that the `known` data was read with, if `y` is of its kind, or else empty keys."""
         outer, y = known.outer, y.lower if isinstance(y, Bounds) else y
         if isinstance(outer, Cube) and library_of(y) == "xarray":
             return cls(outer.dim)
@@ -112,7 +112,7 @@ class _Reader:
 
     def any(self, y: Any, place: int = 0) -> Data:
         if isinstance(y, Bounds):
-            return _between(*(replace(self, words=False).any(own, place) for own in (y.lower, y.upper)))
+            return _between(*(replace(self, words=False).any(side, place) for side in (y.lower, y.upper)))
         library, (dim, *columns) = library_of(y), self.keys or Keys()
         y = y.collect() if library == "polars" and hasattr(y, "collect") else y
         # A long table of polars is kept as it is, for the sake of the types of its other columns.
@@ -143,15 +143,15 @@ class _Reader:
         _check_size(len(y), 1)
         items = []
         for position, item in enumerate(y):
-            own = item.lower if isinstance(item, Bounds) else item
-            if isinstance(own, str) or np.ndim(own) != 1:
+            series = item.lower if isinstance(item, Bounds) else item
+            if isinstance(series, str) or np.ndim(series) != 1:
                 raise ValueError(f"item {position} of the list is not one series; use an array for more batch axes")
             try:
-                items.append(self.any(item, position) if len(own) else Data([np.empty(0)], Container("array")))
+                items.append(self.any(item, position) if len(series) else Data([np.empty(0)], Container("array")))
             except ValueError as error:
                 if not named:
                     raise
-                raise ValueError(f"In series {own.name!r}: {error}") from None
+                raise ValueError(f"In series {series.name!r}: {error}") from None
         return Data(
             [item.values[0] for item in items],
             Container("list", (len(items),), items=tuple(item.container for item in items)),
@@ -168,7 +168,7 @@ class _Reader:
         grids, width = None if self.known or self.imposed else long.grids(self.freq), len(long.values)
         gridder = self.gridder if grids is None else lambda _, place: grids[place // width]
         data = _Reader(self.freq, gridder).several(long.series((self.known or long).names), named=True)
-        places = [np.empty(0, int) if own is None else own for own in (data.placed or ())[::width]]
+        places = [np.empty(0, int) if rows is None else rows for rows in (data.placed or ())[::width]]
         return replace(data, container=replace(data.container.without_whole(), outer=replace(long, places=places)))
 
     def cube(self, y: Any, dim: Hashable) -> Data:
@@ -193,13 +193,13 @@ def _from(library: str, data: Data) -> Data:
 
 
 def _between(lower: Data, upper: Data) -> Data:
-    lower, upper = (own.refuse_bounds("a bound of Censored") for own in (lower, upper))
+    lower, upper = (side.refuse_bounds("a bound of Censored") for side in (lower, upper))
     shape, every = lower.container.shape, range(len(lower))
     names = (lower.container.name(series) == upper.container.name(series) for series in every if shape)
     rows = ([side.container.labels(k, len(side.values[k])) for side in (lower, upper)] for k in every)
     if not (shape == upper.container.shape and all(names) and all(low.equals(high) for low, high in rows)):
         raise ValueError("the lower and upper bounds must have the same shape and the same labels")
-    pairs = {own: np.stack(both, -1) for own, both in enumerate(zip(lower.values, upper.values, strict=True))}
+    pairs = {series: np.stack(both, -1) for series, both in enumerate(zip(lower.values, upper.values, strict=True))}
     data = replace(lower, faults=upper.faults | lower.faults).with_bounds(pairs)
     # Crossed bounds are kept, to be named once the whole batch has its labels.
     crossed = {k: both for k, both in pairs.items() if not (both[:, 0] <= both[:, 1])[np.isfinite(both).any(1)].all()}
@@ -300,14 +300,14 @@ def _row_order(grid: Grid) -> np.ndarray | None:
 
 
 def _with_times(data: Data, times: Any) -> Data:
-    """Sparse data. Results lie on the grid from the first time to the last."""
+    """The data as sparse series at `times`. Results lie on the grid from the first time to the last."""
     container = data.container
     if container.kind == "list" and all(item.kind == "array" for item in container.items):
         if len(times) != len(data):
             raise ValueError(f"a list of {len(data)} series needs a list of {len(data)} arrays of times")
-        items = [_with_times(data.one(position), own) for position, own in enumerate(times)]
+        items = [_with_times(data.one(position), given) for position, given in enumerate(times)]
         container = replace(container, items=tuple(item.container for item in items))
-        return replace(data, container=container, times=[own for item in items for own in item.times or ()])
+        return replace(data, container=container, times=[positions for item in items for positions in item.times or ()])
     if container.kind != "array":
         raise ValueError("times go with plain arrays; labelled data has its times in its index")
     times, shape = np.asarray(times), (*container.shape, len(data.values[0]))

@@ -24,9 +24,9 @@ def with_terms(data: Data, transform: Transform, spec: Spec, exog: Any, trend: A
     degree, asked = read_trend(trend), read_seasons(seasons)
     if exog is None and not degree and not asked:
         return data
-    names, rows = ((), [np.empty((len(own), 0)) for own in data.values]) if exog is None else read_exog(exog, data)
+    names, rows = ((), [np.empty((len(y), 0)) for y in data.values]) if exog is None else read_exog(exog, data)
     steps = {period: cycles.steps_in(period, data.container.one(0).index) for period in asked}
-    offered = waves({period: own or min(int(steps[period] // 2), MOST_HARMONICS) for period, own in asked.items()})
+    offered = waves({period: count or min(int(steps[period] // 2), MOST_HARMONICS) for period, count in asked.items()})
     first = len(names) + degree
     terms = Terms(names, rows, degree, tuple(offered), np.ones((len(data), check_columns(first + len(offered))), bool))
     for name in set(names) & set(terms.names[len(names) :]):
@@ -58,7 +58,7 @@ def with_terms(data: Data, transform: Transform, spec: Spec, exog: Any, trend: A
 
 
 def with_known_terms(data: Data, transform: Transform) -> Data:
-    """With a fault for each series that lacks a covariate."""
+    """The data, whose terms are already set, with a fault for each series that lacks a covariate."""
     if data.terms is None or not data.terms.covariates:
         return data
     fitted, differenced = transform.apply(data), transform.differenced
@@ -101,9 +101,9 @@ def _collinear(terms: Terms, design: Design, seen: np.ndarray, free: np.ndarray,
     if spec.random_walk and "intercept" not in spec.known:
         columns, names = np.c_[np.flatnonzero(seen), columns], ["the random walk's drift", *names]
     if (lost := _shares(columns, spec.centred) < _COLLINEAR).any():
-        own = columns[:, : lost.argmax() + 1] - spec.centred * columns[:, : lost.argmax() + 1].mean(0)
-        own /= np.linalg.norm(own, axis=0)
-        others = np.flatnonzero(np.abs(np.linalg.lstsq(own[:, :-1], own[:, -1])[0]) > 1e-4)[:5]
+        leading = columns[:, : lost.argmax() + 1] - spec.centred * columns[:, : lost.argmax() + 1].mean(0)
+        leading /= np.linalg.norm(leading, axis=0)
+        others = np.flatnonzero(np.abs(np.linalg.lstsq(leading[:, :-1], leading[:, -1])[0]) > 1e-4)[:5]
         listed = ", ".join(repr(names[other]) for other in others)
         return Status.COLLINEAR, f"{names[lost.argmax()]!r} is collinear with {listed}"
     return None
@@ -146,12 +146,12 @@ def _choose(y: np.ndarray, design: Design, free: np.ndarray, first: int, open_: 
         return free & (harmonics <= counts[:, None]).all(0)
 
     def criterion(counts: np.ndarray) -> float:
-        own = root[:, :-1][:, np.r_[True, kept(counts)[free]]]
-        squares = np.square(root[:, -1] - own @ np.linalg.lstsq(own, root[:, -1])[0]).sum()
-        return count * np.log(squares + 1e-20 * np.square(root[:, -1]).sum() + 1e-300) + own.shape[1] * np.log(count)
+        chosen = root[:, :-1][:, np.r_[True, kept(counts)[free]]]
+        squares = np.square(root[:, -1] - chosen @ np.linalg.lstsq(chosen, root[:, -1])[0]).sum()
+        return count * np.log(squares + 1e-20 * np.square(root[:, -1]).sum() + 1e-300) + chosen.shape[1] * np.log(count)
 
     most = counts = np.maximum((harmonics * free).max(1), 1)
     for season in [*range(len(counts))] * min(len(counts), 2):
-        options = (np.where(np.arange(len(counts)) == season, own, counts) for own in range(1, most[season] + 1))
+        options = (np.where(np.arange(len(counts)) == season, tried, counts) for tried in range(1, most[season] + 1))
         counts = min(options, key=criterion)
     return kept(counts)

@@ -14,7 +14,7 @@ _SECONDS_IN_A_MONTH = 365.25 / 12 * 86_400
 
 
 def _duration(period: str, what: str = "the season") -> float | np.timedelta64:
-    """A number of calendar months, or a fixed span."""
+    """The length of a period such as "1Y" or "12h": a number of calendar months, or a fixed span."""
     size, unit = re.fullmatch(r"(\d+\.?\d*)?\s*(.*)", period, re.DOTALL).groups()  # pyright: ignore[reportOptionalMemberAccess]
     if re.fullmatch(r"[YyAQM][SE]?", unit) and float(size or 1) > 0:
         return float(size or 1) * _MONTHS[unit[0]]
@@ -37,7 +37,7 @@ def _wall(index: pd.Index | None, period: str, what: str = "the season") -> np.n
 
 
 def rows_of(duration: str, index: pd.Index | None, what: str) -> float:
-    """How many rows this long a time has, if none are left out."""
+    """How many rows a `duration` spans, if none are left out."""
     span, wall = _duration(duration, what), _wall(index, duration, what)
     spacing = max(np.median(np.diff(wall) / clocks.SECOND) if len(wall) > 1 else 0, 1e-9)
     if isinstance(span, np.timedelta64):
@@ -71,12 +71,12 @@ def cycles(period: Period, positions: np.ndarray, index: pd.Index | None, grid: 
         return wall.astype("M8[M]").astype(int) % span / span
     unit, size = ("Y", 12) if span % 12 == 0 else ("M", 1)
     start = wall.astype(f"M8[{unit}]")
-    first, last = (own.astype(wall.dtype) for own in (start, start + 1))
+    first, last = (edge.astype(wall.dtype) for edge in (start, start + 1))
     return (start.astype(int) * size % span + size * ((wall - first) / (last - first))) / span
 
 
 def _dates(index: pd.Index | None, period: str) -> np.ndarray:
-    """The time on the wall. A date of a model calendar becomes the one that is as far through the usual month."""
+    """Each row's wall-clock time. A model calendar's date becomes the one that is as far through the usual month."""
     if index is None or not model_dates.calendar_of(index):
         return _wall(index, period)
     months = model_dates.months(index).astype("M8[M]")

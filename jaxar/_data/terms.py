@@ -17,11 +17,11 @@ class Terms:
     covariates: tuple[str, ...]
     """The names of the columns of `exog`."""
     exog: list[Design]
-    """For each series, a row for each of its values. Series may share one array."""
+    """Each series' covariates, with a row for each of its values. Series may share one array."""
     trend: int
     waves: tuple[Wave, ...]
     free: Bool[np.ndarray, "series terms"]
-    """False for a wave that a series does without."""
+    """Which terms each series uses: False for a wave that it does without."""
     starts: Integer[np.ndarray, " series"] | None = None
     """The position that each series' first row counts as, where the parameters come from other data."""
     _last: list = field(default_factory=lambda: [None], init=False, repr=False, compare=False)
@@ -44,7 +44,7 @@ class Terms:
     def design(
         self, series: int, exog: Design, positions: np.ndarray, index: pd.Index | None, grid: pd.Index | None
     ) -> Design:
-        """The rows at these positions, which `index` labels, of a series whose own labels are `grid`."""
+        """The design matrix at `positions`, which `index` labels, of a series whose own labels are `grid`."""
         if not (self.trend or self.waves):
             return exog
         # The series of a table or an array all have the same rows.

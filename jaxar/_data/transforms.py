@@ -69,7 +69,7 @@ class Transform:
         return replace(data, values=series, faults=faults).with_bounds(bounds)
 
     def _bounds(self, pairs: np.ndarray) -> np.ndarray:
-        """Under a censored value, a bound of zero or less is none."""
+        """The bounds (time, 2) of the levels. A censored value's lower bound of zero or less counts as none."""
         lower, upper = self.levels(pairs).T
         unbounded = (pairs[:, 0] <= 0) & (pairs[:, 0] < pairs[:, 1]) & ~np.isnan(upper)
         return np.stack([np.where(unbounded, -np.inf, lower), upper], -1)
@@ -81,5 +81,5 @@ class Transform:
         """The coefficients of (1 - B)·phi(B), if the model is one of differences."""
         if not self.differenced:
             return phi
-        own, wide = np.array(lags, int)[:, None], np.array(self.lags_of_levels(lags))
-        return (wide == 1) + phi @ ((own == wide) * 1.0 - (own + 1 == wide))
+        narrow, wide = np.array(lags, int)[:, None], np.array(self.lags_of_levels(lags))
+        return (wide == 1) + phi @ ((narrow == wide) * 1.0 - (narrow + 1 == wide))

@@ -20,7 +20,7 @@ _WESTERN = ("America/Chicago", "America/Denver", "America/Los_Angeles")
 
 
 class Clock(NamedTuple):
-    """The same instants twice. The two differ only for labels that know their offset from UTC."""
+    """Instants as wall-clock and as elapsed times, which differ only for labels that know their offset from UTC."""
 
     wall: np.ndarray
     elapsed: np.ndarray
@@ -83,7 +83,7 @@ def is_zone(name: str) -> bool:
 
 
 def in_zone(clock: Clock, zone: str) -> Clock:
-    """The times on one clock alone: that of a zone, or with none named the wall's. Naive times count as UTC."""
+    """The times as `zone` shows them, or the wall if it is empty, on both clocks. Naive times count as UTC."""
     times = clock.wall
     if zone:
         times = _plain(pd.DatetimeIndex(clock.elapsed).tz_localize("UTC").tz_convert(zone).tz_localize(None))

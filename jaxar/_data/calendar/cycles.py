@@ -20,7 +20,7 @@ _FEBRUARY_29 = _DATES.index("02-29")
 
 @dataclass(frozen=True)
 class Cycle:
-    """`number` gives each date's place among the `days`."""
+    """A span of named days that repeats, such as a week. `number` gives each date's place among the `days`."""
 
     name: str
     days: tuple[str, ...]
@@ -47,7 +47,7 @@ class Cycle:
 
 
 def weekday(days: np.ndarray) -> np.ndarray:
-    """Monday is 0."""
+    """The day of the week of each date, where Monday is 0."""
     return (days.astype(np.int64) + 3) % 7
 
 
@@ -107,10 +107,10 @@ class Slots:
         days = np.arange(first.astype("M8[D]"), last.astype("M8[D]") + np.timedelta64(1, "D"))
         numbers, clock = np.divmod(self.phases, DAY)
         since = clock.astype("m8[ns]") if (clock % 1000).any() else (clock // 1000).astype("m8[us]")
-        own, times = self.cycle.number(days), []
+        day_numbers, times = self.cycle.number(days), []
         clipped = ends_month(days) & (self.cycle is MONTHLY)
         for number in np.unique(numbers):
-            chosen = days[(own == number) | (clipped & (own < number))]
+            chosen = days[(day_numbers == number) | (clipped & (day_numbers < number))]
             times.append((chosen[:, None] + since[numbers == number]).ravel())
         return np.unique(np.concatenate(times))
 

@@ -15,7 +15,7 @@ _MONTHS_IN = {"M": 1, "Q": 3, "Y": 12}
 
 
 def infer_spacing(clock: Clock, rows: RowNames) -> Spacing:
-    """The coarsest description that fits: months before days, and days before elapsed time."""
+    """The coarsest grid that fits the times: months before days, and days before elapsed time."""
     if _at_middles(clock.wall):
         positions, step = lattice.infer_steps(clock.wall.astype("M8[M]").astype(np.int64), rows)
         return Spacing(positions, steps.times(step, "M@middle"))
@@ -185,7 +185,7 @@ def _by_trading_days(days: np.ndarray, rows: RowNames) -> Spacing | None:
 
 
 def _count_trading_days(days: np.ndarray, step: str) -> np.ndarray:
-    """A row on a weekend takes a position of its own."""
+    """Each date's position in trading days from the first. A row on a weekend takes a position of its own."""
     between = np.busday_count(days[:-1] + np.timedelta64(1, "D"), days[1:], weekmask=steps.TRADING_WEEKS[step])
     return lattice.accumulate(np.where(days[1:] > days[:-1], between + 1, 0))
 

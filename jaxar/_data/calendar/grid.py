@@ -95,10 +95,10 @@ def read_freq(freq: Freq) -> tuple[str | None, bool]:
 
 def _space_dates(index: pd.Index, clock: clocks.Clock, step: str | None, rows: RowNames, *, dated: bool) -> Spacing:
     # The freq of periods is their length, and says nothing of their spacing.
-    own = index.freq if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex) else None
-    if own is not None and step in (None, own.freqstr):
+    offset = index.freq if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex) else None
+    if offset is not None and step in (None, offset.freqstr):
         with suppress(ValueError):
-            return Calendar(offsets.spell(own if own.n > 0 else -own)).place(clock, rows)
+            return Calendar(offsets.spell(offset if offset.n > 0 else -offset)).place(clock, rows)
     if step is not None:
         # Whoever names a step has no holidays in mind.
         zone = clocks.daily_zone(clock) if dated and not steps.duration(step) else ""
@@ -109,7 +109,7 @@ def _space_dates(index: pd.Index, clock: clocks.Clock, step: str | None, rows: R
 
 
 def _as_they_come(index: pd.Index) -> Grid:
-    """Consecutive rows. Only dates are certain enough of their direction to be turned round."""
+    """The grid of consecutive rows. Only dates are certain enough of their direction to be turned round."""
     positions, times = np.arange(len(index)), labels.native(index)
     with suppress(ValueError):
         times = labels.decode(times, coded=False).times
@@ -123,7 +123,7 @@ def _as_they_come(index: pd.Index) -> Grid:
 
 
 def _is_rearranged_default(times: pd.Index) -> bool:
-    """Whether these are pandas' own row numbers after `sort_values` or `[::-1]`, which sorting would undo."""
+    """Whether the labels are pandas' own row numbers after `sort_values` or `[::-1]`, which sorting would undo."""
     if times.dtype.kind not in "iu" or times.is_monotonic_increasing:
         return False
     return times.is_unique and times.to_numpy().min() == 0

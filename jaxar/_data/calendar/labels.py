@@ -19,14 +19,14 @@ _SAMPLE = 15
 
 
 class Timeline(NamedTuple):
-    """`spell` gives labels for new times, each written like that of a given row."""
+    """The times of some labels, and `spell`, which writes labels for new times, each like that of a given row."""
 
     times: pd.Index
     spell: Callable[[pd.Index, np.ndarray], pd.Index] = lambda times, _: times
 
 
 def decode(index: pd.Index, *, coded: bool = True, row_numbers: np.ndarray | None = None) -> Timeline:
-    """Dates or numbers, or else the labels as they are. `coded` lets 20240131 be a date.
+    """The labels read as dates or numbers, or else as they are. `coded` lets 20240131 be a date.
 
     Raises:
         ValueError: If the labels are dates as text, but some are faulty or the order of day and month is open.
@@ -76,14 +76,14 @@ def is_numeric(times: pd.Index) -> bool:
 
 
 def is_dated(times: pd.Index) -> bool:
-    """Whether these are dates, periods or durations."""
+    """Whether the labels are dates, periods or durations."""
     if isinstance(times, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
         return True
     return times.dtype == object and times.dropna().inferred_type in ("date", "datetime")
 
 
 def holds_dates(index: pd.Index) -> bool:
-    """Whether these are dates or periods, as objects or as text."""
+    """Whether the labels are dates or periods, as objects or as text."""
     times = native(index)
     if model_dates.calendar_of(times):
         return True

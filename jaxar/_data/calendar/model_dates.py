@@ -37,7 +37,7 @@ def into_month(date: Any) -> dt.timedelta:
 
 
 def decode(dates: pd.Index, coded: bool) -> pd.Index:
-    """The months of monthly dates, and for others the time since 1970: as durations if `coded`, else in seconds."""
+    """The months of monthly dates, or else the times since 1970: as durations if `coded`, and otherwise in seconds."""
     times = elapsed(dates)
     if len(set(months(dates))) == len(dates) and (np.diff(np.sort(times)) > np.timedelta64(25, "D")).all():
         return pd.PeriodIndex.from_ordinals(months(dates), freq="M")

@@ -25,7 +25,7 @@ _OLD_ALIASES |= {"H": "h", "BH": "bh", "T": "min", "S": "s", "L": "ms", "d": "D"
 
 
 def spell(offset: Offset) -> str:
-    """Raises ValueError for an offset that `parse` could not make again."""
+    """The offset as text. Raises ValueError for one that `parse` could not make again."""
     arguments: dict[str, Any] = {"n": offset.n, **offset.kwds}
     if (calendar := arguments.pop("calendar", None)) is not None:
         arguments["weekmask"] = "".join(calendar.weekmask.astype(int).astype(str))
@@ -74,7 +74,7 @@ def advance(times: np.ndarray, counts: np.ndarray, offset: Offset) -> np.ndarray
 
 
 def _resolved(times: np.ndarray, offset: Offset) -> np.ndarray:
-    """An offset that picks days does not care about the time of day."""
+    """The times, moved to midnight if the offset picks days and so does not care about the time of day."""
     clocked = isinstance(offset, offsets.BusinessHour) or type(offset) is pd.DateOffset or offset.kwds.get("offset")
     return times if clocked else times.astype("M8[D]").astype(times.dtype)
 

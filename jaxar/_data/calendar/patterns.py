@@ -63,7 +63,7 @@ def find_slots(times: np.ndarray, rows: RowNames) -> Spacing | None:
 
 
 def _restarting(cycle: Cycle, phases: np.ndarray, times: np.ndarray, rows: RowNames) -> Spacing | None:
-    """Even steps that start anew in each cycle. These need no second cycle to prove them."""
+    """The grid of even steps that start anew in each cycle, or None. They need no second cycle to prove them."""
     taken = np.unique(phases)
     step = int(np.gcd.reduce(np.diff(taken)))
     if len(taken) < 6 or step == DAY or len(taken) < 0.6 * ((taken[-1] - taken[0]) // step + 1):
@@ -79,7 +79,7 @@ def _restarting(cycle: Cycle, phases: np.ndarray, times: np.ndarray, rows: RowNa
 
 
 def _recurring(cycle: Cycle, phases: np.ndarray, times: np.ndarray) -> Spacing | None:
-    """Any phases, if each recurs, and most cycles have most of them."""
+    """The grid of the rows' phases, however spaced, if each recurs and most cycles have most of them, or else None."""
     taken, seen = np.unique(phases, return_counts=True)
     if seen.min() < max(2, 0.3 * seen.max()) or len(times) - len(taken) < 3:
         return None
@@ -101,7 +101,7 @@ def _positions(slots: Slots, times: np.ndarray) -> np.ndarray | None:
 
 
 def _taken_phases(phases: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The phases that rows have, and apart from them those of the odd row outside the usual hours."""
+    """The phases that rows usually have, and separately those of the odd rows outside the usual hours."""
     taken, seen = np.unique(phases, return_counts=True)
     rare = 10 * seen - 5 <= np.median(np.repeat(seen, seen))
     rare &= seen[rare].sum() <= EXTRA_ROWS * len(phases)

@@ -41,7 +41,7 @@ class Sorted(NamedTuple):
 
 
 def sort(timeline: Timeline, rows: RowNames) -> Sorted:
-    """Raises ValueError if a time is missing or repeated."""
+    """The rows in time order. Raises ValueError if a time is missing or repeated."""
     times = timeline.times
     absent = ~np.isfinite(times.to_numpy(float)) if labels.is_numeric(times) else times.isna()
     if absent.any():
@@ -104,11 +104,11 @@ def _absent_times(times: pd.Index, spacing: Spacing, after: np.ndarray, counts: 
 
 
 def _merge(index: pd.Index, inserted: pd.Index, positions: np.ndarray) -> pd.Index:
-    own, source = labels.native(index), np.empty_like(positions)
+    present, source = labels.native(index), np.empty_like(positions)
     source[positions] = np.arange(len(positions))
-    if own.dtype == object:
-        return labels.like(pd.Index(np.concatenate([own, inserted.astype(object)])[source], dtype=object), index)
-    return labels.like(own.append(inserted)[source], index)
+    if present.dtype == object:
+        return labels.like(pd.Index(np.concatenate([present, inserted.astype(object)])[source], dtype=object), index)
+    return labels.like(present.append(inserted)[source], index)
 
 
 def _holes_note(spacing: Spacing, rows: RowNames) -> str:

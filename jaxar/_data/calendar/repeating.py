@@ -40,7 +40,7 @@ class Holes(NamedTuple):
         return Holes(self.times[kept], self.after[kept])
 
     def without_holidays(self, times: np.ndarray, first: int = LONGEST_HOLIDAY) -> "Holes | None":
-        """Less the short runs of whole days, or None if those are too many. `first` limits the run after row 0."""
+        """The holes less short runs of whole days, or None if those are too many. `first` caps the run after row 0."""
         days, worked = self.times.astype("M8[D]"), np.unique(times.astype("M8[D]"))
         whole = ~np.isin(days, worked)
         runs = np.bincount(self.after[whole][np.unique(days[whole], return_index=True)[1]], minlength=len(times))

@@ -35,11 +35,11 @@ def follow(known: pd.Index, step: str, index: pd.Index, freq: Freq = None) -> tu
         return regularise(index, freq), 0
     if named is None:
         return place(known, step, index, trusted)
-    own = regularise(index, freq)
+    alone = regularise(index, freq)
     if named == "rows":
-        return own, place(known, step, own.index[:1], trusted)[1]
-    grid, between = place(known, step, own.index, trusted)
-    return replace(grid, rows=grid.rows[own.rows], notes=own.notes + grid.notes), between
+        return alone, place(known, step, alone.index[:1], trusted)[1]
+    grid, between = place(known, step, alone.index, trusted)
+    return replace(grid, rows=grid.rows[alone.rows], notes=alone.notes + grid.notes), between
 
 
 def place(known: pd.Index, step: str, index: pd.Index, trusted: bool, later: bool = True) -> tuple[Grid, int]:
@@ -104,7 +104,7 @@ def _zones(times: pd.Index) -> set[tzinfo | None]:
 
 
 def _decode(known: pd.Index, index: pd.Index, *, coded: bool) -> tuple[pd.Index, Timeline]:
-    """The known labels settle what a few new ones leave open, such as the order of day and month."""
+    """The times of the known labels and of the new ones, whose doubts (such as day or month first) the known settle."""
     old, new = labels.native(known), labels.native(index)
     if (calendar := model_dates.calendar_of(old)) != (other := model_dates.calendar_of(new)):
         raise ValueError(f"The fit's model calendar is {calendar or 'none'}, and the new data's {other or 'none'}.")
@@ -129,7 +129,7 @@ def _in_zone_of(past: pd.Index, timeline: Timeline) -> Timeline:
 
 
 def _clocks(past: pd.Index, times: pd.Index) -> tuple[Clock | None, Clock | None]:
-    """New times that show the clock changes of a zone put the known ones in it too."""
+    """The clocks of the known times and the new. If the new show a zone's clock changes, both are put in that zone."""
     if getattr(times[0], "tzinfo", None) and isinstance(past, pd.DatetimeIndex) and past.tz is None:
         past = past.tz_localize(times[0].tzinfo, ambiguous=np.zeros(len(past), bool), nonexistent="shift_forward")
     return clocks.read(past), clocks.read(times)
@@ -144,7 +144,7 @@ def _space_numbers(times: np.ndarray, step: str, rows: RowNames) -> Spacing:
 
 
 def _space_dates(clock: Clock, known: int, tail: np.ndarray, calendar: Calendar, rows: RowNames) -> Spacing:
-    """The rows in `tail` may be no further off the grid than is usual among the first `known` rows."""
+    """The spacing of the rows in `tail`, which may be no further off the grid than is usual in the first `known`."""
     head = np.arange(known)
     calendar = replace(calendar, nearest=calendar.nearest or jitter.find_unit(clock.take(head), exact=True) or "")
     new, new_rows = clock.take(tail), rows.take(tail)

@@ -106,7 +106,7 @@ def iso_monday(new_year: np.ndarray, week: np.ndarray) -> np.ndarray:
 
 
 def are_iso_weeks(mondays: np.ndarray, weeks: np.ndarray) -> bool:
-    """Other ways to count weeks have a 53rd in other years, or never, and would get false gaps."""
+    """Whether the week numbers are ISO's. Other counts have a 53rd in other years, or never, and get false gaps."""
     span = pd.date_range(mondays.min(), mondays.max(), freq="7D", unit="s").isocalendar()
     return np.array_equal(pd.DatetimeIndex(mondays).isocalendar().week, weeks) and span.week.max() == weeks.max()
 
