@@ -50,7 +50,7 @@ class AR(eqx.Module):
     innovations: Family
     beta: Float[Array, "*batch terms"] | None
     _subset: tuple[int, ...] | None = eqx.field(static=True, repr=False)
-    """None for lags 1 to p, so that a phi of another length can replace this one."""
+    """The lags if they skip any, and None for lags 1 to p, so that a phi of another length can replace this one."""
 
     def __init__(
         self,
@@ -81,8 +81,8 @@ class AR(eqx.Module):
 
     def __repr__(self) -> str:
         shown = {"intercept": self.intercept, "phi": self.phi, "innovations": self.innovations}
-        shown |= {name: own for name, own in (("beta", self.beta), ("lags", self._subset)) if own is not None}
-        return f"AR({', '.join(f'{name}={eqx.tree_pformat(own)}' for name, own in shown.items())})"
+        shown |= {name: value for name, value in (("beta", self.beta), ("lags", self._subset)) if value is not None}
+        return f"AR({', '.join(f'{name}={eqx.tree_pformat(value)}' for name, value in shown.items())})"
 
     @classmethod
     def from_reflection_coefficients(cls, intercept: Any, reflection: Any, innovations: Family) -> "AR":
@@ -121,11 +121,11 @@ class AR(eqx.Module):
         return _each(of, self)
 
     def autocovariance(self, lags: int) -> Float[Array, "*batch lags+1"]:
-        """At lags 0 to `lags`: NaN unless the model is stationary, and not finite for nu <= 2."""
+        """The autocovariance at lags 0 to `lags`: NaN unless the model is stationary, and not finite for nu <= 2."""
         return _each(lambda model: _unit_autocovariance(model, lags) * model.innovations.variance(), self)
 
     def autocorrelation(self, lags: int) -> Float[Array, "*batch lags+1"]:
-        """At lags 0 to `lags`. It depends on phi alone, and so is defined for any nu."""
+        """The autocorrelation at lags 0 to `lags`. It depends on phi alone, and so is defined for any nu."""
 
         def of(model: AR) -> Array:
             covariances = _unit_autocovariance(model, lags)
@@ -193,12 +193,12 @@ def flatten(model: Any) -> Float[Array, "*batch parameters"]:
 
 
 def unflatten(values: Any, like: AR) -> AR:
-    """The inverse of `flatten`, for a model shaped like the single model `like`. No value is checked."""
+    """The model whose `flatten` is `values`, shaped like the single model `like`. No value is checked."""
     leaves, structure = jax.tree.flatten(_in_order(like))
     edges = np.cumsum([0, *(leaf.size for leaf in leaves)])
     parts = zip(leaves, edges, edges[1:], strict=False)
-    own = structure.unflatten(values[..., a:b] if leaf.ndim else values[..., a][()] for leaf, a, b in parts)
-    return jax.tree.structure(like).unflatten(jax.tree.leaves((own[0], own[1], own[3], own[2])))
+    ordered = structure.unflatten(values[..., a:b] if leaf.ndim else values[..., a][()] for leaf, a, b in parts)
+    return jax.tree.structure(like).unflatten(jax.tree.leaves((ordered[0], ordered[1], ordered[3], ordered[2])))
 
 
 def _in_order(model: AR) -> tuple:

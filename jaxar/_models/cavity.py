@@ -21,19 +21,19 @@ _FALL = 8.0
 
 
 def _single(values: Values) -> Values:
-    """No Monte Carlo average can tell single precision from double, and its functions cost a fifth as much."""
+    """The values in single precision, which no Monte Carlo average can tell from double, at a fifth of the cost."""
     return values.astype(jnp.float32)
 
 
 def _log_less_digamma(x: Values) -> Values:
-    """Without the cancellation that a large x brings."""
+    """log(x) - digamma(x), without the cancellation that a large x brings."""
     near, far = 1 / (x + jnp.arange(8, dtype=x.dtype)), 1 / (x + 8)
     return (near - jnp.log1p(near)).sum() + far * (1 / 2 + far * (1 / 12 - far * far / 120))
 
 
 @jax.jit
 def scores(weight: Values, mean: Values, variance: Values, nu: Values) -> tuple[Values, Values, Values, Values]:
-    """From the innovation's mean and variance given all the weights, in units of sigma.
+    """Four scores of each innovation, from its mean and variance given all the weights, in units of sigma.
 
     The first two take the places of weight·mean and of weight in the regression's score. The others are the slopes in
     log(sigma2) and in the tail coordinate.

@@ -5,7 +5,7 @@ from typing import Any
 
 
 def count(name: str, value: Any, least: int, most: int) -> int:
-    """An option that must be a whole number in a range."""
+    """The option `name` as an int, refused unless it is a whole number from `least` to `most`."""
     if isinstance(value, bool) or not hasattr(value, "__index__"):
         raise TypeError(f"{name} must be a whole number, not {value!r}")
     if not least <= value <= most:

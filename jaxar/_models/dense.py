@@ -24,8 +24,8 @@ def product(subscripts: str, *operands: Any) -> Array:
 
 
 def unbatched(function: Callable[..., Any], *arguments: Array) -> Any:
-    """For results that are not differentiated."""
-    in_turn = jax.custom_batching.sequential_vmap(lambda *own: function(*own))
+    """`function(*arguments)`, which under `vmap` a CPU runs one at a time. The result must not be differentiated."""
+    in_turn = jax.custom_batching.sequential_vmap(lambda *operands: function(*operands))
     return lax.platform_dependent(*arguments, cpu=in_turn, default=function)
 
 
@@ -36,7 +36,10 @@ def _roots(matrix: Square) -> tuple[Square, Square]:
 
 @jax.jit
 def _by_elimination(matrix: Square) -> tuple[Square, Square]:
-    """The row operations that turn the matrix into the upper factor turn the identity into the lower one's inverse."""
+    """Cholesky's lower factor and its inverse, by elimination.
+
+    The row operations that turn the matrix into the upper factor turn the identity into the lower one's inverse.
+    """
     size, index = len(matrix), jnp.arange(len(matrix))
 
     def clear(place: Array, rows: Array) -> Array:

@@ -18,7 +18,7 @@ Coordinates = Float[Array, " coordinates"]
 
 
 def as_parameter(value: Any) -> Any:
-    """JAX arrays stay as they are. Numbers become NumPy arrays, which keep float64 under any JAX setting."""
+    """A parameter as floats. JAX arrays stay so, and numbers become NumPy's, which keep float64 under any setting."""
     if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
         array = jnp.asarray(value)
         return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
@@ -29,7 +29,7 @@ def as_parameter(value: Any) -> Any:
 
 
 def check_positive(**parameters: Any) -> None:
-    """Plain numbers are checked when a model is built; JAX arrays may be traced, and are not."""
+    """Refuse plain numbers that are not positive and finite. JAX arrays may be traced, and are not checked."""
     for name, value in parameters.items():
         if isinstance(value, np.ndarray) and ((value <= 0) | np.isinf(value)).any():
             raise ValueError(f"{name} must be positive and finite, not {value}")
@@ -61,7 +61,7 @@ class Family(eqx.Module):
     fixable: ClassVar[tuple[str, ...]]
     """The parameters, its own and the model's, that may be given as known."""
     has_latents: ClassVar[bool] = True
-    """False where the latents are constant, so that nothing needs sampling."""
+    """Whether the latents are random: False where they are constant, so that nothing needs sampling."""
     has_components: ClassVar[bool] = False
     """Whether each parameter has a value for each component. Their locations then carry the level."""
 
@@ -71,7 +71,7 @@ class Family(eqx.Module):
         """A law of unit scale to start from."""
 
     def least_observations(self, order: int) -> int:
-        """How many values it needs, if that is more than one for each parameter."""
+        """How many values a fit needs, if that is more than one for each parameter, or else 0."""
         return 0
 
     @abc.abstractmethod
@@ -84,7 +84,7 @@ class Family(eqx.Module):
 
     @abc.abstractmethod
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Values:
-        """Independent innovations."""
+        """Draw an array of independent innovations."""
 
     @abc.abstractmethod
     def mean(self) -> Values:
@@ -121,7 +121,7 @@ class Family(eqx.Module):
 
     @abc.abstractmethod
     def draw(self, noise: Noise, innovations: Values, informed: Mask) -> Latent:
-        """Exact draws: given the innovation where `informed`, and from the prior elsewhere."""
+        """Draw the latents exactly: given the innovation where `informed`, and from the prior elsewhere."""
 
     @abc.abstractmethod
     def redraw(self, noise: Noise, innovations: Values, latent: Latent) -> Latent:
@@ -139,7 +139,7 @@ class Family(eqx.Module):
 
     @abc.abstractmethod
     def expected_weights(self, innovations: Values) -> tuple[Values, Values]:
-        """The expected precision of each innovation, and that of precision times (innovation - mean)."""
+        """The expected precision of each innovation, and the expectation of precision times (innovation - mean)."""
 
     @abc.abstractmethod
     def statistics(
@@ -184,7 +184,7 @@ class Family(eqx.Module):
         return jnp.abs(step).max() / 2
 
     def gauge(self) -> Coordinates:
-        """Where coordinates are redundant, `room` holds only for steps at right angles to this."""
+        """The direction that steps must be at right angles to for `room` to hold, if coordinates are redundant."""
         return jnp.zeros(len(self.coordinate_names()))
 
     def redundant(self) -> Bool[np.ndarray, " coordinates"]:

@@ -20,7 +20,7 @@ _FRACTION_BITS = 52
 
 
 def _series(x: Values, less_one: Values) -> Values:
-    """With x = 2ⁿ·m and m near 1, log(m) is twice the artanh of (m - 1) / (m + 1)."""
+    """log(x), given x - 1 too. With x = 2ⁿ·m and m near 1, log(m) is twice the artanh of (m - 1) / (m + 1)."""
     bits = lax.bitcast_convert_type(x, jnp.int64) - _ROOT_OF_HALF
     exponent = (bits >> 32).astype(jnp.int32) >> (_FRACTION_BITS - 32)
     mantissa = lax.bitcast_convert_type((bits & (2**_FRACTION_BITS - 1)) + _ROOT_OF_HALF, x.dtype)

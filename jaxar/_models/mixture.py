@@ -206,7 +206,7 @@ class StudentTMixture(Family):
         return np.arange(4 * self.nu.shape[-1]) == 0
 
     def starts(self, noise: Noise, innovations: Values, scored: Mask) -> Self:
-        """Humps at even quantiles, then one hump of several widths, then humps at random quantiles."""
+        """Stacked starts: humps at even quantiles, then one hump of several widths, then humps at random quantiles."""
         count = len(self.nu)
         ordered = jnp.sort(jnp.where(scored, innovations, jnp.inf).ravel())
 
@@ -234,7 +234,7 @@ class StudentTMixture(Family):
 
 
 def _of(values: PerComponent, labels: Integer[Array, "..."] | None) -> Values:
-    """Each label's value. For a few components, selects are faster than a gather."""
+    """The value of the component that each label names. For a few components, selects are faster than a gather."""
     chosen = jnp.broadcast_to(values[0], jnp.shape(labels))  # pyright: ignore[reportArgumentType]
     for component in range(1, len(values)):
         chosen = jnp.where(labels == component, values[component], chosen)

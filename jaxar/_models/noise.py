@@ -43,7 +43,7 @@ _POWERS = chebyshev.cheb2poly(chebyshev.chebinterpolate(np.vectorize(_quantile_o
 
 
 def normal_quantile(level: Float[Array, "..."]) -> Float[Array, "..."]:
-    """To single precision, for the levels of `uniform`, in under half the time of `lax.erf_inv`.
+    """The standard normal quantile at levels from `uniform`, to single precision, in under half `lax.erf_inv`'s time.
 
     Over 2·level - 1, the quantile is so smooth in the root of 1 - log(4·level·(1 - level)) that one polynomial serves.
     """
@@ -75,7 +75,7 @@ class Noise(NamedTuple):
 
     @jax.jit
     def uniform(self) -> Float[Array, "..."]:
-        """Strictly inside (0, 1)."""
+        """A uniform variate for each position, strictly inside (0, 1)."""
         counter, seed = self.positions.astype(jnp.uint32) * np.uint32(_GOLDEN), stored(self.seed)
         bits = _mix(_mix(counter + seed[0]) ^ seed[1])
         return ((bits >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23

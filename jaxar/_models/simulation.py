@@ -79,7 +79,7 @@ def simulate(
 
 
 def _stationary_past(key: PRNGKeyArray, model: AR) -> Float[Array, " order"]:
-    """A Gaussian start settles the slow modes, and a burn-in then brings in the family's own tails."""
+    """A stationary past, newest first: a Gaussian start settles slow modes, and a burn-in adds the family's tails."""
     if model.order == 0:
         return model.phi
     for_start, for_burn_in = jax.random.split(key)
@@ -124,7 +124,7 @@ def shuffled(key: PRNGKeyArray, size: int, count: ArrayLike) -> Integer[Array, "
 
 
 def block_mask(key: PRNGKeyArray, size: int, stop: Any, blocks: Any, length: Any, start: Any) -> Bool[Array, " size"]:
-    """Runs of `length` positions between `start` and `stop`. Only `size` is static."""
+    """A mask of `blocks` random runs of `length` positions between `start` and `stop`. Only `size` is static."""
     # The blocks are shuffled among the values that stay, each counting as one item.
     place, items = jnp.arange(size), stop - start - blocks * (length - 1)
     is_block = jnp.zeros_like(place).at[shuffled(key, size, items)].set((place < blocks).astype(place.dtype))
@@ -133,7 +133,7 @@ def block_mask(key: PRNGKeyArray, size: int, stop: Any, blocks: Any, length: Any
 
 
 def with_outliers(y: Series, times: Array, sizes: Array, phi: Float[Array, " order"]) -> Series:
-    """`phi` carries each outlier forward."""
+    """The series with outliers of `sizes` added at `times`, each of which `phi` carries forward."""
     return y + recurse(phi, jnp.zeros_like(y).at[times].set(sizes), jnp.zeros_like(phi))
 
 

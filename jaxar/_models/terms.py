@@ -58,7 +58,7 @@ def read_seasons(seasons: Seasons) -> dict[Period, int | None]:
     pairs = (
         seasons.items()
         if isinstance(seasons, Mapping)
-        else [(own, None) for own in (seasons if several else [seasons])]
+        else [(period, None) for period in (seasons if several else [seasons])]
     )
     read: dict[Period, int | None] = {}
     for given, harmonics in pairs:
@@ -71,7 +71,7 @@ def read_seasons(seasons: Seasons) -> dict[Period, int | None]:
 
 
 def read_span(given: Any) -> Period:
-    """NaN for what is neither a number nor a duration."""
+    """A span as a number of steps or as the text of a duration, and NaN for what is neither."""
     if isinstance(given, dt.timedelta | np.timedelta64):
         return f"{np.timedelta64(given) / np.timedelta64(1, 's'):.12g}s"
     try:
@@ -98,13 +98,13 @@ def waves(harmonics: Mapping[Period, int]) -> list[Wave]:
             if not isinstance(other, str) and other < period
         )
         return (sine and 2 * harmonic == period) or any(
-            abs(own - round(own)) < 1e-9 and own < most + 0.5 for own, most in shorter
+            abs(multiple - round(multiple)) < 1e-9 and multiple < most + 0.5 for multiple, most in shorter
         )
 
     every = (
-        (period, own, sine)
+        (period, harmonic, sine)
         for period, most in harmonics.items()
-        for own in range(1, most + 1)
+        for harmonic in range(1, most + 1)
         for sine in (True, False)
     )
     return [Wave(*wave) for wave in every if not repeats(*wave)]
@@ -126,7 +126,7 @@ def by_steps(length: int, trend: Any, seasons: Seasons) -> Float[np.ndarray, "ti
 
 
 def covariates(like: Array, exog: ArrayLike | None, trend: Any, seasons: Seasons) -> Float[Array, "time terms"] | None:
-    """For the pure functions: the columns of `exog`, the trend and the seasons, with the length and dtype of `like`."""
+    """The columns of `exog`, the trend and the seasons for the pure functions, with the length and dtype of `like`."""
     if exog is None and not trend and seasons is None:
         return None
     given = jnp.zeros((len(like), 0)) if exog is None else jnp.asarray(exog)
@@ -138,6 +138,6 @@ def covariates(like: Array, exog: ArrayLike | None, trend: Any, seasons: Seasons
 
 
 def check_beta(beta: Any, exog: Array | None) -> None:
-    has, given = (0 if own is None else own.shape[-1] for own in (beta, exog))
+    has, given = (0 if array is None else array.shape[-1] for array in (beta, exog))
     if has != given or (beta is None) != (exog is None):
         raise ValueError(f"the model has {has} values of beta, and exog, trend and seasons give {given} columns")

@@ -19,7 +19,7 @@ def from_reflection(reflection: Float[ArrayLike, " p"]) -> Float[Array, " p"]:
 
 
 def predictors(reflection: Float[Array, "p *lanes"]) -> Float[Array, "p+1 p *lanes"]:
-    """Row m holds the best prediction of a value from the m before it (Broersen's equation 4)."""
+    """The predictors of each order: row m best predicts a value from the m before it (Broersen's equation 4)."""
 
     def step(polynomials: tuple[Array, Array], coefficient: Array) -> tuple[tuple[Array, Array], Array]:
         polynomials = _raise_order(*polynomials, coefficient)
@@ -32,7 +32,7 @@ def predictors(reflection: Float[Array, "p *lanes"]) -> Float[Array, "p+1 p *lan
 
 @jax.jit
 def to_reflection(phi: Float[ArrayLike, " p"]) -> Float[Array, " p"]:
-    """The inverse of `from_reflection`. Without stationarity, some entry is NaN or outside (-1, 1)."""
+    """The reflection coefficients of phi. Without stationarity, some entry is NaN or outside (-1, 1)."""
 
     def step(polynomials: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         forward, mirror = polynomials
@@ -104,7 +104,7 @@ def aberth(phi: Float[Array, " p"]) -> Complex[Array, " p"]:
             jnp.where(outside, polynomial[::-1, None], polynomial[:, None]),
         )
         value, slope = jax.lax.scan(
-            lambda own, next_: ((own[0] * at + next_, own[1] * at + own[0]), None), (0 * at, 0 * at), ordered
+            lambda sums, next_: ((sums[0] * at + next_, sums[1] * at + sums[0]), None), (0 * at, 0 * at), ordered
         )[0]
         slope = jnp.where(outside, at * (phi.size * value - at * slope), slope)
         apart = poles[:, None] - poles

@@ -27,7 +27,7 @@ def draw(uniform: Values, mean: Values, scale: Values, low: Values, high: Values
     """
     sign, near, _ = _upwards((low - mean) / scale, (high - mean) / scale)
     a, width = near.astype(jnp.float32), ((high - low) / scale).astype(jnp.float32)
-    beyond_a, beyond_b = (erfc(own * math.sqrt(0.5)) / 2 for own in (a, jnp.where(jnp.isinf(width), width, a + width)))
+    beyond_a, beyond_b = (erfc(end * math.sqrt(0.5)) / 2 for end in (a, jnp.where(jnp.isinf(width), width, a + width)))
     body = -ndtri(jnp.clip(beyond_b + (1 - uniform) * (beyond_a - beyond_b), 1e-30, 1 - 2.0**-24))
 
     inverse = 1 / jnp.maximum(a, _FAR)
