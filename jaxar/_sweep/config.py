@@ -106,14 +106,15 @@ def _cells(name: str, grid: Entry) -> list[Cell]:
     gaps = expand("gaps", grid.get("gaps", {"kind": "none"}), Pattern.of, "kind")
     outliers = expand("outliers", grid.get("outliers", {"kind": "none"}), Contamination.of, "kind")
     estimators = expand("estimators", grid["estimators"], Estimator.of, "method")
-    sizes_of = {own.model.intercept.shape for own in truths} | {own.spec.blank().intercept.shape for own in estimators}
+    sizes_of = {truth.model.intercept.shape for truth in truths}
+    sizes_of |= {estimator.spec.blank().intercept.shape for estimator in estimators}
     if len(sizes_of) > 1 or (sizes_of != {()} and measures):
         raise ValueError("a grid with a vector model needs estimators whose series is its size, and takes no measures")
     if sparse and any(not estimator.solver.stationary for estimator in estimators):
         raise ValueError("observations needs family 'gaussian' and method 'exact'; use lengths for others")
-    if max(own.regression.exog for own in estimators) > min(truth.regression.exog for truth in truths):
+    if max(estimator.regression.exog for estimator in estimators) > min(truth.regression.exog for truth in truths):
         raise ValueError("an estimator's exog cannot be more covariates than a model has")
-    if sparse and any(own.regression.size for own in estimators):
+    if sparse and any(estimator.regression.size for estimator in estimators):
         raise ValueError("observations takes no exog, trend or seasons; use lengths")
     if "model_error" in measures and not all(truth.model.is_stationary() for truth in truths):
         raise ValueError("model_error needs stationary true models")
@@ -121,7 +122,7 @@ def _cells(name: str, grid: Entry) -> list[Cell]:
     censoring = any(pattern.limits for pattern in gaps) and not sparse and sizes_of == {()}
     if censoring and "prediction_error" in measures:
         raise ValueError("prediction_error needs exact values, and so no floor, ceiling or rounded")
-    seeing = estimators, [own.for_bounds() if censoring else own for own in estimators]
+    seeing = estimators, [estimator.for_bounds() if censoring else estimator for estimator in estimators]
     return [
         Cell(
             name, Scenario(truth, size, sparse, pattern, planted), seeing[bool(pattern.limits)], measures, replications

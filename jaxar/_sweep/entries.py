@@ -89,7 +89,7 @@ def expand(section: str, entries: Any, build: Callable[[str, Entry], Built], nam
 
 
 def _varies(entry: Mapping[str, Any], key: str) -> bool:
-    """A list is a grid, but a key that takes a list needs a list of lists. A vector model's arrays are no grids."""
+    """Whether a key holds a grid: a list, or a list of lists where it takes a list. A VAR's arrays are no grids."""
     value = entry[key]
     of_mixture = entry.get("family") == "t-mixture" and key in ("weights", "loc", "sigma2", "nu")
     if "scatter" in entry and key in ("intercept", "phi", "scatter"):

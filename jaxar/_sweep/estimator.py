@@ -26,21 +26,21 @@ _SELECTION = ("max_order", "min_order", "penalty", "starts")
 class Estimator:
     name: str
     spec: Any
-    """A `Spec` or a `VectorSpec`."""
+    """The model to fit: a `Spec` or a `VectorSpec`."""
     solver: Solver
     options: Options
     regression: Regression
     orders: range | None = None
-    """The candidates among the fits of all orders up to the spec's, or None to fit that order alone."""
+    """The orders to choose among, from the fits of all orders up to the spec's, or None to fit that order alone."""
     penalty: float = 0.0
     starts: int = STARTS
     censored: str = "bounds"
-    """What it takes a censored value for: "bounds", or one of the shortcuts "limit" and "gap"."""
+    """What the estimator takes a censored value for: "bounds", or one of the shortcuts "limit" and "gap"."""
     by_default: bool = False
-    """Whether its method was left to be chosen."""
+    """Whether the config left the method to be chosen."""
 
     def for_bounds(self) -> "Estimator":
-        """The same, for a scenario that censors."""
+        """The estimator as it runs in a scenario that censors: set up for bounds, unless it takes a shortcut."""
         if self.censored != "bounds":
             return self
         if self.orders is not None or not (self.solver.takes_bounds or self.by_default):

@@ -128,7 +128,7 @@ def _open(store: Memory | Folder, config: Config) -> tuple[RunLog, list[int]]:
 
 
 def _turns(config: Config, done: list[int]) -> Iterator[tuple[int, int, int]]:
-    """The cell that is furthest behind takes the next chunk, so that a sweep cut short is still even."""
+    """Each chunk's (cell, start, stop). The cell furthest behind goes next, so that a sweep cut short is even."""
     while waiting := [place for place, cell in enumerate(config.cells) if done[place] < cell.replications]:
         place = min(waiting, key=done.__getitem__)
         cell, start = config.cells[place], done[place]
@@ -140,7 +140,7 @@ def _turns(config: Config, done: list[int]) -> Iterator[tuple[int, int, int]]:
 
 
 def _rows(schema: pa.Schema, cell: Cell, seed: int, replications: np.ndarray, bar: tqdm) -> pa.Table:
-    """Each process takes its share of the replications, and all get the whole."""
-    own = replications[hosts.own_share(len(replications))]
-    rows = rows_of(schema, cell, Chunk(cell, seed, own, bar).run()) if len(own) else schema.empty_table()
+    """The table of fits of these replications. Each process fits its share, and all get the whole."""
+    share = replications[hosts.own_share(len(replications))]
+    rows = rows_of(schema, cell, Chunk(cell, seed, share, bar).run()) if len(share) else schema.empty_table()
     return pa.concat_tables(map(from_bytes, hosts.gather(to_bytes(rows))))

@@ -61,12 +61,12 @@ class Regression(NamedTuple):
 
     @classmethod
     def of(cls, entry: Entry) -> "Regression":
-        own = cls(count("exog", entry.get("exog", 0), 0, MAX_TERMS), entry.get("trend", 0), entry.get("seasons", {}))
-        own.columns(1)
-        return own
+        terms = cls(count("exog", entry.get("exog", 0), 0, MAX_TERMS), entry.get("trend", 0), entry.get("seasons", {}))
+        terms.columns(1)
+        return terms
 
     def columns(self, length: int) -> np.ndarray:
-        """Those of the trend and the seasons."""
+        """The columns of the trend and the seasons, of shape (length, terms)."""
         return by_steps(length, self.trend, self.seasons)
 
     @property
@@ -77,7 +77,7 @@ class Regression(NamedTuple):
 class Truth(NamedTuple):
     name: str
     model: Any
-    """An `AR` or a `VAR`."""
+    """The true model: an `AR` or a `VAR`."""
     regression: Regression
 
     @classmethod
@@ -91,7 +91,7 @@ class Truth(NamedTuple):
 
 
 class Pattern(NamedTuple):
-    """Fixed positions and runs of `block` values, of which a config gives one or the other."""
+    """Where the gaps fall: at fixed positions or in runs of `block` values, of which a config gives only one."""
 
     name: str
     kind: str
@@ -195,11 +195,11 @@ class Scenario:
         """The true value of each parameter of `like` that has one, written as a fit would report it."""
         model, fitted = self.truth.model, like.innovations
         if isinstance(model, VAR):
-            at_lag, own = dict(zip(model.lags, model.phi, strict=True)), model.innovations
-            phi = np.reshape([at_lag.get(lag, 0 * own.scatter) for lag in like.lags], like.phi.shape)
+            at_lag, law = dict(zip(model.lags, model.phi, strict=True)), model.innovations
+            phi = np.reshape([at_lag.get(lag, 0 * law.scatter) for lag in like.lags], like.phi.shape)
             # A Gaussian's covariance is not a t law's scatter.
-            scatter = own.scatter * (1 if own.nu is None or fitted.nu is not None else np.nan)
-            nu = None if fitted.nu is None else np.array(np.nan) if own.nu is None else own.nu
+            scatter = law.scatter * (1 if law.nu is None or fitted.nu is not None else np.nan)
+            nu = None if fitted.nu is None else np.array(np.nan) if law.nu is None else law.nu
             names = VectorSpec.of(len(scatter), family="gaussian" if nu is None else "t", lags=like.lags).names
             return dict(
                 zip(names, flatten(assembled(like, model.intercept, phi, None, scatter, nu)).tolist(), strict=True)
@@ -208,13 +208,13 @@ class Scenario:
         values = {f"phi[{place}]": at_lag.get(lag, 0.0) for place, lag in enumerate(like.lags)}
         if model.beta is not None and regression == self.truth.regression:
             values |= {f"beta[{place}]": beta for place, beta in enumerate(model.beta.tolist())}
-        own, theirs = vars(model.innovations), vars(fitted)
-        if "loc" not in own and "loc" not in theirs:
+        law, theirs = vars(model.innovations), vars(fitted)
+        if "loc" not in law and "loc" not in theirs:
             # A t law holds the Gaussian as a limit, but a Gaussian's variance is not a t law's squared scale.
-            shared = own if own.keys() <= theirs.keys() else {}
+            shared = law if law.keys() <= theirs.keys() else {}
             return values | {"intercept": float(model.intercept)} | {k: float(v) for k, v in shared.items()}
-        if "loc" in own and np.shape(own["loc"]) == np.shape(theirs.get("loc", [])):
-            ranks = np.argsort(own["loc"], kind="stable")
-            for name, parts in (own | {"loc": own["loc"] + model.intercept}).items():
+        if "loc" in law and np.shape(law["loc"]) == np.shape(theirs.get("loc", [])):
+            ranks = np.argsort(law["loc"], kind="stable")
+            for name, parts in (law | {"loc": law["loc"] + model.intercept}).items():
                 values |= {f"{name}[{place}]": float(part) for place, part in enumerate(parts[ranks])}
         return values

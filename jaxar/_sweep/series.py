@@ -45,7 +45,7 @@ class _Dense(NamedTuple):
     carrier: Any
     """The phi that carries an outlier forward, which is 0 for an additive one."""
     columns: Any
-    """Those of the trend and the seasons."""
+    """The columns of the trend and the seasons, of shape (capacity, terms)."""
 
 
 class _Sparse(NamedTuple):
@@ -56,7 +56,7 @@ class _Sparse(NamedTuple):
     powers: Any
     """The companion matrix to the powers 1, 2, 4, …"""
     roots: Any
-    """Square roots of the covariance that the state gathers in as many steps."""
+    """Square roots of the covariance that the state gathers in 1, 2, 4, … steps."""
 
 
 def simulated(workers: Workers, scenario: Scenario, capacity: int, keys: np.ndarray) -> Simulated:
@@ -131,7 +131,7 @@ def _for_sparse(scenario: Scenario) -> _Sparse:
 
 
 def _sparse(key: PRNGKeyArray, place: Array, given: _Sparse) -> Simulated:
-    """Gaps are geometric and each is crossed exactly, so the cost does not depend on the span."""
+    """Simulate only a series' observed values. Each geometric gap is crossed exactly, so the span costs nothing."""
     for_start, for_values, for_gaps = jax.random.split(key, 3)
     wanted, order = place < given.observations, given.powers.shape[-1]
     gaps = (jax.random.exponential(for_gaps, place.shape) / -given.log_fraction).astype(jnp.int32)

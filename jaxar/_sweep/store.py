@@ -73,7 +73,7 @@ class Folder:
         return self.path / "chunks" / str(cell) / f"{start}-{stop}.parquet"
 
     def _spans(self, cell: int) -> Iterator[tuple[int, int]]:
-        """Chunks that follow on from one another, so that no replication can count twice."""
+        """The (start, stop) of a cell's chunks that follow on from one another, so that no replication counts twice."""
         files = sorted(self._chunk(cell, 0, 0).parent.glob("[0-9]*-*[0-9].parquet"))
         stops, start = {int(a): int(b) for a, b in (file.stem.split("-") for file in files)}, 0
         while stops.get(start, start) > start:
@@ -110,7 +110,7 @@ def _read(path: Path) -> pa.Table:
 
 @contextlib.contextmanager
 def _replacing(path: Path) -> Iterator[Path]:
-    """A file appears whole or not at all, whenever the process dies."""
+    """Yield a draft that then replaces `path`, so a file appears whole or not at all, whenever the process dies."""
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name}.{os.getpid()}")
     try:

@@ -20,7 +20,7 @@ class _Moments:
     squares: float = 0.0
 
     def add(self, values: np.ndarray) -> None:
-        """Chan's update, in which nothing cancels."""
+        """Add the values that are not NaN, by Chan's update, in which nothing cancels."""
         if len(values := values[~np.isnan(values)]):
             shift, share = values.mean() - self.centre, len(values) / (self.count + len(values))
             self.squares += len(values) * values.var() + shift**2 * self.count * share
@@ -41,7 +41,7 @@ class _Moments:
 
 
 class _Tally:
-    """One estimator in one cell."""
+    """The running moments and the counts of statuses of one estimator in one cell."""
 
     def __init__(self, cell: Cell, estimator: Estimator) -> None:
         spec, chooses = estimator.spec, len(estimator.orders or ()) > 1
@@ -81,7 +81,7 @@ class _Tally:
 
 
 def summarize(cell: Cell, chunks: Iterable[pa.Table]) -> list[dict[str, Any]]:
-    """A row for each estimator and quantity."""
+    """The summary of a cell, with a row for each estimator and quantity."""
     tallies = [_Tally(cell, estimator) for estimator in cell.estimators]
     for rows in chunks:
         for place, tally in enumerate(tallies):

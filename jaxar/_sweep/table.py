@@ -25,7 +25,7 @@ _LEADING = {
 
 
 def schema_of(cells: list[Cell]) -> pa.Schema:
-    names = dict.fromkeys(name for cell in cells for each in cell.estimators for name in each.spec.names)
+    names = dict.fromkeys(name for cell in cells for estimator in cell.estimators for name in estimator.spec.names)
     stems = ["intercept", "phi", "beta", "weights", "loc", "sigma2", "scatter", "nu"]
     parameters = sorted(names, key=lambda name: stems.index(name.partition("[")[0]))
     measures = [name for cell in cells for name in cell.measures]
@@ -33,12 +33,12 @@ def schema_of(cells: list[Cell]) -> pa.Schema:
 
 
 def rows_of(schema: pa.Schema, cell: Cell, results: list[Columns]) -> pa.Table:
-    """In order of replication and then of estimator, which no chunking changes."""
+    """A chunk's table of fits, in order of replication and then of estimator, which no chunking changes."""
     count, words = len(results[0]["replication"]), {code.value: code.name.lower() for code in Status}
     columns = {name: pa.repeat(label, count * len(results)) for name, label in cell.labels().items()}
     columns["estimator"] = [estimator.name for estimator in cell.estimators] * count
     for name in set(schema.names) - columns.keys():
-        columns[name] = np.stack([own.get(name, np.full(count, np.nan)) for own in results], 1).ravel()
+        columns[name] = np.stack([result.get(name, np.full(count, np.nan)) for result in results], 1).ravel()
     columns["status"] = [words[code] for code in columns["status"].tolist()]
     return pa.table(columns, schema)
 
