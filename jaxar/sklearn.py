@@ -25,7 +25,7 @@ __all__ = ["EXPECTED_FAILED_CHECKS", "ARImputer"]
 EXPECTED_FAILED_CHECKS = dict.fromkeys(
     ["check_methods_sample_order_invariance", "check_methods_subset_invariance"], "a fill depends on the rows beside it"
 )
-"""For `check_estimator`."""
+"""The checks of scikit-learn's `check_estimator` that `ARImputer` is expected to fail, each with the reason."""
 
 
 class ARImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
@@ -36,13 +36,13 @@ class ARImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     that could not be fitted, or that comes without any value, gets the median that it had in `fit`, and 0 if none.
 
     Args:
-        order: As for `jaxar.fit`, and so are all the others but these two.
-        scale: What `jaxar.fit` calls `transform`.
-        statistic: "mean" or "median", as for `Fit.impute`.
+        order: The number of lags. It and all the arguments but `scale` and `statistic` are those of `jaxar.fit`.
+        scale: The transform to fit under, such as "log", which `jaxar.fit` calls `transform`.
+        statistic: Whether a gap is filled with its "mean" or its "median", as in `Fit.impute`.
 
     Attributes:
         fit_: The `jaxar.Fit` of the columns.
-        medians_: What stands in where that cannot.
+        medians_: Each column's median in `fit`, which fills the gaps that its model cannot.
     """
 
     def __init__(
