@@ -13,10 +13,9 @@ if TYPE_CHECKING:
     from jaxar._api.fit import fit
     from jaxar._api.forecast import Forecast
     from jaxar._api.loading import load
-    from jaxar._api.result import Fit
+    from jaxar._api.result import Fit, VarFit
     from jaxar._api.select import Choice, select
     from jaxar._api.var import VarChoice, fit_var, select_var
-    from jaxar._api.var_result import VarFit
     from jaxar._data.censored import Censored
     from jaxar._engines.choice import layout_of
     from jaxar._estimators.likelihood import log_likelihood
@@ -81,12 +80,11 @@ _HOMES = {
     "_estimators.solver": ("Result",),
     "_results.correlation": ("acf", "pacf"),
     "_api.var": ("VarChoice", "fit_var", "select_var"),
-    "_api.var_result": ("VarFit",),
     "_models.var": ("VAR", "Multivariate"),
     "_api.fit": ("fit",),
     "_api.forecast": ("Forecast",),
     "_results.outliers": ("Outliers",),
-    "_api.result": ("Fit",),
+    "_api.result": ("Fit", "VarFit"),
     "_api.loading": ("load",),
     "_api.auto": ("Auto", "auto", "fill"),
     "_api.select": ("Choice", "select"),

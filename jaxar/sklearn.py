@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
+from jaxar._api.base import posterior_of, record_of
 from jaxar._api.fit import fit
-from jaxar._api.result import laws_of, record_of
 from jaxar._data.calendar import labels
 from jaxar._data.extras import optional
 from jaxar._models.status import FitWarning
 from jaxar._models.terms import read_seasons
-from jaxar._results.filling import check_statistic, impute
+from jaxar._results.ask import check_statistic
 
 if not TYPE_CHECKING:
     optional("sklearn", "jaxar.sklearn")
@@ -108,9 +108,9 @@ class ARImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         usable = gappy[np.isfinite(self.fit_.model.intercept[gappy]) & table.notna().any().to_numpy()[gappy]]
         if len(usable):
             self._check_origin(table)
-            laws = laws_of(self.fit_.apply(table[usable]))
-            rows = laws.data.placed[0] if laws.data.placed else slice(None)
-            filled[:, usable] = np.transpose(impute(laws, self.statistic, edges=True))[rows]
+            posterior = posterior_of(self.fit_.apply(table[usable]))
+            rows = posterior.data.placed[0] if posterior.data.placed else slice(None)
+            filled[:, usable] = np.transpose(posterior.point(self.statistic, True, None))[rows]
         if (left := np.isnan(filled)).any():
             names = ", ".join(map(str, np.asarray(self.get_feature_names_out())[left.any(0)][:5]))
             warnings.warn(f"No model can fill {names}, so the medians from fit stand in.", FitWarning, stacklevel=2)

@@ -5,12 +5,14 @@ import runpy
 import shlex
 from pathlib import Path
 
+import jax
 import numpy as np
 import oracles
 import pytest
 
 import jaxar
 from jaxar._cli.main import main
+from jaxar._models.ar import flatten
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -65,8 +67,8 @@ def test_the_network_learns_phi():
     assert np.sqrt(np.mean((names["learnt"] - 0.8 * names["covariates"]) ** 2)) < 0.1
 
 
-def test_saem_composed_from_public_parts_reaches_the_estimate_of_fit():
-    path = ROOT / "docs/examples/compose.py"
+def test_a_released_program_of_one_chain_parts_reaches_the_estimate_of_fit():
+    path = ROOT / "tests/promises/composed.py"
     names = runpy.run_path(str(path))
     fit = jaxar.fit(names["y"])
     # That of fit has a Monte Carlo error of 0.05 standard errors, and the example's has less.
@@ -74,3 +76,27 @@ def test_saem_composed_from_public_parts_reaches_the_estimate_of_fit():
     assert np.abs(misses).max() < 4.5 * 0.05 * 2**0.5
     assert len(path.read_text().splitlines()) < 40
     assert "._" not in path.read_text()
+
+
+def test_saem_composed_from_public_parts_makes_the_iterates_of_fit():
+    path = ROOT / "docs/examples/compose.py"
+    names = runpy.run_path(str(path))
+    fit, step, state, sizes = jaxar.fit(names["y"]), jax.jit(jaxar.saem.step), names["start"], np.ones(150)
+    for number in range(fit.iterations):
+        state, info = step(names["key"], state)
+        sizes[number] = info.step_size
+    found = flatten(names["iterates"](sizes))
+    np.testing.assert_allclose(found[: fit.iterations], flatten(fit.trace)[1:], rtol=1e-9)
+    assert len(path.read_text().splitlines()) < 40
+    assert "._" not in path.read_text()
+
+
+def test_the_penalised_estimate_is_the_peak_of_the_penalised_likelihood():
+    names = runpy.run_path(str(ROOT / "docs/examples/penalty.py"))
+    y, phi = np.asarray(names["y"]), float(names["model"].phi[0])
+    grid = phi + np.array([-0.03, 0, 0.03])
+    profile = [jaxar.fit(y, fixed={"phi": [value]}).log_likelihood() for value in grid]
+    bend, slope, _ = np.polyfit(grid, profile - names["RIDGE"] / 2 * grid**2, 2)
+    # 270 draws of one chain leave under a tenth of the standard error.
+    assert abs(-slope / (2 * bend) - phi) < 0.1 / np.sqrt(-2 * bend)
+    assert phi < jaxar.fit(y).model.phi[0] - 0.1

@@ -14,7 +14,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxar
-from jaxar._api.result import record_of
+from jaxar._api.base import record_of
 from jaxar._saved import labels
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxar.FitWarning")

@@ -16,7 +16,7 @@ from jaxar._cli.parser import build_parser
 from jaxar._data.reading import Keys
 from jaxar._files import read_table
 from jaxar._models.spec import Spec
-from jaxar._results.record import Options
+from jaxar._results.options import Options
 
 SOURCE = Path(jaxar.__file__).parent
 TREES = {path.relative_to(SOURCE).as_posix(): ast.parse(path.read_text("utf-8")) for path in SOURCE.rglob("*.py")}

@@ -1,4 +1,4 @@
-"""SAEM from its three parts, with step sizes of our own."""
+"""SAEM from its five parts. With the step sizes that `fit` chooses, it makes `fit`'s own iterates."""
 
 import jax
 import jax.numpy as jnp
@@ -6,33 +6,25 @@ import jax.numpy as jnp
 import jaxar
 from jaxar import gibbs, saem
 
-CHAINS, STEPS = 16, 150
-
-for_series, for_gaps, for_start, for_steps = jax.random.split(jax.random.key(0), 4)
-truth = jaxar.AR(1.0, [0.5], jaxar.StudentT(0.01, 2.5))
-y = jaxar.delete_at_random(for_gaps, jaxar.simulate(for_series, truth, 300), 0.1)
-
-
-def expect(key: jax.Array, chains: gibbs.State, model: jaxar.AR) -> tuple[gibbs.State, saem.Statistics]:
-    chains, _ = jax.vmap(gibbs.step, (0, 0, None))(jax.random.split(key, CHAINS), chains, model)
-    return chains, jax.tree.map(lambda each: each.mean(0), jax.vmap(saem.statistics)(chains))
+key, truth = jax.random.key(0), jaxar.AR(1.0, [0.5], jaxar.StudentT(0.01, 2.5))
+y = jaxar.delete_at_random(jax.random.key(1), jaxar.simulate(jax.random.key(2), truth, 300), 0.1)
+start = saem.init(key, y)
+problem = start.chains.problem
 
 
-def iteration(carry: tuple, number: jax.Array) -> tuple[tuple, None]:
-    model, chains, average = carry
-    chains, fresh = expect(jax.random.fold_in(for_steps, number), chains, model)
-    average = saem.approximate(average, fresh, jnp.maximum(number - 30, 1) ** -0.9)
-    model, _ = saem.maximize(average)
-    return (model, chains, average), None
+def iteration(carry: tuple, step_size: jax.Array) -> tuple[tuple, jaxar.AR]:
+    chains, model, average, reach = carry
+    chains, _ = gibbs.step(key, chains, model, swap=chains.sweeps % 4 == 0)
+    average = saem.approximate(average, saem.statistics(chains), step_size)
+    guide = saem.precondition(average, step_size, free=problem.free())
+    model, found = saem.maximize(guide, free=problem.free(), reach=reach)
+    return (chains.at_rest(), model, average, found.reach), problem.report(model)
 
 
 @jax.jit
-def estimate(start: jaxar.AR) -> jaxar.AR:
-    layout = jaxar.layout_of(y, start.order)
-    chains = jax.vmap(lambda key: gibbs.init(key, start, y, layout=layout))(jax.random.split(for_start, CHAINS))
-    (model, _, _), _ = jax.lax.scan(iteration, (start, *expect(for_steps, chains, start)), jnp.arange(STEPS))
-    return model
+def iterates(step_sizes: jax.Array) -> jaxar.AR:
+    return jax.lax.scan(iteration, (start.chains, start.standard, start.average, start.reach), step_sizes)[1]
 
 
-model = estimate(jaxar.AR(jnp.nanmedian(y), [0.0], jaxar.StudentT(jnp.nanvar(y), 4.0)))
-print(model.phi, jaxar.fit(y).model.phi)
+models = iterates(jnp.maximum(jnp.arange(150.0) - 30, 1) ** -0.9)
+print(models.phi[-1], jaxar.fit(y).model.phi)

@@ -1,7 +1,6 @@
 """Fill gaps without choosing a model."""
 
 import numbers
-import os
 from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
@@ -10,9 +9,10 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from jaxar._api import lazy
-from jaxar._api.forecast import Forecast
-from jaxar._auto import laws, summary
-from jaxar._auto.record import AutoRecord, explore
+from jaxar._api.base import BaseResult, with_defaults
+from jaxar._auto import summary
+from jaxar._auto.posterior import AutoPosterior
+from jaxar._auto.record import explore
 from jaxar._auto.setting import MOST_HARMONICS
 from jaxar._data.axes import time_dims
 from jaxar._data.calendar import Freq
@@ -20,80 +20,43 @@ from jaxar._data.censored import Censored
 from jaxar._data.data import Data
 from jaxar._data.exog import read_exog
 from jaxar._data.extras import library_of
+from jaxar._data.gaps import longest_gaps
 from jaxar._data.reading import Keys, read
 from jaxar._data.seasons import steps_in
 from jaxar._data.terms import Terms
-from jaxar._models.checks import count, tails
+from jaxar._models.checks import count
 from jaxar._models.terms import Period, Seasons, check_columns, read_seasons, waves
-from jaxar._results.filling import longest_gaps
-from jaxar._results.summary import as_html
+from jaxar._results.assessment import as_html
 from jaxar._runtime.workers import MAX_SEED
 
 Bounds = Literal["auto"] | tuple[float | None, float | None] | None
 
 
-class Auto:
+class Auto(BaseResult):
     """The models that fill some series best, and what follows from them. Made by `jaxar.auto` and `jaxar.load`.
 
-    Values for each time come back in the type and with the labels of the data. In every method, `edges=False` leaves
-    leading and trailing gaps empty, and `max_gap` those over that many steps or a duration such as "3h".
+    Unlike a fit, it fills the edges by default, its fills and forecasts are medians, and its residuals are in the
+    data's units.
     """
 
-    def __init__(self, record: AutoRecord) -> None:
-        self._record, self._container = record, record.data.container
+    _law, _keeps_whole, _edges = AutoPosterior, True, True
 
-    def impute(self, *, edges: bool = True, max_gap: Any = None) -> Any:
-        """The data with each gap at its median. Observed values come back unchanged."""
-        filled = [own[0] for own in laws.fills(self._record, edges, max_gap)]
-        return self._container.wrap(filled, with_text=True, with_whole=True)
-
-    def interval(self, level: float = 0.95, *, edges: bool = True, max_gap: Any = None) -> tuple[Any, Any]:
-        """The lower and upper limits of a central interval for each gap. At an observed value both equal it."""
-        limits = laws.fills(self._record, edges, max_gap, laws.at_levels(tails(level)), 2)
-        lower, upper = (self._container.wrap([rows[side] for rows in limits]) for side in (0, 1))
-        return lower, upper
-
-    def sample(self, draws: int, *, edges: bool = True, max_gap: Any = None, seed: int | None = None) -> Any:
-        """Independent multiple imputations: along a new first axis of an array, and otherwise as a list."""
-        chances = laws.at_random(self._record, draws, seed, sum(map(len, self._record.data.values)))
-        filled = laws.fills(self._record, edges, max_gap, chances, draws)
-        return self._container.wrap_draws(filled, with_text=True, with_whole=True)
-
-    def forecast(self, horizon: int, *, exog: Any = None) -> Forecast:
-        """The `horizon` steps after the last row, whose `point` is their median. `exog` gives any covariates there."""
-        return Forecast(laws.AutoAhead(self._record, horizon, exog), partial(self.plot, horizon=horizon, exog=exog))
+    impute = with_defaults(BaseResult.impute, edges=True, statistic="median")
+    interval = with_defaults(BaseResult.interval, edges=True)
+    sample = with_defaults(BaseResult.sample, edges=True)
 
     def to_frame(self) -> Any:
         """One row per series: its leading model, and the errors on the hidden values."""
         return self._container.table(summary.frame(self._record))
 
     def _repr_html_(self) -> str:
-        return as_html(f"The fills of {len(self._record.data):,} series", summary.frame(self._record))
+        return as_html(f"The fills of {len(self._posterior.data):,} series", summary.frame(self._record))
 
     def __str__(self) -> str:
         return summary.text(self._record)
 
     def __repr__(self) -> str:
-        return f"<jaxar.Auto: {len(self._record.data):,} series>"
-
-    def plot(self, *, ax: Any = None, **options: Any) -> Any:
-        """A matplotlib Figure of the fills and their bands, for the first four series or those that `series=` names.
-
-        The other options are level, edges, max_gap, horizon, history and exog.
-        """
-        from jaxar._plots.panels import plot_auto
-
-        return plot_auto(self._record, ax, **options)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the models, with the data and its labels, for `jaxar.load`."""
-        from jaxar._saved.auto import save
-
-        save(self._record, path)
-
-
-def findings_of(best: Auto) -> AutoRecord:
-    return best._record
+        return f"<jaxar.Auto: {len(self._posterior.data):,} series>"
 
 
 def _bounds(bounds: Any) -> tuple[float, float] | None:
@@ -153,9 +116,9 @@ class _Search(NamedTuple):
         if self.joint is True and container.kind == "list" and not tabular:
             raise ValueError("joint=True needs series on the same rows: a table or an array, and not a list")
         together = tabular if self.joint == "auto" else self.joint
-        return Auto(
-            explore(data, self.seasons, self.bounds, together and len(data) > 1, self.seed, self.progress, every)
-        )
+        wishes = [(self.seasons, self.bounds)] * len(data)
+        record = explore(data, wishes, together and len(data) > 1, self.seed, self.progress, every)
+        return Auto(AutoPosterior.announce(record, stacklevel=4))
 
 
 def auto(

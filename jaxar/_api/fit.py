@@ -15,9 +15,10 @@ from jaxar._data.transforms import Transform, TransformName
 from jaxar._models.ar import AR, flatten
 from jaxar._models.spec import Spec
 from jaxar._models.terms import Seasons
-from jaxar._results.estimation import fitted
-from jaxar._results.record import Cohort, Options
-from jaxar._results.report import announce
+from jaxar._results.options import Options
+from jaxar._results.scalar.estimation import fitted
+from jaxar._results.scalar.record import Cohort
+from jaxar._results.scalar.report import announce
 
 
 def fit(

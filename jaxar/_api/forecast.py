@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxar._models.checks import tails
-from jaxar._results.forecast import Ahead
+from jaxar._results.ahead import Ahead
 
 
 class Forecast:

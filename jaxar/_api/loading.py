@@ -4,9 +4,9 @@ import os
 from typing import Any
 
 from jaxar._api.auto import Auto
-from jaxar._api.result import Fit
-from jaxar._api.var_result import VarFit
+from jaxar._api.result import Fit, VarFit
 from jaxar._auto.record import AutoRecord
+from jaxar._results.scalar.record import FitRecord
 from jaxar._results.vector.record import VarRecord
 
 
@@ -20,6 +20,4 @@ def load(path: str | os.PathLike[str]) -> Any:
     from jaxar._saved import loading
 
     record = loading.load(path)
-    if isinstance(record, AutoRecord):
-        return Auto(record)
-    return VarFit(record) if isinstance(record, VarRecord) else Fit(record)
+    return {FitRecord: Fit, VarRecord: VarFit, AutoRecord: Auto}[type(record)](record)

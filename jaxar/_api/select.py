@@ -7,7 +7,8 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from jaxar._api.result import Fit, record_of
+from jaxar._api.base import record_of
+from jaxar._api.result import Fit
 from jaxar._data.calendar import Freq
 from jaxar._data.data import Data
 from jaxar._data.reading import Keys, read
@@ -17,11 +18,11 @@ from jaxar._models.checks import count
 from jaxar._models.spec import MAX_COMPONENTS, MAX_ORDER, Spec
 from jaxar._models.status import Status
 from jaxar._models.terms import Seasons
-from jaxar._results import estimation
-from jaxar._results.candidates import Contest, by_exact_likelihood
-from jaxar._results.record import Options
-from jaxar._results.report import announce
-from jaxar._results.summary import as_html
+from jaxar._results.assessment import as_html
+from jaxar._results.options import Options
+from jaxar._results.scalar import estimation
+from jaxar._results.scalar.candidates import Contest, by_exact_likelihood
+from jaxar._results.scalar.report import announce
 
 # Each lag needs about this many pairs of observed values that far apart (Broersen and Bos, section 4).
 _PAIRS_PER_LAG = 5

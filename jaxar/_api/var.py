@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from jaxar._api.var_result import VarFit
+from jaxar._api.result import VarFit
 from jaxar._data.calendar import Freq
 from jaxar._data.data import Data
 from jaxar._data.reading import read
@@ -20,8 +20,9 @@ from jaxar._models.spec import Spec
 from jaxar._models.status import FitWarning, Status
 from jaxar._models.terms import Seasons
 from jaxar._models.var import VectorSpec
-from jaxar._results.record import Options
-from jaxar._results.vector.laws import for_each_series
+from jaxar._results.options import Options
+from jaxar._results.vector.assessment import VectorAssessment
+from jaxar._results.vector.posterior import for_each_series
 from jaxar._results.vector.record import announce, fitted
 from jaxar._runtime.workers import spread
 
@@ -128,24 +129,16 @@ def select_var(
     data, spec, settings = _prepared(y, 1 if options.get("lags") else max_order, **options)
     orders, ones = np.arange(count("min_order", min_order, 0, spec.order), spec.order + 1), np.ones(len(spec.free_lags))
     # All orders share the compiled code of the highest.
-    records = [fitted(data, replace(spec, free_lags=order * ones), settings) for order in orders]
-    values = np.array(
-        [np.where(own.estimates.status <= Status.NOT_CONVERGED, own.criterion(criterion), np.inf) for own in records]
-    )
-    best = orders[values.argmin(0)]
+    tried = [VectorAssessment(fitted(data, replace(spec, free_lags=order * ones), settings)) for order in orders]
+    values = [np.where(fit.record.status <= Status.NOT_CONVERGED, fit.criterion(criterion), np.inf) for fit in tried]
+    best = orders[np.argmin(values, 0)]
     record = announce(fitted(data, replace(spec, lags=spec.lags[: best.max()], free_lags=best * ones), settings))
     tables = [
-        pd.DataFrame(
-            {"system": range(len(best)), "order": order, "parameters": own.spec.parameters().astype(int)}
-        ).assign(
-            log_likelihood=own.likelihoods[:, 0],
-            error=own.likelihoods[:, 1],
-            criterion=own.criterion(criterion),
-            chosen=best == order,
-        )
-        for order, own in zip(orders, records, strict=True)
+        pd.DataFrame({"system": range(len(best)), "order": order, "parameters": fit.sizes().astype(int)})
+        .assign(log_likelihood=fit.likelihoods[:, 0], error=fit.likelihoods[:, 1])
+        .assign(criterion=fit.criterion(criterion), chosen=best == order)
+        for order, fit in zip(orders, tried, strict=True)
     ]
-    table = (
-        pd.concat(tables).sort_values("system", kind="stable", ignore_index=True).iloc[:, 0 if record.shape else 1 :]
-    )
-    return VarChoice(record.shaped(best), VarFit(record), criterion.upper(), data.container.table(table))
+    table = pd.concat(tables).sort_values("system", kind="stable", ignore_index=True)
+    table = table if record.shape else table.drop(columns="system")
+    return VarChoice(tried[0].shaped(best), VarFit(record), criterion.upper(), data.container.table(table))

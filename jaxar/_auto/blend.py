@@ -9,7 +9,7 @@ from jaxar._auto import equations
 from jaxar._auto.equations import Factor, PerTime
 from jaxar._auto.errors import Field, Score, Tail
 from jaxar._auto.periods import Series
-from jaxar._auto.setting import Scale, Setting
+from jaxar._auto.setting import Setting
 from jaxar._auto.smoother import Coefficients, Smoother, straight
 from jaxar._auto.trials import LINE, Candidate
 
@@ -36,7 +36,7 @@ class Blend:
 
 
 def both_ways(setting: Setting, candidate: Candidate, values: Series | None = None) -> Smoother:
-    levels = Scale.of(candidate.transform, setting.values).apply(setting.values if values is None else values)
+    levels = setting.scale(candidate.transform).apply(setting.values if values is None else values)
     return Smoother(setting.mirrored._replace(values=np.stack([levels, levels[::-1]])), candidate.lags)
 
 
@@ -63,7 +63,7 @@ def spreads(smoother: Smoother, model: Coefficients, fill: PerTime) -> tuple[Per
 def field_of(blend: Blend, setting: Setting, filled: Series) -> Field:
     """That of the first member, forwards and backwards."""
     candidate, _, model = blend.members[0]
-    scale, smoother = Scale.of(candidate.transform, setting.values), both_ways(setting, candidate)
+    scale, smoother = setting.scale(candidate.transform), both_ways(setting, candidate)
     levels, gaps = scale.apply(filled), smoother.missing[0]
     spread, factor = spreads(smoother, model, np.stack([levels, levels[::-1]]))
 
@@ -85,7 +85,7 @@ def refilled(blend: Blend, setting: Setting, values: Series) -> Series:
         for heavy in () if candidate == LINE else (False, True)[: 1 + candidate.heavy]:
             weights = smoother.weights(model, fill) if heavy else np.ones_like(fill)
             fill = smoother.centred(model, fill, weights, smoother.factor(model, weights))
-        total += share * setting.within(Scale.of(candidate.transform, setting.values).undo(joined(smoother, fill)))
+        total += share * setting.within(setting.scale(candidate.transform).undo(joined(smoother, fill)))
     return total
 
 
@@ -94,7 +94,7 @@ def continued(blend: Blend, setting: Setting, filled: Series) -> Series:
     total, length = 0.0, len(filled)
     start = np.pad(filled, (0, len(setting.values) - length), "edge")
     for candidate, share, model in blend.members:
-        scale, phi, lags = Scale.of(candidate.transform, setting.values), model.phi[0], np.array(candidate.lags)
+        scale, phi, lags = setting.scale(candidate.transform), model.phi[0], np.array(candidate.lags)
         levels, drive = scale.apply(start), model.gamma[0] @ setting.design
         for time in range(length, len(levels)):
             levels[time] = np.clip(drive[time] + phi @ levels[time - lags], -1e100, 1e100)

@@ -13,10 +13,11 @@ from jaxar._data.data import Data
 from jaxar._data.regression import with_terms
 from jaxar._data.transforms import Transform
 from jaxar._models.spec import Spec
-from jaxar._results import estimation, filling
-from jaxar._results.assessment import ERROR_FOR_CHOOSING, Assessment, likelihoods
-from jaxar._results.gap_laws import GapLaws
-from jaxar._results.record import Cohort, FitRecord, Options
+from jaxar._results.options import Options
+from jaxar._results.scalar import estimation
+from jaxar._results.scalar.assessment import ERROR_FOR_CHOOSING, likelihoods
+from jaxar._results.scalar.posterior import ScalarPosterior
+from jaxar._results.scalar.record import Cohort, FitRecord
 
 ORDER = 2
 
@@ -30,8 +31,8 @@ class Uncensored:
     """The series with a draw for each censored value, from which the other models learn."""
 
     @cached_property
-    def laws(self) -> GapLaws:
-        return GapLaws(Assessment(self.record))
+    def posterior(self) -> ScalarPosterior:
+        return ScalarPosterior(self.record)
 
     @cached_property
     def served(self) -> np.ndarray:
@@ -98,15 +99,15 @@ def uncensor(
             for place, value in zip(usable.members.tolist(), found, strict=True):
                 if (height := _height(record, place, value)) > best.get(members[place], (-np.inf,))[0]:
                     best[members[place]] = height, record.one(place)
-    return {series: _with_draw(record) for series, (_, record) in sorted(best.items())}
+    return {series: with_draw(record) for series, (_, record) in sorted(best.items())}
 
 
-def _with_draw(record: FitRecord) -> Uncensored:
-    ((drawn,),) = filling.sample(GapLaws(Assessment(record)), 1, False, False, None)
+def with_draw(record: FitRecord) -> Uncensored:
+    ((drawn,),) = ScalarPosterior(record).draws(1, False, None, False, None)
     return Uncensored(record, np.where(np.isnan(record.data.values[0]), np.nan, drawn))
 
 
-def covariates_of(fit: Uncensored, data: Data, series: int, later: np.ndarray) -> np.ndarray | None:
-    """The columns of `later` that the fit has."""
+def covariates_of(fit: Uncensored, learned: Data, series: int, rows: np.ndarray) -> np.ndarray | None:
+    """The columns that the fit has, of some rows of the covariates of this series of the learned data."""
     terms = fit.record.data.terms
-    return later[:, _covariates(data, series)] if terms and terms.covariates else None
+    return rows[:, _covariates(learned, series)] if terms and terms.covariates else None

@@ -74,6 +74,11 @@ class Field(NamedTuple):
     normal: Callable[[int, np.random.Generator], Float[np.ndarray, "draws gaps"]]
     """Standard normal draws with its correlations."""
 
+    def last(self, rows: int) -> "Field":
+        """The law of the gaps in these last rows alone."""
+        first = np.count_nonzero(self.gaps[:-rows])
+        return Field(self.scale, self.gaps[-rows:], self.spread[first:], lambda *how: self.normal(*how)[:, first:])
+
     def at(self, chances: np.ndarray, filled: np.ndarray, tail: Tail, bounds: tuple[float, float]) -> np.ndarray:
         """A copy of the series for each row of `chances`, with those quantiles of a t about the fill in its gaps."""
         steps, values = special.stdtrit(tail.nu, chances) * tail.scale * self.spread, np.tile(filled, (len(chances), 1))

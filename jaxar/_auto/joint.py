@@ -93,15 +93,19 @@ def find_groups(settings: Mapping[int, Setting], wanted: Sequence[int]) -> Itera
         yield group, served
 
 
-def _hide(missing: Mask, served: Bool[np.ndarray, " series"], rng: np.random.Generator) -> Mask:
+def hide(missing: Mask, served: Bool[np.ndarray, " series"], rng: np.random.Generator) -> Mask:
     """The table's own gaps moved in time, so that those which come together still do."""
-    length, hidden = len(missing), np.zeros_like(missing)
+    length, hidden, pattern = len(missing), np.zeros_like(missing), missing.copy()
     counts = (~missing).sum(0)
+    for series in np.flatnonzero(served & ~missing.any(0)):
+        # A series without gaps may have some in later data.
+        starts = rng.integers(length, size=max(length // 100, 1))
+        pattern[np.concatenate([(start + np.arange(2 ** rng.integers(4))) % length for start in starts]), series] = True
     for _ in range(50):
         short = served & (hidden.sum(0) < 0.08 * counts)
         if not short.any():
             break
-        hidden |= np.roll(missing, rng.integers(1, length), 0) & ~missing & short
+        hidden |= np.roll(pattern, rng.integers(1, length), 0) & ~missing & short
     # From a random time on, up to a quarter of each series' values.
     start = rng.integers(length)
     return hidden & np.roll(np.roll(hidden, -start, 0).cumsum(0) <= counts // 4, start, 0)
@@ -114,7 +118,7 @@ class _Contest:
         self.network, self.rng, values = network, rng, network.values
         served = np.isin(np.arange(values.shape[1]), list(blends))
         self.hidden = np.stack(
-            [_hide(np.isnan(values), served, rng) for _ in range(np.clip(_VALUES // values.size, 1, 4))]
+            [hide(np.isnan(values), served, rng) for _ in range(np.clip(_VALUES // values.size, 1, 4))]
         )
         self.folds, self.places = np.where(self.hidden, np.nan, values), np.nonzero(self.hidden)[2]
         self.truth, alone = np.broadcast_to(values, self.hidden.shape)[self.hidden], self.folds.copy()
@@ -169,9 +173,9 @@ def _part(alone: np.ndarray, together: np.ndarray, truth: np.ndarray) -> tuple[f
 
 
 def search_group(
-    series: list[int], network: Network, blends: Mapping[int, Blend], number: int, seed: int
+    series: list[int], network: Network, blends: Mapping[int, Blend], number: int, seed: int, always: bool
 ) -> tuple[Group, dict[int, Joint]] | None:
-    """`blends` has those of the series that the group is to fill."""
+    """The group, and the part in it of each series of `blends` that it helps. Unless `always`, None if there is none."""
     rng, values = np.random.default_rng(seed), network.values
     contest = _Contest(network, {series.index(own): blend for own, blend in blends.items()}, rng)
     if not len(judged := np.flatnonzero(np.bincount(contest.places) >= _LEAST_HIDDEN)):
@@ -179,7 +183,7 @@ def search_group(
     shares, masks = contest.shares(), {int(place): contest.places == place for place in judged}
     together = np.add.reduce([share * contest.guesses(own) for own, share in shares.items()])
     parts = {place: _part(contest.alone[own], together[own], contest.truth[own]) for place, own in masks.items()}
-    if not (parts := {place: own for place, own in parts.items() if own[0]}):
+    if not (parts := {place: part for place, part in parts.items() if part[0]}) and not always:
         return None
     lead, final = min((own for own in contest.trials if not own.parts), key=contest.error), {}
     for own in [*(VectorCandidate(own.transform, 1) for own in (lead, *shares)), lead, *shares]:

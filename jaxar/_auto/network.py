@@ -48,7 +48,10 @@ class Network:
         return setting.design[: len(kept)][kept].T
 
     def scales(self, transform: str | None) -> list[Scale]:
-        return [Scale.of(transform if np.nanmin(own.values) >= 0 else None, own.values) for own in self.settings]
+        positive = (np.nanmin((setting.learned or setting).values) >= 0 for setting in self.settings)
+        return [
+            setting.scale(transform if able else None) for setting, able in zip(self.settings, positive, strict=True)
+        ]
 
     def levels(self, transform: str | None, values: Rows) -> Rows:
         return np.stack([scale.apply(own) for scale, own in zip(self.scales(transform), values.T, strict=True)], 1)
@@ -69,6 +72,19 @@ class Network:
             models.append(model)
         each = zip(self.settings, self.scales(transform), total.T, strict=True)
         return VectorTrial(models[0], np.stack([setting.within(scale.undo(own)) for setting, scale, own in each], 1))
+
+    def profiles(self, transform: str | None) -> Rows:
+        """The values, with each series' `Setting.profile` in its gaps."""
+        pairs = zip(self.settings, self.scales(transform), strict=True)
+        profiles = [setting.within(scale.undo(setting.profile(scale.name))) for setting, scale in pairs]
+        return np.where(np.isnan(self.values), np.transpose(profiles), self.values)
+
+    def refilled(self, transform: str | None, model: VectorCoefficients) -> VectorTrial:
+        """The fill that a model gives as it is."""
+        smoother = VectorSmoother(self.values, self.design, len(model.phi))
+        fill = smoother.refilled(model, self.levels(transform, self.profiles(transform)))
+        each = zip(self.settings, self.scales(transform), fill.T, strict=True)
+        return VectorTrial(model, np.stack([setting.within(scale.undo(levels)) for setting, scale, levels in each], 1))
 
     def fields(self, transform: str | None, trial: VectorTrial, values: Rows) -> list[Field]:
         """Given generators in the same state, they draw together."""

@@ -1,8 +1,7 @@
 """What the search found for a batch, as plain data, and the way to it."""
 
-import warnings
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +15,6 @@ from jaxar._auto.setting import Season, Setting
 from jaxar._data.data import Data
 from jaxar._data.limits import NO_LIMIT, is_bounded
 from jaxar._data.long import Long
-from jaxar._models.status import FitWarning
 from jaxar._models.terms import Period
 from jaxar._runtime.blas import small_algebra
 from jaxar._runtime.workers import progress_bar
@@ -29,6 +27,18 @@ class Reading(NamedTuple):
     bounds: tuple[float, float]
     spikes: np.ndarray
     """The positions of the values that the models take for gaps."""
+    before: np.ndarray = np.empty(0)
+    """The rows that stand before a short series to give it a past: a guess, and then gaps in which that fades."""
+
+
+class Learned(NamedTuple):
+    """Where the models come from, when they are applied to other data."""
+
+    record: "AutoRecord"
+    picked: np.ndarray
+    """For each series, the learned one whose models it takes."""
+    starts: np.ndarray
+    """The position of each series' first row on that one's grid."""
 
 
 @dataclass(frozen=True)
@@ -41,27 +51,45 @@ class AutoRecord:
     groups: list[Group] = field(default_factory=list)
     joints: dict[int, Joint] = field(default_factory=dict)
     uncensored: dict[int, Uncensored] = field(default_factory=dict)
+    basis: Learned | None = None
+    chosen: int | None = None
+    """The one series that is shown, if the others are there only for its sake."""
+
+    @property
+    def remarks(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys([*self.data.notes, *cautions(self)]))
+
+    def with_progress(self, progress: bool | None) -> "AutoRecord":
+        return self
+
+    def source(self, series: int) -> tuple["AutoRecord", int]:
+        """The record in which a series' models were learned, and the series that they were learned on."""
+        return (self, series) if self.basis is None else (self.basis.record, int(self.basis.picked[series]))
 
     def values(self, series: int) -> np.ndarray:
         """With a draw for each censored value, or failing that a gap."""
         return self.uncensored[series].drawn if series in self.uncensored else self.data.exact(series)
 
     def setting(self, series: int, later: np.ndarray | None = None) -> Setting:
-        """`later` has a row of covariates for each step to forecast."""
-        (seasons, bounds, spikes), own = self.readings[series], self.data.container.one(series)
-        values, index, exog = self.values(series).copy(), own.index, _exog(self.data, series)
+        """The series as its models see it. `later` has a row of covariates for each step to forecast."""
+        (seasons, bounds, spikes, before), container = self.readings[series], self.data.container.one(series)
+        values, index, exog = self.values(series).copy(), container.index, covariates_in(self.data, series)
         values[spikes] = np.nan
         if later is not None:
             values, exog = np.pad(values, (0, len(later)), constant_values=np.nan), np.vstack([exog, later])
-            following = own.following(len(later)).index
+            following = container.following(len(later)).index
             index = None if index is None or following is None else index.append(following)
-        return Setting(values, len(self.data.values[series]), index, seasons, exog, bounds)
+        setting = Setting(values, len(self.data.values[series]), index, seasons, exog, bounds)
+        if self.basis is None:
+            return setting
+        learned = self.basis.record.setting(int(self.basis.picked[series]))
+        return replace(setting, learned=learned, start=int(self.basis.starts[series])).after(before)
 
     def network(self, series: Sequence[int]) -> Network:
         return Network([self.setting(own) for own in series])
 
 
-def _exog(data: Data, series: int) -> np.ndarray:
+def covariates_in(data: Data, series: int) -> np.ndarray:
     exog = data.terms.exog[series] if data.terms else np.empty((len(data.values[series]), 0))
     return np.where(np.isfinite(exog), exog, np.nan)
 
@@ -79,20 +107,20 @@ def _natural(data: Data, series: int) -> tuple[float, float] | None:
 
 def explore(
     data: Data,
-    seasons: dict[Period, int | None] | None,
-    bounds: tuple[float, float] | None,
+    wishes: Sequence[tuple[dict[Period, int | None] | None, tuple[float, float] | None]],
     joint: bool,
     seed: int,
     progress: bool | None,
     every: bool,
 ) -> AutoRecord:
-    """Unless `every` series is wanted, one without gaps is only a neighbour."""
-    for series, (_, detail) in data.faults.items():
-        if NO_LIMIT in detail:
-            raise ValueError(f"cannot fill {data.container.describe(series)}: {detail}")
+    """Search for each series' models. `wishes` has its seasons and its bounds, of which any that is None is found.
+
+    Unless `every` series is wanted, one without gaps is only a neighbour.
+    """
+    check_limits(data)
     with small_algebra():
         rough = {
-            own: prepare(data.values[own], data.container.one(own).index, _exog(data, own), seasons, bounds)
+            own: prepare(data.values[own], data.container.one(own).index, covariates_in(data, own), *wishes[own])
             for own in data.bounds
         }
     record = AutoRecord(
@@ -109,30 +137,45 @@ def explore(
     with small_algebra():
         with progress_bar(len(numbered), progress, "choosing") as bar:
             for series in numbered:
-                values, index = record.values(series), data.container.one(series).index
+                values, index, (seasons, bounds) = (
+                    record.values(series),
+                    data.container.one(series).index,
+                    wishes[series],
+                )
                 if every or series in gappy or (joint and gappy):
-                    setting = prepare(values, index, _exog(data, series), seasons, bounds or _natural(data, series))
+                    setting = prepare(
+                        values, index, covariates_in(data, series), seasons, bounds or _natural(data, series)
+                    )
                     spikes = np.flatnonzero(np.isnan(setting.values) & ~np.isnan(values))
                     record.readings[series] = Reading(setting.seasons, setting.bounds, spikes)
                     if every or series in gappy:
                         record.blends[series] = search(setting, seed)
                 bar.update()
         if joint:
-            _join(record, [own for own in sorted(gappy) if np.isnan(record.values(own)).any()], progress)
-    if lines := list(_cautions(record, numbered)):
-        warnings.warn("\n".join(lines), FitWarning, stacklevel=4)
+            needy = [series for series in sorted(gappy) if np.isnan(record.values(series)).any()]
+            spare = _join(record, needy, every, progress)
+            # Later data may have gaps where this has none, or lack a whole series that its neighbours must stand in for.
+            record.groups.extend(spare + _join(record, sorted({*record.blends} - {*needy}) * every, every, progress))
     return record
 
 
-def _join(record: AutoRecord, wanted: list[int], progress: bool | None) -> None:
-    groups = list(find_groups({series: record.setting(series) for series in record.readings}, wanted))
+def check_limits(data: Data) -> None:
+    for series, (_, detail) in data.faults.items():
+        if NO_LIMIT in detail:
+            raise ValueError(f"cannot fill {data.container.describe(series)}: {detail}")
+
+
+def _join(record: AutoRecord, wanted: list[int], every: bool, progress: bool | None) -> list[Group]:
+    """Add the groups that help any wanted series to the record. With `every`, return those that help none."""
+    groups, spare = list(find_groups({series: record.setting(series) for series in record.readings}, wanted)), []
     with progress_bar(len(groups), progress, "joining", " groups") as bar:
-        for series, served in groups:
-            blends = {own: record.blends[own] for own in served}
-            if found := search_group(series, record.network(series), blends, len(record.groups), record.seed):
-                record.groups.append(found[0])
+        for members, served in groups:
+            blends = {series: record.blends[series] for series in served}
+            if found := search_group(members, record.network(members), blends, len(record.groups), record.seed, every):
+                (record.groups if found[1] else spare).append(found[0])
                 record.joints.update(found[1])
             bar.update()
+    return spare
 
 
 def _unfilled(data: Data, numbered: list[int]) -> list[Hashable]:
@@ -145,8 +188,11 @@ def _unfilled(data: Data, numbered: list[int]) -> list[Hashable]:
     return [container.name(series) for series in sorted(gappy - set(numbered))]
 
 
-def _cautions(record: AutoRecord, numbered: list[int]) -> Iterator[str]:
+def cautions(record: AutoRecord) -> Iterator[str]:
     data = record.data
+    numbered = [series for series in range(len(data)) if np.isfinite(record.values(series)).any()]
+    unknown = [series for series in numbered if record.basis and series not in record.blends]
+    numbered = list(record.blends) if record.basis else numbered
 
     def named(series: Sequence[int]) -> str:
         return data.container.describe(series[0]) + f" and {len(series) - 1:,} more" * (len(series) > 1)
@@ -154,8 +200,10 @@ def _cautions(record: AutoRecord, numbered: list[int]) -> Iterator[str]:
     yield from data.notes if data.inserted else ()
     if unfitted := sorted(data.bounds.keys() - record.uncensored.keys()):
         yield f"No model could be fitted to the censored values of {named(unfitted)}, so they are not filled."
-    if empty := sorted(set(range(len(data))) - {*numbered, *data.container.texts, *unfitted}):
+    if empty := sorted(set(range(len(data))) - {*numbered, *data.container.texts, *unfitted, *unknown}):
         yield f"There is no number in {named(empty)}, so the gaps stay."
+    if unknown:
+        yield f"No model was learned for {named(unknown)}, so the gaps stay."
     if left := _unfilled(data, numbered):
         yield f"The gaps stay in {', '.join(map(repr, left))}: only measurements in plain numbers are filled."
     if mixed := [series for series in numbered if series in data.faults]:

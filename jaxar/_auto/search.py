@@ -60,7 +60,7 @@ def _refitted(
             model, fill = smoother.fit(starts[name], 2 if candidate.heavy else 3, rng)
             model, fill = smoother.fit(fill, 2, rng, model) if candidate.heavy else (model, fill)
         members.append(Member(candidate, share, model))
-        total += share * setting.within(Scale.of(name, setting.values).undo(joined(smoother, fill)))
+        total += share * setting.within(setting.scale(name).undo(joined(smoother, fill)))
     return members, np.clip(total, *setting.bounds)
 
 

@@ -1,6 +1,6 @@
 """What the candidates for one series share: its scales, its design and its bounds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -33,6 +33,8 @@ class Scale(NamedTuple):
     shift: float
     centre: float
     spread: float
+    floor: float = 1e-300
+    """What a value is raised to, once shifted, before its logarithm or root is taken."""
 
     @classmethod
     def of(cls, name: str | None, values: Series) -> "Scale":
@@ -43,9 +45,13 @@ class Scale(NamedTuple):
         size = np.abs(levels).max() or 1.0
         return cls(transform, shift, size * (levels / size).mean(), size * (levels / size).std() or 1.0)
 
+    @property
+    def name(self) -> str | None:
+        return "log" if self.transform.logged else "sqrt" if self.transform.rooted else None
+
     def apply(self, values: np.ndarray) -> np.ndarray:
         if self.transform.logged or self.transform.rooted:
-            values = np.maximum(values + self.shift, 1e-300)
+            values = np.maximum(values + self.shift, self.floor)
         return (self.transform.levels(values) - self.centre) / self.spread
 
     def undo(self, levels: np.ndarray) -> np.ndarray:
@@ -90,6 +96,30 @@ class Setting:
     seasons: tuple[Season, ...]
     exog: Float[np.ndarray, "time covariates"]
     bounds: tuple[float, float]
+    learned: "Setting | None" = None
+    """The series that the models come from, if it is another one. It sets the scales and the trend."""
+    start: int = 0
+    """The position of the first row on that series' grid."""
+    lead: int = 0
+    """How many first rows lie before the data and `index`, to give a short series a past."""
+
+    def after(self, rows: Series) -> "Setting":
+        """The same series with these rows in place of any that stand before it."""
+        more, exog = (
+            len(rows) - self.lead,
+            np.pad(self.exog[self.lead :], ((len(rows), 0), (0, 0)), constant_values=np.nan),
+        )
+        values = np.r_[rows, self.values[self.lead :]]
+        return replace(
+            self, values=values, length=self.length + more, exog=exog, start=self.start - more, lead=len(rows)
+        )
+
+    def scale(self, transform: str | None) -> Scale:
+        scale = Scale.of(transform, (self.learned or self).values)
+        if self.learned is None or not scale.transform.logged:
+            return scale
+        # Other data may have zeros where the learned had none.
+        return scale._replace(floor=(np.nanmin(self.learned.values) + scale.shift) / 10)
 
     @cached_property
     def waves(self) -> list[Wave]:
@@ -103,19 +133,23 @@ class Setting:
 
     @cached_property
     def _cycles(self) -> dict[Period, Series]:
-        positions = np.arange(len(self.values))
-        return {own.period: seasons.cycles(own.period, positions, self.index, self.index) for own in self.seasons}
+        positions, grid = self.start + np.arange(self.lead, len(self.values)), (self.learned or self).index
+        found = {season: seasons.cycles(season.period, positions, self.index, grid) for season in self.seasons}
+        earlier = np.arange(-self.lead, 0)
+        return {
+            season.period: np.r_[(cycles[0] + earlier / season.rows) % 1, cycles] for season, cycles in found.items()
+        }
 
     @cached_property
     def design(self) -> Float[np.ndarray, "columns time"]:
         """A constant, the trend, the waves, and each covariate a step before, at and a step after each time."""
-        time, columns = np.arange(len(self.values)), []
-        for column in self.exog.T:
-            known = ~np.isnan(column[: self.length])
-            column = Scale.of(None, column[: self.length]).apply(straight(column[None])[0]) if known.any() else 0 * time
+        time, columns, learned = np.arange(len(self.values)), [], self.learned or self
+        for column, earlier in zip(self.exog.T, learned.exog[: learned.length].T, strict=True):
+            known = not (np.isnan(earlier).all() or np.isnan(column).all())
+            column = Scale.of(None, earlier).apply(straight(column[None])[0]) if known else 0 * time
             columns += [column.take(time + step, mode="clip") for step in (-1, 0, 1)]
         cycling = (wave.at(self._cycles[wave.period]) for wave in self.waves)
-        return np.stack([np.ones(len(time)), 2 * time / self.length - 1, *cycling, *columns])
+        return np.stack([np.ones(len(time)), 2 * (self.start + time) / learned.length - 1, *cycling, *columns])
 
     @cached_property
     def groups(self) -> Integer[np.ndarray, " columns"]:
@@ -143,7 +177,15 @@ class Setting:
         times = np.stack([times, times[::-1]])
         return self.stack(self.values[times], times)
 
+    def profile(self, transform: str | None) -> Series:
+        """What the learned series' trend, seasons and covariates alone say of each row, in standard units."""
+        learned = self.learned or self
+        known = ~np.isnan(levels := self.scale(transform).apply(learned.values))
+        design = learned.design[:, known]
+        return np.linalg.solve(design @ design.T + np.eye(len(design)) / 100, design @ levels[known]) @ self.design
+
     def within(self, fill: np.ndarray) -> np.ndarray:
-        """Held to the bounds, and to the values' own range with as much again on either side."""
-        low, high = np.nanmin(self.values), np.nanmax(self.values)
+        """The fill, held to the bounds and to the values' own range with as much again on either side."""
+        values = self.values if self.learned is None else np.r_[self.values, self.learned.values]
+        low, high = np.nanmin(values), np.nanmax(values)
         return fill.clip(low - (high - low), high + (high - low)).clip(*self.bounds)

@@ -1,12 +1,15 @@
 """What the search chose, in plain words and as a table."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxar._auto.blend import Blend
+from jaxar._auto.joint import Joint
 from jaxar._auto.record import AutoRecord
+from jaxar._auto.reuse import places_in
 from jaxar._auto.search import LEAST_VALUES
 from jaxar._auto.setting import Setting
 from jaxar._auto.trials import LINE, Candidate
@@ -42,7 +45,7 @@ def _described(candidate: Candidate) -> str:
 
 def _terms(blend: Blend, setting: Setting) -> tuple[bool, list[str]]:
     """Whether there is a trend, and the seasons, as far as the ridges have left a standard error of them."""
-    count = np.count_nonzero(~np.isnan(setting.values))
+    count = np.count_nonzero(~np.isnan((setting.learned or setting).values))
     used = np.any([(np.square(own.model.gamma[0]) * count > 2 * own.model.sigma2[0]) for own in blend.members], 0)
     lags, seasons = {lag for own in blend.members for lag in own.candidate.lags}, []
     for season in setting.seasons:
@@ -53,11 +56,20 @@ def _terms(blend: Blend, setting: Setting) -> tuple[bool, list[str]]:
     return bool(used[1]), seasons
 
 
+def _joint(record: AutoRecord, series: int) -> Joint | None:
+    """The series' part in a group, if it has gaps for that to fill."""
+    return joint if (joint := record.joints.get(series)) and len(joint.fill) else None
+
+
+def _shown(record: AutoRecord) -> Sequence[int]:
+    return range(len(record.data)) if record.chosen is None else [record.chosen]
+
+
 def _row(record: AutoRecord, series: int) -> dict[str, Any]:
-    blend, joint = record.blends[series], record.joints.get(series)
+    blend, joint = record.blends[series], _joint(record, series)
     first, (trend, seasons) = blend.members[0].candidate, _terms(blend, record.setting(series))
     family = "line" if first == LINE else "t" if first.heavy else "gaussian"
-    others = len(record.groups[joint.group].series) - 1 if joint else 0
+    others = len(places_in(record, joint.group)) - 1 if joint else 0
     gaps = np.count_nonzero(np.isnan(record.data.exact(series)))
     cells = gaps, first.transform or "none", _runs(first.lags), family, trend, ", ".join(seasons), others, *blend.score
     return dict(zip(_COLUMNS, cells, strict=True)) | {
@@ -66,8 +78,8 @@ def _row(record: AutoRecord, series: int) -> dict[str, Any]:
 
 
 def frame(record: AutoRecord) -> pd.DataFrame:
-    rows = [_row(record, series) if series in record.blends else {} for series in range(len(record.data))]
-    return pd.DataFrame(rows, record.data.container.series_index(), [*_COLUMNS, "joint_gain"])
+    rows = [_row(record, series) if series in record.blends else {} for series in _shown(record)]
+    return pd.DataFrame(rows, record.data.container.series_index()[list(_shown(record))], [*_COLUMNS, "joint_gain"])
 
 
 def lines(record: AutoRecord, series: int) -> list[str]:
@@ -81,9 +93,11 @@ def lines(record: AutoRecord, series: int) -> list[str]:
         found.append(f"{note([record.data.bounds[series]])} They and the gaps beside them are filled from {described}.")
     if series not in record.blends:
         return found
-    blend, setting, joint = record.blends[series], record.setting(series), record.joints.get(series)
+    blend, setting, joint = record.blends[series], record.setting(series), _joint(record, series)
     if not blend.score.hidden:
-        flat = np.count_nonzero(~np.isnan(setting.values)) >= LEAST_VALUES and blend.tail.scale == 0
+        flat = (
+            np.count_nonzero(~np.isnan((setting.learned or setting).values)) >= LEAST_VALUES and blend.tail.scale == 0
+        )
         found.append(f"It is {'constant' if flat else 'too short to judge a model on'}, so the fill is straight lines.")
     elif blend.is_line:
         found.append("No model of it alone beats straight lines, so they are its fill.")
@@ -101,25 +115,26 @@ def lines(record: AutoRecord, series: int) -> list[str]:
             f"against {score.plain_error:.4g} for linear interpolation."
         )
     if joint:
-        others = [repr(str(container.name(own))) for own in record.groups[joint.group].series if own != series]
+        others = [repr(str(container.name(other))) for other in places_in(record, joint.group) if other != series]
         named = ", ".join(others[:_SHOWN]) + f" and {len(others) - _SHOWN} more" * (len(others) > _SHOWN)
-        found.append(
-            f"A vector model with {named} has {joint.share:.0%} of the fill. On {joint.score.hidden:,} other hidden "
-            f"values it takes the error from {joint.score.plain_error:.4g} to {joint.score.error:.4g}."
-        )
+        hidden, error, alone = joint.score
+        gain = f" On {hidden:,} other hidden values it takes the error from {alone:.4g} to {error:.4g}."
+        found.append(f"A vector model with {named} has {joint.share:.0%} of the fill.{gain * bool(hidden)}")
     return found
 
 
 def text(record: AutoRecord) -> str:
-    count = len(record.data)
-    parts = ["\n".join(lines(record, series)) for series in range(min(count, _SHOWN))]
+    count = len(_shown(record))
+    parts = ["\n".join(lines(record, series)) for series in _shown(record)[:_SHOWN]]
     if count > _SHOWN:
         scores = [own.score for own in record.blends.values() if own.score.plain_error > 0]
         ratio = np.median([own.error / own.plain_error for own in scores] or [np.nan])
         plain = sum(own.is_line for own in record.blends.values())
         parts.append(
             f"Of all {count:,} series, {plain:,} have no model of their own but straight lines, and "
-            f"{len(record.joints):,} lean on others. Alone, the median one has {ratio:.2f} times the error of linear "
+            f"{sum(len(joint.fill) > 0 for joint in record.joints.values()):,} lean on others. Alone, the median one has {ratio:.2f} times the error of linear "
             "interpolation."
         )
-    return "\n\n".join(parts)
+    return "\n\n".join(
+        parts + ["The models and their errors come from the data that they were learned on."] * bool(record.basis)
+    )

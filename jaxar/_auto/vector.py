@@ -52,7 +52,7 @@ class VectorSmoother:
     def scales(self, model: VectorCoefficients, fill: Rows) -> PerRow:
         squares, counts = self._squares(model, fill)
         sizes, known = np.sqrt(squares / np.maximum(counts, 1)) + 0.01, counts / fill.shape[1]
-        return local_mean(sizes[None] / np.average(sizes, weights=known), known[None])[0]
+        return local_mean(sizes[None] / (np.average(sizes, weights=known) if known.any() else 1), known[None])[0]
 
     def weights(self, model: VectorCoefficients, fill: Rows) -> PerRow:
         (squares, counts), variances = self._squares(model, fill), np.square(self.scales(model, fill))
@@ -131,6 +131,15 @@ class VectorSmoother:
                 tamed = self.centred(model, self._tamed(model, fill, weights), weights, factor)
                 return model, np.where(self.missing, tamed, fill)
             drawn = self.moved(fill, equations.deviations(factor, rng.standard_normal(factor.shape[1])))
+
+    def refilled(self, model: VectorCoefficients, fill: Rows) -> Rows:
+        """The mean fill under a model as it is: first with equal weights, and then with those that this fill gives."""
+        weights = np.ones(len(fill))
+        fill = self.centred(model, fill, weights, self.factor(model, weights))
+        if not self._squares(model, fill)[1].any():
+            return fill
+        weights = self.weights(model, fill)
+        return self.centred(model, fill, weights, self.factor(model, weights))
 
     def spreads(self, model: VectorCoefficients, fill: Rows) -> tuple[Rows, Factor]:
         factor = self.factor(model, self.scales(model, fill) ** -2)

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from jaxar._api.lazy import is_lazy
-from jaxar._api.result import Fit
 from jaxar._cli import flags, output
 from jaxar._cli.messages import say
 from jaxar._data.axes import time_dims
@@ -83,8 +82,8 @@ class CubeSource:
             raise ValueError(f"The cube already has a variable {quote(name)}. Rename or remove it.")
         (self.file if is_lazy(filled) else CubeFile.open(self.file.path)).write_copy(arrays, destination)
 
-    def with_step(self, fit: Fit) -> Fit:
-        return fit
+    def with_step(self, result: Any) -> Any:
+        return result
 
 
 def _covariates(args: Namespace) -> list[str]:

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxar._api.base import BaseResult, posterior_of
+from jaxar._cli import output
 from jaxar._cli.cubes import CubeSource, gathered
 from jaxar._cli.messages import say
 from jaxar._cli.source import Source
@@ -16,16 +18,33 @@ from jaxar._files import write_filled, write_frame
 from jaxar._files.cells import Kind, listing
 from jaxar._files.cubes import as_cube, names_cube, write_cube
 from jaxar._files.tables.table import Origin
+from jaxar._models.checks import tails
 
 Columns = dict[str, list[np.ndarray]]
 """For each column of the result, an array for each series."""
 
 
-def named_draws(draws: list[np.ndarray]) -> Columns:
-    return {f"draw{draw + 1}": [rows[draw] for rows in draws] for draw in range(len(draws[0]))}
+def write_fills(result: BaseResult, source: Any, args: Namespace, statistic: str, uncertain: bool = False) -> None:
+    """Write the fills, with the marks, limits, draws and plot that the flags ask for."""
+    posterior, reach, extra = posterior_of(result), (args.edges, args.max_gap), {}
+    data, filled = posterior.data, posterior.point(statistic, *reach)
+    if getattr(args, "mark", False):
+        extra["filled"] = [
+            1.0 * (np.isnan(data.exact(series)) & ~np.isnan(values)) for series, values in enumerate(filled)
+        ]
+    if args.level:
+        limits = posterior.summary(tails(args.level), *reach, uncertain)
+        extra |= {"lower": [rows[1] for rows in limits], "upper": [rows[2] for rows in limits]}
+    if args.draws:
+        draws = posterior.draws(args.draws, *reach, uncertain, args.seed)
+        extra |= {f"draw{draw + 1}": [rows[draw] for rows in draws] for draw in range(args.draws)}
+    _deliver(data, source, filled, extra, posterior.lags(), args)
+    if args.plot:
+        options = {"edges": args.edges, "max_gap": args.max_gap, "parameter_uncertainty": uncertain}
+        output.write_picture(result.plot(level=args.level or 0.95, **options), args.plot)
 
 
-def deliver(
+def _deliver(
     data: Data, source: Any, filled: list[np.ndarray], extra: Columns, usable: Iterable[int], args: Namespace
 ) -> None:
     if names_cube(args.output):

@@ -5,9 +5,9 @@ from argparse import Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 
+from jaxar._api.base import BaseResult, posterior_of
 from jaxar._cli import flags
 from jaxar._cli.messages import Exit
 from jaxar._files import atomic_path, protect_input, write_frame
@@ -15,13 +15,9 @@ from jaxar._files.atomic import PathLike, check_writable, write_bytes
 from jaxar._files.cubes import check_cube_writable, holds_cube, names_cube
 from jaxar._files.formats.compression import inner_suffix
 from jaxar._files.writers import results
-from jaxar._models.status import FIRST_FAILURE
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from jaxar._api.result import Fit
-    from jaxar._api.var_result import VarFit
 
 _PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 
@@ -69,10 +65,11 @@ def write_picture(figure: "Figure", destination: str) -> None:
         figure.savefig(path, format=Path(destination).suffix[1:].lower(), dpi=150)
 
 
-def failures(fit: "Fit | VarFit") -> int:
-    return int(np.count_nonzero(np.asarray(fit.status) >= FIRST_FAILURE))
+def failures(result: BaseResult) -> int:
+    """How many series have no model."""
+    return len(posterior_of(result).data) - len(posterior_of(result).lags())
 
 
-def exit_status(fit: "Fit | VarFit", strict: bool) -> Exit:
-    """A table often has a column that nobody meant to fit, so a few failures are only a warning."""
-    return Exit.SOME_FAILED if failures(fit) >= (1 if strict else np.size(fit.status)) else Exit.DONE
+def exit_status(result: BaseResult, strict: bool) -> Exit:
+    """The status to exit with. A table often has a column that nobody meant to fit, so a few failures are no error."""
+    return Exit.SOME_FAILED if failures(result) >= (1 if strict else len(posterior_of(result).data)) else Exit.DONE

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxar._api.result import Fit, record_of
+import jaxar
+from jaxar._api.base import record_of
 from jaxar._cli import flags, output
 from jaxar._cli.cubes import CubeSource
 from jaxar._cli.messages import say
@@ -19,7 +20,7 @@ from jaxar._data.data import Data
 from jaxar._data.transforms import Transform
 from jaxar._files import Table, read_table
 from jaxar._files.cubes import holds_cube
-from jaxar._saved import archive, loading
+from jaxar._saved import archive
 
 
 @dataclass(frozen=True)
@@ -94,9 +95,10 @@ class Source:
             options["exog"] = exog if len(set(groups)) > 1 else exog[0]
         return function(self.series(), freq="rows", progress=False if args.quiet else None, **options)
 
-    def with_step(self, fit: Fit) -> Fit:
-        """The fit, knowing again how the grid continues."""
-        return Fit(replace(record_of(fit), data=relabelled(record_of(fit).data, step=self.table.step)))
+    def with_step(self, result: Any) -> Any:
+        """The result, knowing again how the grid continues."""
+        record = record_of(result)
+        return type(result)(replace(record, data=relabelled(record.data, step=self.table.step)))
 
     def on_grid(self, series: list[np.ndarray]) -> pd.DataFrame:
         """An array for each series, as a frame like the table's."""
@@ -118,17 +120,18 @@ def is_saved(args: Namespace) -> bool:
     return args.file not in (None, "-") and archive.is_archive(args.file)
 
 
-def load(args: Namespace, kind: Any, model_flags: tuple[str, ...]) -> Any:
-    """The record in FILE."""
+def load(args: Namespace, kinds: Any, model_flags: tuple[str, ...]) -> Any:
+    """The result in FILE, which must be one of these kinds."""
     if flags.given(args, (*flags.READING, "dim", *model_flags)):
         raise ValueError(
             f"{args.file} is a saved fit, which has its data and its model. Leave out the flags that read a "
             "file or describe a model, or name the table to fit it again."
         )
     output.check_destinations(args, args.file)
-    if not isinstance(record := loading.load(args.file), kind):
+    if not isinstance(result := jaxar.load(args.file), kinds):
         made = "a fit, which impute takes" if args.command == "fill" else "the models of jaxar fill"
         raise ValueError(f"{args.file} holds {made}. Name the table for jaxar {args.command}.")
     # Whatever objects it was fitted to in Python, a command wants pandas, oldest first.
+    record = record_of(result).with_progress(False if args.quiet else None)
     data = relabelled(record.data, library="pandas", rows=None, time_column=None, outer=record.data.container.cube)
-    return replace(record, data=data)
+    return type(result)(replace(record, data=data))

@@ -114,6 +114,11 @@ class Container:
         index = self.items[series].index if self.kind == "list" else self.index
         return pd.RangeIndex(length) if index is None else index
 
+    def holds_text(self, series: int, length: int) -> np.ndarray:
+        """Whether each of a series' cells holds something other than a number, which is then no gap."""
+        cells = self.items[series].texts.get(0) if self.items else self.texts.get(series)
+        return np.zeros(length, bool) if cells is None else np.array([cell is not None for cell in cells])
+
     def without_whole(self) -> "Container":
         return replace(self, whole={}, items=tuple(item.without_whole() for item in self.items))
 

@@ -151,11 +151,13 @@ class Engine:
         """
         return chains, None, memo
 
-    def expect(self, model: Any, gaps: Any, chain: Any, drawn: Any, gram: Matrix | None) -> tuple[Statistics, Vector]:
+    @staticmethod
+    def expect(model: Any, gaps: Any, chain: Any, drawn: Any, gram: Any, /) -> tuple[Statistics, Vector]:
         """One chain's statistics, and its score given the latents in the leading coordinates, where EM may be slow."""
         raise NotImplementedError
 
-    def lost(self, model: Any, gaps: Any, variance: Matrix, chains: int) -> Matrix:
+    @staticmethod
+    def lost(model: Any, gaps: Any, variance: Matrix, chains: int, /) -> Matrix:
         """The information that the latents hide, from the variance of that score among the chains (Louis, 1982)."""
         return variance
 

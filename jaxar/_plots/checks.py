@@ -5,40 +5,21 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import betaincinv, ndtri
 
-from jaxar._models.ar import AR, longest
 from jaxar._models.family import Family
 from jaxar._plots import canvas
 from jaxar._plots.canvas import CYCLE, DATA, FAINT, MODEL
 from jaxar._results.correlation import acf, pacf
-from jaxar._results.filling import completed
-from jaxar._results.gap_laws import GapLaws
-from jaxar._results.outliers import residuals
+from jaxar._results.posterior import Posterior
 from jaxar._runtime.workers import Workers
 
 
-def _fitted(laws: GapLaws) -> tuple[AR, np.ndarray]:
-    """The model, and what its regression leaves. A draw stands for each censored value."""
-    record = laws.assessment.record
-    model, values = record.tree(record.parameters), completed(laws, drawn=True)[0]
-    return model, values if model.beta is None else values - record.fitted.dense_design(0) @ model.beta
-
-
-def traced(laws: GapLaws) -> dict[str, list[int]]:
-    """The columns of the trace, for each kind of parameter."""
-    spec, kinds = laws.assessment.record.widest, {}
-    for column, name in enumerate(spec.names):
-        kinds.setdefault(name.partition("[")[0], []).append(column)
-    # A mixture's locations carry the level.
-    return {kind: columns for kind, columns in kinds.items() if kind != "intercept" or "loc" not in kinds}
-
-
-def draw_trace(axes: list[Axes], laws: GapLaws) -> None:
-    trace, kinds = laws.assessment.record.cohorts[0].estimates.trace, traced(laws)
-    for ax, (kind, columns) in zip(axes, kinds.items(), strict=False):
-        for number, column in enumerate(columns):
-            colour, label = CYCLE[number % len(CYCLE)], f"[{number}]" if 1 < len(columns) <= 6 else None
-            ax.plot(trace[:, column], color=colour, marker="." * (len(trace) < 40), label=label)
-            ax.axhline(trace[-1, column], color=colour, linewidth=0.6, linestyle=":")
+def draw_trace(axes: list[Axes], posterior: Posterior, series: int) -> None:
+    kinds = posterior.traces(series)
+    for ax, (kind, trace) in zip(axes, kinds.items(), strict=False):
+        for number, column in enumerate(trace.T):
+            colour, label = CYCLE[number % len(CYCLE)], f"[{number}]" if 1 < trace.shape[1] <= 6 else None
+            ax.plot(column, color=colour, marker="." * (len(trace) < 40), label=label)
+            ax.axhline(column[-1], color=colour, linewidth=0.6, linestyle=":")
         ax.set(xlabel="iteration", ylabel=kind)
         canvas.whole_ticks(ax)
         canvas.legend(ax)
@@ -46,9 +27,9 @@ def draw_trace(axes: list[Axes], laws: GapLaws) -> None:
         ax.set_axis_off()
 
 
-def draw_qq(axes: list[Axes], laws: GapLaws) -> None:
+def draw_qq(axes: list[Axes], posterior: Posterior, series: int) -> None:
     """Normal scores are standard normal under any family, and whatever gap comes before a value."""
-    (ax,), (scores,) = axes, residuals(laws, standardized=True)
+    (ax,), scores = axes, posterior.only([series]).residuals(True)[series]
     scores = np.sort(scores[~np.isnan(scores)])
     ranks = np.arange(1, len(scores) + 1)
     expected = ndtri((ranks - 0.5) / len(ranks))
@@ -66,10 +47,8 @@ def _densities(family: Family, innovations: jax.Array) -> jax.Array:
     return jax.numpy.exp(family.log_density(innovations)) * family.responsibilities(innovations).T
 
 
-def draw_density(axes: list[Axes], laws: GapLaws) -> None:
-    (ax,), (model, values) = axes, _fitted(laws)
-    window = [values[longest(model) - lag : len(values) - lag] for lag in (0, *model.lags)]
-    innovations = np.r_[1, -model.phi] @ window - model.intercept
+def draw_density(axes: list[Axes], posterior: Posterior, series: int) -> None:
+    (ax,), (_, innovations, family, *_) = axes, posterior.marginal(series)
     innovations = innovations[~np.isnan(innovations)]
     if len(innovations) < 5:
         _excuse(ax, "Too few windows have no gap\nfor innovations to be seen.")
@@ -83,7 +62,7 @@ def draw_density(axes: list[Axes], laws: GapLaws) -> None:
     ax.stairs(counts / len(innovations) / np.diff(bins), bins, fill=True, color=FAINT, label=label)
     grid = np.linspace(bins[0], bins[-1], 512)
     with Workers.of().settings():
-        components = np.asarray(_densities(model.innovations, grid))
+        components = np.asarray(_densities(family, grid))
     ax.plot(grid, components.sum(0), color=MODEL, linewidth=1.8, label="model")
     for number, density in enumerate(components if len(components) > 1 else ()):
         ax.plot(grid, density, "--", color=CYCLE[1:][number % 5], linewidth=1.2, label=f"component {number}")
@@ -91,10 +70,9 @@ def draw_density(axes: list[Axes], laws: GapLaws) -> None:
     canvas.legend(ax)
 
 
-def draw_acf(axes: list[Axes], laws: GapLaws, *, lags: int = 20) -> None:
-    model, values = _fitted(laws)
-    samples, stationary = (acf(values, lags), pacf(values, lags)), model.is_stationary()
-    theory = model.autocorrelation(lags)[1:], np.r_[model.reflection_coefficients(), np.zeros(lags)][:lags]
+def draw_acf(axes: list[Axes], posterior: Posterior, series: int, *, lags: int = 20) -> None:
+    values, *_, correlations, _ = posterior.marginal(series)
+    samples, theory = (acf(values, lags), pacf(values, lags)), correlations(lags) if correlations else (None, None)
     seen, steps = ~np.isnan(values), np.arange(1, lags + 1)
     pairs = np.array([np.count_nonzero(seen[lag:] & seen[:-lag]) for lag in steps])
     reach = ndtri(0.975) / np.sqrt(np.maximum(pairs, 1))
@@ -102,19 +80,19 @@ def draw_acf(axes: list[Axes], laws: GapLaws, *, lags: int = 20) -> None:
     for ax, name, sample, implied in zip(axes, names, samples, theory, strict=True):
         ax.fill_between(steps, -reach, reach, color=FAINT, alpha=0.4, linewidth=0, label="95% of white noise")
         ax.bar(steps, sample[1:], 0.35, color=DATA, label="sample")
-        if stationary:
+        if implied is not None:
             ax.plot(steps, implied, "o", color=MODEL, markersize=4, label="model")
         ax.axhline(0, color=DATA, linewidth=0.6)
         ax.use_sticky_edges = False
         ax.set(xlabel="lag", ylabel=name)
         canvas.whole_ticks(ax)
-    canvas.legend(axes[1], title=None if stationary else "The model is not stationary.")
+    canvas.legend(axes[1], title=None if correlations else "The model is not stationary.")
 
 
-def draw_spectrum(axes: list[Axes], laws: GapLaws) -> None:
+def draw_spectrum(axes: list[Axes], posterior: Posterior, series: int) -> None:
     """Both spectra are those of a unit variance, since a t with nu <= 2 has none to scale them by."""
-    (ax,), (model, values) = axes, _fitted(laws)
-    if not model.is_stationary():
+    (ax,), (values, *_, spectrum) = axes, posterior.marginal(series)
+    if spectrum is None:
         _excuse(ax, "The model is not stationary, so it has\nno spectrum. Fit the differences.")
         return
     frequencies = np.linspace(0, 0.5, 512)
@@ -125,7 +103,7 @@ def draw_spectrum(axes: list[Axes], laws: GapLaws) -> None:
     window = np.where(share < 0.5, 1 - 6 * share**2 * (1 - share), 2 * (1 - share) ** 3)
     tapered = window * np.nan_to_num(acf(values, lags)[1:])
     sample = 1 + 2 * np.cos(2 * np.pi * np.outer(frequencies, steps)) @ tapered
-    implied = model.spectrum(frequencies, normalize=True)
+    implied = spectrum(frequencies)
     ax.plot(frequencies, np.where(sample > 0, sample, np.nan), color=DATA, linewidth=0.9, label="sample")
     ax.plot(frequencies, implied, color=MODEL, linewidth=1.8, label="model")
     ax.set(xlabel="cycles per step", ylabel="power / variance", yscale="log", xlim=(0, 0.5))

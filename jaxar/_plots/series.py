@@ -1,6 +1,5 @@
 """Series against time: filled gaps with their bands, outliers, and the forecast's fan."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -13,36 +12,41 @@ from jaxar._data.data import MAX_LENGTH, Data
 from jaxar._models.checks import count, tails
 from jaxar._plots import canvas
 from jaxar._plots.canvas import DATA, FILLED, MODEL, SHOCK, SPIKE
-from jaxar._results import decomposition, filling
-from jaxar._results.forecast import Ahead, Outlook
-from jaxar._results.gap_laws import GapLaws
-from jaxar._results.outliers import Findings, find_outliers
+from jaxar._results.ahead import Ahead
+from jaxar._results.outliers import Findings
+from jaxar._results.posterior import Posterior
 
 SIZE = (9.0, 3.2)
 
 
 def draw_series(
     axes: list[Axes],
-    laws: GapLaws,
+    posterior: Posterior,
+    positions: list[int],
     *,
     level: float = 0.95,
     edges: bool = False,
+    max_gap: Any = None,
     outliers: bool | float = False,
     horizon: int | None = None,
     history: int | None = None,
     parameter_uncertainty: bool = False,
     exog: Any = None,
 ) -> None:
-    forecast = None if horizon is None else Outlook(laws, horizon, parameter_uncertainty, exog)
+    data, forecast = posterior.data, None if horizon is None else posterior.ahead(horizon, parameter_uncertainty, exog)
     # A fan must not hang in the air after a trailing gap.
-    edges = edges or (forecast is not None and bool(np.isnan(laws.data.dense(0)[-1])))
-    filled = filling.summary(laws, tails(level), edges, parameter_uncertainty)[0]
-    chance = 0.01 if outliers is True else outliers
-    marks = partial(draw_outliers, laws.data, find_outliers(laws, chance), chance, 0) if chance else None
-    draw_filled(axes[0], laws.data, 0, filled, level, forecast, history, marks)
+    edges = edges or (forecast is not None and any(np.isnan(data.dense(series)[-1]) for series in positions))
+    filled, chance = (
+        posterior.summary(tails(level), edges, max_gap, parameter_uncertainty),
+        0.01 if outliers is True else outliers,
+    )
+    found = posterior.outliers(chance) if chance else None
+    for ax, series in zip(axes, positions, strict=True):
+        marks = found and partial(_outliers, data, found, chance, series)
+        _filled(ax, data, series, filled[series], level, forecast, history, marks)
 
 
-def draw_filled(
+def _filled(
     ax: Axes,
     data: Data,
     series: int,
@@ -50,9 +54,9 @@ def draw_filled(
     level: float,
     forecast: Ahead | None,
     history: int | None,
-    marks: Callable[[Axes, np.ndarray, int], None] | None = None,
+    marks: Any,
 ) -> None:
-    """`filled` has the fill, and the limits of its interval."""
+    """Draw one series. `filled` has its fill, and the limits of that fill's interval."""
     values = data.exact(series)
     start = 0 if history is None else max(len(values) - count("history", history, 1, MAX_LENGTH), 0)
     index = data.container.labels(series, len(values))[start:]
@@ -73,28 +77,29 @@ def draw_filled(
 
 def draw_forecast(
     axes: list[Axes],
-    laws: GapLaws,
+    posterior: Posterior,
+    positions: list[int],
     *,
     horizon: int = 20,
     history: int | None = None,
     level: float = 0.95,
+    edges: bool = False,
     parameter_uncertainty: bool = False,
     exog: Any = None,
 ) -> None:
-    history = max(100, 4 * horizon) if history is None else history
+    options = {"level": level, "edges": edges, "parameter_uncertainty": parameter_uncertainty, "exog": exog}
     draw_series(
         axes,
-        laws,
-        level=level,
+        posterior,
+        positions,
         horizon=horizon,
-        history=history,
-        parameter_uncertainty=parameter_uncertainty,
-        exog=exog,
+        history=max(100, 4 * horizon) if history is None else history,
+        **options,
     )
 
 
-def draw_decomposition(axes: list[Axes], laws: GapLaws) -> None:
-    frame = decomposition.parts(laws)[0]
+def draw_decomposition(axes: list[Axes], posterior: Posterior, series: int) -> None:
+    frame = posterior.parts(series)
     for ax, (name, part) in zip(axes, frame.items(), strict=False):
         _observed(ax, canvas.time_axis(ax, frame.index), part.to_numpy())
         ax.set(ylabel=name)
@@ -144,9 +149,7 @@ def _limits(ax: Axes, times: np.ndarray, bounds: np.ndarray) -> None:
         ax.vlines(times[closed], lower[closed], upper[closed], DATA, linewidth=0.7, label="within bounds", zorder=2)
 
 
-def draw_outliers(
-    data: Data, found: Findings, level: float, series: int, ax: Axes, times: np.ndarray, start: int
-) -> None:
+def _outliers(data: Data, found: Findings, level: float, series: int, ax: Axes, times: np.ndarray, start: int) -> None:
     values, (chances, _, spikes, shocks) = data.dense(series)[start:], (own[series][start:] for own in found)
     unclear = (chances < level) & ~spikes & ~shocks
     for label, marked, marker, colour in (

@@ -1,172 +1,92 @@
-"""How well a fit's models do and how sure they are: likelihoods, criteria and covariances."""
+"""How well estimated models do and how sure they are: likelihoods, criteria, covariances, and tables of them."""
 
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property
+import abc
+from collections.abc import Iterable
+from html import escape
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
+import pandas as pd
 
-from jaxar._engines.common.observations import Observations
-from jaxar._engines.protocol import Load
-from jaxar._engines.scalar import ScalarEngine
-from jaxar._estimators.likelihood import TOLERANCE, likelihood
-from jaxar._estimators.uncertainty import Uncertainty, draw_models, from_curvature, uncertainty
+from jaxar._data.data import Data
+from jaxar._data.extras import optional
 from jaxar._models.checks import tails
-from jaxar._models.family import Latent
-from jaxar._results import leverage
-from jaxar._results.record import Cohort, FitRecord
-from jaxar._runtime import buckets
-from jaxar._runtime.workers import Batch, Purpose, joined, progress_bar, take
+from jaxar._models.status import Status
 
-_Compute = Callable[[Cohort, np.ndarray, ScalarEngine, Observations], tuple]
-
-_FEW_SERIES = 8
-# Criteria that differ by less than twice this are a tie for any practical purpose.
-ERROR_FOR_CHOOSING = 0.25
+BORROWED = "The parameters and their standard errors come from the data that was fitted before."
 
 
-def _by_shape(cohort: Cohort, compute: _Compute) -> tuple:
-    """The results of every member, in order."""
-    groups = list(cohort.shaped(costly=True))
-    results = joined([compute(cohort.take(places), places, engine, seen) for places, engine, seen in groups])
-    return take(results, np.argsort(np.concatenate([group[0] for group in groups])))
+def limits(names: tuple[str, ...], values: np.ndarray, reaches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Intervals that are symmetric on a scale that keeps each parameter in its range."""
+    kinds = np.array([name.partition("[")[0] for name in names])
+
+    def limit(reach: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            # In log(1 + 1/nu) the Gaussian lies at a finite distance, and an interval can reach it.
+            tail = np.maximum(np.log1p(1 / values) - reach / (values * (values + 1)), 0)
+            by_kind = {
+                "sigma2": values * np.exp(reach / values),
+                "nu": 1 / np.expm1(tail),
+                "weights": 1 / (1 + (1 / values - 1) * np.exp(-reach / (values * (1 - values)))),
+            }
+        cases = np.broadcast_arrays(reach == 0, *(kinds == kind for kind in by_kind))
+        return np.select(cases, [values, *by_kind.values()], values + reach)
+
+    return limit(-reaches), limit(reaches)
 
 
-def _for_quadrature(cohort: Cohort, seen: Observations) -> tuple[Batch, np.ndarray, np.ndarray]:
-    """A batch, with the values and the parameters in double precision whatever the fit's is."""
-    y = np.asarray(seen.values)
-    # The laws take as much room for a short series as for a long one.
-    load = Load(2, 2**14 + 32 * y.shape[1], 8 * y.shape[1])
-    return Batch(cohort.options.workers(), len(y), load), y, cohort.estimates.parameters
+def as_html(caption: str, table: pd.DataFrame, remarks: Iterable[str] = ()) -> str:
+    """A table for a notebook, which must not take a name with dollar signs for a formula."""
+    lines = "".join(f"<p>{escape(own)}</p>" for own in remarks)
+    body = table.to_html(max_rows=16 if len(table) > 60 else None, float_format="{:.6g}".format, border=0)
+    return f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{escape(caption)}</b></p>{body}{lines}</div>'
 
 
-def _exactly_or_by(
-    cohort: Cohort, exactly: Callable[..., tuple[Any, np.ndarray]], compute: _Compute, bar: Any
-) -> tuple:
-    """Every member's results, by the engine's quadrature where it has one that reaches them, and else by `compute`."""
+def faults_of(data: Data, members: Iterable[int]) -> np.ndarray:
+    """For each of these series the status that keeps any parameters from serving it, or else 0."""
 
-    def either(group: Cohort, places: np.ndarray, engine: ScalarEngine, seen: Observations) -> tuple:
-        if (quadrature := engine.quadrature(group.spec)) is None:
-            return compute(group, places, engine, seen)
-        found, lacking = exactly(quadrature, group, *_for_quadrature(group, seen))
-        if bar is not None:
-            bar.update(int((~lacking).sum()))
-        if not lacking.any():
-            return found
-        both = joined([take(found, ~lacking), _by_shape(group.take(np.flatnonzero(lacking)), compute)])
-        return take(both, np.argsort(np.argsort(lacking, kind="stable")))
+    def fault(series: int) -> int:
+        if series in data.faults or np.isinf(data.values[series]).any():
+            return data.faults.get(series, (Status.INFINITE,))[0]
+        return Status.ALL_MISSING * bool(np.isnan(data.values[series]).all())
 
-    return _by_shape(cohort, either)
+    return np.array([*map(fault, members)])
 
 
-def likelihoods(cohort: Cohort, tolerance: float, bar: tqdm | None = None) -> np.ndarray:
-    """Each member's log-likelihood and its Monte Carlo error, side by side."""
+class Assessment(abc.ABC):
+    """Its arrays have a row for each series or system, which is NaN if that failed. Each is worked out on first use."""
 
-    def compute(group: Cohort, _: np.ndarray, engine: ScalarEngine, seen: Observations) -> tuple:
-        spec, size = group.spec, len(group)
-        load = engine.likelihood_load(seen.values.shape, spec.order, spec.law.has_latents)
-        batch = Batch(group.options.workers(), size, load, "likelihood" in engine.whole_passes)
-        arguments = group.keys(Purpose.LIKELIHOOD), group.model(), seen, spec.presample, np.full(size, tolerance)
-        return batch.apply(likelihood, (engine,), arguments, bar)
+    likelihoods: np.ndarray
+    """The log-likelihood, and beside it its Monte Carlo error."""
+    covariance: np.ndarray
+    cube: Any = None
+    """The cube that the results are maps over, if any."""
 
-    def exactly(quadrature: Any, _: Cohort, batch: Batch, y: np.ndarray, parameters: np.ndarray) -> tuple:
-        places = np.arange(len(y))
-        found = joined(
-            batch.each(lambda at, real: quadrature.log_likelihood(y[at[:real]], parameters[at[:real]]), places)
-        )
-        return (found, 0 * found), np.isnan(found)
-
-    return np.stack(_exactly_or_by(cohort, exactly, compute, bar), 1)
-
-
-def _uncertainties(cohort: Cohort, bar: tqdm) -> Uncertainty:
-    if not cohort.solver.maximises:
-        raise ValueError(f"{cohort.solver.title} maximises no likelihood, and so has no standard errors")
-
-    def compute(group: Cohort, _: np.ndarray, engine: ScalarEngine, seen: Observations) -> tuple:
-        chains, moments = engine.information_plan(group.spec, seen.values.shape[1])
-        load = engine.posterior_load(seen.values.shape, group.spec.order, chains, max(moments, 1))
-        batch = Batch(group.options.workers(), len(group), load, "information" in engine.whole_passes)
-
-        def of_chunk(chunk: tuple, count: int) -> tuple:
-            (keys, model, seen, spec, stops), latents = chunk, None
-            if moments:
-                # The very call that fills gaps, so that the two share their compiled code.
-                draw = batch.program(engine.posterior.moments, (engine.layout, chains, moments))
-                latents = Latent(*draw(keys, take(model, (slice(None), None)), seen, stops, 0 * stops)[3:])
-            return batch.run(uncertainty, (engine,), (keys, model, seen, spec, latents), count)
-
-        stops = np.array([buckets.extent(values)[1] for values in np.asarray(seen.values)], np.int32)
-        return joined(
-            batch.each(of_chunk, (group.keys(Purpose.INFORMATION), group.model(), seen, group.spec, stops), bar)
-        )
-
-    def exactly(quadrature: Any, group: Cohort, batch: Batch, y: np.ndarray, parameters: np.ndarray) -> tuple:
-        def of_chunk(chunk: tuple, count: int) -> tuple:
-            *arguments, places = chunk
-            curvature = quadrature.curvature(y[places[:count]], parameters[places[:count]])
-            found = batch.run(from_curvature, (), (*arguments, *batch.chunk(curvature, 0)), count)
-            return found, np.isnan(curvature[0]).any((1, 2))
-
-        return joined(
-            batch.each(of_chunk, (group.keys(Purpose.INFORMATION), group.model(), y, group.spec, np.arange(len(y))))
-        )
-
-    return Uncertainty(*_exactly_or_by(cohort, exactly, compute, bar))
-
-
-class Assessment:
-    """Each result is worked out on first use, and is NaN for a series that could not be fitted."""
-
-    def __init__(self, record: FitRecord) -> None:
+    def __init__(self, record: Any) -> None:
         self.record = record
-        self.has_errors = all((cohort.basis or cohort).solver.maximises for cohort in record.cohorts)
 
-    def complete(self) -> None:
-        """Work out everything. For a few series that is mostly compiling, which can go on side by side."""
-        if self.has_errors and sum(map(len, self.record.usable)) <= _FEW_SERIES:
-            with ThreadPoolExecutor(2) as pool:
-                list(pool.map(lambda name: getattr(self, name), ("uncertainties", "likelihoods")))
+    @abc.abstractmethod
+    def sizes(self) -> np.ndarray:
+        """How many parameters were estimated."""
 
-    def _each(self, title: str, compute: Callable[[Cohort, tqdm], Any]) -> list[Any]:
-        with progress_bar(sum(map(len, self.record.usable)), self.record.options.progress, title) as bar:
-            return [compute(cohort, bar) for cohort in self.record.usable]
+    @abc.abstractmethod
+    def scored(self) -> np.ndarray:
+        """How many values or rows the likelihood counts."""
 
-    @cached_property
-    def likelihoods(self) -> np.ndarray:
-        found = iter(
-            self._each(
-                "likelihood", lambda own, bar: likelihoods(own, TOLERANCE, bar) if own.has_likelihood else np.nan
-            )
+    @abc.abstractmethod
+    def tree(self, flat: np.ndarray, **axes: Any) -> Any:
+        """A value for each parameter, as a model with the batch shape."""
+
+    def shaped(self, flat: np.ndarray, **axes: Any) -> Any:
+        """The rows in the batch shape, or as maps that have these further axes."""
+        values = flat.reshape((*self.record.shape, *flat.shape[1:])).copy()[()]
+        return self.record.data.container.maps(values, **axes) if self.cube else values
+
+    def criterion(self, name: str) -> np.ndarray:
+        return (
+            self.sizes() * (2 if name == "aic" else np.log(np.maximum(self.scored(), 1))) - 2 * self.likelihoods[:, 0]
         )
-        return self.record.collect(lambda _: next(found), 2, usable=True)
-
-    def _criterion(self, penalty: Callable[[Cohort], Any]) -> np.ndarray:
-        cost = self.record.collect(lambda cohort: cohort.spec.parameters() * penalty(cohort), usable=True)
-        return cost - 2 * self.likelihoods[:, 0]
-
-    def aic(self) -> np.ndarray:
-        return self._criterion(lambda _: 2)
-
-    def bic(self) -> np.ndarray:
-        return self._criterion(lambda cohort: np.log(cohort.scored()))
-
-    @cached_property
-    def uncertainties(self) -> list[Uncertainty]:
-        """For each usable cohort."""
-        return self._each("standard errors", lambda own, bar: _uncertainties(own.basis or own, bar))
-
-    @cached_property
-    def covariance(self) -> np.ndarray:
-        widest = self.record.widest
-        whole = np.full((len(self.record.data), widest.size, widest.size), np.nan)
-        for cohort, found in zip(self.record.usable, self.uncertainties, strict=True):
-            whole[cohort.members] = 0
-            columns = np.array(cohort.columns_in(widest))
-            whole[np.ix_(cohort.members, columns, columns)] = found.covariance
-        return whole
 
     @property
     def errors(self) -> np.ndarray:
@@ -174,34 +94,33 @@ class Assessment:
 
     def reaches(self, level: float) -> np.ndarray:
         """How far each parameter's interval extends on either side, before a change of scale."""
-        from scipy.special import stdtrit  # Slow to import, and a fit does not need it.
+        return NormalDist().inv_cdf(tails(level)[1]) * self.errors
 
-        errors, multiples = self.errors, np.ones_like(self.errors)
-        for cohort, found in zip(self.record.usable, self.uncertainties, strict=True):
-            own = cohort.basis or cohort
-            # The scale comes out too small by the share of the values that the parameters take up.
-            spent = np.minimum(own.spec.parameters() / own.scored(), 0.5)
-            degrees = leverage.degrees(own, np.asarray(found.covariance))
-            places = np.ix_(cohort.members, np.array(cohort.columns_in(self.record.widest)))
-            multiples[places] = stdtrit(degrees.clip(max=1e9), tails(level)[1]) / np.sqrt(1 - spent)[:, None]
-        return multiples * errors
+    def columns(self, inference: bool, errors: bool, counts: dict[str, np.ndarray]) -> dict[str, Any]:
+        """The columns of a table: the estimates, with `inference` what they cost to work out, the counts and status."""
+        record, names = self.record, self.record.names
+        columns = dict(zip(names, record.parameters.T, strict=True))
+        if inference:
+            columns |= dict(zip([f"se_{name}" for name in names], self.errors.T, strict=True)) if errors else {}
+            columns |= {
+                "log_likelihood": self.likelihoods[:, 0],
+                "aic": self.criterion("aic"),
+                "bic": self.criterion("bic"),
+            }
+        status = pd.Series(record.status).map({int(code): code.name.lower() for code in Status}).to_numpy()
+        return (
+            columns
+            | counts
+            | {"iterations": record.iterations, "converged": record.status <= Status.NU_AT_BOUND, "status": status}
+        )
 
-    def drawn(self, number: int, places: np.ndarray, count: int, seed: int | None) -> np.ndarray:
-        """For these places in the usable cohort of this number, `count` parameter vectors from the estimate's law."""
-        cohort, found = self.record.usable[number].take(places), take(self.uncertainties[number], places)
-        cohort = cohort.basis or cohort
-        if found.singular.any():
-            raise ValueError(
-                f"the information of {cohort.data.container.describe(cohort.members[found.singular][0])} is singular, "
-                "so the uncertainty of its parameters is unknown; fit a simpler model, or leave out "
-                "parameter_uncertainty"
-            )
-
-        def compute(own: Cohort, chosen: np.ndarray, _: ScalarEngine, seen: Observations) -> tuple:
-            numbers = seen.values.shape[1] + count * own.spec.size
-            arguments = own.keys(Purpose.MODELS, seed), own.model(), seen, own.spec, found.inverse[chosen]
-            return Batch(own.options.workers(), len(own), Load(4, numbers, numbers)).apply(
-                draw_models, (count,), arguments
-            )
-
-        return _by_shape(cohort, compute)[0]
+    def dataset(self, table: pd.DataFrame) -> Any:
+        """A table with a row for each series or system as an xarray Dataset, in which the status is a code."""
+        xarray, table = optional("xarray", "A Dataset"), table.assign(status=self.record.status)
+        maps = self.cube and {name: self.cube.maps(column.to_numpy(), {}) for name, column in table.items()}
+        data, meanings = (
+            xarray.Dataset(maps) if maps else table.to_xarray(),
+            " ".join(code.name.lower() for code in Status),
+        )
+        data["status"].attrs |= {"flag_values": list(map(int, Status)), "flag_meanings": meanings}
+        return data

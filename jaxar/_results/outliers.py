@@ -1,7 +1,7 @@
-"""Residuals and outliers, from each value's prediction given those before it."""
+"""Outliers, from each value's prediction given those before it."""
 
 import contextlib
-from collections.abc import Callable, Collection, Generator, Mapping
+from collections.abc import Generator, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -11,9 +11,7 @@ from jaxar._data.data import Data
 from jaxar._engines.common.layout import near_order
 from jaxar._engines.packed.particles import Prediction
 from jaxar._models.checks import tails
-from jaxar._results.filling import observed_spans
-from jaxar._results.gap_laws import GapLaws
-from jaxar._results.report import forgetful
+from jaxar._results.steps import Steps
 
 # The log of the likelihood ratio that it takes to call an outlier a spike or a shock.
 _EVIDENCE = 2.0
@@ -22,29 +20,6 @@ _LONGEST_RUN = 5
 
 Outcome = TypeVar("Outcome")
 Asking = Generator[np.ndarray, Prediction, Outcome]
-
-
-def residuals(laws: GapLaws, standardized: bool) -> list[np.ndarray]:
-    from scipy.special import ndtri  # Slow to import, and a fit does not need it.
-
-    series, rooms, restore = observed_spans(laws)
-
-    def of(member: int, prediction: Prediction) -> np.ndarray:
-        below, above, room = prediction.below, prediction.above, rooms.get(member, np.zeros((1, 2)))
-        if not standardized:
-            return np.where(np.isinf(room).any(1), np.nan, series[member] - prediction.mean)
-        if member in rooms:
-            # A random place within the bounds keeps the scores normal (Dunn and Smyth, 1996).
-            share = np.random.default_rng(laws.assessment.record.options.seed).random(len(room))
-            within = room.any(1) * np.maximum(below + above - 1, 0)
-            below, above = below - share * within, above - (1 - share) * within
-        smaller = np.maximum(np.minimum(below, above), np.finfo(float).tiny)
-        return np.where(below < above, ndtri(smaller), -ndtri(smaller))
-
-    found = {member: of(member, own) for member, own in laws.one_step(series, rooms).items()}
-    for member, order in laws.orders().items():
-        found[member][:order] = np.nan
-    return restore(found)
 
 
 class Findings(NamedTuple):
@@ -57,7 +32,7 @@ class Findings(NamedTuple):
 
 
 class Outliers:
-    """Tail probabilities, and a verdict on the observations that are improbable. Made by `Fit.outliers`.
+    """Tail probabilities, and a verdict on the observations that are improbable. Made by `outliers`.
 
     A *spike* is a one-off, or one of a short run: what follows is better predicted without it. A *shock* lasts: what
     follows carries on from it. Where what follows cannot tell, as at the last observation, an outlier is neither.
@@ -138,6 +113,11 @@ class _Search:
             if (yield from self._judge(times, suspects, seen)):
                 seen = yield self.levels
 
+    def revise(self, clean: Prediction) -> None:
+        """Judge all but the spikes again, by predictions that no series' spikes have misled."""
+        self.probability, self.expected = np.where(self.spikes, self.probability, two_sided(clean)), clean.mean
+        self.evidence[self.shocks & ~(self.probability < self.level)] = 0
+
     def _note(self, times: np.ndarray, seen: Prediction) -> None:
         self.probability[times], self.expected[times] = two_sided(seen)[times], seen.mean[times]
 
@@ -203,40 +183,34 @@ def two_sided(prediction: Prediction) -> np.ndarray:
     return np.minimum(2 * np.minimum(prediction.below, prediction.above), 1)
 
 
-def judged(
-    series: Mapping[int, np.ndarray],
-    lags: Mapping[int, tuple[int, ...]],
-    level: float,
-    one_step: Callable[[Mapping[int, np.ndarray], Mapping[int, np.ndarray]], Mapping[int, Prediction]],
-    flat: Collection[int] | None = None,
-    censored: Collection[int] = (),
-) -> dict[int, _Search]:
-    """`one_step` predicts the series that it is asked for, and is also told how all of them stand.
-
-    `flat` has the forgetful series. Without it the first values are not judged, which takes a model of one series.
-    Nor are those of a `censored` one.
-    """
-    tails(level)
-    searches = {member: _Search(own, lags[member], level, member in (flat or ())) for member, own in series.items()}
-    running = {member: search.run(flat is not None and member not in censored) for member, search in searches.items()}
-    asked = {member: next(own) for member, own in running.items()}
+def _searched(steps: Steps, lags: Mapping[int, tuple[int, ...]], level: float) -> dict[int, _Search]:
+    """The finished search of each series. They run side by side, and share each call for predictions."""
+    flat = steps.forgetful
+    searches = {
+        series: _Search(levels, lags[series], level, series in (flat or ())) for series, levels in steps.levels.items()
+    }
+    running = {
+        series: search.run(flat is not None and series not in steps.rooms) for series, search in searches.items()
+    }
+    asked = {series: next(questions) for series, questions in running.items()}
     while asked:
-        answers, asked = one_step(asked, {member: own.levels for member, own in searches.items()}), {}
-        for member, prediction in answers.items():
+        answers, asked = steps.predict(asked, {series: search.levels for series, search in searches.items()}), {}
+        for series, prediction in answers.items():
             with contextlib.suppress(StopIteration):
-                asked[member] = running[member].send(prediction)
+                asked[series] = running[series].send(prediction)
     return searches
 
 
-def find_outliers(laws: GapLaws, level: float) -> Findings:
-    (series, rooms, restore), lags = observed_spans(laws), laws.lags()
-    flat = set() if laws.transform.differenced else set(forgetful(laws.assessment.record.usable))
-    searches = judged(series, lags, level, lambda asked, _: laws.one_step(asked, rooms), flat, rooms)
+def find_outliers(steps: Steps, lags: Mapping[int, tuple[int, ...]], level: float) -> Findings:
+    tails(level)
+    searches = _searched(steps, lags, level)
+    if steps.coupled:
+        # A spike in one series makes the next values of the others look improbable too.
+        clean = {series: search.levels for series, search in searches.items()}
+        for series, prediction in steps.predict(clean, clean).items():
+            searches[series].revise(prediction)
     probabilities, expected, *verdicts = (
-        restore({member: getattr(search, name) for member, search in searches.items()}, blank=blank)
+        steps.placed({series: getattr(search, name) for series, search in searches.items()}, blank=blank)
         for name, blank in {"probability": np.nan, "expected": np.nan, "spikes": False, "shocks": False}.items()
     )
-    expected = [
-        laws.transform.undo(own + laws.offset(member)) if member in lags else own for member, own in enumerate(expected)
-    ]
-    return Findings(probabilities, expected, *verdicts)
+    return Findings(probabilities, steps.restored(expected), *verdicts)

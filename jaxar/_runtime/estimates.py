@@ -49,3 +49,8 @@ class Estimates(NamedTuple):
         trace = np.full((len(self.status), length, self.trace.shape[1]), np.nan)
         trace[np.arange(length) <= self.iterations[:, None]] = self.trace
         return trace
+
+    def failing(self, codes: np.ndarray) -> "Estimates":
+        """The same estimates, but for a failure wherever `codes` has a status other than 0."""
+        sound, failed = np.flatnonzero(codes == 0), np.flatnonzero(codes)
+        return self.merged([(sound, self.take(sound)), (failed, self.failed(codes[failed], self.trace.shape[1]))])

@@ -1,11 +1,13 @@
-"""Open a saved file of any kind and format."""
+"""Save a result of any kind, and open a saved file of any kind and format."""
 
 import zipfile
 import zlib
+from typing import Any
 
 from jaxar._auto.record import AutoRecord
+from jaxar._data.calendar.model_dates import calendar_of
 from jaxar._files.atomic import PathLike
-from jaxar._results.record import FitRecord
+from jaxar._results.scalar.record import FitRecord
 from jaxar._results.vector.record import VarRecord
 from jaxar._saved import archive, auto, storage, vector
 from jaxar._version import __version__
@@ -13,6 +15,14 @@ from jaxar._version import __version__
 # What zipfile, json, NumPy and pandas raise on content that is not what it should be.
 _DAMAGE = zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError
 _DAMAGE += ValueError, TypeError, LookupError, AttributeError, ArithmeticError
+
+
+def save(record: FitRecord | AutoRecord | VarRecord, path: PathLike) -> None:
+    writer: Any = {FitRecord: storage, AutoRecord: auto, VarRecord: vector}[type(record)]
+    (content, format_), container = writer.content_of(record), record.data.container
+    if any(calendar_of(form.index) for form in (container, *container.items) if form.index is not None):
+        format_ = 3
+    archive.write({"format": format_, "written_by": __version__} | storage.with_data(record.data, content), path)
 
 
 def load(path: PathLike) -> FitRecord | AutoRecord | VarRecord:

@@ -11,16 +11,15 @@ from jaxar._data.containers import Container
 from jaxar._data.data import Data
 from jaxar._data.terms import Terms
 from jaxar._data.transforms import Transform
-from jaxar._files.atomic import PathLike
 from jaxar._models.spec import Spec
 from jaxar._models.status import Status
 from jaxar._models.terms import Wave
-from jaxar._results.record import Cohort, FitRecord, Options
+from jaxar._results.options import Options
+from jaxar._results.scalar.record import Cohort, FitRecord
 from jaxar._runtime.estimates import Estimates
-from jaxar._saved import archive, labels, outer
+from jaxar._saved import labels, outer
 from jaxar._saved.archive import require, split
 from jaxar._saved.labels import Document
-from jaxar._version import __version__
 
 FORMAT = 3
 
@@ -32,26 +31,16 @@ def with_data(data: Data, content: Document) -> Document:
     return content | {"notes": notes, "data": _write_data(data), "labels": _write_form(data.container)}
 
 
-def write(data: Data, content: Document, path: PathLike, format_: int = 2) -> None:
-    indexes = [form.index for form in (data.container, *data.container.items) if form.index is not None]
-    format_ = 3 if any(map(calendar_of, indexes)) else format_
-    archive.write({"format": format_, "written_by": __version__} | with_data(data, content), path)
-
-
-def content_of(fit: FitRecord) -> Document:
+def content_of(fit: FitRecord) -> tuple[Document, int]:
+    """The document without the data, and the first format that holds it, so that earlier releases read what they can."""
+    plain = all(cohort.spec.plain for cohort in fit.cohorts) and fit.options.transform != "sqrt"
+    plain &= not (fit.data.bounds or fit.data.container.outer or fit.cohorts[0].basis)
     return {
         "options": {name: getattr(fit.options, name) for name in OPTIONS},
         "notes": {"method": fit.notes, "cautions": fit.cautions},
         "models": [_write_cohort(cohort) for cohort in fit.cohorts],
         "basis": (basis := fit.cohorts[0].basis) and with_data(basis.data, {}),
-    }
-
-
-def save(fit: FitRecord, path: PathLike) -> None:
-    # What an earlier release can read, it is allowed to.
-    plain = all(own.spec.plain for own in fit.cohorts) and fit.options.transform != "sqrt"
-    plain &= not (fit.data.bounds or fit.data.container.outer or fit.cohorts[0].basis)
-    write(fit.data, content_of(fit), path, 1 if plain else 2)
+    }, 1 if plain else 2
 
 
 def read_data(document: Document) -> Data:

@@ -10,7 +10,7 @@ from jaxar._estimators.solver import Solver
 from jaxar._models.checks import count
 from jaxar._models.spec import MAX_ORDER, Spec
 from jaxar._models.var import MAX_SERIES, VectorSpec
-from jaxar._results.record import Options
+from jaxar._results.options import Options
 from jaxar._sweep.entries import Entry, check_keys, choice, located, number
 from jaxar._sweep.scenario import Regression, read_model
 

@@ -11,7 +11,7 @@ import pytest
 
 import jaxar
 from jaxar import Status
-from jaxar._results.summary import limits
+from jaxar._results.assessment import limits
 from jaxar._runtime import workers
 from jaxar._runtime.buckets import on_grids
 

@@ -14,7 +14,7 @@ from jaxar._data.data import MAX_LENGTH
 from jaxar._engines.common import sums
 from jaxar._engines.common.layout import round_up
 from jaxar._engines.packed import markov
-from jaxar._results import assessment
+from jaxar._results.scalar import assessment
 from jaxar._runtime.workers import Workers
 
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxar
 from jaxar._cli.main import main
-from jaxar._results import reuse
+from jaxar._data import alignment
 from jaxar.sklearn import ARImputer
 
 pytestmark = pytest.mark.filterwarnings("ignore:(?s).*absent row")
@@ -141,7 +141,7 @@ def test_the_imputer_goes_on_where_a_fold_stands(labels):
 def test_append_keeps_to_the_limit_on_values(fit, monkeypatch):
     with pytest.raises(ValueError, match=r"limit is 10,000,000 values in a series, .* 10,000,001"):
         fit.append(np.zeros(10_000_000 - 89))
-    monkeypatch.setattr(reuse, "MAX_VALUES", 119)
+    monkeypatch.setattr(alignment, "MAX_VALUES", 119)
     with pytest.raises(ValueError, match=r"119 values in a batch, .* 120"):
         fit.append(Y[-1:])
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from jaxar._data.containers import Container
 from jaxar._data.data import Data
 from jaxar._engines.stationary.schedule import choose_plan
-from jaxar._results import report
+from jaxar._results.scalar import report
 from jaxar._runtime import buckets, cores
 
 BATCHES = st.lists(

@@ -2,9 +2,8 @@
 
 from argparse import Namespace
 
-from jaxar._api.result import Fit, record_of
-from jaxar._api.var_result import VarFit
-from jaxar._cli import flags, joint, output, records
+from jaxar._api.base import posterior_of
+from jaxar._cli import flags, output, records
 from jaxar._cli.obtaining import obtain
 from jaxar._files import write_frame
 from jaxar._files.cubes import names_cube, write_cube
@@ -14,14 +13,12 @@ def run(args: Namespace) -> int:
     if args.plot_kind and not args.plot:
         raise ValueError("--plot-kind goes with --plot FILE.")
     fit, source = obtain(args)
-    if names_cube(args.output) and isinstance(fit, Fit) and record_of(fit).data.container.cube:
+    if names_cube(args.output) and posterior_of(fit).data.container.cube:
         write_cube(fit.to_xarray(), args.output)
     elif args.output:
         write_frame(fit.to_frame(), args.output)
     if args.json:
-        notes = source.notes if source else ()
-        record = joint.as_record(fit, notes) if isinstance(fit, VarFit) else records.of_fit(fit, notes)
-        output.print_text(records.as_json(record))
+        output.print_text(records.as_json(records.of_fit(fit, source.notes if source else ())))
     elif args.output != "-":
         output.print_summary(fit)
     if args.plot:

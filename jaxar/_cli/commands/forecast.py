@@ -7,21 +7,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxar._api.base import BaseResult, posterior_of
 from jaxar._api.forecast import outlook_of
-from jaxar._api.result import Fit, record_of
-from jaxar._api.var_result import VarFit, systems_of
 from jaxar._cli import flags, output
 from jaxar._cli.cubes import gathered
-from jaxar._cli.obtaining import obtain, uncertainty
+from jaxar._cli.obtaining import obtain
 from jaxar._files import read_table
 from jaxar._files.cubes import CubeFile, holds_cube, names_cube, write_cube
 from jaxar._models.checks import tails
 
 
 def run(args: Namespace) -> int:
-    fit, _ = obtain(args)
+    fit, _ = obtain(args, BaseResult)
     exog = None if args.future is None else _future(fit, args)
-    forecast = fit.forecast(args.horizon, exog=exog, **uncertainty(args))
+    forecast = fit.forecast(args.horizon, exog=exog, parameter_uncertainty=args.parameter_uncertainty)
     ahead, extra = outlook_of(forecast), {}
     if args.quantiles:
         found = ahead.quantiles(args.quantiles)
@@ -37,15 +36,14 @@ def run(args: Namespace) -> int:
         more = pd.DataFrame({name: np.concatenate(own) for name, own in extra.items()}, frame.index)
         output.write_table(pd.concat([frame, more], axis=1), args)
     if args.plot:
-        history = max(100, 4 * args.horizon)
-        figure = fit.plot(horizon=args.horizon, history=history, level=args.level, exog=exog, **uncertainty(args))
-        output.write_picture(figure, args.plot)
+        options = {"level": args.level, "exog": exog, "parameter_uncertainty": args.parameter_uncertainty}
+        output.write_picture(fit.plot("forecast", horizon=args.horizon, **options), args.plot)
     return output.exit_status(fit, args.strict)
 
 
-def _future(fit: Fit | VarFit, args: Namespace) -> Any:
+def _future(fit: BaseResult, args: Namespace) -> Any:
     """The covariates in `--future`: a table for all series, or from a long table one for each."""
-    data = (record_of(fit) if isinstance(fit, Fit) else systems_of(fit)).data
+    data = posterior_of(fit).data
     if not (data.terms and data.terms.covariates):
         raise ValueError("--future gives covariates, and this fit has none. Name them with --exog.")
     if holds_cube(args.future):

@@ -1,7 +1,6 @@
 """The vector engine. Its chain is the fill alone, since each sweep begins with the weights."""
 
 from dataclasses import replace
-from itertools import product
 from typing import Any
 
 import jax
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from jaxar._engines.common.algebra import Maximum, Scalar, Selection, Statistics, Vector
+from jaxar._engines.common.algebra import Maximum, Scalar, Selection, Statistics
 from jaxar._engines.common.observations import Observations
 from jaxar._engines.common.series import Series
 from jaxar._engines.protocol import Completed, Engine, Load
@@ -19,6 +18,7 @@ from jaxar._engines.vector.expectation import expectation
 from jaxar._engines.vector.kernel import Weighted
 from jaxar._engines.vector.problem import VectorProblem
 from jaxar._engines.vector.system import PerCell, System
+from jaxar._models.dense import product
 from jaxar._models.noise import Noise
 from jaxar._models.terms import Seasons, covariates
 from jaxar._models.var import VAR, VectorSpec, as_system
@@ -73,8 +73,7 @@ class VectorEngine(Engine):
         shapes = (1 + spec.order * spec.series,) * 2, (spec.order + 1, spec.terms + 1) * 2, ()
         return None, Moments(*(jnp.zeros(shape, model.phi.dtype) for shape in shapes)), 0
 
-    def expect(self, model: VAR, gaps: System, chain: PerCell, drawn: Weighted, gram: Any) -> tuple[Statistics, Vector]:
-        return expectation(model, gaps, chain, drawn), jnp.zeros(0, chain.dtype)
+    expect = staticmethod(expectation)
 
     def whitened(self, scores: Array, average: Statistics, free: Selection) -> Array:
         return jax.vmap(Metric.of(average.model, average.curvature, average.observations, free).whitened)(scores)

@@ -1,19 +1,20 @@
 """The E-step of a vector model."""
 
-from itertools import product
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxar._engines.common.algebra import Statistics
+from jaxar._engines.common.algebra import Statistics, Vector
 from jaxar._engines.vector.coordinates import Moments, moved
 from jaxar._engines.vector.kernel import Weighted
 from jaxar._engines.vector.system import PerCell, System, Whitener, shifted
 from jaxar._models.ar import flatten
+from jaxar._models.dense import product
 from jaxar._models.var import VAR
 
 
-def expectation(model: VAR, system: System, fill: PerCell, drawn: Weighted) -> Statistics:
+def expectation(model: VAR, system: System, fill: PerCell, drawn: Weighted, _: Any) -> tuple[Statistics, Vector]:
     """One chain's score with the missing values integrated out, and the moments that its curvature is made of."""
     weights, rows = system.counted * drawn.weights, system.filled(model, fill)
     zeros = jnp.zeros_like(flatten(model))
@@ -32,4 +33,4 @@ def expectation(model: VAR, system: System, fill: PerCell, drawn: Weighted) -> S
         product("kta,ltb->kalb", weights[:, None] * terms, terms),
         zeros[0],
     )
-    return Statistics(score, moments, model, system.counted.sum(dtype=score.dtype))
+    return Statistics(score, moments, model, system.counted.sum(dtype=score.dtype)), zeros[:0]

@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -14,18 +13,16 @@ from tqdm import tqdm
 from jaxar._data.data import Data
 from jaxar._data.transforms import Transform
 from jaxar._engines.common.observations import Observations
-from jaxar._engines.vector import inference as vector
 from jaxar._engines.vector.engine import VectorEngine
 from jaxar._engines.vector.system import VectorLayout
 from jaxar._models.ar import flatten, is_subset
 from jaxar._models.status import FIRST_FAILURE, FitWarning, Status
 from jaxar._models.var import VAR, VectorSpec, assembled, parts
-from jaxar._results.record import Options
+from jaxar._results.assessment import BORROWED
+from jaxar._results.options import Options
 from jaxar._runtime import buckets, solving
 from jaxar._runtime.estimates import Estimates
-from jaxar._runtime.workers import Batch, Purpose, key_data, progress_bar, take
-
-MOST_FOR_ERRORS = 1000
+from jaxar._runtime.workers import Purpose, key_data, progress_bar, take
 
 
 @dataclass(frozen=True)
@@ -35,6 +32,13 @@ class VarRecord:
     """With a leading axis over the systems on every leaf."""
     options: Options
     estimates: Estimates
+    basis: "tuple[VarRecord, np.ndarray, np.ndarray] | None" = None
+    """For parameters that are applied to other data: the record that estimated them, each system's number in it, and
+    each parameter's place in it."""
+    offset: int = 0
+    """Added to a system's number to give the position that its keys come from."""
+    chosen: int | None = None
+    """The one series that is shown, if the others are there only for its sake."""
 
     def __len__(self) -> int:
         return len(self.estimates.status)
@@ -50,6 +54,32 @@ class VarRecord:
     @property
     def usable(self) -> np.ndarray:
         return np.flatnonzero(self.estimates.usable)
+
+    @property
+    def status(self) -> np.ndarray:
+        return self.estimates.status
+
+    @property
+    def iterations(self) -> np.ndarray:
+        return self.estimates.iterations
+
+    @property
+    def parameters(self) -> np.ndarray:
+        return self.estimates.parameters
+
+    @property
+    def seed(self) -> int:
+        return self.options.seed
+
+    @property
+    def remarks(self) -> tuple[str, ...]:
+        return *self.data.notes, *[BORROWED] * bool(self.basis)
+
+    def with_progress(self, progress: bool | None) -> "VarRecord":
+        return replace(self, options=replace(self.options, progress=progress))
+
+    def trace(self) -> np.ndarray:
+        return self.estimates.padded(self.iterations.max() + 1)
 
     def members(self, system: int) -> range:
         return range(system * self.spec.series, (system + 1) * self.spec.series)
@@ -72,14 +102,11 @@ class VarRecord:
         lags = [f"lag {lag}" for lag in spec.lags] if is_subset(spec.lags) else range(spec.order)
         return spec.labelled(series, terms.names if terms else (), lags)
 
-    def shaped(self, flat: np.ndarray) -> Any:
-        return flat.reshape((*self.shape, *flat.shape[1:])).copy()[()]
-
     def model(self, systems: Any) -> VAR:
         return self.spec.model(self.estimates.parameters[systems])
 
     def keys(self, purpose: Purpose, systems: np.ndarray, seed: int | None = None) -> np.ndarray:
-        return key_data(self.options.seed if seed is None else seed, systems, purpose)
+        return key_data(self.options.seed if seed is None else seed, systems + self.offset, purpose)
 
     def seen(self, systems: np.ndarray) -> tuple[VectorLayout, Observations]:
         """Padded to one of few lengths."""
@@ -89,51 +116,6 @@ class VarRecord:
         if self.data.terms:
             exog = buckets.stack([self.fitted.design(self.members(own)[0]) for own in systems], length + more, 0.0)
         return VectorLayout.of(np.isnan(values), self.spec.lags), Observations(values, exog=exog)  # pyright: ignore[reportArgumentType]
-
-    def _each(self, function: Callable, purpose: Purpose, title: str, last: np.ndarray, passes: int) -> tuple:
-        """A function of `vector` for the usable systems."""
-        systems, (layout, seen) = self.usable, self.seen(self.usable)
-        load = VectorEngine(layout).load(seen.values.shape, self.spec.order, 32 if self.spec.sampled else 1, passes)
-        arguments = self.keys(purpose, systems), self.model(systems), seen, take(self.spec, systems), last[systems]
-        with progress_bar(len(systems), self.options.progress, title, " systems") as bar:
-            return Batch(self.options.workers(), len(systems), load).apply(function, (layout,), arguments, bar)
-
-    @cached_property
-    def likelihoods(self) -> np.ndarray:
-        """With their Monte Carlo errors."""
-        found = np.full((len(self), 2), np.nan)
-        if len(self.usable):
-            found[self.usable] = np.stack(
-                self._each(vector.likelihood, Purpose.LIKELIHOOD, "likelihood", np.full(len(self), 0.05), 100), 1
-            )
-        return found
-
-    @property
-    def rows(self) -> np.ndarray:
-        """How many rows with a value each likelihood counts."""
-        present = np.asarray(~np.isnan(self.values).all(1))
-        return (
-            present & (np.arange(present.shape[1]) >= present.argmax(1)[:, None] + max(self.spec.lags, default=0))
-        ).sum(1)
-
-    def criterion(self, name: str) -> np.ndarray:
-        penalty = 2 if name == "aic" else np.log(np.maximum(self.rows, 1))
-        return penalty * self.spec.parameters() - 2 * self.likelihoods[:, 0]
-
-    @cached_property
-    def covariance(self) -> np.ndarray:
-        if (size := self.spec.size) > MOST_FOR_ERRORS:
-            raise ValueError(f"the limit for standard errors is {MOST_FOR_ERRORS:,} parameters, and there are {size:,}")
-        found, bounded = np.full((len(self), size, size), np.nan), self.estimates.status == Status.NU_AT_BOUND
-        if len(self.usable):
-            (found[self.usable],) = self._each(
-                vector.covariance, Purpose.INFORMATION, "standard errors", bounded, 4 * size
-            )
-        return found
-
-    @property
-    def errors(self) -> np.ndarray:
-        return np.sqrt(np.maximum(np.diagonal(self.covariance, axis1=1, axis2=2), 0))
 
 
 def solved(

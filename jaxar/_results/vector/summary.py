@@ -1,14 +1,17 @@
 """A vector fit as a table and as text."""
 
 from collections import Counter
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxar._models.ar import is_subset
 from jaxar._models.status import Status
-from jaxar._results.summary import limits, wald
-from jaxar._results.vector.record import MOST_FOR_ERRORS, VarRecord
+from jaxar._models.var import parts
+from jaxar._results.assessment import as_html, limits
+from jaxar._results.vector.assessment import MOST_FOR_ERRORS, VectorAssessment
+from jaxar._results.vector.record import VarRecord
 
 _WIDTH, _MOST_LINES = 72, 120
 
@@ -21,57 +24,67 @@ def title(record: VarRecord) -> str:
     return f"{'Student-t' if spec.family == 't' else 'Gaussian'} {lags} of {spec.series} series{transform}{systems}"
 
 
-def frame(record: VarRecord, inference: bool) -> pd.DataFrame:
-    status, missing = record.estimates.status, np.isnan(record.values).sum((1, 2))
-    columns = dict(zip(record.names, record.estimates.parameters.T, strict=True))
-    if inference and record.spec.size <= MOST_FOR_ERRORS:
-        columns |= {f"se_{name}": own for name, own in zip(record.names, record.errors.T, strict=True)}
-    if inference:
-        columns |= {
-            "log_likelihood": record.likelihoods[:, 0],
-            **{name: record.criterion(name) for name in ("aic", "bic")},
-        }
-    columns |= {
-        "observed": record.values[0].size - missing,
-        "missing": missing,
-        "iterations": record.estimates.iterations,
-    }
-    columns |= {"converged": status <= Status.NU_AT_BOUND, "status": [Status(own).name.lower() for own in status]}
-    index = (
-        pd.MultiIndex.from_product(list(map(range, record.shape)))
-        if len(record.shape) > 1
-        else pd.RangeIndex(len(record), name="system")
-    )
-    return pd.DataFrame(columns, index)
+def frame(assessment: VectorAssessment, inference: bool) -> pd.DataFrame:
+    record, missing = assessment.record, np.isnan(assessment.record.values).sum((1, 2))
+    counts = {"observed": record.values[0].size - missing, "missing": missing}
+    index = pd.MultiIndex.from_product([*map(range, record.shape)]) if len(record.shape) > 1 else None
+    columns = assessment.columns(inference, record.spec.size <= MOST_FOR_ERRORS, counts)
+    return pd.DataFrame(columns, pd.RangeIndex(len(record), name="system") if index is None else index)
 
 
-def _one(record: VarRecord) -> list[str]:
-    (value, error), missing, values = (
-        record.likelihoods[0],
-        np.isnan(record.values).sum(),
-        record.estimates.parameters[0],
-    )
-    iterations = record.estimates.iterations[0]
+def html(assessment: VectorAssessment) -> str:
+    record, table = assessment.record, frame(assessment, False)
+    return as_html(title(record), table if record.shape else table.T, record.remarks)
+
+
+def _one(assessment: VectorAssessment) -> list[str]:
+    record, (value, error) = assessment.record, assessment.likelihoods[0]
+    missing, values, iterations = np.isnan(record.values).sum(), record.parameters[0], record.iterations[0]
     lines = [
         f"{record.values.size - missing:,} values observed and {missing:,} missing; {iterations:,} iterations",
         f"log-likelihood {value:.2f}{f' +/- {error:.2f}' * bool(error >= 0.005)}, "
-        f"AIC {record.criterion('aic')[0]:.2f}, BIC {record.criterion('bic')[0]:.2f}",
+        f"AIC {assessment.criterion('aic')[0]:.2f}, BIC {assessment.criterion('bic')[0]:.2f}",
         "-" * _WIDTH,
     ]
     if len(values) > _MOST_LINES:
         return [*lines, f"Its {len(values):,} parameters are in model and to_frame()."]
-    columns = np.c_[values, record.errors[0], *limits(record.names, values, wald(record.errors[0], 0.95))]
+    columns = np.c_[values, assessment.errors[0], *limits(record.names, values, assessment.reaches(0.95)[0])]
     table = pd.DataFrame(columns, pd.Index(record.names), pd.Index(["estimate", "std. error", "[2.5%", "97.5%]"]))
     lines += table.to_string(float_format=lambda own: f"{own:.5g}", na_rep="-", col_space=11).splitlines()
     singular = "The data cannot tell some parameters apart, so there are no standard errors."
-    return lines + [singular] * bool(np.isnan(record.errors[0]).all())
+    return lines + [singular] * bool(np.isnan(assessment.errors[0]).all())
 
 
-def text(record: VarRecord) -> str:
-    lines = frame(record, False).to_string(max_rows=10, max_cols=8).splitlines() if record.shape else _one(record)
+def text(assessment: VectorAssessment) -> str:
+    record = assessment.record
+    lines = (
+        frame(assessment, False).to_string(max_rows=10, max_cols=8).splitlines() if record.shape else _one(assessment)
+    )
     remarks = [
         f"{count:,} systems: {Status(code).message}." if record.shape else f"Status: {Status(code).message}."
         for code, count in sorted(Counter(record.estimates.status).items())
     ]
     remarks += [f"Shrunk by {record.spec.shrinkage[0]:g} rows' worth."] * bool(record.spec.shrinkage[0])
-    return "\n".join([title(record), "=" * _WIDTH, *lines, "-" * _WIDTH, *remarks, *record.data.notes])
+    return "\n".join([title(record), "=" * _WIDTH, *lines, "-" * _WIDTH, *remarks, *record.remarks])
+
+
+def facts(assessment: VectorAssessment) -> dict[str, Any]:
+    """The estimates as plain values for JSON. The keys are documented in docs/commands.md, and are kept for good."""
+    if (record := assessment.record).shape:
+        raise ValueError("--json describes one system, and this fit has several. Use --output.")
+
+    def tree(flat: np.ndarray) -> dict[str, Any]:
+        named = zip(("intercept", "phi", "beta", "scatter", "nu"), parts(flat[0], record.spec.blank()), strict=True)
+        return {name: np.asarray(values).tolist() for name, values in named if values is not None}
+
+    row = frame(assessment, True).iloc[0]
+    return {
+        "names": [*map(record.data.container.name, record.members(0))],
+        "family": record.spec.family,
+        "lags": record.spec.lags,
+        "terms": record.data.terms.names if record.data.terms else (),
+        "parameters": tree(record.parameters),
+        "standard_errors": tree(assessment.errors) if record.spec.size <= MOST_FOR_ERRORS else None,
+        "log_likelihood_error": assessment.likelihoods[0, 1],
+        **row[["log_likelihood", "aic", "bic", "observed", "missing", "iterations", "converged", "status"]],
+    }

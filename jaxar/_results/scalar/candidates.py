@@ -13,9 +13,10 @@ from jaxar._estimators.solver import offered
 from jaxar._models.ar import is_subset
 from jaxar._models.spec import Spec, family_named
 from jaxar._models.status import Status
-from jaxar._results.assessment import ERROR_FOR_CHOOSING, likelihoods
-from jaxar._results.estimation import estimate
-from jaxar._results.record import Cohort, Options
+from jaxar._results.options import Options
+from jaxar._results.scalar.assessment import ERROR_FOR_CHOOSING, likelihoods
+from jaxar._results.scalar.estimation import estimate
+from jaxar._results.scalar.record import Cohort
 from jaxar._runtime import solving
 from jaxar._runtime.workers import Purpose, progress_bar
 

@@ -1,14 +1,14 @@
 """Run the functions of `posterior` over some of a fit's series, on the scale of the levels."""
 
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxar._data.data import MAX_VALUES, Data
+from jaxar._data.data import Data
 from jaxar._data.transforms import Transform
 from jaxar._engines.common.observations import Observations
 from jaxar._engines.packed.particles import Prediction
@@ -16,24 +16,14 @@ from jaxar._engines.packed.posterior import PARTICLES, moments_for
 from jaxar._engines.protocol import Load
 from jaxar._engines.scalar import ScalarEngine
 from jaxar._models.ar import AR, unflatten
-from jaxar._models.checks import count
-from jaxar._results.assessment import Assessment
+from jaxar._results.ask import Ask, BySeries, check_draws
 from jaxar._results.quantiles import Mixture
+from jaxar._results.scalar.assessment import ScalarAssessment
 from jaxar._runtime import buckets
-from jaxar._runtime.workers import MAX_SEED, Batch, Purpose, progress_bar, take
+from jaxar._runtime.workers import Batch, Purpose, progress_bar, take
 
-BySeries = Mapping[int, np.ndarray]
-"""Some of a batch's series, by position."""
-
-MAX_DRAWS = 1_000_000
 CHAINS = 32
 _MODELS = 128
-
-
-def check_draws(draws: int, seed: int | None, values: int) -> tuple[int, int | None]:
-    if count("draws", draws, 1, MAX_DRAWS) * values > MAX_VALUES:
-        raise ValueError(f"the limit is {MAX_VALUES:,} drawn values at a time; ask for fewer, with several seeds")
-    return int(draws), None if seed is None else count("seed", seed, 0, MAX_SEED)
 
 
 class _Task(NamedTuple):
@@ -55,7 +45,7 @@ class _Task(NamedTuple):
 
 @dataclass(frozen=True)
 class GapLaws:
-    assessment: Assessment
+    assessment: ScalarAssessment
 
     @property
     def data(self) -> Data:
@@ -149,19 +139,11 @@ class GapLaws:
                     results |= dict(zip(members[chosen].tolist(), found, strict=True))
         return results
 
-    def summarise(
-        self,
-        series: BySeries,
-        levels: Sequence[float],
-        uncertain: bool,
-        chains: int = CHAINS,
-        designs: BySeries | None = None,
-        rooms: BySeries | None = None,
-    ) -> dict[int, np.ndarray]:
+    def summarise(self, series: BySeries, ask: Ask, designs: BySeries, rooms: BySeries, chains: int = CHAINS) -> dict:
         """For each series, its mean in the first row and its quantiles in the others."""
 
         def plan(sampled: bool, length: int) -> tuple[int, int]:
-            used = max(chains, _MODELS) if uncertain else chains if sampled else 1
+            used = max(chains, _MODELS) if ask.uncertain else chains if sampled else 1
             return used, max(moments_for(length) * chains // used, 1) if sampled else 1
 
         def finish(seen: Observations, times: np.ndarray, means: np.ndarray, scales: np.ndarray, *_: Any) -> np.ndarray:
@@ -169,23 +151,21 @@ class GapLaws:
             if seen.room is not None:
                 bounds = np.where(np.isnan(y), [[-np.inf], [np.inf]], y + seen.room.T)[:, times[0][times[0] < len(y)]]
             law = Mixture(_at_gaps(y, times, means), _at_gaps(y, times, scales), bounds)
-            return _placed(y, times, [law.mean(), *map(law.quantile, levels)])
+            return _placed(y, times, [law.mean(), *map(law.quantile, ask.levels)])
 
         return self._run(
-            _Task("moments", Purpose.POSTERIOR, plan, finish, _MODELS * uncertain, None, designs, rooms), series
+            _Task("moments", Purpose.POSTERIOR, plan, finish, _MODELS * ask.uncertain, None, designs, rooms), series
         )
 
-    def draw(
-        self, series: BySeries, draws: int, uncertain: bool, seed: int | None, designs: BySeries, rooms: BySeries
-    ) -> dict[int, np.ndarray]:
-        draws, seed = check_draws(draws, seed, sum(map(len, series.values())))
+    def draw(self, series: BySeries, ask: Ask, designs: BySeries, rooms: BySeries) -> dict[int, np.ndarray]:
+        draws, seed = check_draws(ask.draws, ask.seed, sum(map(len, series.values())))
 
         def finish(seen: Any, times: np.ndarray, values: np.ndarray) -> np.ndarray:
             y = seen.values
             return _placed(y, times, _at_gaps(y, times, values)[:draws])
 
         return self._run(
-            _Task("sample", Purpose.SAMPLE, lambda *_: (draws, 1), finish, draws * uncertain, seed, designs, rooms),
+            _Task("sample", Purpose.SAMPLE, lambda *_: (draws, 1), finish, draws * ask.uncertain, seed, designs, rooms),
             series,
         )
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxar._data.data import Data
 from jaxar._models.status import FIRST_FAILURE, FitWarning, Status
-from jaxar._results.record import Cohort, FitRecord
+from jaxar._results.scalar.record import Cohort, FitRecord
 from jaxar._runtime.buckets import count_in_each
 
 _NAMED = 3

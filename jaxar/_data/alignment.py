@@ -13,7 +13,7 @@ from jaxar._data.calendar.lattice import brief
 from jaxar._data.calendar.model_dates import calendar_of
 from jaxar._data.calendar.sequel import in_zone_of, place
 from jaxar._data.containers import Container
-from jaxar._data.data import Data
+from jaxar._data.data import MAX_LENGTH, MAX_VALUES, Data
 from jaxar._data.long import Long
 from jaxar._data.reading import Keys, read, read_on
 from jaxar._data.seasons import rows_of
@@ -34,17 +34,17 @@ def matched(old: Container, new: Container) -> np.ndarray:
                 name = next((name for name in wanted if list(known).count(name) != 1), wanted[0])
                 raise ValueError(f"the fit has no one series {name!r}, so there are no parameters for it")
             return found
-    elif old.shape != new.shape:
+    elif old.shape != new.shape[-len(old.shape) :]:
         raise ValueError(f"the new data has batch shape {new.shape}, and the fit has {old.shape}")
-    return np.arange(count)
+    return np.arange(count) % np.prod(old.shape)
 
 
-def read_like(known: Data, y: Any, freq: Freq, keys: Keys, refit: bool) -> Data:
+def read_like(known: Data, y: Any, freq: Freq, keys: Keys, refit: bool, timed: bool) -> Data:
     """`y` at the step and in the zone of the fitted series.
 
-    Without a trend or seasons only the length of a step matters, and not even that if `freq` or `refit` is given.
+    Unless the models are `timed`, only the length of a step matters, and not even that if `freq` or `refit` is given.
     """
-    old, timed = known.container, bool(known.terms and (known.terms.trend or known.terms.waves))
+    old = known.container
     if not timed and (refit or read_freq(freq)[0]):
         return read(y, freq, keys=keys)
     alone = None
@@ -64,17 +64,36 @@ def read_like(known: Data, y: Any, freq: Freq, keys: Keys, refit: bool) -> Data:
     return data
 
 
-def starts(known: Data, new: Container, picked: np.ndarray) -> np.ndarray:
-    """For each new series, the position that its first row has on the trend, and on seasons that count in steps."""
-    old, terms = known.container, known.terms
-    assert terms is not None
-    counted = terms.trend or any(not isinstance(wave.period, str) for wave in terms.waves)
-    shifts = {key: _shift(*pair) for key, pair in _pairs(old, new).items()} if counted else {}
-    found = np.array([shifts.get(key, 0) for key in _keys(old, new, picked)])
-    return found if terms.starts is None else found + terms.starts[picked]
+def shifts(old: Container, new: Container, picked: np.ndarray) -> np.ndarray:
+    """For each new series, the position of its first row on the grid of the fitted series that serves it."""
+    found = {key: _shift(*pair) for key, pair in _pairs(old, new).items()}
+    return np.array([found[key] for key in _keys(old, new, picked)])
 
 
-def in_fitted_zone(known: Data, later: Container) -> Container:
+def end_to_end(known: Data, between: list[int], new: Data, exog: list[np.ndarray]) -> Data:
+    """The fitted series, then `between` empty rows, and then the new ones, which have these covariates."""
+    old, every = known.on_grid(), range(len(known))
+    lengths = [(len(old.values[series]), between[series], len(new.values[series])) for series in every]
+    totals = list(map(sum, lengths))
+    for size, limit, what in ((max(totals), MAX_LENGTH, "series"), (sum(totals), MAX_VALUES, "batch")):
+        if size > limit:
+            raise ValueError(
+                f"the limit is {limit:,} values in a {what}, and with the new rows this has {size:,}; "
+                "use apply on the recent rows alone"
+            )
+
+    def joined(series: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return np.concatenate([first, np.full((between[series], *first.shape[1:]), np.nan), second])
+
+    values = list(map(joined, every, old.values, new.values))
+    container = old.container.joined(_in_fitted_zone(old, new.container), lengths)
+    terms = old.terms and replace(old.terms, exog=list(map(joined, every, old.terms.exog, exog)))
+    data = Data(values, container, new.faults | old.faults, new.notes, inserted=new.inserted, terms=terms)
+    censored = sorted({*old.bounds, *new.bounds})
+    return data.with_bounds({series: joined(series, old.pairs(series), new.pairs(series)) for series in censored})
+
+
+def _in_fitted_zone(known: Data, later: Container) -> Container:
     """The container of rows that are to be appended, with their labels in the zone of the fitted ones."""
 
     def moved(form: Container, series: int) -> Container:

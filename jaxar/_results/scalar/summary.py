@@ -2,49 +2,22 @@
 
 import textwrap
 from collections import Counter
-from collections.abc import Iterable
-from html import escape
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxar._data.extras import optional
 from jaxar._data.limits import is_bounded
 from jaxar._models.ar import every_lag, is_subset
-from jaxar._models.checks import tails
 from jaxar._models.status import Status
-from jaxar._results.assessment import Assessment
+from jaxar._results.assessment import as_html, limits
 from jaxar._results.explosion import largest_roots
-from jaxar._results.record import Cohort, FitRecord
+from jaxar._results.scalar.assessment import ScalarAssessment
+from jaxar._results.scalar.record import Cohort, FitRecord
 from jaxar._runtime.buckets import extent
 
 _WIDTH = 72
 _SHOWN = 8
-
-
-def wald(errors: np.ndarray, level: float) -> np.ndarray:
-    return NormalDist().inv_cdf(tails(level)[1]) * errors
-
-
-def limits(names: tuple[str, ...], values: np.ndarray, reaches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Intervals that are symmetric on a scale that keeps each parameter in its range."""
-    kinds = np.array([name.partition("[")[0] for name in names])
-
-    def limit(reach: np.ndarray) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            # In log(1 + 1/nu) the Gaussian lies at a finite distance, and an interval can reach it.
-            tail = np.maximum(np.log1p(1 / values) - reach / (values * (values + 1)), 0)
-            by_kind = {
-                "sigma2": values * np.exp(reach / values),
-                "nu": 1 / np.expm1(tail),
-                "weights": 1 / (1 + (1 / values - 1) * np.exp(-reach / (values * (1 - values)))),
-            }
-        cases = np.broadcast_arrays(reach == 0, *(kinds == kind for kind in by_kind))
-        return np.select(cases, [values, *by_kind.values()], values + reach)
-
-    return limit(-reaches), limit(reaches)
 
 
 def _counts(record: FitRecord) -> tuple[np.ndarray, np.ndarray]:
@@ -63,55 +36,27 @@ def _censored(record: FitRecord) -> np.ndarray:
     return counts
 
 
-def frame(assessment: Assessment, inference: bool) -> pd.DataFrame:
-    record = assessment.record
-    names, columns = record.names, {}
+def frame(assessment: ScalarAssessment, inference: bool) -> pd.DataFrame:
+    record, columns = assessment.record, {}
     for name, blank in {"family": None, "order": 0, "components": 0}.items() if len(_models(record)) > 1 else ():
         columns[name] = record.collect(lambda cohort, name=name: getattr(cohort.spec, name), blank=blank)
-    columns |= dict(zip(names, record.parameters.T, strict=True))
     if inference:
         assessment.complete()
-        if assessment.has_errors:
-            columns |= {f"se_{name}": errors for name, errors in zip(names, assessment.errors.T, strict=True)}
-        columns |= {"log_likelihood": assessment.likelihoods[:, 0], "aic": assessment.aic(), "bic": assessment.bic()}
-    columns["observed"], columns["missing"] = _counts(record)
-    columns |= {"censored": _censored(record)} if record.data.bounds else {}
-    columns |= {"iterations": record.iterations, "converged": record.status <= Status.NU_AT_BOUND}
-    columns["status"] = pd.Series(record.status).map({int(code): code.name.lower() for code in Status}).to_numpy()
+    counts: dict[str, Any] = dict(zip(("observed", "missing"), _counts(record), strict=True))
+    counts |= {"censored": _censored(record)} if record.data.bounds else {}
+    columns |= assessment.columns(inference, assessment.has_errors, counts)
     return pd.DataFrame(columns, record.data.container.series_index())
 
 
-def dataset(assessment: Assessment, inference: bool) -> Any:
-    record, xarray = assessment.record, optional("xarray", "A Dataset")
-    table, cube = frame(assessment, inference).assign(status=record.status), record.data.container.cube
-    data = (
-        xarray.Dataset({name: cube.maps(own.to_numpy(), {}) for name, own in table.items()})
-        if cube
-        else table.to_xarray()
-    )
-    data["status"].attrs |= {
-        "flag_values": list(map(int, Status)),
-        "flag_meanings": " ".join(own.name.lower() for own in Status),
-    }
-    return data
-
-
-def as_html(caption: str, table: pd.DataFrame, remarks: Iterable[str] = ()) -> str:
-    """For a notebook, which must not take a name with dollar signs for a formula."""
-    lines = "".join(f"<p>{escape(own)}</p>" for own in remarks)
-    body = table.to_html(max_rows=2 * _SHOWN if len(table) > 60 else None, float_format="{:.6g}".format, border=0)
-    return f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{escape(caption)}</b></p>{body}{lines}</div>'
-
-
-def html(assessment: Assessment) -> str:
+def html(assessment: ScalarAssessment) -> str:
     record = assessment.record
     if record.data.container.shape:
-        return as_html(title(record), frame(assessment, False).drop(columns="converged"), record.all_notes)
+        return as_html(title(record), frame(assessment, False).drop(columns="converged"), record.remarks)
     table = pd.DataFrame({"estimate": record.parameters[0]}, pd.Index(record.names))
     if assessment.has_errors:
         table["std. error"] = assessment.errors[0]
         table["2.5%"], table["97.5%"] = limits(record.names, record.parameters[0], assessment.reaches(0.95)[0])
-    return as_html(title(record), table, (f"Status: {Status(record.status[0]).message}.", *record.all_notes))
+    return as_html(title(record), table, (f"Status: {Status(record.status[0]).message}.", *record.remarks))
 
 
 def _model(cohort: Cohort) -> str:
@@ -133,7 +78,7 @@ def title(record: FitRecord) -> str:
     return f"{model}, for {subject}" + (f" ({transform})" if transform else "")
 
 
-def _parameter_lines(assessment: Assessment, singular: bool) -> list[str]:
+def _parameter_lines(assessment: ScalarAssessment, singular: bool) -> list[str]:
     spec, values = assessment.record.widest, assessment.record.parameters[0]
     errors = assessment.errors[0] if assessment.has_errors else np.full(spec.size, np.nan)
     lower, upper = limits(spec.names, values, assessment.reaches(0.95)[0] if assessment.has_errors else errors)
@@ -152,15 +97,15 @@ def _parameter_lines(assessment: Assessment, singular: bool) -> list[str]:
     return lines
 
 
-def _one(assessment: Assessment) -> list[str]:
+def _one(assessment: ScalarAssessment) -> list[str]:
     assessment.complete()
     record, (value, error) = assessment.record, assessment.likelihoods[0]
     ((observed,), (missing,)), (cohort,) = _counts(record), record.cohorts
     left = {"observed": f"{observed:,}", "missing": f"{missing:,}", "iterations": f"{record.iterations[0]:,}"}
     right = {
         "log-likelihood": f"{value:.2f}" + (f" +/- {error:.2f}" if error >= 0.005 else ""),
-        "AIC": f"{assessment.aic()[0]:.2f}",
-        "BIC": f"{assessment.bic()[0]:.2f}",
+        "AIC": f"{assessment.criterion('aic')[0]:.2f}",
+        "BIC": f"{assessment.criterion('bic')[0]:.2f}",
     }
     facts = [f"{a:<12}{b:>15}{'':8}{c:<15}{d:>22}" for (a, b), (c, d) in zip(left.items(), right.items(), strict=True)]
     facts[1:1] = [f"{'censored':<12}{own:>15,}" for own in _censored(record) if own]
@@ -178,11 +123,10 @@ def _one(assessment: Assessment) -> list[str]:
     return [*facts, "-" * len(lines[0]), *lines, "-" * len(lines[0]), *_wrapped(remarks, record)]
 
 
-def _many(assessment: Assessment) -> list[str]:
+def _many(assessment: ScalarAssessment) -> list[str]:
     """Only the rows that are shown pay for standard errors and likelihoods."""
     record, rest = assessment.record, len(assessment.record.data) - _SHOWN
-    cohorts = [cohort.take(np.flatnonzero(cohort.members < _SHOWN)) for cohort in record.cohorts]
-    table = frame(Assessment(FitRecord(record.data, cohorts)) if rest > 0 else assessment, True).iloc[:_SHOWN]
+    table = frame(ScalarAssessment(record.only(range(_SHOWN))) if rest > 0 else assessment, True).iloc[:_SHOWN]
     for name in record.names if assessment.has_errors else ():
         table[name] = list(map(_with_error, table[name], table.pop(f"se_{name}")))
     lines = table.drop(columns="converged").to_string(float_format=lambda value: f"{value:.6g}").splitlines()
@@ -200,9 +144,46 @@ def _with_error(value: float, error: float) -> str:
 
 
 def _wrapped(remarks: list[str], record: FitRecord) -> list[str]:
-    return [line for remark in (*remarks, *record.all_notes) for line in textwrap.wrap(remark, _WIDTH)]
+    return [line for remark in (*remarks, *record.remarks) for line in textwrap.wrap(remark, _WIDTH)]
 
 
-def text(assessment: Assessment) -> str:
+def text(assessment: ScalarAssessment) -> str:
     lines = (_many if assessment.record.data.container.shape else _one)(assessment)
     return "\n".join([title(assessment.record), "=" * _WIDTH, *lines])
+
+
+def facts(assessment: ScalarAssessment) -> dict[str, Any]:
+    """The estimates as plain values for JSON. The keys are documented in docs/commands.md, and are kept for good."""
+    rows, found, record = frame(assessment, True).to_dict("records"), {}, assessment.record
+    for cohort in record.cohorts:
+        for member in cohort.members:
+            row, spec = rows[member], cohort.spec
+            found[member] = {
+                "name": record.data.container.name(member),
+                **{key: getattr(spec, key) for key in ("family", "order", "lags")},
+                "terms": record.data.terms.names if record.data.terms else (),
+                "components": spec.components,
+                "method": cohort.solver.name,
+                "status": row["status"],
+                "message": Status(record.status[member]).message,
+                "parameters": _parameters(record, cohort, row, ""),
+                "standard_errors": _parameters(record, cohort, row, "se_"),
+                **{
+                    key: row[key]
+                    for key in ("converged", "iterations", "observed", "missing", "log_likelihood", "aic", "bic")
+                },
+                "censored": row.get("censored", 0),
+                "log_likelihood_error": assessment.likelihoods[member, 1],
+            }
+    return {"series": [found[member] for member in sorted(found)]}
+
+
+def _parameters(record: FitRecord, cohort: Cohort, row: dict[str, Any], prefix: str) -> dict[str, Any]:
+    """A series' own parameters, from a row that is written for the widest model of the batch."""
+    grouped: dict[str, Any] = {"intercept": None, "phi": []}
+    names = record.names
+    for name, column in zip(cohort.spec.names, cohort.columns_in(record.widest), strict=True):
+        kind, indexed, _ = name.partition("[")
+        value = row.get(prefix + names[column])
+        grouped[kind] = [*grouped.get(kind, ()), value] if indexed else value
+    return grouped

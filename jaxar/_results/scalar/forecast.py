@@ -1,40 +1,31 @@
 """Forecasts, and one-step predictions along new data."""
 
-import abc
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from statistics import NormalDist
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from jaxar._data.calendar import Freq
-from jaxar._data.containers import Container
 from jaxar._data.data import Data
-from jaxar._data.exog import read_exog
-from jaxar._data.long import Long
 from jaxar._data.reading import read_sequel
-from jaxar._data.terms import Terms
 from jaxar._engines.common import sums
 from jaxar._models.ar import AR, every_lag, is_subset, longest
-from jaxar._models.checks import count, tails
+from jaxar._models.checks import tails
 from jaxar._models.innovations import Gaussian, StudentT
-from jaxar._models.status import FitWarning
+from jaxar._results.ahead import Ahead, later_exog, warn_if_explosive
+from jaxar._results.ask import Ask
 from jaxar._results.explosion import largest_roots
-from jaxar._results.filling import check_covariates, run_in
-from jaxar._results.gap_laws import GapLaws
+from jaxar._results.scalar.filling import check_covariates, run_in
+from jaxar._results.scalar.gap_laws import GapLaws
 from jaxar._runtime.workers import take
 
-MAX_HORIZON = 10_000
 _CHAINS = 256
 # The point and the default interval, which are mostly wanted together.
 _USUAL_LEVELS = (0.5, *tails(0.95))
 # Where no p values in a row are observed, the past is cut after this many observations per lag.
 _MEMORY = 50
-# Estimates for prices stray a hair above 1. Up to this root, they pass unless they double over the horizon.
-_HARMLESS_ROOT = 1.02
 # With skipped lags each chain runs over the whole of that past, which is also cut after this many of the longest lag.
 _WIDE_CHAINS, _SPANS = 64, 3
 
@@ -53,21 +44,6 @@ def _recent(laws: GapLaws, series: int, own: tuple[int, ...]) -> np.ndarray:
     return run_in(levels[start:], own)
 
 
-def later_exog(terms: Terms | None, new: Data, exog: Any) -> list[np.ndarray]:
-    """Each series' covariates at the rows of `new`."""
-    names = terms.covariates if terms else ()
-    if exog is not None and not names:
-        raise ValueError("this fit has no covariates, so it takes no exog")
-    if exog is None and isinstance(long := new.container.outer, Long) and names and set(names) <= set(long.flat):
-        exog = names
-    if exog is None and names:
-        listed = ", ".join(map(repr, names))
-        raise ValueError(
-            f"later values need the covariates {listed} at their times: pass exog, or in a command --future"
-        )
-    return read_exog(exog, new, names)[1] if names else [np.empty((len(own), 0)) for own in new.values]
-
-
 def _later(laws: GapLaws, new: Data, exog: Any, between: Sequence[int]) -> dict[int, np.ndarray | None]:
     """Each fitted series' design for the rows of `new`, and before them for the `between` rows that it skips."""
     terms, designs = laws.data.terms, {}
@@ -84,12 +60,6 @@ def _later(laws: GapLaws, new: Data, exog: Any, between: Sequence[int]) -> dict[
     return designs
 
 
-def future_exog(laws: GapLaws, horizon: int, exog: Any) -> list[np.ndarray] | None:
-    """Each series' own covariates for a forecast, if the fit has any."""
-    ahead, terms = Data([np.empty(horizon)] * len(laws.data), laws.data.container.following(horizon)), laws.data.terms
-    return read_exog(exog, ahead, terms.covariates)[1] if terms and terms.covariates else None
-
-
 def _check_later(laws: GapLaws, new: Data, needed: dict[int, np.ndarray], purpose: str) -> None:
     """`needed` has the design of the levels at the rows of `new`, with zeros where none is needed."""
     absent = {series: np.asarray(~np.isfinite(rows).all(1)) for series, rows in needed.items()}
@@ -100,16 +70,6 @@ def _check_later(laws: GapLaws, new: Data, needed: dict[int, np.ndarray], purpos
     check_covariates(laws, lacking, purpose)
 
 
-def warn_if_explosive(container: Container, moduli: np.ndarray, horizon: int, advice: str) -> None:
-    explosive = np.flatnonzero(moduli > min(_HARMLESS_ROOT, 2 ** (1 / horizon)))
-    if len(explosive):
-        worst = explosive[np.argsort(-moduli[explosive])[:3]]
-        named = ", ".join(f"{container.describe(int(i))} (a root of modulus {moduli[i]:.5g})" for i in worst)
-        more = f" and {len(explosive) - len(worst):,} more" if len(explosive) > len(worst) else ""
-        text = f"The estimate is explosive for {named}{more}, so the forecast grows without bound. {advice}"
-        warnings.warn(text, FitWarning, stacklevel=4)
-
-
 def _continued(model: AR, last: np.ndarray, level: Any, steps: int) -> np.ndarray:
     """The recursion of each of a batch of models, from its last values and with `level` for its innovations."""
     path, lags = np.pad(last, ((0, 0), (0, steps))), np.array(model.lags, int)
@@ -118,61 +78,16 @@ def _continued(model: AR, last: np.ndarray, level: Any, steps: int) -> np.ndarra
     return path[:, last.shape[1] :]
 
 
-class Ahead(abc.ABC):
-    """The next values of some series, on the user's scale. Every result has an array for each series."""
-
-    def __init__(self, data: Data, horizon: int) -> None:
-        self.data, self.horizon = data, count("horizon", horizon, 1, MAX_HORIZON)
-        self.container = data.container.following(self.horizon)
-
-    @cached_property
-    def point(self) -> list[np.ndarray]:
-        return self._point()
-
-    @abc.abstractmethod
-    def _point(self) -> list[np.ndarray]: ...
-
-    @abc.abstractmethod
-    def _quantiles(self, levels: Sequence[float]) -> list[np.ndarray]: ...
-
-    @abc.abstractmethod
-    def paths(self, draws: int, seed: int | None) -> list[np.ndarray]: ...
-
-    def quantiles(self, levels: Sequence[float]) -> list[np.ndarray]:
-        if not all(0 < level < 1 for level in levels):
-            raise ValueError(f"a quantile's level must lie between 0 and 1, not {list(levels)}")
-        return self._quantiles(levels)
-
-    def index(self, series: int) -> pd.Index:
-        index, first = self.container.one(series).index, len(self.data.values[series])
-        return pd.RangeIndex(first, first + self.horizon) if index is None else index
-
-    def frame(self, level: float) -> pd.DataFrame:
-        frames = []
-        for series, (point, (lower, upper)) in enumerate(zip(self.point, self.quantiles(tails(level)), strict=True)):
-            index = self.index(series)
-            frames.append(
-                pd.DataFrame({"forecast": point, "lower": lower, "upper": upper}, index.rename(index.name or "time"))
-            )
-        return self.container.stacked(frames)
-
-
 class Outlook(Ahead):
-    """That of a fit."""
+    """The forecasts of models of one series."""
 
     def __init__(self, laws: GapLaws, horizon: int, uncertain: bool, exog: Any = None) -> None:
-        super().__init__(laws.data, horizon)
-        self.laws, self.uncertain, future, moduli = (
-            laws,
-            uncertain,
-            np.full(self.horizon, np.nan),
-            np.ones(len(laws.data)),
-        )
+        super().__init__(laws.data, horizon, uncertain)
+        self.laws, ahead, future, moduli = laws, self.blank, self.blank.values[0], np.ones(len(laws.data))
         for cohort in laws.assessment.record.usable:
             moduli[cohort.members] = largest_roots(every_lag(cohort.model()))
         advice = "For a trend, fit differences or log-returns with transform, or impose a unit root with random_walk."
         warn_if_explosive(laws.data.container, moduli, self.horizon, advice)
-        ahead = Data([future] * len(laws.data), self.container)
         self._series = {own: np.concatenate([_recent(laws, own, lags), future]) for own, lags in laws.lags().items()}
         self._rooms = {own: np.pad(room, ((0, self.horizon), (0, 0))) for own, room in laws.rooms.items()}
         self._chains = _WIDE_CHAINS if any(map(is_subset, laws.lags().values())) else _CHAINS
@@ -210,7 +125,7 @@ class Outlook(Ahead):
 
         def run(wanted: Iterable[int], levels: Sequence[float]) -> dict[int, np.ndarray]:
             series = {own: self._series[own] for own in wanted}
-            return self.laws.summarise(series, levels, uncertain, self._chains, self._designs, self._rooms)
+            return self.laws.summarise(series, Ask(levels, uncertain), self._designs, self._rooms, self._chains)
 
         if uncertain or not set(levels) <= set(_USUAL_LEVELS):
             return run(members, levels)
@@ -230,7 +145,7 @@ class Outlook(Ahead):
             paths = _continued(model, last, model.intercept + family.mean(), self.horizon)
             for member, path, exists in zip(members.tolist(), paths, central, strict=True):
                 points[member] = path[None] if exists else drawn[member][1:]
-        return [own[0] for own in self._ahead(points, 1)]
+        return self._ahead(points, 1)
 
     def _without_draws(self, levels: Sequence[float]) -> Iterator[tuple[int, np.ndarray]]:
         """The quantiles of each series whose error is normal, or a sum of t innovations that `sums` can reach."""
@@ -252,13 +167,15 @@ class Outlook(Ahead):
             sound = np.isfinite(found).all((0, 2))
             yield from zip(members[known[sound]].tolist(), found.swapaxes(0, 1)[sound], strict=True)
 
-    def _quantiles(self, levels: Sequence[float]) -> list[np.ndarray]:
-        found = dict(self._without_draws(levels))
-        drawn = self._drawn([own for own in self._series if own not in found], levels, self.uncertain)
-        return self._ahead(found | {own: rows[1:] for own, rows in drawn.items()}, len(levels))
-
-    def paths(self, draws: int, seed: int | None) -> list[np.ndarray]:
-        return self._ahead(self.laws.draw(self._series, draws, self.uncertain, seed, self._designs, self._rooms), draws)
+    def answer(self, ask: Ask) -> list[np.ndarray]:
+        if ask.draws:
+            return self._ahead(self.laws.draw(self._series, ask, self._designs, self._rooms), ask.rows)
+        if not len(ask.levels):
+            return self._point()
+        # Beside quantiles the first row is not used, so where those need no draws it is only a copy.
+        found = {member: np.vstack([rows[:1], rows]) for member, rows in self._without_draws(ask.levels)}
+        rest = [member for member in self._series if member not in found]
+        return self._ahead(found | self._drawn(rest, ask.levels, ask.uncertain), ask.rows)
 
 
 def _check_new(laws: GapLaws, new: Data) -> None:

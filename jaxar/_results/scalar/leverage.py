@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxar._models.innovations import StudentT
-from jaxar._results.record import Cohort
+from jaxar._results.scalar.record import Cohort
 
 
 def degrees(cohort: Cohort, covariance: Float[np.ndarray, "members size size"]) -> Float[np.ndarray, "members size"]:

@@ -1,62 +1,25 @@
 """A fit as plain data."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxar._data.data import Data
-from jaxar._data.transforms import Transform
 from jaxar._engines.common.observations import Observations
 from jaxar._engines.packed.particles import LONGEST_LAG
 from jaxar._engines.scalar import ScalarEngine
 from jaxar._engines.stationary.engine import StationaryEngine
-from jaxar._estimators.saem import SAEM
-from jaxar._estimators.solver import Solver, choose
+from jaxar._estimators.solver import Solver
 from jaxar._models.ar import AR, is_subset, unflatten
-from jaxar._models.checks import count
 from jaxar._models.spec import Spec
 from jaxar._models.student import NU_MAX
+from jaxar._results.options import Options
 from jaxar._runtime import buckets
 from jaxar._runtime.estimates import Estimates
-from jaxar._runtime.workers import MAX_SEED, Purpose, Workers, key_data, spread, take
-
-
-@dataclass(frozen=True)
-class Options:
-    """How to fit. Which model to fit is the business of `Spec.of`."""
-
-    chains: int | None = None
-    iterations: int | None = None
-    tolerance: float | None = None
-    seed: int = 0
-    transform: str | None = None
-    dtype: Any = None
-    progress: bool | None = None
-
-    @classmethod
-    def of(cls, **options: Any) -> "Options":
-        """Checked, but for those that the solver checks."""
-        given = cls(**options)
-        Transform.of(given.transform)
-        dtype = np.dtype(Workers.usual_dtype() if given.dtype is None else given.dtype).name
-        if dtype not in ("float32", "float64"):
-            raise ValueError(f"dtype must be 'float64' or 'float32', not {dtype!r}")
-        plain = {name: value.item() for name, value in options.items() if isinstance(value, np.generic | jax.Array)}
-        return replace(given, **plain | {"seed": count("seed", given.seed, 0, MAX_SEED), "dtype": dtype})
-
-    def solver(self, spec: Spec, method: str | None = None) -> Solver:
-        return choose(spec, method, chains=self.chains, iterations=self.iterations, tolerance=self.tolerance)
-
-    def saem(self, spec: Any) -> SAEM:
-        """The solver of a model that has no other."""
-        return SAEM.of(spec, chains=self.chains, iterations=self.iterations, tolerance=self.tolerance)
-
-    def workers(self, dtype: Any = np.float64) -> Workers:
-        return Workers.of(dtype, quiet=self.progress is False)
+from jaxar._runtime.workers import Purpose, key_data, spread, take
 
 
 @dataclass(frozen=True)
@@ -185,8 +148,33 @@ class FitRecord:
         return self.cohorts[0].options
 
     @property
-    def all_notes(self) -> tuple[str, ...]:
+    def seed(self) -> int:
+        return self.options.seed
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.data.container.shape
+
+    @property
+    def remarks(self) -> tuple[str, ...]:
+        """What was assumed about the data or the method, and what calls for care."""
         return (*self.data.notes, *self.notes, *self.cautions)
+
+    def with_progress(self, progress: bool | None) -> "FitRecord":
+        options = replace(self.options, progress=progress)
+        return replace(self, cohorts=[replace(cohort, options=options) for cohort in self.cohorts])
+
+    def only(self, positions: Iterable[int]) -> "FitRecord":
+        """The record in which the other series belong to no cohort, and so cost nothing."""
+        kept = list(positions)
+        return replace(
+            self, cohorts=[cohort.take(np.flatnonzero(np.isin(cohort.members, kept))) for cohort in self.cohorts]
+        )
+
+    def trace(self) -> np.ndarray:
+        """Each series' iterates, and then NaN."""
+        length, widest = self.iterations.max() + 1, self.widest
+        return self.collect(lambda cohort: cohort.widened(cohort.estimates.padded(length), widest), length, widest.size)
 
     @cached_property
     def usable(self) -> list[Cohort]:

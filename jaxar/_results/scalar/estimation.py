@@ -12,8 +12,8 @@ from jaxar._engines.packed.particles import LONGEST_LAG
 from jaxar._engines.protocol import Engine
 from jaxar._models.ar import flatten
 from jaxar._models.spec import Spec
-from jaxar._results import report
-from jaxar._results.record import Cohort, FitRecord
+from jaxar._results.scalar import report
+from jaxar._results.scalar.record import Cohort, FitRecord
 from jaxar._runtime import hosts, solving
 from jaxar._runtime.estimates import Estimates
 from jaxar._runtime.workers import Purpose, progress_bar

@@ -1,0 +1,167 @@
+"""The models that were learned on some series, at work on others with no new search."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxar._auto.blend import Blend, field_of, refilled
+from jaxar._auto.censored import Uncensored, covariates_of, with_draw
+from jaxar._auto.errors import Score, Tail
+from jaxar._auto.joint import Group, Joint
+from jaxar._auto.network import Network
+from jaxar._auto.record import AutoRecord, Learned, Reading, check_limits, covariates_in
+from jaxar._auto.setting import Setting, natural_bounds, without_spikes
+from jaxar._data.data import Data
+from jaxar._results.scalar.reuse import carried as carried_fit
+from jaxar._runtime.blas import small_algebra
+from jaxar._runtime.buckets import extent
+
+# The gaps in which the guess before a short series fades: at least, at most, and before a group.
+_LEAST_RUN_IN, _MOST_RUN_IN, _GROUP_RUN_IN = 32, 400, 256
+
+
+def carried(record: AutoRecord, data: Data, picked: np.ndarray, starts: np.ndarray) -> AutoRecord:
+    """The record of series that take the models of the `picked` ones, and begin at `starts` on their grids."""
+    check_limits(data)
+    learned, picked = (record.basis.record, record.basis.picked[picked]) if record.basis else (record, picked)
+    new = AutoRecord(data, record.seed, {}, groups=learned.groups, basis=Learned(learned, picked, starts))
+    served = {series: source for series, source in enumerate(picked.tolist()) if source in learned.blends}
+    for series in data.bounds.keys() & served.keys():
+        new.uncensored.update(_uncensored(new, series, int(starts[series])))
+    with small_algebra():
+        for series, source in served.items():
+            new.readings[series] = _reading(learned.setting(source), learned.readings[source], new.values(series))
+            _check_sign(new, series, learned.blends[source])
+            new.blends[series] = _alone(new, series, learned.blends[source])
+        for number in range(len(new.groups)):
+            new.joints.update(_together(new, number))
+    return new
+
+
+def _uncensored(record: AutoRecord, series: int, start: int) -> dict[int, Uncensored]:
+    (learned, source), data = record.source(series), record.data.one(series)
+    if (fit := learned.uncensored.get(source)) is None:
+        name = record.data.container.describe(series)
+        raise ValueError(f"{name} has censored values, and its models were learned without any; pass refit=True")
+    rows = covariates_of(fit, learned.data, source, covariates_in(record.data, series))
+    exog, terms = np.empty((len(data.values[0]), 0)) if rows is None else rows, fit.record.data.terms
+    data = replace(data, terms=terms and replace(terms, exog=[exog], starts=np.array([start])))
+    applied = carried_fit(fit.record, data, np.zeros(1, int), False)
+    return {series: with_draw(applied)} if applied.usable else {}
+
+
+def _reading(learned: Setting, reading: Reading, values: np.ndarray) -> Reading:
+    """The learned seasons, the spikes as judged beside the learned values, and the bounds."""
+    both = without_spikes(np.r_[learned.values, np.where(np.isfinite(values), values, np.nan)])
+    tamed, (low, high) = both[len(learned.values) :], reading.bounds
+    if reading.bounds == natural_bounds(learned.values):
+        # A bound that was only found in the data gives way to new values beyond it.
+        low, high = -np.inf if (tamed < low).any() else low, np.inf if (tamed > high).any() else high
+    return Reading(reading.seasons, (low, high), np.flatnonzero(np.isnan(tamed) & ~np.isnan(values)))
+
+
+def _check_sign(record: AutoRecord, series: int, blend: Blend) -> None:
+    """Models of logarithms or roots take a negative value for about zero, which serves for a few."""
+    setting, source = record.setting(series), record.source(series)[1]
+    values, groups = setting.values, [group for group in record.groups if source in group.series]
+    positive = np.nanmin((setting.learned or setting).values) >= 0
+    transformed = any(member.candidate.transform for member in blend.members) or any(
+        group.transform for group in groups
+    )
+    if positive and transformed and 10 * np.sum(values < 0) > np.sum(~np.isnan(values)):
+        name = record.data.container.describe(series)
+        raise ValueError(f"{name} has many negative values, and its models are of logarithms or roots; pass refit=True")
+
+
+def _guess(setting: Setting, transform: str | None, rows: int, run_in: int, shifted: bool) -> np.ndarray:
+    """Rows to stand before a series: its profile, perhaps `shifted` to the series' own level, and then gaps."""
+    longer, scale = setting.after(np.full(rows + run_in, np.nan)), setting.scale(transform)
+    profile = longer.profile(transform)
+    departures = scale.apply(longer.values) - profile
+    shift = np.nanmean(departures) if shifted and not np.isnan(departures).all() else 0
+    return np.r_[setting.within(scale.undo(profile[:rows] + shift)), np.full(run_in, np.nan)]
+
+
+def _alone(record: AutoRecord, series: int, blend: Blend) -> Blend:
+    """The blend with its fill of the new series. One too short for the blend's lags first gets a past."""
+    setting, transform = record.setting(series), blend.members[0].candidate.transform
+    span, (first, stop) = max(member.candidate.lags[-1] for member in blend.members), extent(setting.values)
+    if stop - first <= 2 * span * (not blend.is_line):
+        before = _guess(setting, transform, span, int(np.clip(span, _LEAST_RUN_IN, _MOST_RUN_IN)), True)
+        record.readings[series] = record.readings[series]._replace(before=before)
+        setting = record.setting(series)
+    filled = refilled(blend, setting, setting.values).clip(*setting.bounds)
+    if not stop and (learned := setting.learned):
+        # With no value at all, the fill is as far off as the learned series was from its profile.
+        errors = learned.scale(transform).apply(learned.values) - learned.profile(transform)
+        spread = np.median(field_of(blend, setting, filled).last(len(filled) - setting.lead).spread)
+        blend = replace(blend, tail=Tail.of(errors[~np.isnan(errors)] / spread))
+    return replace(blend, fill=filled[np.isnan(setting.values)])
+
+
+def places_in(record: AutoRecord, number: int) -> dict[int, int]:
+    """For each of a record's series that is in this group, its place there."""
+    members = record.groups[number].series
+    picked = members if record.basis is None else record.basis.picked.tolist()
+    series = members if record.basis is None else range(len(picked))
+    return {one: members.index(source) for one, source in zip(series, picked, strict=True) if source in members}
+
+
+def network_of(record: AutoRecord, number: int) -> Network:
+    """A group's series. In other data than the learned, they get a past, and any that is absent is all gaps."""
+    group = record.groups[number]
+    if record.basis is None:
+        return record.network(group.series)
+    present = {place: record.setting(series).after(np.empty(0)) for series, place in places_in(record, number).items()}
+    settings, like = [], next(iter(present.values()))
+    for place, source in enumerate(group.series):
+        learned = record.basis.record.setting(source)
+        absent = replace(
+            like, values=np.nan * like.values, seasons=learned.seasons, bounds=learned.bounds, learned=learned
+        )
+        setting = present.get(place, absent)
+        settings.append(setting.after(_guess(setting, None, len(group.model.phi), _GROUP_RUN_IN, False)))
+    return Network(settings)
+
+
+def _together(record: AutoRecord, number: int) -> dict[int, Joint]:
+    """The parts that a group has in the fills of its series: as it was learned, or all for a series without a value."""
+    assert record.basis is not None
+    group, places, learned = record.groups[number], places_in(record, number), record.basis.record
+    shapes = {(len(record.data.values[series]), int(record.basis.starts[series])) for series in places}
+    empty = [series for series in places if not np.isfinite(record.values(series)).any()]
+    if len(shapes) != 1 or not 1 < len(places) == len(set(places.values())) or len(empty) == len(places):
+        return {}
+    known = {series: learned.joints.get(group.series[place]) for series, place in places.items()}
+    parts = {series: joint for series, joint in known.items() if joint and joint.group == number}
+    if unserved := [series for series in empty if series in parts or not (known[series] or series in record.joints)]:
+        absent = {*range(len(group.series))} - {place for series, place in places.items() if series not in empty}
+        tails = _tails_without(learned.network(group.series), group, sorted(absent))
+        parts |= {series: Joint(number, 1.0, Score(), tails[places[series]], np.empty(0)) for series in unserved}
+    together = network_of(record, number).refilled(group.transform, group.model).fill if parts else np.empty(0)
+    for series, joint in parts.items():
+        setting, fill = record.setting(series), record.blends[series].fill.copy()
+        leaning = together[-len(record.data.values[series]) :, places[series]][np.isnan(setting.values[setting.lead :])]
+        inside = slice(len(fill) - len(leaning), None)
+        fill[inside] += joint.share * (leaning - fill[inside])
+        parts[series] = joint._replace(fill=fill.clip(*setting.bounds))
+    return parts
+
+
+def _tails_without(network: Network, group: Group, absent: list[int]) -> dict[int, Tail]:
+    """The law of the errors that the group makes on its learned data, in the series at these places when all are hidden."""
+    settings = [replace(setting, learned=setting) for setting in network.settings]
+    for place in absent:
+        settings[place] = replace(settings[place], values=np.nan * settings[place].values)
+    hidden = Network(
+        [setting.after(_guess(setting, None, len(group.model.phi), _GROUP_RUN_IN, False)) for setting in settings]
+    )
+    trial, rows, tails = hidden.refilled(group.transform, group.model), len(network.values), {}
+    fields = hidden.fields(group.transform, trial, hidden.values)
+    for place in absent:
+        field = fields[place].last(rows)
+        errors = (
+            field.scale.apply(network.values[:, place]) - field.scale.apply(trial.fill[-rows:, place])
+        ) / field.spread
+        tails[place] = Tail.of(errors[~np.isnan(errors)])
+    return tails

@@ -1,0 +1,162 @@
+"""What every result rests on: the law that its models give to all that was not observed."""
+
+import abc
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxar._data import alignment
+from jaxar._data.calendar.grid import Freq
+from jaxar._data.data import Data
+from jaxar._data.gaps import longest_gaps
+from jaxar._data.reading import Keys, read_sequel
+from jaxar._models.family import Family
+from jaxar._results.ahead import Ahead, later_exog
+from jaxar._results.ask import Ask, check_draws, check_statistic
+from jaxar._results.outliers import Findings, find_outliers
+from jaxar._results.steps import Steps
+
+
+class Marginal(NamedTuple):
+    """One series beside what its model says of it, on the fitted scale and without its regression."""
+
+    values: np.ndarray
+    innovations: np.ndarray
+    family: Family
+    correlations: Callable[[int], tuple[np.ndarray, np.ndarray]] | None
+    """The model's autocorrelations and partial ones at lags 1 to this one, if it is stationary."""
+    spectrum: Callable[[np.ndarray], np.ndarray] | None
+    """Its spectrum at these frequencies, for a unit variance, if it is stationary."""
+
+
+class Posterior(abc.ABC):
+    """Made from a *record*, which is plain data. Its lists have an array for each series, on the user's scale."""
+
+    announce: Callable[[Any], Any]
+    """Returns a record, after an error if nothing in it can be used, or else one warning for everything amiss."""
+
+    def __init__(self, record: Any) -> None:
+        self.record, self.data = record, record.data
+        self.transform: str | None = record.options.transform if hasattr(record, "options") else None
+
+    @abc.abstractmethod
+    def lags(self) -> dict[int, tuple[int, ...]]:
+        """The lags of each series that has a model."""
+
+    @abc.abstractmethod
+    def only(self, positions: Collection[int]) -> "Posterior":
+        """The same law for these series, which need not spend any work on the others."""
+
+    @abc.abstractmethod
+    def fill(self, ask: Ask, edges: bool, max_gap: Any) -> list[np.ndarray]:
+        """For each series, a copy for each row that is asked for, with that row in the gaps that are to be filled."""
+
+    @abc.abstractmethod
+    def ahead(self, horizon: int, uncertain: bool, exog: Any) -> Ahead:
+        """The law of the next values."""
+
+    @abc.abstractmethod
+    def one_step(self) -> Steps:
+        """The law of each value given those before it."""
+
+    @abc.abstractmethod
+    def carried(self, data: Data, picked: np.ndarray, starts: np.ndarray, refit: bool) -> Any:
+        """The record of these models on other data, whose series take those of the `picked` ones.
+
+        `starts` has the position that each series' first row has on the trend and the seasons.
+        """
+
+    def summary(self, levels: Sequence[float], edges: bool, max_gap: Any, uncertain: bool = False) -> list[np.ndarray]:
+        """The series with the centres of their gaps in the first row, and the quantiles in the others."""
+        longest_gaps(self.data, max_gap)
+        return self.fill(Ask(levels, uncertain), edges, max_gap)
+
+    def draws(self, draws: int, edges: bool, max_gap: Any, uncertain: bool, seed: int | None) -> list[np.ndarray]:
+        longest_gaps(self.data, max_gap)
+        return self.fill(Ask((), uncertain, *check_draws(draws, seed, sum(map(len, self.data.values)))), edges, max_gap)
+
+    def point(self, statistic: str, edges: bool, max_gap: Any) -> list[np.ndarray]:
+        """The series with the mean or the median in their gaps."""
+        return [rows[-1] for rows in self.summary(check_statistic(statistic), edges, max_gap)]
+
+    def residuals(self, standardized: bool) -> list[np.ndarray]:
+        return self.one_step().residuals(standardized, self.record.seed)
+
+    def outliers(self, level: float) -> Findings:
+        return find_outliers(self.one_step(), self.lags(), level)
+
+    def predict(self, values: Any, freq: Freq, exog: Any) -> Any:
+        """For data that follows on, each value's prediction from all before it, in that data's container."""
+        new, between = read_sequel(self.data, values, freq)
+        for series in self.lags():
+            if series in new.faults or np.isinf(new.values[series]).any():
+                raise ValueError(
+                    f"cannot predict {new.container.describe(series)}: not all its values are finite numbers"
+                )
+        longer = self.appended(new, between, exog, False)
+        steps = self.of_carried(longer).one_step()
+        means = steps.placed(
+            {series: np.asarray(found.mean) for series, found in steps.predict(steps.levels, steps.levels).items()}
+        )
+        pairs = zip(steps.restored(means), new.values, strict=True)
+        return new.container.wrap([whole[len(whole) - len(rows) :] for whole, rows in pairs])
+
+    def of_carried(self, record: Any) -> "Posterior":
+        """The posterior of a record that `carried` gave, which must be usable."""
+        return type(self)(record)
+
+    def clock(self) -> tuple[bool, np.ndarray | None]:
+        """Whether the models depend on the time, and if they count steps, the position of each series' first row."""
+        if (terms := self.data.terms) is None:
+            return False, None
+        counted = terms.trend or any(not isinstance(wave.period, str) for wave in terms.waves)
+        starts = np.zeros(len(self.data), int) if terms.starts is None else terms.starts
+        return bool(terms.trend or terms.waves), starts if counted else None
+
+    def covariates(self, new: Data, exog: Any) -> list[np.ndarray]:
+        """Each series' covariates at the rows of other data."""
+        return later_exog(self.data.terms, new, exog)
+
+    def applied(self, y: Any, keys: Keys, freq: Freq, exog: Any, refit: bool) -> Any:
+        """The record of these models on `y`."""
+        known, (timed, origins) = self.data, self.clock()
+        data = alignment.read_like(
+            known, y, freq, Keys.like(known.container, y) if keys == Keys() else keys, refit, timed
+        )
+        picked = alignment.matched(known.container, data.container)
+        starts = (
+            0 * picked
+            if origins is None
+            else origins[picked] + alignment.shifts(known.container, data.container, picked)
+        )
+        rows, terms = self.covariates(data, exog), known.terms
+        terms = terms and replace(terms, exog=rows, free=terms.free[picked], starts=starts if starts.any() else None)
+        return self.carried(replace(data, terms=terms), picked, starts, refit)
+
+    def appended(self, new: Data, between: list[int], exog: Any, refit: bool) -> Any:
+        """The record of these models on their data, then `between` empty rows, and then the new rows."""
+        data, picked = alignment.end_to_end(self.data, between, new, self.covariates(new, exog)), np.arange(len(new))
+        return self.carried(data, picked, 0 * picked if (starts := self.clock()[1]) is None else starts, refit)
+
+    def pick(self, series: Any) -> Any:
+        """The record of one series, by its name or its position."""
+        if (position := self.data.container.locate(series)) not in self.lags():
+            raise ValueError(f"there is no model of {self.data.container.describe(position)}")
+        return replace(self.record, chosen=position)
+
+    def parts(self, series: int) -> pd.DataFrame:
+        """A series as the sum of its trend, seasons, covariates and the rest."""
+        raise ValueError(_BLENDED.format("decomposition"))
+
+    def marginal(self, series: int) -> Marginal:
+        raise ValueError(_BLENDED.format("density, correlations or spectrum"))
+
+    def traces(self, series: int) -> dict[str, np.ndarray]:
+        """For each kind of parameter, its iterates down the rows."""
+        raise ValueError(_BLENDED.format("trace"))
+
+
+_BLENDED = "a fill blends several models, and so has no one {}; use jaxar.fit"

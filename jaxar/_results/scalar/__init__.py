@@ -1,0 +1,1 @@
+"""The fit of models of one series as plain data, and what follows from it."""

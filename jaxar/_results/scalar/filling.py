@@ -1,0 +1,108 @@
+"""A fit's series with their gaps filled, on the user's scale. Every result has an array for each series."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from jaxar._models.ar import is_subset
+from jaxar._models.status import FitWarning
+from jaxar._results.ask import Ask
+from jaxar._results.scalar.gap_laws import GapLaws
+from jaxar._runtime.buckets import extent
+
+# Unobserved steps before a series that starts with gaps, over which the model forgets the prior.
+_RUN_IN = 64
+
+
+def run_in(levels: np.ndarray, lags: tuple[int, ...]) -> np.ndarray:
+    """The series, after a run of unobserved steps if any of its first p values is missing. Skipped lags need none."""
+    if is_subset(lags) or not np.isnan(levels[: len(lags)]).any():
+        return levels
+    return np.concatenate([np.full(_RUN_IN + len(lags), np.nan), levels])
+
+
+def check_covariates(laws: GapLaws, lacking: dict[int, tuple[np.ndarray, pd.Index]], purpose: str) -> None:
+    """`lacking` has rows of the design that are needed and not whole, with their labels. A batch is only warned."""
+    for series, (rows, labels) in list(lacking.items())[:1]:
+        assert laws.data.terms is not None
+        name, subject = laws.data.terms.names[np.isfinite(rows[0]).argmin()], laws.data.container.describe(series)
+        text = f"cannot {purpose} {subject}: the covariate {name!r} has no finite value at {labels[0]}"
+        if len(lacking) == len(laws.lags()):
+            raise ValueError(text)
+        warnings.warn(f"C{text[1:]}. Such values of {len(lacking):,} series are NaN.", FitWarning, stacklevel=5)
+
+
+def fill(laws: GapLaws, ask: Ask, edges: bool) -> list[np.ndarray]:
+    """For each series, a copy for each row that is asked for, with that row in its gaps and censored values."""
+    wanted, spans, designs, rooms, lacking = {}, {}, {}, {}, {}
+    for member, lags in laws.lags().items():
+        levels = laws.levels(member)
+        span = spans[member] = slice(*((0, len(levels)) if edges else extent(levels)))
+        rooms |= {member: laws.rooms[member][span]} if member in laws.rooms else {}
+        if np.isnan(levels[span]).any() or member in rooms:
+            wanted[member] = run_in(levels[span], lags)
+        if laws.data.terms:
+            design = laws.design(member)[span]
+            designs |= {member: design} if ask.uncertain else {}
+            if len(absent := np.flatnonzero(~np.isfinite(design).all(1))):
+                lacking[member] = design[absent][:1], laws.data.container.labels(member, len(levels))[span][absent]
+    check_covariates(laws, lacking, "fill")
+    filled = [np.tile(laws.data.exact(series), (ask.rows, 1)) for series in range(len(laws.data))]
+    for member, result in (laws.draw if ask.draws else laws.summarise)(wanted, ask, designs, rooms).items():
+        values, offset = filled[member][:, spans[member]], laws.offset(member)[spans[member]]
+        np.copyto(values, laws.transform.undo(result[:, -len(offset) :] + offset), where=np.isnan(values))
+        if member in laws.data.bounds:
+            # The way back from the levels rounds.
+            lower, upper = laws.data.bounds[member][spans[member]].T
+            np.clip(values, lower, upper, out=values, where=lower < upper)
+    return filled
+
+
+def checked(laws: GapLaws, filled: list[np.ndarray], statistic: str) -> list[np.ndarray]:
+    """The point fills, with medians held to the data's sign, and a warning if any lies well outside its range."""
+    # Beyond a limit, the values say nothing of what range or sign is likely.
+    whole = [series for series in laws.orders() if series not in laws.data.bounds]
+    for series in whole if statistic == "median" else ():
+        _keep_sign(laws.data.dense(series), filled[series])
+    strays = [(series, fill) for series in whole if (fill := _stray(laws.data.dense(series), filled[series]))]
+    if strays:
+        (series, fill), others = strays[0], f" (so do fills of {len(strays) - 1:,} more)" * (len(strays) > 1)
+        values = laws.data.values[series]
+        advice = "With heavy tails the median (statistic='median', or --statistic median) is a safer fill. "
+        warnings.warn(
+            f"A fill of {fill:.4g} in {laws.data.container.describe(series)} lies well outside its values, which run "
+            f"from {np.nanmin(values):.4g} to {np.nanmax(values):.4g}{others}. {advice * (statistic == 'mean')}"
+            "A log transform keeps the fills of positive data positive.",
+            FitWarning,
+            stacklevel=4,
+        )
+    return filled
+
+
+def _keep_sign(values: np.ndarray, filled: np.ndarray) -> None:
+    """A fill between observed values, with a sign that none of them has, becomes the one that is nearest to zero."""
+    inside, low, high = filled[slice(*extent(values))], np.nanmin(values), np.nanmax(values)
+    inside[(inside < 0) & (low >= 0)] = low
+    inside[(inside > 0) & (high <= 0)] = high
+
+
+def _stray(values: np.ndarray, filled: np.ndarray) -> float | None:
+    """The fill that is furthest beyond the data, if by a quarter of its range or with a sign that it never has."""
+    inside = filled[slice(*extent(values))]
+    inside = inside[~np.isnan(inside)]
+    low, high = np.nanmin(values), np.nanmax(values)
+    least, most = low - (high - low) / 4, high + (high - low) / 4
+    beyond = np.maximum((max(least, 0) if low >= 0 else least) - inside, inside - (min(most, 0) if high <= 0 else most))
+    return float(inside[beyond.argmax()]) if beyond.max() > 0 else None
+
+
+def completed(laws: GapLaws, member: int, drawn: bool) -> np.ndarray:
+    """A fitted series, with each censored value at a draw or else at its mean. The gaps stay."""
+    fitted = laws.assessment.record.fitted
+    values = fitted.exact(member).copy()
+    if member in laws.rooms and member in laws.lags():
+        span = slice(*extent(levels := laws.levels(member)))
+        arguments = {member: levels[span]}, Ask(draws=int(drawn)), {}, {member: laws.rooms[member][span]}
+        values[span] = (laws.draw if drawn else laws.summarise)(*arguments)[member][0] + laws.offset(member)[span]
+    return np.where(np.isnan(fitted.dense(member)), np.nan, values)

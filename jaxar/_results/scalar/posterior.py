@@ -1,0 +1,109 @@
+"""The posterior of models of one series."""
+
+from collections.abc import Collection
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxar._data.calendar.grid import Freq
+from jaxar._data.data import Data
+from jaxar._data.gaps import leave_gaps
+from jaxar._models.ar import longest
+from jaxar._models.status import FIRST_FAILURE
+from jaxar._results.ahead import Ahead
+from jaxar._results.ask import Ask
+from jaxar._results.decomposition import decomposed
+from jaxar._results.posterior import Marginal, Posterior
+from jaxar._results.scalar import filling, forecast, report, reuse
+from jaxar._results.scalar.assessment import ScalarAssessment
+from jaxar._results.scalar.gap_laws import GapLaws
+from jaxar._results.scalar.record import FitRecord
+from jaxar._results.steps import Steps
+from jaxar._runtime.buckets import extent
+
+
+class ScalarPosterior(Posterior):
+    record: FitRecord
+    announce = staticmethod(report.announce)
+
+    def __init__(self, record: FitRecord) -> None:
+        super().__init__(record)
+        self.assessment = ScalarAssessment(record)
+        self.laws = GapLaws(self.assessment)
+
+    def lags(self) -> dict[int, tuple[int, ...]]:
+        return self.laws.lags()
+
+    def only(self, positions: Collection[int]) -> Posterior:
+        return self if len(positions) == len(self.data) else ScalarPosterior(self.record.only(positions))
+
+    def pick(self, series: Any) -> FitRecord:
+        if self.record.status[position := self.data.container.locate(series)] >= FIRST_FAILURE:
+            raise ValueError(report.failure(self.record, position))
+        return self.record.one(position)
+
+    def fill(self, ask: Ask, edges: bool, max_gap: Any) -> list[np.ndarray]:
+        return leave_gaps(self.data, filling.fill(self.laws, ask, edges), max_gap)
+
+    def point(self, statistic: str, edges: bool, max_gap: Any) -> list[np.ndarray]:
+        return filling.checked(self.laws, super().point(statistic, edges, max_gap), statistic)
+
+    def ahead(self, horizon: int, uncertain: bool, exog: Any) -> Ahead:
+        return forecast.Outlook(self.laws, horizon, uncertain, exog)
+
+    def one_step(self) -> Steps:
+        laws, levels = self.laws, {member: self.laws.levels(member) for member in self.lags()}
+        spans = {member: slice(*extent(values)) for member, values in levels.items()}
+        rooms = {member: room[spans[member]] for member, room in laws.rooms.items() if member in spans}
+        return Steps(
+            self.data,
+            {member: values[spans[member]] for member, values in levels.items()},
+            lambda asked, _: laws.one_step(asked, rooms),
+            lambda member, values: laws.transform.undo(values + laws.offset(member)),
+            spans,
+            rooms,
+            laws.orders(),
+            set() if laws.transform.differenced else set(report.forgetful(self.record.usable)),
+        )
+
+    def predict(self, values: Any, freq: Freq, exog: Any) -> Any:
+        # Only the recent past matters, which spares a long series most of the work.
+        return forecast.predict(self.laws, values, freq, exog)
+
+    def carried(self, data: Data, picked: np.ndarray, starts: np.ndarray, refit: bool) -> FitRecord:
+        return reuse.carried(self.record, data, picked, refit)
+
+    def responsibilities(self) -> list[np.ndarray]:
+        """The chance that each innovation came from each component, with the components down the rows."""
+        steps, components = self.one_step(), self.record.widest.components
+        found = self.laws.responsibilities(steps.levels, steps.rooms).items()
+        padded = {
+            member: np.vstack([shares, *[0 * shares[0]] * (components - len(shares))]) for member, shares in found
+        }
+        return steps.placed(padded, components)
+
+    def parts(self, series: int) -> pd.DataFrame:
+        parameters, spec = self.record.parameters[series], self.record.widest
+        values = filling.completed(self.laws, series, drawn=False) + 0 * parameters[0]
+        return decomposed(self.record.fitted, series, values, parameters[1 + spec.order :][: spec.terms])
+
+    def marginal(self, series: int) -> Marginal:
+        alone = self.record.one(series)
+        model, values = alone.tree(alone.parameters), filling.completed(self.laws, series, drawn=True)
+        values = values if model.beta is None else values - alone.fitted.dense_design(0) @ model.beta
+        window = [values[longest(model) - lag : len(values) - lag] for lag in (0, *model.lags)]
+
+        def correlations(lags: int) -> Any:
+            return model.autocorrelation(lags)[1:], np.r_[model.reflection_coefficients(), np.zeros(lags)][:lags]
+
+        theory: Any = (correlations, partial(model.spectrum, normalize=True)) if model.is_stationary() else (None, None)
+        return Marginal(values, np.r_[1, -model.phi] @ window - model.intercept, model.innovations, *theory)
+
+    def traces(self, series: int) -> dict[str, np.ndarray]:
+        (cohort,) = self.record.one(series).cohorts
+        kinds = np.array([name.partition("[")[0] for name in cohort.spec.names])
+        # A mixture's locations carry the level.
+        shown = [kind for kind in dict.fromkeys(kinds.tolist()) if kind != "intercept" or "loc" not in kinds]
+        return {kind: cohort.estimates.trace[:, kinds == kind] for kind in shown}

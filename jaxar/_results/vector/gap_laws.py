@@ -1,0 +1,120 @@
+"""Run the vector engine's `posterior` over the usable systems of a fit, on the scale of the levels."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxar._data.transforms import Transform
+from jaxar._engines.vector import inference
+from jaxar._engines.vector.engine import VectorEngine
+from jaxar._engines.vector.system import VectorLayout
+from jaxar._models.var import VAR, VectorSpec, assembled
+from jaxar._results.ask import Ask
+from jaxar._results.kalman import anchors
+from jaxar._results.quantiles import Mixture
+from jaxar._results.vector.assessment import VectorAssessment
+from jaxar._results.vector.record import VarRecord
+from jaxar._runtime import buckets
+from jaxar._runtime.workers import Batch, Purpose, joined, take
+
+_RUN_IN = 32
+# About this many values of all the draws are held at once.
+_HELD = 2**23
+_CHAINS, _MODELS = 32, 128
+
+
+def of_levels(model: VAR, transform: Transform) -> VAR:
+    """The models of what the regression leaves of the levels, from a batch of models of the fitted values."""
+    lags, phi = transform.lags_of_levels(model.lags), np.moveaxis(np.asarray(model.phi), -3, -1)
+    size, (scatter, nu) = phi.shape[-2], (model.innovations.scatter, model.innovations.nu)
+    if transform.differenced:
+        ones = transform.phi_of_levels(0 * phi, model.lags)
+        phi = transform.phi_of_levels(phi, model.lags) - ones * ~np.eye(size, dtype=bool)[..., None]
+    like = VectorSpec.of(size, family="gaussian" if nu is None else "t", lags=lags).blank()
+    return assembled(like, model.intercept, np.moveaxis(phi, -1, -3), None, scatter, nu)
+
+
+class Remainders(NamedTuple):
+    """The levels of the usable systems as the sum of their regression and the rest, with the time last."""
+
+    rests: Float[np.ndarray, "systems series time"]
+    offsets: Float[np.ndarray, "systems series time"]
+    design: Float[np.ndarray, "systems terms time"]
+
+    @classmethod
+    def of(cls, record: VarRecord, later: np.ndarray | None = None) -> "Remainders":
+        """`later` has the design of any rows that are to be forecast."""
+        levels = record.transform.levels(np.reshape(record.data.values, record.values.shape)[record.usable])
+        levels = np.pad(levels, ((0, 0), (0, 0), (0, 0 if later is None else later.shape[1])), constant_values=np.nan)
+        if not record.data.terms:
+            return cls(levels, np.zeros_like(levels), levels[:, :0])
+        design = np.stack([record.data.design(record.members(system)[0]) for system in record.usable])
+        design = design if later is None else np.concatenate([design, later], 1)
+        if record.transform.differenced:
+            # The steps before the first level do not matter, and may have no covariates.
+            begun = np.cumsum(~np.isnan(levels).all(1), 1)[..., None] > 1
+            design = np.where(begun, design, np.nan_to_num(design)).cumsum(1)
+        offsets = np.einsum("sik,stk->sit", np.asarray(record.model(record.usable).beta), design)
+        return cls(levels - offsets, offsets, design.mT)
+
+
+def _in_units(model: VAR, centre: np.ndarray, scale: np.ndarray) -> VAR:
+    """Models of shape (systems, draws), for each system's values less its centre and over its scale."""
+    intercept = (model.intercept - centre[:, None] + np.einsum("sdkij,sj->sdi", model.phi, centre)) / scale[:, None]
+    rows, columns = scale[:, None, :, None], scale[:, None, None]
+    phi, scatter = model.phi * (columns / rows)[:, :, None], model.innovations.scatter / columns / rows
+    return assembled(model, intercept, phi, None, scatter, model.innovations.nu)
+
+
+def infer(assessment: VectorAssessment, remainders: Remainders, ask: Ask) -> list[np.ndarray]:
+    """For each series, a copy for each row that is asked for with that row in all its gaps, on the user's scale."""
+    record, (rests, offsets, design) = assessment.record, remainders
+    estimate, (count, size, length) = record.model(record.usable[:, None]), rests.shape
+    drawn = assessment.drawn(ask.draws or _MODELS, ask.seed) if ask.uncertain else estimate
+    model = take(of_levels(estimate, record.transform), (slice(None), 0))
+    span, heavy = max(model.lags, default=0), record.spec.sampled
+    # Over a run of empty rows, the model forgets the prior of its first values.
+    before = (_RUN_IN + 2 * span) * bool(np.isnan(rests[..., :span]).any())
+    padding = (0, 0), (0, 0), (before, buckets.vector_length(before + length) - before - length)
+    centre, scale = anchors(model, rests), np.sqrt(np.diagonal(model.innovations.scatter, axis1=1, axis2=2))
+    y = np.pad((rests - centre[..., None]) / scale[..., None], padding, constant_values=np.nan)
+    layout = VectorLayout.of(np.isnan(y[..., : before + length]), model.lags, ends=True)
+    models, cells = _in_units(of_levels(drawn, record.transform), centre, scale), layout.lanes * layout.rows
+    changes = np.zeros((*models.intercept.shape, 0)) if drawn.beta is None else drawn.beta - np.asarray(estimate.beta)
+    changes, design = changes / scale[:, None, :, None], np.pad(np.nan_to_num(design, posinf=0, neginf=0), padding)
+
+    moments = int(np.clip(_HELD // (_CHAINS * cells), 2, 32)) if heavy and not ask.draws else 1
+    chains = ask.draws or (_MODELS if ask.uncertain else _CHAINS if heavy else 1)
+    block = 1 if ask.uncertain or not (heavy or ask.draws) else 16 if cells * layout.rows < 2**18 else 2
+    load = VectorEngine(layout).load(y.shape, model.order, block, 20 + 3 * moments)
+    batch = Batch(record.options.workers(), count, load._replace(numbers=load.numbers + 3 * chains * moments * cells))
+    keys = record.keys(Purpose.SAMPLE if ask.draws else Purpose.POSTERIOR, record.usable, ask.seed)
+
+    def run(places: np.ndarray, real: int, first: int) -> tuple:
+        which, zeros = (places, first * ask.uncertain), np.zeros(len(places), np.int32)
+        shift = changes[which] @ design[places]
+        arguments = keys[places], take(models, which), y[places] - shift, zeros + before + length, zeros + first
+        times, series, means, scales, values = batch.run(inference.posterior, (layout, block, moments), arguments, real)
+        at_cells = shift[np.arange(real)[:, None, None], series.clip(max=size - 1), times.clip(max=y.shape[2] - 1)]
+        return times, series, means + at_cells[:, None], scales, values + at_cells[:, None]
+
+    def of_chunk(places: np.ndarray, real: int) -> np.ndarray:
+        runs, found = (
+            [run(places, real, first) for first in range(0, chains, block)],
+            y[places[:real], None].repeat(ask.rows, 1),
+        )
+        for place, rows in enumerate(found):
+            (times, *_), (series, *_), *laws = zip(*take(runs, place), strict=True)
+            if (missing := times < y.shape[2]).any():
+                means, scales, values = (np.concatenate(part)[:, missing] for part in laws)
+                quantiles = map(Mixture(means, scales).quantile, ask.levels)
+                rows[:, series[missing], times[missing]] = (
+                    values[: ask.draws] if ask.draws else [means.mean(0), *quantiles]
+                )
+        return found[..., before : before + length]
+
+    found = centre[:, None, :, None] + scale[:, None, :, None] * joined(batch.each(of_chunk, np.arange(count)))
+    whole = np.full((len(record), ask.rows, size, length), np.nan)
+    whole[record.usable] = record.transform.undo(found + offsets[:, None])
+    return list(whole.swapaxes(1, 2).reshape(len(record.data), ask.rows, length))
