@@ -6,11 +6,12 @@ import jax
 import pytest
 from hypothesis import settings
 
-from jaxar._runtime import compiler
+from jaxar._runtime.compiler import Effort
+from jaxar._runtime.internals import options
 
 jax.config.update("jax_enable_x64", True)
 # Nearly all of the suite's time is compilation, and its series are short.
-_FLAGS = [f"--{name}={str(value).lower()}" for name, value in compiler.options(compiler.Effort.LEAST).items()]
+_FLAGS = [f"--{name}={str(value).lower()}" for name, value in options.chosen(Effort.LEAST).items()]
 os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *_FLAGS]).strip()
 # Tracing makes millions of objects and little garbage.
 gc.set_threshold(200_000, 10, 10)

@@ -1,4 +1,4 @@
-"""Forms of mapping, storing and summing that XLA compiles well."""
+"""These forms of mapping, storing and summing are ones that XLA compiles well."""
 
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
@@ -11,17 +11,17 @@ Output = TypeVar("Output")
 
 
 def stored(tree: Output) -> Output:
-    """The same arrays, worked out once. XLA would repeat cheap steps, strided reads included, for each use of them."""
+    """Return the same arrays, worked out once. XLA would repeat cheap steps, even strided reads, for each use."""
     return jax.tree.map(jax.lax.optimization_barrier, tree)
 
 
 def totals(counted: Bool[Array, "..."], parts: Iterable[Float[Array, "..."]]) -> Float[Array, " parts"]:
-    """Each part's sum. If XLA joined the sums to the stacking, they would lose their vector instructions."""
+    """Sum each part where it is counted. If XLA joined the sums to the stacking, they would not be vectorised."""
     return jnp.stack(stored([jnp.where(counted, part, 0).sum() for part in parts]))
 
 
 def mapped(function: Callable[..., Output]) -> Callable[..., Output]:
-    """`jax.vmap` over the first axis of every argument.
+    """Apply `jax.vmap` over the first axis of every argument.
 
     Each `vmap` traces every loop within it again, which a lone series or lane can be spared.
     """

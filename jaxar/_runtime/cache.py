@@ -1,4 +1,4 @@
-"""Compiled programs on disk. Whatever goes wrong here costs time, and nothing else.
+"""Compiled programs are kept on disk. Whatever goes wrong here costs time, and nothing else.
 
 Whoever can write an entry can run code as its reader, so a folder that others can write to is not used.
 """
@@ -40,7 +40,7 @@ def _folder() -> Path | None:
 
 @functools.cache
 def _build() -> str:
-    """What decides a program's code, apart from the call itself."""
+    """Describe all that decides a program's code, apart from the call itself."""
     sources = sorted(Path(__file__).parents[1].rglob("*.py"))
     stamps = [(str(path), path.stat().st_mtime_ns) for path in sources]
     processor = platform.node()
@@ -53,7 +53,7 @@ def _build() -> str:
 
 
 def entry(call: str) -> Path | None:
-    """Where the program for this call is kept, or None if there is no cache."""
+    """Return the path at which the program for this call is kept, or None if there is no cache."""
     folder = _folder()
     return folder and folder / (hashlib.sha256((_build() + call).encode(errors="replace")).hexdigest() + _SUFFIX)
 
@@ -69,7 +69,7 @@ def read(path: Path) -> bytes | None:
 
 
 def write(path: Path, content: bytes) -> None:
-    """The entry appears whole or not at all, and those unused for longest make room for it."""
+    """Write an entry. It appears whole or not at all, and those unused for longest make room for it."""
     with contextlib.suppress(OSError):
         with tempfile.NamedTemporaryFile(dir=path.parent, suffix=_SUFFIX, delete=False) as file:
             file.write(hashlib.sha256(content).digest() + content)

@@ -1,7 +1,6 @@
-"""Functions that compile in the background, once for each shape, and are kept in memory and on disk."""
+"""A program compiles in the background, once for each shape, and is kept in memory and on disk."""
 
 import contextlib
-import ctypes
 import gc
 import threading
 from collections import OrderedDict
@@ -16,7 +15,8 @@ from jax.sharding import make_single_device_sharding
 from tqdm import tqdm
 
 from jaxar._engines.common import passes
-from jaxar._runtime import cache, compiler, executables
+from jaxar._runtime import cache, compiler
+from jaxar._runtime.internals import executables, marked, memory, options
 
 # A CPU program takes up to a thousand memory maps, and Linux allows a process some 65,000.
 MOST_KEPT = 48
@@ -25,8 +25,9 @@ MOST_KEPT = 48
 class _Prepared(NamedTuple):
     compiled: Future
     results: tuple[jax.ShapeDtypeStruct, ...]
+    options: dict[str, Any]
     structure: Any = None
-    """How the results nest. That is known only from tracing."""
+    """It says how the results nest, which is known only from tracing."""
 
 
 _kept: OrderedDict[tuple, _Prepared] = OrderedDict()
@@ -35,25 +36,30 @@ _tracing, _announcing = threading.RLock(), threading.Lock()
 
 @dataclass(frozen=True)
 class Program:
-    """A function of trees of arrays. Its results come flat, so that loading it needs no trace to say how they nest."""
+    """A program is a compiled function of trees of arrays. Its results come flat, so that loading needs no trace."""
 
     function: Callable[..., Any] = field(compare=False, repr=False)
     identity: str
-    """Tells it from every other function, in any process."""
+    """It tells the function from every other, in any process."""
     devices: tuple[Any, ...]
     effort: compiler.Effort
     whole_passes: bool = False
-    """For a function whose passes lie in no `jax.jit`, which would share its marked trace with other callers."""
+    """It allows marked loops. No pass may then lie in a `jax.jit`, which would share its trace with other callers."""
     quiet: bool = field(default=False, compare=False, repr=False)
-    crowded: bool = False
-    """Whether other chunks keep all the other cores busy."""
+    crowded: bool = field(default=False, compare=False, repr=False)
+    """It says whether other chunks keep all the other cores busy, which does not change the program."""
     path: passes.Path | None = field(default_factory=passes.preferred)
 
     def __call__(self, *arguments: Any) -> tuple[jax.Array, ...]:
-        compiled = self._prepare(arguments).compiled
-        with contextlib.nullcontext() if compiled.done() else self._announced():
-            run = compiled.result()
-        return run(*jax.tree.leaves(arguments))
+        prepared = self._prepare(arguments)
+        try:
+            with contextlib.nullcontext() if prepared.compiled.done() else self._announced():
+                run = prepared.compiled.result()
+            return run(*jax.tree.leaves(arguments))
+        except Exception:
+            if not options.any_refused(prepared.options, self.devices[0]):
+                raise
+        return self(*arguments)
 
     def expect(self, *arguments: Any) -> tuple[jax.ShapeDtypeStruct, ...]:
         """Start to compile for arguments of these shapes, and return the shapes of the results without waiting."""
@@ -65,10 +71,11 @@ class Program:
 
     def _prepare(self, arguments: tuple) -> _Prepared:
         leaves, structure = jax.tree.flatten(arguments)
-        key = self, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        # A program that was begun with an option which XLA has since refused is begun again.
+        key = self, len(options.refused), structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         if (prepared := _kept.get(key)) is None:
             with _tracing:
-                prepared = _kept[key] = _kept.get(key) or self._begin(*key[1:])
+                prepared = _kept[key] = _kept.get(key) or self._begin(*key[2:])
                 while len(_kept) > MOST_KEPT:
                     _kept.popitem(last=False)
         with contextlib.suppress(KeyError):
@@ -79,9 +86,9 @@ class Program:
         (device, *others), compiled, nested = self.devices, Future(), []
         call = repr((self, device.device_kind, device.client.platform_version, structure, leaves))
         path = cache.entry(call) if not others and jax.process_count() == 1 else None
-        if path and (loaded := _load(path, device, len(leaves))):
+        if path and (content := cache.read(path)) and (loaded := executables.from_bytes(content, device, len(leaves))):
             compiled.set_result(loaded)
-            return _Prepared(compiled, loaded.out_info)
+            return _Prepared(compiled, loaded.out_info, {})
 
         def flat(*leaves: Any) -> tuple:
             results, nesting = jax.tree.flatten(self.function(*structure.unflatten(leaves)))
@@ -90,17 +97,18 @@ class Program:
 
         on_cpu, place = device.platform == "cpu", None if others else make_single_device_sharding(device)
         way = (self.path or "serial") if on_cpu else "unrolled" if self.path == "serial" else "parallel"
-        marked = way == "serial" and self.whole_passes and on_cpu and not others and compiler.marks_passes()
-        options = compiler.options(self.effort, marked, any(dtype == "float64" for _, dtype in leaves), self.crowded)
-        jitted = jax.jit(flat, compiler_options=options if on_cpu else None)
-        with self._announced(), passes.taking("marked" if marked else way), _garbage_left():
+        loops = marked.loops() if way == "serial" and self.whole_passes and not others else None
+        double = any(dtype == "float64" for _, dtype in leaves)
+        chosen = options.chosen(self.effort, loops is not None, double) if on_cpu else {}
+        jitted = jax.jit(flat, compiler_options=chosen or None)
+        with self._announced(), passes.taking(way, loops), _garbage_left():
             traced = jitted.trace(*(jax.ShapeDtypeStruct(*leaf, sharding=place) for leaf in leaves))
             if others:
                 # Sharded arguments may come placed in several ways, which only `jax.jit` can follow.
                 compiled.set_result(jitted)
             else:
                 threading.Thread(target=_compile, args=(traced.lower(), compiled, path)).start()
-        return _Prepared(compiled, traced.out_info, nested[0])
+        return _Prepared(compiled, traced.out_info, chosen, nested[0])
 
     @contextlib.contextmanager
     def _announced(self) -> Iterator[None]:
@@ -115,7 +123,7 @@ class Program:
 
 @contextlib.contextmanager
 def _garbage_left() -> Iterator[None]:
-    """Tracing makes millions of objects and little garbage."""
+    """Pause the garbage collector, since tracing makes millions of objects and little garbage."""
     with contextlib.ExitStack() as stack:
         if gc.isenabled():
             stack.callback(gc.enable)
@@ -129,18 +137,6 @@ def _compile(lowered: Any, future: Future, path: Path | None) -> None:
     except BaseException as error:
         future.set_exception(error)
         return
-    # Not every backend can write its programs out.
-    with contextlib.suppress(Exception):
-        if path:
-            cache.write(path, executables.to_bytes(compiled))
-    # glibc would keep the compiler's hundreds of megabytes for its threads alone. Other systems lack this call.
-    with contextlib.suppress(Exception):
-        ctypes.CDLL(None).malloc_trim(0)
-
-
-def _load(path: Path, device: Any, arguments: int) -> Any:
-    # An entry that cannot be loaded, for any reason, is made again.
-    with contextlib.suppress(Exception):
-        if content := cache.read(path):
-            return executables.from_bytes(content, device, arguments)
-    return None
+    if path and (content := executables.to_bytes(compiled)):
+        cache.write(path, content)
+    memory.release()

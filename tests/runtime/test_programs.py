@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 
 from jaxar._engines.common.passes import in_sequence
-from jaxar._runtime import cache, executables, programs
+from jaxar._runtime import cache, programs
 from jaxar._runtime.compiler import Effort
+from jaxar._runtime.internals import executables
 
 MAPS = Path("/proc/self/maps")
 
@@ -27,11 +28,11 @@ def test_a_program_is_traced_once_whether_or_not_it_was_expected():
         traces.append(parts["x"].shape)
         return {"twice": 2 * parts["x"]}
 
-    own = program(doubled, "doubled")
-    assert own.expect({"x": jax.ShapeDtypeStruct((3,), np.dtype(float))})[0].shape == (3,)
+    doubling = program(doubled, "doubled")
+    assert doubling.expect({"x": jax.ShapeDtypeStruct((3,), np.dtype(float))})[0].shape == (3,)
     for size in (3, 3, 2, 2):
-        assert own({"x": np.ones(size)})[0].tolist() == [2] * size
-    assert own.structure({"x": np.ones(2)}) == jax.tree.structure({"twice": 0})
+        assert doubling({"x": np.ones(size)})[0].tolist() == [2] * size
+    assert doubling.structure({"x": np.ones(2)}) == jax.tree.structure({"twice": 0})
     assert traces == [(3,), (2,)]
     assert gc.isenabled()
 
@@ -54,11 +55,11 @@ def test_a_whole_pass_may_hold_sums_large_enough_for_a_library(reverse):
 def test_old_programs_give_up_their_memory_maps_and_the_users_keep_theirs(monkeypatch):
     def maps_after(sizes):
         for size in sizes:
-            assert own(np.ones(size))[0][-1] == size == users(np.ones(3))[0] + size - 1
+            assert summing(np.ones(size))[0][-1] == size == users(np.ones(3))[0] + size - 1
         gc.collect()
         return MAPS.read_bytes().count(b"\n")
 
-    traces, own = [], program(lambda x: jax.numpy.sort(x).cumsum(), "example")
+    traces, summing = [], program(lambda x: jax.numpy.sort(x).cumsum(), "example")
     users = jax.jit(lambda x: traces.append(x) or x)
     monkeypatch.setattr(programs, "_kept", type(programs._kept)())
     monkeypatch.setattr(programs, "MOST_KEPT", 2)
