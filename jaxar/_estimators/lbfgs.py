@@ -1,4 +1,4 @@
-"""Minimisation by optax's L-BFGS directions, in a loop that suits `vmap`.
+"""A function is minimised along optax's L-BFGS directions, in a loop that suits `vmap`.
 
 Each pass of the loop evaluates the objective once, whether that ends a line search or not. So a series that
 must shorten its step does not hold up the others, and the objective is compiled only once.
@@ -6,6 +6,9 @@ must shorten its step does not hold up the others, and the objective is compiled
 Moves and gradients are measured along axes that the caller gives for each position, in which the Hessian is
 near the identity. L-BFGS then has only the remainder to learn. Axes fixed at the start would go stale on a
 long descent, and a slope along one that had become far too short would pass for a minimum.
+
+Optimistix's line search is no faster, and lacks the test of curvature, so that some sparse series take more iterations
+and end 1e-5 away (docs/internals.md).
 """
 
 from collections.abc import Callable
@@ -16,29 +19,28 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 _DECREASE, _CURVATURE = 1e-4, 0.9
-"""The constants of the weak Wolfe conditions."""
 _MOST_TRIALS = 20
 
 
 class Minimum(NamedTuple):
-    """Where a descent ended."""
+    """This records where a descent ended."""
 
     position: Float[Array, " n"]
     value: Float[Array, ""]
     converged: Bool[Array, ""]
     iterations: Int[Array, ""]
     trace: Float[Array, "limit+1 record"]
-    """The objective's record at the start and after each iteration, then NaN."""
+    """Its rows are the objective's record at the start and after each iteration, and then NaN."""
 
     @staticmethod
     def nowhere(start: Float[Array, " n"], iterations: int, record_size: int) -> "Minimum":
-        """The state before any evaluation, which every finite value beats."""
+        """Return the state before any evaluation, which every finite value beats."""
         trace = jnp.full((iterations + 1, record_size), jnp.nan, start.dtype)
         return Minimum(start, jnp.array(jnp.inf, start.dtype), jnp.array(False), jnp.array(-1), trace)
 
 
 class _Line(NamedTuple):
-    """A search along one direction, by doubling and then bisection."""
+    """A line search goes along one direction, by doubling and then bisection."""
 
     direction: Array
     along_axes: Array
@@ -53,7 +55,7 @@ class _Line(NamedTuple):
 class _Memory(NamedTuple):
     pairs: Any
     travelled: Array
-    """The sum of the moves, each along the axes of its time, which optax takes for the position."""
+    """This is the sum of the moves, each along the axes of its time, which optax takes for the position."""
     gradient: Array
 
 
@@ -87,7 +89,7 @@ def minimize(
     blank = jax.tree.map(lambda leaf: leaf.astype(start.dtype) if leaf.dtype.kind == "f" else leaf, lbfgs.init(start))
 
     def learn(memory: _Memory, move: Array, gradient: Array) -> tuple[Array, _Memory]:
-        """The next direction along the axes. A move that shows no upward curvature starts L-BFGS afresh."""
+        """Return the next direction along the axes. A move that shows no upward curvature starts L-BFGS afresh."""
         curved, travelled = jnp.sum(move * (gradient - memory.gradient)) > 0, memory.travelled + move
         with jax.default_matmul_precision("highest"):
             ascent, pairs = lbfgs.update(gradient, _choose(curved, memory.pairs, blank), travelled)
@@ -98,9 +100,8 @@ def minimize(
         best, line = state.best, state.line
         position = best.position + line.length * line.direction
         (value, record), gradient = jax.value_and_grad(objective, has_aux=True)(position)
-        lower = value <= best.value + _DECREASE * line.length * line.slope
+        lower, flatter = _wolfe(line, best.value, value, jnp.sum(gradient * line.direction))
         lower &= jnp.isfinite(value + jnp.sum(gradient))
-        flatter = jnp.sum(gradient * line.direction) >= _CURVATURE * line.slope
         exhausted = line.trials + 1 >= _MOST_TRIALS
 
         axes = axes_at(position)
@@ -134,6 +135,11 @@ def minimize(
         Minimum.nowhere(start, iterations, record_size), _Memory(blank, origin, origin), line, jnp.array(False)
     )
     return jax.lax.while_loop(lambda state: ~state.done, step, state).best
+
+
+def _wolfe(line: _Line, before: Array, value: Array, slope: Array) -> tuple[Array, Array]:
+    """Say whether a trial meets each weak Wolfe condition: that it is low enough, and that it is flat enough."""
+    return value <= before + _DECREASE * line.length * line.slope, slope >= _CURVATURE * line.slope
 
 
 def _retry(line: _Line, lower: Bool[Array, ""]) -> _Line:

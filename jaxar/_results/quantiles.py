@@ -1,4 +1,7 @@
-"""Means and quantiles of mixtures of normals. They are cheap beside the draws, and so are left to NumPy."""
+"""NumPy finds the means and quantiles of mixtures of normals, which are cheap beside the draws.
+
+With SciPy's `elementwise.find_root` in the place of `_roots`, a quantile takes 2.6 times as long (docs/internals.md).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -23,7 +26,7 @@ def _special():  # noqa: ANN202
 
 @dataclass(frozen=True)
 class Mixture:
-    """For each value, equal shares of one normal law for each draw. With `bounds`, each of those is truncated."""
+    """Each value's law mixes one normal law for each draw, in equal shares. `bounds` truncate each of those."""
 
     means: PerDraw
     scales: PerDraw
@@ -31,9 +34,9 @@ class Mixture:
 
     @cached_property
     def _upwards(self) -> tuple[PerDraw, ...]:
-        """As in `truncated`: a sign, the standard bounds, the log area beyond the nearer, and its share within."""
+        """Return a sign, the standardised bounds, the log area beyond the nearer, and that area's share within both."""
         assert self.bounds is not None
-        low, high = ((own - self.means) / self.scales for own in self.bounds)
+        low, high = ((bound - self.means) / self.scales for bound in self.bounds)
         sign = np.where(high < -low, -1, 1)
         near, far = np.where(sign < 0, [-high, -low], [low, high])
         beyond = _special().log_ndtr(-near)
@@ -53,7 +56,7 @@ class Mixture:
         standard = (values - self.means[:, columns]) / np.maximum(self.scales[:, columns], 1e-300)
         if self.bounds is None:
             return _special().ndtr(standard).mean(0)
-        sign, _, _, beyond, share = (own[:, columns] for own in self._upwards)
+        sign, _, _, beyond, share = (part[:, columns] for part in self._upwards)
         passed = (-np.expm1(_special().log_ndtr(-sign * standard) - beyond) / share).clip(0, 1)
         return np.where(sign < 0, 1 - passed, passed).mean(0)
 
@@ -65,9 +68,9 @@ class Mixture:
         return self._within(self.means + sign * self.scales * standard)
 
     def quantile(self, level: float) -> PerValue:
-        """Found on an asinh scale, where even for heavy tails the normal score of the level is nearly straight."""
-        if len(own := self._each(level)) == 1:
-            return own[0]
+        """Find each quantile on an asinh scale, where even for heavy tails the cdf's normal score is nearly linear."""
+        if len(components := self._each(level)) == 1:
+            return components[0]
         sharpness, score = 1 / np.maximum(self.scales, 1e-300), _special().ndtri(level)
         unit = 1 / sharpness.mean(0)
         centre = self._within((self.means * sharpness).mean(0) * unit)
@@ -76,14 +79,14 @@ class Mixture:
             values = centre[columns] + unit[columns] * np.sinh(at)
             return _special().ndtri(self._cdf(values, slice(None) if columns.all() else columns)) - score
 
-        low, high = (np.arcsinh((end - centre) / unit) for end in (own.min(0), own.max(0)))
+        low, high = (np.arcsinh((end - centre) / unit) for end in (components.min(0), components.max(0)))
         return self._within(centre + unit * np.sinh(_roots(miss, low, high, score)))
 
 
 def _roots(
     miss: Callable[[np.ndarray, np.ndarray], np.ndarray], low: PerValue, high: PerValue, guess: float
 ) -> PerValue:
-    """Those of rising functions with slopes of about 1, by secants within the brackets, and by halving if they fail."""
+    """Find the roots of rising functions with slopes near 1, by secants within the brackets or else by halving."""
     at, live = np.clip(guess, low, high), high > low
     errors, before, earlier = np.zeros_like(at), at, None
     for number in range(_MOST_STEPS):

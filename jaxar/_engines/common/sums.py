@@ -1,9 +1,10 @@
-"""The law of a weighted sum of standard t variates, by inverting its characteristic function. NumPy, with no draws.
+"""NumPy finds the law of a weighted sum of standard t variates by inverting its characteristic function.
 
 A forecast's error is such a sum, and at order 1 so is the surprise after a gap. A t variate is normal given its
 variance, so its characteristic function is a sum over a grid of log variances, and that of a sum is a product. The
 inversion runs along the ray arg(u) = pi/8, where nothing oscillates for long, by the trapezoid rule in log|u|. Both
 steps are products with fixed matrices. The absolute error is under 1e-8, so far in a tail the answer is NaN.
+Quantiles are read by inverse interpolation, as SciPy's `elementwise.find_root` takes twice as long (docs/internals.md).
 """
 
 import functools
@@ -36,10 +37,10 @@ _FAINT = 28
 
 
 class _Matrices(NamedTuple):
-    """Transforms are real and imaginary parts in turn. The last two go with a row to add."""
+    """These act on transforms held as real and imaginary parts in turn. The last two come with a row to add."""
 
     interpolation: Values
-    """From falling powers of a place to the stencil's weights there, for a value and two derivatives."""
+    """It maps falling powers of a place to the stencil's weights there, for a value and two derivatives."""
     forward: Values
     density: tuple[Values, Values]
     survival: tuple[Values, Values]
@@ -67,17 +68,17 @@ def _matrices(frequencies: int) -> _Matrices:
 
 
 def log_gamma(values: Values) -> Values:
-    """SciPy's is slow to import."""
+    """Return the log gamma function of each value, without SciPy, which is slow to import."""
     return np.fromiter(map(math.lgamma, values.ravel().tolist()), float).reshape(values.shape)
 
 
 def _times(rows: Values, matrix: Values) -> Values:
-    """As one product, however the rows are stacked."""
+    """Multiply the rows by the matrix in one product, however they are stacked."""
     return (rows.reshape(-1, len(matrix)) @ matrix).reshape(*rows.shape[:-1], matrix.shape[1])
 
 
 def _needed(half: Values, square: Values) -> slice:
-    """The log variances that carry the mass of t variates with nu = 2·half, each times the root of `square`."""
+    """Select the log variances that carry the mass of t variates with nu = 2·half, each times the root of `square`."""
     low = np.fmin.reduce(np.log(square / (1 + _FAINT / half + np.sqrt(_FAINT / half))), None, initial=-1)
     high = np.fmax.reduce(np.log(square) + 1 + _FAINT / (half + 0.5), None, initial=1)
     first, last = np.searchsorted(_LOG_VARIANCES, [low, high])
@@ -86,7 +87,7 @@ def _needed(half: Values, square: Values) -> slice:
 
 
 def transform(weight: Values, nu: Values, reach: float = math.inf) -> Transform:
-    """The characteristic function of `weight` times a t variate, for sums that lie and spread within `reach`."""
+    """Return the characteristic function of `weight` times a t variate, for sums that lie and spread in `reach`."""
     forward = _matrices(next(count for size, count in _FREQUENCIES.items() if reach <= size)).forward
     half = np.where((nu >= _NU[0]) & (nu <= _NU[1]), nu / 2, np.nan)
     square = np.where(np.abs(weight) < 1e4, np.maximum(weight * weight, 1e-30), np.nan)
@@ -108,7 +109,7 @@ def _table(law: Transform, matrix: Values, row: Values) -> Values:
 
 
 def _through(nodes: Values, values: Values, at: Values | float) -> Values:
-    """The polynomial through the points along the first axis, by Neville's scheme."""
+    """Evaluate the polynomial through the points along the first axis, by Neville's scheme."""
     for span in range(1, len(values)):
         values = values[1:] + (values[1:] - values[:-1]) * (at - nodes[span:]) / (nodes[span:] - nodes[:-span])
     return values[0]
@@ -117,11 +118,11 @@ def _through(nodes: Values, values: Values, at: Values | float) -> Values:
 def log_density(
     laws: Complex[np.ndarray, "laws series frequencies"], series_of: Integer[np.ndarray, " values"], sums: Values
 ) -> Float[np.ndarray, "3 laws values"]:
-    """That of each sum under each law of its series, with two derivatives in the sum."""
+    """Return the log density of each sum under each law of its series, with two derivatives in the sum."""
     place, matrices = np.arcsinh(np.abs(sums)) / _SPACING, _matrices(laws.shape[-1])
     place = np.where(place < _LENGTH - _POINTS, place, np.nan)
     length = (cell := np.nan_to_num(place).astype(int)).max() + _POINTS
-    tables = _table(laws, *(own[..., :length] for own in matrices.density)).reshape(len(laws), -1)
+    tables = _table(laws, *(part[..., :length] for part in matrices.density)).reshape(len(laws), -1)
     near = tables.take(series_of * length + cell + np.arange(_POINTS)[:, None], 1)
     trusted = near[0].min(0) * (1 + np.abs(sums)) > _LEAST_TRUSTED
     weights = matrices.interpolation @ np.vander(place - cell, _POINTS).T
@@ -134,13 +135,13 @@ def log_density(
 def running_quantiles(
     weights: Float[np.ndarray, "series terms"], nu: Float[np.ndarray, " series"], levels: Sequence[float]
 ) -> Float[np.ndarray, "levels series terms"]:
-    """Those of the sum of each series' first terms, for every number of them."""
+    """Return the quantiles of the sum of each series' first terms, for every number of them."""
     found, size = np.empty((len(levels), *weights.shape)), max(_LAWS_AT_ONCE // weights.shape[1], 1)
     with np.errstate(all="ignore"):
         for start in range(0, len(weights), size):
-            own = slice(start, start + size)
-            laws = np.cumprod(transform(weights[own], nu[own, None]), 1)
-            found[:, own] = _quantiles(_table(laws, *_matrices(laws.shape[-1]).survival), levels)
+            block = slice(start, start + size)
+            laws = np.cumprod(transform(weights[block], nu[block, None]), 1)
+            found[:, block] = _quantiles(_table(laws, *_matrices(laws.shape[-1]).survival), levels)
     return found
 
 
