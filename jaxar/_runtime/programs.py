@@ -46,8 +46,6 @@ class Program:
     whole_passes: bool = False
     """It allows marked loops. No pass may then lie in a `jax.jit`, which would share its trace with other callers."""
     quiet: bool = field(default=False, compare=False, repr=False)
-    crowded: bool = field(default=False, compare=False, repr=False)
-    """It says whether other chunks keep all the other cores busy, which does not change the program."""
     path: passes.Path | None = field(default_factory=passes.preferred)
 
     def __call__(self, *arguments: Any) -> tuple[jax.Array, ...]:

@@ -48,7 +48,7 @@ def settle(batch: Batch, solver: Solver, engine: Engine, arguments: tuple, bar: 
 
     # The start is no part of a state, so these two serve fits with and without one.
     identity = repr((solver, jax.tree.structure(replace(arguments[2], init=None))))
-    run = Program(round_, f"round {identity}", workers.devices, batch.effort, True, workers.quiet, batch.crowded)
+    run = Program(round_, f"round {identity}", workers.devices, batch.effort, True, workers.quiet)
     effort = Effort.of(count, _SEARCH_WORK * batch.load.work)
     search = replace(run, function=searched, identity=f"search {identity}", effort=effort)
     with workers.settings():

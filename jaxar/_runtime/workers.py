@@ -179,15 +179,11 @@ class Batch:
     def effort(self) -> Effort:
         return Effort.of(self.count, self.load.work)
 
-    @property
-    def crowded(self) -> bool:
-        return self.effort == Effort.FULL and self.count > self.size * self.workers.threads
-
     def program(self, function: Callable[..., Any], static: tuple) -> Program:
         over = self.workers.batched(lambda key, *arguments: function(*static, as_key(key), *arguments))
         identity = f"{function.__module__}.{function.__qualname__}{static!r}"
         workers = self.workers
-        return Program(over, identity, workers.devices, self.effort, self.whole_passes, workers.quiet, self.crowded)
+        return Program(over, identity, workers.devices, self.effort, self.whole_passes, workers.quiet)
 
     def chunk(self, arguments: Any, start: int) -> tuple:
         """A full chunk, in which the last series stands in for any that are lacking. Key data comes first."""

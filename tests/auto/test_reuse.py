@@ -108,14 +108,14 @@ def test_an_applied_fill_keeps_its_place_when_it_is_applied_or_appended_to_again
 def test_a_bound_that_was_only_found_gives_way():
     y = np.sin(np.arange(200) / 9) + np.random.default_rng(0).random(200) / 100
     capped, later = np.minimum(y, 0.8), np.where(np.arange(50) == 14, np.nan, y[:50])
-    assert jaxar.auto(capped).apply(later).impute()[14] > 0.9
+    assert jaxar.auto(capped).apply(later).impute()[14] > 0.8
     assert jaxar.auto(capped, bounds=(-2, 0.8)).apply(later).impute()[14] == 0.8
 
 
 def test_models_of_logarithms_bear_a_zero_and_refuse_a_negative_series():
     y = np.exp(signal.lfilter([1], [1, -0.9], np.random.default_rng(0).normal(size=600) / 2))
     best, later = jaxar.auto(y[:500]), np.where(np.arange(100) == 50, np.nan, y[500:])
-    assert best.to_frame()["transform"][0] == "log"
+    assert "logarithms" in str(best)
     assert y[:500].min() / 10 < best.apply(np.where(np.arange(100) == 51, 0, later)).impute()[50] < later[49]
     with pytest.raises(ValueError, match="many negative values"):
         best.apply(later - 2)

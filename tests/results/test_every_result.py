@@ -80,7 +80,9 @@ def test_forecast_and_predict_agree(result):
     lower, upper = forecast.interval()
     assert forecast.point.index.equals(NEW.index)
     assert ((lower < forecast.point) & (forecast.point < upper)).all().all()
-    same(predicted.iloc[0], forecast.point.iloc[0], rtol=1e-6)
+    # A fill's forecast starts from fills that neighbours helped with, and its predictions from the series alone.
+    apart = abs(predicted - forecast.point).iloc[0] / (upper - lower).iloc[0]
+    assert apart.max() < (0.01 if isinstance(result, jaxar.Auto) else 1e-6)
 
 
 def test_a_prediction_uses_nothing_from_its_own_row_on(result):
@@ -145,7 +147,9 @@ def test_one_series_is_its_column_of_the_whole(result, tmp_path):
 
 def test_notes(result):
     assert result.notes == ()
-    assert any("inserted" in note or "gaps" in note for note in result.apply(Y.drop(Y.index[50])).notes)
+    lacking = Y.drop(Y.index[50])
+    (about_the_row,) = jaxar.auto(lacking["a"]).notes
+    assert about_the_row in result.apply(lacking).notes
 
 
 @pytest.mark.parametrize("applied", [False, True])

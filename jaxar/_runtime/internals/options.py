@@ -26,6 +26,8 @@ def chosen(effort: Effort, marked: bool = False, double: bool = False) -> dict[s
         wanted["xla_backend_optimization_level"] = 0
     if effort < Effort.FULL and EARLY:
         wanted["xla_cpu_use_fusion_emitters"] = False
+    if effort == Effort.FULL:
+        wanted["xla_cpu_prefer_vector_width"] = 512
     if EARLY:
         harmful = {
             # It removes the barriers of `mapping.stored` before they have had their effect.
