@@ -37,7 +37,7 @@ class Uncensored:
     @cached_property
     def served(self) -> np.ndarray:
         data = self.record.data
-        gaps, open_ = np.isnan(data.values[0]), np.isinf(data.room(0)).any(1)
+        gaps, open_ = np.isnan(data.values[0]), np.isinf(data.limits(0)).any(1)
         runs = np.cumsum(~gaps)
         beside = np.isin(runs, np.r_[runs[open_], runs[open_] - 1])
         return np.where(gaps, beside, np.isnan(data.exact(0)))
@@ -45,7 +45,7 @@ class Uncensored:
     @property
     def ends_open(self) -> bool:
         data = self.record.data
-        return bool(np.isinf(data.room(0)[~np.isnan(data.values[0])][-ORDER:]).any())
+        return bool(np.isinf(data.limits(0)[~np.isnan(data.values[0])][-ORDER:]).any())
 
 
 def _batch(data: Data, members: list[int]) -> Data:

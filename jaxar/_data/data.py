@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from jaxar._data import limits
 from jaxar._data.containers import Container
+from jaxar._data.limits import Pairs, is_bounded, lacks_limit, paired
 from jaxar._data.terms import Design, Terms
 from jaxar._engines.common.observations import stand_ins
 from jaxar._models.status import Status
@@ -35,7 +35,7 @@ class Data:
     terms: Terms | None = None
     placed: Sequence[np.ndarray | None] | None = None
     """For labelled series as they are read, the position of each of the user's rows."""
-    bounds: dict[int, limits.Pairs] = field(default_factory=dict)
+    bounds: dict[int, Pairs] = field(default_factory=dict)
     """The bounds of each censored series. In `values` its censored values have stand-ins, which are no readings."""
 
     def __len__(self) -> int:
@@ -59,27 +59,27 @@ class Data:
         kept = np.flatnonzero(~np.isnan(values))
         return values[kept], kept if self.times is None else self.times[series][kept]
 
-    def pairs(self, series: int) -> limits.Pairs:
-        return self.bounds[series] if series in self.bounds else limits.paired(self.dense(series))
+    def pairs(self, series: int) -> Pairs:
+        return self.bounds[series] if series in self.bounds else paired(self.dense(series))
 
-    def room(self, series: int) -> np.ndarray:
+    def limits(self, series: int) -> np.ndarray:
         """The limits (time, 2): how far below and above its stand-in each value may lie, 0 if exact or missing."""
         return stand_ins(*self.pairs(series).T)[1] if series in self.bounds else np.zeros((len(self.dense(series)), 2))
 
     def exact(self, series: int) -> np.ndarray:
         """A series of shape (time,), with NaN in its gaps and for its censored values."""
         values = self.dense(series)
-        return np.where(limits.is_bounded(self.bounds[series]), np.nan, values) if series in self.bounds else values
+        return np.where(is_bounded(self.bounds[series]), np.nan, values) if series in self.bounds else values
 
-    def with_bounds(self, bounds: dict[int, limits.Pairs]) -> "Data":
+    def with_bounds(self, bounds: dict[int, Pairs]) -> "Data":
         """The data with `bounds` in place of the values of the series that it names."""
         values = list(self.values)
         kept = {series: pairs for series, pairs in self.bounds.items() if series not in bounds}
         for series, pairs in bounds.items():
             with np.errstate(invalid="ignore"):
                 values[series] = stand_ins(*pairs.T)[0]
-            if limits.is_bounded(pairs).any() or limits.lacks_limit(pairs).any():
-                kept[series] = np.where(np.isnan(values[series]) & ~limits.lacks_limit(pairs), np.nan, pairs.T).T
+            if is_bounded(pairs).any() or lacks_limit(pairs).any():
+                kept[series] = np.where(np.isnan(values[series]) & ~lacks_limit(pairs), np.nan, pairs.T).T
         return replace(self, values=values, bounds=kept)
 
     def refuse_bounds(self, user: str) -> "Data":

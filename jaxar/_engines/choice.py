@@ -52,7 +52,7 @@ def _layout(y: ArrayLike | Bounds, lags: tuple[int, ...], packed: bool, given: A
     if is_traced(y):
         return Layout(1, length) if packed else WideLayout.for_any(length, lags, censored=bounded)
     if isinstance(y, Bounds):
-        values, room = stand_ins(*(np.asarray(side, float).reshape(-1, length) for side in (y.lower, y.upper)))
-        return WideLayout.of(np.isnan(values), lags, censored=np.asarray(is_censored(room)))
+        values, limits = stand_ins(*(np.asarray(side, float).reshape(-1, length) for side in (y.lower, y.upper)))
+        return WideLayout.of(np.isnan(values), lags, censored=np.asarray(is_censored(limits)))
     missing = np.isnan(np.asarray(y, float)).reshape(-1, length)
     return Census.of(missing, len(lags)).layout() if packed else WideLayout.of(missing, lags)

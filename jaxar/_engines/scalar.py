@@ -91,7 +91,7 @@ class ScalarEngine(Engine):
         self, key: PRNGKeyArray, model: AR, seen: Observations, presample: ArrayLike, tolerance: ArrayLike
     ) -> tuple[Scalar, Scalar]:
         """The log-likelihood given the first `presample` positions, and its Monte Carlo error."""
-        rest, censored = seen.less(model.beta), seen.room is not None
+        rest, censored = seen.less(model.beta), seen.limits is not None
         y, units = rest.values, Units.of(rest.values)
         model, standard = units.model(replace(model, beta=None)), units.seen(rest)
         gaps, error = self.split(standard, model.lags, presample), jnp.zeros((), y.dtype)

@@ -136,7 +136,7 @@ def observe(
     """The arguments of a pure function, as a solver takes them."""
     seen = Observations.of(y, exog, trend, seasons)
     spec = spec.with_terms(0 if seen.exog is None else seen.exog.shape[1])
-    return seen, dataclasses.replace(spec, censored=seen.room is not None)
+    return seen, dataclasses.replace(spec, censored=seen.limits is not None)
 
 
 def offered(spec: Spec) -> dict[str, type[Solver]]:

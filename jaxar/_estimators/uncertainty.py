@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxar._engines.common.algebra import Matrix, times
 from jaxar._engines.common.chart import Chart
-from jaxar._engines.common.coordinates import room
+from jaxar._engines.common.coordinates import bounds
 from jaxar._engines.common.observations import Observations
 from jaxar._engines.common.series import Series
 from jaxar._engines.scalar import ScalarEngine
@@ -59,5 +59,5 @@ def draw_models(count: int, key: PRNGKeyArray, estimate: AR, seen: Observations,
     y, chart, held = seen.values, Chart.of(estimate, seen, spec), jnp.diagonal(inverse) == 0
     root, _ = roots(inverse + jnp.diag(held))
     steps = times(jax.random.normal(key, (count, len(held)), y.dtype), root.T)
-    steps = jnp.where(held, 0, jnp.clip(steps, *room(chart.centre, (~jnp.isnan(y)).sum())))
+    steps = jnp.where(held, 0, jnp.clip(steps, *bounds(chart.centre, (~jnp.isnan(y)).sum())))
     return jax.vmap(lambda step: flatten(chart.model(step, spec)))(steps)

@@ -176,7 +176,7 @@ class Family(eqx.Module):
         """The family after a step in its coordinates."""
 
     @abc.abstractmethod
-    def room(self, observations: Values, regressors: int) -> tuple[Coordinates, Coordinates]:
+    def bounds(self, observations: Values, regressors: int) -> tuple[Coordinates, Coordinates]:
         """How far each coordinate may move down and up before it meets its bound."""
 
     def step_size(self, step: Coordinates) -> Values:
@@ -184,7 +184,7 @@ class Family(eqx.Module):
         return jnp.abs(step).max() / 2
 
     def gauge(self) -> Coordinates:
-        """The direction that steps must be at right angles to for `room` to hold, if coordinates are redundant."""
+        """The direction that steps must be at right angles to for `bounds` to hold, if coordinates are redundant."""
         return jnp.zeros(len(self.coordinate_names()))
 
     def redundant(self) -> Bool[np.ndarray, " coordinates"]:

@@ -83,7 +83,7 @@ class Gaussian(Family):
     def moved(self, step: Coordinates) -> Self:
         return type(self)(self.sigma2 * jnp.exp(step[0]))
 
-    def room(self, observations: Values, regressors: int) -> tuple[Coordinates, Coordinates]:
+    def bounds(self, observations: Values, regressors: int) -> tuple[Coordinates, Coordinates]:
         unbounded = jnp.full(1, jnp.inf, self.sigma2.dtype)
         return -unbounded, unbounded
 
@@ -184,7 +184,7 @@ class StudentT(Family):
         nu = student.from_tail(student.to_tail(self.nu) + step[1])
         return type(self)(self.sigma2 * jnp.exp(step[0]), nu)
 
-    def room(self, observations: Values, regressors: int) -> tuple[Coordinates, Coordinates]:
+    def bounds(self, observations: Values, regressors: int) -> tuple[Coordinates, Coordinates]:
         # k regressors can fit k of n points exactly, and below k / (n - k) that alone makes the
         # likelihood unbounded.
         least = jnp.clip(2 * regressors / jnp.maximum(observations - regressors, 1), student.NU_MIN, 10)

@@ -183,7 +183,7 @@ class StudentTMixture(Family):
             student.from_tail(student.to_tail(self.nu) + tail),
         )
 
-    def room(self, observations: Values, regressors: int) -> tuple[Coordinates, Coordinates]:
+    def bounds(self, observations: Values, regressors: int) -> tuple[Coordinates, Coordinates]:
         least_weight = jnp.minimum(LEAST_POINTS / observations, 0.5 / len(self.nu))
         tail, far = student.to_tail(self.nu), jnp.full_like(self.nu, jnp.inf)
         down = [

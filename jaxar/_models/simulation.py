@@ -111,10 +111,10 @@ def delete_blocks(key: PRNGKeyArray, y: ArrayLike, fraction: ArrayLike, length: 
     """Set round(fraction·T / length) runs of `length` values to NaN. Runs never overlap, but may touch."""
     _check_fraction(fraction)
     y = as_series(y)
-    room = len(y) - keep_first
-    if not 1 <= length <= room:
+    capacity = len(y) - keep_first
+    if not 1 <= length <= capacity:
         raise ValueError(f"length must lie between 1 and {room}, not {length}")
-    blocks = jnp.minimum(jnp.round(jnp.multiply(fraction, len(y)) / length).astype(int), room // length)
+    blocks = jnp.minimum(jnp.round(jnp.multiply(fraction, len(y)) / length).astype(int), capacity // length)
     return jnp.where(block_mask(key, len(y), len(y), blocks, length, keep_first), jnp.nan, y)
 
 

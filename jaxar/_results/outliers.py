@@ -190,7 +190,7 @@ def _searched(steps: Steps, lags: Mapping[int, tuple[int, ...]], level: float) -
         series: _Search(levels, lags[series], level, series in (flat or ())) for series, levels in steps.levels.items()
     }
     running = {
-        series: search.run(flat is not None and series not in steps.rooms) for series, search in searches.items()
+        series: search.run(flat is not None and series not in steps.all_limits) for series, search in searches.items()
     }
     asked = {series: next(questions) for series, questions in running.items()}
     while asked:

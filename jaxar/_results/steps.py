@@ -22,7 +22,7 @@ class Steps(NamedTuple):
     """Takes the levels at all of a series' times to the user's scale."""
     spans: Mapping[int, slice] = {}
     """The times that each of `levels` covers, if not all."""
-    rooms: BySeries = {}
+    all_limits: BySeries = {}
     """The limits of each censored series about its levels."""
     presamples: Mapping[int, int] = {}
     """How many first values are predicted from a prior alone, and so have no residual."""
@@ -45,19 +45,19 @@ class Steps(NamedTuple):
     def residuals(self, standardized: bool, seed: int) -> list[np.ndarray]:
         found = {}
         for series, prediction in self.predict(self.levels, self.levels).items():
-            room = self.rooms.get(series, np.zeros((1, 2)))
-            errors = np.where(np.isinf(room).any(1), np.nan, self.levels[series] - prediction.mean)
-            found[series] = _normal_scores(prediction, room, seed) if standardized else errors
+            limits = self.all_limits.get(series, np.zeros((1, 2)))
+            errors = np.where(np.isinf(limits).any(1), np.nan, self.levels[series] - prediction.mean)
+            found[series] = _normal_scores(prediction, limits, seed) if standardized else errors
             found[series][: self.presamples.get(series, 0)] = np.nan
         return self.placed(found)
 
 
-def _normal_scores(prediction: Prediction, room: np.ndarray, seed: int) -> np.ndarray:
+def _normal_scores(prediction: Prediction, limits: np.ndarray, seed: int) -> np.ndarray:
     from scipy.special import ndtri  # Slow to import, and a fit does not need it.
 
     # A random place within a censored value's limits keeps the scores normal (Dunn and Smyth, 1996).
-    share = np.random.default_rng(seed).random(len(room))
-    within = room.any(1) * np.maximum(prediction.below + prediction.above - 1, 0)
+    share = np.random.default_rng(seed).random(len(limits))
+    within = limits.any(1) * np.maximum(prediction.below + prediction.above - 1, 0)
     below, above = prediction.below - share * within, prediction.above - (1 - share) * within
     smaller = np.maximum(np.minimum(below, above), np.finfo(float).tiny)
     return np.where(below < above, ndtri(smaller), -ndtri(smaller))

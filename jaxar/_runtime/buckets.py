@@ -123,7 +123,7 @@ def wide_grids(
     lags: tuple[int, ...],
     *,
     ends: bool = False,
-    rooms: Sequence[np.ndarray] | None = None,
+    all_limits: Sequence[np.ndarray] | None = None,
 ) -> Iterator[tuple[np.ndarray, WideLayout, Any]]:
     """The same for covariates, skipped lags or bounds. Its work runs over every time, so lengths are finer."""
     lengths = np.array([len(values) for values in series])
@@ -135,9 +135,9 @@ def wide_grids(
         length = int(ceiling) if len(members) * ceiling <= SMALL else round_up(int(lengths[members].max()), 8)
         values = stack([series[member] for member in members.tolist()], length)
         missing = np.isnan(values) & (np.arange(length) < (lengths[members, None] if ends else length))
-        room: Any = rooms and stack([rooms[member] for member in members.tolist()], length, 0.0)
-        layout = WideLayout.of(missing, lags, ends, rooms and np.asarray(is_censored(room)))  # pyright: ignore[reportArgumentType]
-        yield members, layout, Observations(values, room=room)  # pyright: ignore[reportArgumentType]
+        limits: Any = all_limits and stack([all_limits[member] for member in members.tolist()], length, 0.0)
+        layout = WideLayout.of(missing, lags, ends, all_limits and np.asarray(is_censored(limits)))  # pyright: ignore[reportArgumentType]
+        yield members, layout, Observations(values, limits=limits)  # pyright: ignore[reportArgumentType]
 
 
 def rung(size: int, lowest: int, ratio: int) -> int:
@@ -186,15 +186,15 @@ def vector_length(length: int) -> int:
 
 
 def grouped(
-    model: AR, series: Sequence[np.ndarray], rooms: Sequence[np.ndarray] | None, ends: bool = False, **options: Any
+    model: AR, series: Sequence[np.ndarray], all_limits: Sequence[np.ndarray] | None, ends: bool = False, **options: Any
 ) -> Iterator[tuple[np.ndarray, Any, Observations]]:
     """Groups of one shape under the engine that serves the model: their places, that engine, and their padded values.
 
-    `rooms` has the limits of censored series. The other options are those of `on_grids`.
+    `all_limits` has the limits of censored series. The other options are those of `on_grids`.
     """
     groupings = {
         PackedEngine: lambda: on_grids(series, model.order, ends=ends, **options),
-        WideEngine: lambda: wide_grids(series, model.lags, ends=ends, rooms=rooms),
+        WideEngine: lambda: wide_grids(series, model.lags, ends=ends, all_limits=all_limits),
     }
-    kind: Any = engine_for(model, rooms is not None)
+    kind: Any = engine_for(model, all_limits is not None)
     return ((places, kind(layout), seen) for places, layout, seen in groupings[kind]())

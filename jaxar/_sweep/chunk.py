@@ -66,7 +66,7 @@ class Chunk:
             seen.series.values,
             seen.series.times if estimator.solver.stationary else None,
             seen.series.exog,
-            seen.series.room,
+            seen.series.limits,
         )
         return self._keys(Purpose.FIT), observations, spread(estimator.spec, len(self.replications))
 
@@ -74,10 +74,10 @@ class Chunk:
         workers, spec = Workers.of(estimator.options.dtype, quiet=True), estimator.spec
         with home.settings():
             series = _with_terms(series, estimator)
-            censored = None if series.room is None else is_censored(series.room)
+            censored = None if series.limits is None else is_censored(series.limits)
             if censored is not None and not spec.censored:
                 values = jnp.where(censored & (estimator.censored == "gap"), jnp.nan, series.values)
-                series, censored = series._replace(values=values, room=None), None
+                series, censored = series._replace(values=values, limits=None), None
             if estimator.solver.stationary:
                 series = series if self.cell.scenario.sparse else _observed_first(series)
                 engine = StationaryEngine(plan_for(series.values, series.times, spec.order, coarse))
@@ -86,7 +86,9 @@ class Chunk:
             if workers.devices != home.devices:
                 return _Seen(workers, jax.device_get(series), engine)
             return _Seen(
-                workers, series._replace(**cast({"values": series.values, "room": series.room}, workers.dtype)), engine
+                workers,
+                series._replace(**cast({"values": series.values, "limits": series.limits}, workers.dtype)),
+                engine,
             )
 
     def _fit(self, estimator: Estimator, seen: _Seen) -> Columns:

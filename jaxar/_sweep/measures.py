@@ -34,7 +34,7 @@ def _model_error(case: Case) -> Array:
 
 def _log_likelihood(case: Case) -> Array:
     assert case.engine is not None
-    seen = Observations(*case.series[:2], case.series.exog, case.series.room)
+    seen = Observations(*case.series[:2], case.series.exog, case.series.limits)
     return case.engine.likelihood(case.key, case.model, seen, longest(case.model), TOLERANCE)[0]
 
 

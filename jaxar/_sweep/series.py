@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Integer, PRNGKeyArray
 
 from jaxar._data.limits import RULES
-from jaxar._engines.common.observations import Room, stand_ins
+from jaxar._engines.common.observations import Limits, stand_ins
 from jaxar._engines.stationary.stationary import jumps_over
 from jaxar._models.ar import AR, every_lag
 from jaxar._models.simulation import block_mask, shuffled, simulate, with_outliers
@@ -31,7 +31,7 @@ class Simulated(NamedTuple):
     times: Integer[Array, "*batch capacity"]
     outliers: Bool[Array, "*batch capacity"]
     exog: Float[Array, "*batch capacity terms"] | None = None
-    room: Room | None = None
+    limits: Limits | None = None
 
 
 class _Dense(NamedTuple):
@@ -70,13 +70,13 @@ def simulated(workers: Workers, scenario: Scenario, capacity: int, keys: np.ndar
 
 
 @jax.jit
-def _censored(series: Simulated, limits: dict[str, Array]) -> Simulated:
-    values, step = jnp.clip(series.values, limits.get("floor"), limits.get("ceiling")), limits.get("rounded")
+def _censored(series: Simulated, rules: dict[str, Array]) -> Simulated:
+    values, step = jnp.clip(series.values, rules.get("floor"), rules.get("ceiling")), rules.get("rounded")
     pairs: Any = jnp.stack([values if step is None else jnp.round(values / step) * step] * 2, -1)
-    for rule in filter(limits.__contains__, RULES):
-        pairs = RULES[rule](pairs, limits[rule])  # pyright: ignore[reportArgumentType]
-    values, room = stand_ins(pairs[..., 0], pairs[..., 1])
-    return series._replace(values=values, room=room)
+    for rule in filter(rules.__contains__, RULES):
+        pairs = RULES[rule](pairs, rules[rule])  # pyright: ignore[reportArgumentType]
+    values, limits = stand_ins(pairs[..., 0], pairs[..., 1])
+    return series._replace(values=values, limits=limits)
 
 
 @jax.jit(static_argnums=(0, 1, 2))

@@ -80,5 +80,5 @@ class Contaminated(Family):
     def moved(self, step):
         return Contaminated(self.sigma2 * jnp.exp(step[0]))
 
-    def room(self, observations, regressors):
+    def bounds(self, observations, regressors):
         return -jnp.full(1, jnp.inf, self.sigma2.dtype), jnp.full(1, jnp.inf, self.sigma2.dtype)

@@ -67,15 +67,15 @@ def window_statistics(model: AR, window: list[Values], counted: Bool[Array, "...
     return regression.beside(Quadratic(*model.innovations.statistics(innovations, counted, counted)))
 
 
-def room(model: AR, observations: Array) -> tuple[Vector, Vector]:
+def bounds(model: AR, observations: Array) -> tuple[Vector, Vector]:
     """How far each coordinate may move down and up."""
-    down, up = model.innovations.room(observations.astype(model.phi.dtype), linear(model))
+    down, up = model.innovations.bounds(observations.astype(model.phi.dtype), linear(model))
     before = (linear(model), 0)
     return jnp.pad(down, before, constant_values=-jnp.inf), jnp.pad(up, before, constant_values=jnp.inf)
 
 
 def at_bound(model: AR, free: Selection, observations: Array, slack: float = 1e-5) -> Selection:
-    down, up = room(model, observations)
+    down, up = bounds(model, observations)
     return free & ((down > -slack) | (up < slack))
 
 
@@ -119,7 +119,7 @@ def peak(statistics: Statistics, free: Selection | None, reach: ArrayLike = jnp.
     score, curvature, model, observations = statistics
     size = linear(model)
     free = free_of(statistics) if free is None else free
-    down, up = (jnp.where(free, limit, 0) for limit in room(model, observations))
+    down, up = (jnp.where(free, limit, 0) for limit in bounds(model, observations))
     gauge = jnp.pad(model.innovations.gauge(), (size, 0)).astype(down.dtype)
     step, inverse = step_within(Quadratic(score, curvature), free, (down, up), gauge)
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Integer
 from jaxar._models.simulation import as_series
 from jaxar._models.terms import Seasons, covariates
 
-Room = Float[Array, "*batch time 2"]
+Limits = Float[Array, "*batch time 2"]
 """How far below and above its stand-in each value may lie: 0 for one that is exact or missing."""
 
 
@@ -29,16 +29,16 @@ def stand_ins(lower: Any, upper: Any) -> tuple[Any, Any]:
     below, above = xp.isfinite(lower), xp.isfinite(upper)
     low, high = xp.where(below, lower, 0), xp.where(above, upper, 0)
     values = xp.where(below & above, low + (high / 2 - low / 2), low + high)
-    room = xp.where(
+    limits = xp.where(
         (below | above | (xp.isnan(lower) != xp.isnan(upper)))[..., None],
         xp.stack([lower - values, upper - values], -1),
         0,
     )
-    return xp.where(below | above, values, xp.where(lower == upper, lower, xp.nan)), room
+    return xp.where(below | above, values, xp.where(lower == upper, lower, xp.nan)), limits
 
 
-def is_censored(room: Any) -> Bool[Array, "*batch time"]:
-    return room[..., 0] != room[..., 1]
+def is_censored(limits: Any) -> Bool[Array, "*batch time"]:
+    return limits[..., 0] != limits[..., 1]
 
 
 def check_bounds(lower: np.ndarray, upper: np.ndarray, where: Any = "position {}".format) -> None:
@@ -54,9 +54,9 @@ def check_bounds(lower: np.ndarray, upper: np.ndarray, where: Any = "position {}
             raise ValueError(f"at {where(first)}, {fault.format(lower[first], upper[first])}")
 
 
-def scaled(room: Room, factor: ArrayLike) -> Room:
+def scaled(limits: Limits, factor: ArrayLike) -> Limits:
     """Arithmetic on the infinite bounds would leak into gradients."""
-    return jnp.where(jnp.isinf(room), room, jnp.where(jnp.isinf(room), 0, room) * factor)
+    return jnp.where(jnp.isinf(limits), limits, jnp.where(jnp.isinf(limits), 0, limits) * factor)
 
 
 class Observations(NamedTuple):
@@ -66,14 +66,14 @@ class Observations(NamedTuple):
     times: Integer[Array, "*batch time"] | None = None
     exog: Float[Array, "*batch time terms"] | None = None
     """The covariates, trend and seasons. Where a value is missing they may be too."""
-    room: Room | None = None
+    limits: Limits | None = None
     """For a censored series, whose `values` then hold stand-ins."""
 
     @classmethod
     def of(cls, y: ArrayLike | Bounds, exog: ArrayLike | None, trend: Any, seasons: Seasons) -> "Observations":
         """From the arguments of a pure function."""
-        values, room = _bounded(y) if isinstance(y, Bounds) else (as_series(y), None)
-        return cls(values, exog=covariates(values, exog, trend, seasons), room=room)
+        values, limits = _bounded(y) if isinstance(y, Bounds) else (as_series(y), None)
+        return cls(values, exog=covariates(values, exog, trend, seasons), limits=limits)
 
     def columns(self) -> Float[Array, "time terms"]:
         """`exog`, with zeros where there is no value."""
@@ -98,7 +98,7 @@ def is_traced(y: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(y))  # pyright: ignore[reportAttributeAccessIssue]
 
 
-def _bounded(y: Bounds) -> tuple[Float[Array, " time"], Room]:
+def _bounded(y: Bounds) -> tuple[Float[Array, " time"], Limits]:
     lower, upper = as_series(y.lower), as_series(y.upper)
     if lower.shape != upper.shape:
         raise ValueError(f"there are {len(lower)} lower bounds and {len(upper)} upper ones")

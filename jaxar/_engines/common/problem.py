@@ -44,11 +44,11 @@ def screen_terms(seen: Observations, basis: Basis | None, status: Code) -> Code:
 
 def screen_bounds(seen: Observations, least: int, status: Code) -> Code:
     """Only a value with two finite bounds counts towards the `least`."""
-    if seen.room is None:
+    if seen.limits is None:
         return status
-    bounded = (~jnp.isnan(seen.values) & jnp.isfinite(seen.room).all(1)).sum()
+    bounded = (~jnp.isnan(seen.values) & jnp.isfinite(seen.limits).all(1)).sum()
     faults = {
-        Status.BOUNDS_CROSSED: ~(seen.room[:, 0] <= seen.room[:, 1]).all(),
+        Status.BOUNDS_CROSSED: ~(seen.limits[:, 0] <= seen.limits[:, 1]).all(),
         Status.ALL_CENSORED: (bounded == 0) & (status != Status.ALL_MISSING),
         Status.TOO_SHORT: (bounded > 0) & (bounded < least),
     }

@@ -107,8 +107,8 @@ class Units(NamedTuple):
 
     def seen(self, seen: Observations) -> Observations:
         seen = seen if self.basis is None else self.basis.standard(seen)
-        room = None if seen.room is None else scaled(seen.room, 1 / self.scale)
-        return seen._replace(values=self.series(seen.values), room=room)
+        limits = None if seen.limits is None else scaled(seen.limits, 1 / self.scale)
+        return seen._replace(values=self.series(seen.values), limits=limits)
 
     def model(self, model: AR) -> AR:
         """The model in standard units."""

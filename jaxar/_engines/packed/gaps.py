@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Integer
 
 from jaxar._engines.common.layout import Layout
-from jaxar._engines.common.observations import Room, is_censored
+from jaxar._engines.common.observations import Limits, is_censored
 from jaxar._engines.common.series import Series, carry_forward, filtered, lagged, prior_variance
 from jaxar._models.ar import AR
 
@@ -40,7 +40,7 @@ class Rows(NamedTuple):
     """The first scored row of the group, and the row after its last. An unscored row spans itself."""
     held: Float[Array, "*lanes order+1 rows"]
     """The values at lags 0 to p, with a placeholder for each missing one."""
-    room: Float[Array, "*lanes rows 2"] | None = None
+    limits: Float[Array, "*lanes rows 2"] | None = None
     """The bounds of each fill, where censored values count as missing. Only the particle filter heeds them."""
 
     @property
@@ -98,7 +98,7 @@ def find_gaps(
     *,
     presample: ArrayLike | None = None,
     ends: Ends | None = None,
-    room: Room | None = None,
+    limits: Limits | None = None,
 ) -> Gaps:
     """Split a series. Leading and trailing gaps carry no information, and are left out unless `ends` is given.
 
@@ -107,7 +107,7 @@ def find_gaps(
     would not be more neutral: it would put a spike in the likelihood at phi[p-1] = 0.
     """
     time = jnp.arange(len(y), dtype=jnp.int32)
-    observed = ~jnp.isnan(y) if room is None else ~jnp.isnan(y) & ~is_censored(room)
+    observed = ~jnp.isnan(y) if limits is None else ~jnp.isnan(y) & ~is_censored(limits)
     filled, source = carry_forward(y)
     variance = prior_variance(filled) * jnp.maximum(time - source, 1)
     start, stop = source[0], source[-1] + 1
@@ -141,7 +141,7 @@ def find_gaps(
         group=row - at_rows(time - opened),
         span=(row - at_rows(time - first), row + 1 + at_rows(jnp.where(scored, closed - time, 0))),
         held=at_rows(jnp.stack(lagged(filled, order))).swapaxes(0, 1),
-        room=None if room is None else jnp.moveaxis(at_rows(room.T), 0, -1),
+        limits=None if limits is None else jnp.moveaxis(at_rows(limits.T), 0, -1),
     )
     return Gaps(filled, scored & ~touched, scored & observed, rows, (times < len(y)).sum() == touched.sum())
 

@@ -62,11 +62,11 @@ class _Row(NamedTuple):
     prior: Array
     innovation: Array
     guide: banded.Factor
-    room: Array | None
+    limits: Array | None
 
     @property
     def unbounded(self) -> Bool[Array, ""]:
-        return self.missing if self.room is None else self.missing & ~is_censored(self.room)
+        return self.missing if self.limits is None else self.missing & ~is_censored(self.limits)
 
 
 def _propose(noise: Noise, family: Family, phi: Array, cloud: _Cloud, row: _Row) -> tuple[PerParticle, ...]:
@@ -76,11 +76,11 @@ def _propose(noise: Noise, family: Family, phi: Array, cloud: _Cloud, row: _Row)
     share = jnp.maximum(jnp.where(row.missing, row.guide.future * row.guide.variance, 1), 1e-6)
     lean = (row.guide.gain - phi)[:, None]
     jump = ((lean * cloud.mean).sum(0) + row.guide.offset + row.innovation - family.mean()) / share
-    if row.room is not None:
+    if row.limits is not None:
         # A bound that stands in the way is a surprise of its own.
         carried = (phi[:, None] * cloud.mean).sum(0) - row.innovation + family.mean()
-        within = jnp.clip(jump, row.room[0] - carried, row.room[1] - carried)
-        stopped = is_censored(row.room) & (within != jump)
+        within = jnp.clip(jump, row.limits[0] - carried, row.limits[1] - carried)
+        stopped = is_censored(row.limits) & (within != jump)
         jump, share = jnp.where(stopped, within, jump), jnp.where(stopped, 1, share)
     own = family.bulk_variance() / share
     spread = own + jnp.maximum((lean * lean[:, None] * cloud.covariance).sum((0, 1)), 0) / share**2
@@ -111,8 +111,8 @@ def _step(noise: Noise, model: AR, cloud: _Cloud, row: _Row) -> tuple[_Cloud, Pr
     after = before - log(excess * jnp.where(seen, jnp.sqrt(2 * math.pi * spread), 1))
     after -= jnp.where(seen, jnp.square(expected) / (2 * spread), 0)
     value = jnp.where(row.missing, expected, 0)
-    if row.room is not None:
-        censored, law = is_censored(row.room), (expected, jnp.sqrt(spread), *row.room)
+    if row.limits is not None:
+        censored, law = is_censored(row.limits), (expected, jnp.sqrt(spread), *row.limits)
         after += jnp.where(censored & row.scored, truncated.log_mass(*law), 0)
         uniform = noise.fold(row.time).fold(2).at(jnp.arange(count)).uniform()
         seen, value = seen | censored, jnp.where(censored, truncated.draw(uniform, *law), value)
@@ -126,7 +126,7 @@ def _step(noise: Noise, model: AR, cloud: _Cloud, row: _Row) -> tuple[_Cloud, Pr
         jnp.concatenate([edge[None], jnp.concatenate([edge[1:, None], older], axis=1)]),
         after - log_density,
     )
-    weights, (low, high) = jax.nn.softmax(before - log(excess)), (0, 0) if row.room is None else row.room
+    weights, (low, high) = jax.nn.softmax(before - log(excess)), (0, 0) if row.limits is None else row.limits
     below, above = ((weights * ndtr(own * lax.rsqrt(spread))).sum() for own in (high - expected, expected - low))
     centre = (jnp.exp(before) * carried).sum() + family.mean()
     return updated, Prediction(log_density, centre, below, above)
@@ -168,14 +168,14 @@ def filter_rows(noise: Noise, model: AR, rows: Rows, particles: int) -> Predicti
         precision = jnp.where(rows.scored, 1 / family.bulk_variance(), rows.prior)
         guide, _ = banded.eliminate(model.phi, rows, precision, innovations - rows.scored * family.mean())
         opens = rows.group == jnp.arange(length)
-        inputs = _Row(rows.times, opens, rows.scored, rows.missing, rows.prior, innovations, guide, rows.room)
+        inputs = _Row(rows.times, opens, rows.scored, rows.missing, rows.prior, innovations, guide, rows.limits)
         zeros = jnp.zeros((max(model.order, 1), particles), innovations.dtype)
         cloud = _Cloud(zeros, zeros * zeros[:, None], zeros[0])
 
         def scan(cloud: _Cloud, inputs: _Row) -> tuple[_Cloud, Prediction]:
             return lax.scan(lambda cloud, row: _step(for_steps, model, cloud, row), cloud, inputs)
 
-        if model.order <= 1 and rows.room is None:
+        if model.order <= 1 and rows.limits is None:
             # Every observed value ends its group, where the weights start afresh.
             return scan(cloud, inputs)[1]
 

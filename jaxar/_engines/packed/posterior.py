@@ -43,9 +43,9 @@ class Standard(NamedTuple):
     @classmethod
     def of(cls, layout: Layout, models: AR, seen: Observations, stop: Stop) -> "Standard":
         units = Units.of(seen.values)
-        models, (z, _, _, room) = mapped(units.model)(models), units.seen(seen)
+        models, (z, _, _, limits) = mapped(units.model)(models), units.seen(seen)
         first = jax.tree.map(lambda leaf: leaf[0], models)
-        return cls(units, models, find_gaps(z, first.order, layout, ends=_ends(first, z, stop), room=room))
+        return cls(units, models, find_gaps(z, first.order, layout, ends=_ends(first, z, stop), limits=limits))
 
     def model(self, chain: Array | int) -> AR:
         return jax.tree.map(lambda leaf: leaf[chain % len(leaf)], self.models)
@@ -152,7 +152,7 @@ def one_step(
         filtered,
         known,
     )
-    counted = gaps.scored if seen.room is None else gaps.scored | is_censored(seen.room)
+    counted = gaps.scored if seen.limits is None else gaps.scored | is_censored(seen.limits)
     log_density, below, above = (
         jnp.where(counted, part, jnp.nan) for part in (whole.log_density, whole.below, whole.above)
     )

@@ -66,7 +66,7 @@ class Metric(NamedTuple):
     """That of the diagonal of Δ, and last the tail."""
     of_others: Scalar
     free_lags: Bool[Array, " order*series"]
-    room: tuple[Scalar, Scalar]
+    bounds: tuple[Scalar, Scalar]
     """How far the tail coordinate may move."""
 
     @classmethod
@@ -80,7 +80,7 @@ class Metric(NamedTuple):
         terms = terms.at[0, 1:, 0, 1:].multiply(1 + 25 / count**2)
         polynomial = Whitener.of(model).polynomial
         of_terms = product("kni,lnj,kalb->iajb", polynomial, polynomial, terms).reshape(size * terms.shape[1], -1)
-        share, cross, rest, room = 1.0, 0.0, 1.0, (0 * count, 0 * count)
+        share, cross, rest, bounds = 1.0, 0.0, 1.0, (0 * count, 0 * count)
         if nu is not None:
             share, cross = (nu + size) / (nu + size + 2), nu * (nu + 1) / (nu + size) / (nu + size + 2)
             # What the scale cannot explain of the tail's information: exact in the limits of nu and of the size.
@@ -92,7 +92,7 @@ class Metric(NamedTuple):
             down, up = (
                 free[-1] * jnp.clip(end - student.to_tail(nu), -_LONGEST_TAIL_STEP, _LONGEST_TAIL_STEP) for end in ends
             )
-            room = down, up
+            bounds = down, up
         diagonal = jnp.pad(
             share / 2 * jnp.eye(size, dtype=count.dtype) + (share - 1) / 4, (0, 1), constant_values=cross
         )
@@ -101,7 +101,14 @@ class Metric(NamedTuple):
             count * diagonal.at[-1, -1].set(explained + rest) + prior / 2 * jnp.diag(np.arange(size + 1) < size)
         )
         return cls(
-            model, mean, _root(centred), _root(of_terms), of_diagonal, jnp.sqrt(share * count + prior), free_lags, room
+            model,
+            mean,
+            _root(centred),
+            _root(of_terms),
+            of_diagonal,
+            jnp.sqrt(share * count + prior),
+            free_lags,
+            bounds,
         )
 
     def _flat(self, phi: Array, terms: Array, diagonal: Array, others: Array) -> Vector:
@@ -131,7 +138,7 @@ class Metric(NamedTuple):
         """Held so that nu keeps within its bounds, and which coordinates that leaves free."""
         if self.model.innovations.nu is None:
             return whitened, jnp.ones_like(whitened, bool)
-        held = jnp.clip(whitened[-1], *(own / self.of_diagonal[-1, -1] for own in self.room))
+        held = jnp.clip(whitened[-1], *(own / self.of_diagonal[-1, -1] for own in self.bounds))
         return whitened.at[-1].set(held), jnp.ones_like(whitened, bool).at[-1].set(held == whitened[-1])
 
     def step(self, whitened: Vector) -> Vector:

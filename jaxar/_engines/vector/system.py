@@ -124,8 +124,8 @@ class System(eqx.Module):
         any_ = ~absent.all(1)
         first, stop = (any_.argmax(), length - any_[::-1].argmax()) if stop is None else (0, stop)
         missing, counted = absent & ((time >= first) & (time < stop))[:, None], (time >= first + span) & (time < stop)
-        room, totals = layout.lanes * layout.rows, jnp.cumsum(missing.sum(1))
-        (cells,) = jnp.nonzero(missing.ravel(), size=room, fill_value=missing.size)
+        capacity, totals = layout.lanes * layout.rows, jnp.cumsum(missing.sum(1))
+        (cells,) = jnp.nonzero(missing.ravel(), size=capacity, fill_value=missing.size)
         times, series = divmod(cells.reshape(layout).astype(jnp.int32), size)
         return cls(
             values=jnp.where(absent, 0, y.T),
@@ -138,7 +138,7 @@ class System(eqx.Module):
             prior=lax.stop_gradient(1 / (4 * jnp.nan_to_num(jnp.nanvar(y, 1)) + 1e-3)),
             times=times,
             series=series,
-            fits=(totals[-1] <= room) & ((totals - shifted(totals, (span + 1,))[0]).max() <= layout.rows),
+            fits=(totals[-1] <= capacity) & ((totals - shifted(totals, (span + 1,))[0]).max() <= layout.rows),
         )
 
     @property

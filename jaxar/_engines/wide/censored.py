@@ -90,15 +90,18 @@ def _tents(noise: Noise, law: _Law, windows: Windows, fill: Series) -> Series:
 
 def move(noise: Noise, recursion: Recursion, windows: Windows, mean: Series, precision: Series, fill: Series) -> Series:
     """The fill after one sweep. The trailing gap is integrated out, so a draw of the missing values must follow."""
-    if windows.room is None:
+    if windows.limits is None:
         return fill
-    law, (for_values, for_tents) = _Law(recursion, mean, precision * windows.informed, *windows.limits), noise.split(2)
+    law, (for_values, for_tents) = (
+        _Law(recursion, mean, precision * windows.informed, *windows.fill_limits),
+        noise.split(2),
+    )
     return _tents(for_tents, law, windows, _values(for_values, law, windows, fill))
 
 
 def scattered(noise: Noise, windows: Windows) -> Series:
     """A rough fill to start from, for a series in standard units. The stand-ins themselves would be ties."""
-    low, high = windows.limits
+    low, high = windows.fill_limits
     uniform = noise.at(jnp.arange(len(low))).uniform()
     scale = jnp.where(jnp.isinf(high - low), 1.5, high - low)
     return jnp.where(windows.censored, truncated.draw(uniform, jnp.zeros_like(low), scale, low, high), 0)

@@ -91,7 +91,7 @@ class WideEngine(ScalarEngine):
         self, key: PRNGKeyArray, model: AR, seen: Observations, presample: ArrayLike, tolerance: ArrayLike
     ) -> tuple[Scalar, Scalar]:
         # Once the regression is taken off, covariates leave a model that the packed engine serves.
-        engine = super() if is_subset(model.lags) or seen.room is not None else PackedEngine(self.layout.near)
+        engine = super() if is_subset(model.lags) or seen.limits is not None else PackedEngine(self.layout.near)
         return engine.likelihood(key, model, seen, presample, tolerance)
 
     def sampled_likelihood(
@@ -100,7 +100,7 @@ class WideEngine(ScalarEngine):
         if self.layout.hidden is None:
             return likelihood.bridged(noise, model, self.split(seen, model.lags, presample), tolerance)
         model = unskipped(model)
-        gaps = find_gaps(seen.values, model.order, self.layout.hidden, presample=presample, room=seen.room)
+        gaps = find_gaps(seen.values, model.order, self.layout.hidden, presample=presample, limits=seen.limits)
         value, error = filtered_likelihood(noise, model, gaps, tolerance)
         return jnp.where(gaps.fits, value, jnp.nan), error
 

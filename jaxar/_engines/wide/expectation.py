@@ -16,7 +16,7 @@ from jaxar._models.ar import AR, linear
 def _design(model: AR, windows: Windows, chains: Chain, mimicry: Columns) -> tuple[Columns, Series]:
     """The slopes of the innovations when the fill moves as `mimicry` says, and the chains' mean precisions."""
     family, recursion = model.innovations, windows.recursion(model)
-    known = recursion.base if windows.room is None else recursion.innovations(chains.fill[0])
+    known = recursion.base if windows.limits is None else recursion.innovations(chains.fill[0])
     drawn, expected = family.given(chains.latent)[1].mean(0), family.expected_weights(known)[0]
     _, precision = kernel.gaussian_terms(windows, drawn, jnp.where(windows.complete, expected, drawn))
     of_lags = jnp.stack(regressors(lagged(windows.remainder(model) + chains.fill[0], model.lags)))
@@ -55,7 +55,7 @@ def statistics(
         gram = gram_of(model, windows, lone, mimic(model, windows, lone, still.astype(deviation.dtype)))
     central = recursion.innovations(drawn.centre)
     pull = windows.recursive * drawn.precision * (central - drawn.mean)
-    known = recursion.base if windows.room is None else central
+    known = recursion.base if windows.limits is None else central
     pull = jnp.where(windows.complete, family.expected_weights(known)[1], pull)
     astray = windows.recursive * drawn.precision * recursion.apply(deviation)
     means, deviations = (
@@ -64,20 +64,20 @@ def statistics(
     score = jnp.stack([pull.sum(), *((pull * a + astray * b).sum() for a, b in zip(means, deviations, strict=True))])
     score = score if windows.exog is None else jnp.append(score, times(recursion.transposed(pull), windows.exog))
     # With censored values, `lost_information` takes what the gaps hide off the curvature too.
-    counted = windows.scored if windows.room is None else windows.recursive
+    counted = windows.scored if windows.limits is None else windows.recursive
     of_family = family.statistics(recursion.innovations(chain.fill), windows.recursive, counted)
     score, curvature = Quadratic(score, gram / family.bulk_variance()).beside(Quadratic(*of_family))
     quiet = jnp.where(
-        windows.fits, score if windows.room is None else score + _control(model, windows, chain.fill), jnp.nan
+        windows.fits, score if windows.limits is None else score + _control(model, windows, chain.fill), jnp.nan
     )
     return Statistics(quiet, curvature, model, windows.scored.sum(dtype=score.dtype)), score[
-        : len(score) * (windows.room is not None)
+        : len(score) * (windows.limits is not None)
     ]
 
 
 def _control(model: AR, windows: Windows, fill: Series) -> Vector:
-    assert windows.room is not None
+    assert windows.limits is not None
     family, recursion = model.innovations, windows.recursion(model)
     innovations = recursion.innovations(fill)
     slope = -recursion.transposed(jnp.where(windows.recursive, family.expected_weights(innovations)[1], innovations))
-    return jnp.pad(family.control_beyond(fill, fill * slope, jnp.isinf(windows.room).any(1)), (linear(model), 0))
+    return jnp.pad(family.control_beyond(fill, fill * slope, jnp.isinf(windows.limits).any(1)), (linear(model), 0))

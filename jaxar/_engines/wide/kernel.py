@@ -19,7 +19,7 @@ BURN_IN = 20
 
 def burn_in(windows: Windows) -> int:
     """Censored values start at their bounds, and leave them step by step."""
-    return BURN_IN if windows.room is None else 4 * BURN_IN
+    return BURN_IN if windows.limits is None else 4 * BURN_IN
 
 
 class Conditional(NamedTuple):
@@ -70,7 +70,7 @@ def start_chain(noise: Noise, model: AR, windows: Windows, fill: Series | None =
         (mean, precision), informed = bulk_terms(model, windows), windows.informed
         fill = censored.move(noise.fold(2), recursion, windows, mean, precision, 0 * mean)
         fill += draw(for_values, recursion, windows, mean - recursion.apply(fill), precision)
-    fill = jnp.where(windows.hidden, jnp.clip(fill, *windows.limits), 0)
+    fill = jnp.where(windows.hidden, jnp.clip(fill, *windows.fill_limits), 0)
     return Chain(fill, model.innovations.draw(over_time(for_latent, windows), recursion.innovations(fill), informed))
 
 
@@ -105,7 +105,7 @@ def swap_innovations(noise: Noise, model: AR, windows: Windows, chain: Chain) ->
         able = windows.hidden & ordinary & jnp.roll(ordinary, -lag) & (time + lag < len(time)) & (model.phi[place] != 0)
         able &= time % period == colour
         change = jnp.where(able, jnp.roll(centred, -lag) / model.phi[place] - centred, 0)
-        able &= jnp.clip(fill + change, *windows.limits) == fill + change
+        able &= jnp.clip(fill + change, *windows.fill_limits) == fill + change
         proposed = log_densities(model, windows, recursion.innovations(fill + change))
         gains = proposed - densities
         accepted = able & (gains + sum(leading(gains, model.lags)) > jnp.log(over_time(for_test, windows).uniform()))

@@ -102,14 +102,14 @@ def _complete_data(model: AR, windows: Windows, centre: Series, deviation: Serie
     scale = jnp.sqrt(model.innovations.bulk_variance())
     stretch = scale / lax.stop_gradient(scale)
     volume = windows.missing.sum() * jnp.log(stretch)
-    if windows.room is not None:
+    if windows.limits is not None:
         # A censored value keeps its place between its bounds.
-        closed = windows.censored & jnp.isfinite(windows.room).all(1)
-        width = jnp.diff(jnp.where(closed[:, None], windows.room, jnp.arange(2)))[:, 0]
+        closed = windows.censored & jnp.isfinite(windows.limits).all(1)
+        width = jnp.diff(jnp.where(closed[:, None], windows.limits, jnp.arange(2)))[:, 0]
         widening = width / lax.stop_gradient(width)
         stretch, volume = jnp.where(windows.missing, stretch, widening), volume + jnp.log(widening).sum()
         # One that is open on a side keeps about its quantile beyond the limit.
-        open_, follow = jnp.isinf(windows.room).any(1), model.innovations.follow_excess
+        open_, follow = jnp.isinf(windows.limits).any(1), model.innovations.follow_excess
         excess, slope = jax.jvp(follow, (open_ * deviation,), (jnp.ones_like(deviation),))
         deviation, volume = jnp.where(open_, excess, deviation), volume + (open_ * jnp.log(slope)).sum()
     innovations = windows.recursion(model).innovations(centre + stretch * deviation) + shift
@@ -152,7 +152,7 @@ def information(noise: Noise, model: AR, windows: Windows, origin: Vector) -> Ma
 
     def moment(chains: Chain, number: Array) -> tuple[Chain, tuple]:
         chains = _advance(for_moments, model, windows, chains, number)
-        return chains, (jax.vmap(partial(score, origin))(chains.fill), None if windows.room is None else chains.fill)
+        return chains, (jax.vmap(partial(score, origin))(chains.fill), None if windows.limits is None else chains.fill)
 
     count, size = min(max(_VALUES // (CHAINS * len(precision)), 8), 64), len(origin)
     scores, fills = lax.scan(moment, chains, jnp.arange(count))[1]

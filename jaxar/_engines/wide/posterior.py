@@ -81,13 +81,13 @@ def moments(
         def note(chain: Chain, drawn: kernel.Conditional) -> tuple[Array, Array]:
             centre, deviation = drawn.centre, chain.fill - drawn.centre
             # The gap after a censored end is integrated out.
-            precision = drawn.precision if windows.room is None else drawn.precision * windows.informed
+            precision = drawn.precision if windows.limits is None else drawn.precision * windows.informed
             own = jnp.where(windows.missing, recursion.diagonal(drawn.precision), recursion.diagonal(precision))
             own, pull = (
                 jnp.where(windows.hidden, own, 1),
                 recursion.transposed(drawn.precision * recursion.apply(deviation)),
             )
-            if windows.room is not None:
+            if windows.limits is not None:
                 slope = recursion.transposed(precision * (recursion.innovations(centre) - drawn.mean))
                 centre -= windows.censored * slope / own
                 pull = jnp.where(windows.censored, recursion.transposed(precision * recursion.apply(deviation)), pull)

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Integer
 
 from jaxar._engines.common.layout import WideLayout, near_order
-from jaxar._engines.common.observations import Observations, Room, is_censored
+from jaxar._engines.common.observations import Limits, Observations, is_censored
 from jaxar._engines.common.series import Series, carry_forward, filtered, lagged, prior_variance
 from jaxar._engines.packed.gaps import Ends, Gaps, find_gaps
 from jaxar._models.ar import AR, longest
@@ -76,23 +76,23 @@ class Windows(eqx.Module):
     opened: bool = eqx.field(static=True)
     """Whether the first values follow the lags that they have, instead of being conditioned on."""
     gapless: bool = eqx.field(static=True)
-    room: Room | None
+    limits: Limits | None
     depth: Integer[Array, " time"] | None
-    """With `room`: how far each value is from one that holds the series in place."""
+    """With `limits`: how far each value is from one that holds the series in place."""
 
     @property
     def censored(self) -> Mask:
-        return jnp.zeros_like(self.missing) if self.room is None else is_censored(self.room)
+        return jnp.zeros_like(self.missing) if self.limits is None else is_censored(self.limits)
 
     @property
     def hidden(self) -> Mask:
         """The values that a chain draws. To the Gaussian algebra a censored one is observed, at its last draw."""
-        return self.missing if self.room is None else self.missing | self.censored
+        return self.missing if self.limits is None else self.missing | self.censored
 
     @property
-    def limits(self) -> tuple[Series, Series]:
+    def fill_limits(self) -> tuple[Series, Series]:
         """Those of the fill."""
-        low, high = (0, 0) if self.room is None else self.room.T
+        low, high = (0, 0) if self.limits is None else self.limits.T
         return jnp.where(self.missing, -jnp.inf, low), jnp.where(self.missing, jnp.inf, high)
 
     @property
@@ -102,7 +102,7 @@ class Windows(eqx.Module):
 
     def needs_draws(self, model: AR) -> bool:
         """Whether the hidden values' law is other than Gaussian."""
-        return model.innovations.has_latents or self.room is not None
+        return model.innovations.has_latents or self.limits is not None
 
     @property
     def filled(self) -> Series:
@@ -168,8 +168,8 @@ def find_windows(
     rows, nowhere = near.rows, jnp.zeros(len(y), bool)
     missing, recursive = near.unpack(rows.missing, nowhere), near.scored | near.unpack(rows.scored, nowhere)
     hidden, prior = missing, near.unpack(rows.prior, jnp.ones_like(y))
-    if seen.room is not None:
-        hidden, prior = missing | is_censored(seen.room), jnp.where(missing, prior, 1 / prior_variance(filled))
+    if seen.limits is not None:
+        hidden, prior = missing | is_censored(seen.limits), jnp.where(missing, prior, 1 / prior_variance(filled))
     rank, size = jnp.cumsum(hidden, dtype=jnp.int32), layout.lanes * layout.rows
     places = jnp.full(size, len(y), jnp.int32).at[jnp.where(hidden, rank - 1, size)].set(time, mode="drop")
     return Windows(
@@ -187,15 +187,15 @@ def find_windows(
         & ((rank - lagged(rank, (span + 1,))[1]).max() <= layout.rows),
         opened=stop is not None,
         gapless=layout.gapless,
-        room=seen.room,
-        depth=None if seen.room is None else _depth(hidden, filled, seen.room, source[-1]),
+        limits=seen.limits,
+        depth=None if seen.limits is None else _depth(hidden, filled, seen.limits, source[-1]),
     )
 
 
-def _depth(hidden: Mask, filled: Series, room: Room, last: Array) -> Integer[Array, " time"]:
+def _depth(hidden: Mask, filled: Series, limits: Limits, last: Array) -> Integer[Array, " time"]:
     """An exact value holds the series, and so does the first in a new interval, as rounding gives."""
     time = jnp.arange(len(hidden), dtype=jnp.int32)
-    entered = is_censored(room) & jnp.isfinite(room).all(1) & (jnp.diff(filled, prepend=filled[:1]) != 0)
+    entered = is_censored(limits) & jnp.isfinite(limits).all(1) & (jnp.diff(filled, prepend=filled[:1]) != 0)
     held = (~hidden | entered) & (time <= last)
     before, after = (
         lax.cummax(jnp.where(held, time, -len(time))),

@@ -35,12 +35,12 @@ def check_covariates(laws: GapLaws, lacking: dict[int, tuple[np.ndarray, pd.Inde
 
 def fill(laws: GapLaws, ask: Ask, edges: bool) -> list[np.ndarray]:
     """For each series, a copy for each row that is asked for, with that row in its gaps and censored values."""
-    wanted, spans, designs, rooms, lacking = {}, {}, {}, {}, {}
+    wanted, spans, designs, all_limits, lacking = {}, {}, {}, {}, {}
     for member, lags in laws.lags().items():
         levels = laws.levels(member)
         span = spans[member] = slice(*((0, len(levels)) if edges else extent(levels)))
-        rooms |= {member: laws.rooms[member][span]} if member in laws.rooms else {}
-        if np.isnan(levels[span]).any() or member in rooms:
+        all_limits |= {member: laws.all_limits[member][span]} if member in laws.all_limits else {}
+        if np.isnan(levels[span]).any() or member in all_limits:
             wanted[member] = run_in(levels[span], lags)
         if laws.data.terms:
             design = laws.design(member)[span]
@@ -49,7 +49,7 @@ def fill(laws: GapLaws, ask: Ask, edges: bool) -> list[np.ndarray]:
                 lacking[member] = design[absent][:1], laws.data.container.labels(member, len(levels))[span][absent]
     check_covariates(laws, lacking, "fill")
     filled = [np.tile(laws.data.exact(series), (ask.rows, 1)) for series in range(len(laws.data))]
-    for member, result in (laws.draw if ask.draws else laws.summarise)(wanted, ask, designs, rooms).items():
+    for member, result in (laws.draw if ask.draws else laws.summarise)(wanted, ask, designs, all_limits).items():
         values, offset = filled[member][:, spans[member]], laws.offset(member)[spans[member]]
         np.copyto(values, laws.transform.undo(result[:, -len(offset) :] + offset), where=np.isnan(values))
         if member in laws.data.bounds:
@@ -101,8 +101,8 @@ def completed(laws: GapLaws, member: int, drawn: bool) -> np.ndarray:
     """A fitted series, with each censored value at a draw or else at its mean. The gaps stay."""
     fitted = laws.assessment.record.fitted
     values = fitted.exact(member).copy()
-    if member in laws.rooms and member in laws.lags():
+    if member in laws.all_limits and member in laws.lags():
         span = slice(*extent(levels := laws.levels(member)))
-        arguments = {member: levels[span]}, Ask(draws=int(drawn)), {}, {member: laws.rooms[member][span]}
+        arguments = {member: levels[span]}, Ask(draws=int(drawn)), {}, {member: laws.all_limits[member][span]}
         values[span] = (laws.draw if drawn else laws.summarise)(*arguments)[member][0] + laws.offset(member)[span]
     return np.where(np.isnan(fitted.dense(member)), np.nan, values)

@@ -33,10 +33,10 @@ _WIDE_CHAINS, _SPANS = 64, 3
 def _recent(laws: GapLaws, series: int, own: tuple[int, ...]) -> np.ndarray:
     """The end of a series' levels from its last p exact values in a row, which is all that the future depends on."""
     levels, lags = laws.levels(series), max(own, default=1)
-    if series not in laws.rooms and len(levels) >= lags and not np.isnan(levels[-lags:]).any():
+    if series not in laws.all_limits and len(levels) >= lags and not np.isnan(levels[-lags:]).any():
         return levels[-lags:]
-    room = laws.rooms.get(series, np.zeros((1, 2)))
-    observed, exact = (np.flatnonzero(~np.isnan(levels) & kept.all(1)) for kept in (np.isfinite(room), room == 0))
+    limits = laws.all_limits.get(series, np.zeros((1, 2)))
+    observed, exact = (np.flatnonzero(~np.isnan(levels) & kept.all(1)) for kept in (np.isfinite(limits), limits == 0))
     ends = exact[lags - 1 :]
     unbroken = exact[: len(ends)][ends - exact[: len(ends)] == lags - 1]
     memory = min(_MEMORY * lags, _SPANS * lags + 200) if is_subset(own) else _MEMORY * lags
@@ -89,7 +89,7 @@ class Outlook(Ahead):
         advice = "For a trend, fit differences or log-returns with transform, or impose a unit root with random_walk."
         warn_if_explosive(laws.data.container, moduli, self.horizon, advice)
         self._series = {own: np.concatenate([_recent(laws, own, lags), future]) for own, lags in laws.lags().items()}
-        self._rooms = {own: np.pad(room, ((0, self.horizon), (0, 0))) for own, room in laws.rooms.items()}
+        self._limits = {own: np.pad(limits, ((0, self.horizon), (0, 0))) for own, limits in laws.all_limits.items()}
         self._chains = _WIDE_CHAINS if any(map(is_subset, laws.lags().values())) else _CHAINS
         self._usual: dict[int, np.ndarray] = {}
         self._designs, self._offsets = {}, dict.fromkeys(self._series, np.zeros(()))
@@ -115,8 +115,8 @@ class Outlook(Ahead):
             model = take(self.laws.models(number, slice(None)), (slice(None), 0))
             ends = slice(-self.horizon - longest(model), -self.horizon)
             last = np.stack([self._series[own][ends] for own in cohort.members.tolist()])
-            for place in np.flatnonzero(np.isin(cohort.members, list(self._rooms))):
-                last[place, self._rooms[cohort.members[place]][ends].any(1)] = np.nan
+            for place in np.flatnonzero(np.isin(cohort.members, list(self._limits))):
+                last[place, self._limits[cohort.members[place]][ends].any(1)] = np.nan
             found.append((cohort.members, model, last))
         return found
 
@@ -125,7 +125,7 @@ class Outlook(Ahead):
 
         def run(wanted: Iterable[int], levels: Sequence[float]) -> dict[int, np.ndarray]:
             series = {own: self._series[own] for own in wanted}
-            return self.laws.summarise(series, Ask(levels, uncertain), self._designs, self._rooms, self._chains)
+            return self.laws.summarise(series, Ask(levels, uncertain), self._designs, self._limits, self._chains)
 
         if uncertain or not set(levels) <= set(_USUAL_LEVELS):
             return run(members, levels)
@@ -169,7 +169,7 @@ class Outlook(Ahead):
 
     def answer(self, ask: Ask) -> list[np.ndarray]:
         if ask.draws:
-            return self._ahead(self.laws.draw(self._series, ask, self._designs, self._rooms), ask.rows)
+            return self._ahead(self.laws.draw(self._series, ask, self._designs, self._limits), ask.rows)
         if not len(ask.levels):
             return self._point()
         # Beside quantiles the first row is not used, so where those need no draws it is only a copy.
@@ -189,14 +189,14 @@ def _check_new(laws: GapLaws, new: Data) -> None:
 def predict(laws: GapLaws, values: Any, freq: Freq, exog: Any) -> Any:
     new, between = read_sequel(laws.data, values, freq)
     _check_new(laws, new)
-    series, rooms, offsets, needed, designs = {}, {}, {}, {}, _later(laws, new, exog, between)
+    series, all_limits, offsets, needed, designs = {}, {}, {}, {}, _later(laws, new, exog, between)
     bounded = laws.transform.apply(new) if new.bounds else new
     for member, lags in laws.lags().items():
         levels, offsets[member] = laws.transform.levels(new.values[member]), 0.0
-        if member in new.bounds or member in laws.rooms:
+        if member in new.bounds or member in laws.all_limits:
             levels = bounded.values[member] if member in new.bounds else levels
-            earlier = np.pad(laws.rooms.get(member, np.empty((0, 2))), ((0, between[member]), (0, 0)))
-            rooms[member] = np.vstack([earlier, bounded.room(member)])
+            earlier = np.pad(laws.all_limits.get(member, np.empty((0, 2))), ((0, between[member]), (0, 0)))
+            all_limits[member] = np.vstack([earlier, bounded.limits(member)])
         if (later := designs[member]) is not None:
             offsets[member] = laws.offset(member, later)[-len(levels) :]
             needed[member] = np.where(np.isnan(levels)[:, None], 0, laws.design(member, later)[-len(levels) :])
@@ -204,7 +204,7 @@ def predict(laws: GapLaws, values: Any, freq: Freq, exog: Any) -> Any:
             [_recent(laws, member, lags), np.full(between[member], np.nan), levels - offsets[member]]
         )
     _check_later(laws, new, needed, "predict")
-    results, undo = laws.one_step(series, rooms), laws.transform.undo
+    results, undo = laws.one_step(series, all_limits), laws.transform.undo
     return new.container.wrap(
         [
             undo(np.asarray(results[member].mean)[len(series[member]) - len(own) :] + offsets[member])

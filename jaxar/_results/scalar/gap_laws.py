@@ -39,7 +39,7 @@ class _Task(NamedTuple):
     seed: int | None = None
     designs: BySeries | None = None
     """For drawn models: the last rows of each series' covariates."""
-    rooms: BySeries | None = None
+    all_limits: BySeries | None = None
     """The last rows of each censored series' room."""
 
 
@@ -85,10 +85,10 @@ class GapLaws:
         return levels - self.offset(series) if self.data.terms else levels
 
     @cached_property
-    def rooms(self) -> dict[int, np.ndarray]:
+    def all_limits(self) -> dict[int, np.ndarray]:
         """That about the levels, for each censored series."""
         fitted = self.assessment.record.fitted
-        return {series: fitted.room(series) for series in fitted.bounds}
+        return {series: fitted.limits(series) for series in fitted.bounds}
 
     def lags(self) -> dict[int, tuple[int, ...]]:
         """Those of each fitted series' model of its levels."""
@@ -115,19 +115,23 @@ class GapLaws:
         )
 
     def _run(self, task: _Task, series: BySeries) -> dict[int, Any]:
-        results, given = {}, (task.rooms or {}).items()
-        rooms = {own: _ending(room, len(series[own])) for own, room in given if own in series}
-        rooms = {own: np.where(np.isnan(series[own])[:, None], 0, room) for own, room in rooms.items() if room.any()}
+        results, given = {}, (task.all_limits or {}).items()
+        all_limits = {own: _ending(limits, len(series[own])) for own, limits in given if own in series}
+        all_limits = {
+            own: np.where(np.isnan(series[own])[:, None], 0, limits)
+            for own, limits in all_limits.items()
+            if limits.any()
+        }
         for (number, cohort), censored in itertools.product(enumerate(self.assessment.record.usable), (False, True)):
-            places = np.flatnonzero(np.isin(cohort.members, [own for own in series if (own in rooms) == censored]))
+            places = np.flatnonzero(np.isin(cohort.members, [own for own in series if (own in all_limits) == censored]))
             if not len(places):
                 continue
             members, models = cohort.members[places], self.models(number, places, task.models, task.seed)
             own, keys = [series[member] for member in members], cohort.keys(task.purpose, task.seed)[places]
             stops = np.array([len(values) for values in own], np.int32)
             with progress_bar(len(places), cohort.options.progress, "filling") as bar:
-                room = [rooms[member] for member in members] if censored else None
-                for chosen, engine, seen in buckets.grouped(models, own, room, ends=True, costly=True):
+                limits = [all_limits[member] for member in members] if censored else None
+                for chosen, engine, seen in buckets.grouped(models, own, limits, ends=True, costly=True):
                     if models.beta is not None and task.designs is not None:
                         rows = [
                             np.nan_to_num(_ending(task.designs[member], stop), posinf=0, neginf=0)
@@ -139,7 +143,9 @@ class GapLaws:
                     results |= dict(zip(members[chosen].tolist(), found, strict=True))
         return results
 
-    def summarise(self, series: BySeries, ask: Ask, designs: BySeries, rooms: BySeries, chains: int = CHAINS) -> dict:
+    def summarise(
+        self, series: BySeries, ask: Ask, designs: BySeries, all_limits: BySeries, chains: int = CHAINS
+    ) -> dict:
         """For each series, its mean in the first row and its quantiles in the others."""
 
         def plan(sampled: bool, length: int) -> tuple[int, int]:
@@ -148,16 +154,17 @@ class GapLaws:
 
         def finish(seen: Observations, times: np.ndarray, means: np.ndarray, scales: np.ndarray, *_: Any) -> np.ndarray:
             y, bounds = np.asarray(seen.values), None
-            if seen.room is not None:
-                bounds = np.where(np.isnan(y), [[-np.inf], [np.inf]], y + seen.room.T)[:, times[0][times[0] < len(y)]]
+            if seen.limits is not None:
+                bounds = np.where(np.isnan(y), [[-np.inf], [np.inf]], y + seen.limits.T)[:, times[0][times[0] < len(y)]]
             law = Mixture(_at_gaps(y, times, means), _at_gaps(y, times, scales), bounds)
             return _placed(y, times, [law.mean(), *map(law.quantile, ask.levels)])
 
         return self._run(
-            _Task("moments", Purpose.POSTERIOR, plan, finish, _MODELS * ask.uncertain, None, designs, rooms), series
+            _Task("moments", Purpose.POSTERIOR, plan, finish, _MODELS * ask.uncertain, None, designs, all_limits),
+            series,
         )
 
-    def draw(self, series: BySeries, ask: Ask, designs: BySeries, rooms: BySeries) -> dict[int, np.ndarray]:
+    def draw(self, series: BySeries, ask: Ask, designs: BySeries, all_limits: BySeries) -> dict[int, np.ndarray]:
         draws, seed = check_draws(ask.draws, ask.seed, sum(map(len, series.values())))
 
         def finish(seen: Any, times: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -165,11 +172,20 @@ class GapLaws:
             return _placed(y, times, _at_gaps(y, times, values)[:draws])
 
         return self._run(
-            _Task("sample", Purpose.SAMPLE, lambda *_: (draws, 1), finish, draws * ask.uncertain, seed, designs, rooms),
+            _Task(
+                "sample",
+                Purpose.SAMPLE,
+                lambda *_: (draws, 1),
+                finish,
+                draws * ask.uncertain,
+                seed,
+                designs,
+                all_limits,
+            ),
             series,
         )
 
-    def responsibilities(self, series: BySeries, rooms: BySeries) -> dict[int, np.ndarray]:
+    def responsibilities(self, series: BySeries, all_limits: BySeries) -> dict[int, np.ndarray]:
         def plan(_: bool, length: int) -> tuple[int, int]:
             return CHAINS, moments_for(length)
 
@@ -178,11 +194,11 @@ class GapLaws:
             Purpose.POSTERIOR,
             plan,
             lambda seen, own: own.mean(0)[:, : len(seen.values)],
-            rooms=rooms,
+            all_limits=all_limits,
         )
         return self._run(task, series)
 
-    def one_step(self, series: BySeries, rooms: BySeries) -> dict[int, Prediction]:
+    def one_step(self, series: BySeries, all_limits: BySeries) -> dict[int, Prediction]:
         """What the past predicts at each time of each series."""
 
         def finish(seen: Observations, *parts: Any) -> Prediction:
@@ -191,7 +207,7 @@ class GapLaws:
         def plan(sampled: bool, _: int) -> tuple[int, int]:
             return 1, PARTICLES if sampled else 1
 
-        return self._run(_Task("one_step", Purpose.PREDICTION, plan, finish, rooms=rooms), series)
+        return self._run(_Task("one_step", Purpose.PREDICTION, plan, finish, all_limits=all_limits), series)
 
 
 def _ending(table: np.ndarray, length: int) -> np.ndarray:
@@ -201,9 +217,9 @@ def _ending(table: np.ndarray, length: int) -> np.ndarray:
 
 def _of_one_shape(task: _Task, workers: Any, engine: ScalarEngine, arguments: tuple, bar: Any) -> list[Any]:
     """Each series' finished result. Chains run a block at a time, so that one program serves any number of them."""
-    (keys, models, (values, *_, room), _), layout = arguments, engine.layout
+    (keys, models, (values, *_, limits), _), layout = arguments, engine.layout
     function, rows = getattr(engine.posterior, task.function), layout.lanes * layout.rows
-    chains, moments = task.plan(models.innovations.has_latents or room is not None, values.shape[1])
+    chains, moments = task.plan(models.innovations.has_latents or limits is not None, values.shape[1])
     block = min(engine.most_chains(values.shape[1], models.order), 4 ** -(-(chains - 1).bit_length() // 2))
     width, numbers, work = engine.posterior_load(values.shape, models.order, block, moments)
     load = Load(width, numbers + 4 * chains * moments * rows, work * -(-chains // block))

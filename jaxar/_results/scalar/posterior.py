@@ -56,14 +56,14 @@ class ScalarPosterior(Posterior):
     def one_step(self) -> Steps:
         laws, levels = self.laws, {member: self.laws.levels(member) for member in self.lags()}
         spans = {member: slice(*extent(values)) for member, values in levels.items()}
-        rooms = {member: room[spans[member]] for member, room in laws.rooms.items() if member in spans}
+        all_limits = {member: limits[spans[member]] for member, limits in laws.all_limits.items() if member in spans}
         return Steps(
             self.data,
             {member: values[spans[member]] for member, values in levels.items()},
-            lambda asked, _: laws.one_step(asked, rooms),
+            lambda asked, _: laws.one_step(asked, all_limits),
             lambda member, values: laws.transform.undo(values + laws.offset(member)),
             spans,
-            rooms,
+            all_limits,
             laws.orders(),
             set() if laws.transform.differenced else set(report.forgetful(self.record.usable)),
         )
@@ -78,7 +78,7 @@ class ScalarPosterior(Posterior):
     def responsibilities(self) -> list[np.ndarray]:
         """The chance that each innovation came from each component, with the components down the rows."""
         steps, components = self.one_step(), self.record.widest.components
-        found = self.laws.responsibilities(steps.levels, steps.rooms).items()
+        found = self.laws.responsibilities(steps.levels, steps.all_limits).items()
         padded = {
             member: np.vstack([shares, *[0 * shares[0]] * (components - len(shares))]) for member, shares in found
         }

@@ -88,9 +88,9 @@ class Cohort:
             plans = buckets.packed([data.values[member] for member in members], times, spec.order)
             groups = ((places, StationaryEngine(plan), seen) for places, plan, seen in plans)
         else:
-            rooms = [data.room(member)[self._span(member)] for member in members] if spec.censored else None
+            all_limits = [data.limits(member)[self._span(member)] for member in members] if spec.censored else None
             groups = buckets.grouped(
-                spec.blank(), [buckets.trimmed(data.dense(member)) for member in members], rooms, **options
+                spec.blank(), [buckets.trimmed(data.dense(member)) for member in members], all_limits, **options
             )
         for places, engine, seen in groups:
             if data.terms is not None:
