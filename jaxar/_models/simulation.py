@@ -113,7 +113,7 @@ def delete_blocks(key: PRNGKeyArray, y: ArrayLike, fraction: ArrayLike, length: 
     y = as_series(y)
     capacity = len(y) - keep_first
     if not 1 <= length <= capacity:
-        raise ValueError(f"length must lie between 1 and {room}, not {length}")
+        raise ValueError(f"length must lie between 1 and {capacity}, not {length}")
     blocks = jnp.minimum(jnp.round(jnp.multiply(fraction, len(y)) / length).astype(int), capacity // length)
     return jnp.where(block_mask(key, len(y), len(y), blocks, length, keep_first), jnp.nan, y)
 
