@@ -1,7 +1,8 @@
-"""A command line written for release 0.1.0 keeps working. The record beside this file may grow, and never changes."""
+"""A command line written for any release keeps working. The records beside this file may grow, and never change."""
 
 import gc
 import inspect
+import json
 import runpy
 import tomllib
 from argparse import ArgumentParser
@@ -65,3 +66,13 @@ def test_help_and_version(parser, words, capsys):
     with pytest.raises(SystemExit, match="0"):
         parser.parse_args(words)
     assert "jaxar" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("was", json.loads((Path(__file__).parent / "flags_bbb8793.json").read_text()))
+def test_a_flag_of_bbb8793_keeps_its_kind_its_default_and_its_choices(parser, was):
+    (commands,) = (action.choices for action in parser._actions if action.dest == "command")
+    for command in was["of"]:
+        (now,) = {commands[command]._option_string_actions[name] for name in was["names"]}
+        assert (type(now).__name__, now.const, now.default) == (was["action"], was["const"], was["default"])
+        assert now.required <= was["required"]
+        assert now.choices is None or set(was["choices"]) <= set(now.choices)

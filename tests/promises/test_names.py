@@ -1,4 +1,4 @@
-"""A program written against release 0.1.0 keeps working. The records beside this file may grow, and never change."""
+"""A program written against any release keeps working. The records beside this file may grow, and never change."""
 
 import dataclasses
 import inspect
@@ -13,7 +13,14 @@ import pytest
 
 import jaxar
 
-RECORD = tomllib.loads((Path(__file__).parent / "names.toml").read_text())
+RECORDS = [tomllib.loads(path.read_text()) for path in sorted(Path(__file__).parent.glob("names*.toml"))]
+
+
+def recorded(part):
+    """Each name in this part of any release's record, with what is recorded of it."""
+    return pytest.mark.parametrize(
+        ("name", "was"), sorted({pair for record in RECORDS for pair in record[part].items()})
+    )
 
 
 def find(name):
@@ -46,7 +53,7 @@ def breaks(old, new):
 
 
 def signature(arguments):
-    return inspect.signature(eval(f"lambda {arguments}: None"))
+    return inspect.signature(eval(f"lambda {arguments}: None", {"inf": np.inf}))
 
 
 @pytest.mark.parametrize(
@@ -64,39 +71,40 @@ def test_what_counts_as_a_break(new, broken):
     assert breaks(signature("y, order=1, *, seed=0"), signature(new)) == broken
 
 
-@pytest.mark.parametrize(("module", "names"), RECORD["exports"].items())
-def test_names_are_exported(module, names):
-    module = pkgutil.resolve_name(module)
+@recorded("exports")
+def test_names_are_exported(name, was):
+    module, names = pkgutil.resolve_name(name), was
     assert [name for name in names.split() if name not in module.__all__ or not hasattr(module, name)] == []
 
 
-@pytest.mark.parametrize("name", RECORD["calls"])
-def test_arguments_keep_their_names_places_and_defaults(name):
-    assert breaks(signature(RECORD["calls"][name]), inspect.signature(find(name))) == []
+@recorded("calls")
+def test_arguments_keep_their_names_places_and_defaults(name, was):
+    assert breaks(signature(was), inspect.signature(find(name))) == []
 
 
-@pytest.mark.parametrize("name", RECORD["properties"])
-def test_properties_stay_properties(name):
+@recorded("properties")
+def test_properties_stay_properties(name, was):
     kind = find(name)
     stored = fields(kind) if dataclasses.is_dataclass(kind) else []
-    wanted = [own for own in RECORD["properties"][name].split() if own not in stored]
+    wanted = [own for own in was.split() if own not in stored]
     assert [own for own in wanted if not hasattr(kind, own) or callable(getattr(kind, own))] == []
 
 
-@pytest.mark.parametrize("name", RECORD["tuples"])
-def test_tuples_unpack_as_before(name):
+@recorded("tuples")
+def test_tuples_unpack_as_before(name, was):
     assert issubclass(find(name), tuple)
-    assert fields(find(name)) == RECORD["tuples"][name].split()
+    assert fields(find(name)) == was.split()
 
 
-@pytest.mark.parametrize("name", RECORD["dataclasses"])
-def test_fields_keep_their_order(name):
-    wanted = RECORD["dataclasses"][name].split()
+@recorded("dataclasses")
+def test_fields_keep_their_order(name, was):
+    wanted = was.split()
     assert [own for own in fields(find(name)) if own in wanted] == wanted
 
 
 def test_status_codes_and_the_warning():
-    assert {name: int(jaxar.Status[name]) for name in RECORD["status"]} == RECORD["status"]
+    for record in RECORDS:
+        assert {name: int(jaxar.Status[name]) for name in record["status"]} == record["status"]
     assert issubclass(jaxar.FitWarning, UserWarning)
     assert isinstance(jaxar.__version__, str)
 

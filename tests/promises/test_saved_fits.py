@@ -54,3 +54,16 @@ def test_a_saved_fit_gives_what_it_gave(name):
     for result, expected in EXPECTED[name]["gives"].items():
         close = [pytest.approx(own, rel=1e-8, abs=1e-10) if isinstance(own, float) else own for own in expected]
         assert described(fit, result) == close, result
+
+
+@pytest.mark.parametrize("name", ["auto", "vector", "applied"])
+def test_what_bbb8793_saved_gives_what_it_gave_and_serves_new_data(name):
+    folder = Path(__file__).parent / "bbb8793"
+    result, expected = jaxar.load(folder / f"{name}.jaxar"), json.loads((folder / "expected.json").read_text())[name]
+    filled, (lower, upper) = result.impute(edges=True), result.interval(edges=True)
+    gaps = (lower < upper).to_numpy()
+    np.testing.assert_allclose(filled.to_numpy()[gaps], expected["impute"], rtol=1e-8)
+    np.testing.assert_allclose(upper.to_numpy()[gaps], expected["upper"], rtol=1e-8)
+    np.testing.assert_allclose(result.forecast(2).point, expected["forecast"], rtol=1e-8)
+    assert expected["text"] in (None, str(result))
+    assert result.apply(filled.mask(gaps)).impute(edges=True).notna().all().all()
