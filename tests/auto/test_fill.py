@@ -317,7 +317,9 @@ def test_the_command_keeps_the_file_and_adds_what_is_asked(best, tmp_path, monke
     assert pd.read_csv("again.csv").value.isna().sum() == SALES.isna().sum()
     assert main(["fill", "in.csv", "--bounds", "30,", "--no-seasons", "-o", "held.csv"]) == 0
     assert pd.read_csv("held.csv", sep="\t").sales[SALES.isna().to_numpy()].min() == 30
-    assert main(["forecast", "best.jaxar"]) == 2
+    assert main(["forecast", "best.jaxar", "--horizon", "3", "-o", "ahead.csv"]) == 0
+    np.testing.assert_allclose(pd.read_csv("ahead.csv").forecast, best.forecast(3).point, rtol=1e-6)
+    assert main(["impute", "best.jaxar"]) == 2
     assert "models of jaxar fill" in capsys.readouterr().err
 
 
