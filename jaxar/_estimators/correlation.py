@@ -1,5 +1,6 @@
 """The sample autocorrelation and partial autocorrelation of a series with NaN for gaps."""
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -32,9 +33,8 @@ def _centred(y: Series) -> tuple[Series, Bool[Array, " time"]]:
 
 def _lagged_sums(series: Series, lags: int) -> ByLag:
     padded = jnp.pad(series, (0, lags))
-    return lax.map(
-        lambda lag: jnp.sum(series * lax.dynamic_slice_in_dim(padded, lag, series.size)), jnp.arange(lags + 1)
-    )
+    shifted = partial(lax.dynamic_slice_in_dim, padded, slice_size=series.size)
+    return lax.map(lambda lag: jnp.sum(series * shifted(lag)), jnp.arange(lags + 1))
 
 
 @partial(jax.jit, static_argnames="lags")
@@ -89,14 +89,12 @@ def _expected_autocovariance(y: Series, pairwise: ByLag) -> ByLag:
 
         return lax.while_loop(going, lambda carry: (step(carry[0]), carry[0], carry[2] + 1), (start, 0 * start, 0))[0]
 
+    def solve_linear(linear: Callable[[ByLag], ByLag], values: ByLag) -> ByLag:
+        return jnp.linalg.solve(jax.jacfwd(linear)(values), values)
+
     # Pairs give a consistent start, which is cut short where it fits no stationary series.
     reflection = levinson_durbin(pairwise[: order + 1])[1]
     reflection = jnp.where(jnp.abs(reflection) < 1, reflection, 0).at[0].set(0.999 * reflection[0])
     variance = jnp.square(centred).sum() / (inside & ~missing).sum() * unexplained(reflection).prod()
     start = lax.stop_gradient(expected(from_reflection(reflection), variance))
-    return lax.custom_root(
-        lambda covariances: step(covariances) - covariances,
-        start,
-        settle,
-        lambda linear, values: jnp.linalg.solve(jax.jacfwd(linear)(values), values),
-    )
+    return lax.custom_root(lambda covariances: step(covariances) - covariances, start, settle, solve_linear)

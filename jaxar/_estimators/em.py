@@ -31,7 +31,7 @@ class State(NamedTuple):
 
 @dataclass(frozen=True)
 class EM(Solver):
-    name, title, rank = "em", "EM", 1
+    name, title, rank, width = "em", "EM", 1, 2
     m_step = staticmethod(jointly)
 
     iterations: int = 5000
@@ -42,10 +42,6 @@ class EM(Solver):
             return super().of(spec, **settings)
         note = settings.pop("note", "With covariates or skipped lags, scoring finds the peak that EM would.")
         return offered(spec)["scoring"].of(spec, note=note.replace("so EM", "so scoring"), **settings)
-
-    @property
-    def width(self) -> int:
-        return 2
 
     def init(self, key: PRNGKeyArray, seen: Observations, spec: Spec, engine: Engine) -> State:
         problem = engine.problem(seen, spec)

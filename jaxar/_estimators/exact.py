@@ -10,16 +10,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxar._engines.common.algebra import Selection
 from jaxar._engines.common.observations import Observations
 from jaxar._engines.common.problem import blank_failure, first_of, screen, screen_terms, unless_straight
 from jaxar._engines.protocol import Engine
 from jaxar._engines.stationary.schedule import Plan
 from jaxar._estimators.em import EM
 from jaxar._estimators.exact_starts import MOST_STARTS, propose
-from jaxar._estimators.lbfgs import Minimum, minimize
-from jaxar._estimators.profile_likelihood import ProfileLikelihood, make_profile
+from jaxar._estimators.lbfgs import Minimum, either, minimize
+from jaxar._estimators.profile_likelihood import ProfileLikelihood
 from jaxar._estimators.solver import DirectSolver, Result, Solver
 from jaxar._models.ar import AR, flatten, is_subset
 from jaxar._models.checks import count
@@ -35,9 +36,11 @@ _TOLERANCE = 1e-7
 
 @dataclass(frozen=True)
 class Exact(DirectSolver):
-    """It climbs from as many starts as the gaps call for, and its trace is the winning climb."""
+    """The exact solver climbs from as many starts as the gaps call for, and its trace is the winning climb."""
 
     name, title, rank, stationary, takes_terms = "exact", "exact maximum likelihood", 0, True, True
+    # The gradient keeps the belief at every step, and so needs narrow chunks to stay in the cache.
+    width = 6
 
     iterations: int = 200
 
@@ -55,13 +58,8 @@ class Exact(DirectSolver):
         count("iterations", solver.iterations, 1, _MOST_ITERATIONS)
         return solver
 
-    @property
-    def width(self) -> int:
-        """The gradient keeps the belief at every step, and so needs narrow chunks to stay in the cache."""
-        return 6
-
     def init(self, key: PRNGKeyArray, seen: Observations, spec: Spec, engine: Engine) -> Result:
-        profile, order = make_profile(seen, spec, engine.layout), spec.order
+        profile, order = ProfileLikelihood.of(seen, spec, engine.layout), spec.order
         if spec.init is None:
             reflections, needed = propose(profile, order)
             starts, tries = _to_line(reflections), needed[-1] if order else 1
@@ -71,7 +69,7 @@ class Exact(DirectSolver):
             starts, tries = _to_line(jnp.clip(reflection, -0.99, 0.99))[None], 1
 
         problem = _find_problem(seen, profile, order)
-        best = _search(profile, starts, tries * (problem < FIRST_FAILURE), jnp.ones(order, bool), self.iterations)
+        best = self._search(profile, starts, tries * (problem < FIRST_FAILURE), jnp.ones(order, bool))
         trace, _ = jax.vmap(profile.model)(best.trace)
         model = jax.tree.map(lambda leaf: leaf[best.iterations], trace)
         status = unless_straight(seen, order, _status(profile, model, best, problem))
@@ -83,7 +81,7 @@ class Exact(DirectSolver):
         Each is started from the one before, so that the maximum never falls, and tries at most `starts` in all.
         Lower orders are the highest with its last coefficients held at 0, so they share one compilation.
         """
-        profile = make_profile(seen, spec, plan)
+        profile = ProfileLikelihood.of(seen, spec, plan)
         reflections, needed = propose(profile, spec.order)
         tries = jnp.append(1, jnp.minimum(needed, min(starts, MOST_STARTS)))
 
@@ -91,47 +89,42 @@ class Exact(DirectSolver):
             free = jnp.arange(spec.order) < order
             candidates = jnp.where(free, _to_line(reflections), 0).at[0].set(previous)
             problem = _find_problem(seen, profile, order)
-            best = _search(profile, candidates, tries[order] * (problem < FIRST_FAILURE), free, self.iterations)
+            best = self._search(profile, candidates, tries[order] * (problem < FIRST_FAILURE), free)
             model, height = profile.model(best.trace[best.iterations])
             status = _status(profile, model, best, problem)
             return best.position, (*blank_failure((flatten(model), height), status), status, best.iterations.clip(0))
 
         return jax.lax.scan(step, jnp.zeros_like(reflections[0]), jnp.arange(spec.order + 1))[1]
 
+    def _search(
+        self, profile: ProfileLikelihood, starts: Float[Array, "starts p"], tries: Int[Array, ""], free: Selection
+    ) -> Minimum:
+        """The best of `tries` descents. Of more than three, the last starts from the mirror image of the best."""
+        order, dtype, size = free.size, starts.dtype, free.size + len(profile.free_terms) + 3
+        # The log-likelihood is a sum over the observations, so it cannot be known better than this.
+        resolution = jnp.maximum(_TOLERANCE, 2 * jnp.finfo(dtype).eps * profile.observations)
+        # Negating every other value negates the poles, and with them the odd reflection coefficients.
+        mirror = jnp.where(jnp.arange(order) % 2, 1, -1)
 
-def _search(
-    profile: ProfileLikelihood,
-    starts: Float[Array, "starts p"],
-    tries: Int[Array, ""],
-    free: Bool[Array, " p"],
-    iterations: int,
-) -> Minimum:
-    """The best of `tries` descents. Of more than three, the last starts from the mirror image of the best."""
-    order, dtype, size = free.size, starts.dtype, free.size + len(profile.free_terms) + 3
-    # The log-likelihood is a sum over the observations, so it cannot be known better than this.
-    resolution = jnp.maximum(_TOLERANCE, 2 * jnp.finfo(dtype).eps * profile.observations)
-    # Negating every other value negates the poles, and with them the odd reflection coefficients.
-    mirror = jnp.where(jnp.arange(order) % 2, 1, -1)
+        def attempt(state: tuple[Array, Minimum]) -> tuple[Array, Minimum]:
+            index, best = state
+            start = jnp.where((index >= 3) & (index == tries - 1), mirror * best.position, starts[index])
+            # Under vmap a series that has finished still runs this; from NaN it stops at once.
+            start = jnp.where(index < tries, start, jnp.nan)
+            found = minimize(
+                lambda position: profile.evaluate(_from_line(position)),
+                lambda position: jnp.where(free & free[:, None], _axes(position, profile.observations), 0),
+                start,
+                record_size=size,
+                iterations=self.iterations,
+                tolerance=resolution,
+            )
+            # The earlier start keeps a tie, so that rounding does not choose between peaks of one height.
+            better = found.value < best.value - 10 * jnp.maximum(resolution, 1e-6)
+            return index + 1, either(better, found, best)
 
-    def attempt(state: tuple[Array, Minimum]) -> tuple[Array, Minimum]:
-        index, best = state
-        start = jnp.where((index >= 3) & (index == tries - 1), mirror * best.position, starts[index])
-        # Under vmap a series that has finished still runs this; from NaN it stops at once.
-        start = jnp.where(index < tries, start, jnp.nan)
-        found = minimize(
-            lambda position: profile.evaluate(_from_line(position)),
-            lambda position: jnp.where(free & free[:, None], _axes(position, profile.observations), 0),
-            start,
-            record_size=size,
-            iterations=iterations,
-            tolerance=resolution,
-        )
-        # The earlier start keeps a tie, so that rounding does not choose between peaks of one height.
-        better = found.value < best.value - 10 * jnp.maximum(resolution, 1e-6)
-        return index + 1, jax.tree.map(lambda new, old: jnp.where(better, new, old), found, best)
-
-    nothing = Minimum.nowhere(starts[0], iterations, size)
-    return jax.lax.while_loop(lambda state: state[0] < tries, attempt, (jnp.array(0), nothing))[1]
+        nothing = Minimum.nowhere(starts[0], self.iterations, size)
+        return jax.lax.while_loop(lambda state: state[0] < tries, attempt, (jnp.array(0), nothing))[1]
 
 
 def _to_line(reflection: Array) -> Array:

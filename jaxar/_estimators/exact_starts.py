@@ -4,8 +4,6 @@ With enough unbroken windows, Burg's estimate is already on the highest peak. Wi
 has several, since distant pairs hardly tell a pole from its aliases, least of all from its negative.
 """
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,16 +15,12 @@ from jaxar._estimators.profile_likelihood import ProfileLikelihood
 MOST_STARTS = 16
 
 
-class Starts(NamedTuple):
-    """Starting reflection coefficients, the most promising first."""
+def propose(profile: ProfileLikelihood, order: int) -> tuple[Float[Array, "starts p"], Int[Array, " p"]]:
+    """Starting reflection coefficients, the most promising first, and how many of them to try at orders 1 to p.
 
-    reflections: Float[Array, "starts p"]
-    needed: Int[Array, " p"]
-    """How many of them to try at orders 1 to p. It depends on nothing but this series' times."""
-
-
-def propose(profile: ProfileLikelihood, order: int) -> Starts:
-    """Burg's estimate, a slow decay of each sign, white noise, then fixed points scattered at random."""
+    They are Burg's estimate, a slow decay of each sign, white noise, then fixed points scattered at random. How many
+    to try depends on nothing but this series' times.
+    """
     burg, windows = _burg(profile, order)
     first = jnp.eye(1, order, dtype=burg.dtype)[0]
     decay = _decay(profile)
@@ -36,7 +30,7 @@ def propose(profile: ProfileLikelihood, order: int) -> Starts:
     orders = jnp.arange(1, order + 1)
     adjacent = windows[:1] / (profile.observations - 1)
     needed = jnp.where(adjacent >= 0.45, 3, jnp.minimum(3 * orders, MOST_STARTS))
-    return Starts(reflections, jnp.where((adjacent >= 0.7) | (windows >= 30 * orders), 1, needed))
+    return reflections, jnp.where((adjacent >= 0.7) | (windows >= 30 * orders), 1, needed)
 
 
 def _burg(profile: ProfileLikelihood, order: int) -> tuple[Float[Array, " p"], Float[Array, " p"]]:

@@ -92,7 +92,7 @@ def init(
 def step(key: PRNGKeyArray, state: Any, model: Any, *, swap: ArrayLike = True) -> tuple[Any, Info]:
     """One sweep, which leaves the law of the missing values given the observed ones unchanged.
 
-    So it does with `swap` false, at half the cost, but a jump that hides in a gap then stays where it is. A vector
+    With `swap` false it keeps that law at half the cost, but a jump that hides in a gap stays where it is. A vector
     model has no such move. `state` may also be the `chains` of a `saem.State`. Those fold their count of sweeps into
     the key, and work out the costly part of their curvature again only when they swap.
     """
@@ -103,7 +103,6 @@ def step(key: PRNGKeyArray, state: Any, model: Any, *, swap: ArrayLike = True) -
     gaps, sweeps = state.problem.gaps, state.sweeps + 1
     chains, gram, memo = engine.prepare(state.model, model, gaps, state.chain, state.memo, swap)
     noise, members = Noise.of(key).fold(sweeps), jnp.arange(len(jax.tree.leaves(chains)[0]))
-    chains, drawn, swapped = jax.vmap(lambda member, chain: engine.sweep(noise, member, model, gaps, chain, swap))(
-        members, chains
-    )
+    sweep = jax.vmap(lambda member, chain: engine.sweep(noise, member, model, gaps, chain, swap))
+    chains, drawn, swapped = sweep(members, chains)
     return Chains(engine, state.problem, model, chains, memo, sweeps, gram, drawn), Info(swapped)

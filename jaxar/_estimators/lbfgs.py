@@ -23,14 +23,14 @@ _MOST_TRIALS = 20
 
 
 class Minimum(NamedTuple):
-    """This records where a descent ended."""
+    """The point at which a descent ended, and the way there."""
 
     position: Float[Array, " n"]
     value: Float[Array, ""]
     converged: Bool[Array, ""]
     iterations: Int[Array, ""]
     trace: Float[Array, "limit+1 record"]
-    """Its rows are the objective's record at the start and after each iteration, and then NaN."""
+    """A row for the objective's record at the start and after each iteration, and then NaN."""
 
     @staticmethod
     def nowhere(start: Float[Array, " n"], iterations: int, record_size: int) -> "Minimum":
@@ -55,7 +55,7 @@ class _Line(NamedTuple):
 class _Memory(NamedTuple):
     pairs: Any
     travelled: Array
-    """This is the sum of the moves, each along the axes of its time, which optax takes for the position."""
+    """The sum of the moves, each along the axes of its time, which optax takes for the position."""
     gradient: Array
 
 
@@ -92,9 +92,9 @@ def minimize(
         """Return the next direction along the axes. A move that shows no upward curvature starts L-BFGS afresh."""
         curved, travelled = jnp.sum(move * (gradient - memory.gradient)) > 0, memory.travelled + move
         with jax.default_matmul_precision("highest"):
-            ascent, pairs = lbfgs.update(gradient, _choose(curved, memory.pairs, blank), travelled)
+            ascent, pairs = lbfgs.update(gradient, either(curved, memory.pairs, blank), travelled)
         # optax shortens its first step to unit length, but along these axes the full step is Newton's.
-        return -_choose(curved, ascent, gradient), _Memory(pairs, travelled, gradient)
+        return -either(curved, ascent, gradient), _Memory(pairs, travelled, gradient)
 
     def step(state: _State) -> _State:
         best, line = state.best, state.line
@@ -114,12 +114,9 @@ def minimize(
         reach = 0.5 + jnp.where(direction * position > 0, 2, 0.5) * jnp.abs(position)
         longest = jnp.min(reach / jnp.abs(direction), initial=jnp.inf)
         count = best.iterations + 1
-        accepted = _State(
-            Minimum(position, value, converged, count, best.trace.at[count].set(record)),
-            memory,
-            _Line(direction, along_axes, slope, jnp.minimum(longest, 1), longest, zero, zero + jnp.inf, jnp.array(0)),
-            converged | (count >= iterations),
-        )
+        reached = Minimum(position, value, converged, count, best.trace.at[count].set(record))
+        new = _Line(direction, along_axes, slope, jnp.minimum(longest, 1), longest, zero, zero + jnp.inf, jnp.array(0))
+        accepted = _State(reached, memory, new, converged | (count >= iterations))
 
         # When even the slope promises less than the tolerance, rounding is all that is left to search.
         # That is a minimum only if the full step promised little too.
@@ -128,12 +125,11 @@ def minimize(
         done = starting | settled | exhausted
         near = settled & (-line.slope <= 1e4 * tolerance)
         retried = _State(best._replace(converged=near), state.memory, _retry(line, lower), done)
-        return _choose(lower & (flatter | exhausted | (line.length >= line.longest)), accepted, retried)
+        return either(lower & (flatter | exhausted | (line.length >= line.longest)), accepted, retried)
 
     line = _Line(origin, origin, zero, zero, zero, zero, zero, jnp.array(0))
-    state = _State(
-        Minimum.nowhere(start, iterations, record_size), _Memory(blank, origin, origin), line, jnp.array(False)
-    )
+    nowhere = Minimum.nowhere(start, iterations, record_size)
+    state = _State(nowhere, _Memory(blank, origin, origin), line, jnp.array(False))
     return jax.lax.while_loop(lambda state: ~state.done, step, state).best
 
 
@@ -150,5 +146,5 @@ def _retry(line: _Line, lower: Bool[Array, ""]) -> _Line:
     return line._replace(length=length, too_short=too_short, too_long=too_long, trials=line.trials + 1)
 
 
-def _choose(condition: Bool[Array, ""], if_so: Any, if_not: Any) -> Any:
+def either(condition: Bool[Array, ""], if_so: Any, if_not: Any) -> Any:
     return jax.tree.map(lambda yes, no: jnp.where(condition, yes, no), if_so, if_not)

@@ -24,7 +24,7 @@ class ProfileLikelihood(NamedTuple):
     """A series, centred and scaled so that a fit does not depend on its units, with what is known of it."""
 
     standardised: Float[Array, " capacity"]
-    """0 in the padding."""
+    """The observed values less `centre` and over `scale`, with 0 in the padding."""
     observed: Bool[Array, " capacity"]
     times: Int[Array, " capacity"]
     observations: Float[Array, ""]
@@ -36,6 +36,27 @@ class ProfileLikelihood(NamedTuple):
     plan: Plan
     basis: Basis | None
     free_terms: Bool[Array, " terms"]
+
+    @classmethod
+    def of(cls, seen: Observations, spec: Spec, plan: Plan) -> "ProfileLikelihood":
+        """Prepare packed observations for many evaluations."""
+        basis = None if seen.exog is None else Basis.of(seen, spec)
+        seen, free = (seen, jnp.zeros(0, bool)) if basis is None else (basis.standard(seen), spec.free_terms > 0)
+        values, places, order = jnp.asarray(seen.values), jnp.asarray(seen.times), spec.order
+        intercept, sigma2 = map(cast(spec.known, values.dtype).get, ("intercept", "sigma2"))
+        observed = ~jnp.isnan(values)
+        count = jnp.sum(observed, dtype=values.dtype)
+
+        centre = jnp.nansum(values) / count
+        if intercept is not None:
+            # The starts must see the level of a series that the model says has none.
+            centre = jnp.where(intercept == 0, 0, centre)
+        centred = jnp.where(observed, values - centre, 0)
+        scale = jnp.sum(jnp.abs(centred)) / count
+        columns = jnp.stack([centred / scale, jnp.ones_like(values)])
+        columns = columns if seen.exog is None else jnp.vstack([columns, seen.exog.T])
+        schedule = arrange(columns, observed, places, order, plan)
+        return cls(columns[0], observed, places, count, centre, scale, intercept, sigma2, schedule, plan, basis, free)
 
     def evaluate(self, reflection: Float[Array, " p"]) -> tuple[Float[Array, ""], Float[Array, " record"]]:
         """Minus the standardised series' log-likelihood, and a flat record of the model for `model`."""
@@ -60,45 +81,17 @@ class ProfileLikelihood(NamedTuple):
 
     def model(self, record: Float[Array, " record"]) -> tuple[AR, Float[Array, ""]]:
         """The model of a record and its log-likelihood, in the units of the data."""
-        reflection, steps, (mean, variance, value) = jnp.split(
-            record, [len(record) - 3 - len(self.free_terms), len(record) - 3]
-        )
+        order = len(record) - 3 - len(self.free_terms)
+        reflection, steps, (mean, variance, value) = jnp.split(record, [order, len(record) - 3])
         level, beta = self.centre + self.scale * mean, None
         if self.basis is not None:
             change = self.scale * times(self.basis.whitening, steps)
             level, beta = level - times(self.basis.mean, change), self.basis.origin + change
-        intercept = level * _reversion(reflection)
-        model = AR(
-            intercept=intercept if self.intercept is None else self.intercept,
-            phi=from_reflection(reflection),
-            innovations=Gaussian(variance * self.scale**2 if self.sigma2 is None else self.sigma2),
-            beta=beta,
-        )
+        intercept = level * _reversion(reflection) if self.intercept is None else self.intercept
+        sigma2 = variance * self.scale**2 if self.sigma2 is None else self.sigma2
+        model = AR(intercept, from_reflection(reflection), Gaussian(sigma2), beta=beta)
         height = value - self.observations * jnp.log(self.scale)
         return jax.tree.map(lambda leaf: jnp.where(jnp.isnan(value), jnp.nan, leaf), (model, height))
-
-
-def make_profile(seen: Observations, spec: Spec, plan: Plan) -> ProfileLikelihood:
-    """Prepare packed observations for many evaluations."""
-    basis = None if seen.exog is None else Basis.of(seen, spec)
-    seen, free = (seen, jnp.zeros(0, bool)) if basis is None else (basis.standard(seen), spec.free_terms > 0)
-    values, places, order = jnp.asarray(seen.values), jnp.asarray(seen.times), spec.order
-    intercept, sigma2 = map(cast(spec.known, values.dtype).get, ("intercept", "sigma2"))
-    observed = ~jnp.isnan(values)
-    count = jnp.sum(observed, dtype=values.dtype)
-
-    centre = jnp.nansum(values) / count
-    if intercept is not None:
-        # The starts must see the level of a series that the model says has none.
-        centre = jnp.where(intercept == 0, 0, centre)
-    centred = jnp.where(observed, values - centre, 0)
-    scale = jnp.sum(jnp.abs(centred)) / count
-    columns = jnp.stack([centred / scale, jnp.ones_like(values)])
-    columns = columns if seen.exog is None else jnp.vstack([columns, seen.exog.T])
-    schedule = arrange(columns, observed, places, order, plan)
-    return ProfileLikelihood(
-        columns[0], observed, places, count, centre, scale, intercept, sigma2, schedule, plan, basis, free
-    )
 
 
 def _reversion(reflection: Float[Array, " p"]) -> Float[Array, ""]:

@@ -8,16 +8,7 @@ from jax import lax
 from jax.scipy.special import digamma
 from jaxtyping import Array
 
-from jaxar._engines.common.algebra import (
-    Maximum,
-    Quadratic,
-    Scalar,
-    Selection,
-    Statistics,
-    Vector,
-    invert,
-    times,
-)
+from jaxar._engines.common.algebra import Maximum, Quadratic, Scalar, Selection, Statistics, Vector, invert, times
 from jaxar._engines.common.chain import Chain
 from jaxar._engines.common.coordinates import moved, window_statistics
 from jaxar._engines.common.monitor import Monitor
@@ -57,9 +48,8 @@ class Published(SAEM):
 
     def statistics(self, chains: Chains) -> Averages:
         def of_drawn_series(model: AR, gaps: Gaps, chain: Chain, *_: Any) -> tuple[Statistics, Vector]:
-            whole = with_complete(
-                model, gaps, window_statistics(model, gaps.rows.windows(chain.fill), gaps.rows.scored)
-            )
+            incomplete = window_statistics(model, gaps.rows.windows(chain.fill), gaps.rows.scored)
+            whole = with_complete(model, gaps, incomplete)
             return whole, whole.score[:0]
 
         return averaged(chains, of_drawn_series)

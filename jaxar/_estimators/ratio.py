@@ -14,7 +14,6 @@ from jaxtyping import PRNGKeyArray
 
 from jaxar._engines.common.observations import Observations
 from jaxar._engines.common.problem import blank_failure, first_of, screen, unless_straight
-from jaxar._engines.common.series import Series
 from jaxar._estimators.solver import DirectSolver, Result, Solver
 from jaxar._models.ar import AR
 from jaxar._models.innovations import Gaussian
@@ -38,40 +37,37 @@ class Ratio(DirectSolver):
         return super().of(spec, **settings)
 
     def init(self, key: PRNGKeyArray, seen: Observations, spec: Spec, engine: Any) -> Result:
-        return fit(seen.values, spec.order, centred="intercept" not in spec.known)
+        """Estimate from a series with NaN for gaps, about its median or, if there is no intercept, about 0.
 
+        sigma2 comes from the median absolute residual of the unbroken windows or, when those are few, from the
+        series' own median size. The status is TOO_SHORT when some lag has no pair. It is NOT_CONVERGED when no
+        stationary model has the estimated correlations; phi is then held just inside the stationary region.
+        """
+        y, order, centred = seen.values, spec.order, "intercept" not in spec.known
+        problem = screen(y, order + centred + 2)
+        centre = jnp.nanmedian(y) if centred else jnp.zeros((), y.dtype)
+        series = y - centre
+        padded = jnp.pad(series, (order, 0), constant_values=jnp.nan)
+        past = jax.vmap(lambda lag: jax.lax.dynamic_slice(padded, (order - lag,), y.shape))(jnp.arange(1, order + 1))
 
-def fit(y: Series, order: int, *, centred: bool = True) -> Result:
-    """Estimate from a series with NaN for gaps, about its median or, if not `centred`, about 0.
+        # Dividing first keeps the squares in range. A pair of zeros has no ratio, and drops out as NaN.
+        radius = jnp.hypot(series, past)
+        means = jnp.nanmean(2 * (series / radius) * (past / radius), axis=1)
+        _, reflection, left = levinson_durbin(jnp.append(1, 2 * means / (1 + means**2)))
+        reflection = jnp.where(jnp.abs(reflection) < 1, reflection, _EDGE * reflection)
+        phi = from_reflection(reflection)
 
-    sigma2 comes from the median absolute residual of the unbroken windows or, when those are few, from the
-    series' own median size. The status is TOO_SHORT when some lag has no pair. It is NOT_CONVERGED when no
-    stationary model has the estimated correlations; phi is then held just inside the stationary region.
-    """
-    problem = screen(y, order + centred + 2)
-    centre = jnp.nanmedian(y) if centred else jnp.zeros((), y.dtype)
-    series = y - centre
-    padded = jnp.pad(series, (order, 0), constant_values=jnp.nan)
-    past = jax.vmap(lambda lag: jax.lax.dynamic_slice(padded, (order - lag,), y.shape))(jnp.arange(1, order + 1))
+        residuals = series - jnp.sum(phi[:, None] * past, axis=0)
+        enough = jnp.sum(~jnp.isnan(residuals)) >= _LEAST_WINDOWS
+        sizes = jnp.abs(jnp.where(enough, residuals, series * jnp.sqrt(jnp.prod(unexplained(reflection)))))
+        sigma2 = (jnp.nanmedian(sizes) / _NORMAL_QUARTILE) ** 2
 
-    # Dividing first keeps the squares in range. A pair of zeros has no ratio, and drops out as NaN.
-    radius = jnp.hypot(series, past)
-    means = jnp.nanmean(2 * (series / radius) * (past / radius), axis=1)
-    _, reflection, left = levinson_durbin(jnp.append(1, 2 * means / (1 + means**2)))
-    reflection = jnp.where(jnp.abs(reflection) < 1, reflection, _EDGE * reflection)
-    phi = from_reflection(reflection)
-
-    residuals = series - jnp.sum(phi[:, None] * past, axis=0)
-    enough = jnp.sum(~jnp.isnan(residuals)) >= _LEAST_WINDOWS
-    sizes = jnp.abs(jnp.where(enough, residuals, series * jnp.sqrt(jnp.prod(unexplained(reflection)))))
-    sigma2 = (jnp.nanmedian(sizes) / _NORMAL_QUARTILE) ** 2
-
-    endings = {
-        Status.TOO_SHORT: jnp.isnan(means).any(),
-        Status.TIES: jnp.nanmedian(sizes) == 0,
-        Status.NUMERICAL_FAILURE: ~jnp.isfinite(sigma2) | (sigma2 == 0),
-        Status.NOT_CONVERGED: left <= 0,
-    }
-    status = jnp.where(problem >= FIRST_FAILURE, problem, first_of(endings, Status.CONVERGED))
-    status = unless_straight(Observations(y), order, status)
-    return Result.of(blank_failure(AR(centre * (1 - jnp.sum(phi)), phi, Gaussian(sigma2)), status), status)
+        endings = {
+            Status.TOO_SHORT: jnp.isnan(means).any(),
+            Status.TIES: jnp.nanmedian(sizes) == 0,
+            Status.NUMERICAL_FAILURE: ~jnp.isfinite(sigma2) | (sigma2 == 0),
+            Status.NOT_CONVERGED: left <= 0,
+        }
+        status = jnp.where(problem >= FIRST_FAILURE, problem, first_of(endings, Status.CONVERGED))
+        status = unless_straight(Observations(y), order, status)
+        return Result.of(blank_failure(AR(centre * (1 - jnp.sum(phi)), phi, Gaussian(sigma2)), status), status)

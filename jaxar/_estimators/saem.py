@@ -67,7 +67,7 @@ class Info(NamedTuple):
 
 @dataclass(frozen=True)
 class SAEM(Solver):
-    """The methods from `start` on are the parts that a variant may choose otherwise."""
+    """The SAEM solver. Its methods from `start` on are the parts that a variant may choose otherwise."""
 
     name, title, rank, heeds_dense, takes_terms, takes_bounds = "saem", "SAEM", 0, True, True, True
     preconditions: ClassVar[bool] = True
@@ -90,7 +90,7 @@ class SAEM(Solver):
         return replace(solver, chains=chains, tolerance=float(solver.tolerance))
 
     @property
-    def width(self) -> int:
+    def width(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
         return self.chains
 
     def init(self, key: PRNGKeyArray, seen: Observations, spec: Any, engine: Engine) -> State:
@@ -179,17 +179,13 @@ def _step(key: PRNGKeyArray, state: State, phase: Count) -> tuple[State, Info]:
 
 def _judged(state: State, guide: Statistics, found: Maximum, step_size: Scalar) -> State:
     """The state after a step, with the monitor that sets the next step size and the status that says when to stop."""
-    engine, problem, (sampled, floor, least) = (
-        state.chains.engine,
-        state.chains.problem,
-        state.solver.stopping(state.chains),
-    )
+    engine, problem = state.chains.engine, state.chains.problem
+    sampled, floor, least = state.solver.stopping(state.chains)
     scores = engine.whitened(state.average.scores, guide, problem.free())
     monitor = state.monitor.update(scores, sampled, found.inverse, step_size, floor)
     burning_in = sampled & (state.iteration <= engine.patience(problem.spec)[0])
     monitor = monitor._replace(averaged=jnp.where(burning_in, 0, monitor.averaged))
     settled = (state.iteration >= least) & monitor.steady & (monitor.error <= state.solver.tolerance)
     outcomes = {Status.NOT_CONVERGED: ~settled, **problem.at_bounds(state.standard, found, guide.observations)}
-    return replace(
-        state, monitor=monitor, status=problem.diagnose(state.standard, first_of(outcomes, Status.CONVERGED))
-    )
+    status = problem.diagnose(state.standard, first_of(outcomes, Status.CONVERGED))
+    return replace(state, monitor=monitor, status=status)

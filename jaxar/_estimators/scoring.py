@@ -39,9 +39,8 @@ class Scoring(SAEM):
 
     def statistics(self, chains: Chains) -> Averages:
         noisy, windows = super().statistics(chains), chains.problem.gaps
-        score = jax.grad(lambda step: gaussian_likelihood(moved(chains.model, step), windows))(
-            jnp.zeros_like(noisy.score)
-        )
+        origin = jnp.zeros_like(noisy.score)
+        score = jax.grad(lambda step: gaussian_likelihood(moved(chains.model, step), windows))(origin)
         return noisy._replace(score=score, scores=score[None])
 
     def stopping(self, chains: Chains) -> tuple[Array, Scalar | float, int]:

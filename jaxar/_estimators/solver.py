@@ -42,7 +42,7 @@ class Result(NamedTuple):
 
     @classmethod
     def of(cls, model: AR, status: Array, iterations: Array | int = 0) -> "Result":
-        """With the model alone as its trace."""
+        """The result whose trace is the model alone."""
         return cls(model, status, jnp.asarray(iterations, jnp.int32), jax.tree.map(lambda leaf: leaf[None], model))
 
 
@@ -58,19 +58,21 @@ class Solver(abc.ABC):
     rank: ClassVar[int] = 9
     """Of the solvers that fit a family, the lowest is its default."""
     stationary: ClassVar[bool] = False
-    """Whether its likelihood scores the first values too. It then runs on the stationary engine."""
+    """Whether the solver's likelihood scores the first values too. It then runs on the stationary engine."""
     maximises: ClassVar[bool] = True
-    """Whether it finds the likelihood's peak, from which standard errors and derivatives follow."""
+    """Whether the solver finds the likelihood's peak, from which standard errors and derivatives follow."""
     heeds_dense: ClassVar[bool] = False
-    """Whether `Layout.dense` spares it any code."""
+    """Whether `Layout.dense` spares the solver any code."""
     takes_terms: ClassVar[bool] = False
-    """Whether it fits covariates, trends, seasons and skipped lags."""
+    """Whether the solver fits covariates, trends, seasons and skipped lags."""
     takes_bounds: ClassVar[bool] = False
-    """Whether it fits censored values, under any family."""
+    """Whether the solver fits censored values, under any family."""
+    width: ClassVar[int] = 4
+    """How many recursions the solver runs side by side for one series."""
 
     iterations: int = 1
     note: str = dataclasses.field(default="", compare=False, repr=False)
-    """Why it runs, if another was asked for."""
+    """Why this solver runs, if another was asked for."""
 
     @classmethod
     def fits(cls, family: type[Family]) -> bool:
@@ -78,7 +80,7 @@ class Solver(abc.ABC):
 
     @classmethod
     def of(cls, spec: Spec, **settings: Any) -> "Solver":
-        """Checked against the model. A setting of None keeps its default."""
+        """The solver with these settings, which are checked against the model. A setting of None keeps its default."""
         if spec.censored and not cls.takes_bounds:
             raise ValueError(f"method {cls.name!r} takes no censored values; use 'saem'")
         if not (cls.takes_terms or spec.plain):
@@ -88,11 +90,6 @@ class Solver(abc.ABC):
             raise ValueError(f"chains and tolerance are options of SAEM, and method {cls.name!r} draws nothing")
         count("iterations", given.get("iterations", 1), 1, MAX_ITERATIONS)
         return cls(**given)
-
-    @property
-    def width(self) -> int:
-        """How many recursions it runs side by side for one series."""
-        return 4
 
     @abc.abstractmethod
     def init(self, key: PRNGKeyArray, seen: Observations, spec: Any, engine: Any) -> Any:

@@ -23,7 +23,7 @@ class Uncertainty(NamedTuple):
     """NaN for a parameter at its bound, and throughout if the information is singular. 0 for a known one."""
     singular: Bool[Array, ""]
     inverse: Matrix
-    """The same in the estimator's coordinates, where it is well conditioned."""
+    """The covariance in the estimator's coordinates, where it is well conditioned."""
 
 
 def uncertainty(
@@ -37,11 +37,10 @@ def uncertainty(
 def from_curvature(
     _: PRNGKeyArray, estimate: AR, y: Series, spec: Spec, curvature: Matrix, centre: Array
 ) -> Uncertainty:
-    """From what `markov.curvature` gives."""
+    """The estimate's covariance, from the observed information and the centre that `markov.curvature` gives."""
     chart = Chart.of(estimate, Observations(y), spec)
-    in_level = jnp.stack([chart.units.scale, centre - chart.units.centre]) / jnp.sqrt(
-        estimate.innovations.bulk_variance()
-    )
+    in_level = jnp.stack([chart.units.scale, centre - chart.units.centre])
+    in_level /= jnp.sqrt(estimate.innovations.bulk_variance())
     change = jnp.eye(len(curvature), dtype=y.dtype).at[0, :2].set(in_level)
     return _inverted(chart, times(times(change.T, curvature), change), y, spec)
 
