@@ -63,16 +63,16 @@ def _bounds(bounds: Any) -> tuple[float, float] | None:
     if isinstance(bounds, str) and bounds == "auto":
         return None
     pair = (None, None) if bounds is None else tuple(bounds) if np.shape(bounds) == (2,) else ()
-    if not pair or not all(own is None or isinstance(own, numbers.Real) for own in pair):
+    if not pair or not all(end is None or isinstance(end, numbers.Real) for end in pair):
         raise ValueError(f"bounds must be 'auto', None, or a pair such as (0, 100) or (0, None), not {bounds!r}")
-    low, high = (float(open_ if own is None else own) for own, open_ in zip(pair, (-np.inf, np.inf), strict=True))
+    low, high = (float(open_ if end is None else end) for end, open_ in zip(pair, (-np.inf, np.inf), strict=True))
     if not low < high:
         raise ValueError(f"the lower bound must be under the upper one, and bounds is {bounds!r}")
     return low, high
 
 
 class _Search(NamedTuple):
-    """The checked options."""
+    """The checked options of `auto` and `fill`, which read the data and search its models."""
 
     seasons: dict[Period, int | None] | None
     joint: Any
@@ -87,15 +87,13 @@ class _Search(NamedTuple):
         asked = None if isinstance(seasons, str) and seasons == "auto" else read_seasons(seasons)
         if joint not in ("auto", True, False):
             raise ValueError(f"joint must be 'auto', True or False, not {joint!r}")
-        own, y = (
-            cls(asked, joint, _bounds(bounds), count("seed", seed, 0, MAX_SEED), *rest),
-            y.lower if isinstance(y, Censored) else y,
-        )
-        if own.keys.dim is None and library_of(y) == "xarray" and y.dims:
-            return own._replace(keys=own.keys._replace(dim=(time_dims(y) or list(y.dims))[-1]))
-        return own
+        search = cls(asked, joint, _bounds(bounds), count("seed", seed, 0, MAX_SEED), *rest)
+        y = y.lower if isinstance(y, Censored) else y
+        if search.keys.dim is None and library_of(y) == "xarray" and y.dims:
+            return search._replace(keys=search.keys._replace(dim=(time_dims(y) or list(y.dims))[-1]))
+        return search
 
-    def read(self, y: Any, exog: Any) -> Data:
+    def read(self, y: Any, exog: Any, max_gap: Any = None) -> Data:
         data = read(y, self.freq, keys=self.keys)
         names, rows = ((), []) if exog is None else read_exog(exog, data)
         harmonics = {
@@ -103,6 +101,7 @@ class _Search(NamedTuple):
             for period, asked in (self.seasons or {}).items()
         }
         check_columns(len(names) + len(waves(harmonics)))
+        longest_gaps(data, max_gap)  # A wrong one should not wait for the search.
         if exog is None:
             return data
         return replace(data, terms=Terms(names, rows, 0, (), np.ones((len(data), len(names)), bool)))
@@ -110,9 +109,8 @@ class _Search(NamedTuple):
     def run(self, data: Data, every: bool) -> Auto:
         container = data.container
         indexes = [item.index for item in container.items] if container.outer else []
-        tabular = container.kind == "table" or (
-            bool(indexes) and all(own is not None and own.equals(indexes[0]) for own in indexes)
-        )
+        aligned = bool(indexes) and all(index is not None and index.equals(indexes[0]) for index in indexes)
+        tabular = container.kind == "table" or aligned
         if self.joint is True and container.kind == "list" and not tabular:
             raise ValueError("joint=True needs series on the same rows: a table or an array, and not a list")
         together = tabular if self.joint == "auto" else self.joint
@@ -182,18 +180,14 @@ def fill(
     It spends no time on a series without gaps. On a Dask-backed cube it is lazy, and works chunk by chunk.
     """
     search = _Search.of(y, seasons, joint, bounds, seed, freq, progress, Keys(dim, id, time, value))
-    if lazy.is_lazy(y):
-        if joint is True:
-            raise ValueError("joint=True needs all the series at once, and so a cube that is loaded: call compute()")
-        return lazy.by_chunks(
-            partial(_filled_chunk, search._replace(progress=False), edges, max_gap), y, search.keys.dim, exog
-        )
-    data = search.read(y, exog)
-    longest_gaps(data, max_gap)
-    return search.run(data, every=False).impute(edges=edges, max_gap=max_gap)
+    if not lazy.is_lazy(y):
+        return search.run(search.read(y, exog, max_gap), every=False).impute(edges=edges, max_gap=max_gap)
+    if joint is True:
+        raise ValueError("joint=True needs all the series at once, and so a cube that is loaded: call compute()")
+    of_chunk = partial(_filled_chunk, search._replace(progress=False), edges, max_gap)
+    return lazy.by_chunks(of_chunk, y, search.keys.dim, exog)
 
 
 def _filled_chunk(search: _Search, edges: bool, max_gap: Any, y: Any, exog: Any) -> Any:
-    data = search.read(y, exog)
-    longest_gaps(data, max_gap)
+    data = search.read(y, exog, max_gap)
     return search.run(data, every=False).impute(edges=edges, max_gap=max_gap) if np.isfinite(y).any() else y

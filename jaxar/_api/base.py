@@ -38,7 +38,7 @@ class BaseResult:
     _keeps_whole: ClassVar[bool] = False
     """Whether a column of integers or booleans without a gap keeps its type."""
     _edges: ClassVar[bool] = False
-    """Whether its plots fill the edges by default."""
+    """Whether the result's plots fill the edges by default."""
 
     def __init__(self, record: Any) -> None:
         self._record, self._whole, chosen = record, type(self)._law(record), getattr(record, "chosen", None)
@@ -157,9 +157,8 @@ class BaseResult:
         """
         from jaxar._plots.fit import plot
 
-        return plot(
-            self._posterior, kind, ax, **({"edges": self._edges} if kind in ("series", "forecast") else {}) | options
-        )
+        defaults = {"edges": self._edges} if kind in ("series", "forecast") else {}
+        return plot(self._posterior, kind, ax, **defaults | options)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the models, with the data and its labels, for `jaxar.load`."""

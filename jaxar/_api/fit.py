@@ -89,24 +89,16 @@ def fit(
             such a series gets a status and NaN parameters, and a `FitWarning` counts them.
     """
     spec = Spec.of(order, family, components, intercept, random_walk, fixed, init, lags)
-    options = Options.of(
-        chains=chains,
-        iterations=iterations,
-        tolerance=tolerance,
-        seed=seed,
-        transform=transform,
-        dtype=dtype,
-        progress=progress,
-    )
-    data = with_terms(
-        read(y, freq, times, keys=Keys(dim, id, time, value)), Transform.of(transform), spec, exog, trend, seasons
-    )
+    effort = {"chains": chains, "iterations": iterations, "tolerance": tolerance}
+    options = Options.of(seed=seed, transform=transform, dtype=dtype, progress=progress, **effort)
+    data = read(y, freq, times, keys=Keys(dim, id, time, value))
+    data = with_terms(data, Transform.of(transform), spec, exog, trend, seasons)
     spec = spec.with_terms(len(data.terms.names) if data.terms else 0)
     cohorts = Cohort.split(Transform.of(transform).apply(data), np.arange(len(data)), spec, options, method)
     if init is not None:
         starts = _starts(init, data)
-        cohorts = [own.starting_from(starts[own.members]) for own in cohorts]
-    return Fit(announce(fitted(data, cohorts, tuple(own.solver.note for own in cohorts if own.solver.note))))
+        cohorts = [cohort.starting_from(starts[cohort.members]) for cohort in cohorts]
+    return Fit(announce(fitted(data, cohorts, tuple(cohort.solver.note for cohort in cohorts if cohort.solver.note))))
 
 
 def _starts(init: AR, data: Data) -> np.ndarray:

@@ -25,7 +25,7 @@ class Forecast:
         """One quantile, or several along a new first axis."""
         found = self._outlook.quantiles(np.ravel(level).tolist())
         if not np.ndim(level):
-            return self._container.wrap([own[0] for own in found])
+            return self._container.wrap([rows[0] for rows in found])
         several = self._container.wrap_draws(found, "quantile")
         return several.assign_coords(quantile=np.ravel(level)) if self._container.cube else several
 

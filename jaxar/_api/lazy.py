@@ -16,11 +16,11 @@ _TASK = 2**22
 
 
 def is_lazy(y: Any) -> bool:
-    return library_of(y) == "xarray" and any(own.chunks for own in as_dataset(y).data_vars.values())
+    return library_of(y) == "xarray" and any(array.chunks for array in as_dataset(y).data_vars.values())
 
 
 def by_chunks(function: Callable[[Any, Any], Any], y: Any, dim: Hashable, exog: Any) -> Any:
-    """`function` takes a DataArray and its covariates, and gives one like it."""
+    """Map `function`, which takes a DataArray and its covariates and gives one like it, lazily over the cube."""
     xarray, data, covariates = optional("xarray", "A cube"), as_dataset(y), {}
     names, times = series_in(y, dim), axes.coordinate(data, dim)
     if library_of(exog) == "xarray":

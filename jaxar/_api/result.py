@@ -15,7 +15,7 @@ from jaxar._results.vector.posterior import VectorPosterior
 
 
 class BaseFit(BaseResult):
-    """Estimated models. Values for each series or system are NumPy float64 with the batch shape, and NaN if it failed."""
+    """Estimated models. A value for each series or system is NumPy float64 in the batch shape, NaN if it failed."""
 
     _summary: ClassVar[Any]
     """The module that writes the fit's `title`, `text`, `html`, `frame` and `facts`."""
@@ -26,7 +26,7 @@ class BaseFit(BaseResult):
 
     @property
     def model(self) -> Any:
-        """The estimates, as an `AR` or a `VAR`. Where a selection chose several models, all are written as the widest."""
+        """The estimates, as an `AR` or a `VAR`. Where a selection chose several, all are written as the widest."""
         return self._assessment.tree(self._record.parameters)
 
     @property
@@ -53,7 +53,7 @@ class BaseFit(BaseResult):
         return self._assessment.tree(self._record.trace(), iteration=None)
 
     def log_likelihood(self, *, return_error: bool = False) -> Any:
-        """The log-likelihood of the fitted (transformed) values, without any prior, and on request its Monte Carlo error.
+        """The log-likelihood of the fitted (transformed) values, with no prior, and on request its Monte Carlo error.
 
         It is conditional on the positions up to the longest lag, except for `method="exact"`.
         """
@@ -69,16 +69,15 @@ class BaseFit(BaseResult):
 
     def covariance(self) -> np.ndarray:
         """The inverse of the observed information, in the order of `parameter_names`."""
-        return self._assessment.shaped(
-            self._assessment.covariance, parameter=self._record.names, other=self._record.names
-        )
+        names = self.parameter_names
+        return self._assessment.shaped(self._assessment.covariance, parameter=names, other=names)
 
     def standard_errors(self) -> Any:
         """A tree like `model`: 0 for a fixed parameter, NaN for one at its bound or if the information is singular."""
         return self._assessment.tree(self._assessment.errors)
 
     def confidence_intervals(self, level: float = 0.95) -> tuple[Any, Any]:
-        """Trees of lower and upper limits: Wald intervals on scales that keep each range. A `Fit` allows for its tails."""
+        """Trees of lower and upper Wald limits, on scales that keep each range. A `Fit` allows for its tails."""
         lower, upper = limits(self._record.names, self._record.parameters, self._assessment.reaches(level))
         return self._assessment.tree(lower), self._assessment.tree(upper)
 
@@ -91,7 +90,7 @@ class BaseFit(BaseResult):
         return self._container.table(self._container.stacked(list(parts)))
 
     def to_frame(self, *, inference: bool = True) -> Any:
-        """A row for each series or system. `inference` adds standard errors and likelihoods, which cost more than the fit."""
+        """A row per series or system. `inference` adds standard errors and likelihoods, dearer than the fit itself."""
         return self._container.table(self._summary.frame(self._assessment, inference))
 
     def to_xarray(self, *, inference: bool = True) -> Any:
@@ -125,9 +124,8 @@ class Fit(BaseFit):
         record, spikes = self._record, self._posterior.outliers(level).spikes
         cleaned = [np.where(marks, np.nan, record.data.dense(series)) for series, marks in enumerate(spikes)]
         data = replace(record.data.on_grid(), values=cleaned, inserted=False)
-        data = data.with_bounds(
-            {series: np.where(spikes[series], np.nan, pairs.T).T for series, pairs in data.bounds.items()}
-        )
+        bounds = {series: np.where(spikes[series], np.nan, pairs.T).T for series, pairs in data.bounds.items()}
+        data = data.with_bounds(bounds)
         fitted, count = self._whole.laws.transform.apply(data), sum(int(marks.sum()) for marks in spikes)
         notes = *record.notes, f"{count:,} {'spike is' if count == 1 else 'spikes are'} treated as missing."
         cohorts = [replace(cohort, data=fitted, basis=None) for cohort in record.cohorts]

@@ -46,7 +46,7 @@ class Choice:
         return record_of(self.fit).data.container.table(self._labelled())
 
     def __str__(self) -> str:
-        """For a batch, only the winners."""
+        """The table of candidates, or for a batch only of the winners, and then the fit."""
         table = self._labelled().round(2)
         shown = table.loc[table.chosen] if record_of(self.fit).data.container.shape else table
         return f"Chosen by {self.criterion}\n{shown.to_string(index=False, max_rows=60)}\n\n{self.fit}"
@@ -69,7 +69,7 @@ class Choice:
 
 
 def candidates_of(choice: Choice) -> pd.DataFrame:
-    """Indexed by the position of the series."""
+    """The table of candidates, indexed by the position of their series."""
     return choice._table
 
 
@@ -122,9 +122,8 @@ def select(
     specs = [Spec.of(max_order, name, intercept=intercept) for name in families]
     options = Options.of(seed=seed, transform=transform, progress=progress)
     strictest = max(specs, key=lambda spec: spec.centred)
-    data = with_terms(
-        read(y, freq, times, keys=Keys(dim, id, time, value)), Transform.of(transform), strictest, exog, trend, seasons
-    )
+    data = read(y, freq, times, keys=Keys(dim, id, time, value))
+    data = with_terms(data, Transform.of(transform), strictest, exog, trend, seasons)
     fitted = Transform.of(transform).apply(data)
     name = _criterion_name(criterion, penalty, by_exact_likelihood(families, lags, fitted))
 
@@ -148,10 +147,9 @@ def select(
     record = announce(estimation.fitted(data, cohorts, (), _capped(data, caps, max_order)))
 
     table["status"] = [Status(code).name.lower() for code in table.status]
-    order, chosen, components = (
-        data.container.maps(record.shaped(np.asarray(best[column], kind)))
-        for column, kind in (("order", int), ("family", str), ("components", int))
-    )
+    kinds = {"order": int, "family": str, "components": int}
+    winners = [data.container.maps(record.shaped(np.asarray(best[column], kind))) for column, kind in kinds.items()]
+    order, chosen, components = winners
     return Choice(order, chosen, components, Fit(record), name, table.drop(columns="candidate"))
 
 
@@ -170,8 +168,8 @@ def _criterion_name(criterion: str | None, penalty: float | None, gaussian: bool
 def _coverage(data: Data) -> tuple[np.ndarray, np.ndarray]:
     """Each series' number of observed values, and their share of its span."""
     times = [data.observed(series)[1] for series in range(len(data))]
-    observed = np.array([len(own) for own in times])
-    return observed, observed / np.array([np.ptp(own) + 1 if len(own) else 1 for own in times])
+    observed = np.array([len(places) for places in times])
+    return observed, observed / np.array([np.ptp(places) + 1 if len(places) else 1 for places in times])
 
 
 def _capped(data: Data, caps: np.ndarray, max_order: int) -> tuple[str, ...]:

@@ -28,29 +28,20 @@ from jaxar._runtime.workers import spread
 
 
 def _prepared(
-    y: Any,
-    order: int = 1,
-    *,
-    family: str = "t",
-    fixed: Mapping[str, Any] | None = None,
-    shrinkage: float = 0.0,
-    lags: Iterable[int] | None = None,
-    exog: Any = None,
-    trend: int | None = None,
-    seasons: Seasons = None,
-    freq: Freq = None,
-    **settings: Any,
+    y: Any, exog: Any, trend: int | None, seasons: Seasons, freq: Freq, **settings: Any
 ) -> tuple[Data, VectorSpec, Options]:
+    """The data, the model of each system and the checked options, from all the arguments of `fit_var`."""
+    model = {name: settings.pop(name) for name in ("order", "family", "fixed", "shrinkage", "lags")}
     options, data = Options.of(**settings), read(y, freq).refuse_bounds("a vector model")
     if data.container.kind == "list":
         raise ValueError("a vector model needs series on the same rows: a table, or an array of shape (..., N, T)")
-    spec = VectorSpec.of(math.prod(data.container.shape[-1:]), order, family, fixed, shrinkage, lags)
+    spec = VectorSpec.of(math.prod(data.container.shape[-1:]), **model)
     if data.container.kind == "array" and spec.series > (length := len(data.values[0])):
         hint = (
             f"This array has {spec.series:,} series of only {length:,} values, since an array is (..., N, T). "
             "If time runs down its rows, transpose it."
         )
-        if not np.any(shrinkage):
+        if not np.any(model["shrinkage"]):
             raise ValueError(f"{hint} If not, more series than rows need shrinkage.")
         warnings.warn(hint, FitWarning, stacklevel=3)
     options.saem(spec)
@@ -106,9 +97,9 @@ class VarChoice:
     """The outcome of `jaxar.select_var`."""
 
     order: Any
-    """With the batch shape."""
+    """The order that each system chose, with the batch shape."""
     fit: VarFit
-    """At the highest order that any system chose, with zeros for the lags that one does without."""
+    """The fit at the highest order that any system chose, with zeros for the lags that one does without."""
     criterion: str
     table: Any
     """A row for each system and order."""
@@ -126,7 +117,8 @@ def select_var(
     """
     if criterion not in ("aic", "bic"):
         raise ValueError(f"criterion must be 'aic' or 'bic', not {criterion!r}")
-    data, spec, settings = _prepared(y, 1 if options.get("lags") else max_order, **options)
+    options = (fit_var.__kwdefaults__ or {}) | options
+    data, spec, settings = _prepared(y, order=max_order if options["lags"] is None else 1, **options)
     orders, ones = np.arange(count("min_order", min_order, 0, spec.order), spec.order + 1), np.ones(len(spec.free_lags))
     # All orders share the compiled code of the highest.
     tried = [VectorAssessment(fitted(data, replace(spec, free_lags=order * ones), settings)) for order in orders]
