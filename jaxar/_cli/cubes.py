@@ -18,12 +18,10 @@ from jaxar._data.cubes import FLAGS, VALID, Cube, describing, named_dataset, num
 from jaxar._files.cells import listing
 from jaxar._files.cubes import CubeFile
 
-_TAKEN = ("columns", "na", "freq", *flags.LIMITS)
-
 
 @dataclass(frozen=True)
 class CubeSource:
-    """With the members of a `Source` that commands use."""
+    """A cube's series, with those members of a table's `Source` that commands use."""
 
     file: CubeFile
     dim: Hashable
@@ -32,11 +30,7 @@ class CubeSource:
 
     @classmethod
     def read(cls, args: Namespace) -> "CubeSource":
-        if (
-            flags.given(args, {*flags.READING} - {*_TAKEN})
-            or getattr(args, "shrinkage", None) is not None
-            or getattr(args, "joint", None)
-        ):
+        if args.joint or flags.given(args, {*flags.READING, "shrinkage"} - {"columns", "na", "freq", *flags.LIMITS}):
             raise ValueError(
                 "A cube is read with --dim, --column, --na, --freq and limits alone, and takes no --joint."
             )
@@ -44,16 +38,14 @@ class CubeSource:
         data = (file := CubeFile.open(args.file)).data
         if len(dims := time_dims(data) if args.dim is None else [args.dim]) != 1 or dims[0] not in data.dims:
             raise ValueError(f"Name the time dimension with --dim. The cube has {listing(list(data.dims))}.")
-        offered = numbers_in(data, dims[0])
+        offered = numbers_in(data, dim := dims[0])
         for name in (name for name in (*(args.columns or ()), *_covariates(args)) if name not in offered):
-            raise ValueError(
-                f"No variable {quote(name)} has numbers along {quote(dims[0])}. These do: {listing(offered)}."
-            )
-        others = {*_covariates(args), *(text for own in flags.given(args, flags.LIMITS).values() for text in own)}
-        if not (series := args.columns or [name for name in series_in(data, dims[0]) if name not in others]):
+            raise ValueError(f"No variable {quote(name)} has numbers along {quote(dim)}. These do: {listing(offered)}.")
+        others = {*_covariates(args), *(text for texts in flags.given(args, flags.LIMITS).values() for text in texts)}
+        if not (series := args.columns or [name for name in series_in(data, dim) if name not in others]):
             raise ValueError("The covariates and limits take every variable, which leaves no series.")
-        say("note", note := f"Time: {quote(dims[0])}. Series: {listing(series)}.")
-        return cls(file, dims[0], series, (note,))
+        say("note", note := f"Time: {quote(dim)}. Series: {listing(series)}.")
+        return cls(file, dim, series, (note,))
 
     def call(self, function: Any, args: Namespace, **options: Any) -> Any:
         """Call a function such as `jaxar.fit` on the series. The file is then closed, unless the result is lazy."""
@@ -69,7 +61,7 @@ class CubeSource:
         beside = data[describing(data)]
         y = Censored(y.lower.assign(beside), y.upper.assign(beside)) if isinstance(y, Censored) else y.assign(beside)
         options |= flags.given(args, ("seed", "freq")) | ({"exog": data[_covariates(args)]} if args.exog else {})
-        result = function(y, dim=self.dim, progress=False if args.quiet else None, **options)
+        result = function(y, dim=self.dim, progress=args.progress, **options)
         if not is_lazy(result):
             self.file.close()
         return result

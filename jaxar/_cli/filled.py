@@ -24,38 +24,35 @@ Columns = dict[str, list[np.ndarray]]
 """For each column of the result, an array for each series."""
 
 
-def write_fills(result: BaseResult, source: Any, args: Namespace, statistic: str, uncertain: bool = False) -> None:
-    """Write the fills, with the marks, limits, draws and plot that the flags ask for."""
+def write_fills(result: BaseResult, source: Any, args: Namespace, statistic: str, uncertain: bool = False) -> int:
+    """Write the fills, with the marks, limits, draws and plot that the flags ask for, and give the exit status."""
     posterior, reach, extra = posterior_of(result), (args.edges, args.max_gap), {}
     data, filled = posterior.data, posterior.point(statistic, *reach)
     if getattr(args, "mark", False):
-        extra["filled"] = [
-            1.0 * (np.isnan(data.exact(series)) & ~np.isnan(values)) for series, values in enumerate(filled)
-        ]
+        extra["filled"] = [1.0 * (np.isnan(data.exact(place)) & ~np.isnan(row)) for place, row in enumerate(filled)]
     if args.level:
         limits = posterior.summary(tails(args.level), *reach, uncertain)
         extra |= {"lower": [rows[1] for rows in limits], "upper": [rows[2] for rows in limits]}
     if args.draws:
         draws = posterior.draws(args.draws, *reach, uncertain, args.seed)
         extra |= {f"draw{draw + 1}": [rows[draw] for rows in draws] for draw in range(args.draws)}
-    _deliver(data, source, filled, extra, posterior.lags(), args)
-    if args.plot:
-        options = {"edges": args.edges, "max_gap": args.max_gap, "parameter_uncertainty": uncertain}
-        output.write_picture(result.plot(level=args.level or 0.95, **options), args.plot)
+    _deliver(data, source, filled, extra, args)
+    _count_fills(data, filled, posterior.lags(), args)
+    options = {"edges": args.edges, "max_gap": args.max_gap, "parameter_uncertainty": uncertain}
+    return output.finish(result, args, lambda: result.plot(level=args.level or 0.95, **options))
 
 
-def _deliver(
-    data: Data, source: Any, filled: list[np.ndarray], extra: Columns, usable: Iterable[int], args: Namespace
-) -> None:
+def _deliver(data: Data, source: Any, filled: list[np.ndarray], extra: Columns, args: Namespace) -> None:
     if names_cube(args.output):
-        write = source.write if isinstance(source, CubeSource) else write_cube
-        write(_as_cube(data, filled, extra), args.output)
+        write, like = source.write if isinstance(source, CubeSource) else write_cube, data.container.cube
+        cube = gathered(like, filled, extra, filled=True) if like else as_cube(_stacked(data, filled, extra))
+        write(cube, args.output)
     elif not isinstance(source, Source):
-        write_frame(_stacked(data, {"value": filled, **extra}), args.output)
+        write_frame(_stacked(data, filled, extra), args.output)
     else:
         write_filled(
             # A fit's own data has gaps where spikes were dropped, so that their cells are written anew.
-            replace(source.table, frame=source.on_grid([data.exact(own) for own in range(len(data))])),
+            replace(source.table, frame=source.on_grid([data.exact(series) for series in range(len(data))])),
             source.on_grid(filled).fillna(source.table.frame),
             None if args.output == "-" else args.output,
             extra={key: source.on_grid(series) for key, series in extra.items()},
@@ -63,12 +60,14 @@ def _deliver(
         )
         if not args.columns:
             _name_unfilled(source.table.origin)
-    missing = {series: np.isnan(data.dense(series)) for series in usable}
-    gaps = sum(int(own.sum()) for own in missing.values())
-    left = sum(int(np.isnan(filled[series][own]).sum()) for series, own in missing.items())
-    censored = sum(
-        int((np.isnan(data.exact(series)) & ~own & ~np.isnan(filled[series])).sum()) for series, own in missing.items()
-    )
+
+
+def _count_fills(data: Data, filled: list[np.ndarray], usable: Iterable[int], args: Namespace) -> None:
+    gaps = left = censored = 0
+    for series in usable:
+        missing, empty = np.isnan(data.dense(series)), np.isnan(filled[series])
+        gaps, left = gaps + missing.sum(), left + (missing & empty).sum()
+        censored += (np.isnan(data.exact(series)) & ~missing & ~empty).sum()
     also = f" and {censored:,} censored" * bool(censored)
     ends = "at the start or end" + ", which --edges fills" * (args.command == "impute")
     where = " or ".join(["in long gaps"] * (args.max_gap is not None) + [ends] * (not args.edges))
@@ -76,19 +75,13 @@ def _deliver(
     say("note", f"Filled {gaps - left:,} missing{also} {'value' if gaps - left + censored == 1 else 'values'}{rest}.")
 
 
-def _as_cube(data: Data, filled: list[np.ndarray], extra: Columns) -> Any:
-    if data.container.cube is None:
-        return as_cube(_stacked(data, {"value": filled, **extra}))
-    return gathered(data.container.cube, filled, extra, filled=True)
-
-
-def _stacked(data: Data, columns: Columns) -> pd.DataFrame:
-    """A saved fit has no file to keep the look of."""
-    frames = []
-    for series, values in enumerate(columns["value"]):
+def _stacked(data: Data, filled: list[np.ndarray], extra: Columns) -> pd.DataFrame:
+    """The fills as one long table, for a saved fit, which has no file to keep the look of."""
+    frames, columns = [], {"value": filled, **extra}
+    for series, values in enumerate(filled):
         index = data.container.labels(series, len(values))
         index = index.rename("time") if index.names == [None] else index
-        frames.append(pd.DataFrame({key: own[series] for key, own in columns.items()}, index))
+        frames.append(pd.DataFrame({key: arrays[series] for key, arrays in columns.items()}, index))
     return data.container.stacked(frames)
 
 

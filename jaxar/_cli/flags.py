@@ -18,7 +18,6 @@ READING = ("columns", "na", "freq", "time", "id", "dayfirst", "decimal", "encodi
 READING += ("member", "table", "across", "newest_first", "value_flags", "skip_rows", *LIMITS)
 TERMS = ("lags", "exog", "trend", "seasons")
 MODEL = ("order", "family", "components", "intercept", "random_walk", "fixed", "transform", *TERMS)
-JOINT = ("joint", "shrinkage")
 ESTIMATOR = ("method", "chains", "iterations", "tolerance", "dtype")
 
 
@@ -35,8 +34,9 @@ def number(text: str) -> float:
     raise ArgumentTypeError(f"{text!r} is not a number")
 
 
-def numbers(text: str) -> list[float]:
-    return [number(part) for part in text.split(",")]
+def listed(parse: Callable[[str], Any]) -> Callable[[str], list]:
+    """The type of a flag that takes several values of one type, with commas between them."""
+    return lambda text: [parse(part.strip()) for part in text.split(",")]
 
 
 def whole(least: int) -> Callable[[str], int]:
@@ -46,10 +46,6 @@ def whole(least: int) -> Callable[[str], int]:
         return int(text)
 
     return parse
-
-
-def wholes(text: str) -> list[int]:
-    return [whole(1)(part.strip()) for part in text.split(",")]
 
 
 def _rows(text: str) -> range:
@@ -75,7 +71,7 @@ def model_options(args: Namespace, names: Iterable[str]) -> dict[str, Any]:
 
 
 def add_terms(add: Callable[..., Any]) -> None:
-    add("--lags", type=wholes, metavar="L,...", help="any set of lags, as in 1,2,24,25, in place of an order")
+    add("--lags", type=listed(whole(1)), metavar="L,...", help="any set of lags, as in 1,2,24,25, in place of an order")
     add("--trend", type=whole(0), metavar="DEGREE", help="a polynomial trend")
     add_seasons(add)
 
@@ -108,10 +104,6 @@ def probability(text: str) -> float:
     return value
 
 
-def probabilities(text: str) -> list[float]:
-    return [probability(part) for part in text.split(",")]
-
-
 def tail(text: str) -> float:
     if not 0 < (value := number(text)) <= 0.5:
         raise ArgumentTypeError(f"{text} is not a small tail probability, such as 0.01")
@@ -122,16 +114,13 @@ def _assignment(text: str) -> tuple[str, float | list[float]]:
     name, equals, value = text.partition("=")
     if not equals:
         raise ArgumentTypeError(f"{text!r} is not NAME=VALUE, as in nu=4 or phi=0.5,0.2")
-    return name.strip(), numbers(value) if "," in value else number(value)
+    return name.strip(), listed(number)(value) if "," in value else number(value)
 
 
 def add_input(parser: ArgumentParser, *, saved: bool = True, example: str = "daily oil prices") -> None:
     source = parser.add_mutually_exclusive_group(required=True).add_argument
-    kinds = (
-        "CSV, TSV, xlsx, Parquet or npy, compressed or not; NetCDF or Zarr; - for standard input"
-        + "; or a saved fit" * saved
-    )
-    source("file", nargs="?", metavar="FILE", help=kinds)
+    kinds = "CSV, TSV, xlsx, Parquet or npy, compressed or not; NetCDF or Zarr; - for standard input"
+    source("file", nargs="?", metavar="FILE", help=kinds + "; or a saved fit" * saved)
     source("--example", action="store_true", help=f"use the {example} that come with jaxar")
     group = parser.add_argument_group("reading the file")
     add = group.add_argument
@@ -175,7 +164,7 @@ def add_common_model(add: Callable[..., Any]) -> None:
     add("--no-intercept", dest="intercept", action="store_const", const=False, help="hold the intercept at 0")
 
 
-def add_model(parser: ArgumentParser) -> None:
+def add_model(parser: ArgumentParser, *, spikes: bool = True) -> None:
     add = parser.add_argument_group("the model").add_argument
     add("--order", type=whole(0), metavar="P", help="the number of lags (default 1)")
     add("--family", metavar="NAME", help=f"the law of the innovations: {FAMILIES} (default t)")
@@ -190,12 +179,10 @@ def add_model(parser: ArgumentParser) -> None:
     add("--iterations", type=whole(1), metavar="N", help="the limit on iterations")
     add("--tolerance", type=number, metavar="X", help="SAEM's Monte Carlo error, in standard errors")
     add("--dtype", choices=("float64", "float32"), help="the precision of the estimator")
-
-
-def add_spikes(parser: ArgumentParser) -> None:
-    add = parser.add_argument_group("spikes").add_argument
-    add("--drop-spikes", action="store_true", help="treat one-off outliers as gaps, and fit again")
-    add("--spike-level", type=tail, metavar="P", help="the tail probability of a spike (default 0.01)")
+    if spikes:
+        add = parser.add_argument_group("spikes").add_argument
+        add("--drop-spikes", action="store_const", const=True, help="treat one-off outliers as gaps, and fit again")
+        add("--spike-level", type=tail, metavar="P", help="the tail probability of a spike (default 0.01)")
 
 
 def add_output(parser: ArgumentParser, table: str, *, json: bool = True, fits: bool = True) -> Callable[..., Any]:
@@ -208,6 +195,6 @@ def add_output(parser: ArgumentParser, table: str, *, json: bool = True, fits: b
     if fits:
         add("--save", metavar="FILE", help="save the fit, for other commands and jaxar.load")
         add("--overwrite", action="store_true", help="let a file that is written replace the input")
-        add("--quiet", action="store_true", help="show no progress bar")
+        add("--quiet", dest="progress", action="store_const", const=False, help="show no progress bar")
         add("--strict", action="store_true", help="exit with status 3 if any series cannot be fitted")
     return add

@@ -2,6 +2,7 @@
 
 import os
 from argparse import Namespace
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -48,12 +49,8 @@ def print_text(text: str) -> None:
     write_bytes(f"{text}\n".encode(), None)
 
 
-def print_summary(result: object) -> None:
-    print_text(str(result).replace("to_frame()", "jaxar fit --output"))
-
-
 def write_table(frame: pd.DataFrame, args: Namespace) -> None:
-    """A table that is the whole result: to --output, and to standard output as CSV if not, or as JSON."""
+    """Write a table that is the whole result to --output, or else print it as CSV. With --json, print it as JSON."""
     if args.json:
         write_bytes(results.render(frame.reset_index(allow_duplicates=True), ".json"), None)
     if not args.json or args.output:
@@ -70,6 +67,8 @@ def failures(result: BaseResult) -> int:
     return len(posterior_of(result).data) - len(posterior_of(result).lags())
 
 
-def exit_status(result: BaseResult, strict: bool) -> Exit:
-    """The status to exit with. A table often has a column that nobody meant to fit, so a few failures are no error."""
-    return Exit.SOME_FAILED if failures(result) >= (1 if strict else len(posterior_of(result).data)) else Exit.DONE
+def finish(result: BaseResult, args: Namespace, draw: Callable[[], "Figure"]) -> Exit:
+    """Write any --plot, and give the exit status. A few failures are no error: often a column is not meant to fit."""
+    if args.plot:
+        write_picture(draw(), args.plot)
+    return Exit.SOME_FAILED if failures(result) >= (1 if args.strict else len(posterior_of(result).data)) else Exit.DONE

@@ -5,7 +5,7 @@ from argparse import ArgumentParser, ArgumentTypeError
 from typing import Any, NoReturn
 
 from jaxar._cli import flags
-from jaxar._cli.flags import number, numbers, probability, whole
+from jaxar._cli.flags import listed, number, probability, whole
 from jaxar._cli.messages import Exit
 from jaxar._version import __version__
 
@@ -34,12 +34,8 @@ def _fill(parser: ArgumentParser) -> None:
     """Fill the gaps in a file by the models that do it best."""
     flags.add_input(parser, example="weekly readings of carbon dioxide")
     add = parser.add_argument_group("filling").add_argument
-    add(
-        "--bounds",
-        type=flags.bounds,
-        metavar="LOW,HIGH",
-        help="limits of the fills, of which one may be blank; or none",
-    )
+    limits = "limits of the fills, of which one may be blank; or none"
+    add("--bounds", type=flags.bounds, metavar="LOW,HIGH", help=limits)
     add("--no-edges", dest="edges", action="store_false", help="leave leading and trailing gaps empty")
     add("--mark", action="store_true", help="add NAME_filled, which is 1 for a filled cell and else 0")
     flags.add_filling(add)
@@ -55,7 +51,6 @@ def _fit(parser: ArgumentParser) -> None:
     """Fit a model to each series, and print the estimates."""
     flags.add_input(parser)
     flags.add_model(parser)
-    flags.add_spikes(parser)
     add = flags.add_output(parser, "a row for each series")
     add("--plot-kind", choices=flags.PLOT_KINDS, help="what --plot draws (default series)")
 
@@ -83,7 +78,6 @@ def _impute(parser: ArgumentParser) -> None:
     flags.add_filling(add)
     add("--parameter-uncertainty", action="store_true", help=_UNCERTAINTY)
     flags.add_model(parser)
-    flags.add_spikes(parser)
     flags.add_output(parser, "the filled file", json=False)
 
 
@@ -94,11 +88,10 @@ def _forecast(parser: ArgumentParser) -> None:
     add("--horizon", type=whole(1), default=10, metavar="N", help="the number of steps (default 10)")
     add("--level", type=probability, default=0.95, metavar="P", help="the interval's level (default 0.95)")
     add("--future", metavar="FILE", help="a table with the covariates at the times to forecast")
-    add("--quantiles", type=flags.probabilities, metavar="P,...", help="add quantiles, as q0.1 and so on")
+    add("--quantiles", type=listed(probability), metavar="P,...", help="add quantiles, as q0.1 and so on")
     add("--paths", type=whole(1), metavar="N", help="add simulated futures, as path1 and so on")
     add("--parameter-uncertainty", action="store_true", help=_UNCERTAINTY)
     flags.add_model(parser)
-    flags.add_spikes(parser)
     flags.add_output(parser, "the forecasts")
 
 
@@ -107,12 +100,13 @@ def _outliers(parser: ArgumentParser) -> None:
     flags.add_input(parser)
     add = parser.add_argument_group("outliers").add_argument
     add("--level", type=flags.tail, default=0.01, metavar="P", help="the tail probability (default 0.01)")
-    flags.add_model(parser)
+    flags.add_model(parser, spikes=False)
     flags.add_output(parser, "the outliers")
 
 
 def _simulate(parser: ArgumentParser) -> None:
     """Simulate series from a model, with gaps if wanted."""
+    numbers = listed(number)
     add = parser.add_argument_group("the model", "A t-mixture takes a value per component.").add_argument
     add("--family", metavar="NAME", default="t", help=f"{flags.FAMILIES} (default t)")
     add("--intercept", type=number, default=0.0, metavar="X", help="default 0")
@@ -142,7 +136,7 @@ def _sweep(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("config", metavar="CONFIG", help="the TOML file")
     add("-o", "--output", required=True, metavar="DIR", help="where results go, and are resumed from")
-    add("--quiet", action="store_true", help="show no progress bar")
+    add("--quiet", dest="progress", action="store_const", const=False, help="show no progress bar")
     add = parser.add_argument_group("several hosts", "JAX finds the last three on Slurm and TPUs.").add_argument
     add("--distributed", action="store_true", help="join the other processes through jax.distributed")
     add("--coordinator", type=_address, metavar="HOST:PORT", help="the address of process 0")
@@ -159,11 +153,8 @@ def _check(parser: ArgumentParser) -> None:
 
 
 def build_parser() -> ArgumentParser:
-    parser = _Parser(
-        prog="jaxar",
-        description="Autoregressive models for time series with gaps and heavy tails.",
-        epilog="Try: jaxar fill --example --output filled.csv",
-    )
+    about = "Autoregressive models for time series with gaps and heavy tails."
+    parser = _Parser(prog="jaxar", description=about, epilog="Try: jaxar fill --example --output filled.csv")
     parser.add_argument("--version", action="version", version=f"jaxar {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for describe in (_fill, _fit, _select, _impute, _forecast, _outliers, _simulate, _sweep, _check):

@@ -16,11 +16,12 @@ from jaxar._cli.cubes import CubeSource
 from jaxar._cli.messages import say
 from jaxar._data.censored import Censored
 from jaxar._data.containers import Container
-from jaxar._data.data import Data
 from jaxar._data.transforms import Transform
 from jaxar._files import Table, read_table
 from jaxar._files.cubes import holds_cube
 from jaxar._saved import archive
+
+_NOT_JOINT = ("components", "intercept", "random_walk", "method", "drop_spikes", "max_components", "penalty")
 
 
 @dataclass(frozen=True)
@@ -28,10 +29,7 @@ class Source:
     """A table's series, as the library takes them."""
 
     table: Table
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        return self.table.notes
+    notes: tuple[str, ...]
 
     @classmethod
     def read(cls, args: Namespace, name: str = "wti.csv") -> Any:
@@ -45,14 +43,15 @@ class Source:
         with resources.as_file(resources.files("jaxar") / "data" / name) as example:
             path = example if args.example else args.file
             output.check_destinations(args, path)
-            source = cls(read_table(path, **flags.given(args, (*flags.READING, "exog"))))
-        for note in source.table.notes:
-            say("warning" if note in source.table.warnings else "note", note)
+            table = read_table(path, **flags.given(args, (*flags.READING, "exog")))
+        for note in table.notes:
+            say("warning" if note in table.warnings else "note", note)
+        source = cls(table, table.notes)
         source._check_sign(Transform.of(getattr(args, "transform", None)))
         return source
 
     def _check_sign(self, transform: Transform) -> None:
-        """The library would name a position on the grid, and the user needs the row of the file."""
+        """Name the row of the file that the transform refuses, where the library would name a position on the grid."""
         frame = self.table.bounds[1] if self.table.bounds else self.table.frame
         for name in frame.columns[transform.refuses(frame).any()][:3]:
             values = frame[name].to_numpy()
@@ -75,45 +74,57 @@ class Source:
         first, last = np.asarray(by_id.min()), np.asarray(by_id.max())
         return [slice(int(first[group]), int(last[group]) + 1) for group, _ in origin.series.values()]
 
-    def series(self) -> Any:
-        bounds = self.table.bounds
-        return Censored(*map(self._cut, bounds)) if bounds else self._cut(self.table.frame)
-
     def _cut(self, frame: pd.DataFrame) -> Any:
         spans = self.spans
         if len(spans) > 1 and all(span == slice(0, len(frame)) for span in spans):
             return frame
-        own = [column.iloc[span] for (_, column), span in zip(frame.items(), spans, strict=True)]
-        return own if len(own) > 1 else own[0]
+        columns = [column.iloc[span] for (_, column), span in zip(frame.items(), spans, strict=True)]
+        return columns if len(columns) > 1 else columns[0]
 
     def call(self, function: Any, args: Namespace, **options: Any) -> Any:
-        """A function such as `jaxar.fit`, which must not put the rows on a grid a second time."""
-        options |= flags.given(args, ["seed"])
-        if self.table.exog:
-            groups = [group for group, _ in self.table.origin.series.values()]
-            exog = [self.table.exog[group].iloc[span] for group, span in zip(groups, self.spans, strict=True)]
-            options["exog"] = exog if len(set(groups)) > 1 else exog[0]
-        return function(self.series(), freq="rows", progress=False if args.quiet else None, **options)
+        """Call a function such as `jaxar.fit` on the series, which it must not put on a grid a second time."""
+        options |= flags.given(args, ["seed", "shrinkage"])
+        groups, exog = [group for group, _ in self.table.origin.series.values()], self.table.exog
+        if args.joint:
+            self._check_system(args, groups)
+            # In a system each id of a long table gets all the rows, so that none need be cut.
+            y, spans = self.table.frame, [slice(None)] * len(groups)
+        else:
+            bounds, spans = self.table.bounds, self.spans
+            y = Censored(*map(self._cut, bounds)) if bounds else self._cut(self.table.frame)
+        if exog:
+            covariates = [exog[group].iloc[span] for group, span in zip(groups, spans, strict=True)]
+            options["exog"] = covariates if len(set(groups)) > 1 else covariates[0]
+        return function(y, freq="rows", progress=args.progress, **options)
+
+    def _check_system(self, args: Namespace, groups: list[int]) -> None:
+        """Refuse the flags and the tables that do not go with `--joint`."""
+        for name in flags.given(args, _NOT_JOINT):
+            flag = "no-intercept" if name == "intercept" else name.replace("_", "-")
+            raise ValueError(f"--{flag} is not for a vector model.")
+        if self.table.bounds:
+            raise ValueError("The file has censored values, which a vector model cannot take. Leave out --joint.")
+        if self.table.exog and len(set(groups)) > 1:
+            raise ValueError("With --joint the series share their covariates, and here each id has its own.")
 
     def with_step(self, result: Any) -> Any:
         """The result, knowing again how the grid continues."""
-        record = record_of(result)
-        return type(result)(replace(record, data=relabelled(record.data, step=self.table.step)))
+        return _relabelled(type(result), record_of(result), step=self.table.step)
 
     def on_grid(self, series: list[np.ndarray]) -> pd.DataFrame:
         """An array for each series, as a frame like the table's."""
         frame = self.table.frame
-        values = np.full(frame.shape, np.nan)
-        for column, (own, span) in enumerate(zip(series, self.spans, strict=True)):
-            values[span, column] = own[span] if len(own) == len(frame) else own
-        return pd.DataFrame(values, frame.index, frame.columns)
+        cells = np.full(frame.shape, np.nan)
+        for column, (values, span) in enumerate(zip(series, self.spans, strict=True)):
+            cells[span, column] = values[span] if len(values) == len(frame) else values
+        return pd.DataFrame(cells, frame.index, frame.columns)
 
 
-def relabelled(data: Data, **changes: Any) -> Data:
+def _relabelled(kind: type, record: Any, **changes: Any) -> Any:
     def changed(container: Container) -> Container:
         return replace(container, items=tuple(map(changed, container.items)), **changes)
 
-    return replace(data, container=changed(data.container))
+    return kind(replace(record, data=replace(record.data, container=changed(record.data.container))))
 
 
 def is_saved(args: Namespace) -> bool:
@@ -132,6 +143,6 @@ def load(args: Namespace, kinds: Any, model_flags: tuple[str, ...]) -> Any:
         made = "a fit, which impute takes" if args.command == "fill" else "the models of jaxar fill"
         raise ValueError(f"{args.file} holds {made}. Name the table for jaxar {args.command}.")
     # Whatever objects it was fitted to in Python, a command wants pandas, oldest first.
-    record = record_of(result).with_progress(False if args.quiet else None)
-    data = relabelled(record.data, library="pandas", rows=None, time_column=None, outer=record.data.container.cube)
-    return type(result)(replace(record, data=data))
+    record = record_of(result).with_progress(args.progress)
+    cube = record.data.container.cube
+    return _relabelled(type(result), record, library="pandas", rows=None, time_column=None, outer=cube)

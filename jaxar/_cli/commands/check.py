@@ -24,11 +24,13 @@ _ALLOWED = 0.15
 
 @contextlib.contextmanager
 def _with_passes(passes: str) -> Iterator[None]:
-    before, os.environ[VARIABLE] = os.environ.get(VARIABLE, ""), passes
+    before, os.environ[VARIABLE] = os.environ.get(VARIABLE), passes
     try:
         yield
     finally:
-        os.environ[VARIABLE] = before
+        del os.environ[VARIABLE]
+        if before is not None:
+            os.environ[VARIABLE] = before
 
 
 def _simulated(order: int, count: int) -> np.ndarray:

@@ -3,7 +3,7 @@
 from argparse import Namespace
 
 from jaxar._api.base import posterior_of
-from jaxar._cli import flags, output, records
+from jaxar._cli import output, records
 from jaxar._cli.obtaining import obtain
 from jaxar._files import write_frame
 from jaxar._files.cubes import names_cube, write_cube
@@ -17,10 +17,5 @@ def run(args: Namespace) -> int:
         write_cube(fit.to_xarray(), args.output)
     elif args.output:
         write_frame(fit.to_frame(), args.output)
-    if args.json:
-        output.print_text(records.as_json(records.of_fit(fit, source.notes if source else ())))
-    elif args.output != "-":
-        output.print_summary(fit)
-    if args.plot:
-        output.write_picture(fit.plot(*flags.given(args, ["plot_kind"]).values()), args.plot)
-    return output.exit_status(fit, args.strict)
+    records.print_result(fit, args, lambda: records.of_fit(fit, source.notes if source else ()))
+    return output.finish(fit, args, lambda: fit.plot(args.plot_kind or "series"))

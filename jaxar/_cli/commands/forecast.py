@@ -33,12 +33,10 @@ def run(args: Namespace) -> int:
         write_cube(gathered(ahead.container.cube, ahead.point, {"lower": lower, "upper": upper} | extra), args.output)
     else:
         frame = forecast.to_frame(args.level)
-        more = pd.DataFrame({name: np.concatenate(own) for name, own in extra.items()}, frame.index)
+        more = pd.DataFrame({name: np.concatenate(arrays) for name, arrays in extra.items()}, frame.index)
         output.write_table(pd.concat([frame, more], axis=1), args)
-    if args.plot:
-        options = {"level": args.level, "exog": exog, "parameter_uncertainty": args.parameter_uncertainty}
-        output.write_picture(fit.plot("forecast", horizon=args.horizon, **options), args.plot)
-    return output.exit_status(fit, args.strict)
+    options = {"level": args.level, "exog": exog, "parameter_uncertainty": args.parameter_uncertainty}
+    return output.finish(fit, args, lambda: fit.plot("forecast", horizon=args.horizon, **options))
 
 
 def _future(fit: BaseResult, args: Namespace) -> Any:
@@ -59,7 +57,7 @@ def _future(fit: BaseResult, args: Namespace) -> Any:
     if not roles.ids.columns:
         return frames[""]
     names = [str(data.container.name(series)) for series in range(len(data))]
-    own = [frames.get(name, frames.get(name.rpartition(":")[0])) for name in names]
-    for name in (name for name, frame in zip(names, own, strict=True) if frame is None):
+    matched = [frames.get(name, frames.get(name.rpartition(":")[0])) for name in names]
+    for name in (name for name, frame in zip(names, matched, strict=True) if frame is None):
         raise ValueError(f"{args.future} has no rows for {name!r}.")
-    return own if data.container.shape else own[0]
+    return matched if data.container.shape else matched[0]

@@ -2,7 +2,6 @@
 
 from argparse import Namespace
 
-from jaxar._cli import output
 from jaxar._cli.filled import write_fills
 from jaxar._cli.obtaining import obtain
 
@@ -11,5 +10,4 @@ def run(args: Namespace) -> int:
     if args.parameter_uncertainty and not (args.level or args.draws or args.plot):
         raise ValueError("--parameter-uncertainty widens intervals and draws. Add --level or --draws.")
     fit, source = obtain(args)
-    write_fills(fit, source, args, args.statistic or "mean", args.parameter_uncertainty)
-    return output.exit_status(fit, args.strict)
+    return write_fills(fit, source, args, args.statistic or "mean", args.parameter_uncertainty)

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxar._cli import flags, output
 from jaxar._cli.messages import Exit
 from jaxar._files import write_frame
+from jaxar._files.formats.compression import inner_suffix
 from jaxar._files.tables.tabulation import MAX_VALUES
 from jaxar._models.ar import AR
 from jaxar._models.checks import count
@@ -28,33 +29,25 @@ def run(args: Namespace) -> int:
         raise ValueError("--missing must lie between 0 and 1; write 20% as 0.2.")
     if args.correlation is not None and not args.joint:
         raise ValueError("--correlation goes with --joint.")
-    values = _series(
-        _system(args)
-        if args.joint
-        else AR(args.intercept, args.phi, _innovations(args), beta=args.beta, lags=args.lags),
-        args,
-    )
-    names = ["value"] if args.series == 1 else [f"series{number + 1}" for number in range(args.series)]
     if args.rounded is not None and args.rounded <= 0:
         raise ValueError("--rounded must be positive.")
     floor, ceiling = -np.inf if args.floor is None else args.floor, np.inf if args.ceiling is None else args.ceiling
     if floor >= ceiling:
         raise ValueError("--floor must be under --ceiling.")
-    shown = (
-        values
-        if args.rounded is None
-        else np.char.mod("%.15g", np.round(values / args.rounded) * args.rounded).astype(float) + 0.0
-    )
-    frame = pd.DataFrame(shown.T, pd.RangeIndex(args.length, name="time"), pd.Index(names))
-    if flags.given(args, ("floor", "ceiling")):
-        if str(args.output).endswith(".npy"):
-            raise ValueError("An npy file has no way to mark a censored value. Write CSV or Parquet.")
+    if (censored := flags.given(args, ("floor", "ceiling"))) and inner_suffix(args.output) == ".npy":
+        raise ValueError("An npy file has no way to mark a censored value. Write CSV or Parquet.")
+
+    law = _innovations(args)
+    model = _system(law, args) if args.joint else AR(args.intercept, args.phi, law, beta=args.beta, lags=args.lags)
+    shown = values = _series(model, args).T
+    if args.rounded is not None:
+        shown = np.char.mod("%.15g", np.round(values / args.rounded) * args.rounded).astype(float) + 0.0
+    names = ["value"] if args.series == 1 else [f"series{number + 1}" for number in range(args.series)]
+    cells = frame = pd.DataFrame(shown, pd.RangeIndex(args.length, name="time"), pd.Index(names))
+    if censored:
         cells = frame.map(repr, na_action="ignore").astype(object)
-        write_frame(
-            cells.mask(floor >= values.T, f"<{floor!r}").mask(ceiling <= values.T, f">{ceiling!r}"), args.output
-        )
-    else:
-        write_frame(frame, args.output)
+        cells = cells.mask(floor >= values, f"<{floor!r}").mask(ceiling <= values, f">{ceiling!r}")
+    write_frame(cells, args.output)
     if args.plot:
         from jaxar._plots.series import plot_table
 
@@ -77,16 +70,14 @@ def _innovations(args: Namespace) -> Family:
     return law(**{name: np.resize(values, defaults[name].shape) for name, values in (defaults | given).items()})
 
 
-def _system(args: Namespace) -> VAR:
+def _system(law: Family, args: Namespace) -> VAR:
     """The vector autoregression that the flags describe. All its series have the same intercept, scale and beta."""
-    family, size, phi = vars(_innovations(args)), args.series, np.array(args.phi)
+    family, size, phi = vars(law), args.series, np.array(args.phi)
     VectorSpec.of(size, family=args.family)
     whole = size > 1 and len(phi) == size**2 * (len(args.lags) if args.lags else len(phi) // size**2)
     scatter = family["sigma2"] * np.where(np.eye(size), 1, args.correlation or 0)
-    phi, beta = (
-        phi.reshape(-1, size, size) if whole else phi[:, None, None] * np.eye(size),
-        args.beta and [args.beta] * size,
-    )
+    phi = phi.reshape(-1, size, size) if whole else phi[:, None, None] * np.eye(size)
+    beta = args.beta and [args.beta] * size
     return VAR(np.full(size, args.intercept), phi, Multivariate(scatter, family.get("nu")), beta=beta, lags=args.lags)
 
 
@@ -95,18 +86,17 @@ def _series(model: AR | VAR, args: Namespace) -> np.ndarray:
         # Separate keys, so that a run without --missing gives the values that were deleted.
         for_values, for_gaps = jax.random.split(as_key(key))
         whole = simulate(for_values, model, args.length, **flags.model_options(args, ("trend", "seasons")))
-        return whole, jax.vmap(damage)(jax.random.split(for_gaps, len(whole)), whole) if args.joint else damage(
-            for_gaps, whole
-        )
+        if args.joint:
+            return whole, jax.vmap(damage)(jax.random.split(for_gaps, len(whole)), whole)
+        return whole, damage(for_gaps, whole)
 
     def damage(key: jax.Array, series: jax.Array) -> jax.Array:
         if args.gap_length > 1:
             return delete_blocks(key, series, args.missing, args.gap_length)
         return delete_at_random(key, series, args.missing)
 
-    keys = key_data(
-        count("--seed", args.seed, 0, MAX_SEED), np.arange(1 if args.joint else args.series), Purpose.SIMULATION
-    )
+    seed = count("--seed", args.seed, 0, MAX_SEED)
+    keys = key_data(seed, np.arange(1 if args.joint else args.series), Purpose.SIMULATION)
     with Workers.of().settings():
         whole, damaged = jax.device_get(jax.jit(jax.vmap(one))(keys))
     if not np.isfinite(whole).all():
