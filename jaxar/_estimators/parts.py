@@ -75,7 +75,7 @@ def approximate(average: Taken, fresh: Taken, step_size: ArrayLike) -> Taken:
     gain = jnp.asarray(step_size, fresh.score.dtype)
     towards = partial(jax.tree.map, lambda old, new: old + gain * (new - old))
     past = engine_for(fresh.model).carried(average.curvature, average.model, fresh.model)
-    lost = {"lost": towards(average.lost, fresh.lost)} if isinstance(average, Averages) else {}
+    lost = {"lost": towards(average.lost, fresh.lost)} if isinstance(average, Averages) else {}  # pyright: ignore[reportAttributeAccessIssue]
     return fresh._replace(score=gain * fresh.score, curvature=towards(past, fresh.curvature), **lost)
 
 
