@@ -25,7 +25,7 @@ _likelihood = jax.jit(vector.likelihood, static_argnums=0)
 
 
 def layout_of(y: ArrayLike, order: int = 1, *, lags: Iterable[int] | None = None) -> VectorLayout:
-    """The room that the gaps of a system, or of a batch of shape (..., N, T), need under `jit` or `vmap`."""
+    """The layout that holds the gaps of a system, or of a batch of shape (..., N, T), under `jit` or `vmap`."""
     missing = np.isnan(np.asarray(y, float))
     return VectorLayout.of(missing.reshape(-1, *missing.shape[-2:]), VectorSpec.of(1, order, lags=lags).lags)
 
@@ -67,7 +67,7 @@ def log_likelihood(
     trend: int | None = None,
     seasons: Seasons = None,
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """That of the observed values, given the rows up to the longest lag, and its Monte Carlo error.
+    """The log-likelihood of the observed values, given the rows up to the longest lag, and its Monte Carlo error.
 
     It is exact without gaps, and for Gaussian innovations.
     """

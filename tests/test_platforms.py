@@ -70,8 +70,13 @@ def system(y):
 
 def composed(key, y, model):
     chain, _ = jaxar.gibbs.step(key, jaxar.gibbs.init(key, model, y), model)
-    fresh = jaxar.saem.statistics(chain)
+    fresh = jaxar.saem.penalize(jaxar.saem.statistics(chain), lambda model: (model.phi**2).sum())
     return jaxar.saem.maximize(jaxar.saem.approximate(fresh, fresh, 0.5))
+
+
+def preconditioned(key, y):
+    state = jaxar.saem.init(key, y, init=t(y))
+    return jaxar.saem.precondition(jaxar.saem.statistics(jaxar.gibbs.step(key, state.chains, state.standard)[0]), 1.0)
 
 
 def theory_of(model):
@@ -88,6 +93,7 @@ PURE = {
     "saem.run, censored": lambda key, y: jaxar.saem.run(key, jaxar.Censored(y - 1, y)),
     "saem.init saem.step": lambda key, y: jaxar.saem.step(key, jaxar.saem.init(key, y, paper=True))[1],
     "gibbs.init gibbs.step saem.statistics saem.approximate saem.maximize": lambda key, y: composed(key, y, t(y)),
+    "saem.precondition saem.penalize": lambda key, y: (preconditioned(key, y), composed(key, y, t(y))),
     "em.run": lambda _, y: jaxar.em.run(y, 2),
     "exact.run": lambda _, y: (jaxar.exact.run(y, 2), jaxar.exact.run(y, 2, times=y.astype(int))),
     "ratio.run": lambda _, y: jaxar.ratio.run(y, 2),

@@ -40,7 +40,11 @@ def test_no_module_uses_anothers_private_members():
         found += [
             (path, node.attr)
             for node in nodes
-            if isinstance(node, ast.Attribute) and private(node.attr) and node.attr not in own
+            if isinstance(node, ast.Attribute)
+            and private(node.attr)
+            and node.attr not in own
+            # What a class inherits is its own.
+            and getattr(node.value, "id", None) != "self"
         ]
         found += [
             (path, alias.name)

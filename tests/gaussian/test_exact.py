@@ -13,6 +13,7 @@ from statsmodels.tsa.arima.model import ARIMA
 
 import jaxar
 from jaxar._engines.common.observations import Observations
+from jaxar._engines.stationary.engine import StationaryEngine
 from jaxar._engines.stationary.schedule import Plan, choose_plan
 from jaxar._engines.stationary.stationary import log_likelihood
 from jaxar._estimators.exact import Exact
@@ -39,7 +40,9 @@ class Found(NamedTuple):
 def exact_fit(values, times, order, plan, init=None, iterations=200, **known):
     start = None if init is None else jaxar.AR(init[0], init, jaxar.Gaussian(1.0))
     spec = Spec.of(order, "gaussian", fixed=known, init=start)
-    model, status, steps, trace = Exact(iterations).init(None, Observations(values, times), spec, plan)
+    model, status, steps, trace = Exact(iterations).init(
+        None, Observations(values, times), spec, StationaryEngine(plan)
+    )
     leaves = jax.tree.leaves(model)
     return Found(*leaves, log_likelihood(*leaves, values, times, plan), status, steps, trace)
 
