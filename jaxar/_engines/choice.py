@@ -1,4 +1,4 @@
-"""Which engine serves a model, and with how much room. Nothing above this asks what kind of model it has."""
+"""Which engine serves a model, and with what layout. Nothing above this asks what kind of model it has."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -35,7 +35,7 @@ def engine_holding(y: Any, model: Any, layout: Any = None) -> Engine:
 
 
 def layout_of(y: ArrayLike | Bounds, order: int = 1, *, lags: Iterable[int] | None = None) -> Any:
-    """The smallest layout for a series or a batch of them, or one with room for any gaps if `y` is traced."""
+    """The smallest layout for a series or a batch of them, or one that holds any gaps if `y` is traced."""
     lags = tuple(range(1, order + 1)) if lags is None else tuple(sorted(checked_lags(lags)))
     return _layout(y, lags, not (is_subset(lags) or isinstance(y, Bounds)), None)
 

@@ -26,9 +26,9 @@ class Load(NamedTuple):
     """What one series asks of a device."""
 
     width: int
-    """How many recursions it runs side by side."""
+    """How many recursions the series runs side by side."""
     numbers: int
-    """Roughly how many numbers it holds."""
+    """Roughly how many numbers the series holds."""
     work: float
     """The steps of one chain over one row at order 1 that would take as long."""
 
@@ -123,7 +123,7 @@ class Engine:
     # SAEM.
 
     def problem(self, seen: Observations, spec: Any) -> Any:
-        """The `Posed` of fitting this model to these values."""
+        """The problem of fitting this model to these values, which must be a `Posed`."""
         raise NotImplementedError
 
     def start(self, noise: Noise, problem: Any) -> tuple[Any, Array | bool]:
@@ -131,7 +131,7 @@ class Engine:
         raise NotImplementedError
 
     def searcher(self, spec: Any) -> Callable[..., tuple[Any, Array]] | None:
-        """The function that seeks such a peak, if there is one for this model."""
+        """The function that seeks a higher peak than the one beside the start, if this model has such a search."""
         return None
 
     def patience(self, spec: Any) -> tuple[int, int]:
@@ -158,7 +158,7 @@ class Engine:
 
     @staticmethod
     def lost(model: Any, gaps: Any, variance: Matrix, chains: int, /) -> Matrix:
-        """The information that the latents hide, from the variance of that score among the chains (Louis, 1982)."""
+        """The information that the latents hide, from the variance of `expect`'s second score among the chains (Louis, 1982)."""
         return variance
 
     def whitened(self, scores: Array, average: Statistics, free: Selection) -> Array:
@@ -172,5 +172,5 @@ class Engine:
 
     @staticmethod
     def peak(statistics: Statistics, free: Selection | None, reach: ArrayLike) -> tuple[Any, Maximum]:
-        """The M-step."""
+        """The M-step: the model at the peak of the statistics, and what was found on the way."""
         raise NotImplementedError

@@ -23,11 +23,11 @@ def _product(*matrices: Array) -> Array:
 
 
 def factor(uppers: Float[Array, "blocks band 2*band"]) -> Factors:
-    """From each block on the diagonal without its lower triangle, and the one to its right."""
+    """The factors, from each block on the diagonal without its lower triangle, and the one to its right."""
 
     def step(taken: Array, upper: Array) -> tuple[Array, tuple[Array, Array]]:
-        own, beside = jnp.split(upper, 2, axis=1)
-        _, inverse = roots(own + jnp.triu(own, 1).T - taken)
+        diagonal, beside = jnp.split(upper, 2, axis=1)
+        _, inverse = roots(diagonal + jnp.triu(diagonal, 1).T - taken)
         coupling = _product(inverse, beside)
         return _product(coupling.T, coupling), (inverse, coupling)
 
@@ -40,18 +40,20 @@ def log_root(factors: Factors) -> Float[Array, ""]:
 
 
 def forwards(factors: Factors, values: PerPlace) -> PerPlace:
-    def step(taken: Array, own: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        solved = _product(own[0], own[2] - taken)
-        return _product(solved, own[1]), solved
+    def step(taken: Array, block: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        inverse, coupling, value = block
+        solved = _product(inverse, value - taken)
+        return _product(solved, coupling), solved
 
     return lax.scan(step, jnp.zeros_like(values[0]), (*factors, values))[1]
 
 
 def backwards(factors: Factors, values: PerPlace) -> PerPlace:
-    """After `forwards` it finishes a solve. From standard normal values it gives a draw about the mean."""
+    """Back substitution, which finishes the solve of `forwards`, or makes standard normal values a centred draw."""
 
-    def step(later: Array, own: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        solved = _product(own[2] - _product(own[1], later), own[0])
+    def step(later: Array, block: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        inverse, coupling, value = block
+        solved = _product(value - _product(coupling, later), inverse)
         return solved, solved
 
     return lax.scan(step, jnp.zeros_like(values[0]), (*factors, values), reverse=True)[1]
@@ -60,21 +62,21 @@ def backwards(factors: Factors, values: PerPlace) -> PerPlace:
 def covariances(factors: Factors, kept: Callable[[Array, Array], Any] = lambda *both: both) -> Any:
     """What is `kept` of each block on the inverse's diagonal and the one to its right (Takahashi's recursion)."""
 
-    def step(later: Array, own: tuple[Array, Array]) -> tuple[Array, Any]:
-        lean = _product(own[0].T, own[1])
+    def step(later: Array, block: tuple[Array, Array]) -> tuple[Array, Any]:
+        lean = _product(block[0].T, block[1])
         beside = -_product(lean, later)
-        covariance = _product(own[0].T, own[0]) - _product(beside, lean.T)
+        covariance = _product(block[0].T, block[0]) - _product(beside, lean.T)
         return covariance, kept(covariance, beside)
 
     return lax.scan(step, jnp.zeros_like(factors[0][0]), factors, reverse=True)[1]
 
 
 def inverse_diagonal(factors: Factors) -> PerPlace:
-    return covariances(factors, lambda own, _: jnp.diagonal(own))
+    return covariances(factors, lambda block, _: jnp.diagonal(block))
 
 
 def log_root_near(factors: Factors, uppers: Float[Array, "blocks band 2*band"]) -> Float[Array, ""]:
     """`log_root` to first order in `uppers`, about the ones that gave these factors. Its slope factors nothing."""
-    own, beside = covariances(factors)
-    slopes = jnp.concatenate([(jnp.triu(own) + jnp.triu(own, 1)) / 2, beside], axis=2)
+    diagonal, beside = covariances(factors)
+    slopes = jnp.concatenate([(jnp.triu(diagonal) + jnp.triu(diagonal, 1)) / 2, beside], axis=2)
     return log_root(factors) + (slopes * (uppers - lax.stop_gradient(uppers))).sum()

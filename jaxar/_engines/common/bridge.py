@@ -47,7 +47,7 @@ class _Walk(NamedTuple):
     normal: tuple[Series, ...]
     before: PerChain
     after: PerChain
-    """The logs of the sums over a chain's draws."""
+    """The logs of the sums over a chain's draws of √(g/f) before a window's stage, and of √(f/g) after."""
 
 
 def cross(noise: Noise, crossing: Crossing, tolerance: Scalar) -> tuple[Scalar, Scalar, tuple[Series, ...]]:
@@ -65,8 +65,8 @@ def cross(noise: Noise, crossing: Crossing, tolerance: Scalar) -> tuple[Scalar, 
             lambda: walk.normal,
         )
 
-        def one(chain: Array, latent: Any, own: tuple) -> tuple[Any, Series]:
-            terms = jax.tree.map(partial(jnp.where, stages < stage), normal, own)
+        def one(chain: Array, latent: Any, of_latent: tuple) -> tuple[Any, Series]:
+            terms = jax.tree.map(partial(jnp.where, stages < stage), normal, of_latent)
             return crossing.sweep(for_sweeps.fold(number).fold(chain), latent, terms, normal, within < _SETTLING)
 
         (latents, logs), counts = jax.vmap(one)(numbers, walk.latents, given), within >= _SETTLING

@@ -46,7 +46,7 @@ class Chart(NamedTuple):
 
 
 def bends_of(height: Callable[[Vector], Array], axes: Matrix) -> Matrix:
-    """The negative Hessian times each of these. One at a time, so that memory does not grow with the order."""
+    """The negative Hessian at 0 times each axis. One at a time, so that memory does not grow with the order."""
     return -lax.map(lambda axis: jax.jvp(jax.grad(height), (0 * axis,), (axis,))[1], axes)
 
 

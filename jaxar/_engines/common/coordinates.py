@@ -110,7 +110,7 @@ def step_within(
 
 
 def free_of(statistics: Statistics) -> Selection:
-    """Every coordinate but a mixture's intercept, whose locations carry the level."""
+    """The coordinates that are free by default: all but a mixture's intercept, whose locations carry the level."""
     return (jnp.arange(len(statistics.score)) > 0) | (not statistics.model.innovations.has_components)
 
 

@@ -14,7 +14,7 @@ Masks = Bool[np.ndarray, "series time"]
 
 
 class Layout(NamedTuple):
-    """Room for the windows that touch a gap: `lanes` that run side by side, of `rows` windows each.
+    """The shape of the windows that touch a gap: `lanes` that run side by side, of `rows` windows each.
 
     `dense` promises enough complete windows to start a fit from, which spares compiling the fallback.
     A layout changes the cost of a computation and never its answer.
@@ -26,7 +26,7 @@ class Layout(NamedTuple):
 
 
 class WideLayout(NamedTuple):
-    """Room for the gaps of a model with covariates, skipped lags or bounds.
+    """The shape that holds the gaps of a model with covariates, skipped lags or bounds.
 
     `near` is the layout of its short lags. The missing values are listed in `lanes` blocks of `rows`, and no more than
     a block of them lie within one span of the longest lag.
@@ -44,7 +44,7 @@ class WideLayout(NamedTuple):
     def of(
         cls, missing: Masks, lags: tuple[int, ...], ends: bool = False, censored: Masks | None = None
     ) -> "WideLayout":
-        """In few sizes. With `ends`, leading and trailing gaps count too."""
+        """A layout for these gaps, in one of few sizes. With `ends`, leading and trailing gaps count too."""
         census, span = Census.of(missing, near_order(lags), ends), max(lags, default=0) + 1
         if not ends:
             before = np.cumsum(~missing, axis=1, dtype=np.int32)
@@ -81,11 +81,11 @@ class Census(NamedTuple):
 
     @classmethod
     def of(cls, missing: Masks, order: int, ends: bool = False) -> "Census":
-        """With `ends`, leading and trailing gaps count too."""
+        """The counts for these gaps. With `ends`, leading and trailing gaps count too."""
         (count, length), start = missing.shape, np.where(ends, 0, missing.argmin(1))
         stop = np.where(missing.all(1), 0, length - np.where(ends, 0, missing[:, ::-1].argmin(1)))
         series, time = np.divmod(np.flatnonzero(missing), length)
-        series, time = (own[(time >= start[series]) & (time < stop[series])] for own in (series, time))
+        series, time = (index[(time >= start[series]) & (time < stop[series])] for index in (series, time))
         # Each missing value counts the windows that it is the latest in.
         apart = np.diff(series * (length + order) + time, prepend=-order - 1, append=count * (length + order))
         windows = np.minimum(np.minimum(apart[1:], order + 1), stop[series] - time)
@@ -96,7 +96,7 @@ class Census(NamedTuple):
         return cls(touched, longest, stop - np.minimum(start + order, first) - touched)
 
     def lanes(self) -> Integer[np.ndarray, " series"]:
-        """A power of 4. Lanes are cut between groups, so each must be long against the longest group."""
+        """How many lanes, a power of 4. They are cut between groups, so each must be long against the longest."""
         fit = np.clip(self.touched // np.maximum(_SHORTEST_LANE, 3 * self.longest_group), 1, _MOST_LANES)
         return 4 ** (np.log2(fit) // 2).astype(int)
 
@@ -105,7 +105,7 @@ class Census(NamedTuple):
         return np.maximum(-(-self.touched // lanes) + spill, 1)
 
     def layout(self, least: int = 1, steps_per_doubling: int = 4) -> Layout:
-        """One that serves all the series."""
+        """A layout that serves all the series."""
         lanes = int(self.lanes().min())
         return Layout(lanes, round_up(max(int(self.rows(lanes).max()), least), steps_per_doubling))
 

@@ -46,7 +46,7 @@ class Monitor(NamedTuple):
         """
         weigh = times if inverse.ndim == 2 else jnp.multiply
         score, chains = scores.mean(0), len(scores)
-        # Its squares sum to the score's variance. A lone chain has only the size of the score to tell that by.
+        # The scatter's squares sum to the score's variance. A lone chain has only the size of the score to tell that by.
         scatter = sampled * (scores if chains == 1 else (scores - score) / (chains * (chains - 1)) ** 0.5)
         variances = jnp.diagonal(inverse) if inverse.ndim == 2 else inverse
         per_variance = jnp.where(variances > 0, 1 / variances, 0)

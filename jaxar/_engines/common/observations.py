@@ -24,7 +24,7 @@ class Bounds(eqx.Module):
 
 
 def stand_ins(lower: Any, upper: Any) -> tuple[Any, Any]:
-    """A value within each pair of bounds, which is the middle or the only finite one, and the room about it."""
+    """A value within each pair of bounds, which is the middle or the only finite one, and the limits about it."""
     xp: Any = jnp if isinstance(lower, jax.Array) else np
     below, above = xp.isfinite(lower), xp.isfinite(upper)
     low, high = xp.where(below, lower, 0), xp.where(above, upper, 0)
@@ -42,7 +42,7 @@ def is_censored(limits: Any) -> Bool[Array, "*batch time"]:
 
 
 def check_bounds(lower: np.ndarray, upper: np.ndarray, where: Any = "position {}".format) -> None:
-    """`where` names a position."""
+    """Refuse bounds that cross, or of which only one is NaN. `where` names a position in the message."""
     for wrong, fault in (
         (lower > upper, "the lower bound {:g} is above the upper bound {:g}"),
         (
@@ -55,7 +55,7 @@ def check_bounds(lower: np.ndarray, upper: np.ndarray, where: Any = "position {}
 
 
 def scaled(limits: Limits, factor: ArrayLike) -> Limits:
-    """Arithmetic on the infinite bounds would leak into gradients."""
+    """The limits times a factor. Arithmetic on the infinite ones would leak into gradients."""
     return jnp.where(jnp.isinf(limits), limits, jnp.where(jnp.isinf(limits), 0, limits) * factor)
 
 
@@ -67,27 +67,27 @@ class Observations(NamedTuple):
     exog: Float[Array, "*batch time terms"] | None = None
     """The covariates, trend and seasons. Where a value is missing they may be too."""
     limits: Limits | None = None
-    """For a censored series, whose `values` then hold stand-ins."""
+    """The limits of a censored series, whose `values` then hold stand-ins."""
 
     @classmethod
     def of(cls, y: ArrayLike | Bounds, exog: ArrayLike | None, trend: Any, seasons: Seasons) -> "Observations":
-        """From the arguments of a pure function."""
+        """The observations in the arguments of a pure function."""
         values, limits = _bounded(y) if isinstance(y, Bounds) else (as_series(y), None)
         return cls(values, exog=covariates(values, exog, trend, seasons), limits=limits)
 
     def columns(self) -> Float[Array, "time terms"]:
-        """`exog`, with zeros where there is no value."""
+        """The covariates, with zeros where there is no value."""
         assert self.exog is not None
         return jnp.where(jnp.isnan(self.values)[:, None], 0, self.exog)
 
     def less(self, beta: Float[Array, " terms"] | None) -> "Observations":
-        """What the regression leaves."""
+        """What the regression with these coefficients leaves of the values."""
         if beta is None:
             return self
         return self._replace(values=self.values - jnp.matmul(self.columns(), beta, precision="highest"), exog=None)
 
     def packed(self) -> "Observations":
-        """With the observed values first, as the stationary likelihood takes them."""
+        """The observed values first, with their times, as the stationary likelihood takes them."""
         places = jnp.argsort(jnp.isnan(self.values), stable=True)
         times = places if self.times is None else jnp.take_along_axis(self.times, places, -1)
         exog = None if self.exog is None else jnp.take_along_axis(self.exog, places[..., None], -2)
@@ -104,4 +104,4 @@ def _bounded(y: Bounds) -> tuple[Float[Array, " time"], Limits]:
         raise ValueError(f"there are {len(lower)} lower bounds and {len(upper)} upper ones")
     if not is_traced(y):
         check_bounds(np.asarray(y.lower, float), np.asarray(y.upper, float))
-    return stand_ins(*(own.astype(jnp.promote_types(lower.dtype, upper.dtype)) for own in (lower, upper)))
+    return stand_ins(*(side.astype(jnp.promote_types(lower.dtype, upper.dtype)) for side in (lower, upper)))

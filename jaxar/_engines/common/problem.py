@@ -43,7 +43,7 @@ def screen_terms(seen: Observations, basis: Basis | None, status: Code) -> Code:
 
 
 def screen_bounds(seen: Observations, least: int, status: Code) -> Code:
-    """Only a value with two finite bounds counts towards the `least`."""
+    """`status`, unless the limits rule a fit out. Only a value with two finite ones counts towards the `least`."""
     if seen.limits is None:
         return status
     bounded = (~jnp.isnan(seen.values) & jnp.isfinite(seen.limits).all(1)).sum()
@@ -67,7 +67,7 @@ def blank_failure(model: Tree, status: Code) -> Tree:
 
 
 def unless_straight(seen: Observations, order: int, status: Code) -> Code:
-    """No stationary model fits a straight line exactly, so a method that assumes one would return a near miss."""
+    """`status`, unless the series is a straight line, which no stationary model fits exactly but one nearly does."""
     values, missing = seen.values, jnp.isnan(seen.values)
     times = jnp.arange(len(values)) if seen.times is None else seen.times
     first, last = missing.argmin(), len(values) - 1 - missing[::-1].argmin()
@@ -85,7 +85,7 @@ class Problem(eqx.Module):
     gaps: Any
     """The series as its engine arranges it."""
     least_variance: Scalar
-    """Under this, the innovations are rounding error."""
+    """The variance under which the innovations are rounding error."""
     status: Code
 
     @classmethod

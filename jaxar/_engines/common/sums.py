@@ -29,7 +29,7 @@ _HALVES_FOR_SKIPPING = np.array([12, 32])
 _SPACING, _POINTS, _LENGTH = 0.08, 6, 156
 _STENCIL = np.arange(_POINTS) - (_POINTS // 2 - 1)
 _LEAST_TRUSTED = 1e-6
-# The grids resolve these, with room for a step beyond a fit's bound.
+# The grids resolve these, with a margin for a step beyond a fit's bound.
 _NU = 0.4, 130.0
 _LAWS_AT_ONCE = 512
 # A share of exp(-_FAINT) is nothing.
@@ -37,10 +37,10 @@ _FAINT = 28
 
 
 class _Matrices(NamedTuple):
-    """These act on transforms held as real and imaginary parts in turn. The last two come with a row to add."""
+    """Fixed matrices for transforms held as real and imaginary parts in turn. The last two come with a row to add."""
 
     interpolation: Values
-    """It maps falling powers of a place to the stencil's weights there, for a value and two derivatives."""
+    """The map from falling powers of a place to the stencil's weights there, for a value and two derivatives."""
     forward: Values
     density: tuple[Values, Values]
     survival: tuple[Values, Values]

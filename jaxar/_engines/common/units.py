@@ -33,7 +33,7 @@ class Basis(NamedTuple):
 
     @classmethod
     def of(cls, seen: Observations, spec: Spec, origin: PerTerm | None = None) -> "Basis":
-        """By default the origin is a rough estimate."""
+        """The basis for these covariates. By default its origin is a rough estimate of beta."""
         seen, held = lax.stop_gradient(seen), spec.free_terms == 0
         observed, columns, eps = ~jnp.isnan(seen.values), seen.columns(), jnp.finfo(seen.values.dtype).eps
         count = observed.sum(dtype=columns.dtype)
@@ -60,15 +60,15 @@ def _rough(y: Series, columns: Float[Array, "time terms"], centred: bool, free: 
     both = jnp.vstack([filled - centred * filled[0], columns[source].T])
     now, before, paired = both[:, 1:], both[:, :-1], ~jnp.isnan(y[1:]) & (source[1:] > source[0])
 
-    def step(number: Array, own: Array) -> Array:
-        level, phi, polynomial = own[0], own[1], jnp.append(1, -own[2:])
+    def step(number: Array, estimate: Array) -> Array:
+        level, phi, polynomial = estimate[0], estimate[1], jnp.append(1, -estimate[2:])
         filtered = now - phi * before
         errors = times(polynomial, filtered) - level
         design = jnp.vstack([jnp.ones_like(errors), times(polynomial, before), filtered[1:]])
         weighted = design * paired / (8 + jnp.square(errors / typical(errors, paired)))
         inverse, _ = invert(times(weighted, design.T), jnp.append(jnp.array([centred, number > 2]), free))
-        own += times(inverse, times(weighted, errors))
-        return own.at[1].set(jnp.clip(own[1], 0, 0.98))
+        estimate += times(inverse, times(weighted, errors))
+        return estimate.at[1].set(jnp.clip(estimate[1], 0, 0.98))
 
     return lax.fori_loop(0, _ROUGH_STEPS, step, jnp.zeros(2 + len(free), y.dtype).at[1].set(0.8))[2:]
 

@@ -49,7 +49,7 @@ class Factor(NamedTuple):
 
 
 def as_lags(phi: Float[Array, " order"]) -> Lags:
-    """Order 0 runs as order 1 with a zero coefficient."""
+    """The coefficients for a pass, in which order 0 runs as order 1 with a zero coefficient."""
     return phi if len(phi) else jnp.zeros(1, phi.dtype)
 
 
@@ -63,7 +63,7 @@ def older(values: Array, axes: int = 1) -> Array:
 
 
 def _not_negative(value: Scalar) -> Scalar:
-    """One instruction, where `jnp.maximum` takes three."""
+    """The value or 0, in one instruction where `jnp.maximum` takes three."""
     return jnp.where(value < 0, 0, value)
 
 
@@ -77,23 +77,25 @@ def absorb(
     """
     future, coupling, pull = _not_negative(message.precision[0, 0]), older(message.precision[0]), message.pull[0]
     variance = jnp.where(missing, 1 / (precision + future), 0)
-    own = precision * variance
-    kept = jnp.where(missing, own * future, precision)
-    gain = own * phi - variance * coupling
-    offset = variance * pull - own * residuals
+    share = precision * variance
+    kept = jnp.where(missing, share * future, precision)
+    gain = share * phi - variance * coupling
+    offset = variance * pull - share * residuals
 
     earlier = Message(
-        older(message.precision, 2) + jnp.outer(coupling, gain) + jnp.outer(phi, kept * phi + own * coupling),
-        older(message.pull) - jnp.outer(coupling, offset) + jnp.outer(phi, kept * residuals + own * pull),
+        older(message.precision, 2) + jnp.outer(coupling, gain) + jnp.outer(phi, kept * phi + share * coupling),
+        older(message.pull) - jnp.outer(coupling, offset) + jnp.outer(phi, kept * residuals + share * pull),
     )
-    added = jnp.outer(residuals, kept * residuals + own * pull) + own * jnp.outer(pull, residuals)
+    added = jnp.outer(residuals, kept * residuals + share * pull) + share * jnp.outer(pull, residuals)
     return earlier, Factor(gain, offset[0], variance, future), (added, variance * jnp.outer(pull, pull))
 
 
 def _backward(step: Callable, phi: Lags, sums: Any, inputs: tuple[Array, ...]) -> tuple[Any, Any]:
     """A pass that carries the message. Its inputs are `scored`, `missing`, the precisions and the columns."""
     start = Message.blank(phi, inputs[3].shape[1]), sums
-    return over_rows(step, start, inputs, lambda own: Message(*reduction.messages(phi, *own)), len(phi), reverse=True)
+    return over_rows(
+        step, start, inputs, lambda blocks: Message(*reduction.messages(phi, *blocks)), len(phi), reverse=True
+    )
 
 
 def _forward(lags: Lags, gain: Lags, drive: Scalar | float) -> Lags:
@@ -101,7 +103,7 @@ def _forward(lags: Lags, gain: Lags, drive: Scalar | float) -> Lags:
 
 
 def _over_blocks(advance: Callable[[Any, Any], Any], start: Any, blocks: Any) -> Any:
-    """Where each block takes one and the same state."""
+    """The state that leaves each block, if all begin with `start`."""
     return jax.vmap(lambda rows: lax.scan(lambda state, row: (advance(state, row), None), start, rows, unroll=2)[0])(
         blocks
     )
@@ -151,7 +153,7 @@ def substitute(factor: Factor, drive: PerRow) -> PerRow:
 
 
 def _gathered(later: Lags, gain: Lags, pull: Scalar | float) -> Lags:
-    """The transpose of `_forward`."""
+    """One step of the forward pass's transpose, which gathers the pulls of later rows."""
     return older(later) + gain * (pull + later[0])
 
 

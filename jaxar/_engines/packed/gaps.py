@@ -31,7 +31,7 @@ class Rows(NamedTuple):
     missing: Bool[Array, "*lanes rows"]
     """Whether the window's newest value is missing."""
     scored: Bool[Array, "*lanes rows"]
-    """Whether its innovation enters the likelihood, which is not so in the first p positions."""
+    """Whether the window's innovation enters the likelihood, which is not so in the first p positions."""
     prior: PerRow
     """The precision of the prior of a value that is missing and not scored."""
     group: Integer[Array, "*lanes rows"]
@@ -41,7 +41,7 @@ class Rows(NamedTuple):
     held: Float[Array, "*lanes order+1 rows"]
     """The values at lags 0 to p, with a placeholder for each missing one."""
     limits: Float[Array, "*lanes rows 2"] | None = None
-    """The bounds of each fill, where censored values count as missing. Only the particle filter heeds them."""
+    """The limits of each fill, where censored values count as missing. Only the particle filter heeds them."""
 
     @property
     def placeholders(self) -> PerRow:

@@ -95,11 +95,11 @@ def information(model: AR, gaps: Gaps, latents: Latent) -> Matrix:
     size, moments = model.order + 1 + len(model.innovations.coordinate_names()), len(latents.weights)
 
     def column(index: Array) -> Array:
-        own, direction = jax.tree.map(lambda part: part[index // size], latents), jnp.arange(size) == index % size
+        moment, direction = jax.tree.map(lambda part: part[index // size], latents), jnp.arange(size) == index % size
 
         def scores(step: Array) -> tuple[Array, Array]:
             near = moved(model, step)
-            each = mapped(lambda latent: mapped(lambda *lane: _row_scores(near, *lane))(gaps.rows, latent))(own)
+            each = mapped(lambda latent: mapped(lambda *lane: _row_scores(near, *lane))(gaps.rows, latent))(moment)
             known = window_statistics(near, lagged(gaps.filled, model.order), gaps.complete).score
             return known + each.sum((1, 2)).mean(0), each
 
@@ -107,7 +107,7 @@ def information(model: AR, gaps: Gaps, latents: Latent) -> Matrix:
         _, bend, each = jax.jvp(scores, (origin,), (origin + direction,), has_aux=True)
         if not model.innovations.has_latents:
             return bend
-        by_group = mapped(lambda own, group: jax.ops.segment_sum(own, group, len(group), indices_are_sorted=True))
+        by_group = mapped(lambda terms, group: jax.ops.segment_sum(terms, group, len(group), indices_are_sorted=True))
         apart = by_group(jnp.moveaxis(each - each.mean(0), 0, 2), gaps.rows.group)
         return bend + (apart * (apart * direction).sum(-1, keepdims=True)).sum((0, 1, 2)) / (len(each) - 1)
 

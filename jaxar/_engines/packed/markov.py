@@ -36,12 +36,12 @@ class Pairs(NamedTuple):
 
     def where(self, kept: np.ndarray) -> "Pairs":
         places = np.flatnonzero(kept)
-        return Pairs(*(own.take(places) for own in self))
+        return Pairs(*(field.take(places) for field in self))
 
     def totals(self, count: int, *terms: PerPair) -> Float[np.ndarray, "terms series"]:
         edges = np.searchsorted(self.series, np.arange(count + 1))
         present, found = np.diff(edges) > 0, np.zeros((len(terms), count))
-        found[:, present] = [np.add.reduceat(own, edges[:-1][present]) for own in terms]
+        found[:, present] = [np.add.reduceat(term, edges[:-1][present]) for term in terms]
         return found
 
 
@@ -58,12 +58,12 @@ def _standard(y: Batch, parameters: Parameters) -> tuple[Pairs, Pairs, Model, Pe
 
 
 def _moved(nu: PerSeries, moves: Integer[np.ndarray, " moves"]) -> Float[np.ndarray, "moves series"]:
-    """After each move in the tail."""
+    """Each series' nu after each move in the tail."""
     return 1 / np.expm1(np.log1p(1 / nu) + _STEP * moves[:, None])
 
 
 def _at_zero(nu: sums.Values) -> sums.Values:
-    """The log density there."""
+    """The log density of a standard t variate at 0."""
     return sums.log_gamma((nu + 1) / 2) - sums.log_gamma(nu / 2) - np.log(np.pi * nu) / 2
 
 
@@ -79,7 +79,7 @@ class _Span(NamedTuple):
 
 
 def _spans(pairs: Pairs, model: Model, moves: np.ndarray, stride: PerSeries) -> Iterator[_Span]:
-    """For pairs with a gap. A move in phi is one `stride`."""
+    """The pairs with a gap, by their distance, with their densities under each move. A move in phi is one `stride`."""
     (intercept, phi, nu), longest = model, _longest(pairs, model)
     live = np.flatnonzero((longest > 0) & (longest <= _LONGEST_GAP))
     pairs = pairs.where(longest[pairs.series] <= _LONGEST_GAP)
@@ -94,16 +94,16 @@ def _spans(pairs: Pairs, model: Model, moves: np.ndarray, stride: PerSeries) -> 
         law *= sums.transform(phis[:, live] ** (steps - 1), nus[:, live], reach)
         powers = powers * phi + orders * powers[[0, 0, 1]]
         powers[0, 1] += 1
-        series, _, before, after = own = pairs.where(pairs.steps == steps)
+        series, _, before, after = spanned = pairs.where(pairs.steps == steps)
         if len(series):
             decay, drift = powers[..., series].swapaxes(0, 1)
             prediction, lean, bend = decay * before + drift * intercept[series]
             densities = sums.log_density(law, np.searchsorted(live, series), after - prediction)
-            yield _Span(own, after - prediction, (drift[0], lean, drift[1], bend), densities)
+            yield _Span(spanned, after - prediction, (drift[0], lean, drift[1], bend), densities)
 
 
 def _reach(pairs: Pairs, model: Model) -> float:
-    """No surprise is larger than this, nor is the sum of its weights."""
+    """A bound on every surprise, and on the sum of its weights."""
     intercept, phi, _ = model[:, pairs.series]
     decay = phi**pairs.steps
     gathered = pairs.steps * np.abs(decay).clip(1) * (1 + np.abs(intercept))
@@ -116,7 +116,7 @@ def _longest(pairs: Pairs, model: Model) -> Integer[np.ndarray, " series"]:
 
 
 def log_likelihood(y: Batch, parameters: Parameters) -> PerSeries:
-    """Given each series' first observed value."""
+    """The log-likelihood of each series, given its first observed value."""
     with np.errstate(all="ignore"):
         adjacent, apart, model, _ = _standard(y, parameters)
         (intercept, phi, nu), (series, _, before, after) = model, adjacent
@@ -132,15 +132,15 @@ def log_likelihood(y: Batch, parameters: Parameters) -> PerSeries:
 def _adjacent(pairs: Pairs, model: Model) -> list[PerSeries]:
     """The upper triangle of the Hessian, for pairs with no gap."""
     (intercept, phi, nu), (series, _, before, after) = model, pairs
-    z, own = after - intercept.take(series) - phi.take(series) * before, nu.take(series)
+    z, pair_nu = after - intercept.take(series) - phi.take(series) * before, nu.take(series)
     squares = z * z
-    inverse = 1 / (own + squares)
+    inverse = 1 / (pair_nu + squares)
     # Each derivative of the log density is a sum of these, with factors in nu.
     pull, share = z * inverse, squares * inverse
     bend, twist = inverse * (1 - 2 * share), pull * inverse
     bends = -(nu + 1) * pairs.totals(len(nu), bend, bend * before, bend * before * before)
     pulls, twists = (pairs.totals(len(nu), term, term * before) for term in (pull, twist))
-    shares, spread, logs = pairs.totals(len(nu), share, share * (1 - share), np.log1p(squares / own))
+    shares, spread, logs = pairs.totals(len(nu), share, share * (1 - share), np.log1p(squares / pair_nu))
 
     constants, rate = _at_zero(_moved(nu, _MOVES[:3, 1])), -nu * (nu + 1)
     of_scale, of_tail = rate * twists, rate * (pulls - (nu + 1) * twists)
@@ -152,7 +152,7 @@ def _adjacent(pairs: Pairs, model: Model) -> list[PerSeries]:
 
 
 def _apart(span: _Span, stride: PerPair) -> list[PerPair]:
-    """The same for each pair with a gap, by the chain rule."""
+    """The upper triangle of the Hessian for each pair with a gap, by the chain rule."""
     z, (level, lean, across, curve), (heights, slopes, bends) = span.surprises, span.leans, span.densities
     slope, bend = slopes[0], bends[0]
     in_tail, in_phi = (slopes[1] - slopes[2]) / (2 * _STEP), (slopes[3] - slopes[4]) / (2 * stride)
@@ -171,7 +171,8 @@ def _apart(span: _Span, stride: PerPair) -> list[PerPair]:
 def curvature(y: Batch, parameters: Parameters) -> tuple[Float[np.ndarray, "series 4 4"], PerSeries]:
     """The negative Hessian, and a centre.
 
-    The first coordinate is the intercept of the series less that centre, in units of sigma. The rest are as usual.
+    The first coordinate is the intercept of the series less that centre, in units of sigma. The rest are phi,
+    log(sigma2) and the tail.
     """
     with np.errstate(all="ignore"):
         adjacent, apart, model, centre = _standard(y, parameters)

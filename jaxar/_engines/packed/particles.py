@@ -5,7 +5,7 @@ tiny weight that explains it. So each row looks ahead, through the Gaussian fact
 that would best explain what follows. Where that is a surprise, some particles draw their latent as if
 they had seen it. The rest still draw from the prior, which bounds every importance ratio.
 
-A censored value weighs each particle by the chance of its bounds, and is then drawn within them and taken as seen.
+A censored value weighs each particle by the chance of its limits, and is then drawn within them and taken as seen.
 """
 
 import math
@@ -44,7 +44,7 @@ class Prediction(NamedTuple):
     above: Float[Array, "*rows"]
     """The chances of a value beyond the observed one, kept apart so that both tails are precise.
 
-    Both include the chance of a censored value's bounds.
+    Both include the chance of a censored value's limits.
     """
 
 
@@ -77,15 +77,15 @@ def _propose(noise: Noise, family: Family, phi: Array, cloud: _Cloud, row: _Row)
     lean = (row.guide.gain - phi)[:, None]
     jump = ((lean * cloud.mean).sum(0) + row.guide.offset + row.innovation - family.mean()) / share
     if row.limits is not None:
-        # A bound that stands in the way is a surprise of its own.
+        # A limit that stands in the way is a surprise of its own.
         carried = (phi[:, None] * cloud.mean).sum(0) - row.innovation + family.mean()
         within = jnp.clip(jump, row.limits[0] - carried, row.limits[1] - carried)
         stopped = is_censored(row.limits) & (within != jump)
         jump, share = jnp.where(stopped, within, jump), jnp.where(stopped, 1, share)
-    own = family.bulk_variance() / share
-    spread = own + jnp.maximum((lean * lean[:, None] * cloud.covariance).sum((0, 1)), 0) / share**2
+    alone = family.bulk_variance() / share
+    spread = alone + jnp.maximum((lean * lean[:, None] * cloud.covariance).sum((0, 1)), 0) / share**2
     surprise = jnp.square(jump) / (jnp.square(jump) + 4 * spread)
-    chance = jnp.where(row.missing, 0.6 * share * surprise, 0.95 * jnp.maximum(surprise, own / spread))
+    chance = jnp.where(row.missing, 0.6 * share * surprise, 0.95 * jnp.maximum(surprise, alone / spread))
 
     guess = jump + family.mean()
     mean, precision = family.given(family.draw(for_latent, guess, for_choice.uniform() < chance))
@@ -127,7 +127,7 @@ def _step(noise: Noise, model: AR, cloud: _Cloud, row: _Row) -> tuple[_Cloud, Pr
         after - log_density,
     )
     weights, (low, high) = jax.nn.softmax(before - log(excess)), (0, 0) if row.limits is None else row.limits
-    below, above = ((weights * ndtr(own * lax.rsqrt(spread))).sum() for own in (high - expected, expected - low))
+    below, above = ((weights * ndtr(slack * lax.rsqrt(spread))).sum() for slack in (high - expected, expected - low))
     centre = (jnp.exp(before) * carried).sum() + family.mean()
     return updated, Prediction(log_density, centre, below, above)
 

@@ -34,12 +34,12 @@ def _entering(leaving: Array) -> Array:
 
 
 def _times(left: Array, right: Array) -> Array:
-    """Of small matrices, in full precision on any device."""
+    """The product of small matrices, in full precision on any device."""
     return (left[..., None] * right[..., None, :, :]).sum(-2)
 
 
 def linear(transitions: Square, shifts: Float[Array, "blocks lags"]) -> Float[Array, "blocks lags"]:
-    """For blocks that take a state x to transition·x + shift."""
+    """The state that enters each block, if a block takes a state x to transition·x + shift."""
 
     def join(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
         return _times(second[0], first[0]), _times(second[0], first[1]) + second[1]
@@ -48,7 +48,7 @@ def linear(transitions: Square, shifts: Float[Array, "blocks lags"]) -> Float[Ar
 
 
 def spread(transitions: Square, noises: Square) -> Square:
-    """For blocks that take a covariance S to transition·S·transitionᵀ + noise."""
+    """The covariance that enters each block, if a block takes a covariance S to transition·S·transitionᵀ + noise."""
 
     def join(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
         return _times(second[0], first[0]), _times(_times(second[0], first[1]), second[0].mT) + second[1]
@@ -57,12 +57,12 @@ def spread(transitions: Square, noises: Square) -> Square:
 
 
 class _Cost(NamedTuple):
-    """That of a stretch, in its newest p values and the p before it, with those between integrated out."""
+    """The cost of a stretch, in its newest p values and the p before it, with those between integrated out."""
 
     form: Float[Array, "*stretches twice_lags twice_lags+columns"]
     """The precision matrix, and beside it the pull of each column."""
     missing: Bool[Array, "*stretches lags"]
-    """Which of the newest values are."""
+    """Which of the newest values are missing."""
 
 
 def _integrated(form: Float[Array, "stretches size width"], missing: Bool[Array, "stretches lags"]) -> Array:
@@ -70,8 +70,8 @@ def _integrated(form: Float[Array, "stretches size width"], missing: Bool[Array,
     lags, size = missing.shape[1], form.shape[1]
     floors = jnp.finfo(form.dtype).eps * form[:, jnp.arange(lags), jnp.arange(lags)]
 
-    def sweep(form: Array, own: tuple[Any, ...]) -> tuple[Array, None]:
-        (place, absent, floor), row = own, form[:, own[0]]
+    def sweep(form: Array, pivot: tuple[Any, ...]) -> tuple[Array, None]:
+        (place, absent, floor), row = pivot, form[:, pivot[0]]
         variance = absent / jnp.where(absent, jnp.maximum(row[:, place], floor), 1)
         return form - (variance[:, None] * row[:, :size])[..., None] * row[:, None], None
 
@@ -83,7 +83,7 @@ def _join(later: _Cost, earlier: _Cost) -> _Cost:
     lags = later.missing.shape[1]
 
     def placed(form: Array, newest: int, before: int) -> Array:
-        """Among the values that the two share, the later one's newest, and those before the earlier one."""
+        """The form among the values that the two stretches share, the later's newest, and those before the earlier."""
         for axis in (1, 2):
             first, second, rest = jnp.split(form, [lags, 2 * lags], axis)
             parts = [{newest: first, before: second}.get(place, jnp.zeros_like(first)) for place in range(3)]
@@ -106,8 +106,8 @@ def messages(
     # Rows with nothing observed after them say exactly nothing. An explosive model would magnify their rounding.
     heard = place >= jnp.where(scored & ~missing, place, place.size).min()
     scored, missing, precision, residuals = (
-        own.reshape(len(own), -1, lags, *own.shape[2:]).swapaxes(0, 1)
-        for own in (scored, missing & heard, precision * heard, residuals)
+        part.reshape(len(part), -1, lags, *part.shape[2:]).swapaxes(0, 1)
+        for part in (scored, missing & heard, precision * heard, residuals)
     )
     polynomials = jnp.stack([jnp.pad(phi, (row + 1, lags - row - 1)) for row in range(lags)])
     design = jnp.eye(lags, 2 * lags, dtype=phi.dtype) - scored[..., None] * polynomials

@@ -114,7 +114,9 @@ def _step(
     inverse, _ = invert(curvature, problem.spec.movable()[: order + 1] & moving)
     step = times(inverse, score)
     step /= jnp.maximum(jnp.abs(step[1:]).max(initial=0) / 0.3, 1)
-    leverage = jnp.maximum(sum(own * times(row, design) for own, row in zip(design, inverse, strict=True)), 0)
+    leverage = jnp.maximum(
+        sum(regressor * times(row, design) for regressor, row in zip(design, inverse, strict=True)), 0
+    )
     # MacKay's form of the update. It has EM's fixed points, and frees a window that phi fits only by yielding to it.
     squares = jnp.square(residuals - times(step, design)) + (doubt - 1) * leverage
     variances = (t.nu * t.sigma2 * heat + squares) / (t.nu + jnp.maximum(1 - (unknown + leverage) * precision, 0))

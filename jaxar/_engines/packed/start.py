@@ -55,11 +55,11 @@ def _gaussian(problem: Problem, wanted: Bool[Array, ""]) -> AR:
 
 
 def _clipped(problem: Problem) -> Problem:
-    """Clipped, if any value is wild. One sentinel would leave a Gaussian fit no correlation to see."""
+    """The problem, clipped if any value is wild. One sentinel would leave a Gaussian fit no correlation to see."""
     gaps, size = problem.gaps, typical(problem.gaps.filled, problem.gaps.scored)
     reach = jnp.where(jnp.abs(gaps.filled).max() > _WILD * size, _TAMED * size, jnp.inf)
     clipped = tuple(jnp.clip(values, -reach, reach) for values in (gaps.filled, gaps.rows.held))
-    return eqx.tree_at(lambda own: (own.gaps.filled, own.gaps.rows.held), problem, clipped)
+    return eqx.tree_at(lambda whole: (whole.gaps.filled, whole.gaps.rows.held), problem, clipped)
 
 
 def _reweighted(problem: Problem, model: AR, series: Series, counted: Mask, free: Selection, powers: Array) -> AR:

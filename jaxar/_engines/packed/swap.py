@@ -48,7 +48,7 @@ def _blocks(noise: Noise, rows: Rows, least_tail: int = 0) -> tuple[Index, Index
     phase = jnp.floor(shift * whole)
     into = (jnp.arange(len(first), dtype=jnp.int32) - first).astype(jnp.float32)
     begins = first + (jnp.floor((into + phase + 0.5) / whole) * whole - phase).astype(jnp.int32)
-    last, end = (jnp.minimum(begins + own.astype(jnp.int32), stop) - 1 for own in (length, whole))
+    last, end = (jnp.minimum(begins + size.astype(jnp.int32), stop) - 1 for size in (length, whole))
     return jnp.maximum(begins, first), last, end
 
 
@@ -112,7 +112,7 @@ def _in_turn(noise: Noise, model: AR, rows: Rows, fill: PerRow, latent: Latent) 
         scored, missing, old, new, prior_ratio, opens, threshold = inputs
         # A verdict takes effect one row late. Within its own row, XLA would work it out again for every number chosen.
         current, proposed = _chosen(accepted, proposed, current), _chosen(opened & ~accepted, current, proposed)
-        log_ratio, cancelled = (jnp.where(opened, 0, own) for own in sums)
+        log_ratio, cancelled = (jnp.where(opened, 0, total) for total in sums)
         current, old_squares, _, old_volume = cost(current, missing, *old)
         proposed, new_squares, taken, new_volume = cost(proposed, missing, *new)
         log_ratio += prior_ratio + 0.5 * (log(new_volume / old_volume) - new_squares + old_squares)

@@ -53,7 +53,7 @@ class Jumps(NamedTuple):
     lengths: Int[Array, " gaps"]
     """The different lengths of the gaps."""
     gaps: Int[Array, " steps"]
-    """Which of them comes before each step."""
+    """Which of the `lengths` comes before each step."""
     fits: Bool[Array, ""]
 
 

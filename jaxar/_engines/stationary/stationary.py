@@ -28,7 +28,7 @@ _DIGIT = 8
 
 
 def _matmul(left: Array, right: Array) -> Array:
-    """Small products fuse with their neighbours as plain sums, where each call of a library would cost more."""
+    """A matrix product. Small ones fuse with their neighbours as plain sums, and a library's call would cost more."""
     if left.shape[-1] <= _SMALL:
         return sum(left[..., place, None] * right[..., None, place, :] for place in range(left.shape[-1]))  # pyright: ignore[reportReturnType]
     return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
@@ -39,7 +39,7 @@ class Whitened(NamedTuple):
 
     errors: Float[Array, "columns places"]
     log_determinant: Float[Array, ""]
-    """Of the observations' covariance matrix when sigma2 is 1."""
+    """The log determinant of the observations' covariance matrix when sigma2 is 1."""
 
 
 class _Belief(NamedTuple):
@@ -154,13 +154,13 @@ def whiten(reflection: Float[Array, " p"], schedule: Walk | Jumps, plan: Plan) -
 
 
 def _forecasts(step: Callable[[_Belief, Any], tuple[_Belief, Array]], start: _Belief, inputs: Any) -> Array:
-    """A marked pass keeps every belief for its gradient, and can call no library, so it suits only low orders."""
+    """Each step's forecast. A marked pass keeps every belief and can call no library, so it suits only low orders."""
     small = len(start.covariance) <= _SMALL
     return with_gradient(step, start, inputs) if small else jax.lax.scan(step, start, inputs)[1]
 
 
 def _certainty(steps: _Step) -> _Belief:
-    """Before the first position there is no past to contribute anything."""
+    """The belief before the first position, where there is no past to contribute anything."""
     columns, order, dtype = steps.values.shape[1], steps.influence.shape[1], steps.values.dtype
     return _Belief(jnp.zeros((order, columns), dtype), jnp.zeros((order, order), dtype))
 
@@ -231,5 +231,5 @@ def jumps_over(phi: Float[Array, " p"], lengths: Int[Array, " gaps"], bits: int)
     parts = jax.tree.map(
         lambda table: table[jnp.arange(len(shifts))[:, None], (lengths >> shifts[:, None]) % 2**_DIGIT], tables
     )
-    first, rest = (jax.tree.map(lambda part, own=own: part[own], parts) for own in (0, slice(1, None)))
+    first, rest = (jax.tree.map(lambda part, digits=digits: part[digits], parts) for digits in (0, slice(1, None)))
     return jax.lax.scan(lambda jumps, part: (compose(jumps, part), None), first, rest)[0]

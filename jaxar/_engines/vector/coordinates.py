@@ -26,9 +26,9 @@ class Moments(NamedTuple):
     """Weighted sums of products over the windows."""
 
     lagged: Float[Array, "1+order*series 1+order*series"]
-    """Of a constant and the lags."""
+    """The sums among a constant and the lags."""
     terms: Float[Array, "lags+1 1+terms lags+1 1+terms"]
-    """Of a constant and the covariates, at each lag."""
+    """The sums among a constant and the covariates, at each lag."""
     prior: Scalar
     """How many rows' worth a prior adds."""
 
@@ -63,7 +63,7 @@ class Metric(NamedTuple):
     of_lags: Array
     of_terms: Array
     of_diagonal: Array
-    """That of the diagonal of Δ, and last the tail."""
+    """The inverse root for the diagonal of Δ, and last the tail."""
     of_others: Scalar
     free_lags: Bool[Array, " order*series"]
     bounds: tuple[Scalar, Scalar]
@@ -125,25 +125,25 @@ class Metric(NamedTuple):
         return phi.swapaxes(1, 2).reshape(-1, len(intercept)), terms, diagonal, scatter
 
     def whitened(self, score: Vector) -> Vector:
-        """In standard errors of the complete data."""
+        """The score in standard errors of the complete data."""
         (phi, terms, diagonal, others), root = self._blocks(score), roots(self.model.innovations.scatter)[0]
         phi = self.free_lags[:, None] * (phi - jnp.outer(self.mean, score[: len(root)]))
         phi, terms, diagonal = (
-            product("ab,b...->a...", *own)
-            for own in zip(self[2:5], (product("ai,ij->aj", phi, root), terms, diagonal), strict=True)
+            product("ab,b...->a...", *pair)
+            for pair in zip(self[2:5], (product("ai,ij->aj", phi, root), terms, diagonal), strict=True)
         )
         return self._flat(phi, terms, diagonal, others / self.of_others)
 
     def bounded(self, whitened: Vector) -> tuple[Vector, Bool[Array, " coordinates"]]:
-        """Held so that nu keeps within its bounds, and which coordinates that leaves free."""
+        """The whitened step held so that nu keeps within its bounds, and which coordinates that leaves free."""
         if self.model.innovations.nu is None:
             return whitened, jnp.ones_like(whitened, bool)
-        held = jnp.clip(whitened[-1], *(own / self.of_diagonal[-1, -1] for own in self.bounds))
+        held = jnp.clip(whitened[-1], *(bound / self.of_diagonal[-1, -1] for bound in self.bounds))
         return whitened.at[-1].set(held), jnp.ones_like(whitened, bool).at[-1].set(held == whitened[-1])
 
     def step(self, whitened: Vector) -> Vector:
-        (*own, others), root = self._blocks(whitened), roots(self.model.innovations.scatter)[0]
-        phi, terms, diagonal = (product("ba,b...->a...", *pair) for pair in zip(self[2:5], own, strict=True))
+        (*blocks, others), root = self._blocks(whitened), roots(self.model.innovations.scatter)[0]
+        phi, terms, diagonal = (product("ba,b...->a...", *pair) for pair in zip(self[2:5], blocks, strict=True))
         phi, others = product("aj,ij->ai", phi, root), others / self.of_others
         # The scatter must stay positive.
         least = unbatched(jnp.linalg.eigvalsh, jnp.where(np.eye(len(root), dtype=bool), diagonal[:-1], others))[0]

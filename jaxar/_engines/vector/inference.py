@@ -29,7 +29,7 @@ CHAINS, _MOMENTS = 16, 24
 
 
 def log_likelihood(noise: Noise, model: VAR, system: System, tolerance: Scalar) -> tuple[Scalar, Scalar]:
-    """The estimate and its Monte Carlo error."""
+    """The log-likelihood in standard units, and its Monte Carlo error."""
     ones, white, size = jnp.ones_like(system.values[:, 0]), Whitener.of(model), system.values.shape[1]
     if model.innovations.nu is None:
         return system.log_likelihood(model, ones), 0 * ones[0]
@@ -43,7 +43,7 @@ def log_likelihood(noise: Noise, model: VAR, system: System, tolerance: Scalar) 
     def settled(noise: Noise) -> Series:
         return vector.walk(noise, model, system, 1)[0]
 
-    crossing = Crossing(system.touched, system.counted.sum(), (ones,), settled, lambda own: (own,), sweep)
+    crossing = Crossing(system.touched, system.counted.sum(), (ones,), settled, lambda weights: (weights,), sweep)
     ratio, error, (weights,) = cross(noise, crossing, tolerance)
     return system.log_likelihood(model, weights) + ratio, error
 
@@ -58,15 +58,15 @@ def likelihood(
 
 
 def _information(noise: Noise, problem: VectorProblem, model: VAR) -> Matrix:
-    """Louis's identity over the weights alone, each of which keeps its place in its own law as nu moves."""
+    """The information by Louis's identity over the weights alone, each keeping its place in its law as nu moves."""
     system, nu, origin = problem.gaps, model.innovations.nu, jnp.zeros_like(flatten(model))
     chains = 1 if nu is None else CHAINS
-    draws = jax.vmap(lambda own: vector.walk(noise.fold(own), model, system, 1 if nu is None else _MOMENTS))(
+    draws = jax.vmap(lambda chain: vector.walk(noise.fold(chain), model, system, 1 if nu is None else _MOMENTS))(
         jnp.arange(chains)
     )
 
     def height(step: Vector, weights: Series) -> Scalar:
-        own, priors = moved(model, step), 0
+        near, priors = moved(model, step), 0
         if nu is not None:
             # Given the data a weight is about Gamma((nu + count) / 2, rate (nu + squares) / 2).
             squares = jnp.maximum((nu + system.observed) / draws.mean((0, 1)) - nu, 0) * (system.observed > 0)
@@ -75,11 +75,11 @@ def _information(noise: Noise, problem: VectorProblem, model: VAR) -> Matrix:
                 shape = nu + system.observed
                 return jnp.log(shape / (nu + squares)) - 1 / shape, jnp.sqrt(2 / shape + 4 / shape**2)
 
-            (centre, spread), (new_centre, new_spread) = law(nu), law(own.innovations.nu)
+            (centre, spread), (new_centre, new_spread) = law(nu), law(near.innovations.nu)
             logs = new_centre + new_spread * (jnp.log(weights) - centre) / spread
-            priors = system.touched * (student.log_weight_prior(logs, own.innovations.nu) + jnp.log(new_spread))
+            priors = system.touched * (student.log_weight_prior(logs, near.innovations.nu) + jnp.log(new_spread))
             weights = jnp.exp(logs)
-        return system.log_likelihood(own, weights) + jnp.sum(priors) + problem.log_prior(own)
+        return system.log_likelihood(near, weights) + jnp.sum(priors) + problem.log_prior(near)
 
     def column(axis: Vector) -> Vector:
         return jax.jvp(
@@ -102,7 +102,7 @@ def covariance(
     spec: VectorSpec,
     bounded: Bool[Array, ""],
 ) -> tuple[Matrix]:
-    """NaN for a nu that is `bounded`, and throughout if the information is singular."""
+    """The estimate's covariance. It is NaN for a nu that is `bounded`, and throughout if the information is singular."""
     problem = VectorProblem.of(seen, spec, layout)
     model, free = problem.standard(estimate), problem.free()
     at_bound = jnp.zeros_like(free).at[-1].set(bounded)
@@ -126,7 +126,7 @@ def posterior(
             return held + law.fill, jnp.sqrt(blocks.inverse_diagonal(law.factors)), held + drawn
 
         for_weights, for_draws = noise.fold(number).split(2)
-        return lax.map(lambda own: given(*own), (jnp.arange(count), vector.walk(for_weights, model, system, count)))
+        return lax.map(lambda pair: given(*pair), (jnp.arange(count), vector.walk(for_weights, model, system, count)))
 
     means, scales, draws = map(jnp.concatenate, jax.vmap(chain)(first + jnp.arange(chains)))
     return system.times, system.series, means, scales, draws

@@ -28,7 +28,7 @@ def draw_fill(noise: Noise, system: System, law: CellLaw) -> PerCell:
 
 
 def _draw_weights(noise: Noise, model: VAR, system: System, rows: Rows) -> Series:
-    """After the last row with a value, they have their prior, so that a forecast needs no burn-in."""
+    """The rows' weights. After the last row with a value they have their prior, so a forecast needs no burn-in."""
     if (nu := model.innovations.nu) is None:
         return jnp.ones(len(rows), rows.dtype)
     informed = system.counted & (lax.cummax(system.observed, reverse=True) > 0)
@@ -37,7 +37,7 @@ def _draw_weights(noise: Noise, model: VAR, system: System, rows: Rows) -> Serie
 
 
 def step(noise: Noise, model: VAR, system: System, fill: PerCell) -> tuple[PerCell, Weighted]:
-    """Weights come first, so that they suit this model and the E-step can share the factors that they give."""
+    """Draw the weights and then the fill. So the weights suit this model, and the E-step can share their factors."""
     for_fill, for_weights = noise.split(2)
     weights = _draw_weights(for_weights, model, system, system.filled(model, fill))
     law = system.conditional(model, weights)
@@ -45,7 +45,7 @@ def step(noise: Noise, model: VAR, system: System, fill: PerCell) -> tuple[PerCe
 
 
 def sweep(noise: Noise, model: VAR, system: System, weights: Series) -> tuple[Rows, Series]:
-    """The same draws in the other order, for a caller that keeps only the weights."""
+    """Draw the fill and then the weights, for a caller that keeps only the weights."""
     for_fill, for_weights = noise.split(2)
     rows = system.filled(model, draw_fill(for_fill, system, system.conditional(model, weights)))
     return rows, _draw_weights(for_weights, model, system, rows)
@@ -58,8 +58,8 @@ def walk(noise: Noise, model: VAR, system: System, count: int) -> Float[Array, "
         return jnp.tile(ones, (count, 1))
 
     def moment(weights: Series, index: Array) -> tuple[Series, Series]:
-        def one(number: Array, own: Series) -> Series:
-            return sweep(noise.fold(index).fold(number), model, system, own)[1]
+        def one(number: Array, weights: Series) -> Series:
+            return sweep(noise.fold(index).fold(number), model, system, weights)[1]
 
         weights = lax.fori_loop(0, jnp.where(index == 0, BURN_IN, 2), one, weights)
         return weights, weights

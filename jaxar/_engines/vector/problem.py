@@ -52,7 +52,7 @@ class VectorProblem(eqx.Module):
             Status.NEVER_TOGETHER: bare & (product("it,jt->ij", counts, counts) == 0).any(),
             Status.LAYOUT_TOO_SMALL: ~system.fits,
         }
-        worst = jax.vmap(lambda own: screen(own, 3))(y).max()
+        worst = jax.vmap(lambda series: screen(series, 3))(y).max()
         status = jnp.where(worst >= FIRST_FAILURE, worst, first_of(faults, Status.NOT_CONVERGED))
         return cls(spec, system, centre, scale, basis, _alone(standard, spec), status)
 
@@ -63,7 +63,7 @@ class VectorProblem(eqx.Module):
         return flatten(assembled(like, like.intercept, phi, like.beta, like.innovations.scatter, nu))
 
     def log_prior(self, model: VAR) -> Float[Array, ""]:
-        """As if `shrinkage` more rows had shown the series to be unrelated, each with the model that it has alone."""
+        """The log prior: as if `shrinkage` more rows had shown the series unrelated, each with its model `alone`."""
         white, root = Whitener.of(model), jnp.sqrt(jnp.diagonal(self.alone.innovations.scatter))
         apart = product("ij,kjl->kil", white.polynomial[0], model.phi - self.alone.phi)
         squares = jnp.square(white.polynomial[0] * root).sum() + jnp.square(apart * root).sum()
@@ -91,18 +91,23 @@ class VectorProblem(eqx.Module):
         return self.centre if self.basis is None else self.centre - product("ia,a->i", beta, self.basis.mean)
 
     def report(self, model: VAR) -> VAR:
-        scale, own = self.scale, model.innovations
+        scale, family = self.scale, model.innovations
         beta = None if self.basis is None else scale[:, None] * product("ib,ab->ia", model.beta, self.basis.whitening)
         phi, level = model.phi * scale[:, None] / scale, self._level(beta)
         intercept = scale * model.intercept + level - product("kij,j->i", phi, level)
-        return assembled(model, intercept, phi, beta, own.scatter * jnp.outer(scale, scale), own.nu)
+        return assembled(model, intercept, phi, beta, family.scatter * jnp.outer(scale, scale), family.nu)
 
     def standard(self, model: VAR) -> VAR:
-        scale, own, level = self.scale, model.innovations, self._level(model.beta)
+        scale, family, level = self.scale, model.innovations, self._level(model.beta)
         beta = None if self.basis is None else product("ia,ba->ib", model.beta, self.basis.root) / scale[:, None]
         intercept = (model.intercept - level + product("kij,j->i", model.phi, level)) / scale
         return assembled(
-            model, intercept, model.phi / scale[:, None] * scale, beta, own.scatter / jnp.outer(scale, scale), own.nu
+            model,
+            intercept,
+            model.phi / scale[:, None] * scale,
+            beta,
+            family.scatter / jnp.outer(scale, scale),
+            family.nu,
         )
 
     def diagnose(self, model: VAR, status: Code) -> Code:
@@ -116,7 +121,7 @@ class VectorProblem(eqx.Module):
 
 
 def _alone(seen: Observations, spec: VectorSpec) -> VAR:
-    """Robust regressions, first on the covariates and then from each observed value to the next."""
+    """An AR(1) for each series, by robust regressions on the covariates and then from each value to the next."""
 
     def robust(target: Array, design: Array, counted: Array) -> tuple[Array, Array]:
         def step(_: int, found: Array) -> Array:

@@ -24,7 +24,7 @@ PerCell = Float[Array, "blocks band"]
 
 
 class VectorLayout(NamedTuple):
-    """Room for the missing cells in `lanes` blocks of `rows`. No more than a block lie within one window."""
+    """The shape of the missing cells: `lanes` blocks of `rows`. No more than a block lie within one window."""
 
     lanes: int
     rows: int
@@ -33,7 +33,7 @@ class VectorLayout(NamedTuple):
     def of(
         cls, missing: Bool[np.ndarray, "systems series time"], lags: tuple[int, ...], ends: bool = False
     ) -> "VectorLayout":
-        """With `ends`, empty rows at the start and the end count too."""
+        """A layout for these gaps. With `ends`, empty rows at the start and the end count too."""
         counts, span = missing.sum(1), max(lags, default=0) + 1
         if not ends:
             before = np.cumsum(seen := counts < missing.shape[1], 1)
@@ -44,7 +44,7 @@ class VectorLayout(NamedTuple):
 
     @classmethod
     def for_system(cls, y: Any, lags: tuple[int, ...], layout: "VectorLayout | None") -> "VectorLayout":
-        """The one given, or that of a concrete `y`, or else room for any gaps."""
+        """The layout given, or that of a concrete `y`, or else one that holds any gaps."""
         if layout is not None:
             return layout
         try:
@@ -59,6 +59,10 @@ def shifted(rows: Array, lags: Any) -> Array:
     span = max(map(abs, lags))
     padded = jnp.pad(rows, [(span, span)] + [(0, 0)] * (rows.ndim - 1))
     return jnp.stack([padded[span - lag : span - lag + len(rows)] for lag in lags])
+
+
+def _with_next(cells: Integer[Array, "blocks band"], padding: int) -> Integer[Array, "blocks 1 2*band"]:
+    return jnp.hstack([cells, jnp.vstack([cells[1:], 0 * cells[:1] + padding])])[:, None]
 
 
 class Whitener(NamedTuple):
@@ -91,16 +95,16 @@ class CellLaw(NamedTuple):
     """The Gaussian law of the missing cells, given the weights."""
 
     fill: PerCell
-    """Its mean, less the stand-ins."""
+    """The cells' mean, less the stand-ins."""
     factors: blocks.Factors
-    """Those of its precision."""
+    """The factors of the cells' precision."""
 
 
 class System(eqx.Module):
     """The rows from the first with a value to the last, of which those after the longest lag are `counted`."""
 
     values: Rows
-    """With zeros in the gaps."""
+    """The rows, with zeros in the gaps."""
     exog: Float[Array, "time terms"] | None
     source: Integer[Array, "time series"]
     """The time of the value that stands in for each cell."""
@@ -113,12 +117,12 @@ class System(eqx.Module):
     """The precision of a missing value before the counted rows, about its stand-in."""
     times: Integer[Array, "blocks band"]
     series: Integer[Array, "blocks band"]
-    """The missing cells. Padding has the length as its time."""
+    """The time and the series of each missing cell. Padding has the length as its time."""
     fits: Bool[Array, ""]
 
     @classmethod
     def of(cls, seen: Observations, lags: tuple[int, ...], layout: VectorLayout, stop: Array | None = None) -> "System":
-        """With `stop`, it covers every row before that."""
+        """Find the gaps of a system. With `stop`, every row before that is covered."""
         y, (size, length), span = seen.values, seen.values.shape, max(lags, default=0)
         absent, time = jnp.isnan(y).T, jnp.arange(length)
         any_ = ~absent.all(1)
@@ -161,18 +165,15 @@ class System(eqx.Module):
 
     def _upper(self, white: Whitener, weights: Series) -> Float[Array, "blocks band 2*band"]:
         lags, band, length = np.array(white.lags), self.times.shape[1], len(weights)
-        times, series = (
-            jnp.hstack([own, jnp.vstack([own[1:], 0 * own[:1] + end])])[:, None]
-            for own, end in ((self.times, length), (self.series, 0))
-        )
+        times, series = _with_next(self.times, length), _with_next(self.series, 0)
         apart = times - self.times[..., None]
         paired = (times < length) & (np.arange(2 * band) >= np.arange(band)[:, None]) & (apart <= lags[-1])
         # The window at one lag after a cell has a later cell at a shorter lag, or else not at all.
         places = np.full(lags[-1] + 2, len(lags))
         places[lags] = np.arange(len(lags))
         pairs = jnp.pad(product("kni,lnj->klij", white.polynomial, white.polynomial), ((0, 0), (0, 1), (0, 0), (0, 0)))
-        own = jnp.where(self.times < length, self._priors(), 1)
-        upper = own[..., None] * np.eye(band, 2 * band, dtype=own.dtype)
+        diagonal = jnp.where(self.times < length, self._priors(), 1)
+        upper = diagonal[..., None] * np.eye(band, 2 * band, dtype=diagonal.dtype)
         for place, lag in enumerate(lags):
             shorter = jnp.asarray(places)[jnp.where(paired & (apart <= lag), lag - apart, -1)]
             window = weights.at[self.times + lag].get(mode="fill", fill_value=0)
@@ -187,7 +188,7 @@ class System(eqx.Module):
         return CellLaw(-blocks.backwards(factors, blocks.forwards(factors, pull)), factors)
 
     def log_likelihood(self, model: VAR, weights: Series, law: CellLaw | None = None) -> Float[Array, ""]:
-        """That of the observed values, given the weights of the windows that touch a gap.
+        """The log-likelihood of the observed values, given the weights of the windows that touch a gap.
 
         With the `law` that this model and these weights give, it costs far less, but has only one derivative.
         """

@@ -1,6 +1,6 @@
 """Gibbs moves on censored values, given the latents.
 
-Each draws exactly along one direction, from a normal law that the bounds truncate. Directions that share no window are
+Each draws exactly along one direction, from a normal law that the limits truncate. Directions that share no window are
 drawn together. Single values alone would need some n² sweeps to move a run of n, so tents of every width follow.
 """
 
@@ -33,7 +33,7 @@ def period_of(lags: tuple[int, ...], width: int = 1) -> int:
 
 
 class _Law(NamedTuple):
-    """The normal law of the fill, and its bounds."""
+    """The normal law of the fill, and its limits."""
 
     recursion: Recursion
     mean: Series

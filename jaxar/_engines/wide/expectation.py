@@ -59,7 +59,7 @@ def statistics(
     pull = jnp.where(windows.complete, family.expected_weights(known)[1], pull)
     astray = windows.recursive * drawn.precision * recursion.apply(deviation)
     means, deviations = (
-        regressors(lagged(own, model.lags))[1:] for own in (windows.remainder(model) + drawn.centre, deviation)
+        regressors(lagged(values, model.lags))[1:] for values in (windows.remainder(model) + drawn.centre, deviation)
     )
     score = jnp.stack([pull.sum(), *((pull * a + astray * b).sum() for a, b in zip(means, deviations, strict=True))])
     score = score if windows.exog is None else jnp.append(score, times(recursion.transposed(pull), windows.exog))

@@ -19,8 +19,8 @@ def _upper(recursion: Recursion, windows: Windows, precision: Series) -> Float[A
     (blocks, band), lags = windows.places.shape, np.array([0, *recursion.lags])
     # A window joins the value at its longer lag to that at its shorter one.
     longer, shorter = np.tril_indices(len(lags))
-    own, polynomial = windows.places.reshape(-1, 1), jnp.append(1, -recursion.phi)
-    window, other = own + lags[longer], own + lags[longer] - lags[shorter]
+    time, polynomial = windows.places.reshape(-1, 1), jnp.append(1, -recursion.phi)
+    window, other = time + lags[longer], time + lags[longer] - lags[shorter]
 
     def at(values: Array, times: Array) -> Array:
         return values.at[times].get(mode="fill", fill_value=0)
@@ -29,12 +29,12 @@ def _upper(recursion: Recursion, windows: Windows, precision: Series) -> Float[A
     entries = counted * at(precision * jnp.square(recursion.gain), window) * polynomial[longer] * polynomial[shorter]
     row = jnp.arange(blocks * band)[:, None]
     column = jnp.where(counted, at(jnp.cumsum(windows.missing), other) - 1 - row // band * band, 0)
-    padding = (own == len(precision)) & (jnp.arange(2 * band) == row % band)
+    padding = (time == len(precision)) & (jnp.arange(2 * band) == row % band)
     return padding.astype(precision.dtype).at[row, column].add(entries, mode="drop").reshape(blocks, band, -1)
 
 
 def variances(recursion: Recursion, windows: Windows, precision: Series) -> Float[Array, "blocks band"]:
-    """Those of the values at `windows.places`."""
+    """The variances of the values at `windows.places`."""
     return inverse_diagonal(factor(_upper(recursion, windows, precision)))
 
 

@@ -15,27 +15,28 @@ from jaxar._models.ar import AR
 
 
 def filter_windows(model: AR, windows: Windows) -> Prediction:
-    """For windows that are `opened`."""
+    """What the past predicts at each time, for windows that are `opened`."""
     family, recursion, band = model.innovations, windows.recursion(model), windows.places.shape[1]
     gain, bulk = jnp.where(windows.recursive, recursion.gain, 1), family.bulk_variance()
     # Each missing value takes the next slot of a ring.
     slots, absent = (
-        jnp.stack(lagged(own, model.lags), axis=1) for own in (jnp.cumsum(windows.missing) % band, windows.missing)
+        jnp.stack(lagged(values, model.lags), axis=1)
+        for values in (jnp.cumsum(windows.missing) % band, windows.missing)
     )
 
     def step(state: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         (mean, covariance), (slots, absent, residual, gain) = state, row
-        phi, own, older = absent[1:] * model.phi, absent[0] & (jnp.arange(band) == slots[0]), slots[1:]
+        phi, slot, older = absent[1:] * model.phi, absent[0] & (jnp.arange(band) == slots[0]), slots[1:]
         across = (phi[:, None] * covariance[older]).sum(0)
         error, unknown = residual - (phi * mean[older]).sum(), jnp.maximum((phi * across[older]).sum(), 0)
         variance = unknown + bulk / jnp.square(gain)
         precision, _ = family.expected_weights(family.mean() + error * jnp.sqrt(bulk / variance))
         weight = jnp.where(absent[0], 0, across / (unknown + 1 / (precision * jnp.square(gain))))
-        joined = jnp.where(own, variance, across)
+        joined = jnp.where(slot, variance, across)
         covariance = jnp.where(
-            own[:, None], joined, jnp.where(own, joined[:, None], covariance - jnp.outer(across, weight))
+            slot[:, None], joined, jnp.where(slot, joined[:, None], covariance - jnp.outer(across, weight))
         )
-        return (jnp.where(own, -error, mean + weight * error), covariance), (error, variance)
+        return (jnp.where(slot, -error, mean + weight * error), covariance), (error, variance)
 
     start = jnp.zeros(band, bulk.dtype), jnp.zeros((band, band), bulk.dtype)
     errors, variances = lax.scan(step, start, (slots, absent, (recursion.base - family.mean()) / gain, gain))[1]

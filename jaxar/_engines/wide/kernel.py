@@ -18,7 +18,7 @@ BURN_IN = 20
 
 
 def burn_in(windows: Windows) -> int:
-    """Censored values start at their bounds, and leave them step by step."""
+    """How many sweeps a chain burns in for. Censored values start at their limits, and leave them step by step."""
     return BURN_IN if windows.limits is None else 4 * BURN_IN
 
 
@@ -29,7 +29,7 @@ class Conditional(NamedTuple):
     """The fill's mean."""
     mean: Series
     precision: Series
-    """Those of each innovation."""
+    """The mean and the precision of each innovation."""
 
 
 def over_time(noise: Noise, windows: Windows) -> Noise:
@@ -46,7 +46,7 @@ def bulk_terms(model: AR, windows: Windows) -> tuple[Series, Series]:
 
 
 def log_densities(model: AR, windows: Windows, innovations: Series) -> Series:
-    """Up to terms that depend on neither the model nor the fill."""
+    """The log density of each innovation, up to terms that depend on neither the model nor the fill."""
     return jnp.where(windows.recursive, model.innovations.log_density(innovations), -jnp.square(innovations) / 2)
 
 
@@ -57,7 +57,7 @@ def _perturbation(noise: Noise, windows: Windows, precision: Series) -> Series:
 def draw(
     noise: Noise, recursion: Recursion, windows: Windows, mean: Series, precision: Series, loose: Array | bool = False
 ) -> Series:
-    """The fill that best suits noisy innovations is an exact draw."""
+    """A draw of the fill. The one that best suits noisy innovations has exactly the right law."""
     residuals = recursion.base - mean + _perturbation(noise, windows, precision)
     return least_squares(recursion, windows, precision, residuals[None], allowance(windows, loose))[0]
 
@@ -137,7 +137,7 @@ def sweeps(noise: Noise, model: AR, windows: Windows, chain: Chain, count: Array
 
 
 def blank_chain(noise: Noise, model: AR, windows: Windows) -> Chain:
-    """Before any sweep: its latents are those of innovations at their mean."""
+    """A chain before any sweep, whose latents are those of innovations at their mean."""
     fill, family = jnp.zeros_like(windows.filled), model.innovations
     return Chain(fill, family.draw(over_time(noise, windows), fill + family.mean(), windows.informed))
 

@@ -56,7 +56,7 @@ def bridged(noise: Noise, model: AR, windows: Windows, tolerance: Scalar) -> tup
 class Draws(NamedTuple):
     fills: Float[Array, "draws time"]
     precision: Series
-    """A typical one for each innovation."""
+    """A typical precision for each innovation."""
 
 
 def _settled(noise: Noise, model: AR, windows: Windows) -> tuple[Chain, Series]:
@@ -103,7 +103,7 @@ def _complete_data(model: AR, windows: Windows, centre: Series, deviation: Serie
     stretch = scale / lax.stop_gradient(scale)
     volume = windows.missing.sum() * jnp.log(stretch)
     if windows.limits is not None:
-        # A censored value keeps its place between its bounds.
+        # A censored value keeps its place between its limits.
         closed = windows.censored & jnp.isfinite(windows.limits).all(1)
         width = jnp.diff(jnp.where(closed[:, None], windows.limits, jnp.arange(2)))[:, 0]
         widening = width / lax.stop_gradient(width)
@@ -117,7 +117,7 @@ def _complete_data(model: AR, windows: Windows, centre: Series, deviation: Serie
 
 
 def local_likelihood(model: AR, windows: Windows, draws: Draws | None) -> Scalar:
-    """As in `information`: its first two derivatives are the log-likelihood's."""
+    """A function whose first two derivatives, in the model and the data, are the log-likelihood's at the draws."""
     if draws is None:
         return gaussian_likelihood(model, windows)
     centre = _centre(model, windows, draws.precision)
@@ -139,14 +139,14 @@ def information(noise: Noise, model: AR, windows: Windows, origin: Vector) -> Ma
         design = jax.vmap(recursion.apply)(windows.exog.T)
         design += jax.vmap(recursion.apply)(least_squares(recursion, windows, precision, design))
 
-    def at(own: Vector) -> AR:
-        return moved(model, origin.at[rest].set(own))
+    def at(in_rest: Vector) -> AR:
+        return moved(model, origin.at[rest].set(in_rest))
 
-    slopes, centre = jax.jacfwd(lambda own: (_centre(at(own), windows, precision),) * 2, has_aux=True)(origin[rest])
+    slopes, centre = jax.jacfwd(lambda step: (_centre(at(step), windows, precision),) * 2, has_aux=True)(origin[rest])
 
     def height(step: Vector, fill: Series) -> Scalar:
-        own, shift = step[rest], -times(step[of_beta], design)
-        return _complete_data(at(own), windows, centre + times(slopes, own), fill - centre, shift)
+        in_rest, shift = step[rest], -times(step[of_beta], design)
+        return _complete_data(at(in_rest), windows, centre + times(slopes, in_rest), fill - centre, shift)
 
     score = jax.grad(height)
 
@@ -160,8 +160,8 @@ def information(noise: Noise, model: AR, windows: Windows, origin: Vector) -> Ma
     fills = chains.fill[None] if fills is None else fills[:: -(-count * size // _COLUMNS)]
 
     def column(index: Array) -> Vector:
-        own, axis = fills[index // size], origin + (jnp.arange(size) == index % size)
-        return jax.jvp(lambda step: jax.vmap(partial(score, step))(own).mean(0), (origin,), (axis,))[1]
+        moment_fills, axis = fills[index // size], origin + (jnp.arange(size) == index % size)
+        return jax.jvp(lambda step: jax.vmap(partial(score, step))(moment_fills).mean(0), (origin,), (axis,))[1]
 
     scores = (scores - scores.mean((0, 1))).reshape(-1, size)
     hessian = lax.map(column, jnp.arange(len(fills) * size)).reshape(-1, size, size).mean(0)

@@ -82,18 +82,18 @@ def moments(
             centre, deviation = drawn.centre, chain.fill - drawn.centre
             # The gap after a censored end is integrated out.
             precision = drawn.precision if windows.limits is None else drawn.precision * windows.informed
-            own = jnp.where(windows.missing, recursion.diagonal(drawn.precision), recursion.diagonal(precision))
-            own, pull = (
-                jnp.where(windows.hidden, own, 1),
+            diagonal = jnp.where(windows.missing, recursion.diagonal(drawn.precision), recursion.diagonal(precision))
+            diagonal, pull = (
+                jnp.where(windows.hidden, diagonal, 1),
                 recursion.transposed(drawn.precision * recursion.apply(deviation)),
             )
             if windows.limits is not None:
                 slope = recursion.transposed(precision * (recursion.innovations(centre) - drawn.mean))
-                centre -= windows.censored * slope / own
+                centre -= windows.censored * slope / diagonal
                 pull = jnp.where(windows.censored, recursion.transposed(precision * recursion.apply(deviation)), pull)
-            deviation -= pull / own
+            deviation -= pull / diagonal
             means = windows.at_places(jnp.stack([centre + deviation, centre - deviation]))
-            return means, jnp.broadcast_to(windows.at_places(lax.rsqrt(own)), means.shape)
+            return means, jnp.broadcast_to(windows.at_places(lax.rsqrt(diagonal)), means.shape)
 
         if windows.needs_draws(model):
             return jax.tree.map(jnp.concatenate, _walk(noise, model, windows, count, note))
@@ -127,5 +127,5 @@ def one_step(
     standard = _standard(layout, models, seen, stop)
     (centre, scale), windows = standard.units[:2], standard.gaps
     found = filter_windows(standard.model(0), windows)
-    density, below, above = (jnp.where(windows.scored, own, jnp.nan) for own in (found.log_density, *found[2:]))
+    density, below, above = (jnp.where(windows.scored, part, jnp.nan) for part in (found.log_density, *found[2:]))
     return Prediction(density - jnp.log(scale), centre + scale * (windows.filled + found.mean), below, above)

@@ -52,21 +52,21 @@ class Recursion(eqx.Module):
 
     def diagonal(self, precision: Series) -> Series:
         """The precision of each value, given all the others."""
-        own = precision * jnp.square(self.gain)
-        return filtered(-jnp.square(self.phi), [own, *leading(self.carry * own, self.lags)])
+        weights = precision * jnp.square(self.gain)
+        return filtered(-jnp.square(self.phi), [weights, *leading(self.carry * weights, self.lags)])
 
 
 class Windows(eqx.Module):
-    """A series and its covariates. `filled`, `complete`, `scored` and `fits` are as in `Gaps`."""
+    """A series and its covariates, with the hidden values marked. `fits` is false if the layout is too small."""
 
     near: Gaps
-    """The same series under its short lags alone."""
+    """The series' gaps under its short lags alone."""
     exog: Float[Array, "time terms"] | None
     missing: Mask
     recursive: Mask
     """The windows whose innovations count, whether their newest value is observed or missing."""
     complete: Mask
-    """Those without a missing value. They may hold censored ones."""
+    """The windows without a missing value. They may hold censored ones."""
     prior: Series
     row: Integer[Array, " time"]
     """The place of each missing value among the rows of `near`."""
@@ -78,7 +78,7 @@ class Windows(eqx.Module):
     gapless: bool = eqx.field(static=True)
     limits: Limits | None
     depth: Integer[Array, " time"] | None
-    """With `limits`: how far each value is from one that holds the series in place."""
+    """How far each value of a censored series is from one that holds the series in place."""
 
     @property
     def censored(self) -> Mask:
@@ -91,7 +91,7 @@ class Windows(eqx.Module):
 
     @property
     def fill_limits(self) -> tuple[Series, Series]:
-        """Those of the fill."""
+        """The least and the greatest fill at each time."""
         low, high = (0, 0) if self.limits is None else self.limits.T
         return jnp.where(self.missing, -jnp.inf, low), jnp.where(self.missing, jnp.inf, high)
 
@@ -122,7 +122,7 @@ class Windows(eqx.Module):
         return self.filled - jnp.matmul(self.exog, model.beta, precision="highest")
 
     def innovations(self, model: AR) -> Series:
-        """Those of the complete windows, and 0 elsewhere."""
+        """The innovations of the complete windows, and 0 elsewhere."""
         return jnp.where(self.complete, self.recursion(model).base, 0)
 
     def recursion(self, model: AR) -> Recursion:
@@ -135,10 +135,10 @@ class Windows(eqx.Module):
         return Recursion(model.phi, jnp.where(self.recursive, base, 0), gain, self.recursive, model.lags)
 
     def _opening(self, model: AR, series: Series) -> tuple[Series, Series]:
-        """A lag before the start stands at the mean, and the innovation is wider by what such lags add later on."""
+        """The base and gain if lags before the start stand at the mean, and add the variance that they do later."""
         time, family, level = np.arange(len(series)), model.innovations, jnp.mean(series, where=self.scored)
         window, later = lagged(series - level, model.lags), self.recursive & (time >= longest(model))
-        parts = jnp.stack([*(model.phi[place] * own for place, own in enumerate(window[1:])), 0 * series])
+        parts = jnp.stack([*(model.phi[place] * values for place, values in enumerate(window[1:])), 0 * series])
         omitted = jnp.square(later * lax.cumsum(parts, reverse=True)).sum(1) / jnp.maximum(later.sum(), 1)
         gain = lax.rsqrt(1 + omitted[np.searchsorted(model.lags, time, "right")] / family.bulk_variance())
         centred = filtered(model.phi, window) + level * (1 - model.phi.sum()) - model.intercept - family.mean()
@@ -154,7 +154,7 @@ def find_windows(
     presample: ArrayLike | None = None,
     stop: Integer[Array, ""] | None = None,
 ) -> Windows:
-    """As `find_gaps`, with each gap holding the covariates of the value before it, so that its own are not needed.
+    """Split a series. Each gap holds the covariates of the value before it, so that its own are not needed.
 
     With `stop` it instead covers every time before that, with the covariates as they are.
     """
@@ -193,7 +193,7 @@ def find_windows(
 
 
 def _depth(hidden: Mask, filled: Series, limits: Limits, last: Array) -> Integer[Array, " time"]:
-    """An exact value holds the series, and so does the first in a new interval, as rounding gives."""
+    """How far each value is from one that holds the series: an exact one, or the first in a new rounded interval."""
     time = jnp.arange(len(hidden), dtype=jnp.int32)
     entered = is_censored(limits) & jnp.isfinite(limits).all(1) & (jnp.diff(filled, prepend=filled[:1]) != 0)
     held = (~hidden | entered) & (time <= last)
