@@ -6,8 +6,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax.typing import ArrayLike
-from jaxtyping import PRNGKeyArray
+from jaxtyping import ArrayLike, PRNGKeyArray
 
 from jaxar._engines.common import coordinates
 from jaxar._engines.common.algebra import Matrix, Scalar
@@ -81,10 +80,8 @@ class ScalarEngine(Engine):
         def gaps(values: Observations) -> Any:
             return self.split(chart.units.seen(values), spec.lags, spec.presample)
 
-        draws, local = (
-            self.derivatives.snapshots(Noise.of(key), chart.centre, gaps(seen)),
-            self.derivatives.local_likelihood,
-        )
+        draws = self.derivatives.snapshots(Noise.of(key), chart.centre, gaps(seen))
+        local = self.derivatives.local_likelihood
         return lambda step, values, spec: local(chart.standard(step, spec), gaps(values), draws)
 
     def likelihood(
@@ -98,9 +95,8 @@ class ScalarEngine(Engine):
         if model.innovations.has_latents or censored:
             value, error = _sampled(self, key, model, standard, presample, jnp.asarray(tolerance, y.dtype))
         else:
-            value = self.derivatives.local_likelihood(
-                model, gaps, self.derivatives.snapshots(Noise.of(key), model, gaps)
-            )
+            draws = self.derivatives.snapshots(Noise.of(key), model, gaps)
+            value = self.derivatives.local_likelihood(model, gaps, draws)
         # A covariate that is missing beside a value must not pass for a gap.
         sound = gaps.fits & (jnp.isnan(y) == jnp.isnan(seen.values)).all()
         densities = gaps.scored & ~gaps.censored if censored else gaps.scored

@@ -14,8 +14,8 @@ from jaxar._engines.common.layout import Census, Layout
 from jaxar._engines.common.passes import taking
 from jaxar._engines.packed import banded
 from jaxar._engines.packed.gaps import Ends, find_gaps
-from jaxar._engines.packed.information import complete_likelihood
 from jaxar._engines.packed.kernel import conditional_moments, gaussian_terms
+from jaxar._engines.packed.likelihood import complete_likelihood
 from jaxar._models.family import Latent
 
 

@@ -7,7 +7,7 @@ import pytest
 import jaxar
 from jaxar._engines.common.coordinates import moved
 from jaxar._engines.packed.gaps import find_gaps
-from jaxar._engines.packed.information import information, local_likelihood, snapshots
+from jaxar._engines.packed.likelihood import information, local_likelihood, snapshots
 from jaxar._models.ar import cast
 from jaxar._models.noise import Noise
 

@@ -9,6 +9,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
 Scalar = Float[Array, ""]
+Flag = Bool[Array, ""]
 Vector = Float[Array, " coordinates"]
 Matrix = Float[Array, "coordinates coordinates"]
 Selection = Bool[Array, " coordinates"]

@@ -59,11 +59,8 @@ def cross(noise: Noise, crossing: Crossing, tolerance: Scalar) -> tuple[Scalar, 
 
     def sweep(number: Array, walk: _Walk) -> _Walk:
         (stage, within), given = divmod(number, each), crossing.terms(walk.latents)
-        normal = lax.cond(
-            within == _SETTLING,
-            lambda: jax.tree.map(lambda new, old: jnp.where(stages == stage, _middle(new), old), given, walk.normal),
-            lambda: walk.normal,
-        )
+        settle = partial(jax.tree.map, lambda new, old: jnp.where(stages == stage, _middle(new), old), given)
+        normal = lax.cond(within == _SETTLING, settle, lambda old: old, walk.normal)
 
         def one(chain: Array, latent: Any, of_latent: tuple) -> tuple[Any, Series]:
             terms = jax.tree.map(partial(jnp.where, stages < stage), normal, of_latent)
@@ -76,9 +73,8 @@ def cross(noise: Noise, crossing: Crossing, tolerance: Scalar) -> tuple[Scalar, 
 
     latents = jax.vmap(lambda chain: crossing.settled(for_start.fold(chain)))(numbers)
     nothing = jnp.where(touched, -jnp.inf, jnp.zeros((_CHAINS, len(touched)), crossing.bulk[0].dtype))
-    walk = lax.fori_loop(
-        0, touched.any() * (_STAGES + 1) * each, sweep, _Walk(latents, crossing.bulk, nothing, nothing)
-    )
+    start = _Walk(latents, crossing.bulk, nothing, nothing)
+    walk = lax.fori_loop(0, touched.any() * (_STAGES + 1) * each, sweep, start)
     (after, of_after), (before, of_before) = map(_log_mean, (walk.after, walk.before))
     return after - before, (of_after - of_before).std(ddof=1) / _CHAINS**0.5, walk.normal
 

@@ -6,8 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float, Integer
+from jaxtyping import Array, ArrayLike, Bool, Float, Integer
 
 from jaxar._models.simulation import as_series
 from jaxar._models.terms import Seasons, covariates
@@ -29,11 +28,8 @@ def stand_ins(lower: Any, upper: Any) -> tuple[Any, Any]:
     below, above = xp.isfinite(lower), xp.isfinite(upper)
     low, high = xp.where(below, lower, 0), xp.where(above, upper, 0)
     values = xp.where(below & above, low + (high / 2 - low / 2), low + high)
-    limits = xp.where(
-        (below | above | (xp.isnan(lower) != xp.isnan(upper)))[..., None],
-        xp.stack([lower - values, upper - values], -1),
-        0,
-    )
+    given = below | above | (xp.isnan(lower) != xp.isnan(upper))
+    limits = xp.where(given[..., None], xp.stack([lower - values, upper - values], -1), 0)
     return xp.where(below | above, values, xp.where(lower == upper, lower, xp.nan)), limits
 
 
@@ -43,13 +39,9 @@ def is_censored(limits: Any) -> Bool[Array, "*batch time"]:
 
 def check_bounds(lower: np.ndarray, upper: np.ndarray, where: Any = "position {}".format) -> None:
     """Refuse bounds that cross, or of which only one is NaN. `where` names a position in the message."""
-    for wrong, fault in (
-        (lower > upper, "the lower bound {:g} is above the upper bound {:g}"),
-        (
-            np.isnan(lower) != np.isnan(upper),
-            "the bounds are {:g} and {:g}; an open bound is infinite, a gap is NaN in both, and ND needs a limit",
-        ),
-    ):
+    crossed = "the lower bound {:g} is above the upper bound {:g}"
+    lone = "the bounds are {:g} and {:g}; an open bound is infinite, a gap is NaN in both, and ND needs a limit"
+    for wrong, fault in ((lower > upper, crossed), (np.isnan(lower) != np.isnan(upper), lone)):
         for first in np.flatnonzero(wrong)[:1]:
             raise ValueError(f"at {where(first)}, {fault.format(lower[first], upper[first])}")
 

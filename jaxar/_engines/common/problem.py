@@ -7,8 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Integer
+from jaxtyping import Array, ArrayLike, Bool, Integer
 
 from jaxar._engines.common.algebra import Maximum, Scalar, Selection, Statistics
 from jaxar._engines.common.coordinates import at_bound
@@ -89,9 +88,7 @@ class Problem(eqx.Module):
     status: Code
 
     @classmethod
-    def of(
-        cls, seen: Observations, spec: Spec, split: Callable[[Observations, tuple[int, ...], ArrayLike], Any]
-    ) -> "Problem":
+    def of(cls, seen: Observations, spec: Spec, split: Callable[[Observations, tuple, ArrayLike], Any]) -> "Problem":
         y, spec = seen.values, cast(replace(spec, init=None), seen.values.dtype)
         units = Units.covering(seen, spec)
         gaps = split(units.seen(seen), spec.lags, spec.presample)

@@ -7,6 +7,8 @@ from jaxtyping import Array, Bool, Float, Integer
 from jaxar._models.logarithms import log
 
 Series = Float[Array, " time"]
+Mask = Bool[Array, " time"]
+Times = Integer[Array, " time"]
 # The prior of a missing value that the likelihood conditions on is this many typical steps wide.
 _PRIOR_STEPS = 4.0
 
@@ -29,7 +31,7 @@ def typical(values: Float[Array, "..."], counted: Bool[Array, "..."]) -> Float[A
     return jnp.exp(log(jnp.abs(jnp.where(counted, values, 1))).sum() / jnp.maximum(counted.sum(), 1))
 
 
-def carry_forward(y: Series) -> tuple[Series, Integer[Array, " time"]]:
+def carry_forward(y: Series) -> tuple[Series, Times]:
     """The series with each gap holding the value before it, and the time of that value."""
     observed = ~jnp.isnan(y)
     source = lax.cummax(jnp.where(observed, jnp.arange(len(y), dtype=jnp.int32), observed.argmax().astype(jnp.int32)))

@@ -115,10 +115,8 @@ class Units(NamedTuple):
         model, centre = cast(model, self.scale.dtype), self.centre
         if self.basis is not None and model.beta is not None:
             change = model.beta - self.basis.origin
-            model, centre = (
-                replace(model, beta=times(self.basis.root, change) / self.scale),
-                centre - times(self.basis.mean, change),
-            )
+            model = replace(model, beta=times(self.basis.root, change) / self.scale)
+            centre -= times(self.basis.mean, change)
         level = model.intercept - centre * (1 - model.phi.sum())
         intercept, innovations = model.innovations.scaled(1 / self.scale).absorb(level / self.scale)
         return replace(model, intercept=intercept, innovations=innovations)

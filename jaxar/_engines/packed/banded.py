@@ -21,9 +21,8 @@ from jaxtyping import Array, Bool, Float
 from jaxar._engines.common.algebra import Scalar
 from jaxar._engines.common.passes import over_rows
 from jaxar._engines.packed import reduction
-from jaxar._engines.packed.gaps import Rows
+from jaxar._engines.packed.gaps import PerRow, Rows
 
-PerRow = Float[Array, " rows"]
 Lags = Float[Array, " lags"]
 
 
@@ -104,9 +103,8 @@ def _forward(lags: Lags, gain: Lags, drive: Scalar | float) -> Lags:
 
 def _over_blocks(advance: Callable[[Any, Any], Any], start: Any, blocks: Any) -> Any:
     """The state that leaves each block, if all begin with `start`."""
-    return jax.vmap(lambda rows: lax.scan(lambda state, row: (advance(state, row), None), start, rows, unroll=2)[0])(
-        blocks
-    )
+    through = partial(lax.scan, lambda state, row: (advance(state, row), None), start, unroll=2)
+    return jax.vmap(through)(blocks)[0]
 
 
 @partial(jax.jit, static_argnums=0)
@@ -184,9 +182,7 @@ class Covariances(NamedTuple):
 def covariances(phi: Float[Array, " order"], rows: Rows, factor: Factor, reach: int = 0) -> Covariances:
     phi = as_lags(phi)
 
-    def step(
-        carry: tuple[Array, Array], row: tuple[Array, ...]
-    ) -> tuple[tuple[Array, Array], tuple[Array, Array, Array]]:
+    def step(carry: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
         (lags, total), (gain, noise, scored) = carry, row
         across = (lags * gain[:, None]).sum(0)
         variance = _not_negative((gain * across[:size]).sum()) + noise

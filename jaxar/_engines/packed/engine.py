@@ -7,8 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.typing import ArrayLike
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxar._engines.common.algebra import Matrix, Scalar
 from jaxar._engines.common.chain import Chain, streams
@@ -16,12 +15,10 @@ from jaxar._engines.common.chart import Chart
 from jaxar._engines.common.observations import Observations
 from jaxar._engines.common.problem import Problem
 from jaxar._engines.common.series import Series
-from jaxar._engines.packed import expectation, information, kernel, markov, posterior, search, start
+from jaxar._engines.packed import expectation, kernel, likelihood, markov, posterior, search, start
 from jaxar._engines.packed.banded import Factor
 from jaxar._engines.packed.gaps import Gaps, find_gaps
-from jaxar._engines.packed.information import affordable
 from jaxar._engines.packed.kernel import Drawn
-from jaxar._engines.packed.likelihood import filtered_likelihood
 from jaxar._engines.protocol import Load
 from jaxar._engines.scalar import ScalarEngine
 from jaxar._models.ar import AR, linear
@@ -37,7 +34,7 @@ _WINDOWS_PER_ROW = 32
 
 
 class PackedEngine(ScalarEngine):
-    derivatives, posterior, whole_passes = information, posterior, ("information", "posterior")
+    derivatives, posterior, whole_passes = likelihood, posterior, ("information", "posterior")
 
     def load(self, shape: tuple[int, ...], order: int, chains: int, passes: float) -> Load:
         length, width = shape[-1], chains * self.layout.lanes
@@ -57,14 +54,10 @@ class PackedEngine(ScalarEngine):
             chain = kernel.start_chain(noise, model, rows)
         else:
             fill = jnp.where(rows.missing, series[rows.times] - rows.placeholders, 0)
-            chain = Chain(
-                fill, model.innovations.draw(noise.at(rows.times), rows.innovations(model, fill), rows.scored)
-            )
-        return (
-            gaps,
-            chain,
-            Drawn(chain.latent, Factor(unknown[..., None].repeat(max(model.order, 1), -1), *[unknown] * 3)),
-        )
+            latent = model.innovations.draw(noise.at(rows.times), rows.innovations(model, fill), rows.scored)
+            chain = Chain(fill, latent)
+        factor = Factor(unknown[..., None].repeat(max(model.order, 1), -1), unknown, unknown, unknown)
+        return gaps, chain, Drawn(chain.latent, factor)
 
     def new_chain(self, noise: Noise, model: AR, gaps: Gaps, precision: Array | None) -> Chain:
         return kernel.start_chain(noise, model, gaps.rows, precision)
@@ -73,7 +66,7 @@ class PackedEngine(ScalarEngine):
         self, noise: Noise, member: Array | None, model: AR, gaps: Gaps, chain: Chain, swap: ArrayLike
     ) -> tuple[Chain, Drawn, Scalar]:
         (for_swap, for_draws), rows = streams(noise, member), gaps.rows
-        latent = lax.cond(swap, lambda: kernel.swap_weights(for_swap, model, rows, chain), lambda: chain).latent
+        latent = lax.cond(swap, lambda: kernel.swap_weights(for_swap, model, rows, chain), lambda: chain.latent)
         changed = (latent.weights != chain.latent.weights).sum(dtype=chain.fill.dtype)
         return *kernel.redraw(for_draws, model, rows, latent), changed / jnp.maximum(rows.scored.sum(), 1)
 
@@ -82,9 +75,8 @@ class PackedEngine(ScalarEngine):
         return jnp.where(jnp.isnan(y) & gaps.fits, gaps.unpack(gaps.rows.placeholders + chain.fill, y), y)
 
     def weights(self, model: AR, gaps: Gaps, chain: Chain, drawn: Drawn) -> Series:
-        return gaps.unpack(
-            jnp.where(gaps.rows.scored, chain.latent.weights, jnp.nan), jnp.full_like(gaps.filled, jnp.nan)
-        )
+        weights = jnp.where(gaps.rows.scored, chain.latent.weights, jnp.nan)
+        return gaps.unpack(weights, jnp.full_like(gaps.filled, jnp.nan))
 
     def start(self, noise: Noise, problem: Problem) -> tuple[AR, Array | bool]:
         model = start.robust(noise, problem, self.layout.dense)
@@ -102,9 +94,8 @@ class PackedEngine(ScalarEngine):
         return zeros[: linear(model), : linear(model)], zeros, linear(model)
 
     def prepare(self, old: AR, new: AR, gaps: Gaps, chains: Chain, memo: Matrix, refresh: ArrayLike) -> tuple:
-        gram = lax.cond(
-            refresh, lambda: jax.vmap(partial(expectation.gram_of, new, gaps.rows))(chains).mean(0), lambda: memo
-        )
+        each = jax.vmap(partial(expectation.gram_of, new, gaps.rows))
+        gram = lax.cond(refresh, lambda: each(chains).mean(0), lambda: memo)
         return chains, gram, gram
 
     expect, lost = staticmethod(expectation.expect), staticmethod(expectation.lost_information)
@@ -112,20 +103,20 @@ class PackedEngine(ScalarEngine):
     def sampled_likelihood(
         self, noise: Noise, model: AR, seen: Observations, presample: ArrayLike, tolerance: Scalar
     ) -> tuple[Scalar, Scalar]:
-        return filtered_likelihood(noise, model, self.split(seen, model.lags, presample), tolerance)
+        return likelihood.filtered_likelihood(noise, model, self.split(seen, model.lags, presample), tolerance)
 
     def information(self, chart: Chart, key: PRNGKeyArray, seen: Observations, spec: Spec, latents: Any) -> Matrix:
         gaps = self.split(chart.units.seen(seen), spec.lags, spec.presample)
         latents = Latent(jnp.ones_like(gaps.rows.prior)[None, None]) if latents is None else latents
-        moments, _ = affordable(gaps.rows.prior.size + len(seen.values) // _WINDOWS_PER_ROW, spec.order)
+        moments, _ = likelihood.affordable(gaps.rows.prior.size + len(seen.values) // _WINDOWS_PER_ROW, spec.order)
         thinned = jax.tree.map(lambda part: part[:: -max(len(part) // moments, 1)][:moments], latents)
-        return information.information(chart.centre, gaps, thinned)
+        return likelihood.information(chart.centre, gaps, thinned)
 
     def information_plan(self, spec: Spec, length: int) -> tuple[int, int]:
         return (self.most_chains(length, spec.order), posterior.moments_for(length)) if spec.sampled else (1, 0)
 
     def most_chains(self, length: int, order: int) -> int:
-        return affordable(self.layout.lanes * self.layout.rows, order)[1]
+        return likelihood.affordable(self.layout.lanes * self.layout.rows, order)[1]
 
     def quadrature(self, spec: Spec) -> Any:
         return markov if spec.law is StudentT and spec.order == 1 and (spec.presample == 1).all() else None

@@ -36,9 +36,8 @@ def gram_of(model: AR, rows: Rows, chain: Chain) -> Matrix:
 
 
 def with_complete(model: AR, gaps: Gaps, of_rows: Quadratic) -> Statistics:
-    score, curvature = jax.tree.map(
-        jnp.add, window_statistics(model, lagged(gaps.filled, model.order), gaps.complete), of_rows
-    )
+    known = window_statistics(model, lagged(gaps.filled, model.order), gaps.complete)
+    score, curvature = jax.tree.map(jnp.add, known, of_rows)
     return Statistics(jnp.where(gaps.fits, score, jnp.nan), curvature, model, gaps.scored.sum(dtype=score.dtype))
 
 
@@ -58,8 +57,7 @@ def expect(model: AR, gaps: Gaps, chain: Chain, drawn: Drawn, gram: Matrix | Non
     *quiet, score = family.integrated(belief, informed, score)
 
     def regression(pull: Array, precision: Array, *_: Array) -> Vector:
-        scores = expected_scores(rows.windows(means), joint, pull, precision)
-        return totals(informed, scores)
+        return totals(informed, expected_scores(rows.windows(means), joint, pull, precision))
 
     linear_part = Quadratic(regression(*quiet), (gram_of(model, rows, chain) if gram is None else gram) / variance)
     whole = with_complete(model, gaps, linear_part.beside(Quadratic(score, curvature)))

@@ -13,12 +13,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float, Integer
+from jaxtyping import Array, ArrayLike, Bool, Float, Integer
 
 from jaxar._engines.common.layout import Layout
 from jaxar._engines.common.observations import Limits, is_censored
-from jaxar._engines.common.series import Series, carry_forward, filtered, lagged, prior_variance
+from jaxar._engines.common.series import Mask, Series, Times, carry_forward, filtered, lagged, prior_variance
 from jaxar._models.ar import AR
 
 PerRow = Float[Array, "*lanes rows"]
@@ -62,8 +61,8 @@ class Gaps(eqx.Module):
 
     filled: Series
     """The series with a placeholder in each gap."""
-    complete: Bool[Array, " time"]
-    scored: Bool[Array, " time"]
+    complete: Mask
+    scored: Mask
     """The observed values that the likelihood counts."""
     rows: Rows
     fits: Bool[Array, ""]
@@ -123,9 +122,8 @@ def find_gaps(
     touched = inside & (time - latest <= order)
     opens = missing & (time - jnp.pad(latest[:-1], (1, 0), constant_values=-order - 2) > order)
     opened = lax.cummax(jnp.where(opens, time, 0))
-    closed = lax.cummin(
-        jnp.where(jnp.pad((opens | ~touched)[1:], (0, 1), constant_values=True), time, len(y)), reverse=True
-    )
+    closes = jnp.pad((opens | ~touched)[1:], (0, 1), constant_values=True)
+    closed = lax.cummin(jnp.where(closes, time, len(y)), reverse=True)
     times = _pack(touched, time - opened, layout)
 
     def at_rows(values: Array, padding: float = 0) -> Array:
@@ -146,9 +144,7 @@ def find_gaps(
     return Gaps(filled, scored & ~touched, scored & observed, rows, (times < len(y)).sum() == touched.sum())
 
 
-def _pack(
-    touched: Bool[Array, " time"], into_group: Integer[Array, " time"], layout: Layout
-) -> Integer[Array, "lanes rows"]:
+def _pack(touched: Mask, into_group: Times, layout: Layout) -> Integer[Array, "lanes rows"]:
     """The time of each row, or T for padding. A group stays in the lane in which it begins."""
     length = len(touched)
     row = jnp.cumsum(touched, dtype=jnp.int32) - 1

@@ -57,13 +57,9 @@ def start_chain(noise: Noise, model: AR, rows: Rows, precision: PerRow | None = 
     return mapped(lane)(rows, precision)
 
 
-def swap_weights(noise: Noise, model: AR, rows: Rows, chain: Chain) -> Chain:
-    """The Metropolis move on every lane. It leaves the fill stale, so `redraw` must follow."""
-
-    def lane(rows: Rows, chain: Chain) -> Chain:
-        return Chain(chain.fill, swapped_latents(noise.at(rows.times), model, rows, *chain))
-
-    return mapped(lane)(rows, chain)
+def swap_weights(noise: Noise, model: AR, rows: Rows, chain: Chain) -> Latent:
+    """The latents after the Metropolis move on every lane. The fill is then stale, so `redraw` must follow."""
+    return mapped(lambda rows, chain: swapped_latents(noise.at(rows.times), model, rows, *chain))(rows, chain)
 
 
 def redraw(noise: Noise, model: AR, rows: Rows, latent: Latent) -> tuple[Chain, Drawn]:
@@ -87,7 +83,7 @@ def walk(noise: Noise, model: AR, rows: Rows, count: int) -> Chain:
     def moment(chain: Chain, index: Array) -> tuple[Chain, Chain]:
         def one(number: Array, chain: Chain) -> Chain:
             for_swap, for_draws = noise.fold(index + 1).fold(number).split(2)
-            return redraw(for_draws, model, rows, swap_weights(for_swap, model, rows, chain).latent)[0]
+            return redraw(for_draws, model, rows, swap_weights(for_swap, model, rows, chain))[0]
 
         chain = lax.fori_loop(0, jnp.where(index == 0, burn_in, THINNING), one, chain)
         return chain, chain

@@ -121,15 +121,12 @@ def _step(noise: Noise, model: AR, cloud: _Cloud, row: _Row) -> tuple[_Cloud, Pr
     gain = jnp.where(seen, across[:-1] / spread, 0)
     edge = jnp.where(row.unbounded, jnp.concatenate([spread[None], across[:-1]]), 0)
     older = cloud.covariance[:-1, :-1] - gain * across[:-1, None]
-    updated = _Cloud(
-        jnp.concatenate([value[None], cloud.mean[:-1] + gain * (value - expected)]),
-        jnp.concatenate([edge[None], jnp.concatenate([edge[1:, None], older], axis=1)]),
-        after - log_density,
-    )
+    means = jnp.concatenate([value[None], cloud.mean[:-1] + gain * (value - expected)])
+    covariances = jnp.concatenate([edge[None], jnp.concatenate([edge[1:, None], older], axis=1)])
     weights, (low, high) = jax.nn.softmax(before - log(excess)), (0, 0) if row.limits is None else row.limits
     below, above = ((weights * ndtr(slack * lax.rsqrt(spread))).sum() for slack in (high - expected, expected - low))
     centre = (jnp.exp(before) * carried).sum() + family.mean()
-    return updated, Prediction(log_density, centre, below, above)
+    return _Cloud(means, covariances, after - log_density), Prediction(log_density, centre, below, above)
 
 
 def _resample(noise: Noise, cloud: _Cloud, allowed: Bool[Array, ""]) -> _Cloud:
@@ -140,10 +137,8 @@ def _resample(noise: Noise, cloud: _Cloud, allowed: Bool[Array, ""]) -> _Cloud:
     # How many of the evenly spaced marks each particle and those before it take.
     taken = jnp.ceil(count * jnp.cumsum(chances[:-1]) - noise.uniform()).astype(jnp.int32)
     parents = jnp.cumsum(jnp.zeros(count, jnp.int32).at[taken].add(1, mode="drop"))
-    kept = jax.tree.map(
-        lambda part: part[..., parents], cloud._replace(log_weights=cloud.log_weights - jnp.log(chances))
-    )
-    kept = kept._replace(log_weights=kept.log_weights - math.log(count))
+    kept = cloud._replace(log_weights=cloud.log_weights - jnp.log(chances) - math.log(count))
+    kept = jax.tree.map(lambda part: part[..., parents], kept)
     wanted = allowed & (jnp.square(weights).sum() * count > 2)
     return jax.tree.map(lambda new, old: jnp.where(wanted, new, old), kept, cloud)
 

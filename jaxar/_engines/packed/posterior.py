@@ -7,13 +7,12 @@ chains, numbered from `first`.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Integer, PRNGKeyArray
 
-from jaxar._engines.common.layout import Layout
 from jaxar._engines.common.observations import Observations, is_censored
 from jaxar._engines.common.series import Series
 from jaxar._engines.common.units import Units
@@ -24,45 +23,43 @@ from jaxar._engines.packed.particles import Prediction, filter_rows
 from jaxar._models import theory
 from jaxar._models.ar import AR
 from jaxar._models.family import Latent
-from jaxar._models.mapping import mapped
+from jaxar._models.mapping import Output, mapped
 from jaxar._models.noise import Noise
 
 Stop = Integer[Array, ""]
+Call = tuple[Any, int, int, PRNGKeyArray, AR, Observations, Stop, Stop]
+"""The layout, how many chains, how many moments or particles of each, a key, the models, the data, `stop`, `first`."""
 PerDraw = Float[Array, "moments chains lanes rows"]
-Output = TypeVar("Output")
 
 PARTICLES = 2048
 
 
-class Standard(NamedTuple):
+class Block(NamedTuple):
+    """A block of chains over one series, in standard units."""
+
     units: Units
     models: AR
     gaps: Any
     """The series as its engine arranges it."""
-
-    @classmethod
-    def of(cls, layout: Layout, models: AR, seen: Observations, stop: Stop) -> "Standard":
-        units = Units.of(seen.values)
-        models, (z, _, _, limits) = mapped(units.model)(models), units.seen(seen)
-        first = jax.tree.map(lambda leaf: leaf[0], models)
-        return cls(units, models, find_gaps(z, first.order, layout, ends=_ends(first, z, stop), limits=limits))
+    noise: Noise
+    chains: Integer[Array, " chains"]
+    moments: int
 
     def model(self, chain: Array | int) -> AR:
         return jax.tree.map(lambda leaf: leaf[chain % len(leaf)], self.models)
 
-    def over_chains(
-        self, function: Callable[[Noise, AR], Output], key: PRNGKeyArray, first: Array, chains: int
-    ) -> Output:
-        noise, lone = Noise.of(key), len(self.models.intercept) == 1
-        return mapped(lambda own: function(noise.fold(own), self.model(0 if lone else own)))(first + jnp.arange(chains))
+    def over_chains(self, function: Callable[[Noise, AR], Output]) -> Output:
+        lone = len(self.models.intercept) == 1
+        return mapped(lambda chain: function(self.noise.fold(chain), self.model(0 if lone else chain)))(self.chains)
 
-    def values(self, fill: PerRow) -> PerRow:
-        return self.units.centre + self.units.scale * (self.gaps.rows.placeholders + fill)
+    def restore(self, values: Array) -> Array:
+        return self.units.centre + self.units.scale * values
 
-    @property
-    def missing_times(self) -> Integer[Array, "lanes rows"]:
-        """The time of each row whose value is missing, and the padded length for any other."""
-        return jnp.where(self.gaps.rows.missing, self.gaps.rows.times, len(self.gaps.filled))
+    def prediction(self, found: Prediction, counted: Array) -> Prediction:
+        """A prediction in the user's units, whose `mean` is the predicted value, with chances only where `counted`."""
+        density, below, above = (jnp.where(counted, part, jnp.nan) for part in (found.log_density, *found[2:]))
+        mean = self.restore(self.gaps.filled + found.mean)
+        return Prediction(density - jnp.log(self.units.scale), mean, below, above)
 
 
 def moments_for(length: int) -> int:
@@ -80,27 +77,35 @@ def _ends(model: AR, z: Series, stop: Stop) -> Ends:
     return Ends(jnp.where(settled, mean, z[first]), jnp.where(settled, variance, anywhere), stop)
 
 
-def sample(
-    layout: Layout, chains: int, _: int, key: PRNGKeyArray, models: AR, seen: Observations, stop: Stop, first: Stop
-) -> tuple[Array, Array]:
+def _block(*call: *Call) -> Block:
+    layout, chains, count, key, models, seen, stop, first = call
+    units = Units.of(seen.values)
+    models, (z, _, _, limits) = mapped(units.model)(models), units.seen(seen)
+    model = jax.tree.map(lambda leaf: leaf[0], models)
+    gaps = find_gaps(z, model.order, layout, ends=_ends(model, z, stop), limits=limits)
+    return Block(units, models, gaps, Noise.of(key), first + jnp.arange(chains), count)
+
+
+def _at_gaps(block: Block, fill: PerRow) -> tuple[Array, PerRow]:
+    """The time of each row whose value is missing, or else the padded length, and the values with this fill."""
+    rows = block.gaps.rows
+    return jnp.where(rows.missing, rows.times, len(block.gaps.filled)), block.restore(rows.placeholders + fill)
+
+
+def sample(*call: *Call) -> tuple[Array, Array]:
     """The missing times, and draws there. Each is from a chain of its own, so that they are independent."""
-    standard = Standard.of(layout, models, seen, stop)
-    fills = standard.over_chains(
-        lambda noise, model: walk(noise, model, standard.gaps.rows, 1).fill[0], key, first, chains
-    )
-    return standard.missing_times, standard.values(fills)
+    block = _block(*call)
+    return _at_gaps(block, block.over_chains(lambda noise, model: walk(noise, model, block.gaps.rows, 1).fill[0]))
 
 
-def moments(
-    layout: Layout, chains: int, count: int, key: PRNGKeyArray, models: AR, seen: Observations, stop: Stop, first: Stop
-) -> tuple[Array, PerDraw, PerDraw, Latent]:
+def moments(*call: *Call) -> tuple[Array, PerDraw, PerDraw, Latent]:
     """The missing times, each value's mean and scale given each draw of the latents, and those draws.
 
     Given the latents a value is normal, so its law is a mixture of normals, one per draw. That has far less
     noise than draws of the value, and none for Gaussian innovations.
     """
-    standard = Standard.of(layout, models, seen, stop)
-    rows = standard.gaps.rows
+    block = _block(*call)
+    rows = block.gaps.rows
 
     def one(noise: Noise, model: AR) -> tuple[Array, Array, Latent]:
         def lane(rows: Rows, latent: Latent) -> tuple[PerRow, PerRow]:
@@ -108,52 +113,37 @@ def moments(
             return mean, jnp.sqrt(banded.covariances(model.phi, rows, factor).variances)
 
         sampled = model.innovations.has_latents
-        latents = walk(noise, model, rows, count).latent if sampled else Latent(jnp.ones_like(rows.prior)[None])
+        latents = walk(noise, model, rows, block.moments).latent if sampled else Latent(jnp.ones_like(rows.prior)[None])
         return *mapped(partial(mapped(lane), rows))(latents), latents
 
-    means, scales, latents = jax.tree.map(
-        lambda part: part.swapaxes(0, 1), standard.over_chains(one, key, first, chains)
-    )
-    return standard.missing_times, standard.values(means), standard.units.scale * scales, latents
+    means, scales, latents = jax.tree.map(lambda part: part.swapaxes(0, 1), block.over_chains(one))
+    return *_at_gaps(block, means), block.units.scale * scales, latents
 
 
-def responsibilities(
-    layout: Layout, chains: int, count: int, key: PRNGKeyArray, models: AR, seen: Observations, stop: Stop, first: Stop
-) -> Float[Array, "components time"]:
+def responsibilities(*call: *Call) -> Float[Array, "components time"]:
     """The chance that each innovation came from each component, and NaN in the first p positions."""
-    standard = Standard.of(layout, models, seen, stop)
-    model, gaps = standard.model(0), standard.gaps
+    block = _block(*call)
+    model, gaps = block.model(0), block.gaps
 
     def one(noise: Noise, model: AR) -> Array:
-        fills = walk(noise, model, gaps.rows, count).fill
+        fills = walk(noise, model, gaps.rows, block.moments).fill
         return model.innovations.responsibilities(gaps.rows.innovations(model, fills)).mean(0)
 
-    sampled = jnp.where(gaps.rows.scored[..., None], standard.over_chains(one, key, first, chains).mean(0), jnp.nan)
+    sampled = jnp.where(gaps.rows.scored[..., None], block.over_chains(one).mean(0), jnp.nan)
     known = jnp.where(gaps.complete[:, None], model.innovations.responsibilities(gaps.innovations(model)), jnp.nan)
     return gaps.unpack(sampled, known).T
 
 
-def one_step(
-    layout: Layout, _: int, particles: int, key: PRNGKeyArray, models: AR, seen: Observations, stop: Stop, first: Stop
-) -> Prediction:
+def one_step(*call: *Call) -> Prediction:
     """What the observed past predicts at each time. Here `mean` is the prediction itself."""
-    standard = Standard.of(layout, models, seen, stop)
-    (centre, scale), model, gaps = standard.units[:2], standard.model(0), standard.gaps
+    block, (_, _, particles, _, _, seen, _, _) = _block(*call), call
+    model, gaps = block.model(0), block.gaps
     family, innovations, rows = model.innovations, gaps.innovations(model), gaps.rows
-    known = Prediction(
-        family.log_density(innovations),
-        family.mean() - innovations,
-        family.cdf(innovations),
-        family.scaled(-jnp.ones_like(scale)).cdf(-innovations),
-    )
-    filtered = filter_rows(Noise.of(key), model, rows, particles)
-    whole = jax.tree.map(
-        lambda a, b: gaps.unpack(jnp.where(rows.scored, a, jnp.nan), jnp.where(gaps.complete, b, jnp.nan)),
-        filtered,
-        known,
-    )
-    counted = gaps.scored if seen.limits is None else gaps.scored | is_censored(seen.limits)
-    log_density, below, above = (
-        jnp.where(counted, part, jnp.nan) for part in (whole.log_density, whole.below, whole.above)
-    )
-    return Prediction(log_density - jnp.log(scale), centre + scale * (gaps.filled + whole.mean), below, above)
+    above = family.scaled(-jnp.ones_like(block.units.scale)).cdf(-innovations)
+    known = Prediction(family.log_density(innovations), family.mean() - innovations, family.cdf(innovations), above)
+
+    def joined(of_rows: PerRow, of_complete: Series) -> Series:
+        return gaps.unpack(jnp.where(rows.scored, of_rows, jnp.nan), jnp.where(gaps.complete, of_complete, jnp.nan))
+
+    whole = jax.tree.map(joined, filter_rows(block.noise, model, rows, particles), known)
+    return block.prediction(whole, gaps.scored if seen.limits is None else gaps.scored | is_censored(seen.limits))

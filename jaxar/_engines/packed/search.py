@@ -139,10 +139,8 @@ def _run_off(noise: Noise, gaps: Gaps, peaks: AR, bounds: Float[Array, " climbs"
         waiting, best, highest = carry
         place = ranks[waiting.argmax()]
         model = jax.tree.map(lambda leaf: leaf[place], peaks)
-        densities = _joined(
-            model.innovations.log_density(gaps.innovations(model)),
-            filter_rows(noise, model, rows, _PARTICLES).log_density,
-        )
+        known = model.innovations.log_density(gaps.innovations(model))
+        densities = _joined(known, filter_rows(noise, model, rows, _PARTICLES).log_density)
         height = jnp.where(_joined(gaps.complete, rows.scored), densities, 0).sum()
         waiting = waiting.at[waiting.argmax()].set(False)
         return waiting, jnp.where(height > highest, place, best), jnp.fmax(height, highest)

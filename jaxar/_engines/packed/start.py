@@ -12,13 +12,11 @@ from jaxar._engines.common.algebra import Selection, Statistics, invert, times
 from jaxar._engines.common.coordinates import moved, peak, regression_statistics, window_statistics
 from jaxar._engines.common.monitor import Monitor
 from jaxar._engines.common.problem import Problem
-from jaxar._engines.common.series import Series, filtered, lagged, typical
+from jaxar._engines.common.series import Mask, Series, filtered, lagged, typical
 from jaxar._engines.packed.gaussian import first_guess, update
 from jaxar._engines.packed.kernel import start_chain
 from jaxar._models.ar import AR, cast
 from jaxar._models.noise import Noise
-
-Mask = Bool[Array, " time"]
 
 _EM_STEPS = 100
 # The powers of the t weights in successive reweightings. With heavy tails or spikes, each of these ends at a lower peak
@@ -79,9 +77,8 @@ def _reweighted(problem: Problem, model: AR, series: Series, counted: Mask, free
         whole = variance / (3 * variance + jnp.square(values))
         # A power of three quarters at most needs two roots, which cost far less than a general one.
         half, power = jnp.sqrt(whole), powers[number]
-        weights = counted * jnp.select(
-            [power == 1, power == 0.75, power == 0.5], [whole, half * jnp.sqrt(half), half], 1
-        )
+        powered = jnp.select([power == 1, power == 0.75, power == 0.5], [whole, half * jnp.sqrt(half), half], 1)
+        weights = counted * powered
         score, curvature = regression_statistics(window, weights, weights * values)
         return moved(model, jnp.pad(times(invert(curvature, movable)[0], score), (0, len(free) - size)))
 
@@ -119,9 +116,7 @@ def _climb(
 
 def best_start(noise: Noise, problem: Problem, model: AR, series: Series, counted: Mask, free: Selection) -> AR:
     """The highest of several climbs: from the family's own starts if it has any, and else from each regression."""
-    window = lagged(series, model.lags)
-
-    tame = _tame(series, counted, model.lags)
+    window, tame = lagged(series, model.lags), _tame(series, counted, model.lags)
 
     def regression(powers: tuple[float, ...] | Array, windows: Mask) -> AR:
         return _reweighted(problem, model, series, windows, free, jnp.asarray(powers, series.dtype))
@@ -134,9 +129,8 @@ def best_start(noise: Noise, problem: Problem, model: AR, series: Series, counte
     first = regression(_ABRUPT, tame)
     families = first.innovations.starts(noise, filtered(first.phi, window) - first.intercept, counted)
     if families is None:
-        fitted, heights = jax.vmap(lambda *how: attempt(regression(*how), 0.1, 30))(
-            jnp.array([_ABRUPT, _GRADUAL]), jnp.stack([tame, counted])
-        )
+        powers, masks = jnp.array([_ABRUPT, _GRADUAL]), jnp.stack([tame, counted])
+        fitted, heights = jax.vmap(lambda *how: attempt(regression(*how), 0.1, 30))(powers, masks)
     else:
         starts = jax.vmap(lambda family: problem.constrain(replace(first, innovations=family)))(families)
         fitted, heights = jax.vmap(lambda start: attempt(start, 0.03, 150))(starts)

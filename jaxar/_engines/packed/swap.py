@@ -10,22 +10,19 @@ That order cannot be kept in logarithmic depth. There each block ends in a tail 
 block's last p values are held at their draws. Blocks are then independent, and are decided all at once.
 """
 
-from typing import TypeVar
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Integer
 
-from jaxar._engines.common.passes import by_platform, in_sequence
-from jaxar._engines.packed.banded import Message, PerRow, absorb, absorbed, as_lags
-from jaxar._engines.packed.gaps import Rows
+from jaxar._engines.common.passes import Output, by_platform, in_sequence
+from jaxar._engines.packed.banded import Message, absorb, absorbed, as_lags
+from jaxar._engines.packed.gaps import PerRow, Rows
 from jaxar._models.ar import AR
 from jaxar._models.family import Family, Latent
 from jaxar._models.logarithms import log
 from jaxar._models.noise import Noise
 
 Index = Integer[Array, " rows"]
-Output = TypeVar("Output")
 
 # Where rounding has swallowed this much of a log ratio, stay: that slows the chain but does not mislead it.
 _MOST_ROUNDING = 0.05
@@ -101,9 +98,7 @@ def _in_turn(noise: Noise, model: AR, rows: Rows, fill: PerRow, latent: Latent) 
     innovations = rows.innovations(model, fill)
     rounding = jnp.finfo(fill.dtype).eps
 
-    def cost(
-        message: Message, missing: Array, precision: Array, residual: Array
-    ) -> tuple[Message, Array, Array, Array]:
+    def cost(message: Message, missing: Array, precision: Array, residual: Array) -> tuple[Message, *tuple[Array, ...]]:
         message, factor, (added, taken) = absorb(message, phi, missing, precision, residual[None])
         return message, (added - taken)[0, 0], taken[0, 0], precision * jnp.where(missing, factor.variance, 1)
 

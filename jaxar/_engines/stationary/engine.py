@@ -3,8 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax.typing import ArrayLike
-from jaxtyping import PRNGKeyArray
+from jaxtyping import ArrayLike, PRNGKeyArray
 
 from jaxar._engines.common.algebra import Matrix, Scalar
 from jaxar._engines.common.chart import Chart, Objective, bends_of

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxar._engines.common.layout import round_up
-from jaxar._engines.common.series import lagged
+from jaxar._engines.common.series import Mask, Times, lagged
 
 
 class Plan(NamedTuple):
@@ -81,11 +81,7 @@ def choose_plan(
 
 
 def arrange(
-    columns: Float[Array, "columns capacity"],
-    observed: Bool[Array, " capacity"],
-    times: Int[Array, " capacity"],
-    order: int,
-    plan: Plan,
+    columns: Float[Array, "columns time"], observed: Mask, times: Times, order: int, plan: Plan
 ) -> Walk | Jumps:
     """Arrange the data and any regressors for the filter. A fit does this once, since it needs no model."""
     columns, times = jnp.where(observed, columns, 0), times - times[:1]

@@ -75,9 +75,8 @@ def log_likelihood(
     dtype = jnp.result_type(values, float)
     values, phi = jnp.asarray(values, dtype), jnp.asarray(phi, dtype)
     # The mean comes off afterwards, so that no derivative in the parameters passes through the arranging.
-    schedule = arrange(
-        jnp.stack([values, jnp.ones_like(values)]), ~jnp.isnan(values), jnp.asarray(times), phi.size, plan
-    )
+    columns = jnp.stack([values, jnp.ones_like(values)])
+    schedule = arrange(columns, ~jnp.isnan(values), jnp.asarray(times), phi.size, plan)
     mean, both = jnp.asarray(intercept, dtype) / (1 - jnp.sum(phi)), schedule.values
     whitened = whiten(to_reflection(phi), schedule._replace(values=both[:1] - mean * both[1:]), plan)
     count = jnp.sum(~jnp.isnan(values), dtype=dtype)
@@ -228,8 +227,7 @@ def jumps_over(phi: Float[Array, " p"], lengths: Int[Array, " gaps"], bits: int)
     identity, shifts = jnp.eye(phi.size, dtype=phi.dtype), jnp.arange(0, bits, _DIGIT, dtype=lengths.dtype)
     unit = _Jump(jnp.concatenate([phi[None], identity[:-1]]).T, phi[:, None] * phi)
     tables = jax.lax.scan(digit, unit, shifts)[1]
-    parts = jax.tree.map(
-        lambda table: table[jnp.arange(len(shifts))[:, None], (lengths >> shifts[:, None]) % 2**_DIGIT], tables
-    )
+    places = jnp.arange(len(shifts))[:, None], (lengths >> shifts[:, None]) % 2**_DIGIT
+    parts = jax.tree.map(lambda table: table[places], tables)
     first, rest = (jax.tree.map(lambda part, digits=digits: part[digits], parts) for digits in (0, slice(1, None)))
     return jax.lax.scan(lambda jumps, part: (compose(jumps, part), None), first, rest)[0]

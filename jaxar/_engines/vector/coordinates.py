@@ -1,4 +1,4 @@
-"""The M-step of a vector model.
+"""The sufficient statistics and the M-step of a vector model.
 
 The *coordinates* are the intercept, phi, beta, the lower triangle of Δ in scatter = L·(I + Δ)·Lᵀ, and the tail
 coordinate of nu. The curvature is that of the complete data, and is kept as the small factors that it is made of.
@@ -6,14 +6,16 @@ coordinate of nu. The curvature is that of the complete data, and is kept as the
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxar._engines.common.algebra import Maximum, Scalar, Selection, Statistics, Vector
-from jaxar._engines.vector.system import Whitener
+from jaxar._engines.vector.kernel import Weighted
+from jaxar._engines.vector.system import PerCell, System, Whitener, shifted
 from jaxar._models import student
 from jaxar._models.ar import flatten
 from jaxar._models.dense import product, roots, unbatched
@@ -34,20 +36,13 @@ class Moments(NamedTuple):
 
 
 def moved(model: VAR, step: Vector) -> VAR:
-    (intercept, phi, beta, change, tail), (scatter, nu) = (
-        parts(step, model),
-        (model.innovations.scatter, model.innovations.nu),
-    )
+    intercept, phi, beta, change, tail = parts(step, model)
+    scatter, nu = model.innovations.scatter, model.innovations.nu
     root = roots(scatter)[0]
     change = product("ij,jk,lk->il", root, change, root)
-    return assembled(
-        model,
-        model.intercept + intercept,
-        model.phi + phi,
-        None if beta is None else model.beta + beta,
-        scatter + (change + change.T) / 2,
-        None if nu is None else student.from_tail(student.to_tail(nu) + tail),
-    )
+    beta = None if beta is None else model.beta + beta
+    nu = None if nu is None else student.from_tail(student.to_tail(nu) + tail)
+    return assembled(model, model.intercept + intercept, model.phi + phi, beta, scatter + (change + change.T) / 2, nu)
 
 
 def _root(matrix: Array) -> Array:
@@ -73,9 +68,8 @@ class Metric(NamedTuple):
     def of(cls, model: VAR, moments: Moments, count: Scalar, free: Bool[Array, " coordinates"]) -> "Metric":
         (lagged, terms, prior), nu, size = moments, model.innovations.nu, len(model.intercept)
         mean, free_lags = lagged[0, 1:] / lagged[0, 0], parts(free, model)[1][:, 0].ravel()
-        centred = jnp.where(
-            free_lags[:, None] & free_lags, lagged[1:, 1:] - jnp.outer(mean, lagged[0, 1:]), jnp.diag(~free_lags)
-        )
+        centred = lagged[1:, 1:] - jnp.outer(mean, lagged[0, 1:])
+        of_lags = _root(jnp.where(free_lags[:, None] & free_lags, centred, jnp.diag(~free_lags)))
         # Near a unit root the lags all but cancel a trend, and their own error is what is left of it.
         terms = terms.at[0, 1:, 0, 1:].multiply(1 + 25 / count**2)
         polynomial = Whitener.of(model).polynomial
@@ -85,31 +79,16 @@ class Metric(NamedTuple):
             share, cross = (nu + size) / (nu + size + 2), nu * (nu + 1) / (nu + size) / (nu + size + 2)
             # What the scale cannot explain of the tail's information: exact in the limits of nu and of the size.
             rest = size * (size + 2) / 2 * jnp.square((nu + 1) / (nu + size))
-            least = jnp.clip(
-                2 * size * (len(lagged) + terms.shape[1] - 1) / jnp.maximum(count - len(lagged), 1), student.NU_MIN, 2
-            )
-            ends = math.log1p(1 / student.NU_MAX), student.to_tail(least)
-            down, up = (
-                free[-1] * jnp.clip(end - student.to_tail(nu), -_LONGEST_TAIL_STEP, _LONGEST_TAIL_STEP) for end in ends
-            )
-            bounds = down, up
-        diagonal = jnp.pad(
-            share / 2 * jnp.eye(size, dtype=count.dtype) + (share - 1) / 4, (0, 1), constant_values=cross
-        )
+            least = 2 * size * (len(lagged) + terms.shape[1] - 1) / jnp.maximum(count - len(lagged), 1)
+            ends = math.log1p(1 / student.NU_MAX), student.to_tail(jnp.clip(least, student.NU_MIN, 2))
+            down, up = (jnp.clip(end - student.to_tail(nu), -_LONGEST_TAIL_STEP, _LONGEST_TAIL_STEP) for end in ends)
+            bounds = free[-1] * down, free[-1] * up
+        among_scales = share / 2 * jnp.eye(size, dtype=count.dtype) + (share - 1) / 4
         explained = size * cross**2 / (share / 2 + size * (share - 1) / 4)
-        of_diagonal = _root(
-            count * diagonal.at[-1, -1].set(explained + rest) + prior / 2 * jnp.diag(np.arange(size + 1) < size)
-        )
-        return cls(
-            model,
-            mean,
-            _root(centred),
-            _root(of_terms),
-            of_diagonal,
-            jnp.sqrt(share * count + prior),
-            free_lags,
-            bounds,
-        )
+        diagonal = jnp.pad(among_scales, (0, 1), constant_values=cross).at[-1, -1].set(explained + rest)
+        of_diagonal = _root(count * diagonal + prior / 2 * jnp.diag(np.arange(size + 1) < size))
+        of_others = jnp.sqrt(share * count + prior)
+        return cls(model, mean, of_lags, _root(of_terms), of_diagonal, of_others, free_lags, bounds)
 
     def _flat(self, phi: Array, terms: Array, diagonal: Array, others: Array) -> Vector:
         model, size = self.model, len(others)
@@ -128,10 +107,8 @@ class Metric(NamedTuple):
         """The score in standard errors of the complete data."""
         (phi, terms, diagonal, others), root = self._blocks(score), roots(self.model.innovations.scatter)[0]
         phi = self.free_lags[:, None] * (phi - jnp.outer(self.mean, score[: len(root)]))
-        phi, terms, diagonal = (
-            product("ab,b...->a...", *pair)
-            for pair in zip(self[2:5], (product("ai,ij->aj", phi, root), terms, diagonal), strict=True)
-        )
+        blocks = product("ai,ij->aj", phi, root), terms, diagonal
+        phi, terms, diagonal = (product("ab,b...->a...", *pair) for pair in zip(self[2:5], blocks, strict=True))
         return self._flat(phi, terms, diagonal, others / self.of_others)
 
     def bounded(self, whitened: Vector) -> tuple[Vector, Bool[Array, " coordinates"]]:
@@ -152,7 +129,7 @@ class Metric(NamedTuple):
         return self._flat(phi, terms, diagonal / excess, others / excess)
 
 
-def peak(statistics: Statistics, free: Selection | None) -> tuple[VAR, Maximum]:
+def peak(statistics: Statistics, free: Selection | None, _: ArrayLike) -> tuple[VAR, Maximum]:
     """The model after a step of Fisher scoring from the statistics' own, which keeps nu within its bounds."""
     score, moments, model, count = statistics
     metric = Metric.of(model, moments, count, jnp.ones_like(score, bool) if free is None else free)
@@ -162,3 +139,22 @@ def peak(statistics: Statistics, free: Selection | None) -> tuple[VAR, Maximum]:
         known = jnp.where(free[-1], updated.innovations.nu, model.innovations.nu)
         updated = replace(updated, innovations=type(model.innovations)(updated.innovations.scatter, known))
     return updated, Maximum(inside.astype(score.dtype), jnp.linalg.norm(whitened))
+
+
+def expectation(model: VAR, system: System, fill: PerCell, drawn: Weighted, _: Any) -> tuple[Statistics, Vector]:
+    """One chain's score with the missing values integrated out, and the moments that its curvature is made of."""
+    weights, rows = system.counted * drawn.weights, system.filled(model, fill)
+    zeros = jnp.zeros_like(flatten(model))
+    score = jax.grad(lambda step: system.log_likelihood(moved(model, step), *drawn))(zeros)
+    if model.innovations.nu is not None:
+        # A weight says much more of nu than the data does, so here the weights are integrated out instead.
+        squares = Whitener.of(model).squares(rows)
+        in_tail = jax.grad(lambda step: (system.touched * moved(model, step).innovations.log_kernel(squares)).sum())
+        score = score.at[-1].add(in_tail(zeros)[-1])
+    lags, ones = (0, *model.lags), jnp.ones_like(weights)[:, None]
+    lagged = jnp.hstack([ones, *shifted(rows, lags)[1:]])
+    terms = shifted(ones[:, :0] if system.exog is None else system.exog, lags)
+    terms = jnp.concatenate([jnp.zeros((len(lags), *ones.shape), ones.dtype).at[0].set(1), terms], 2)
+    of_lags = product("ta,tb->ab", weights[:, None] * lagged, lagged)
+    moments = Moments(of_lags, product("kta,ltb->kalb", weights[:, None] * terms, terms), zeros[0])
+    return Statistics(score, moments, model, system.counted.sum(dtype=score.dtype)), zeros[:0]

@@ -5,17 +5,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.typing import ArrayLike
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
-from jaxar._engines.common.algebra import Maximum, Scalar, Selection, Statistics
+from jaxar._engines.common.algebra import Scalar, Selection, Statistics
 from jaxar._engines.common.observations import Observations
 from jaxar._engines.common.series import Series
 from jaxar._engines.protocol import Completed, Engine, Load
-from jaxar._engines.vector import coordinates, kernel
-from jaxar._engines.vector.coordinates import Metric, Moments
-from jaxar._engines.vector.expectation import expectation
-from jaxar._engines.vector.kernel import Weighted
+from jaxar._engines.vector import kernel
+from jaxar._engines.vector.coordinates import Metric, Moments, expectation, peak
 from jaxar._engines.vector.problem import VectorProblem
 from jaxar._engines.vector.system import PerCell, System
 from jaxar._models.dense import product
@@ -47,16 +44,15 @@ class VectorEngine(Engine):
 
     def sweep(
         self, noise: Noise, member: Array | None, model: VAR, gaps: System, chain: PerCell, swap: ArrayLike
-    ) -> tuple[PerCell, Weighted, Scalar]:
-        return *kernel.step(noise if member is None else noise.fold(member), model, gaps, chain), jnp.zeros(
-            (), chain.dtype
-        )
+    ) -> tuple[PerCell, kernel.Weighted, Scalar]:
+        noise = noise if member is None else noise.fold(member)
+        return *kernel.step(noise, model, gaps, chain), jnp.zeros((), chain.dtype)
 
     def completed(self, model: VAR, gaps: System, chain: PerCell, seen: Observations) -> Completed:
         drawn = gaps.filled(model, chain) + (0 if model.beta is None else product("tk,ik->ti", gaps.exog, model.beta))
         return jnp.where((gaps.missing & gaps.fits).T, drawn.T, seen.values)
 
-    def weights(self, model: VAR, gaps: System, chain: PerCell, drawn: Weighted) -> Series:
+    def weights(self, model: VAR, gaps: System, chain: PerCell, drawn: kernel.Weighted) -> Series:
         return jnp.where(gaps.touched, drawn.weights, jnp.nan)
 
     def problem(self, seen: Observations, spec: VectorSpec) -> VectorProblem:
@@ -73,11 +69,7 @@ class VectorEngine(Engine):
         shapes = (1 + spec.order * spec.series,) * 2, (spec.order + 1, spec.terms + 1) * 2, ()
         return None, Moments(*(jnp.zeros(shape, model.phi.dtype) for shape in shapes)), 0
 
-    expect = staticmethod(expectation)
+    expect, peak = staticmethod(expectation), staticmethod(peak)
 
     def whitened(self, scores: Array, average: Statistics, free: Selection) -> Array:
         return jax.vmap(Metric.of(average.model, average.curvature, average.observations, free).whitened)(scores)
-
-    @staticmethod
-    def peak(statistics: Statistics, free: Selection | None, reach: ArrayLike) -> tuple[VAR, Maximum]:
-        return coordinates.peak(statistics, free)

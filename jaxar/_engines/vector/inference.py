@@ -6,10 +6,10 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxar._engines.common import blocks
-from jaxar._engines.common.algebra import Matrix, Scalar, Vector, invert
+from jaxar._engines.common.algebra import Flag, Matrix, Scalar, Vector, invert
 from jaxar._engines.common.bridge import Crossing, cross
 from jaxar._engines.common.observations import Observations
 from jaxar._engines.common.series import Series
@@ -60,10 +60,8 @@ def likelihood(
 def _information(noise: Noise, problem: VectorProblem, model: VAR) -> Matrix:
     """The information by Louis's identity over the weights alone, each keeping its place in its law as nu moves."""
     system, nu, origin = problem.gaps, model.innovations.nu, jnp.zeros_like(flatten(model))
-    chains = 1 if nu is None else CHAINS
-    draws = jax.vmap(lambda chain: vector.walk(noise.fold(chain), model, system, 1 if nu is None else _MOMENTS))(
-        jnp.arange(chains)
-    )
+    chains, moments = (1, 1) if nu is None else (CHAINS, _MOMENTS)
+    draws = jax.vmap(lambda chain: vector.walk(noise.fold(chain), model, system, moments))(jnp.arange(chains))
 
     def height(step: Vector, weights: Series) -> Scalar:
         near, priors = moved(model, step), 0
@@ -81,26 +79,21 @@ def _information(noise: Noise, problem: VectorProblem, model: VAR) -> Matrix:
             weights = jnp.exp(logs)
         return system.log_likelihood(near, weights) + jnp.sum(priors) + problem.log_prior(near)
 
+    scores_at = jax.vmap(jax.grad(height), (None, 0))
+
     def column(axis: Vector) -> Vector:
-        return jax.jvp(
-            lambda step: jax.vmap(partial(jax.grad(height), step))(draws[:, -1]).mean(0), (origin,), (axis,)
-        )[1]
+        return jax.jvp(lambda step: scores_at(step, draws[:, -1]).mean(0), (origin,), (axis,))[1]
 
     hessian = lax.map(column, jnp.diag(origin + 1))
     if nu is not None:
-        scores = lax.map(jax.vmap(partial(jax.grad(height), origin)), draws.swapaxes(0, 1)).reshape(-1, len(origin))
+        scores = lax.map(partial(scores_at, origin), draws.swapaxes(0, 1)).reshape(-1, len(origin))
         scores -= scores.mean(0)
         hessian += product("da,db->ab", scores, scores) / (len(scores) - 1)
     return -(hessian + hessian.T) / 2
 
 
 def covariance(
-    layout: VectorLayout,
-    key: PRNGKeyArray,
-    estimate: VAR,
-    seen: Observations,
-    spec: VectorSpec,
-    bounded: Bool[Array, ""],
+    layout: VectorLayout, key: PRNGKeyArray, estimate: VAR, seen: Observations, spec: VectorSpec, bounded: Flag
 ) -> tuple[Matrix]:
     """The estimate's covariance. It is NaN for a nu that is `bounded`, and throughout if the information is singular."""
     problem = VectorProblem.of(seen, spec, layout)

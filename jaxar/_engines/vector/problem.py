@@ -12,8 +12,7 @@ from jaxar._engines.common.observations import Observations
 from jaxar._engines.common.problem import Code, first_of, screen
 from jaxar._engines.common.series import carry_forward, typical
 from jaxar._engines.common.units import Basis, Units
-from jaxar._engines.vector import coordinates
-from jaxar._engines.vector.coordinates import Moments
+from jaxar._engines.vector.coordinates import Moments, moved
 from jaxar._engines.vector.system import System, VectorLayout, Whitener
 from jaxar._models.ar import cast, flatten
 from jaxar._models.dense import product, roots
@@ -71,11 +70,10 @@ class VectorProblem(eqx.Module):
 
     def with_prior(self, statistics: Statistics) -> Statistics:
         (score, (lagged, terms, _), model, rows), weight = statistics, self.spec.shrinkage
-        score += jax.grad(lambda step: self.log_prior(coordinates.moved(model, step)))(jnp.zeros_like(score))
+        score += jax.grad(lambda step: self.log_prior(moved(model, step)))(jnp.zeros_like(score))
         variances = jnp.tile(jnp.diagonal(self.alone.innovations.scatter), self.spec.order)
-        return Statistics(
-            score, Moments(lagged + weight * jnp.diag(jnp.pad(variances, (1, 0))), terms, weight), model, rows
-        )
+        lagged += weight * jnp.diag(jnp.pad(variances, (1, 0)))
+        return Statistics(score, Moments(lagged, terms, weight), model, rows)
 
     def sampled(self) -> Bool[Array, ""]:
         return self.gaps.touched.any() & self.spec.sampled
@@ -101,14 +99,8 @@ class VectorProblem(eqx.Module):
         scale, family, level = self.scale, model.innovations, self._level(model.beta)
         beta = None if self.basis is None else product("ia,ba->ib", model.beta, self.basis.root) / scale[:, None]
         intercept = (model.intercept - level + product("kij,j->i", model.phi, level)) / scale
-        return assembled(
-            model,
-            intercept,
-            model.phi / scale[:, None] * scale,
-            beta,
-            family.scatter / jnp.outer(scale, scale),
-            family.nu,
-        )
+        phi = model.phi / scale[:, None] * scale
+        return assembled(model, intercept, phi, beta, family.scatter / jnp.outer(scale, scale), family.nu)
 
     def diagnose(self, model: VAR, status: Code) -> Code:
         scatter = model.innovations.scatter

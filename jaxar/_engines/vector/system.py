@@ -77,12 +77,8 @@ class Whitener(NamedTuple):
     def of(cls, model: VAR) -> "Whitener":
         root, inverse = roots(model.innovations.scatter)
         polynomial = jnp.concatenate([inverse[None], -product("ij,kjl->kil", inverse, model.phi)])
-        return cls(
-            polynomial,
-            product("ij,j->i", inverse, model.intercept),
-            jnp.log(jnp.diagonal(root)).sum(),
-            (0, *model.lags),
-        )
+        intercept = product("ij,j->i", inverse, model.intercept)
+        return cls(polynomial, intercept, jnp.log(jnp.diagonal(root)).sum(), (0, *model.lags))
 
     def innovations(self, rows: Rows) -> Rows:
         return product("ktj,kij->ti", shifted(rows, self.lags), self.polynomial) - self.intercept

@@ -81,10 +81,8 @@ def _tents(noise: Noise, law: _Law, windows: Windows, fill: Series) -> Series:
         return jnp.clip(fill + height * step.at[tent].get(**how), law.low, law.high)
 
     # A tent that is wider than the model's memory moves nothing that narrower ones do not.
-    deepest, memory = (
-        jnp.max(windows.depth, where=windows.censored, initial=0),
-        1 / jnp.abs(1 - law.recursion.phi.sum()),
-    )
+    deepest = jnp.max(windows.depth, where=windows.censored, initial=0)
+    memory = 1 / jnp.abs(1 - law.recursion.phi.sum())
     return lax.fori_loop(0, (jnp.minimum(deepest, memory) >= _REACHES).sum(), level, fill)
 
 
@@ -92,10 +90,8 @@ def move(noise: Noise, recursion: Recursion, windows: Windows, mean: Series, pre
     """The fill after one sweep. The trailing gap is integrated out, so a draw of the missing values must follow."""
     if windows.limits is None:
         return fill
-    law, (for_values, for_tents) = (
-        _Law(recursion, mean, precision * windows.informed, *windows.fill_limits),
-        noise.split(2),
-    )
+    law = _Law(recursion, mean, precision * windows.informed, *windows.fill_limits)
+    for_values, for_tents = noise.split(2)
     return _tents(for_tents, law, windows, _values(for_values, law, windows, fill))
 
 

@@ -1,11 +1,11 @@
 """The wide engine."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
-from jax.typing import ArrayLike
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxar._engines.common.algebra import Matrix, Scalar, times
 from jaxar._engines.common.chain import Chain, streams
@@ -15,16 +15,15 @@ from jaxar._engines.common.problem import Problem
 from jaxar._engines.common.series import Series, lagged
 from jaxar._engines.packed.engine import PackedEngine
 from jaxar._engines.packed.gaps import find_gaps
-from jaxar._engines.packed.information import affordable
-from jaxar._engines.packed.likelihood import filtered_likelihood
+from jaxar._engines.packed.likelihood import affordable, filtered_likelihood
 from jaxar._engines.packed.particles import unskipped
+from jaxar._engines.packed.start import best_start
 from jaxar._engines.protocol import Load
 from jaxar._engines.scalar import ScalarEngine
 from jaxar._engines.wide import expectation, kernel, likelihood, posterior
-from jaxar._engines.wide.kernel import Conditional
-from jaxar._engines.wide.start import interpolated
+from jaxar._engines.wide.censored import scattered
 from jaxar._engines.wide.windows import Windows, find_windows
-from jaxar._models.ar import AR, is_subset, linear
+from jaxar._models.ar import AR, cast, is_subset, linear
 from jaxar._models.noise import Noise
 from jaxar._models.spec import Spec
 
@@ -47,17 +46,16 @@ class WideEngine(ScalarEngine):
 
     def begin(self, noise: Noise, model: AR, seen: Observations, series: Array | None) -> tuple:
         windows = self.split(seen, model.lags, None)
-        chain = kernel.start_chain(
-            noise, model, windows, None if series is None else series - _held(windows, model, seen)
-        )
-        return windows, chain, Conditional(*[jnp.full_like(seen.values, jnp.nan)] * 3)
+        fill = None if series is None else series - _held(windows, model, seen)
+        unknown = kernel.Conditional(*[jnp.full_like(seen.values, jnp.nan)] * 3)
+        return windows, kernel.start_chain(noise, model, windows, fill), unknown
 
     def new_chain(self, noise: Noise, model: AR, gaps: Windows, precision: Array | None) -> Chain:
         return kernel.start_chain(noise, model, gaps)
 
     def sweep(
         self, noise: Noise, member: Array | None, model: AR, gaps: Windows, chain: Chain, swap: ArrayLike
-    ) -> tuple[Chain, Conditional, Scalar]:
+    ) -> tuple[Chain, kernel.Conditional, Scalar]:
         for_swap, for_draws = streams(noise, member)
         swapped = lax.cond(swap, lambda: kernel.swap_innovations(for_swap, model, gaps, chain), lambda: chain)
         share = (swapped.fill != chain.fill).sum(dtype=chain.fill.dtype) / jnp.maximum(gaps.hidden.sum(), 1)
@@ -67,12 +65,25 @@ class WideEngine(ScalarEngine):
         drawn = jnp.where(gaps.missing, _held(gaps, model, seen), seen.values) + chain.fill
         return jnp.where(gaps.hidden, jnp.where(gaps.fits, drawn, jnp.nan), seen.values)
 
-    def weights(self, model: AR, gaps: Windows, chain: Chain, drawn: Conditional) -> Series:
+    def weights(self, model: AR, gaps: Windows, chain: Chain, drawn: kernel.Conditional) -> Series:
         touched = sum(lagged(gaps.hidden.astype(jnp.int8), model.lags)) > 0
         return jnp.where(gaps.recursive & touched, chain.latent.weights, jnp.nan)
 
     def start(self, noise: Noise, problem: Problem) -> tuple[AR, bool]:
-        return interpolated(noise, problem), False
+        """The first model. Few windows may be complete, so straight lines stand in for the missing long lags."""
+        windows, spec = problem.gaps, problem.spec
+        time = jnp.arange(len(windows.filled), dtype=windows.filled.dtype)
+        before = lax.cummax(jnp.where(windows.missing, 0, time))
+        after = lax.cummin(jnp.where(windows.missing, time[-1], time), reverse=True)
+        rise = windows.filled[after.astype(int)] - windows.filled
+        series = windows.filled + rise * (time - before) / jnp.maximum(after - before, 1)
+        series += scattered(noise.fold(-1), windows) if spec.censored else 0
+        # The origin of beta is a fair estimate already.
+        bare = replace(problem, spec=spec.with_terms(0))
+        enough = windows.near.complete.sum() >= bare.spec.least_windows()
+        counted, model = jnp.where(enough, windows.near.complete, windows.scored), cast(bare.spec.blank(), series.dtype)
+        model = best_start(noise, bare, bare.constrain(model), series, counted, bare.spec.movable())
+        return replace(model, beta=jnp.zeros(spec.terms, series.dtype) if spec.terms else None), False
 
     def blank(self, problem: Problem, model: AR) -> tuple[Array, Matrix, int]:
         size, dtype = problem.spec.size, model.phi.dtype

@@ -58,21 +58,17 @@ def statistics(
     known = recursion.base if windows.limits is None else central
     pull = jnp.where(windows.complete, family.expected_weights(known)[1], pull)
     astray = windows.recursive * drawn.precision * recursion.apply(deviation)
-    means, deviations = (
-        regressors(lagged(values, model.lags))[1:] for values in (windows.remainder(model) + drawn.centre, deviation)
-    )
+    means = regressors(lagged(windows.remainder(model) + drawn.centre, model.lags))[1:]
+    deviations = regressors(lagged(deviation, model.lags))[1:]
     score = jnp.stack([pull.sum(), *((pull * a + astray * b).sum() for a, b in zip(means, deviations, strict=True))])
     score = score if windows.exog is None else jnp.append(score, times(recursion.transposed(pull), windows.exog))
     # With censored values, `lost_information` takes what the gaps hide off the curvature too.
     counted = windows.scored if windows.limits is None else windows.recursive
     of_family = family.statistics(recursion.innovations(chain.fill), windows.recursive, counted)
     score, curvature = Quadratic(score, gram / family.bulk_variance()).beside(Quadratic(*of_family))
-    quiet = jnp.where(
-        windows.fits, score if windows.limits is None else score + _control(model, windows, chain.fill), jnp.nan
-    )
-    return Statistics(quiet, curvature, model, windows.scored.sum(dtype=score.dtype)), score[
-        : len(score) * (windows.limits is not None)
-    ]
+    quiet = score if windows.limits is None else score + _control(model, windows, chain.fill)
+    whole = Statistics(jnp.where(windows.fits, quiet, jnp.nan), curvature, model, windows.scored.sum(dtype=score.dtype))
+    return whole, score[:0] if windows.limits is None else score
 
 
 def _control(model: AR, windows: Windows, fill: Series) -> Vector:

@@ -35,10 +35,8 @@ def _factor(recursion: Recursion, windows: Windows, precision: Series) -> banded
     phi = jnp.zeros(order, near.dtype).at[short].set(recursion.phi[: len(short)])
 
     def lane(rows: Rows) -> banded.Factor:
-        scored, weights = (
-            values.at[rows.times].get(mode="fill", fill_value=0)
-            for values in (recursion.carry | (far > near), near + far)
-        )
+        scored = (recursion.carry | (far > near)).at[rows.times].get(mode="fill", fill_value=0)
+        weights = (near + far).at[rows.times].get(mode="fill", fill_value=0)
         return banded.eliminate(phi, rows._replace(scored=scored), weights, jnp.zeros_like(weights))[0]
 
     return mapped(lane)(windows.near.rows)

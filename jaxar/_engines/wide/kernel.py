@@ -112,9 +112,8 @@ def swap_innovations(noise: Noise, model: AR, windows: Windows, chain: Chain) ->
         touched = sum(lagged(accepted.astype(jnp.int8), model.lags)) > 0
         return jnp.where(accepted, fill + change, fill), jnp.where(touched, proposed, densities)
 
-    fill, _ = lax.fori_loop(
-        0, period, move, (chain.fill, log_densities(model, windows, recursion.innovations(chain.fill)))
-    )
+    start = chain.fill, log_densities(model, windows, recursion.innovations(chain.fill))
+    fill, _ = lax.fori_loop(0, period, move, start)
     return Chain(fill, family.draw(over_time(for_latent, windows), recursion.innovations(fill), windows.recursive))
 
 
@@ -128,9 +127,8 @@ def sweeps(noise: Noise, model: AR, windows: Windows, chain: Chain, count: Array
         mean, precision = gaussian_terms(windows, *family.given(latent))
         fill = censored.move(noise.fold(number).fold(3), recursion, windows, mean, precision, fill)
         # From the last fill, the solver has less far to go.
-        fill += draw(
-            for_values, recursion, windows, mean - recursion.apply(fill), precision, loose | (number < count - 1)
-        )
+        rough = loose | (number < count - 1)
+        fill += draw(for_values, recursion, windows, mean - recursion.apply(fill), precision, rough)
         return Chain(fill, family.redraw(over_time(for_latent, windows), recursion.innovations(fill), latent))
 
     return lax.fori_loop(0, count, one, chain)

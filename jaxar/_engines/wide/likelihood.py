@@ -87,10 +87,8 @@ def snapshots(noise: Noise, model: AR, windows: Windows) -> Draws | None:
 
 
 def _centre(model: AR, windows: Windows, precision: Series) -> Series:
-    recursion = windows.recursion(model)
-    return least_squares(recursion, windows, precision, (recursion.base - kernel.bulk_terms(model, windows)[0])[None])[
-        0
-    ]
+    recursion, (mean, _) = windows.recursion(model), kernel.bulk_terms(model, windows)
+    return least_squares(recursion, windows, precision, (recursion.base - mean)[None])[0]
 
 
 def _complete_data(model: AR, windows: Windows, centre: Series, deviation: Series, shift: Array | int = 0) -> Scalar:

@@ -1,42 +1,40 @@
 """The law of the hidden values under skipped lags, censoring, or models that differ in beta.
 
-The functions take and give what those of the packed engine's `posterior` do.
+Each function takes a `Call`, and runs one block of chains over the series from time 0 to its `stop`.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from jaxar._engines.common.chain import THINNING, Chain
-from jaxar._engines.common.layout import WideLayout
-from jaxar._engines.common.observations import Observations
+from jaxar._engines.common.series import lagged
 from jaxar._engines.common.units import Units
 from jaxar._engines.packed import posterior
 from jaxar._engines.packed.particles import Prediction, unskipped
-from jaxar._engines.packed.posterior import Output, PerDraw, Standard, Stop
+from jaxar._engines.packed.posterior import Block, Call, PerDraw
 from jaxar._engines.wide import kernel
 from jaxar._engines.wide.gaussian import variances
 from jaxar._engines.wide.iterative import least_squares
-from jaxar._engines.wide.kalman import filter_windows
 from jaxar._engines.wide.windows import Windows, find_windows
 from jaxar._models.ar import AR, longest
-from jaxar._models.mapping import mapped
+from jaxar._models.mapping import Output, mapped
 from jaxar._models.noise import Noise
 
 
-def _standard(layout: WideLayout, models: AR, seen: Observations, stop: Stop) -> Standard:
+def _block(*call: *Call) -> Block:
+    layout, chains, count, key, models, seen, stop, first = call
     units = Units.of(seen.values)
     scaled = units.seen(seen)._replace(exog=None if seen.exog is None else seen.exog / units.scale)
-    return Standard(units, mapped(units.model)(models), find_windows(scaled, models.lags, layout, stop=stop))
+    windows = find_windows(scaled, models.lags, layout, stop=stop)
+    return Block(units, mapped(units.model)(models), windows, Noise.of(key), first + jnp.arange(chains), count)
 
 
-def _values(standard: Standard, fills: Float[Array, "*draws blocks band"]) -> Float[Array, "*draws blocks band"]:
-    windows = standard.gaps
-    return standard.units.centre + standard.units.scale * (windows.at_places(windows.filled) + fills)
+def _at_gaps(block: Block, fills: Float[Array, "*draws blocks band"]) -> tuple[Array, Array]:
+    return block.gaps.places, block.restore(block.gaps.at_places(block.gaps.filled) + fills)
 
 
 def _walk(
@@ -46,34 +44,29 @@ def _walk(
 
     def moment(chain: Chain, index: Array) -> tuple[Chain, Output]:
         for_sweeps, for_draws = noise.fold(index + 1).split(2)
-        chain = kernel.sweeps(
-            for_sweeps, model, windows, chain, jnp.where(index == 0, kernel.burn_in(windows), THINNING), True
-        )
+        sweeps = jnp.where(index == 0, kernel.burn_in(windows), THINNING)
+        chain = kernel.sweeps(for_sweeps, model, windows, chain, sweeps, loose=True)
         chain, drawn = kernel.redraw(for_draws, model, windows, chain, loose=False)
         return chain, note(chain, drawn)
 
     return lax.scan(moment, kernel.blank_chain(noise.fold(0), model, windows), jnp.arange(count))[1]
 
 
-def sample(
-    layout: WideLayout, chains: int, _: int, key: PRNGKeyArray, models: AR, seen: Observations, stop: Stop, first: Stop
-) -> tuple[Array, Array]:
-    standard = _standard(layout, models, seen, stop)
-    fills = standard.over_chains(
-        lambda noise, model: kernel.settled(noise, model, standard.gaps).fill, key, first, chains
-    )
-    return standard.gaps.places, _values(standard, standard.gaps.at_places(fills))
+def sample(*call: *Call) -> tuple[Array, Array]:
+    """The hidden times, and draws there, each from a chain of its own."""
+    block = _block(*call)
+    fills = block.over_chains(lambda noise, model: kernel.settled(noise, model, block.gaps).fill)
+    return _at_gaps(block, block.gaps.at_places(fills))
 
 
-def moments(
-    layout: Any, chains: int, count: int, key: PRNGKeyArray, models: AR, seen: Observations, stop: Stop, first: Stop
-) -> tuple[Array, PerDraw, PerDraw]:
-    """A Gaussian's are exact. Otherwise each value's law is given all the others, at each draw and at its mirror image.
+def moments(*call: *Call) -> tuple[Array, PerDraw, PerDraw]:
+    """The hidden times, and each value's means and scales. A censored value's normal laws are yet to be truncated.
 
-    The mean of such a pair is that given the latents alone. A censored value's normal laws are yet to be truncated.
+    A Gaussian's are exact. Otherwise each value's law is given all the others, at each draw and at its mirror image.
+    The mean of such a pair is that given the latents alone.
     """
-    standard = _standard(layout, models, seen, stop)
-    windows = standard.gaps
+    block = _block(*call)
+    windows = block.gaps
 
     def one(noise: Noise, model: AR) -> tuple[Array, Array]:
         recursion = windows.recursion(model)
@@ -83,10 +76,8 @@ def moments(
             # The gap after a censored end is integrated out.
             precision = drawn.precision if windows.limits is None else drawn.precision * windows.informed
             diagonal = jnp.where(windows.missing, recursion.diagonal(drawn.precision), recursion.diagonal(precision))
-            diagonal, pull = (
-                jnp.where(windows.hidden, diagonal, 1),
-                recursion.transposed(drawn.precision * recursion.apply(deviation)),
-            )
+            diagonal = jnp.where(windows.hidden, diagonal, 1)
+            pull = recursion.transposed(drawn.precision * recursion.apply(deviation))
             if windows.limits is not None:
                 slope = recursion.transposed(precision * (recursion.innovations(centre) - drawn.mean))
                 centre -= windows.censored * slope / diagonal
@@ -96,36 +87,64 @@ def moments(
             return means, jnp.broadcast_to(windows.at_places(lax.rsqrt(diagonal)), means.shape)
 
         if windows.needs_draws(model):
-            return jax.tree.map(jnp.concatenate, _walk(noise, model, windows, count, note))
+            return jax.tree.map(jnp.concatenate, _walk(noise, model, windows, block.moments, note))
         mean, precision = kernel.bulk_terms(model, windows)
         centre = least_squares(recursion, windows, precision, (recursion.base - mean)[None])
         return windows.at_places(centre), jnp.sqrt(variances(recursion, windows, precision))[None]
 
-    means, scales = (part.swapaxes(0, 1) for part in standard.over_chains(one, key, first, chains))
-    return windows.places, _values(standard, means), standard.units.scale * scales
+    means, scales = (part.swapaxes(0, 1) for part in block.over_chains(one))
+    return *_at_gaps(block, means), block.units.scale * scales
 
 
-def responsibilities(
-    layout: Any, chains: int, count: int, key: PRNGKeyArray, models: AR, seen: Observations, stop: Stop, first: Stop
-) -> Float[Array, "components time"]:
-    standard = _standard(layout, models, seen, stop)
-    windows = standard.gaps
+def responsibilities(*call: *Call) -> Float[Array, "components time"]:
+    block = _block(*call)
+    windows = block.gaps
 
     def one(noise: Noise, model: AR) -> Array:
         recursion, shares = windows.recursion(model), model.innovations.responsibilities
-        return _walk(noise, model, windows, count, lambda chain, _: shares(recursion.innovations(chain.fill))).mean(0)
+        each = _walk(noise, model, windows, block.moments, lambda chain, _: shares(recursion.innovations(chain.fill)))
+        return each.mean(0)
 
-    whole = jnp.arange(len(windows.filled)) >= longest(models)
-    return jnp.where(whole, standard.over_chains(one, key, first, chains).mean(0).T, jnp.nan)
+    whole = jnp.arange(len(windows.filled)) >= longest(block.models)
+    return jnp.where(whole, block.over_chains(one).mean(0).T, jnp.nan)
 
 
-def one_step(
-    layout: Any, _: int, particles: int, key: PRNGKeyArray, models: AR, seen: Observations, stop: Stop, first: Stop
-) -> Prediction:
+def one_step(*call: *Call) -> Prediction:
+    layout, _, particles, key, models, seen, stop, first = call
     if layout.hidden is not None:
         return posterior.one_step(layout.hidden, 1, particles, key, unskipped(models), seen, stop, first)
-    standard = _standard(layout, models, seen, stop)
-    (centre, scale), windows = standard.units[:2], standard.gaps
-    found = filter_windows(standard.model(0), windows)
-    density, below, above = (jnp.where(windows.scored, part, jnp.nan) for part in (found.log_density, *found[2:]))
-    return Prediction(density - jnp.log(scale), centre + scale * (windows.filled + found.mean), below, above)
+    block = _block(*call)
+    return block.prediction(_filtered(block.model(0), block.gaps), block.gaps.scored)
+
+
+def _filtered(model: AR, windows: Windows) -> Prediction:
+    """One-step predictions of `opened` windows, by a Kalman filter of the missing values within the longest lag.
+
+    It is exact for Gaussian innovations, and for any family at a complete window. Otherwise it takes the error that
+    gaps add to have the family's own shape, and weighs each observation by its expected weight.
+    """
+    family, recursion, band = model.innovations, windows.recursion(model), windows.places.shape[1]
+    gain, bulk = jnp.where(windows.recursive, recursion.gain, 1), family.bulk_variance()
+    # Each missing value takes the next slot of a ring.
+    slots = jnp.stack(lagged(jnp.cumsum(windows.missing) % band, model.lags), axis=1)
+    absent = jnp.stack(lagged(windows.missing, model.lags), axis=1)
+
+    def step(state: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        (mean, covariance), (slots, absent, residual, gain) = state, row
+        phi, slot, older = absent[1:] * model.phi, absent[0] & (jnp.arange(band) == slots[0]), slots[1:]
+        across = (phi[:, None] * covariance[older]).sum(0)
+        error, unknown = residual - (phi * mean[older]).sum(), jnp.maximum((phi * across[older]).sum(), 0)
+        variance = unknown + bulk / jnp.square(gain)
+        precision, _ = family.expected_weights(family.mean() + error * jnp.sqrt(bulk / variance))
+        weight = jnp.where(absent[0], 0, across / (unknown + 1 / (precision * jnp.square(gain))))
+        joined = jnp.where(slot, variance, across)
+        updated = covariance - jnp.outer(across, weight)
+        covariance = jnp.where(slot[:, None], joined, jnp.where(slot, joined[:, None], updated))
+        return (jnp.where(slot, -error, mean + weight * error), covariance), (error, variance)
+
+    start = jnp.zeros(band, bulk.dtype), jnp.zeros((band, band), bulk.dtype)
+    errors, variances = lax.scan(step, start, (slots, absent, (recursion.base - family.mean()) / gain, gain))[1]
+    width = jnp.sqrt(variances / bulk)
+    standard = family.mean() + errors / width
+    above = family.scaled(-jnp.ones_like(bulk)).cdf(-standard)
+    return Prediction(family.log_density(standard) - jnp.log(width), -errors, family.cdf(standard), above)

@@ -10,16 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float, Integer
+from jaxtyping import Array, ArrayLike, Bool, Float, Integer
 
 from jaxar._engines.common.layout import WideLayout, near_order
 from jaxar._engines.common.observations import Limits, Observations, is_censored
-from jaxar._engines.common.series import Series, carry_forward, filtered, lagged, prior_variance
+from jaxar._engines.common.series import Mask, Series, carry_forward, filtered, lagged, prior_variance
 from jaxar._engines.packed.gaps import Ends, Gaps, find_gaps
 from jaxar._models.ar import AR, longest
-
-Mask = Bool[Array, " time"]
 
 
 def leading(values: Float[Array, " time"], lags: tuple[int, ...]) -> list[Float[Array, " time"]]:
@@ -172,6 +169,7 @@ def find_windows(
         hidden, prior = missing | is_censored(seen.limits), jnp.where(missing, prior, 1 / prior_variance(filled))
     rank, size = jnp.cumsum(hidden, dtype=jnp.int32), layout.lanes * layout.rows
     places = jnp.full(size, len(y), jnp.int32).at[jnp.where(hidden, rank - 1, size)].set(time, mode="drop")
+    band = (rank - lagged(rank, (span + 1,))[1]).max()
     return Windows(
         near=near,
         exog=exog,
@@ -181,10 +179,7 @@ def find_windows(
         prior=prior,
         row=near.unpack(jnp.arange(rows.times.size, dtype=jnp.int32).reshape(rows.times.shape), 0 * time),
         places=places.reshape(layout.lanes, layout.rows),
-        fits=near.fits
-        & ~(layout.gapless & missing.any())
-        & (rank[-1] <= size)
-        & ((rank - lagged(rank, (span + 1,))[1]).max() <= layout.rows),
+        fits=near.fits & ~(layout.gapless & missing.any()) & (rank[-1] <= size) & (band <= layout.rows),
         opened=stop is not None,
         gapless=layout.gapless,
         limits=seen.limits,
@@ -197,9 +192,7 @@ def _depth(hidden: Mask, filled: Series, limits: Limits, last: Array) -> Integer
     time = jnp.arange(len(hidden), dtype=jnp.int32)
     entered = is_censored(limits) & jnp.isfinite(limits).all(1) & (jnp.diff(filled, prepend=filled[:1]) != 0)
     held = (~hidden | entered) & (time <= last)
-    before, after = (
-        lax.cummax(jnp.where(held, time, -len(time))),
-        lax.cummin(jnp.where(held, time, 2 * len(time)), reverse=True),
-    )
+    before = lax.cummax(jnp.where(held, time, -len(time)))
+    after = lax.cummin(jnp.where(held, time, 2 * len(time)), reverse=True)
     first, stop = hidden.argmax(), last + 1
     return jnp.where(hidden & (time < stop), jnp.minimum(jnp.minimum(time - before, after - time), stop - first), 0)
