@@ -9,9 +9,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Protocol
 
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from jaxar._engines.common.algebra import Matrix, Maximum, Scalar, Selection, Statistics, Vector
+from jaxar._engines.common.algebra import Flag, Matrix, Maximum, Scalar, Selection, Statistics, Vector
 from jaxar._engines.common.observations import Observations
 from jaxar._engines.common.series import Series
 from jaxar._models.noise import Noise
@@ -47,7 +47,7 @@ class Posed(Protocol):
         """The statistics of the data and of any prior together."""
         ...
 
-    def sampled(self) -> Bool[Array, ""]:
+    def sampled(self) -> Flag:
         """Whether the score has Monte Carlo noise."""
         ...
 
@@ -157,7 +157,7 @@ class Engine:
 
     @staticmethod
     def lost(model: Any, gaps: Any, variance: Matrix, chains: int, /) -> Matrix:
-        """The information that the latents hide, from the variance of `expect`'s second score among the chains (Louis, 1982)."""
+        """The information that the latents hide, from the variance in `expect`'s second score (Louis, 1982)."""
         return variance
 
     def whitened(self, scores: Array, average: Statistics, free: Selection) -> Array:

@@ -22,7 +22,7 @@ class Statistics(NamedTuple):
     curvature: Any
     """A matrix, or for a vector model its factors."""
     model: Any
-    observations: Float[Array, ""]
+    observations: Scalar
     """How many values the likelihood counts, which sets the bounds of a short series."""
 
 
@@ -59,7 +59,7 @@ def times(matrix: Array, other: Array) -> Array:
 
 
 @jax.jit
-def invert(curvature: Matrix, free: Selection) -> tuple[Matrix, Float[Array, ""]]:
+def invert(curvature: Matrix, free: Selection) -> tuple[Matrix, Scalar]:
     """The inverse among the free coordinates, with zeros elsewhere, and the least relative pivot.
 
     Gauss-Jordan sweeps in plain arithmetic run on any device and across a batch. A pivot lost to

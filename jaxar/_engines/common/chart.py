@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from jaxar._engines.common.algebra import Matrix, Selection, Vector, invert
+from jaxar._engines.common.algebra import Matrix, Scalar, Selection, Vector, invert
 from jaxar._engines.common.coordinates import at_bound, moved
 from jaxar._engines.common.observations import Observations
 from jaxar._engines.common.series import Series
@@ -16,7 +16,7 @@ from jaxar._engines.common.units import Units
 from jaxar._models.ar import AR
 from jaxar._models.spec import Spec
 
-Objective = Callable[[Vector, Observations, Spec], Float[Array, ""]]
+Objective = Callable[[Vector, Observations, Spec], Scalar]
 
 
 class Chart(NamedTuple):

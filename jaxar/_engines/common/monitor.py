@@ -4,9 +4,9 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from jaxar._engines.common.algebra import Matrix, Scalar, Vector, times
+from jaxar._engines.common.algebra import Flag, Matrix, Scalar, Vector, times
 
 PerChain = Float[Array, "chains coordinates"]
 
@@ -24,7 +24,7 @@ class Monitor(NamedTuple):
     drift: Scalar
     error: Scalar
     """The largest Monte Carlo error of any coordinate."""
-    steady: Bool[Array, ""]
+    steady: Flag
     """Whether the drift is no more than the noise explains."""
 
     @classmethod
@@ -46,7 +46,7 @@ class Monitor(NamedTuple):
         """
         weigh = times if inverse.ndim == 2 else jnp.multiply
         score, chains = scores.mean(0), len(scores)
-        # The scatter's squares sum to the score's variance. A lone chain has only the size of the score to tell that by.
+        # Its squares sum to the score's variance. A lone chain has only the size of the score to tell that by.
         scatter = sampled * (scores if chains == 1 else (scores - score) / (chains * (chains - 1)) ** 0.5)
         variances = jnp.diagonal(inverse) if inverse.ndim == 2 else inverse
         per_variance = jnp.where(variances > 0, 1 / variances, 0)

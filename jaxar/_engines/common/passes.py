@@ -59,11 +59,7 @@ def by_platform(serial: Callable[[], Output], parallel: Callable[[], Output]) ->
     """Call the function that suits the device. If that is not known yet, both are traced and one is compiled."""
     if (path := _path.get() or preferred()) is not None:
         return parallel() if path in ("parallel", "unrolled") else serial()
-
-    def branch(path: Path, function: Callable[[], Output]) -> Callable[[], Output]:
-        return taking(path)(function)
-
-    return lax.platform_dependent(cpu=branch("serial", serial), default=branch("parallel", parallel))
+    return lax.platform_dependent(cpu=taking("serial")(serial), default=taking("parallel")(parallel))
 
 
 def over_rows(

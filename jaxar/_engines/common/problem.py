@@ -7,9 +7,9 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Integer
+from jaxtyping import Array, ArrayLike, Integer
 
-from jaxar._engines.common.algebra import Maximum, Scalar, Selection, Statistics
+from jaxar._engines.common.algebra import Flag, Maximum, Scalar, Selection, Statistics
 from jaxar._engines.common.coordinates import at_bound
 from jaxar._engines.common.observations import Observations
 from jaxar._engines.common.series import Series, typical
@@ -109,7 +109,7 @@ class Problem(eqx.Module):
     def with_prior(self, statistics: Statistics) -> Statistics:
         return statistics
 
-    def sampled(self) -> Bool[Array, ""]:
+    def sampled(self) -> Flag:
         return (self.gaps.hidden if self.spec.censored else self.gaps.missing).any()
 
     def negligible_drift(self, model: AR, tolerance: float) -> Scalar:
@@ -117,7 +117,7 @@ class Problem(eqx.Module):
         rounding = jnp.sqrt(self.least_variance / model.innovations.bulk_variance())
         return jnp.clip(10 * rounding, tolerance / 50, tolerance)
 
-    def collapsing(self, model: AR, observations: Array) -> Bool[Array, ""]:
+    def collapsing(self, model: AR, observations: Array) -> Flag:
         """Whether a parameter other than nu is at a bound."""
         others = jnp.array([True] * linear(model) + [name != "nu" for name in model.innovations.coordinate_names()])
         return at_bound(model, others & self.spec.free(), observations, slack=0.05).any()

@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float, Integer
 from jaxar._models.logarithms import log
 
 Series = Float[Array, " time"]
+Columns = Float[Array, "columns time"]
 Mask = Bool[Array, " time"]
 Times = Integer[Array, " time"]
 # The prior of a missing value that the likelihood conditions on is this many typical steps wide.

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxar._engines.common.algebra import Scalar, invert, times
+from jaxar._engines.common.algebra import Flag, Scalar, invert, times
 from jaxar._engines.common.observations import Observations, scaled
 from jaxar._engines.common.series import Series, carry_forward, typical, typical_step
 from jaxar._models.ar import AR, cast
@@ -29,7 +29,7 @@ class Basis(NamedTuple):
     whitening: Float[Array, "terms terms"]
     root: Float[Array, "terms terms"]
     """The inverse of `whitening`."""
-    collinear: Bool[Array, ""]
+    collinear: Flag
 
     @classmethod
     def of(cls, seen: Observations, spec: Spec, origin: PerTerm | None = None) -> "Basis":

@@ -16,9 +16,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from jaxar._engines.common.algebra import Scalar
+from jaxar._engines.common.algebra import Flag, Scalar
 from jaxar._engines.common.passes import over_rows
 from jaxar._engines.packed import reduction
 from jaxar._engines.packed.gaps import PerRow, Rows
@@ -68,7 +68,7 @@ def _not_negative(value: Scalar) -> Scalar:
 
 @jax.jit
 def absorb(
-    message: Message, phi: Lags, missing: Bool[Array, ""], precision: Scalar, residuals: Float[Array, " columns"]
+    message: Message, phi: Lags, missing: Flag, precision: Scalar, residuals: Float[Array, " columns"]
 ) -> tuple[Message, Factor, tuple[Float[Array, "columns columns"], Float[Array, "columns columns"]]]:
     """Add one row to the message, and integrate its value out if that is missing.
 
@@ -89,12 +89,17 @@ def absorb(
     return earlier, Factor(gain, offset[0], variance, future), (added, variance * jnp.outer(pull, pull))
 
 
-def _backward(step: Callable, phi: Lags, sums: Any, inputs: tuple[Array, ...]) -> tuple[Any, Any]:
-    """A pass that carries the message. Its inputs are `scored`, `missing`, the precisions and the columns."""
-    start = Message.blank(phi, inputs[3].shape[1]), sums
-    return over_rows(
-        step, start, inputs, lambda blocks: Message(*reduction.messages(phi, *blocks)), len(phi), reverse=True
-    )
+def _backward(phi: Lags, rows: Rows, precision: PerRow, columns: Array, sums: Any, note: Callable) -> tuple[Any, Any]:
+    """A pass that absorbs each row. From the sums so far and what that gives, `note` makes new sums and an output."""
+
+    def step(carry: tuple[Message, Any], row: tuple[Array, ...]) -> tuple[tuple[Message, Any], Any]:
+        scored, missing, weight, residuals = row
+        message, factor, (added, taken) = absorb(carry[0], scored * phi, missing, weight, residuals)
+        sums, output = note(carry[1], factor, added, taken)
+        return (message, sums), output
+
+    start, inputs = (Message.blank(phi, columns.shape[1]), sums), (rows.scored, rows.missing, precision, columns)
+    return over_rows(step, start, inputs, lambda cut: Message(*reduction.messages(phi, *cut)), len(phi), reverse=True)
 
 
 def _forward(lags: Lags, gain: Lags, drive: Scalar | float) -> Lags:
@@ -125,17 +130,14 @@ def eliminate(
 
     Also returns the weighted Gram matrix of the regressors, less what the missing values could mimic.
     """
-    phi = as_lags(phi)
     # Rounding must not take more from the Gram matrix than was put in.
     safety = 1 - 64 * jnp.finfo(phi.dtype).eps
 
-    def step(carry: tuple[Message, Array], row: tuple[Array, ...]) -> tuple[tuple[Message, Array], Factor]:
-        scored, missing, weight, columns = row
-        message, factor, (added, taken) = absorb(carry[0], scored * phi, missing, weight, columns)
-        return (message, carry[1] + (added - safety * taken)[1:, 1:]), factor
+    def note(gram: Array, factor: Factor, added: Array, taken: Array) -> tuple[Array, Factor]:
+        return gram + (added - safety * taken)[1:, 1:], factor
 
-    inputs = rows.scored, rows.missing, precision, jnp.stack([residuals, *regressors], axis=1)
-    gram, factor = _backward(step, phi, jnp.zeros((len(regressors),) * 2, phi.dtype), inputs)
+    columns, empty = jnp.stack([residuals, *regressors], axis=1), jnp.zeros((len(regressors),) * 2, phi.dtype)
+    gram, factor = _backward(as_lags(phi), rows, precision, columns, empty, note)
     return factor, gram
 
 
@@ -217,14 +219,11 @@ def _spreads(gains: Float[Array, "blocks rows lags"], variances: Float[Array, "b
 
 def absorbed(phi: Float[Array, " order"], rows: Rows, precision: PerRow, residuals: PerRow) -> tuple[PerRow, ...]:
     """Each row's variance, its net part in the weighted sum of squares, and what integrating took from that part."""
-    phi = as_lags(phi)
 
-    def step(carry: tuple[Message, None], row: tuple[Array, ...]) -> tuple[tuple[Message, None], tuple[Scalar, ...]]:
-        scored, missing, weight, columns = row
-        message, factor, (added, taken) = absorb(carry[0], scored * phi, missing, weight, columns)
-        return (message, None), (factor.variance, (added - taken)[0, 0], taken[0, 0])
+    def note(_: None, factor: Factor, added: Array, taken: Array) -> tuple[None, tuple[Scalar, ...]]:
+        return None, (factor.variance, (added - taken)[0, 0], taken[0, 0])
 
-    return _backward(step, phi, None, (rows.scored, rows.missing, precision, residuals[:, None]))[1]
+    return _backward(as_lags(phi), rows, precision, residuals[:, None], None, note)[1]
 
 
 def log_likelihoods(phi: Float[Array, " order"], rows: Rows, precision: PerRow, residuals: PerRow) -> PerRow:

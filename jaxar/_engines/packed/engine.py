@@ -15,10 +15,8 @@ from jaxar._engines.common.chart import Chart
 from jaxar._engines.common.observations import Observations
 from jaxar._engines.common.problem import Problem
 from jaxar._engines.common.series import Series
-from jaxar._engines.packed import expectation, kernel, likelihood, markov, posterior, search, start
-from jaxar._engines.packed.banded import Factor
+from jaxar._engines.packed import banded, expectation, kernel, likelihood, markov, posterior, search, start
 from jaxar._engines.packed.gaps import Gaps, find_gaps
-from jaxar._engines.packed.kernel import Drawn
 from jaxar._engines.protocol import Load
 from jaxar._engines.scalar import ScalarEngine
 from jaxar._models.ar import AR, linear
@@ -47,7 +45,7 @@ class PackedEngine(ScalarEngine):
     def split(self, seen: Observations, lags: tuple[int, ...], presample: ArrayLike | None) -> Gaps:
         return find_gaps(seen.values, len(lags), self.layout, presample=presample)
 
-    def begin(self, noise: Noise, model: AR, seen: Observations, series: Array | None) -> tuple[Gaps, Chain, Drawn]:
+    def begin(self, noise: Noise, model: AR, seen: Observations, series: Array | None) -> tuple:
         gaps = self.split(seen, model.lags, None)
         rows, unknown = gaps.rows, jnp.full_like(gaps.rows.prior, jnp.nan)
         if series is None:
@@ -56,15 +54,15 @@ class PackedEngine(ScalarEngine):
             fill = jnp.where(rows.missing, series[rows.times] - rows.placeholders, 0)
             latent = model.innovations.draw(noise.at(rows.times), rows.innovations(model, fill), rows.scored)
             chain = Chain(fill, latent)
-        factor = Factor(unknown[..., None].repeat(max(model.order, 1), -1), unknown, unknown, unknown)
-        return gaps, chain, Drawn(chain.latent, factor)
+        factor = banded.Factor(unknown[..., None].repeat(max(model.order, 1), -1), unknown, unknown, unknown)
+        return gaps, chain, kernel.Drawn(chain.latent, factor)
 
     def new_chain(self, noise: Noise, model: AR, gaps: Gaps, precision: Array | None) -> Chain:
         return kernel.start_chain(noise, model, gaps.rows, precision)
 
     def sweep(
         self, noise: Noise, member: Array | None, model: AR, gaps: Gaps, chain: Chain, swap: ArrayLike
-    ) -> tuple[Chain, Drawn, Scalar]:
+    ) -> tuple[Chain, kernel.Drawn, Scalar]:
         (for_swap, for_draws), rows = streams(noise, member), gaps.rows
         latent = lax.cond(swap, lambda: kernel.swap_weights(for_swap, model, rows, chain), lambda: chain.latent)
         changed = (latent.weights != chain.latent.weights).sum(dtype=chain.fill.dtype)
@@ -74,7 +72,7 @@ class PackedEngine(ScalarEngine):
         y = seen.values
         return jnp.where(jnp.isnan(y) & gaps.fits, gaps.unpack(gaps.rows.placeholders + chain.fill, y), y)
 
-    def weights(self, model: AR, gaps: Gaps, chain: Chain, drawn: Drawn) -> Series:
+    def weights(self, model: AR, gaps: Gaps, chain: Chain, drawn: kernel.Drawn) -> Series:
         weights = jnp.where(gaps.rows.scored, chain.latent.weights, jnp.nan)
         return gaps.unpack(weights, jnp.full_like(gaps.filled, jnp.nan))
 

@@ -1,7 +1,5 @@
 """SAEM's E-step: closed forms for the complete windows, and a chain's last pass for the rest."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -41,15 +39,14 @@ def with_complete(model: AR, gaps: Gaps, of_rows: Quadratic) -> Statistics:
     return Statistics(jnp.where(gaps.fits, score, jnp.nan), curvature, model, gaps.scored.sum(dtype=score.dtype))
 
 
-def _moments(model: AR, rows: Rows, factor: banded.Factor) -> tuple[Array, Array, Array]:
-    _, unknown, joint, _ = banded.covariances(model.phi, rows, factor)
-    return banded.substitute(factor, factor.offset), unknown, joint
-
-
 def expect(model: AR, gaps: Gaps, chain: Chain, drawn: Drawn, gram: Matrix | None) -> tuple[Statistics, Vector]:
     """One chain's statistics, and the regression's score given the latents alone, whose variance they hide."""
     rows, family, variance = gaps.rows, model.innovations, model.innovations.bulk_variance()
-    means, unknown, joint = stored(mapped(partial(_moments, model))(rows, drawn.factor))
+
+    def lane(rows: Rows, factor: banded.Factor) -> tuple[Array, ...]:
+        return banded.substitute(factor, factor.offset), *banded.covariances(model.phi, rows, factor)[1:3]
+
+    means, unknown, joint = stored(mapped(lane)(rows, drawn.factor))
     # The innovations deep in a long gap would add noise and nothing else.
     informed = stored(rows.scored & ~(rows.missing & (drawn.factor.future * variance < _NO_INFORMATION)))
     belief = Belief(drawn.latent, rows.innovations(model, means), unknown)

@@ -17,15 +17,13 @@ from jaxar._engines.common.chain import Chain
 from jaxar._engines.common.coordinates import expected_scores, moved, window_statistics
 from jaxar._engines.common.series import lagged
 from jaxar._engines.packed import banded
-from jaxar._engines.packed.gaps import Gaps, Rows
+from jaxar._engines.packed.gaps import Gaps, PerRow, Rows
 from jaxar._engines.packed.kernel import conditional_moments, gaussian_terms, walk
 from jaxar._engines.packed.particles import filter_rows
 from jaxar._models.ar import AR
 from jaxar._models.family import Latent
 from jaxar._models.mapping import mapped
 from jaxar._models.noise import Noise
-
-PerGroup = Float[Array, "lanes rows"]
 
 _FILTERS = 8
 _MOST_ROUNDS = 64
@@ -41,10 +39,10 @@ class _Tally(NamedTuple):
     """Sums over independent filters, for each group: of its likelihood, its log, and their squares."""
 
     filters: Scalar
-    log_sum: PerGroup
-    log_sum_of_squares: PerGroup
-    mean_log: PerGroup
-    spread_log: PerGroup
+    log_sum: PerRow
+    log_sum_of_squares: PerRow
+    mean_log: PerRow
+    spread_log: PerRow
 
     def add(self, logs: Float[Array, "filters lanes rows"]) -> "_Tally":
         count, shift = self.filters + len(logs), logs.mean(0) - self.mean_log
@@ -71,7 +69,7 @@ def filtered_likelihood(noise: Noise, model: AR, gaps: Gaps, tolerance: Scalar) 
     by_group = jax.vmap(partial(jax.ops.segment_sum, num_segments=rows.group.shape[1]))
     rounds = jnp.minimum(_WORK / (rows.scored.sum() * max(model.order, 1) + 1), _MOST_ROUNDS)
 
-    def one(index: Array) -> PerGroup:
+    def one(index: Array) -> PerRow:
         terms = filter_rows(noise.fold(index), model, rows, 128 if model.order <= 1 else 256).log_density
         return by_group(jnp.where(rows.scored, terms, 0), rows.group)
 

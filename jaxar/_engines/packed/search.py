@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from jaxar._engines.common.algebra import Scalar, invert, times
+from jaxar._engines.common.algebra import Flag, Scalar, invert, times
 from jaxar._engines.common.coordinates import moved, regressors
 from jaxar._engines.common.problem import Problem
 from jaxar._engines.common.series import filtered, lagged
@@ -52,16 +52,11 @@ def applies(spec: Spec) -> bool:
     return spec.law is StudentT and spec.order > 0 and "phi" not in spec.known
 
 
-def is_rugged(model: AR, gaps: Gaps) -> Bool[Array, ""]:
+def is_rugged(model: AR, gaps: Gaps) -> Flag:
     # With one lag no ridges cross, and the two starts decide about a jump whose windows are complete.
     settled = gaps.complete[1:] & jnp.append(gaps.complete[2:], True) & (model.order == 1)
     largest = jnp.square(jnp.diff(gaps.filled)).max(initial=0, where=~settled)
     return largest > _RUGGED * gaps.scored.sum() * model.innovations.bulk_variance()
-
-
-def _schedule() -> Float[np.ndarray, "climbs steps 3"]:
-    left = np.r_[np.linspace(1, 0, _BLURRED), np.zeros(_SHARP)]
-    return np.array(_BLURS)[:, None] ** left[:, None]
 
 
 def _joined(complete: Array, rows: Array) -> Array:
@@ -114,9 +109,7 @@ def _step(
     inverse, _ = invert(curvature, problem.spec.movable()[: order + 1] & moving)
     step = times(inverse, score)
     step /= jnp.maximum(jnp.abs(step[1:]).max(initial=0) / 0.3, 1)
-    leverage = jnp.maximum(
-        sum(regressor * times(row, design) for regressor, row in zip(design, inverse, strict=True)), 0
-    )
+    leverage = jnp.maximum(sum(column * times(row, design) for column, row in zip(design, inverse, strict=True)), 0)
     # MacKay's form of the update. It has EM's fixed points, and frees a window that phi fits only by yielding to it.
     squares = jnp.square(residuals - times(step, design)) + (doubt - 1) * leverage
     variances = (t.nu * t.sigma2 * heat + squares) / (t.nu + jnp.maximum(1 - (unknown + leverage) * precision, 0))
@@ -148,11 +141,12 @@ def _run_off(noise: Noise, gaps: Gaps, peaks: AR, bounds: Float[Array, " climbs"
     return lax.while_loop(lambda carry: carry[0].any(), judge, (rivals, ranks[0], -jnp.inf + 0 * bounds[0]))[1]
 
 
-def search(noise: Noise, problem: Problem, model: AR, wanted: Bool[Array, ""]) -> tuple[AR, PerRow]:
+def search(noise: Noise, problem: Problem, model: AR, wanted: Flag) -> tuple[AR, PerRow]:
     """The regression of the highest peak found, and each row's precision there. Unless `wanted`, it takes no steps."""
     gaps, t = problem.gaps, model.innovations
     assert isinstance(t, StudentT)
-    schedule = jnp.asarray(_schedule(), gaps.filled.dtype)
+    left = np.r_[np.linspace(1, 0, _BLURRED), np.zeros(_SHARP)]
+    schedule = jnp.asarray(np.array(_BLURS)[:, None] ** left[:, None], gaps.filled.dtype)
     climbs, steps = schedule.shape[:2]
     flat = _joined(jnp.ones_like(gaps.filled), jnp.ones_like(gaps.rows.prior))
     first = _Point(model, jnp.zeros_like(gaps.rows.prior), t.sigma2 * flat)

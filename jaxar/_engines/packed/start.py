@@ -6,9 +6,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
-from jaxar._engines.common.algebra import Selection, Statistics, invert, times
+from jaxar._engines.common.algebra import Flag, Selection, Statistics, invert, times
 from jaxar._engines.common.coordinates import moved, peak, regression_statistics, window_statistics
 from jaxar._engines.common.monitor import Monitor
 from jaxar._engines.common.problem import Problem
@@ -37,7 +37,7 @@ def _with_variance(problem: Problem, model: AR, variance: Array) -> AR:
     return problem.constrain(replace(model, intercept=intercept, innovations=family))
 
 
-def _gaussian(problem: Problem, wanted: Bool[Array, ""]) -> AR:
+def _gaussian(problem: Problem, wanted: Flag) -> AR:
     """A rough Gaussian EM fit, which takes no steps unless it is `wanted`."""
     known = {name: value for name, value in problem.spec.known.items() if name in ("intercept", "phi")}
     problem = eqx.tree_at(lambda p: p.spec.known, problem, known)

@@ -1,5 +1,6 @@
 """The stationary engine. It takes the observed values alone, with their times, and has no kernel."""
 
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -38,11 +39,10 @@ class StationaryEngine(ScalarEngine):
     def information(self, chart: Chart, key: PRNGKeyArray, seen: Observations, spec: Spec, latents: Any) -> Matrix:
         # Only phi moves the filter, so the other coordinates take a single pass.
         seen, axes, lags = chart.units.seen(seen), jnp.eye(spec.size, dtype=seen.values.dtype), slice(1, spec.order + 1)
-        held = stationary.likelihood_at_phi(chart.standard(0 * axes[0], spec), seen, self.layout)
-        bends = bends_of(lambda step: held(chart.standard(step, spec)), axes)
-        in_lags = bends_of(
-            lambda step: stationary.likelihood(chart.standard(step, spec), seen, self.layout), axes[lags]
-        )
+        near = partial(chart.standard, spec=spec)
+        held = stationary.likelihood_at_phi(near(0 * axes[0]), seen, self.layout)
+        bends = bends_of(lambda step: held(near(step)), axes)
+        in_lags = bends_of(lambda step: stationary.likelihood(near(step), seen, self.layout), axes[lags])
         bends = bends.at[lags].set(in_lags).at[:, lags].set(in_lags.T)
         return (bends + bends.T) / 2
 

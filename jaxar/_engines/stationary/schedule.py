@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxar._engines.common.layout import round_up
-from jaxar._engines.common.series import Mask, Times, lagged
+from jaxar._engines.common.series import Columns, Mask, Times, lagged
 
 
 class Plan(NamedTuple):
@@ -80,9 +80,7 @@ def choose_plan(
     return Plan(gaps=round_up(max(lengths, 32), 2), bits=8 * -(-int(gaps.max()).bit_length() // 8))
 
 
-def arrange(
-    columns: Float[Array, "columns time"], observed: Mask, times: Times, order: int, plan: Plan
-) -> Walk | Jumps:
+def arrange(columns: Columns, observed: Mask, times: Times, order: int, plan: Plan) -> Walk | Jumps:
     """Arrange the data and any regressors for the filter. A fit does this once, since it needs no model."""
     columns, times = jnp.where(observed, columns, 0), times - times[:1]
     if order == 0:
@@ -115,11 +113,9 @@ def _arrange_walk(columns: Array, observed: Array, times: Array, order: int, ste
     timeline = jnp.zeros((columns.shape[0], order + span), columns.dtype)
     timeline = timeline.at[:, order + jnp.where(observed, times, span)].set(columns, mode="drop")
     walked = timeline[:, order + positions - jnp.arange(order + 1, dtype=times.dtype)[:, None]]
-    return Walk(
-        observed=jnp.zeros(steps, bool).at[jnp.where(visited, step, steps)].set(True, mode="drop"),
-        values=jnp.concatenate([walked, jnp.where(complete, jnp.stack(lagged(columns, order), axis=-2), 0)], axis=-1),
-        fits=jnp.all(~observed | (step < steps)),
-    )
+    known = jnp.where(complete, jnp.stack(lagged(columns, order), axis=-2), 0)
+    by_step = jnp.zeros(steps, bool).at[jnp.where(visited, step, steps)].set(True, mode="drop")
+    return Walk(by_step, jnp.concatenate([walked, known], axis=-1), fits=jnp.all(~observed | (step < steps)))
 
 
 def _arrange_jumps(columns: Array, observed: Array, times: Array, order: int, plan: Plan) -> Jumps:

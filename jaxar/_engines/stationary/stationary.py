@@ -137,12 +137,12 @@ def whiten(reflection: Float[Array, " p"], schedule: Walk | Jumps, plan: Plan) -
         opening = jnp.sum(polynomials[:-1].T * schedule.values[..., :order], axis=1)
         residuals = jnp.sum(polynomials[-1][:, None] * schedule.values, axis=1).at[:, :order].set(opening)
         steps = _Step(residuals[:, :count].T, schedule.observed, influence, noise)
-        forecasts = _forecasts(_advance, _certainty(steps), steps)
+        forecasts = _forecasts(_advance, residuals, order, steps)
         complete = residuals[:, count:]
     else:
         steps = _Step(schedule.values.T, schedule.observed, influence, noise)
         jumps = jax.tree.map(lambda table: table[schedule.gaps], jumps_over(phi, schedule.lengths, plan.bits))
-        forecasts = _forecasts(_jump_and_advance, _certainty(steps), (jumps, steps))
+        forecasts = _forecasts(_jump_and_advance, schedule.values, order, (jumps, steps))
         complete = schedule.values[:, :0]
 
     variances = jnp.where(schedule.observed, forecasts[:, -1] + noise, 1)
@@ -152,16 +152,11 @@ def whiten(reflection: Float[Array, " p"], schedule: Walk | Jumps, plan: Plan) -
     return Whitened(jnp.concatenate([errors, complete], axis=1), log_determinant)
 
 
-def _forecasts(step: Callable[[_Belief, Any], tuple[_Belief, Array]], start: _Belief, inputs: Any) -> Array:
-    """Each step's forecast. A marked pass keeps every belief and can call no library, so it suits only low orders."""
-    small = len(start.covariance) <= _SMALL
-    return with_gradient(step, start, inputs) if small else jax.lax.scan(step, start, inputs)[1]
-
-
-def _certainty(steps: _Step) -> _Belief:
-    """The belief before the first position, where there is no past to contribute anything."""
-    columns, order, dtype = steps.values.shape[1], steps.influence.shape[1], steps.values.dtype
-    return _Belief(jnp.zeros((order, columns), dtype), jnp.zeros((order, order), dtype))
+def _forecasts(step: Callable[[_Belief, Any], tuple[_Belief, Array]], values: Array, order: int, inputs: Any) -> Array:
+    """Each step's forecast. Before the first position there is no past to contribute anything."""
+    start = _Belief(jnp.zeros((order, len(values)), values.dtype), jnp.zeros((order, order), values.dtype))
+    # A marked pass keeps every belief for its gradient, and can call no library, so it suits only low orders.
+    return with_gradient(step, start, inputs) if order <= _SMALL else jax.lax.scan(step, start, inputs)[1]
 
 
 def _advance(belief: _Belief, step: _Step) -> tuple[_Belief, Float[Array, " columns+1"]]:

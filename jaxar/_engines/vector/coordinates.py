@@ -65,7 +65,7 @@ class Metric(NamedTuple):
     """How far the tail coordinate may move."""
 
     @classmethod
-    def of(cls, model: VAR, moments: Moments, count: Scalar, free: Bool[Array, " coordinates"]) -> "Metric":
+    def of(cls, model: VAR, moments: Moments, count: Scalar, free: Selection) -> "Metric":
         (lagged, terms, prior), nu, size = moments, model.innovations.nu, len(model.intercept)
         mean, free_lags = lagged[0, 1:] / lagged[0, 0], parts(free, model)[1][:, 0].ravel()
         centred = lagged[1:, 1:] - jnp.outer(mean, lagged[0, 1:])
@@ -111,7 +111,7 @@ class Metric(NamedTuple):
         phi, terms, diagonal = (product("ab,b...->a...", *pair) for pair in zip(self[2:5], blocks, strict=True))
         return self._flat(phi, terms, diagonal, others / self.of_others)
 
-    def bounded(self, whitened: Vector) -> tuple[Vector, Bool[Array, " coordinates"]]:
+    def bounded(self, whitened: Vector) -> tuple[Vector, Selection]:
         """The whitened step held so that nu keeps within its bounds, and which coordinates that leaves free."""
         if self.model.innovations.nu is None:
             return whitened, jnp.ones_like(whitened, bool)
@@ -129,8 +129,8 @@ class Metric(NamedTuple):
         return self._flat(phi, terms, diagonal / excess, others / excess)
 
 
-def peak(statistics: Statistics, free: Selection | None, _: ArrayLike) -> tuple[VAR, Maximum]:
-    """The model after a step of Fisher scoring from the statistics' own, which keeps nu within its bounds."""
+def peak(statistics: Statistics, free: Selection | None, reach: ArrayLike) -> tuple[VAR, Maximum]:
+    """The model after a step of Fisher scoring, which keeps nu within its bounds and does not heed `reach`."""
     score, moments, model, count = statistics
     metric = Metric.of(model, moments, count, jnp.ones_like(score, bool) if free is None else free)
     whitened, inside = metric.bounded(metric.whitened(score))

@@ -13,7 +13,7 @@ from jaxar._engines.common.algebra import Flag, Matrix, Scalar, Vector, invert
 from jaxar._engines.common.bridge import Crossing, cross
 from jaxar._engines.common.observations import Observations
 from jaxar._engines.common.series import Series
-from jaxar._engines.vector import kernel as vector
+from jaxar._engines.vector import kernel
 from jaxar._engines.vector.coordinates import moved
 from jaxar._engines.vector.problem import VectorProblem
 from jaxar._engines.vector.system import System, VectorLayout, Whitener
@@ -35,15 +35,15 @@ def log_likelihood(noise: Noise, model: VAR, system: System, tolerance: Scalar) 
         return system.log_likelihood(model, ones), 0 * ones[0]
 
     def sweep(noise: Noise, _: Series, terms: tuple, normal: tuple, __: Array) -> tuple[Series, Series]:
-        rows, weights = vector.sweep(noise, model, system, terms[0])
+        rows, weights = kernel.sweep(noise, model, system, terms[0])
         squares = white.squares(rows)
         gaussian = (size * jnp.log(normal[0] / (2 * math.pi)) - normal[0] * squares) / 2
         return weights, model.innovations.log_kernel(squares) - gaussian
 
     def settled(noise: Noise) -> Series:
-        return vector.walk(noise, model, system, 1)[0]
+        return kernel.walk(noise, model, system, 1)[0]
 
-    crossing = Crossing(system.touched, system.counted.sum(), (ones,), settled, lambda weights: (weights,), sweep)
+    crossing = Crossing(system.touched, system.counted.sum(), (ones,), settled, lambda latents: (latents,), sweep)
     ratio, error, (weights,) = cross(noise, crossing, tolerance)
     return system.log_likelihood(model, weights) + ratio, error
 
@@ -61,7 +61,7 @@ def _information(noise: Noise, problem: VectorProblem, model: VAR) -> Matrix:
     """The information by Louis's identity over the weights alone, each keeping its place in its law as nu moves."""
     system, nu, origin = problem.gaps, model.innovations.nu, jnp.zeros_like(flatten(model))
     chains, moments = (1, 1) if nu is None else (CHAINS, _MOMENTS)
-    draws = jax.vmap(lambda chain: vector.walk(noise.fold(chain), model, system, moments))(jnp.arange(chains))
+    draws = jax.vmap(lambda chain: kernel.walk(noise.fold(chain), model, system, moments))(jnp.arange(chains))
 
     def height(step: Vector, weights: Series) -> Scalar:
         near, priors = moved(model, step), 0
@@ -95,7 +95,7 @@ def _information(noise: Noise, problem: VectorProblem, model: VAR) -> Matrix:
 def covariance(
     layout: VectorLayout, key: PRNGKeyArray, estimate: VAR, seen: Observations, spec: VectorSpec, bounded: Flag
 ) -> tuple[Matrix]:
-    """The estimate's covariance. It is NaN for a nu that is `bounded`, and throughout if the information is singular."""
+    """The estimate's covariance: NaN for a nu that is `bounded`, and throughout if the information is singular."""
     problem = VectorProblem.of(seen, spec, layout)
     model, free = problem.standard(estimate), problem.free()
     at_bound = jnp.zeros_like(free).at[-1].set(bounded)
@@ -115,11 +115,11 @@ def posterior(
     def chain(number: Array) -> tuple[Array, Array, Array]:
         def given(moment: Array, weights: Series) -> tuple[Array, Array, Array]:
             law = system.conditional(model, weights)
-            drawn = vector.draw_fill(for_draws.fold(moment), system, law)
+            drawn = kernel.draw_fill(for_draws.fold(moment), system, law)
             return held + law.fill, jnp.sqrt(blocks.inverse_diagonal(law.factors)), held + drawn
 
         for_weights, for_draws = noise.fold(number).split(2)
-        return lax.map(lambda pair: given(*pair), (jnp.arange(count), vector.walk(for_weights, model, system, count)))
+        return lax.map(lambda pair: given(*pair), (jnp.arange(count), kernel.walk(for_weights, model, system, count)))
 
     means, scales, draws = map(jnp.concatenate, jax.vmap(chain)(first + jnp.arange(chains)))
     return system.times, system.series, means, scales, draws

@@ -58,8 +58,8 @@ def walk(noise: Noise, model: VAR, system: System, count: int) -> Float[Array, "
         return jnp.tile(ones, (count, 1))
 
     def moment(weights: Series, index: Array) -> tuple[Series, Series]:
-        def one(number: Array, weights: Series) -> Series:
-            return sweep(noise.fold(index).fold(number), model, system, weights)[1]
+        def one(number: Array, latest: Series) -> Series:
+            return sweep(noise.fold(index).fold(number), model, system, latest)[1]
 
         weights = lax.fori_loop(0, jnp.where(index == 0, BURN_IN, 2), one, weights)
         return weights, weights

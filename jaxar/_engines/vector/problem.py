@@ -5,9 +5,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from jaxar._engines.common.algebra import Maximum, Scalar, Statistics, invert
+from jaxar._engines.common.algebra import Flag, Maximum, Scalar, Selection, Statistics, invert
 from jaxar._engines.common.observations import Observations
 from jaxar._engines.common.problem import Code, first_of, screen
 from jaxar._engines.common.series import carry_forward, typical
@@ -55,13 +55,13 @@ class VectorProblem(eqx.Module):
         status = jnp.where(worst >= FIRST_FAILURE, worst, first_of(faults, Status.NOT_CONVERGED))
         return cls(spec, system, centre, scale, basis, _alone(standard, spec), status)
 
-    def free(self) -> Bool[Array, " coordinates"]:
+    def free(self) -> Selection:
         like, spec = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, bool), self.alone), self.spec
         phi, nu = like.phi & (jnp.arange(spec.order) < spec.free_lags)[:, None, None], like.innovations.nu
         nu = None if nu is None else nu & (spec.nu is None)
         return flatten(assembled(like, like.intercept, phi, like.beta, like.innovations.scatter, nu))
 
-    def log_prior(self, model: VAR) -> Float[Array, ""]:
+    def log_prior(self, model: VAR) -> Scalar:
         """The log prior: as if `shrinkage` more rows had shown the series unrelated, each with its model `alone`."""
         white, root = Whitener.of(model), jnp.sqrt(jnp.diagonal(self.alone.innovations.scatter))
         apart = product("ij,kjl->kil", white.polynomial[0], model.phi - self.alone.phi)
@@ -75,7 +75,7 @@ class VectorProblem(eqx.Module):
         lagged += weight * jnp.diag(jnp.pad(variances, (1, 0)))
         return Statistics(score, Moments(lagged, terms, weight), model, rows)
 
-    def sampled(self) -> Bool[Array, ""]:
+    def sampled(self) -> Flag:
         return self.gaps.touched.any() & self.spec.sampled
 
     def negligible_drift(self, model: VAR, tolerance: float) -> Scalar:

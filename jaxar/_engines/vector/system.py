@@ -20,7 +20,7 @@ from jaxar._engines.common.series import Series, carry_forward
 from jaxar._models.dense import product, roots
 from jaxar._models.var import VAR, Rows
 
-PerCell = Float[Array, "blocks band"]
+PerCell = blocks.PerPlace
 
 
 class VectorLayout(NamedTuple):
@@ -59,10 +59,6 @@ def shifted(rows: Array, lags: Any) -> Array:
     span = max(map(abs, lags))
     padded = jnp.pad(rows, [(span, span)] + [(0, 0)] * (rows.ndim - 1))
     return jnp.stack([padded[span - lag : span - lag + len(rows)] for lag in lags])
-
-
-def _with_next(cells: Integer[Array, "blocks band"], padding: int) -> Integer[Array, "blocks 1 2*band"]:
-    return jnp.hstack([cells, jnp.vstack([cells[1:], 0 * cells[:1] + padding])])[:, None]
 
 
 class Whitener(NamedTuple):
@@ -161,7 +157,9 @@ class System(eqx.Module):
 
     def _upper(self, white: Whitener, weights: Series) -> Float[Array, "blocks band 2*band"]:
         lags, band, length = np.array(white.lags), self.times.shape[1], len(weights)
-        times, series = _with_next(self.times, length), _with_next(self.series, 0)
+        # Each block's cells, and then those of the next.
+        times = jnp.hstack([self.times, jnp.pad(self.times[1:], ((0, 1), (0, 0)), constant_values=length)])[:, None]
+        series = jnp.hstack([self.series, jnp.pad(self.series[1:], ((0, 1), (0, 0)))])[:, None]
         apart = times - self.times[..., None]
         paired = (times < length) & (np.arange(2 * band) >= np.arange(band)[:, None]) & (apart <= lags[-1])
         # The window at one lag after a cell has a later cell at a shorter lag, or else not at all.

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jaxar._engines.common.algebra import Matrix, Quadratic, Statistics, Vector, times
 from jaxar._engines.common.chain import Chain
 from jaxar._engines.common.coordinates import regressors
-from jaxar._engines.common.series import Series, lagged
+from jaxar._engines.common.series import Columns, Series, lagged
 from jaxar._engines.wide import kernel
-from jaxar._engines.wide.iterative import Columns, least_squares
+from jaxar._engines.wide.iterative import least_squares
 from jaxar._engines.wide.windows import Windows
 from jaxar._models.ar import AR, linear
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxar._engines.common.algebra import Scalar
 from jaxar._engines.common.blocks import factor, inverse_diagonal, log_root
-from jaxar._engines.common.series import Series
+from jaxar._engines.common.series import Mask, Series
 from jaxar._engines.wide.iterative import least_squares
 from jaxar._engines.wide.kernel import bulk_terms
 from jaxar._engines.wide.windows import Recursion, Windows
@@ -38,9 +38,7 @@ def variances(recursion: Recursion, windows: Windows, precision: Series) -> Floa
     return inverse_diagonal(factor(_upper(recursion, windows, precision)))
 
 
-def log_likelihood(
-    recursion: Recursion, windows: Windows, mean: Series, precision: Series, counted: Array
-) -> Float[Array, ""]:
+def log_likelihood(recursion: Recursion, windows: Windows, mean: Series, precision: Series, counted: Mask) -> Scalar:
     """The log density of the observed values of the `counted` windows, given each innovation's mean and precision."""
     (fill,) = least_squares(recursion, windows, precision, (recursion.base - mean)[None])
     volumes = jnp.log(jnp.where(counted, precision * jnp.square(recursion.gain), 1) / (2 * math.pi))

@@ -13,13 +13,12 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxar._engines.common.layout import near_order
-from jaxar._engines.common.series import Series
+from jaxar._engines.common.series import Columns, Series
 from jaxar._engines.packed import banded
 from jaxar._engines.packed.gaps import Rows
 from jaxar._engines.wide.windows import Recursion, Windows, leading
 from jaxar._models.mapping import mapped
 
-Columns = Float[Array, "columns time"]
 Operator = Callable[[Series], Series]
 
 _MOST_STEPS = 5000

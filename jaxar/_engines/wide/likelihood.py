@@ -40,14 +40,11 @@ def bridged(noise: Noise, model: AR, windows: Windows, tolerance: Scalar) -> tup
         latent = family.redraw(kernel.over_time(for_latent, windows), innovations, latent)
         return latent, family.log_density(innovations) - gaussian
 
-    crossing = Crossing(
-        touched,
-        windows.recursive.sum(),
-        kernel.bulk_terms(model, windows),
-        lambda noise: kernel.settled(noise, model, windows).latent,
-        lambda latents: kernel.gaussian_terms(windows, *family.given(latents)),
-        sweep,
-    )
+    def terms(latents: Latent) -> tuple[Series, Series]:
+        return kernel.gaussian_terms(windows, *family.given(latents))
+
+    bulk, count = kernel.bulk_terms(model, windows), windows.recursive.sum()
+    crossing = Crossing(touched, count, bulk, lambda noise: kernel.settled(noise, model, windows).latent, terms, sweep)
     ratio, error, (mean, precision) = cross(noise, crossing, tolerance)
     gaussian = log_likelihood(recursion, windows, mean, precision, touched | windows.missing)
     return jnp.where(windows.complete, family.log_density(recursion.base), 0).sum() + gaussian + ratio, error
@@ -65,11 +62,9 @@ def _settled(noise: Noise, model: AR, windows: Windows) -> tuple[Chain, Series]:
     return chains, kernel.gaussian_terms(windows, typical, typical)[1]
 
 
-def _advance(noise: Noise, model: AR, windows: Windows, chains: Chain, moment: Array) -> Chain:
-    def one(number: Array, chain: Chain) -> Chain:
-        return kernel.sweeps(noise.fold(moment).fold(number), model, windows, chain, THINNING)
-
-    return jax.vmap(one)(jnp.arange(CHAINS), chains)
+def _advance(noise: Noise, model: AR, windows: Windows, chains: Chain) -> Chain:
+    each = jax.vmap(lambda number, chain: kernel.sweeps(noise.fold(number), model, windows, chain, THINNING))
+    return each(jnp.arange(CHAINS), chains)
 
 
 def snapshots(noise: Noise, model: AR, windows: Windows) -> Draws | None:
@@ -80,7 +75,7 @@ def snapshots(noise: Noise, model: AR, windows: Windows) -> Draws | None:
     chains, precision = _settled(for_start, model, windows)
 
     def moment(chains: Chain, number: Array) -> tuple[Chain, Array]:
-        return _advance(for_moments, model, windows, chains, number), chains.fill
+        return _advance(for_moments.fold(number), model, windows, chains), chains.fill
 
     count = min(max(_VALUES // (CHAINS * len(precision)), 1), 16)
     return Draws(lax.scan(moment, chains, jnp.arange(count))[1].reshape(-1, len(precision)), precision)
@@ -146,12 +141,11 @@ def information(noise: Noise, model: AR, windows: Windows, origin: Vector) -> Ma
         in_rest, shift = step[rest], -times(step[of_beta], design)
         return _complete_data(at(in_rest), windows, centre + times(slopes, in_rest), fill - centre, shift)
 
-    score = jax.grad(height)
-
     def moment(chains: Chain, number: Array) -> tuple[Chain, tuple]:
-        chains = _advance(for_moments, model, windows, chains, number)
-        return chains, (jax.vmap(partial(score, origin))(chains.fill), None if windows.limits is None else chains.fill)
+        chains = _advance(for_moments.fold(number), model, windows, chains)
+        return chains, (scores_at(origin, chains.fill), None if windows.limits is None else chains.fill)
 
+    scores_at = jax.vmap(jax.grad(height), (None, 0))
     count, size = min(max(_VALUES // (CHAINS * len(precision)), 8), 64), len(origin)
     scores, fills = lax.scan(moment, chains, jnp.arange(count))[1]
     # Where censoring hides most of the information, the two terms nearly cancel, and both need all the draws.
@@ -159,7 +153,7 @@ def information(noise: Noise, model: AR, windows: Windows, origin: Vector) -> Ma
 
     def column(index: Array) -> Vector:
         moment_fills, axis = fills[index // size], origin + (jnp.arange(size) == index % size)
-        return jax.jvp(lambda step: jax.vmap(partial(score, step))(moment_fills).mean(0), (origin,), (axis,))[1]
+        return jax.jvp(lambda step: scores_at(step, moment_fills).mean(0), (origin,), (axis,))[1]
 
     scores = (scores - scores.mean((0, 1))).reshape(-1, size)
     hessian = lax.map(column, jnp.arange(len(fills) * size)).reshape(-1, size, size).mean(0)

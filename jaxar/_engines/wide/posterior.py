@@ -16,8 +16,7 @@ from jaxar._engines.common.units import Units
 from jaxar._engines.packed import posterior
 from jaxar._engines.packed.particles import Prediction, unskipped
 from jaxar._engines.packed.posterior import Block, Call, PerDraw
-from jaxar._engines.wide import kernel
-from jaxar._engines.wide.gaussian import variances
+from jaxar._engines.wide import gaussian, kernel
 from jaxar._engines.wide.iterative import least_squares
 from jaxar._engines.wide.windows import Windows, find_windows
 from jaxar._models.ar import AR, longest
@@ -90,7 +89,7 @@ def moments(*call: *Call) -> tuple[Array, PerDraw, PerDraw]:
             return jax.tree.map(jnp.concatenate, _walk(noise, model, windows, block.moments, note))
         mean, precision = kernel.bulk_terms(model, windows)
         centre = least_squares(recursion, windows, precision, (recursion.base - mean)[None])
-        return windows.at_places(centre), jnp.sqrt(variances(recursion, windows, precision))[None]
+        return windows.at_places(centre), jnp.sqrt(gaussian.variances(recursion, windows, precision))[None]
 
     means, scales = (part.swapaxes(0, 1) for part in block.over_chains(one))
     return *_at_gaps(block, means), block.units.scale * scales
