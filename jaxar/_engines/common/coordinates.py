@@ -16,16 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxar._engines.common.algebra import (
-    Matrix,
-    Maximum,
-    Quadratic,
-    Selection,
-    Statistics,
-    Vector,
-    invert,
-    times,
-)
+from jaxar._engines.common.algebra import Matrix, Maximum, Quadratic, Selection, Statistics, Vector, invert, times
 from jaxar._engines.common.series import filtered
 from jaxar._models.ar import AR, linear
 
