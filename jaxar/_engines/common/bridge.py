@@ -80,7 +80,7 @@ def cross(noise: Noise, crossing: Crossing, tolerance: Scalar) -> tuple[Scalar, 
 
 
 def _middle(values: PerChain) -> Series:
-    """One of the values, so that where a jump may lie in either of two places, g takes the side of most chains."""
+    """The chains' median, never an average: where a jump may lie in two places, g takes the side of most chains."""
     return jnp.sort(values, axis=0)[len(values) // 2]
 
 

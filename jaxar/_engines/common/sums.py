@@ -56,7 +56,7 @@ def _matrices(frequencies: int) -> _Matrices:
     waves, derivative = np.exp(1j * np.abs(sums)[:, None] * u), np.diag(np.arange(_POINTS - 1, 0, -1), 1)
 
     def inverse(kernel: np.ndarray, of_cauchy: Values) -> tuple[Values, Values]:
-        """Only the difference from a Cauchy law is inverted, since it vanishes where the frequencies end."""
+        """The matrix and row that invert the difference from a Cauchy law, as that vanishes where frequencies end."""
         return np.conj(step * kernel).view(float).T.copy(), of_cauchy - np.real(kernel @ (step * np.exp(-u)))
 
     return _Matrices(

@@ -62,7 +62,7 @@ def statistics(
     deviations = regressors(lagged(deviation, model.lags))[1:]
     score = jnp.stack([pull.sum(), *((pull * a + astray * b).sum() for a, b in zip(means, deviations, strict=True))])
     score = score if windows.exog is None else jnp.append(score, times(recursion.transposed(pull), windows.exog))
-    # With censored values, `lost_information` takes what the gaps hide off the curvature too.
+    # With censored values, `Engine.lost` takes what the gaps hide off the curvature too.
     counted = windows.scored if windows.limits is None else windows.recursive
     of_family = family.statistics(recursion.innovations(chain.fill), windows.recursive, counted)
     score, curvature = Quadratic(score, gram / family.bulk_variance()).beside(Quadratic(*of_family))
