@@ -9,10 +9,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Protocol
 
-from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Float
 
-from jaxar._engines.common.algebra import Matrix, Maximum, Scalar, Selection, Statistics, Vector
+from jaxar._engines.common.algebra import Flag, Matrix, Maximum, Scalar, Selection, Statistics, Vector
 from jaxar._engines.common.observations import Observations
 from jaxar._engines.common.series import Series
 from jaxar._models.noise import Noise
@@ -26,9 +25,9 @@ class Load(NamedTuple):
     """What one series asks of a device."""
 
     width: int
-    """How many recursions it runs side by side."""
+    """How many recursions the series runs side by side."""
     numbers: int
-    """Roughly how many numbers it holds."""
+    """Roughly how many numbers the series holds."""
     work: float
     """The steps of one chain over one row at order 1 that would take as long."""
 
@@ -48,7 +47,7 @@ class Posed(Protocol):
         """The statistics of the data and of any prior together."""
         ...
 
-    def sampled(self) -> Bool[Array, ""]:
+    def sampled(self) -> Flag:
         """Whether the score has Monte Carlo noise."""
         ...
 
@@ -123,7 +122,7 @@ class Engine:
     # SAEM.
 
     def problem(self, seen: Observations, spec: Any) -> Any:
-        """The `Posed` of fitting this model to these values."""
+        """The problem of fitting this model to these values, which must be a `Posed`."""
         raise NotImplementedError
 
     def start(self, noise: Noise, problem: Any) -> tuple[Any, Array | bool]:
@@ -131,7 +130,7 @@ class Engine:
         raise NotImplementedError
 
     def searcher(self, spec: Any) -> Callable[..., tuple[Any, Array]] | None:
-        """The function that seeks such a peak, if there is one for this model."""
+        """The function that seeks a higher peak than the one beside the start, if this model has such a search."""
         return None
 
     def patience(self, spec: Any) -> tuple[int, int]:
@@ -158,7 +157,7 @@ class Engine:
 
     @staticmethod
     def lost(model: Any, gaps: Any, variance: Matrix, chains: int, /) -> Matrix:
-        """The information that the latents hide, from the variance of that score among the chains (Louis, 1982)."""
+        """The information that the latents hide, from the variance in `expect`'s second score (Louis, 1982)."""
         return variance
 
     def whitened(self, scores: Array, average: Statistics, free: Selection) -> Array:
@@ -172,5 +171,5 @@ class Engine:
 
     @staticmethod
     def peak(statistics: Statistics, free: Selection | None, reach: ArrayLike) -> tuple[Any, Maximum]:
-        """The M-step."""
+        """The M-step: the model at the peak of the statistics, and what was found on the way."""
         raise NotImplementedError

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from jaxar._engines.common.algebra import Matrix, Selection, Vector, invert
+from jaxar._engines.common.algebra import Matrix, Scalar, Selection, Vector, invert
 from jaxar._engines.common.coordinates import at_bound, moved
 from jaxar._engines.common.observations import Observations
 from jaxar._engines.common.series import Series
@@ -16,7 +16,7 @@ from jaxar._engines.common.units import Units
 from jaxar._models.ar import AR
 from jaxar._models.spec import Spec
 
-Objective = Callable[[Vector, Observations, Spec], Float[Array, ""]]
+Objective = Callable[[Vector, Observations, Spec], Scalar]
 
 
 class Chart(NamedTuple):
@@ -46,7 +46,7 @@ class Chart(NamedTuple):
 
 
 def bends_of(height: Callable[[Vector], Array], axes: Matrix) -> Matrix:
-    """The negative Hessian times each of these. One at a time, so that memory does not grow with the order."""
+    """The negative Hessian at 0 times each axis. One at a time, so that memory does not grow with the order."""
     return -lax.map(lambda axis: jax.jvp(jax.grad(height), (0 * axis,), (axis,))[1], axes)
 
 

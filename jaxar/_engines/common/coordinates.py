@@ -14,8 +14,7 @@ from itertools import pairwise
 
 import jax.numpy as jnp
 from jax import lax
-from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxar._engines.common.algebra import Matrix, Maximum, Quadratic, Selection, Statistics, Vector, invert, times
 from jaxar._engines.common.series import filtered
@@ -110,7 +109,7 @@ def step_within(
 
 
 def free_of(statistics: Statistics) -> Selection:
-    """Every coordinate but a mixture's intercept, whose locations carry the level."""
+    """The coordinates that are free by default: all but a mixture's intercept, whose locations carry the level."""
     return (jnp.arange(len(statistics.score)) > 0) | (not statistics.model.innovations.has_components)
 
 

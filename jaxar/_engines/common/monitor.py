@@ -4,9 +4,9 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from jaxar._engines.common.algebra import Matrix, Scalar, Vector, times
+from jaxar._engines.common.algebra import Flag, Matrix, Scalar, Vector, times
 
 PerChain = Float[Array, "chains coordinates"]
 
@@ -24,7 +24,7 @@ class Monitor(NamedTuple):
     drift: Scalar
     error: Scalar
     """The largest Monte Carlo error of any coordinate."""
-    steady: Bool[Array, ""]
+    steady: Flag
     """Whether the drift is no more than the noise explains."""
 
     @classmethod

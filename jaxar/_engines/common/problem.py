@@ -7,10 +7,9 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Integer
+from jaxtyping import Array, ArrayLike, Integer
 
-from jaxar._engines.common.algebra import Maximum, Scalar, Selection, Statistics
+from jaxar._engines.common.algebra import Flag, Maximum, Scalar, Selection, Statistics
 from jaxar._engines.common.coordinates import at_bound
 from jaxar._engines.common.observations import Observations
 from jaxar._engines.common.series import Series, typical
@@ -43,7 +42,7 @@ def screen_terms(seen: Observations, basis: Basis | None, status: Code) -> Code:
 
 
 def screen_bounds(seen: Observations, least: int, status: Code) -> Code:
-    """Only a value with two finite bounds counts towards the `least`."""
+    """`status`, unless the limits rule a fit out. Only a value with two finite ones counts towards the `least`."""
     if seen.limits is None:
         return status
     bounded = (~jnp.isnan(seen.values) & jnp.isfinite(seen.limits).all(1)).sum()
@@ -67,7 +66,7 @@ def blank_failure(model: Tree, status: Code) -> Tree:
 
 
 def unless_straight(seen: Observations, order: int, status: Code) -> Code:
-    """No stationary model fits a straight line exactly, so a method that assumes one would return a near miss."""
+    """`status`, unless the series is a straight line, which no stationary model fits exactly but one nearly does."""
     values, missing = seen.values, jnp.isnan(seen.values)
     times = jnp.arange(len(values)) if seen.times is None else seen.times
     first, last = missing.argmin(), len(values) - 1 - missing[::-1].argmin()
@@ -85,13 +84,11 @@ class Problem(eqx.Module):
     gaps: Any
     """The series as its engine arranges it."""
     least_variance: Scalar
-    """Under this, the innovations are rounding error."""
+    """The variance under which the innovations are rounding error."""
     status: Code
 
     @classmethod
-    def of(
-        cls, seen: Observations, spec: Spec, split: Callable[[Observations, tuple[int, ...], ArrayLike], Any]
-    ) -> "Problem":
+    def of(cls, seen: Observations, spec: Spec, split: Callable[[Observations, tuple, ArrayLike], Any]) -> "Problem":
         y, spec = seen.values, cast(replace(spec, init=None), seen.values.dtype)
         units = Units.covering(seen, spec)
         gaps = split(units.seen(seen), spec.lags, spec.presample)
@@ -112,7 +109,7 @@ class Problem(eqx.Module):
     def with_prior(self, statistics: Statistics) -> Statistics:
         return statistics
 
-    def sampled(self) -> Bool[Array, ""]:
+    def sampled(self) -> Flag:
         return (self.gaps.hidden if self.spec.censored else self.gaps.missing).any()
 
     def negligible_drift(self, model: AR, tolerance: float) -> Scalar:
@@ -120,7 +117,7 @@ class Problem(eqx.Module):
         rounding = jnp.sqrt(self.least_variance / model.innovations.bulk_variance())
         return jnp.clip(10 * rounding, tolerance / 50, tolerance)
 
-    def collapsing(self, model: AR, observations: Array) -> Bool[Array, ""]:
+    def collapsing(self, model: AR, observations: Array) -> Flag:
         """Whether a parameter other than nu is at a bound."""
         others = jnp.array([True] * linear(model) + [name != "nu" for name in model.innovations.coordinate_names()])
         return at_bound(model, others & self.spec.free(), observations, slack=0.05).any()

@@ -13,12 +13,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float, Integer
+from jaxtyping import Array, ArrayLike, Bool, Float, Integer
 
 from jaxar._engines.common.layout import Layout
 from jaxar._engines.common.observations import Limits, is_censored
-from jaxar._engines.common.series import Series, carry_forward, filtered, lagged, prior_variance
+from jaxar._engines.common.series import Mask, Series, Times, carry_forward, filtered, lagged, prior_variance
 from jaxar._models.ar import AR
 
 PerRow = Float[Array, "*lanes rows"]
@@ -31,7 +30,7 @@ class Rows(NamedTuple):
     missing: Bool[Array, "*lanes rows"]
     """Whether the window's newest value is missing."""
     scored: Bool[Array, "*lanes rows"]
-    """Whether its innovation enters the likelihood, which is not so in the first p positions."""
+    """Whether the window's innovation enters the likelihood, which is not so in the first p positions."""
     prior: PerRow
     """The precision of the prior of a value that is missing and not scored."""
     group: Integer[Array, "*lanes rows"]
@@ -41,7 +40,7 @@ class Rows(NamedTuple):
     held: Float[Array, "*lanes order+1 rows"]
     """The values at lags 0 to p, with a placeholder for each missing one."""
     limits: Float[Array, "*lanes rows 2"] | None = None
-    """The bounds of each fill, where censored values count as missing. Only the particle filter heeds them."""
+    """The limits of each fill, where censored values count as missing. Only the particle filter heeds them."""
 
     @property
     def placeholders(self) -> PerRow:
@@ -62,8 +61,8 @@ class Gaps(eqx.Module):
 
     filled: Series
     """The series with a placeholder in each gap."""
-    complete: Bool[Array, " time"]
-    scored: Bool[Array, " time"]
+    complete: Mask
+    scored: Mask
     """The observed values that the likelihood counts."""
     rows: Rows
     fits: Bool[Array, ""]
@@ -123,9 +122,8 @@ def find_gaps(
     touched = inside & (time - latest <= order)
     opens = missing & (time - jnp.pad(latest[:-1], (1, 0), constant_values=-order - 2) > order)
     opened = lax.cummax(jnp.where(opens, time, 0))
-    closed = lax.cummin(
-        jnp.where(jnp.pad((opens | ~touched)[1:], (0, 1), constant_values=True), time, len(y)), reverse=True
-    )
+    closes = jnp.pad((opens | ~touched)[1:], (0, 1), constant_values=True)
+    closed = lax.cummin(jnp.where(closes, time, len(y)), reverse=True)
     times = _pack(touched, time - opened, layout)
 
     def at_rows(values: Array, padding: float = 0) -> Array:
@@ -146,9 +144,7 @@ def find_gaps(
     return Gaps(filled, scored & ~touched, scored & observed, rows, (times < len(y)).sum() == touched.sum())
 
 
-def _pack(
-    touched: Bool[Array, " time"], into_group: Integer[Array, " time"], layout: Layout
-) -> Integer[Array, "lanes rows"]:
+def _pack(touched: Mask, into_group: Times, layout: Layout) -> Integer[Array, "lanes rows"]:
     """The time of each row, or T for padding. A group stays in the lane in which it begins."""
     length = len(touched)
     row = jnp.cumsum(touched, dtype=jnp.int32) - 1

@@ -28,7 +28,7 @@ _DIGIT = 8
 
 
 def _matmul(left: Array, right: Array) -> Array:
-    """Small products fuse with their neighbours as plain sums, where each call of a library would cost more."""
+    """A matrix product. Small ones fuse with their neighbours as plain sums, and a library's call would cost more."""
     if left.shape[-1] <= _SMALL:
         return sum(left[..., place, None] * right[..., None, place, :] for place in range(left.shape[-1]))  # pyright: ignore[reportReturnType]
     return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
@@ -39,7 +39,7 @@ class Whitened(NamedTuple):
 
     errors: Float[Array, "columns places"]
     log_determinant: Float[Array, ""]
-    """Of the observations' covariance matrix when sigma2 is 1."""
+    """The log determinant of the observations' covariance matrix when sigma2 is 1."""
 
 
 class _Belief(NamedTuple):
@@ -75,9 +75,8 @@ def log_likelihood(
     dtype = jnp.result_type(values, float)
     values, phi = jnp.asarray(values, dtype), jnp.asarray(phi, dtype)
     # The mean comes off afterwards, so that no derivative in the parameters passes through the arranging.
-    schedule = arrange(
-        jnp.stack([values, jnp.ones_like(values)]), ~jnp.isnan(values), jnp.asarray(times), phi.size, plan
-    )
+    columns = jnp.stack([values, jnp.ones_like(values)])
+    schedule = arrange(columns, ~jnp.isnan(values), jnp.asarray(times), phi.size, plan)
     mean, both = jnp.asarray(intercept, dtype) / (1 - jnp.sum(phi)), schedule.values
     whitened = whiten(to_reflection(phi), schedule._replace(values=both[:1] - mean * both[1:]), plan)
     count = jnp.sum(~jnp.isnan(values), dtype=dtype)
@@ -138,12 +137,12 @@ def whiten(reflection: Float[Array, " p"], schedule: Walk | Jumps, plan: Plan) -
         opening = jnp.sum(polynomials[:-1].T * schedule.values[..., :order], axis=1)
         residuals = jnp.sum(polynomials[-1][:, None] * schedule.values, axis=1).at[:, :order].set(opening)
         steps = _Step(residuals[:, :count].T, schedule.observed, influence, noise)
-        forecasts = _forecasts(_advance, _certainty(steps), steps)
+        forecasts = _forecasts(_advance, residuals, order, steps)
         complete = residuals[:, count:]
     else:
         steps = _Step(schedule.values.T, schedule.observed, influence, noise)
         jumps = jax.tree.map(lambda table: table[schedule.gaps], jumps_over(phi, schedule.lengths, plan.bits))
-        forecasts = _forecasts(_jump_and_advance, _certainty(steps), (jumps, steps))
+        forecasts = _forecasts(_jump_and_advance, schedule.values, order, (jumps, steps))
         complete = schedule.values[:, :0]
 
     variances = jnp.where(schedule.observed, forecasts[:, -1] + noise, 1)
@@ -153,16 +152,11 @@ def whiten(reflection: Float[Array, " p"], schedule: Walk | Jumps, plan: Plan) -
     return Whitened(jnp.concatenate([errors, complete], axis=1), log_determinant)
 
 
-def _forecasts(step: Callable[[_Belief, Any], tuple[_Belief, Array]], start: _Belief, inputs: Any) -> Array:
-    """A marked pass keeps every belief for its gradient, and can call no library, so it suits only low orders."""
-    small = len(start.covariance) <= _SMALL
-    return with_gradient(step, start, inputs) if small else jax.lax.scan(step, start, inputs)[1]
-
-
-def _certainty(steps: _Step) -> _Belief:
-    """Before the first position there is no past to contribute anything."""
-    columns, order, dtype = steps.values.shape[1], steps.influence.shape[1], steps.values.dtype
-    return _Belief(jnp.zeros((order, columns), dtype), jnp.zeros((order, order), dtype))
+def _forecasts(step: Callable[[_Belief, Any], tuple[_Belief, Array]], values: Array, order: int, inputs: Any) -> Array:
+    """Each step's forecast. Before the first position there is no past to contribute anything."""
+    start = _Belief(jnp.zeros((order, len(values)), values.dtype), jnp.zeros((order, order), values.dtype))
+    # A marked pass keeps every belief for its gradient, and can call no library, so it suits only low orders.
+    return with_gradient(step, start, inputs) if order <= _SMALL else jax.lax.scan(step, start, inputs)[1]
 
 
 def _advance(belief: _Belief, step: _Step) -> tuple[_Belief, Float[Array, " columns+1"]]:
@@ -228,8 +222,7 @@ def jumps_over(phi: Float[Array, " p"], lengths: Int[Array, " gaps"], bits: int)
     identity, shifts = jnp.eye(phi.size, dtype=phi.dtype), jnp.arange(0, bits, _DIGIT, dtype=lengths.dtype)
     unit = _Jump(jnp.concatenate([phi[None], identity[:-1]]).T, phi[:, None] * phi)
     tables = jax.lax.scan(digit, unit, shifts)[1]
-    parts = jax.tree.map(
-        lambda table: table[jnp.arange(len(shifts))[:, None], (lengths >> shifts[:, None]) % 2**_DIGIT], tables
-    )
-    first, rest = (jax.tree.map(lambda part, own=own: part[own], parts) for own in (0, slice(1, None)))
+    places = jnp.arange(len(shifts))[:, None], (lengths >> shifts[:, None]) % 2**_DIGIT
+    parts = jax.tree.map(lambda table: table[places], tables)
+    first, rest = (jax.tree.map(lambda part, digits=digits: part[digits], parts) for digits in (0, slice(1, None)))
     return jax.lax.scan(lambda jumps, part: (compose(jumps, part), None), first, rest)[0]

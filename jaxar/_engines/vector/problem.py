@@ -5,15 +5,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from jaxar._engines.common.algebra import Maximum, Scalar, Statistics, invert
+from jaxar._engines.common.algebra import Flag, Maximum, Scalar, Selection, Statistics, invert
 from jaxar._engines.common.observations import Observations
 from jaxar._engines.common.problem import Code, first_of, screen
 from jaxar._engines.common.series import carry_forward, typical
 from jaxar._engines.common.units import Basis, Units
-from jaxar._engines.vector import coordinates
-from jaxar._engines.vector.coordinates import Moments
+from jaxar._engines.vector.coordinates import Moments, moved
 from jaxar._engines.vector.system import System, VectorLayout, Whitener
 from jaxar._models.ar import cast, flatten
 from jaxar._models.dense import product, roots
@@ -52,18 +51,18 @@ class VectorProblem(eqx.Module):
             Status.NEVER_TOGETHER: bare & (product("it,jt->ij", counts, counts) == 0).any(),
             Status.LAYOUT_TOO_SMALL: ~system.fits,
         }
-        worst = jax.vmap(lambda own: screen(own, 3))(y).max()
+        worst = jax.vmap(lambda series: screen(series, 3))(y).max()
         status = jnp.where(worst >= FIRST_FAILURE, worst, first_of(faults, Status.NOT_CONVERGED))
         return cls(spec, system, centre, scale, basis, _alone(standard, spec), status)
 
-    def free(self) -> Bool[Array, " coordinates"]:
+    def free(self) -> Selection:
         like, spec = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, bool), self.alone), self.spec
         phi, nu = like.phi & (jnp.arange(spec.order) < spec.free_lags)[:, None, None], like.innovations.nu
         nu = None if nu is None else nu & (spec.nu is None)
         return flatten(assembled(like, like.intercept, phi, like.beta, like.innovations.scatter, nu))
 
-    def log_prior(self, model: VAR) -> Float[Array, ""]:
-        """As if `shrinkage` more rows had shown the series to be unrelated, each with the model that it has alone."""
+    def log_prior(self, model: VAR) -> Scalar:
+        """The log prior: as if `shrinkage` more rows had shown the series unrelated, each with its model `alone`."""
         white, root = Whitener.of(model), jnp.sqrt(jnp.diagonal(self.alone.innovations.scatter))
         apart = product("ij,kjl->kil", white.polynomial[0], model.phi - self.alone.phi)
         squares = jnp.square(white.polynomial[0] * root).sum() + jnp.square(apart * root).sum()
@@ -71,13 +70,12 @@ class VectorProblem(eqx.Module):
 
     def with_prior(self, statistics: Statistics) -> Statistics:
         (score, (lagged, terms, _), model, rows), weight = statistics, self.spec.shrinkage
-        score += jax.grad(lambda step: self.log_prior(coordinates.moved(model, step)))(jnp.zeros_like(score))
+        score += jax.grad(lambda step: self.log_prior(moved(model, step)))(jnp.zeros_like(score))
         variances = jnp.tile(jnp.diagonal(self.alone.innovations.scatter), self.spec.order)
-        return Statistics(
-            score, Moments(lagged + weight * jnp.diag(jnp.pad(variances, (1, 0))), terms, weight), model, rows
-        )
+        lagged += weight * jnp.diag(jnp.pad(variances, (1, 0)))
+        return Statistics(score, Moments(lagged, terms, weight), model, rows)
 
-    def sampled(self) -> Bool[Array, ""]:
+    def sampled(self) -> Flag:
         return self.gaps.touched.any() & self.spec.sampled
 
     def negligible_drift(self, model: VAR, tolerance: float) -> Scalar:
@@ -91,19 +89,18 @@ class VectorProblem(eqx.Module):
         return self.centre if self.basis is None else self.centre - product("ia,a->i", beta, self.basis.mean)
 
     def report(self, model: VAR) -> VAR:
-        scale, own = self.scale, model.innovations
+        scale, family = self.scale, model.innovations
         beta = None if self.basis is None else scale[:, None] * product("ib,ab->ia", model.beta, self.basis.whitening)
         phi, level = model.phi * scale[:, None] / scale, self._level(beta)
         intercept = scale * model.intercept + level - product("kij,j->i", phi, level)
-        return assembled(model, intercept, phi, beta, own.scatter * jnp.outer(scale, scale), own.nu)
+        return assembled(model, intercept, phi, beta, family.scatter * jnp.outer(scale, scale), family.nu)
 
     def standard(self, model: VAR) -> VAR:
-        scale, own, level = self.scale, model.innovations, self._level(model.beta)
+        scale, family, level = self.scale, model.innovations, self._level(model.beta)
         beta = None if self.basis is None else product("ia,ba->ib", model.beta, self.basis.root) / scale[:, None]
         intercept = (model.intercept - level + product("kij,j->i", model.phi, level)) / scale
-        return assembled(
-            model, intercept, model.phi / scale[:, None] * scale, beta, own.scatter / jnp.outer(scale, scale), own.nu
-        )
+        phi = model.phi / scale[:, None] * scale
+        return assembled(model, intercept, phi, beta, family.scatter / jnp.outer(scale, scale), family.nu)
 
     def diagnose(self, model: VAR, status: Code) -> Code:
         scatter = model.innovations.scatter
@@ -116,7 +113,7 @@ class VectorProblem(eqx.Module):
 
 
 def _alone(seen: Observations, spec: VectorSpec) -> VAR:
-    """Robust regressions, first on the covariates and then from each observed value to the next."""
+    """An AR(1) for each series, by robust regressions on the covariates and then from each value to the next."""
 
     def robust(target: Array, design: Array, counted: Array) -> tuple[Array, Array]:
         def step(_: int, found: Array) -> Array:

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxar._engines.common.algebra import Scalar
 from jaxar._engines.common.blocks import factor, inverse_diagonal, log_root
-from jaxar._engines.common.series import Series
+from jaxar._engines.common.series import Mask, Series
 from jaxar._engines.wide.iterative import least_squares
 from jaxar._engines.wide.kernel import bulk_terms
 from jaxar._engines.wide.windows import Recursion, Windows
@@ -19,8 +19,8 @@ def _upper(recursion: Recursion, windows: Windows, precision: Series) -> Float[A
     (blocks, band), lags = windows.places.shape, np.array([0, *recursion.lags])
     # A window joins the value at its longer lag to that at its shorter one.
     longer, shorter = np.tril_indices(len(lags))
-    own, polynomial = windows.places.reshape(-1, 1), jnp.append(1, -recursion.phi)
-    window, other = own + lags[longer], own + lags[longer] - lags[shorter]
+    time, polynomial = windows.places.reshape(-1, 1), jnp.append(1, -recursion.phi)
+    window, other = time + lags[longer], time + lags[longer] - lags[shorter]
 
     def at(values: Array, times: Array) -> Array:
         return values.at[times].get(mode="fill", fill_value=0)
@@ -29,18 +29,16 @@ def _upper(recursion: Recursion, windows: Windows, precision: Series) -> Float[A
     entries = counted * at(precision * jnp.square(recursion.gain), window) * polynomial[longer] * polynomial[shorter]
     row = jnp.arange(blocks * band)[:, None]
     column = jnp.where(counted, at(jnp.cumsum(windows.missing), other) - 1 - row // band * band, 0)
-    padding = (own == len(precision)) & (jnp.arange(2 * band) == row % band)
+    padding = (time == len(precision)) & (jnp.arange(2 * band) == row % band)
     return padding.astype(precision.dtype).at[row, column].add(entries, mode="drop").reshape(blocks, band, -1)
 
 
 def variances(recursion: Recursion, windows: Windows, precision: Series) -> Float[Array, "blocks band"]:
-    """Those of the values at `windows.places`."""
+    """The variances of the values at `windows.places`."""
     return inverse_diagonal(factor(_upper(recursion, windows, precision)))
 
 
-def log_likelihood(
-    recursion: Recursion, windows: Windows, mean: Series, precision: Series, counted: Array
-) -> Float[Array, ""]:
+def log_likelihood(recursion: Recursion, windows: Windows, mean: Series, precision: Series, counted: Mask) -> Scalar:
     """The log density of the observed values of the `counted` windows, given each innovation's mean and precision."""
     (fill,) = least_squares(recursion, windows, precision, (recursion.base - mean)[None])
     volumes = jnp.log(jnp.where(counted, precision * jnp.square(recursion.gain), 1) / (2 * math.pi))

@@ -13,13 +13,12 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxar._engines.common.layout import near_order
-from jaxar._engines.common.series import Series
+from jaxar._engines.common.series import Columns, Series
 from jaxar._engines.packed import banded
 from jaxar._engines.packed.gaps import Rows
 from jaxar._engines.wide.windows import Recursion, Windows, leading
 from jaxar._models.mapping import mapped
 
-Columns = Float[Array, "columns time"]
 Operator = Callable[[Series], Series]
 
 _MOST_STEPS = 5000
@@ -35,10 +34,8 @@ def _factor(recursion: Recursion, windows: Windows, precision: Series) -> banded
     phi = jnp.zeros(order, near.dtype).at[short].set(recursion.phi[: len(short)])
 
     def lane(rows: Rows) -> banded.Factor:
-        scored, weights = (
-            values.at[rows.times].get(mode="fill", fill_value=0)
-            for values in (recursion.carry | (far > near), near + far)
-        )
+        scored = (recursion.carry | (far > near)).at[rows.times].get(mode="fill", fill_value=0)
+        weights = (near + far).at[rows.times].get(mode="fill", fill_value=0)
         return banded.eliminate(phi, rows._replace(scored=scored), weights, jnp.zeros_like(weights))[0]
 
     return mapped(lane)(windows.near.rows)

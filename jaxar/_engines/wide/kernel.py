@@ -18,7 +18,7 @@ BURN_IN = 20
 
 
 def burn_in(windows: Windows) -> int:
-    """Censored values start at their bounds, and leave them step by step."""
+    """How many sweeps a chain burns in for. Censored values start at their limits, and leave them step by step."""
     return BURN_IN if windows.limits is None else 4 * BURN_IN
 
 
@@ -29,7 +29,7 @@ class Conditional(NamedTuple):
     """The fill's mean."""
     mean: Series
     precision: Series
-    """Those of each innovation."""
+    """The mean and the precision of each innovation."""
 
 
 def over_time(noise: Noise, windows: Windows) -> Noise:
@@ -46,7 +46,7 @@ def bulk_terms(model: AR, windows: Windows) -> tuple[Series, Series]:
 
 
 def log_densities(model: AR, windows: Windows, innovations: Series) -> Series:
-    """Up to terms that depend on neither the model nor the fill."""
+    """The log density of each innovation, up to terms that depend on neither the model nor the fill."""
     return jnp.where(windows.recursive, model.innovations.log_density(innovations), -jnp.square(innovations) / 2)
 
 
@@ -57,7 +57,7 @@ def _perturbation(noise: Noise, windows: Windows, precision: Series) -> Series:
 def draw(
     noise: Noise, recursion: Recursion, windows: Windows, mean: Series, precision: Series, loose: Array | bool = False
 ) -> Series:
-    """The fill that best suits noisy innovations is an exact draw."""
+    """A draw of the fill. The one that best suits noisy innovations has exactly the right law."""
     residuals = recursion.base - mean + _perturbation(noise, windows, precision)
     return least_squares(recursion, windows, precision, residuals[None], allowance(windows, loose))[0]
 
@@ -112,9 +112,8 @@ def swap_innovations(noise: Noise, model: AR, windows: Windows, chain: Chain) ->
         touched = sum(lagged(accepted.astype(jnp.int8), model.lags)) > 0
         return jnp.where(accepted, fill + change, fill), jnp.where(touched, proposed, densities)
 
-    fill, _ = lax.fori_loop(
-        0, period, move, (chain.fill, log_densities(model, windows, recursion.innovations(chain.fill)))
-    )
+    start = chain.fill, log_densities(model, windows, recursion.innovations(chain.fill))
+    fill, _ = lax.fori_loop(0, period, move, start)
     return Chain(fill, family.draw(over_time(for_latent, windows), recursion.innovations(fill), windows.recursive))
 
 
@@ -128,16 +127,15 @@ def sweeps(noise: Noise, model: AR, windows: Windows, chain: Chain, count: Array
         mean, precision = gaussian_terms(windows, *family.given(latent))
         fill = censored.move(noise.fold(number).fold(3), recursion, windows, mean, precision, fill)
         # From the last fill, the solver has less far to go.
-        fill += draw(
-            for_values, recursion, windows, mean - recursion.apply(fill), precision, loose | (number < count - 1)
-        )
+        rough = loose | (number < count - 1)
+        fill += draw(for_values, recursion, windows, mean - recursion.apply(fill), precision, rough)
         return Chain(fill, family.redraw(over_time(for_latent, windows), recursion.innovations(fill), latent))
 
     return lax.fori_loop(0, count, one, chain)
 
 
 def blank_chain(noise: Noise, model: AR, windows: Windows) -> Chain:
-    """Before any sweep: its latents are those of innovations at their mean."""
+    """A chain before any sweep, whose latents are those of innovations at their mean."""
     fill, family = jnp.zeros_like(windows.filled), model.innovations
     return Chain(fill, family.draw(over_time(noise, windows), fill + family.mean(), windows.informed))
 

@@ -10,16 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float, Integer
+from jaxtyping import Array, ArrayLike, Bool, Float, Integer
 
 from jaxar._engines.common.layout import WideLayout, near_order
 from jaxar._engines.common.observations import Limits, Observations, is_censored
-from jaxar._engines.common.series import Series, carry_forward, filtered, lagged, prior_variance
+from jaxar._engines.common.series import Mask, Series, carry_forward, filtered, lagged, prior_variance
 from jaxar._engines.packed.gaps import Ends, Gaps, find_gaps
 from jaxar._models.ar import AR, longest
-
-Mask = Bool[Array, " time"]
 
 
 def leading(values: Float[Array, " time"], lags: tuple[int, ...]) -> list[Float[Array, " time"]]:
@@ -52,21 +49,21 @@ class Recursion(eqx.Module):
 
     def diagonal(self, precision: Series) -> Series:
         """The precision of each value, given all the others."""
-        own = precision * jnp.square(self.gain)
-        return filtered(-jnp.square(self.phi), [own, *leading(self.carry * own, self.lags)])
+        weights = precision * jnp.square(self.gain)
+        return filtered(-jnp.square(self.phi), [weights, *leading(self.carry * weights, self.lags)])
 
 
 class Windows(eqx.Module):
-    """A series and its covariates. `filled`, `complete`, `scored` and `fits` are as in `Gaps`."""
+    """A series and its covariates, with the hidden values marked. `fits` is false if the layout is too small."""
 
     near: Gaps
-    """The same series under its short lags alone."""
+    """The series' gaps under its short lags alone."""
     exog: Float[Array, "time terms"] | None
     missing: Mask
     recursive: Mask
     """The windows whose innovations count, whether their newest value is observed or missing."""
     complete: Mask
-    """Those without a missing value. They may hold censored ones."""
+    """The windows without a missing value. They may hold censored ones."""
     prior: Series
     row: Integer[Array, " time"]
     """The place of each missing value among the rows of `near`."""
@@ -78,7 +75,7 @@ class Windows(eqx.Module):
     gapless: bool = eqx.field(static=True)
     limits: Limits | None
     depth: Integer[Array, " time"] | None
-    """With `limits`: how far each value is from one that holds the series in place."""
+    """How far each value of a censored series is from one that holds the series in place."""
 
     @property
     def censored(self) -> Mask:
@@ -91,7 +88,7 @@ class Windows(eqx.Module):
 
     @property
     def fill_limits(self) -> tuple[Series, Series]:
-        """Those of the fill."""
+        """The least and the greatest fill at each time."""
         low, high = (0, 0) if self.limits is None else self.limits.T
         return jnp.where(self.missing, -jnp.inf, low), jnp.where(self.missing, jnp.inf, high)
 
@@ -122,7 +119,7 @@ class Windows(eqx.Module):
         return self.filled - jnp.matmul(self.exog, model.beta, precision="highest")
 
     def innovations(self, model: AR) -> Series:
-        """Those of the complete windows, and 0 elsewhere."""
+        """The innovations of the complete windows, and 0 elsewhere."""
         return jnp.where(self.complete, self.recursion(model).base, 0)
 
     def recursion(self, model: AR) -> Recursion:
@@ -135,10 +132,10 @@ class Windows(eqx.Module):
         return Recursion(model.phi, jnp.where(self.recursive, base, 0), gain, self.recursive, model.lags)
 
     def _opening(self, model: AR, series: Series) -> tuple[Series, Series]:
-        """A lag before the start stands at the mean, and the innovation is wider by what such lags add later on."""
+        """The base and gain if lags before the start stand at the mean, and add the variance that they do later."""
         time, family, level = np.arange(len(series)), model.innovations, jnp.mean(series, where=self.scored)
         window, later = lagged(series - level, model.lags), self.recursive & (time >= longest(model))
-        parts = jnp.stack([*(model.phi[place] * own for place, own in enumerate(window[1:])), 0 * series])
+        parts = jnp.stack([*(model.phi[place] * values for place, values in enumerate(window[1:])), 0 * series])
         omitted = jnp.square(later * lax.cumsum(parts, reverse=True)).sum(1) / jnp.maximum(later.sum(), 1)
         gain = lax.rsqrt(1 + omitted[np.searchsorted(model.lags, time, "right")] / family.bulk_variance())
         centred = filtered(model.phi, window) + level * (1 - model.phi.sum()) - model.intercept - family.mean()
@@ -154,7 +151,7 @@ def find_windows(
     presample: ArrayLike | None = None,
     stop: Integer[Array, ""] | None = None,
 ) -> Windows:
-    """As `find_gaps`, with each gap holding the covariates of the value before it, so that its own are not needed.
+    """Split a series. Each gap holds the covariates of the value before it, so that its own are not needed.
 
     With `stop` it instead covers every time before that, with the covariates as they are.
     """
@@ -172,6 +169,7 @@ def find_windows(
         hidden, prior = missing | is_censored(seen.limits), jnp.where(missing, prior, 1 / prior_variance(filled))
     rank, size = jnp.cumsum(hidden, dtype=jnp.int32), layout.lanes * layout.rows
     places = jnp.full(size, len(y), jnp.int32).at[jnp.where(hidden, rank - 1, size)].set(time, mode="drop")
+    band = (rank - lagged(rank, (span + 1,))[1]).max()
     return Windows(
         near=near,
         exog=exog,
@@ -181,10 +179,7 @@ def find_windows(
         prior=prior,
         row=near.unpack(jnp.arange(rows.times.size, dtype=jnp.int32).reshape(rows.times.shape), 0 * time),
         places=places.reshape(layout.lanes, layout.rows),
-        fits=near.fits
-        & ~(layout.gapless & missing.any())
-        & (rank[-1] <= size)
-        & ((rank - lagged(rank, (span + 1,))[1]).max() <= layout.rows),
+        fits=near.fits & ~(layout.gapless & missing.any()) & (rank[-1] <= size) & (band <= layout.rows),
         opened=stop is not None,
         gapless=layout.gapless,
         limits=seen.limits,
@@ -193,13 +188,11 @@ def find_windows(
 
 
 def _depth(hidden: Mask, filled: Series, limits: Limits, last: Array) -> Integer[Array, " time"]:
-    """An exact value holds the series, and so does the first in a new interval, as rounding gives."""
+    """How far each value is from one that holds the series: an exact one, or the first in a new rounded interval."""
     time = jnp.arange(len(hidden), dtype=jnp.int32)
     entered = is_censored(limits) & jnp.isfinite(limits).all(1) & (jnp.diff(filled, prepend=filled[:1]) != 0)
     held = (~hidden | entered) & (time <= last)
-    before, after = (
-        lax.cummax(jnp.where(held, time, -len(time))),
-        lax.cummin(jnp.where(held, time, 2 * len(time)), reverse=True),
-    )
+    before = lax.cummax(jnp.where(held, time, -len(time)))
+    after = lax.cummin(jnp.where(held, time, 2 * len(time)), reverse=True)
     first, stop = hidden.argmax(), last + 1
     return jnp.where(hidden & (time < stop), jnp.minimum(jnp.minimum(time - before, after - time), stop - first), 0)
