@@ -15,7 +15,7 @@ _FLAGS = [f"--{name}={str(value).lower()}" for name, value in options.chosen(Eff
 os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *_FLAGS]).strip()
 # Tracing makes millions of objects and little garbage.
 gc.set_threshold(200_000, 10, 10)
-os.environ["JAXAR_NO_CACHE"] = "1"
+os.environ.pop("JAXAR_NO_CACHE", None)
 # This spares each pure function the tracing of an accelerator's passes, which have tests of their own.
 os.environ["JAXAR_PASSES"] = "serial"
 
@@ -36,7 +36,7 @@ def pytest_itemcollected(item):
 
 @pytest.fixture(scope="session", autouse=True)
 def _share_compiled_code(tmp_path_factory):
-    """Compiling takes most of the time, so the workers and subprocesses of one run share what they compile."""
+    """Tracing and compiling take most of the time, so the workers and subprocesses of one run share their programs."""
     base = tmp_path_factory.getbasetemp()
     folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
     jax.config.update("jax_compilation_cache_dir", os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder)))

@@ -27,7 +27,6 @@ class Outcome(NamedTuple):
 def jaxar(tmp_path, monkeypatch, capsys):
     """Run a command in an empty folder. `EM` stands for the model that is cheapest to compile."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("JAXAR_NO_CACHE", "1")
 
     def run(line, status=0):
         words = line.replace("EM", "--family gaussian --method em").split()
