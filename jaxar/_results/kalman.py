@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy  # Its parts load on first use: they are slow to import, and a fit does not need them.
 
 from jaxar._engines.packed.particles import Prediction
 from jaxar._models.var import VAR
@@ -62,6 +62,7 @@ def centres_and_scales(model: VAR, values: np.ndarray, drive: Any = 0) -> tuple[
 
 def as_prediction(means: np.ndarray, scores: np.ndarray, scales: np.ndarray, nu: Any) -> Prediction:
     """The prediction of values that lie `scores` scales from their centres, under a t law or else a normal one."""
-    below, above = (special.ndtr(side) if nu is None else special.stdtr(nu, side) for side in (scores, -scores))
+    sides = np.array([scores, -scores])
+    below, above = scipy.special.ndtr(sides) if nu is None else scipy.special.stdtr(nu, sides)
     heights = -np.square(scores) / 2 if nu is None else -(nu + 1) / 2 * np.log1p(np.square(scores) / nu)
     return Prediction(heights - np.log(scales), means, below, above)  # pyright: ignore[reportArgumentType]

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy  # Its parts load on first use: they are slow to import, and a fit does not need them.
 from jaxtyping import Float
 
 PerDraw = Float[np.ndarray, "draws values"]
@@ -16,12 +17,6 @@ PerValue = Float[np.ndarray, " values"]
 # A last secant step follows a miss of this many standard deviations, and leaves far less.
 _CLOSE = 1e-4
 _SECANTS, _MOST_STEPS = 6, 60
-
-
-def _special():  # noqa: ANN202
-    from scipy import special  # Slow to import, and a fit does not need it.
-
-    return special
 
 
 @dataclass(frozen=True)
@@ -39,8 +34,8 @@ class Mixture:
         low, high = ((bound - self.means) / self.scales for bound in self.bounds)
         sign = np.where(high < -low, -1, 1)
         near, far = np.where(sign < 0, [-high, -low], [low, high])
-        beyond = _special().log_ndtr(-near)
-        return sign, near, far, beyond, np.maximum(-np.expm1(_special().log_ndtr(-far) - beyond), 1e-300)
+        beyond = scipy.special.log_ndtr(-near)
+        return sign, near, far, beyond, np.maximum(-np.expm1(scipy.special.log_ndtr(-far) - beyond), 1e-300)
 
     def _within(self, values: np.ndarray) -> np.ndarray:
         return values if self.bounds is None else values.clip(*self.bounds)
@@ -55,29 +50,29 @@ class Mixture:
     def _cdf(self, values: np.ndarray, columns: np.ndarray | slice) -> np.ndarray:
         standard = (values - self.means[:, columns]) / np.maximum(self.scales[:, columns], 1e-300)
         if self.bounds is None:
-            return _special().ndtr(standard).mean(0)
+            return scipy.special.ndtr(standard).mean(0)
         sign, _, _, beyond, share = (part[:, columns] for part in self._upwards)
-        passed = (-np.expm1(_special().log_ndtr(-sign * standard) - beyond) / share).clip(0, 1)
+        passed = (-np.expm1(scipy.special.log_ndtr(-sign * standard) - beyond) / share).clip(0, 1)
         return np.where(sign < 0, 1 - passed, passed).mean(0)
 
     def _each(self, level: float) -> PerDraw:
         if self.bounds is None:
-            return self.means + _special().ndtri(level) * self.scales
+            return self.means + scipy.special.ndtri(level) * self.scales
         sign, _, _, beyond, share = self._upwards
-        standard = -_special().ndtri_exp(beyond + np.log1p(-share * np.where(sign < 0, 1 - level, level)))
+        standard = -scipy.special.ndtri_exp(beyond + np.log1p(-share * np.where(sign < 0, 1 - level, level)))
         return self._within(self.means + sign * self.scales * standard)
 
     def quantile(self, level: float) -> PerValue:
         """Find each quantile on an asinh scale, where even for heavy tails the cdf's normal score is nearly linear."""
         if len(components := self._each(level)) == 1:
             return components[0]
-        sharpness, score = 1 / np.maximum(self.scales, 1e-300), _special().ndtri(level)
+        sharpness, score = 1 / np.maximum(self.scales, 1e-300), scipy.special.ndtri(level)
         unit = 1 / sharpness.mean(0)
         centre = self._within((self.means * sharpness).mean(0) * unit)
 
         def miss(at: np.ndarray, columns: np.ndarray) -> np.ndarray:
             values = centre[columns] + unit[columns] * np.sinh(at)
-            return _special().ndtri(self._cdf(values, slice(None) if columns.all() else columns)) - score
+            return scipy.special.ndtri(self._cdf(values, slice(None) if columns.all() else columns)) - score
 
         low, high = (np.arcsinh((end - centre) / unit) for end in (components.min(0), components.max(0)))
         return self._within(centre + unit * np.sinh(_roots(miss, low, high, score)))

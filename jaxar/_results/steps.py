@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy  # Its parts load on first use: they are slow to import, and a fit does not need them.
 
 from jaxar._data.data import Data
 from jaxar._engines.packed.particles import Prediction
@@ -22,7 +23,7 @@ class Steps(NamedTuple):
     """Takes the levels at all of a series' times to the user's scale."""
     spans: Mapping[int, slice] = {}
     """The times that each of `levels` covers, if not all."""
-    all_limits: BySeries = {}
+    all_limits: Mapping[int, np.ndarray] = {}
     """The limits of each censored series about its levels."""
     presamples: Mapping[int, int] = {}
     """How many first values are predicted from a prior alone, and so have no residual."""
@@ -53,11 +54,9 @@ class Steps(NamedTuple):
 
 
 def _normal_scores(prediction: Prediction, limits: np.ndarray, seed: int) -> np.ndarray:
-    from scipy.special import ndtri  # Slow to import, and a fit does not need it.
-
     # A random place within a censored value's limits keeps the scores normal (Dunn and Smyth, 1996).
     share = np.random.default_rng(seed).random(len(limits))
     within = limits.any(1) * np.maximum(prediction.below + prediction.above - 1, 0)
     below, above = prediction.below - share * within, prediction.above - (1 - share) * within
     smaller = np.maximum(np.minimum(below, above), np.finfo(float).tiny)
-    return np.where(below < above, ndtri(smaller), -ndtri(smaller))
+    return np.where(below < above, 1, -1) * scipy.special.ndtri(smaller)

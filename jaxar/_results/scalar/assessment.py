@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy  # Its parts load on first use: they are slow to import, and a fit does not need them.
 from tqdm import tqdm
 
 from jaxar._engines.common.observations import Observations
@@ -180,8 +181,6 @@ class ScalarAssessment(Assessment):
 
     def reaches(self, level: float) -> np.ndarray:
         """How far each parameter's interval extends on either side, before a change of scale."""
-        from scipy.special import stdtrit  # Slow to import, and a fit does not need it.
-
         errors, multiples = self.errors, np.ones_like(self.errors)
         for cohort, found in zip(self.record.usable, self.uncertainties, strict=True):
             own = cohort.basis or cohort
@@ -189,7 +188,9 @@ class ScalarAssessment(Assessment):
             spent = np.minimum(own.spec.parameters() / own.scored(), 0.5)
             degrees = leverage.degrees(own, np.asarray(found.covariance))
             places = np.ix_(cohort.members, np.array(cohort.columns_in(self.record.widest)))
-            multiples[places] = stdtrit(degrees.clip(max=1e9), tails(level)[1]) / np.sqrt(1 - spent)[:, None]
+            multiples[places] = (
+                scipy.special.stdtrit(degrees.clip(max=1e9), tails(level)[1]) / np.sqrt(1 - spent)[:, None]
+            )
         return multiples * errors
 
     def drawn(self, number: int, places: np.ndarray, count: int, seed: int | None) -> np.ndarray:

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import linalg
+import scipy  # Its parts load on first use: they are slow to import, and a fit does not need them.
 
 from jaxar._engines.vector import inference
 from jaxar._engines.vector.engine import VectorEngine
@@ -87,7 +87,7 @@ class VectorAssessment(Assessment):
         (*_, scatter, nu), (*_, change, in_nu) = parts(estimates, like), parts(np.array(steps), like)
         # The scatter moves in its logarithm and nu in log(1 + 1/nu), which keep their ranges.
         inverse = np.linalg.inv(root := np.linalg.cholesky(scatter))
-        scatter = root @ linalg.expm(inverse @ change @ inverse.mT) @ root.mT
+        scatter = root @ scipy.linalg.expm(inverse @ change @ inverse.mT) @ root.mT
         if nu is not None:
             tail = (np.log1p(1 / nu) - in_nu / (nu * (nu + 1))).clip(
                 *np.log1p(1 / np.array([student.NU_MAX, student.NU_MIN]))

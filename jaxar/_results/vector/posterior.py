@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
+import scipy  # Its parts load on first use: they are slow to import, and a fit does not need them.
 
 from jaxar._data.data import Data
 from jaxar._data.gaps import leave_gaps
@@ -164,7 +164,8 @@ class VectorPosterior(Posterior):
 
         def correlations(count: int) -> tuple[np.ndarray, np.ndarray]:
             partial = [
-                linalg.solve_toeplitz(covariances[:lag], covariances[1 : lag + 1])[-1] for lag in range(1, count + 1)
+                scipy.linalg.solve_toeplitz(covariances[:lag], covariances[1 : lag + 1])[-1]
+                for lag in range(1, count + 1)
             ]
             return covariances[1 : count + 1] / covariances[0], np.array(partial)
 
