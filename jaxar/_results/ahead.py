@@ -31,11 +31,9 @@ def later_exog(terms: Terms | None, new: Data, exog: Any) -> list[np.ndarray]:
     if exog is None and isinstance(long := new.container.outer, Long) and names and set(names) <= set(long.flat):
         exog = names
     if exog is None and names:
-        listed = ", ".join(map(repr, names))
-        raise ValueError(
-            f"later values need the covariates {listed} at their times: pass exog, or in a command --future"
-        )
-    return read_exog(exog, new, names)[1] if names else [np.empty((len(own), 0)) for own in new.values]
+        listed, advice = ", ".join(map(repr, names)), "pass exog, or in a command --future"
+        raise ValueError(f"later values need the covariates {listed} at their times: {advice}")
+    return read_exog(exog, new, names)[1] if names else [np.empty((len(values), 0)) for values in new.values]
 
 
 def warn_if_explosive(container: Container, moduli: np.ndarray, horizon: int, advice: str) -> None:
@@ -81,8 +79,6 @@ class Ahead(abc.ABC):
     def frame(self, level: float) -> pd.DataFrame:
         frames = []
         for series, (point, (lower, upper)) in enumerate(zip(self.point, self.quantiles(tails(level)), strict=True)):
-            index = self.index(series)
-            frames.append(
-                pd.DataFrame({"forecast": point, "lower": lower, "upper": upper}, index.rename(index.name or "time"))
-            )
+            index, columns = self.index(series), {"forecast": point, "lower": lower, "upper": upper}
+            frames.append(pd.DataFrame(columns, index.rename(index.name or "time")))
         return self.container.stacked(frames)

@@ -21,7 +21,7 @@ def check_draws(draws: int, seed: int | None, values: int) -> tuple[int, int | N
 
 
 def check_statistic(statistic: str) -> list[float]:
-    """The level of the quantile that the statistic is, if it is one."""
+    """The quantile levels that a statistic needs: 0.5 for the median, and none for the mean."""
     if statistic not in ("mean", "median"):
         raise ValueError(f"statistic must be 'mean' or 'median', not {statistic!r}")
     return [0.5] * (statistic == "median")

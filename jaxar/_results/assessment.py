@@ -15,6 +15,8 @@ from jaxar._models.checks import tails
 from jaxar._models.status import Status
 
 BORROWED = "The parameters and their standard errors come from the data that was fitted before."
+SINGULAR = "The data cannot tell some parameters apart, so there are no standard errors."
+_STATUS_NAMES = {int(code): code.name.lower() for code in Status}
 
 
 def limits(names: tuple[str, ...], values: np.ndarray, reaches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -38,7 +40,7 @@ def limits(names: tuple[str, ...], values: np.ndarray, reaches: np.ndarray) -> t
 
 def as_html(caption: str, table: pd.DataFrame, remarks: Iterable[str] = ()) -> str:
     """A table for a notebook, which must not take a name with dollar signs for a formula."""
-    lines = "".join(f"<p>{escape(own)}</p>" for own in remarks)
+    lines = "".join(f"<p>{escape(remark)}</p>" for remark in remarks)
     body = table.to_html(max_rows=16 if len(table) > 60 else None, float_format="{:.6g}".format, border=0)
     return f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{escape(caption)}</b></p>{body}{lines}</div>'
 
@@ -55,16 +57,16 @@ def faults_of(data: Data, members: Iterable[int]) -> np.ndarray:
 
 
 class Assessment(abc.ABC):
-    """Its arrays have a row for each series or system, which is NaN if that failed. Each is worked out on first use."""
+    """A fit's likelihoods and errors, worked out on first use. Each series or system has a row, NaN if it failed."""
 
+    record: Any
     likelihoods: np.ndarray
     """The log-likelihood, and beside it its Monte Carlo error."""
     covariance: np.ndarray
+    has_errors: bool
+    """Whether the estimates can have standard errors."""
     cube: Any = None
     """The cube that the results are maps over, if any."""
-
-    def __init__(self, record: Any) -> None:
-        self.record = record
 
     @abc.abstractmethod
     def sizes(self) -> np.ndarray:
@@ -84,9 +86,8 @@ class Assessment(abc.ABC):
         return self.record.data.container.maps(values, **axes) if self.cube else values
 
     def criterion(self, name: str) -> np.ndarray:
-        return (
-            self.sizes() * (2 if name == "aic" else np.log(np.maximum(self.scored(), 1))) - 2 * self.likelihoods[:, 0]
-        )
+        penalty = 2 if name == "aic" else np.log(np.maximum(self.scored(), 1))
+        return self.sizes() * penalty - 2 * self.likelihoods[:, 0]
 
     @property
     def errors(self) -> np.ndarray:
@@ -96,31 +97,22 @@ class Assessment(abc.ABC):
         """How far each parameter's interval extends on either side, before a change of scale."""
         return NormalDist().inv_cdf(tails(level)[1]) * self.errors
 
-    def columns(self, inference: bool, errors: bool, counts: dict[str, np.ndarray]) -> dict[str, Any]:
-        """The columns of a table: the estimates, with `inference` what they cost to work out, the counts and status."""
+    def columns(self, inference: bool, counts: dict[str, np.ndarray]) -> dict[str, Any]:
+        """The columns of a table: the estimates, with `inference` their errors and criteria, the counts and status."""
         record, names = self.record, self.record.names
         columns = dict(zip(names, record.parameters.T, strict=True))
+        if inference and self.has_errors:
+            columns |= {f"se_{name}": errors for name, errors in zip(names, self.errors.T, strict=True)}
         if inference:
-            columns |= dict(zip([f"se_{name}" for name in names], self.errors.T, strict=True)) if errors else {}
-            columns |= {
-                "log_likelihood": self.likelihoods[:, 0],
-                "aic": self.criterion("aic"),
-                "bic": self.criterion("bic"),
-            }
-        status = pd.Series(record.status).map({int(code): code.name.lower() for code in Status}).to_numpy()
-        return (
-            columns
-            | counts
-            | {"iterations": record.iterations, "converged": record.status <= Status.NU_AT_BOUND, "status": status}
-        )
+            columns["log_likelihood"] = self.likelihoods[:, 0]
+            columns |= {name: self.criterion(name) for name in ("aic", "bic")}
+        columns |= counts | {"iterations": record.iterations, "converged": record.status <= Status.NU_AT_BOUND}
+        return columns | {"status": pd.Series(record.status).map(_STATUS_NAMES).to_numpy()}
 
     def dataset(self, table: pd.DataFrame) -> Any:
         """A table with a row for each series or system as an xarray Dataset, in which the status is a code."""
         xarray, table = optional("xarray", "A Dataset"), table.assign(status=self.record.status)
         maps = self.cube and {name: self.cube.maps(column.to_numpy(), {}) for name, column in table.items()}
-        data, meanings = (
-            xarray.Dataset(maps) if maps else table.to_xarray(),
-            " ".join(code.name.lower() for code in Status),
-        )
-        data["status"].attrs |= {"flag_values": list(map(int, Status)), "flag_meanings": meanings}
+        data = xarray.Dataset(maps) if maps else table.to_xarray()
+        data["status"].attrs |= {"flag_values": list(_STATUS_NAMES), "flag_meanings": " ".join(_STATUS_NAMES.values())}
         return data

@@ -41,16 +41,14 @@ def _by_lag(function: Any, y: Any, lags: int, freq: Freq) -> Any:
         if series in data.faults or np.isinf(values).any():
             raise ValueError(f"{data.container.describe(series)} holds values that are not finite numbers")
     results = np.empty((len(data), lags + 1))
+    order = min(lags, correlation.FILLING_ORDER) if function is correlation.pacf else 0
     for members, length, _ in by_length(np.array([len(values) for values in data.values])):
         arguments = (np.zeros((len(members), 2), np.uint32), stack([data.values[member] for member in members], length))
-        numbers = (
-            8 * (length + lags) * (min(lags, correlation.FILLING_ORDER) + 1 if function is correlation.pacf else 1)
-        )
+        numbers = 8 * (length + lags) * (order + 1)
         batch = Batch(workers, len(members), Load(4, numbers, numbers * lags / 50))
         (results[members],) = batch.apply(_of_one, (function.__name__, lags), arguments)
     container = data.container
     if container.kind in ("array", "list"):
         return results.reshape(*container.shape, -1)
-    return Container(
-        container.kind, container.shape, container.library, container.names, pd.RangeIndex(lags + 1, name="lag")
-    ).wrap(list(results))
+    index = pd.RangeIndex(lags + 1, name="lag")
+    return Container(container.kind, container.shape, container.library, container.names, index).wrap(list(results))

@@ -20,7 +20,7 @@ def largest_roots(phi: np.ndarray) -> np.ndarray:
 
 
 def _by_bisection(phi: np.ndarray) -> np.ndarray:
-    """Eigenvalues would cost the cube of the longest lag."""
+    """The largest pole's modulus by bisection, since eigenvalues would cost the cube of the longest lag."""
     lags, low = np.arange(1, phi.shape[1] + 1), np.zeros(len(phi))
     high = np.where(_is_stationary(phi), 0, np.log(np.abs(phi).sum(axis=1)))
     while (high - low).max() > 1e-6:

@@ -13,9 +13,8 @@ def anchors(model: VAR, values: np.ndarray) -> np.ndarray:
     """Each series' first value, or for an empty series the model's mean. Both arguments may have batch axes."""
     first = np.take_along_axis(values, np.isnan(values).argmin(-1)[..., None], -1)
     persistence = np.eye(values.shape[-2]) - np.sum(model.phi, -3)
-    return np.where(np.isnan(first), np.linalg.pinv(persistence) @ np.asarray(model.intercept)[..., None], first)[
-        ..., 0
-    ]
+    mean = np.linalg.pinv(persistence) @ np.asarray(model.intercept)[..., None]
+    return np.where(np.isnan(first), mean, first)[..., 0]
 
 
 def centres_and_scales(model: VAR, values: np.ndarray, drive: Any = 0) -> tuple[np.ndarray, np.ndarray]:
@@ -45,17 +44,15 @@ def centres_and_scales(model: VAR, values: np.ndarray, drive: Any = 0) -> tuple[
         variances[time] = np.diagonal(variance)
         if nu is not None:
             # A row that lies far out is put down to its weight, and says less about the gaps.
-            variance += scatter * (
-                (nu + errors @ np.linalg.solve(variance[np.ix_(seen, seen)], errors)) / (nu + seen.sum()) - 1
-            )
+            distance = errors @ np.linalg.solve(variance[np.ix_(seen, seen)], errors)
+            variance += scatter * ((nu + distance) / (nu + seen.sum()) - 1)
         rows[time, ~seen] = means[time, ~seen]
         times, series = np.r_[times, np.full((~seen).sum(), time)], np.r_[series, np.flatnonzero(~seen)]
         with_row = np.vstack([cross, variance[~seen]])
         gain = np.linalg.solve(variance[np.ix_(seen, seen)], with_row[:, seen].T).T
         rows[times, series] += gain @ errors
-        covariance = (
-            np.hstack([np.vstack([covariance, cross[:, ~seen].T]), with_row[:, ~seen]]) - gain @ with_row[:, seen].T
-        )
+        enlarged = np.hstack([np.vstack([covariance, cross[:, ~seen].T]), with_row[:, ~seen]])
+        covariance = enlarged - gain @ with_row[:, seen].T
     means[: first + span] = np.nan
     return means.T, np.sqrt(variances.T)
 

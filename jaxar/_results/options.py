@@ -28,7 +28,7 @@ class Options:
 
     @classmethod
     def of(cls, **options: Any) -> "Options":
-        """Checked, but for those that the solver checks."""
+        """The options as plain values, all checked except those that the solver checks."""
         given = cls(**options)
         Transform.of(given.transform)
         dtype = np.dtype(Workers.usual_dtype() if given.dtype is None else given.dtype).name

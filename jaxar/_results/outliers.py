@@ -23,7 +23,7 @@ Asking = Generator[np.ndarray, Prediction, Outcome]
 
 
 class Findings(NamedTuple):
-    """For each series, and for each of its values."""
+    """Each value's tail probability, its prediction, and whether it is a spike or a shock, in one array per series."""
 
     probabilities: list[np.ndarray]
     expected: list[np.ndarray]
@@ -67,7 +67,7 @@ class Outliers:
         return data.container.table(data.container.stacked(frames))
 
     def __repr__(self) -> str:
-        spikes, shocks = (sum(int(own.sum()) for own in flags) for flags in (self._found.spikes, self._found.shocks))
+        spikes, shocks = (sum(map(np.count_nonzero, flags)) for flags in (self._found.spikes, self._found.shocks))
         return f"<jaxar.Outliers: {spikes:,} spikes and {shocks:,} shocks under {self.level:g}>"
 
     def __str__(self) -> str:
@@ -185,13 +185,10 @@ def two_sided(prediction: Prediction) -> np.ndarray:
 
 def _searched(steps: Steps, lags: Mapping[int, tuple[int, ...]], level: float) -> dict[int, _Search]:
     """The finished search of each series. They run side by side, and share each call for predictions."""
-    flat = steps.forgetful
-    searches = {
-        series: _Search(levels, lags[series], level, series in (flat or ())) for series, levels in steps.levels.items()
-    }
-    running = {
-        series: search.run(flat is not None and series not in steps.all_limits) for series, search in searches.items()
-    }
+    searches, running = {}, {}
+    for series, levels in steps.levels.items():
+        searches[series] = _Search(levels, lags[series], level, series in (steps.forgetful or ()))
+        running[series] = searches[series].run(steps.forgetful is not None and series not in steps.all_limits)
     asked = {series: next(questions) for series, questions in running.items()}
     while asked:
         answers, asked = steps.predict(asked, {series: search.levels for series, search in searches.items()}), {}

@@ -27,13 +27,13 @@ class Marginal(NamedTuple):
     innovations: np.ndarray
     family: Family
     correlations: Callable[[int], tuple[np.ndarray, np.ndarray]] | None
-    """The model's autocorrelations and partial ones at lags 1 to this one, if it is stationary."""
+    """The model's autocorrelations and partial ones at lags 1 to the given one, if it is stationary."""
     spectrum: Callable[[np.ndarray], np.ndarray] | None
-    """Its spectrum at these frequencies, for a unit variance, if it is stationary."""
+    """The model's spectrum at these frequencies, for a unit variance, if it is stationary."""
 
 
 class Posterior(abc.ABC):
-    """Made from a *record*, which is plain data. Its lists have an array for each series, on the user's scale."""
+    """A law made from a *record*, which is plain data. Its lists have an array for each series, on the user's scale."""
 
     announce: Callable[[Any], Any]
     """Returns a record, after an error if nothing in it can be used, or else one warning for everything amiss."""
@@ -75,6 +75,7 @@ class Posterior(abc.ABC):
         return self.fill(Ask(levels, uncertain), edges, max_gap)
 
     def draws(self, draws: int, edges: bool, max_gap: Any, uncertain: bool, seed: int | None) -> list[np.ndarray]:
+        """The series with an independent draw of their gaps in each row."""
         longest_gaps(self.data, max_gap)
         return self.fill(Ask((), uncertain, *check_draws(draws, seed, sum(map(len, self.data.values)))), edges, max_gap)
 
@@ -83,7 +84,7 @@ class Posterior(abc.ABC):
         return [rows[-1] for rows in self.summary(check_statistic(statistic), edges, max_gap)]
 
     def residuals(self, standardized: bool) -> list[np.ndarray]:
-        return self.one_step().residuals(standardized, self.record.seed)
+        return self.one_step().residuals(standardized)
 
     def outliers(self, level: float) -> Findings:
         return find_outliers(self.one_step(), self.lags(), level)
@@ -93,14 +94,11 @@ class Posterior(abc.ABC):
         new, between = read_sequel(self.data, values, freq)
         for series in self.lags():
             if series in new.faults or np.isinf(new.values[series]).any():
-                raise ValueError(
-                    f"cannot predict {new.container.describe(series)}: not all its values are finite numbers"
-                )
-        longer = self.appended(new, between, exog, False)
-        steps = self.of_carried(longer).one_step()
-        means = steps.placed(
-            {series: np.asarray(found.mean) for series, found in steps.predict(steps.levels, steps.levels).items()}
-        )
+                name = new.container.describe(series)
+                raise ValueError(f"cannot predict {name}: not all its values are finite numbers")
+        steps = self.of_carried(self.appended(new, between, exog, False)).one_step()
+        predictions = steps.predict(steps.levels, steps.levels)
+        means = steps.placed({series: np.asarray(prediction.mean) for series, prediction in predictions.items()})
         pairs = zip(steps.restored(means), new.values, strict=True)
         return new.container.wrap([whole[len(whole) - len(rows) :] for whole, rows in pairs])
 
@@ -123,15 +121,12 @@ class Posterior(abc.ABC):
     def applied(self, y: Any, keys: Keys, freq: Freq, exog: Any, refit: bool) -> Any:
         """The record of these models on `y`."""
         known, (timed, origins) = self.data, self.clock()
-        data = alignment.read_like(
-            known, y, freq, Keys.like(known.container, y) if keys == Keys() else keys, refit, timed
-        )
+        keys = Keys.like(known.container, y) if keys == Keys() else keys
+        data = alignment.read_like(known, y, freq, keys, refit, timed)
         picked = alignment.matched(known.container, data.container)
-        starts = (
-            0 * picked
-            if origins is None
-            else origins[picked] + alignment.shifts(known.container, data.container, picked)
-        )
+        starts = np.zeros_like(picked)
+        if origins is not None:
+            starts = origins[picked] + alignment.shifts(known.container, data.container, picked)
         rows, terms = self.covariates(data, exog), known.terms
         terms = terms and replace(terms, exog=rows, free=terms.free[picked], starts=starts if starts.any() else None)
         return self.carried(replace(data, terms=terms), picked, starts, refit)
@@ -152,6 +147,7 @@ class Posterior(abc.ABC):
         raise ValueError(_BLENDED.format("decomposition"))
 
     def marginal(self, series: int) -> Marginal:
+        """A series beside its model's innovations, correlations and spectrum."""
         raise ValueError(_BLENDED.format("density, correlations or spectrum"))
 
     def traces(self, series: int) -> dict[str, np.ndarray]:

@@ -30,6 +30,9 @@ class Steps(NamedTuple):
     forgetful: Collection[int] | None = None
     """The series whose models carry next to nothing forward, or None if the models cannot be run backwards."""
     coupled: bool = False
+    """Whether one series' values bear on the predictions of others."""
+    seed: int = 0
+    """The seed of each censored value's random place within its limits."""
 
     def placed(self, results: BySeries, *shape: int, blank: Any = np.nan) -> list[np.ndarray]:
         """An array over all the times of each series, from results over the times of `levels`."""
@@ -39,16 +42,14 @@ class Steps(NamedTuple):
         return whole
 
     def restored(self, whole: list[np.ndarray]) -> list[np.ndarray]:
-        return [
-            self.restore(series, levels) if series in self.levels else levels for series, levels in enumerate(whole)
-        ]
+        return [self.restore(series, rows) if series in self.levels else rows for series, rows in enumerate(whole)]
 
-    def residuals(self, standardized: bool, seed: int) -> list[np.ndarray]:
+    def residuals(self, standardized: bool) -> list[np.ndarray]:
         found = {}
         for series, prediction in self.predict(self.levels, self.levels).items():
             limits = self.all_limits.get(series, np.zeros((1, 2)))
             errors = np.where(np.isinf(limits).any(1), np.nan, self.levels[series] - prediction.mean)
-            found[series] = _normal_scores(prediction, limits, seed) if standardized else errors
+            found[series] = _normal_scores(prediction, limits, self.seed) if standardized else errors
             found[series][: self.presamples.get(series, 0)] = np.nan
         return self.placed(found)
 

@@ -41,7 +41,7 @@ def _by_shape(cohort: Cohort, compute: _Compute) -> tuple:
 def _for_quadrature(cohort: Cohort, seen: Observations) -> tuple[Batch, np.ndarray, np.ndarray]:
     """A batch, with the values and the parameters in double precision whatever the fit's is."""
     y = np.asarray(seen.values)
-    # The laws take as much room for a short series as for a long one.
+    # The laws take as much memory for a short series as for a long one.
     load = Load(2, 2**14 + 32 * y.shape[1], 8 * y.shape[1])
     return Batch(cohort.options.workers(), len(y), load), y, cohort.estimates.parameters
 
@@ -59,7 +59,7 @@ def _exactly_or_by(
             bar.update(int((~lacking).sum()))
         if not lacking.any():
             return found
-        both = joined([take(found, ~lacking), _by_shape(group.take(np.flatnonzero(lacking)), compute)])
+        both = joined([take(found, ~lacking), _by_shape(group.where(lacking), compute)])
         return take(both, np.argsort(np.argsort(lacking, kind="stable")))
 
     return _by_shape(cohort, either)
@@ -76,10 +76,8 @@ def likelihoods(cohort: Cohort, tolerance: float, bar: tqdm | None = None) -> np
         return batch.apply(likelihood, (engine,), arguments, bar)
 
     def exactly(quadrature: Any, _: Cohort, batch: Batch, y: np.ndarray, parameters: np.ndarray) -> tuple:
-        places = np.arange(len(y))
-        found = joined(
-            batch.each(lambda at, real: quadrature.log_likelihood(y[at[:real]], parameters[at[:real]]), places)
-        )
+        places, log_likelihood = np.arange(len(y)), quadrature.log_likelihood
+        found = joined(batch.each(lambda at, real: log_likelihood(y[at[:real]], parameters[at[:real]]), places))
         return (found, 0 * found), np.isnan(found)
 
     return np.stack(_exactly_or_by(cohort, exactly, compute, bar), 1)
@@ -103,9 +101,8 @@ def _uncertainties(cohort: Cohort, bar: tqdm) -> Uncertainty:
             return batch.run(uncertainty, (engine,), (keys, model, seen, spec, latents), count)
 
         stops = np.array([buckets.extent(values)[1] for values in np.asarray(seen.values)], np.int32)
-        return joined(
-            batch.each(of_chunk, (group.keys(Purpose.INFORMATION), group.model(), seen, group.spec, stops), bar)
-        )
+        arguments = group.keys(Purpose.INFORMATION), group.model(), seen, group.spec, stops
+        return joined(batch.each(of_chunk, arguments, bar))
 
     def exactly(quadrature: Any, group: Cohort, batch: Batch, y: np.ndarray, parameters: np.ndarray) -> tuple:
         def of_chunk(chunk: tuple, count: int) -> tuple:
@@ -114,9 +111,8 @@ def _uncertainties(cohort: Cohort, bar: tqdm) -> Uncertainty:
             found = batch.run(from_curvature, (), (*arguments, *batch.chunk(curvature, 0)), count)
             return found, np.isnan(curvature[0]).any((1, 2))
 
-        return joined(
-            batch.each(of_chunk, (group.keys(Purpose.INFORMATION), group.model(), y, group.spec, np.arange(len(y))))
-        )
+        arguments = group.keys(Purpose.INFORMATION), group.model(), y, group.spec, np.arange(len(y))
+        return joined(batch.each(of_chunk, arguments))
 
     return Uncertainty(*_exactly_or_by(cohort, exactly, compute, bar))
 
@@ -134,18 +130,15 @@ class ScalarAssessment(Assessment):
             with ThreadPoolExecutor(2) as pool:
                 list(pool.map(lambda name: getattr(self, name), ("uncertainties", "likelihoods")))
 
-    def _each(self, title: str, compute: Callable[[Cohort, tqdm], Any]) -> list[Any]:
-        with progress_bar(sum(map(len, self.record.usable)), self.record.options.progress, title) as bar:
-            return [compute(cohort, bar) for cohort in self.record.usable]
+    def _bar(self, title: str) -> Any:
+        return progress_bar(sum(map(len, self.record.usable)), self.record.options.progress, title)
 
     @cached_property
     def likelihoods(self) -> np.ndarray:  # pyright: ignore[reportIncompatibleVariableOverride]
-        found = iter(
-            self._each(
-                "likelihood", lambda own, bar: likelihoods(own, TOLERANCE, bar) if own.has_likelihood else np.nan
+        with self._bar("likelihood") as bar:
+            return self.record.collect(
+                lambda cohort: likelihoods(cohort, TOLERANCE, bar) if cohort.has_likelihood else np.nan, 2, usable=True
             )
-        )
-        return self.record.collect(lambda _: next(found), 2, usable=True)
 
     def sizes(self) -> np.ndarray:
         return self.record.collect(lambda cohort: cohort.spec.parameters(), usable=True)
@@ -157,17 +150,17 @@ class ScalarAssessment(Assessment):
         model, terms = self.record.tree(flat), self.record.data.terms
 
         def as_map(path: tuple, leaf: Any) -> Any:
-            last = {"phi": {"lag": model.lags}, "beta": {"term": terms and terms.names}}.get(
-                path[-1].name, {"component": None}
-            )
+            labels = {"phi": {"lag": model.lags}, "beta": {"term": terms and terms.names}}
+            last = labels.get(path[-1].name, {"component": None})
             return self.record.data.container.maps(leaf, **axes, **(last if leaf.ndim > model.intercept.ndim else {}))
 
         return jax.tree.map_with_path(as_map, model) if self.cube else model
 
     @cached_property
     def uncertainties(self) -> list[Uncertainty]:
-        """For each usable cohort."""
-        return self._each("standard errors", lambda own, bar: _uncertainties(own.basis or own, bar))
+        """The covariances of each usable cohort's estimates, from the data that they were estimated on."""
+        with self._bar("standard errors") as bar:
+            return [_uncertainties(cohort.basis or cohort, bar) for cohort in self.record.usable]
 
     @cached_property
     def covariance(self) -> np.ndarray:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -183,14 +176,12 @@ class ScalarAssessment(Assessment):
         """How far each parameter's interval extends on either side, before a change of scale."""
         errors, multiples = self.errors, np.ones_like(self.errors)
         for cohort, found in zip(self.record.usable, self.uncertainties, strict=True):
-            own = cohort.basis or cohort
+            basis = cohort.basis or cohort
             # The scale comes out too small by the share of the values that the parameters take up.
-            spent = np.minimum(own.spec.parameters() / own.scored(), 0.5)
-            degrees = leverage.degrees(own, np.asarray(found.covariance))
+            spent = np.minimum(basis.spec.parameters() / basis.scored(), 0.5)
+            degrees = leverage.degrees(basis, np.asarray(found.covariance)).clip(max=1e9)
             places = np.ix_(cohort.members, np.array(cohort.columns_in(self.record.widest)))
-            multiples[places] = (
-                scipy.special.stdtrit(degrees.clip(max=1e9), tails(level)[1]) / np.sqrt(1 - spent)[:, None]
-            )
+            multiples[places] = scipy.special.stdtrit(degrees, tails(level)[1]) / np.sqrt(1 - spent)[:, None]
         return multiples * errors
 
     def drawn(self, number: int, places: np.ndarray, count: int, seed: int | None) -> np.ndarray:
@@ -204,11 +195,10 @@ class ScalarAssessment(Assessment):
                 "parameter_uncertainty"
             )
 
-        def compute(own: Cohort, chosen: np.ndarray, _: ScalarEngine, seen: Observations) -> tuple:
-            numbers = seen.values.shape[1] + count * own.spec.size
-            arguments = own.keys(Purpose.MODELS, seed), own.model(), seen, own.spec, found.inverse[chosen]
-            return Batch(own.options.workers(), len(own), Load(4, numbers, numbers)).apply(
-                draw_models, (count,), arguments
-            )
+        def compute(group: Cohort, chosen: np.ndarray, _: ScalarEngine, seen: Observations) -> tuple:
+            numbers = seen.values.shape[1] + count * group.spec.size
+            arguments = group.keys(Purpose.MODELS, seed), group.model(), seen, group.spec, found.inverse[chosen]
+            batch = Batch(group.options.workers(), len(group), Load(4, numbers, numbers))
+            return batch.apply(draw_models, (count,), arguments)
 
         return _by_shape(cohort, compute)[0]

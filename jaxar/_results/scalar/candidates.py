@@ -27,12 +27,12 @@ class Contest:
     options: Options
     intercept: bool
     lags: tuple[int, ...]
-    """A candidate of order p has the first p of them."""
+    """The lags on offer: a candidate of order p has the first p of them."""
     min_order: int
     caps: np.ndarray
     """Each series' highest order. The conditional likelihoods of all its candidates start after that lag."""
     penalties: np.ndarray | None
-    """None for BIC."""
+    """Each series' penalty for a parameter, or None for that of BIC."""
     peaks: np.ndarray | None = field(default=None, init=False)
     """The exact Gaussian phi of each series and order."""
 
@@ -84,23 +84,21 @@ class Contest:
         return pd.DataFrame(columns, members)
 
     def _stationary(self, family: str, bar: tqdm) -> pd.DataFrame:
-        """The exact likelihood scores every observation at every order."""
+        """The candidates' rows by the exact likelihood, which scores every observation at every order."""
         top, count, workers = int(self.caps.max()), len(self.data), self.options.workers(self.options.dtype)
         everyone = Cohort.of(self.data, np.arange(count), self._spec(top, family), Exact(), self.options)
         values, status, scored = np.empty((count, top + 1)), np.empty((count, top + 1), int), everyone.scored()
         self.peaks, bar.total = np.empty((count, top + 1, top)), count
         for places, engine, seen in everyone.shaped():
-            own = everyone.take(places)
-            found = solving.paths(workers, Exact(), STARTS, engine, own.keys(Purpose.FIT), seen, own.spec, bar)
+            group = everyone.take(places)
+            found = solving.paths(workers, Exact(), STARTS, engine, group.keys(Purpose.FIT), seen, group.spec, bar)
             self.peaks[places], values[places], status[places] = found[0][..., 1 : top + 1], *found[1:3]
         for series, (code, _) in self.data.faults.items():
             values[series], status[series] = np.nan, code
         tables = []
         for order in range(self.min_order, top + 1):
-            members, spec = np.flatnonzero(self.caps >= order), self._spec(order, family)
-            tables.append(
-                self._rows(members, spec, status[members, order], values[members, order], 0.0, scored[members])
-            )
+            able, spec = np.flatnonzero(self.caps >= order), self._spec(order, family)
+            tables.append(self._rows(able, spec, status[able, order], values[able, order], 0.0, scored[able]))
         return pd.concat(tables)
 
     def _conditional(self, family: str, components: int, entrants: np.ndarray, bar: tqdm) -> pd.DataFrame:
@@ -112,25 +110,18 @@ class Contest:
             carrier = min(size for size in (top, -(-top // 2), -(-top // 5)) if size >= order)
             spec = replace(self._spec(carrier, family, components), censored=bool(self.data.bounds))
             solver = next(kind for kind in offered(spec).values() if not kind.stationary).of(spec)
-            own = {
-                "presample": np.r_[0.0, self.lags][self.caps[members]],
-                "free_lags": np.full(len(members), float(order)),
-            }
-            cohort = Cohort.of(self.data, members, spec, solver, self.options, **own)
+            presample, free_lags = np.r_[0.0, self.lags][self.caps[members]], np.full(len(members), float(order))
+            cohort = Cohort.of(self.data, members, spec, solver, self.options, presample=presample, free_lags=free_lags)
             cohort, found = replace(cohort, estimates=estimate(cohort, bar)), np.full((len(members), 2), np.nan)
             if len(usable := np.flatnonzero(cohort.estimates.usable)):
                 found[usable] = likelihoods(cohort.take(usable), ERROR_FOR_CHOOSING)
-            described = self._spec(order, family, components)
-            tables.append(
-                self._rows(members, described, cohort.estimates.status, found[:, 0], found[:, 1], cohort.scored())
-            )
+            described, (values, errors) = self._spec(order, family, components), found.T
+            tables.append(self._rows(members, described, cohort.estimates.status, values, errors, cohort.scored()))
         return pd.concat(tables)
 
 
 def by_exact_likelihood(families: list[Any], lags: tuple[int, ...], data: Data) -> bool:
-    """Other likelihoods cannot be compared with it."""
-    return (
-        len(families) == 1
-        and not (is_subset(lags) or data.bounds)
-        and next(iter(offered(Spec.of(family=families[0])).values())) is Exact
-    )
+    """Whether all the candidates have the exact likelihood, with which no other can be compared."""
+    if len(families) != 1 or is_subset(lags) or data.bounds:
+        return False
+    return next(iter(offered(Spec.of(family=families[0])).values())) is Exact

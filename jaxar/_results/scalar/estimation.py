@@ -24,11 +24,11 @@ def fitted(data: Data, cohorts: list[Cohort], notes: tuple[str, ...] = (), cauti
     done = []
     with progress_bar(sum(map(len, cohorts)), cohorts[0].options.progress, "fitting") as bar:
         for cohort in cohorts:
-            estimates = hosts.share(len(cohort), lambda own, cohort=cohort: estimate(cohort.take(own), bar))
+            estimates = hosts.share(len(cohort), lambda places, cohort=cohort: estimate(cohort.take(places), bar))
             done.append(replace(cohort, spec=replace(cohort.spec, init=None), estimates=estimates))
     heavy = [cohort.members[cohort.estimates.usable].tolist() for cohort in done if cohort.spec.law.has_latents]
     cautions += report.repeats(data, [*itertools.chain(*heavy)]) + report.flattened(FitRecord(data, done))
-    if not all(own.has_likelihood for own in done):
+    if not all(cohort.has_likelihood for cohort in done):
         cautions += (f"With censored values and lags over {LONGEST_LAG}, the likelihood and the criteria are NaN.",)
     return FitRecord(data, done, notes, cautions)
 

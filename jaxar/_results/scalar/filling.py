@@ -3,11 +3,11 @@
 import warnings
 
 import numpy as np
-import pandas as pd
 
+from jaxar._data.containers import Container
 from jaxar._models.ar import is_subset
 from jaxar._models.status import FitWarning
-from jaxar._results.ask import Ask
+from jaxar._results.ask import Ask, BySeries
 from jaxar._results.scalar.gap_laws import GapLaws
 from jaxar._runtime.buckets import extent
 
@@ -22,12 +22,15 @@ def run_in(levels: np.ndarray, lags: tuple[int, ...]) -> np.ndarray:
     return np.concatenate([np.full(_RUN_IN + len(lags), np.nan), levels])
 
 
-def check_covariates(laws: GapLaws, lacking: dict[int, tuple[np.ndarray, pd.Index]], purpose: str) -> None:
-    """`lacking` has rows of the design that are needed and not whole, with their labels. A batch is only warned."""
-    for series, (rows, labels) in list(lacking.items())[:1]:
+def check_covariates(laws: GapLaws, container: Container, needed: BySeries, purpose: str) -> None:
+    """Raise if every series lacks a covariate in its `needed` design, at `container`'s rows, and warn if some do."""
+    lacking = [series for series, design in needed.items() if not np.isfinite(design).all()]
+    for series in lacking[:1]:
         assert laws.data.terms is not None
-        name, subject = laws.data.terms.names[np.isfinite(rows[0]).argmin()], laws.data.container.describe(series)
-        text = f"cannot {purpose} {subject}: the covariate {name!r} has no finite value at {labels[0]}"
+        row, column = np.argwhere(~np.isfinite(needed[series]))[0]
+        name, label = laws.data.terms.names[column], container.labels(series, row + 1)[row]
+        subject = laws.data.container.describe(series)
+        text = f"cannot {purpose} {subject}: the covariate {name!r} has no finite value at {label}"
         if len(lacking) == len(laws.lags()):
             raise ValueError(text)
         warnings.warn(f"C{text[1:]}. Such values of {len(lacking):,} series are NaN.", FitWarning, stacklevel=5)
@@ -45,9 +48,8 @@ def fill(laws: GapLaws, ask: Ask, edges: bool) -> list[np.ndarray]:
         if laws.data.terms:
             design = laws.design(member)[span]
             designs |= {member: design} if ask.uncertain else {}
-            if len(absent := np.flatnonzero(~np.isfinite(design).all(1))):
-                lacking[member] = design[absent][:1], laws.data.container.labels(member, len(levels))[span][absent]
-    check_covariates(laws, lacking, "fill")
+            lacking |= {} if np.isfinite(design).all() else {member: np.pad(design, ((span.start, 0), (0, 0)))}
+    check_covariates(laws, laws.data.container, lacking, "fill")
     filled = [np.tile(laws.data.exact(series), (ask.rows, 1)) for series in range(len(laws.data))]
     for member, result in (laws.draw if ask.draws else laws.summarise)(wanted, ask, designs, all_limits).items():
         values, offset = filled[member][:, spans[member]], laws.offset(member)[spans[member]]
@@ -62,7 +64,7 @@ def fill(laws: GapLaws, ask: Ask, edges: bool) -> list[np.ndarray]:
 def checked(laws: GapLaws, filled: list[np.ndarray], statistic: str) -> list[np.ndarray]:
     """The point fills, with medians held to the data's sign, and a warning if any lies well outside its range."""
     # Beyond a limit, the values say nothing of what range or sign is likely.
-    whole = [series for series in laws.orders() if series not in laws.data.bounds]
+    whole = [series for series in laws.lags() if series not in laws.data.bounds]
     for series in whole if statistic == "median" else ():
         _keep_sign(laws.data.dense(series), filled[series])
     strays = [(series, fill) for series in whole if (fill := _stray(laws.data.dense(series), filled[series]))]
@@ -99,7 +101,7 @@ def _stray(values: np.ndarray, filled: np.ndarray) -> float | None:
 
 def completed(laws: GapLaws, member: int, drawn: bool) -> np.ndarray:
     """A fitted series, with each censored value at a draw or else at its mean. The gaps stay."""
-    fitted = laws.assessment.record.fitted
+    fitted = laws.record.fitted
     values = fitted.exact(member).copy()
     if member in laws.all_limits and member in laws.lags():
         span = slice(*extent(levels := laws.levels(member)))

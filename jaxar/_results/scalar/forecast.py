@@ -30,44 +30,34 @@ _MEMORY = 50
 _WIDE_CHAINS, _SPANS = 64, 3
 
 
-def _recent(laws: GapLaws, series: int, own: tuple[int, ...]) -> np.ndarray:
+def _recent(laws: GapLaws, series: int, lags: tuple[int, ...]) -> np.ndarray:
     """The end of a series' levels from its last p exact values in a row, which is all that the future depends on."""
-    levels, lags = laws.levels(series), max(own, default=1)
-    if series not in laws.all_limits and len(levels) >= lags and not np.isnan(levels[-lags:]).any():
-        return levels[-lags:]
+    levels, span = laws.levels(series), max(lags, default=1)
+    if series not in laws.all_limits and len(levels) >= span and not np.isnan(levels[-span:]).any():
+        return levels[-span:]
     limits = laws.all_limits.get(series, np.zeros((1, 2)))
     observed, exact = (np.flatnonzero(~np.isnan(levels) & kept.all(1)) for kept in (np.isfinite(limits), limits == 0))
-    ends = exact[lags - 1 :]
-    unbroken = exact[: len(ends)][ends - exact[: len(ends)] == lags - 1]
-    memory = min(_MEMORY * lags, _SPANS * lags + 200) if is_subset(own) else _MEMORY * lags
+    ends = exact[span - 1 :]
+    unbroken = exact[: len(ends)][ends - exact[: len(ends)] == span - 1]
+    memory = min(_MEMORY * span, _SPANS * span + 200) if is_subset(lags) else _MEMORY * span
     start = max(observed[-min(memory, len(observed))], unbroken[-1] if len(unbroken) else 0)
-    return run_in(levels[start:], own)
+    return run_in(levels[start:], lags)
 
 
-def _later(laws: GapLaws, new: Data, exog: Any, between: Sequence[int]) -> dict[int, np.ndarray | None]:
-    """Each fitted series' design for the rows of `new`, and before them for the `between` rows that it skips."""
+def _later(laws: GapLaws, new: Data, exog: Any, between: Sequence[int]) -> dict[int, np.ndarray]:
+    """Each fitted series' design, if any, for the `between` rows that `new` skips and then for the rows of `new`."""
     terms, designs = laws.data.terms, {}
     rows = later_exog(terms, new, exog)
     if terms is None:
-        return dict.fromkeys(laws.lags())
+        return {}
     for series in laws.lags():
-        own, skipped, length = laws.data.container.one(series), between[series], len(laws.data.dense(series))
+        past, skipped, length = laws.data.container.one(series), between[series], len(laws.data.dense(series))
         index = new.container.one(series).index
-        if own.index is not None and (skipped or index is None):
-            index = own.following(skipped + len(rows[series])).index
+        if past.index is not None and (skipped or index is None):
+            index = past.following(skipped + len(rows[series])).index
         columns = np.pad(rows[series], ((skipped, 0), (0, 0)), constant_values=np.nan)
-        designs[series] = terms.design(series, columns, length + np.arange(len(columns)), index, own.index)
+        designs[series] = terms.design(series, columns, length + np.arange(len(columns)), index, past.index)
     return designs
-
-
-def _check_later(laws: GapLaws, new: Data, needed: dict[int, np.ndarray], purpose: str) -> None:
-    """`needed` has the design of the levels at the rows of `new`, with zeros where none is needed."""
-    absent = {series: np.asarray(~np.isfinite(rows).all(1)) for series, rows in needed.items()}
-    labels = new.container.labels
-    lacking = {
-        series: (needed[series][own], labels(series, len(own))[own]) for series, own in absent.items() if own.any()
-    }
-    check_covariates(laws, lacking, purpose)
 
 
 def _continued(model: AR, last: np.ndarray, level: Any, steps: int) -> np.ndarray:
@@ -83,54 +73,53 @@ class Outlook(Ahead):
 
     def __init__(self, laws: GapLaws, horizon: int, uncertain: bool, exog: Any = None) -> None:
         super().__init__(laws.data, horizon, uncertain)
-        self.laws, ahead, future, moduli = laws, self.blank, self.blank.values[0], np.ones(len(laws.data))
-        for cohort in laws.assessment.record.usable:
+        self.laws, lags, future, moduli = laws, laws.lags(), self.blank.values[0], np.ones(len(laws.data))
+        for cohort in laws.record.usable:
             moduli[cohort.members] = largest_roots(every_lag(cohort.model()))
         advice = "For a trend, fit differences or log-returns with transform, or impose a unit root with random_walk."
         warn_if_explosive(laws.data.container, moduli, self.horizon, advice)
-        self._series = {own: np.concatenate([_recent(laws, own, lags), future]) for own, lags in laws.lags().items()}
-        self._limits = {own: np.pad(limits, ((0, self.horizon), (0, 0))) for own, limits in laws.all_limits.items()}
-        self._chains = _WIDE_CHAINS if any(map(is_subset, laws.lags().values())) else _CHAINS
+        self._series = {member: np.concatenate([_recent(laws, member, lags[member]), future]) for member in lags}
+        self._limits = {member: np.pad(rows, ((0, self.horizon), (0, 0))) for member, rows in laws.all_limits.items()}
+        self._chains = _WIDE_CHAINS if any(map(is_subset, lags.values())) else _CHAINS
         self._usual: dict[int, np.ndarray] = {}
         self._designs, self._offsets = {}, dict.fromkeys(self._series, np.zeros(()))
-        for own, later in (
-            _later(laws, ahead, exog, [0] * len(ahead)).items() if laws.data.terms or exog is not None else ()
-        ):
-            self._designs[own] = laws.design(own, later)[-len(self._series[own]) :].copy()
-            self._offsets[own] = laws.offset(own, later)[-self.horizon :]
-        _check_later(laws, ahead, {own: rows[-self.horizon :] for own, rows in self._designs.items()}, "forecast")
+        for member, later in _later(laws, self.blank, exog, [0] * len(laws.data)).items():
+            self._designs[member] = laws.design(member, later)[-len(self._series[member]) :].copy()
+            self._offsets[member] = laws.offset(member, later)[-self.horizon :]
+        needed = {member: design[-self.horizon :] for member, design in self._designs.items()}
+        check_covariates(laws, self.container, needed, "forecast")
 
     def _ahead(self, results: dict[int, np.ndarray], rows: int) -> list[np.ndarray]:
-        blank, undo = np.full((rows, self.horizon), np.nan), self.laws.transform.undo
-        return [
-            undo(results[own][:, -self.horizon :] + self._offsets[own]) if own in results else blank
-            for own in range(len(self.laws.data))
-        ]
+        found = [np.full((rows, self.horizon), np.nan)] * len(self.data)
+        for member, levels in results.items():
+            found[member] = self.laws.transform.undo(levels[:, -self.horizon :] + self._offsets[member])
+        return found
 
     @cached_property
     def _cohorts(self) -> list[tuple[np.ndarray, AR, np.ndarray]]:
-        """The members of each, their models, and their last p levels, with NaN for any that is not exact."""
+        """Each usable cohort's members, their models, and their last p levels, with NaN for any that is not exact."""
         found = []
-        for number, cohort in enumerate(self.laws.assessment.record.usable):
+        for number, cohort in enumerate(self.laws.record.usable):
             model = take(self.laws.models(number, slice(None)), (slice(None), 0))
             ends = slice(-self.horizon - longest(model), -self.horizon)
-            last = np.stack([self._series[own][ends] for own in cohort.members.tolist()])
+            last = np.stack([self._series[member][ends] for member in cohort.members.tolist()])
             for place in np.flatnonzero(np.isin(cohort.members, list(self._limits))):
                 last[place, self._limits[cohort.members[place]][ends].any(1)] = np.nan
             found.append((cohort.members, model, last))
         return found
 
     def _drawn(self, members: Sequence[int], levels: Sequence[float], uncertain: bool) -> dict[int, np.ndarray]:
-        """Each one's mean and then its quantiles. The usual ones all come from one run of the chains."""
+        """Each member's mean and then its quantiles. The usual quantiles all come from one run of the chains."""
 
         def run(wanted: Iterable[int], levels: Sequence[float]) -> dict[int, np.ndarray]:
-            series = {own: self._series[own] for own in wanted}
+            series = {member: self._series[member] for member in wanted}
             return self.laws.summarise(series, Ask(levels, uncertain), self._designs, self._limits, self._chains)
 
         if uncertain or not set(levels) <= set(_USUAL_LEVELS):
             return run(members, levels)
         self._usual |= run(set(members) - self._usual.keys(), _USUAL_LEVELS)
-        return {own: self._usual[own][[0, *(1 + _USUAL_LEVELS.index(level) for level in levels)]] for own in members}
+        rows = [0, *(1 + _USUAL_LEVELS.index(level) for level in levels)]
+        return {member: self._usual[member][rows] for member in members}
 
     def _point(self) -> list[np.ndarray]:
         points = {}
@@ -160,10 +149,8 @@ class Outlook(Ahead):
             else:
                 normal = np.array([NormalDist().inv_cdf(level) for level in levels])
                 errors = np.multiply.outer(normal, np.sqrt(np.square(weights[known]).cumsum(1)))
-            found = (
-                _continued(model, last, model.intercept, self.horizon)[known]
-                + np.sqrt(family.sigma2)[known, None] * errors
-            )
+            centres = _continued(model, last, model.intercept, self.horizon)[known]
+            found = centres + np.sqrt(family.sigma2)[known, None] * errors
             sound = np.isfinite(found).all((0, 2))
             yield from zip(members[known[sound]].tolist(), found.swapaxes(0, 1)[sound], strict=True)
 
@@ -178,38 +165,28 @@ class Outlook(Ahead):
         return self._ahead(found | self._drawn(rest, ask.levels, ask.uncertain), ask.rows)
 
 
-def _check_new(laws: GapLaws, new: Data) -> None:
-    faults = laws.transform.apply(new).faults
-    for series in laws.orders():
-        if series in faults or np.isinf(new.values[series]).any():
-            cause = faults[series][0].message if series in faults else "it holds infinite values"
-            raise ValueError(f"cannot predict {new.container.describe(series)}: {cause}")
-
-
 def predict(laws: GapLaws, values: Any, freq: Freq, exog: Any) -> Any:
+    """For data that follows on, each value's prediction from the recent past, in that data's container."""
     new, between = read_sequel(laws.data, values, freq)
-    _check_new(laws, new)
+    fitted = laws.transform.apply(new)
+    for member in laws.lags():
+        if member in fitted.faults or np.isinf(new.values[member]).any():
+            cause = fitted.faults[member][0].message if member in fitted.faults else "it holds infinite values"
+            raise ValueError(f"cannot predict {new.container.describe(member)}: {cause}")
     series, all_limits, offsets, needed, designs = {}, {}, {}, {}, _later(laws, new, exog, between)
-    bounded = laws.transform.apply(new) if new.bounds else new
     for member, lags in laws.lags().items():
-        levels, offsets[member] = laws.transform.levels(new.values[member]), 0.0
+        levels = fitted.values[member] if member in new.bounds else laws.transform.levels(new.values[member])
         if member in new.bounds or member in laws.all_limits:
-            levels = bounded.values[member] if member in new.bounds else levels
             earlier = np.pad(laws.all_limits.get(member, np.empty((0, 2))), ((0, between[member]), (0, 0)))
-            all_limits[member] = np.vstack([earlier, bounded.limits(member)])
-        if (later := designs[member]) is not None:
+            all_limits[member] = np.vstack([earlier, fitted.limits(member)])
+        if (later := designs.get(member)) is not None:
             offsets[member] = laws.offset(member, later)[-len(levels) :]
             needed[member] = np.where(np.isnan(levels)[:, None], 0, laws.design(member, later)[-len(levels) :])
-        series[member] = np.concatenate(
-            [_recent(laws, member, lags), np.full(between[member], np.nan), levels - offsets[member]]
-        )
-    _check_later(laws, new, needed, "predict")
-    results, undo = laws.one_step(series, all_limits), laws.transform.undo
-    return new.container.wrap(
-        [
-            undo(np.asarray(results[member].mean)[len(series[member]) - len(own) :] + offsets[member])
-            if member in results
-            else np.nan * own
-            for member, own in enumerate(new.values)
-        ]
-    )
+        skipped = np.full(between[member], np.nan)
+        series[member] = np.concatenate([_recent(laws, member, lags), skipped, levels - offsets.get(member, 0.0)])
+    check_covariates(laws, new.container, needed, "predict")
+    found = [np.nan * rows for rows in new.values]
+    for member, prediction in laws.one_step(series, all_limits).items():
+        means = np.asarray(prediction.mean)[len(series[member]) - len(found[member]) :]
+        found[member] = laws.transform.undo(means + offsets.get(member, 0.0))
+    return new.container.wrap(found)

@@ -1,14 +1,12 @@
-"""Run the functions of `posterior` over some of a fit's series, on the scale of the levels."""
+"""Run the functions of an engine's `posterior` over some of a fit's series, on the scale of the levels."""
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxar._data.data import Data
 from jaxar._data.transforms import Transform
 from jaxar._engines.common.observations import Observations
 from jaxar._engines.packed.particles import Prediction
@@ -37,28 +35,18 @@ class _Task(NamedTuple):
     models: int = 0
     """How many models to draw about the estimate, if it is not to be taken as known."""
     seed: int | None = None
-    designs: BySeries | None = None
-    """For drawn models: the last rows of each series' covariates."""
-    all_limits: BySeries | None = None
-    """The last rows of each censored series' room."""
 
 
-@dataclass(frozen=True)
 class GapLaws:
-    assessment: ScalarAssessment
+    """A fit's models of its *levels*: the values, or their logs or roots, less what the regression explains."""
 
-    @property
-    def data(self) -> Data:
-        return self.assessment.record.data
-
-    @property
-    def transform(self) -> Transform:
-        return Transform.of(self.assessment.record.options.transform)
+    def __init__(self, assessment: ScalarAssessment) -> None:
+        self.assessment, self.record, self.data = assessment, assessment.record, assessment.record.data
+        self.transform = Transform.of(self.record.options.transform)
 
     @cached_property
-    def _betas(self) -> np.ndarray:
-        record = self.assessment.record
-        return record.parameters[:, 1 + record.widest.order :][:, : record.widest.terms]
+    def betas(self) -> np.ndarray:
+        return self.record.parameters[:, 1 + self.record.widest.order :][:, : self.record.widest.terms]
 
     def design(self, series: int, later: np.ndarray | None = None) -> np.ndarray:
         """The regression's columns on the scale of the levels: for the series, and then for any `later` rows."""
@@ -68,76 +56,61 @@ class GapLaws:
             return design
         # Sums of the steps, outwards from the first level that was observed.
         first = buckets.extent(self.data.dense(series))[0]
-        return np.vstack(
-            [-np.cumsum(design[first:0:-1], 0)[::-1], 0 * self._betas[series], np.cumsum(design[first + 1 :], 0)]
-        )
+        before, after = -np.cumsum(design[first:0:-1], 0)[::-1], np.cumsum(design[first + 1 :], 0)
+        return np.vstack([before, 0 * self.betas[series], after])
 
     def offset(self, series: int, later: np.ndarray | None = None) -> np.ndarray:
         """What the regression explains of the levels."""
-        return self.design(series, later) @ self._betas[series]
+        return self.design(series, later) @ self.betas[series]
 
     def levels(self, series: int) -> np.ndarray:
-        """Less the offset."""
+        """A series' levels less their offset, with a stand-in for each censored value."""
         censored = series in self.data.bounds
-        levels = (
-            self.assessment.record.fitted.dense(series) if censored else self.transform.levels(self.data.dense(series))
-        )
+        levels = self.record.fitted.dense(series) if censored else self.transform.levels(self.data.dense(series))
         return levels - self.offset(series) if self.data.terms else levels
 
     @cached_property
     def all_limits(self) -> dict[int, np.ndarray]:
-        """That about the levels, for each censored series."""
-        fitted = self.assessment.record.fitted
-        return {series: fitted.limits(series) for series in fitted.bounds}
+        """For each censored series, how far below and above its level each value may lie, of shape (time, 2)."""
+        return {series: self.record.fitted.limits(series) for series in self.record.fitted.bounds}
 
     def lags(self) -> dict[int, tuple[int, ...]]:
-        """Those of each fitted series' model of its levels."""
-        each = ((own, self.transform.lags_of_levels(own.spec.lags)) for own in self.assessment.record.usable)
-        return {member: lags for own, lags in each for member in own.members.tolist()}
-
-    def orders(self) -> dict[int, int]:
-        """The longest of each."""
-        return {member: max(lags, default=0) for member, lags in self.lags().items()}
+        """The lags of each fitted series' model of its levels."""
+        each = ((cohort, self.transform.lags_of_levels(cohort.spec.lags)) for cohort in self.record.usable)
+        return {member: lags for cohort, lags in each for member in cohort.members.tolist()}
 
     def models(self, number: int, places: Any, drawn: int = 0, seed: int | None = None) -> AR:
         """For places in a usable cohort, a stack of models of `levels`: the estimate, or this many draws about it."""
-        cohort = self.assessment.record.usable[number]
+        cohort = self.record.usable[number]
         spec, estimate = cohort.spec, cohort.estimates.parameters[places, None]
         stacked = self.assessment.drawn(number, places, drawn, seed) if drawn else estimate
         edges = np.cumsum([1, spec.order, spec.terms])
         (intercept, phi, beta, family), lags = np.split(stacked, edges, -1), self.transform.lags_of_levels(spec.lags)
         change = (beta - estimate[..., edges[1] : edges[2]])[..., : spec.terms * bool(drawn)]
-        like = AR(
-            0.0, np.zeros(len(lags)), spec.blank().innovations, beta=change[0, 0] if change.size else None, lags=lags
-        )
-        return unflatten(
-            np.concatenate([intercept, self.transform.phi_of_levels(phi, spec.lags), change, family], -1), like
-        )
+        phi, beta = self.transform.phi_of_levels(phi, spec.lags), change[0, 0] if change.size else None
+        like = AR(0.0, np.zeros(len(lags)), spec.blank().innovations, beta=beta, lags=lags)
+        return unflatten(np.concatenate([intercept, phi, change, family], -1), like)
 
-    def _run(self, task: _Task, series: BySeries) -> dict[int, Any]:
-        results, given = {}, (task.all_limits or {}).items()
-        all_limits = {own: _ending(limits, len(series[own])) for own, limits in given if own in series}
-        all_limits = {
-            own: np.where(np.isnan(series[own])[:, None], 0, limits)
-            for own, limits in all_limits.items()
-            if limits.any()
-        }
-        for (number, cohort), censored in itertools.product(enumerate(self.assessment.record.usable), (False, True)):
-            places = np.flatnonzero(np.isin(cohort.members, [own for own in series if (own in all_limits) == censored]))
-            if not len(places):
+    def _run(self, task: _Task, series: BySeries, all_limits: BySeries, designs: BySeries) -> dict[int, Any]:
+        """Each series' result. Its limits, and for drawn models its design, end at the row that it ends at."""
+        results, censored = {}, {}
+        for member in all_limits.keys() & series.keys():
+            if (limits := _ending(all_limits[member], len(series[member]))).any():
+                censored[member] = np.where(np.isnan(series[member])[:, None], 0, limits)
+        for (number, cohort), bounded in itertools.product(enumerate(self.record.usable), (False, True)):
+            wanted = [member for member in series if (member in censored) == bounded]
+            if not len(places := np.flatnonzero(np.isin(cohort.members, wanted))):
                 continue
             members, models = cohort.members[places], self.models(number, places, task.models, task.seed)
-            own, keys = [series[member] for member in members], cohort.keys(task.purpose, task.seed)[places]
-            stops = np.array([len(values) for values in own], np.int32)
+            levels, keys = [series[member] for member in members], cohort.keys(task.purpose, task.seed)[places]
+            stops = np.array([len(values) for values in levels], np.int32)
             with progress_bar(len(places), cohort.options.progress, "filling") as bar:
-                limits = [all_limits[member] for member in members] if censored else None
-                for chosen, engine, seen in buckets.grouped(models, own, limits, ends=True, costly=True):
-                    if models.beta is not None and task.designs is not None:
-                        rows = [
-                            np.nan_to_num(_ending(task.designs[member], stop), posinf=0, neginf=0)
-                            for member, stop in zip(members[chosen], stops[chosen], strict=True)
-                        ]
-                        seen = seen._replace(exog=buckets.stack(rows, seen.values.shape[1], 0.0))
+                limits = [censored[member] for member in members] if bounded else None
+                for chosen, engine, seen in buckets.grouped(models, levels, limits, ends=True, costly=True):
+                    if models.beta is not None:
+                        rows = [_ending(designs[member], len(series[member])) for member in members[chosen]]
+                        exog = buckets.stack(rows, seen.values.shape[1], 0.0)
+                        seen = seen._replace(exog=np.nan_to_num(exog, posinf=0, neginf=0))
                     arguments = keys[chosen], take(models, chosen), seen, stops[chosen]
                     found = _of_one_shape(task, cohort.options.workers(), engine, arguments, bar)
                     results |= dict(zip(members[chosen].tolist(), found, strict=True))
@@ -159,44 +132,24 @@ class GapLaws:
             law = Mixture(_at_gaps(y, times, means), _at_gaps(y, times, scales), bounds)
             return _placed(y, times, [law.mean(), *map(law.quantile, ask.levels)])
 
-        return self._run(
-            _Task("moments", Purpose.POSTERIOR, plan, finish, _MODELS * ask.uncertain, None, designs, all_limits),
-            series,
-        )
+        task = _Task("moments", Purpose.POSTERIOR, plan, finish, _MODELS * ask.uncertain)
+        return self._run(task, series, all_limits, designs)
 
     def draw(self, series: BySeries, ask: Ask, designs: BySeries, all_limits: BySeries) -> dict[int, np.ndarray]:
         draws, seed = check_draws(ask.draws, ask.seed, sum(map(len, series.values())))
 
         def finish(seen: Any, times: np.ndarray, values: np.ndarray) -> np.ndarray:
-            y = seen.values
-            return _placed(y, times, _at_gaps(y, times, values)[:draws])
+            return _placed(seen.values, times, _at_gaps(seen.values, times, values)[:draws])
 
-        return self._run(
-            _Task(
-                "sample",
-                Purpose.SAMPLE,
-                lambda *_: (draws, 1),
-                finish,
-                draws * ask.uncertain,
-                seed,
-                designs,
-                all_limits,
-            ),
-            series,
-        )
+        task = _Task("sample", Purpose.SAMPLE, lambda *_: (draws, 1), finish, draws * ask.uncertain, seed)
+        return self._run(task, series, all_limits, designs)
 
     def responsibilities(self, series: BySeries, all_limits: BySeries) -> dict[int, np.ndarray]:
-        def plan(_: bool, length: int) -> tuple[int, int]:
-            return CHAINS, moments_for(length)
+        def finish(seen: Observations, shares: np.ndarray) -> np.ndarray:
+            return shares.mean(0)[:, : len(seen.values)]
 
-        task = _Task(
-            "responsibilities",
-            Purpose.POSTERIOR,
-            plan,
-            lambda seen, own: own.mean(0)[:, : len(seen.values)],
-            all_limits=all_limits,
-        )
-        return self._run(task, series)
+        task = _Task("responsibilities", Purpose.POSTERIOR, lambda _, length: (CHAINS, moments_for(length)), finish)
+        return self._run(task, series, all_limits, {})
 
     def one_step(self, series: BySeries, all_limits: BySeries) -> dict[int, Prediction]:
         """What the past predicts at each time of each series."""
@@ -207,11 +160,11 @@ class GapLaws:
         def plan(sampled: bool, _: int) -> tuple[int, int]:
             return 1, PARTICLES if sampled else 1
 
-        return self._run(_Task("one_step", Purpose.PREDICTION, plan, finish, all_limits=all_limits), series)
+        return self._run(_Task("one_step", Purpose.PREDICTION, plan, finish), series, all_limits, {})
 
 
 def _ending(table: np.ndarray, length: int) -> np.ndarray:
-    """Its last rows, with zeros where it has none."""
+    """The last `length` rows of a table, after rows of zeros if it is too short."""
     return np.pad(table[-length:], ((max(length - len(table), 0), 0), (0, 0)))
 
 
@@ -231,11 +184,11 @@ def _of_one_shape(task: _Task, workers: Any, engine: ScalarEngine, arguments: tu
         stacked = [np.stack(part, 1) for part in zip(*blocks, strict=True)]
         return [task.finish(take(seen, (row, slice(stops[row]))), *take(stacked, row)) for row in range(count)]
 
-    return [result for own in batch.each(of_chunk, arguments, bar) for result in own]
+    return [result for results in batch.each(of_chunk, arguments, bar) for result in results]
 
 
 def _at_gaps(y: np.ndarray, times: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """With a row for each draw, and a column for each missing value."""
+    """The engine's `values` with a row for each draw, and a column for each missing value of `y`."""
     return values.reshape(-1, times[0].size).compress(times[0].ravel() < len(y), axis=1)
 
 

@@ -12,7 +12,7 @@ from jaxar._results.scalar.record import Cohort
 
 
 def degrees(cohort: Cohort, covariance: Float[np.ndarray, "members size size"]) -> Float[np.ndarray, "members size"]:
-    """Infinite, but for the intercept, phi and beta of a t fit."""
+    """The degrees of freedom of each estimate, which are finite only for the intercept, phi and beta of a t fit."""
     spec, data, found = cohort.spec, cohort.data, np.full(covariance.shape[:2], np.inf)
     if spec.law is not StudentT:
         return found
@@ -25,7 +25,7 @@ def degrees(cohort: Cohort, covariance: Float[np.ndarray, "members size size"]) 
         times = np.arange(lags[-1], len(y))[:, None] - lags
         if not len(times := times[~np.isnan(rest[times]).any(1)]):
             continue
-        columns = sum(own * design[column] for own, column in zip(polynomial, times.T, strict=True))
+        columns = sum(factor * design[column] for factor, column in zip(polynomial, times.T, strict=True))
         slopes = np.column_stack([np.ones(len(times)), rest[times[:, 1:]], columns]) @ covariance[place, :size, :size]
         weights = 1 / (nu + np.square(rest[times] @ polynomial - intercept) / sigma2)
         with np.errstate(invalid="ignore"):

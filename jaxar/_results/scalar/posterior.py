@@ -59,13 +59,14 @@ class ScalarPosterior(Posterior):
         all_limits = {member: limits[spans[member]] for member, limits in laws.all_limits.items() if member in spans}
         return Steps(
             self.data,
-            {member: values[spans[member]] for member, values in levels.items()},
-            lambda asked, _: laws.one_step(asked, all_limits),
-            lambda member, values: laws.transform.undo(values + laws.offset(member)),
-            spans,
-            all_limits,
-            laws.orders(),
-            set() if laws.transform.differenced else set(report.forgetful(self.record.usable)),
+            levels={member: values[spans[member]] for member, values in levels.items()},
+            predict=lambda asked, _: laws.one_step(asked, all_limits),
+            restore=lambda member, values: laws.transform.undo(values + laws.offset(member)),
+            spans=spans,
+            all_limits=all_limits,
+            presamples={member: max(lags, default=0) for member, lags in self.lags().items()},
+            forgetful=set() if laws.transform.differenced else set(report.forgetful(self.record.usable)),
+            seed=self.record.options.seed,
         )
 
     def predict(self, values: Any, freq: Freq, exog: Any) -> Any:
@@ -79,15 +80,12 @@ class ScalarPosterior(Posterior):
         """The chance that each innovation came from each component, with the components down the rows."""
         steps, components = self.one_step(), self.record.widest.components
         found = self.laws.responsibilities(steps.levels, steps.all_limits).items()
-        padded = {
-            member: np.vstack([shares, *[0 * shares[0]] * (components - len(shares))]) for member, shares in found
-        }
+        padded = {member: np.vstack([rows, *[0 * rows[0]] * (components - len(rows))]) for member, rows in found}
         return steps.placed(padded, components)
 
     def parts(self, series: int) -> pd.DataFrame:
-        parameters, spec = self.record.parameters[series], self.record.widest
-        values = filling.completed(self.laws, series, drawn=False) + 0 * parameters[0]
-        return decomposed(self.record.fitted, series, values, parameters[1 + spec.order :][: spec.terms])
+        values = filling.completed(self.laws, series, drawn=False) + 0 * self.record.parameters[series, 0]
+        return decomposed(self.record.fitted, series, values, self.laws.betas[series])
 
     def marginal(self, series: int) -> Marginal:
         alone = self.record.one(series)

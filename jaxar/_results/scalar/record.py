@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -30,7 +30,7 @@ class Cohort:
     """The whole batch, after any transform."""
     members: np.ndarray
     spec: Spec
-    """With a leading axis over the members on every leaf."""
+    """The model to fit, with a leading axis over the members on every leaf."""
     solver: Solver
     options: Options
     estimates: Estimates
@@ -40,36 +40,35 @@ class Cohort:
     """Where the parameters are applied to other data: for each member, the series that they were estimated on."""
 
     @classmethod
-    def of(cls, data: Data, members: np.ndarray, spec: Spec, solver: Solver, options: Options, **own: Any) -> "Cohort":
-        """Not yet fitted. `own` has those of the spec's fields that differ among the members."""
-        own |= {} if data.terms is None else {"free_terms": data.terms.free[members].astype(float)}
-        blank = Estimates.failed(np.zeros(len(members)), spec.size)
-        return cls(
-            data, members, replace(spread(replace(spec, init=None), len(members)), **own), solver, options, blank
-        )
+    def of(cls, data: Data, members: np.ndarray, spec: Spec, solver: Solver, options: Options, **varying: Any) -> Self:
+        """A cohort that is not yet fitted. `varying` has those of the spec's fields that differ among the members."""
+        varying |= {} if data.terms is None else {"free_terms": data.terms.free[members].astype(float)}
+        spec = replace(spread(replace(spec, init=None), len(members)), **varying)
+        return cls(data, members, spec, solver, options, Estimates.failed(np.zeros(len(members)), spec.size))
 
     @classmethod
     def split(
         cls, data: Data, members: np.ndarray, spec: Spec, options: Options, method: str | None = None
     ) -> list["Cohort"]:
-        """The series with censored values, and the others, which are fitted as they would be alone."""
+        """One cohort of the series with censored values, and one of the others, which are fitted as if alone."""
         censored = np.isin(members, list(data.bounds))
         # Settings that only SAEM has bring a Gaussian batch to it whole.
-        censored |= (
-            censored.any() and not spec.law.has_latents and (method, options.chains, options.tolerance) != (None,) * 3
-        )
-        specs = {bool(own): replace(spec, censored=bool(own)) for own in np.unique(censored)[::-1]}
-        return [
-            cls.of(data, members[censored == own], spec, options.solver(spec, method), options)
-            for own, spec in specs.items()
-        ]
+        if censored.any() and not spec.law.has_latents and (method, options.chains, options.tolerance) != (None,) * 3:
+            censored[:] = True
+        specs = [replace(spec, censored=bool(bounded)) for bounded in np.unique(censored)[::-1]]
+        groups = [(members[censored == spec.censored], spec) for spec in specs]
+        return [cls.of(data, group, spec, options.solver(spec, method), options) for group, spec in groups]
 
     def __len__(self) -> int:
         return len(self.members)
 
     def take(self, index: np.ndarray) -> "Cohort":
-        own = {"members": self.members[index], "spec": take(self.spec, index), "estimates": self.estimates.take(index)}
-        return replace(self, **own, basis=None if self.basis is None else self.basis.take(index))
+        members, spec, estimates = self.members[index], take(self.spec, index), self.estimates.take(index)
+        basis = None if self.basis is None else self.basis.take(index)
+        return replace(self, members=members, spec=spec, estimates=estimates, basis=basis)
+
+    def where(self, wanted: np.ndarray) -> "Cohort":
+        return self.take(np.flatnonzero(wanted))
 
     def starting_from(self, parameters: np.ndarray) -> "Cohort":
         return replace(self, spec=replace(self.spec, init=self.model(parameters)))
@@ -89,9 +88,8 @@ class Cohort:
             groups = ((places, StationaryEngine(plan), seen) for places, plan, seen in plans)
         else:
             all_limits = [data.limits(member)[self._span(member)] for member in members] if spec.censored else None
-            groups = buckets.grouped(
-                spec.blank(), [buckets.trimmed(data.dense(member)) for member in members], all_limits, **options
-            )
+            series = [buckets.trimmed(data.dense(member)) for member in members]
+            groups = buckets.grouped(spec.blank(), series, all_limits, **options)
         for places, engine, seen in groups:
             if data.terms is not None:
                 designs = [self._design(member) for member in self.members[places]]
@@ -99,7 +97,7 @@ class Cohort:
             yield places, engine, seen
 
     def _design(self, member: int) -> np.ndarray:
-        """With the rows that `shaped` keeps."""
+        """A member's design matrix, at the rows that `shaped` keeps of its series."""
         if self.solver.stationary:
             return self.data.design(member)[~np.isnan(self.data.values[member])]
         return self.data.dense_design(member)[self._span(member)]
@@ -114,8 +112,8 @@ class Cohort:
     def scored(self) -> np.ndarray:
         """How many observed values each series' likelihood counts."""
         presamples = self.spec.presample * (not self.solver.stationary)
-        times = (self.data.observed(member)[1] for member in self.members)
-        return np.array([(own - own[:1] >= first).sum() for own, first in zip(times, presamples, strict=True)], int)
+        pairs = zip((self.data.observed(member)[1] for member in self.members), presamples, strict=True)
+        return np.array([(times - times[:1] >= presample).sum() for times, presample in pairs], int)
 
     def columns_in(self, widest: Spec) -> list[int]:
         """Where each of its parameters stands among those of a wider model."""
@@ -134,7 +132,7 @@ class Cohort:
 @dataclass(frozen=True)
 class FitRecord:
     data: Data
-    """As the user gave it."""
+    """The data as the user gave it, before any transform."""
     cohorts: list[Cohort]
     notes: tuple[str, ...] = ()
     cautions: tuple[str, ...] = ()
@@ -146,10 +144,6 @@ class FitRecord:
     @property
     def options(self) -> Options:
         return self.cohorts[0].options
-
-    @property
-    def seed(self) -> int:
-        return self.options.seed
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -167,9 +161,7 @@ class FitRecord:
     def only(self, positions: Iterable[int]) -> "FitRecord":
         """The record in which the other series belong to no cohort, and so cost nothing."""
         kept = list(positions)
-        return replace(
-            self, cohorts=[cohort.take(np.flatnonzero(np.isin(cohort.members, kept))) for cohort in self.cohorts]
-        )
+        return replace(self, cohorts=[cohort.where(np.isin(cohort.members, kept)) for cohort in self.cohorts])
 
     def trace(self) -> np.ndarray:
         """Each series' iterates, and then NaN."""
@@ -178,8 +170,8 @@ class FitRecord:
 
     @cached_property
     def usable(self) -> list[Cohort]:
-        """Without the series that failed."""
-        return [own.take(np.flatnonzero(own.estimates.usable)) for own in self.cohorts if own.estimates.usable.any()]
+        """The cohorts without the series that failed, and without any cohort that is then empty."""
+        return [cohort.where(cohort.estimates.usable) for cohort in self.cohorts if cohort.estimates.usable.any()]
 
     @cached_property
     def widest(self) -> Spec:
@@ -224,9 +216,7 @@ class FitRecord:
 
     def one(self, position: int) -> "FitRecord":
         """One series, with the random numbers that it has in the batch."""
-        cohort = next(cohort for cohort in self.cohorts if position in cohort.members)
-        cohort = cohort.take(np.flatnonzero(cohort.members == position))
-        alone = replace(
-            cohort, data=self.fitted.one(position), members=np.zeros(1, int), offset=cohort.offset + position
-        )
+        cohort = next(cohort.where(cohort.members == position) for cohort in self.cohorts if position in cohort.members)
+        data, offset = self.fitted.one(position), cohort.offset + position
+        alone = replace(cohort, data=data, members=np.zeros(1, int), offset=offset)
         return FitRecord(self.data.one(position), [alone], self.notes)

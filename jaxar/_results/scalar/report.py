@@ -27,21 +27,14 @@ def _particulars(record: FitRecord, series: int, status: Status) -> str:
 
 
 def failure(record: FitRecord, series: int) -> str:
-    status = Status(record.status[series])
-    return (
-        f"cannot fit {record.data.container.describe(series)}: {status.message}{_particulars(record, series, status)}"
-    )
+    name, status = record.data.container.describe(series), Status(record.status[series])
+    return f"cannot fit {name}: {status.message}{_particulars(record, series, status)}"
 
 
 def _transposed(data: Data) -> list[str]:
     container, length = data.container, len(data.values[0])
-    if (
-        container.kind not in ("array", "table")
-        or length >= 20
-        or len(data) < 3 * length
-        or len(container.shape) != 1
-        or container.cube
-    ):
+    flat = container.kind in ("array", "table") and len(container.shape) == 1 and not container.cube
+    if not flat or length >= 20 or len(data) < 3 * length:
         return []
     rule = "An array has time along its last axis" if container.kind == "array" else "A table has time down its rows"
     return [f"These are {len(data):,} series of only {length} values. {rule}: is this one transposed?"]
@@ -53,8 +46,7 @@ def announce(record: FitRecord) -> FitRecord:
     if not container.shape and status[0] >= FIRST_FAILURE:
         raise ValueError(failure(record, 0))
     lines = []
-    failed = int((status >= FIRST_FAILURE).sum())
-    if failed:
+    if failed := int((status >= FIRST_FAILURE).sum()):
         lines.append(f"{failed:,} of {len(status):,} series could not be fitted, and have NaN parameters.")
     for code in np.unique(status[status > Status.NU_AT_BOUND])[::-1]:
         members = np.flatnonzero(status == code)
@@ -89,14 +81,14 @@ def repeats(data: Data, members: Sequence[int]) -> tuple[str, ...]:
 
 def forgetful(cohorts: Sequence[Cohort]) -> list[int]:
     """The series whose models have lags, but carry next to nothing of a value forward."""
-    sizes = ((own, np.abs(own.estimates.parameters[:, 1 : own.spec.order + 1]).sum(1)) for own in cohorts)
-    return [int(member) for own, size in sizes if own.spec.order for member in own.members[size < 0.1]]
+    sizes = ((cohort, np.abs(cohort.estimates.parameters[:, 1 : cohort.spec.order + 1]).sum(1)) for cohort in cohorts)
+    return [int(member) for cohort, size in sizes if cohort.spec.order for member in cohort.members[size < 0.1]]
 
 
 def flattened(record: FitRecord) -> tuple[str, ...]:
     """A caution for series whose phi is near zero, though neighbours share a side of the median too often for that."""
     data = record.fitted
-    for member in forgetful([own for own in record.usable if "phi" not in own.spec.known]):
+    for member in forgetful([cohort for cohort in record.usable if "phi" not in cohort.spec.known]):
         values, times = data.observed(member)
         sides = np.sign(values - np.median(values))
         agreement = (sides[1:] * sides[:-1])[np.diff(times) == 1]

@@ -22,25 +22,23 @@ def carried(record: FitRecord, data: Data, picked: np.ndarray, refit: bool) -> F
         place[old.members] = np.arange(len(old))
         for bounded in (True, False):
             if len(members := np.flatnonzero((place[picked] >= 0) & ((censored | old.spec.censored) == bounded))):
-                own = old.take(place[picked[members]])
-                spec = replace(own.spec, censored=bounded)
-                solver = own.solver if own.solver.takes_bounds or not bounded else own.options.solver(spec)
-                cohorts.append(
-                    replace(own, data=fitted, members=members, spec=spec, solver=solver, basis=own.basis or own)
-                )
+                source = old.take(place[picked[members]])
+                spec, basis = replace(source.spec, censored=bounded), None if refit else source.basis or source
+                solver = old.solver if old.solver.takes_bounds or not bounded else old.options.solver(spec)
+                cohorts.append(replace(source, data=fitted, members=members, spec=spec, solver=solver, basis=basis))
     notes = tuple(note for note in record.notes if note != BORROWED)
     if not refit:
-        return FitRecord(data, [_screened(own) for own in cohorts], (*notes, BORROWED))
-    return estimation.fitted(data, [part for own in cohorts for part in _restarted(replace(own, basis=None))], notes)
+        return FitRecord(data, [_screened(cohort) for cohort in cohorts], (*notes, BORROWED))
+    return estimation.fitted(data, [part for cohort in cohorts for part in _restarted(cohort)], notes)
 
 
 def _restarted(cohort: Cohort) -> list[Cohort]:
-    """A series that failed before has nothing to start from."""
+    """The series that start from their estimates, and apart from them those with none to start from."""
     warm = cohort.estimates.usable & cohort.solver.maximises
-    kept, others = (cohort.take(np.flatnonzero(own)) for own in (warm, ~warm))
-    return [own for own in (kept.starting_from(kept.estimates.parameters), others) if len(own)]
+    kept, others = cohort.where(warm), cohort.where(~warm)
+    return [part for part in (kept.starting_from(kept.estimates.parameters), others) if len(part)]
 
 
 def _screened(cohort: Cohort) -> Cohort:
-    """With a status for each series that no parameters could serve."""
+    """The cohort, with a failure for each series that no parameters could serve."""
     return replace(cohort, estimates=cohort.estimates.failing(faults_of(cohort.data, cohort.members.tolist())))

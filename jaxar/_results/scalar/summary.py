@@ -10,7 +10,7 @@ import pandas as pd
 from jaxar._data.limits import is_bounded
 from jaxar._models.ar import every_lag, is_subset
 from jaxar._models.status import Status
-from jaxar._results.assessment import as_html, limits
+from jaxar._results.assessment import SINGULAR, as_html, limits
 from jaxar._results.explosion import largest_roots
 from jaxar._results.scalar.assessment import ScalarAssessment
 from jaxar._results.scalar.record import Cohort, FitRecord
@@ -21,7 +21,7 @@ _SHOWN = 8
 
 
 def _counts(record: FitRecord) -> tuple[np.ndarray, np.ndarray]:
-    """The exact values of each fitted series, and the missing ones between the first and the last."""
+    """How many exact values each fitted series has, and how many missing ones between its first and its last."""
     data = record.fitted
     observed, spans = np.zeros((2, len(data)), int)
     for series, values in enumerate(data.values):
@@ -32,7 +32,7 @@ def _counts(record: FitRecord) -> tuple[np.ndarray, np.ndarray]:
 
 def _censored(record: FitRecord) -> np.ndarray:
     counts = np.zeros(len(record.data), int)
-    counts[list(record.fitted.bounds)] = [is_bounded(own).sum() for own in record.fitted.bounds.values()]
+    counts[list(record.fitted.bounds)] = [is_bounded(pairs).sum() for pairs in record.fitted.bounds.values()]
     return counts
 
 
@@ -44,7 +44,7 @@ def frame(assessment: ScalarAssessment, inference: bool) -> pd.DataFrame:
         assessment.complete()
     counts: dict[str, Any] = dict(zip(("observed", "missing"), _counts(record), strict=True))
     counts |= {"censored": _censored(record)} if record.data.bounds else {}
-    columns |= assessment.columns(inference, assessment.has_errors, counts)
+    columns |= assessment.columns(inference, counts)
     return pd.DataFrame(columns, record.data.container.series_index())
 
 
@@ -108,23 +108,19 @@ def _one(assessment: ScalarAssessment) -> list[str]:
         "BIC": f"{assessment.criterion('bic')[0]:.2f}",
     }
     facts = [f"{a:<12}{b:>15}{'':8}{c:<15}{d:>22}" for (a, b), (c, d) in zip(left.items(), right.items(), strict=True)]
-    facts[1:1] = [f"{'censored':<12}{own:>15,}" for own in _censored(record) if own]
+    facts[1:1] = [f"{'censored':<12}{count:>15,}" for count in _censored(record) if count]
     remarks = [f"Status: {Status(record.status[0]).message}."]
     if not cohort.spec.random_walk and largest_roots(every_lag(cohort.model()))[0] > 1:
-        remarks.append(
-            "The model is explosive, so its forecasts grow without limit. "
-            "A price is usually fitted as a random walk or by its log returns."
-        )
+        advice = "A price is usually fitted as a random walk or by its log returns."
+        remarks.append(f"The model is explosive, so its forecasts grow without limit. {advice}")
     if singular := assessment.has_errors and bool(assessment.uncertainties[0].singular[0]):
-        remarks.append(
-            "The data cannot tell some parameters apart, so there are no standard errors. Try a simpler model."
-        )
+        remarks.append(f"{SINGULAR} Try a simpler model.")
     lines = _parameter_lines(assessment, singular)
     return [*facts, "-" * len(lines[0]), *lines, "-" * len(lines[0]), *_wrapped(remarks, record)]
 
 
 def _many(assessment: ScalarAssessment) -> list[str]:
-    """Only the rows that are shown pay for standard errors and likelihoods."""
+    """The lines that describe a batch. Only the rows that are shown pay for standard errors and likelihoods."""
     record, rest = assessment.record, len(assessment.record.data) - _SHOWN
     table = frame(ScalarAssessment(record.only(range(_SHOWN))) if rest > 0 else assessment, True).iloc[:_SHOWN]
     for name in record.names if assessment.has_errors else ():
@@ -155,6 +151,7 @@ def text(assessment: ScalarAssessment) -> str:
 def facts(assessment: ScalarAssessment) -> dict[str, Any]:
     """The estimates as plain values for JSON. The keys are documented in docs/commands.md, and are kept for good."""
     rows, found, record = frame(assessment, True).to_dict("records"), {}, assessment.record
+    copied = "converged", "iterations", "observed", "missing", "log_likelihood", "aic", "bic"
     for cohort in record.cohorts:
         for member in cohort.members:
             row, spec = rows[member], cohort.spec
@@ -168,10 +165,7 @@ def facts(assessment: ScalarAssessment) -> dict[str, Any]:
                 "message": Status(record.status[member]).message,
                 "parameters": _parameters(record, cohort, row, ""),
                 "standard_errors": _parameters(record, cohort, row, "se_"),
-                **{
-                    key: row[key]
-                    for key in ("converged", "iterations", "observed", "missing", "log_likelihood", "aic", "bic")
-                },
+                **{key: row[key] for key in copied},
                 "censored": row.get("censored", 0),
                 "log_likelihood_error": assessment.likelihoods[member, 1],
             }
@@ -181,9 +175,8 @@ def facts(assessment: ScalarAssessment) -> dict[str, Any]:
 def _parameters(record: FitRecord, cohort: Cohort, row: dict[str, Any], prefix: str) -> dict[str, Any]:
     """A series' own parameters, from a row that is written for the widest model of the batch."""
     grouped: dict[str, Any] = {"intercept": None, "phi": []}
-    names = record.names
     for name, column in zip(cohort.spec.names, cohort.columns_in(record.widest), strict=True):
         kind, indexed, _ = name.partition("[")
-        value = row.get(prefix + names[column])
+        value = row.get(prefix + record.names[column])
         grouped[kind] = [*grouped.get(kind, ()), value] if indexed else value
     return grouped

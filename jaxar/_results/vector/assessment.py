@@ -22,6 +22,9 @@ MOST_FOR_ERRORS = 1000
 class VectorAssessment(Assessment):
     record: VarRecord
 
+    def __init__(self, record: VarRecord) -> None:
+        self.record, self.has_errors = record, record.spec.size <= MOST_FOR_ERRORS
+
     def sizes(self) -> np.ndarray:
         return self.record.spec.parameters()
 
@@ -37,13 +40,7 @@ class VectorAssessment(Assessment):
         record, systems = self.record, self.record.usable
         layout, seen = record.seen(systems)
         load = VectorEngine(layout).load(seen.values.shape, record.spec.order, 32 if record.spec.sampled else 1, passes)
-        arguments = (
-            record.keys(purpose, systems),
-            record.model(systems),
-            seen,
-            take(record.spec, systems),
-            last[systems],
-        )
+        arguments = record.keys(purpose, systems), record.model(systems), seen, *take((record.spec, last), systems)
         with progress_bar(len(systems), record.options.progress, title, " systems") as bar:
             return Batch(record.options.workers(), len(systems), load).apply(function, (layout,), arguments, bar)
 
@@ -51,24 +48,22 @@ class VectorAssessment(Assessment):
     def likelihoods(self) -> np.ndarray:  # pyright: ignore[reportIncompatibleVariableOverride]
         found, tolerances = np.full((len(self.record), 2), np.nan), np.full(len(self.record), 0.05)
         if len(usable := self.record.usable):
-            found[usable] = np.stack(
-                self._each(inference.likelihood, Purpose.LIKELIHOOD, "likelihood", tolerances, 100), 1
-            )
+            pair = self._each(inference.likelihood, Purpose.LIKELIHOOD, "likelihood", tolerances, 100)
+            found[usable] = np.stack(pair, 1)
         return found
 
     @cached_property
     def covariance(self) -> np.ndarray:  # pyright: ignore[reportIncompatibleVariableOverride]
         record, size, usable = self.record, self.record.spec.size, self.record.usable
-        if size > MOST_FOR_ERRORS:
+        if not self.has_errors:
             raise ValueError(f"the limit for standard errors is {MOST_FOR_ERRORS:,} parameters, and there are {size:,}")
         found, bounded = np.full((len(record), size, size), np.nan), record.status == Status.NU_AT_BOUND
         if record.basis:
             learned, systems, places = record.basis
             found[usable] = VectorAssessment(learned).covariance[np.ix_(systems[usable], places, places)]
         elif len(usable):
-            (found[usable],) = self._each(
-                inference.covariance, Purpose.INFORMATION, "standard errors", bounded, 4 * size
-            )
+            passes = 4 * size
+            (found[usable],) = self._each(inference.covariance, Purpose.INFORMATION, "standard errors", bounded, passes)
         return found
 
     def drawn(self, count: int, seed: int | None) -> VAR:
@@ -76,9 +71,8 @@ class VectorAssessment(Assessment):
         record, steps = self.record, []
         for system, covariance in zip(record.usable, self.covariance[record.usable], strict=True):
             if np.isnan(covariance[0, 0]):
-                raise ValueError(
-                    "the information is singular, so leave out parameter_uncertainty, or fit a simpler model"
-                )
+                advice = "leave out parameter_uncertainty, or fit a simpler model"
+                raise ValueError(f"the information is singular, so {advice}")
             errors = np.sqrt(np.fmax(np.diagonal(covariance), 0))
             values, vectors = np.linalg.eigh(np.nan_to_num(covariance) / np.maximum(np.outer(errors, errors), 1e-300))
             rng = np.random.default_rng(record.keys(Purpose.MODELS, np.array([system]), seed)[0])
@@ -89,8 +83,7 @@ class VectorAssessment(Assessment):
         inverse = np.linalg.inv(root := np.linalg.cholesky(scatter))
         scatter = root @ scipy.linalg.expm(inverse @ change @ inverse.mT) @ root.mT
         if nu is not None:
-            tail = (np.log1p(1 / nu) - in_nu / (nu * (nu + 1))).clip(
-                *np.log1p(1 / np.array([student.NU_MAX, student.NU_MIN]))
-            )
+            bounds = np.log1p(1 / np.array([student.NU_MAX, student.NU_MIN]))
+            tail = (np.log1p(1 / nu) - in_nu / (nu * (nu + 1))).clip(*bounds)
             nu = np.where(in_nu == 0, nu, 1 / np.expm1(tail))
         return assembled(like, *parts(estimates + np.array(steps), like)[:3], scatter, nu)

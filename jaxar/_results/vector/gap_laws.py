@@ -44,7 +44,7 @@ class Remainders(NamedTuple):
 
     @classmethod
     def of(cls, record: VarRecord, later: np.ndarray | None = None) -> "Remainders":
-        """`later` has the design of any rows that are to be forecast."""
+        """Split a record's levels, followed by empty rows if `later` has the design of rows to forecast."""
         levels = record.transform.levels(np.reshape(record.data.values, record.values.shape)[record.usable])
         levels = np.pad(levels, ((0, 0), (0, 0), (0, 0 if later is None else later.shape[1])), constant_values=np.nan)
         if not record.data.terms:
@@ -100,18 +100,15 @@ def infer(assessment: VectorAssessment, remainders: Remainders, ask: Ask) -> lis
         return times, series, means + at_cells[:, None], scales, values + at_cells[:, None]
 
     def of_chunk(places: np.ndarray, real: int) -> np.ndarray:
-        runs, found = (
-            [run(places, real, first) for first in range(0, chains, block)],
-            y[places[:real], None].repeat(ask.rows, 1),
-        )
+        runs = [run(places, real, first) for first in range(0, chains, block)]
+        found = y[places[:real], None].repeat(ask.rows, 1)
         for place, rows in enumerate(found):
             (times, *_), (series, *_), *laws = zip(*take(runs, place), strict=True)
             if (missing := times < y.shape[2]).any():
                 means, scales, values = (np.concatenate(part)[:, missing] for part in laws)
                 quantiles = map(Mixture(means, scales).quantile, ask.levels)
-                rows[:, series[missing], times[missing]] = (
-                    values[: ask.draws] if ask.draws else [means.mean(0), *quantiles]
-                )
+                answers = values[: ask.draws] if ask.draws else [means.mean(0), *quantiles]
+                rows[:, series[missing], times[missing]] = answers
         return found[..., before : before + length]
 
     found = centre[:, None, :, None] + scale[:, None, :, None] * joined(batch.each(of_chunk, np.arange(count)))

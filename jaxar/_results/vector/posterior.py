@@ -1,7 +1,9 @@
 """The posterior of vector models."""
 
+import itertools
 from collections.abc import Collection
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -57,21 +59,15 @@ class VectorPosterior(Posterior):
         if not record.shape or np.size(series) != len(record.shape):
             return super().pick(series)
         system = super().pick((*np.ravel(series).tolist(), 0)).chosen // record.spec.series
-        members, terms, container = np.array(record.members(system)), self.data.terms, self.data.container
-        starts = None if terms is None or terms.starts is None else terms.starts[members]
-        terms = terms and replace(
-            terms, exog=[terms.exog[member] for member in members], free=terms.free[members], starts=starts
-        )
-        data = Data(
-            [self.data.values[member] for member in members],
-            replace(container, shape=container.shape[-1:]),
-            terms=terms,
-        )
+        size, terms, container = record.spec.series, self.data.terms, self.data.container
+        members = slice(system * size, (system + 1) * size)
+        if terms is not None:
+            starts = None if terms.starts is None else terms.starts[members]
+            terms = replace(terms, exog=terms.exog[members], free=terms.free[members], starts=starts)
+        data = Data(self.data.values[members], replace(container, shape=container.shape[-1:]), terms=terms)
         basis = record.basis and (record.basis[0], record.basis[1][[system]], record.basis[2])
-        kept = np.array([system])
-        return VarRecord(
-            data, take(record.spec, kept), record.options, record.estimates.take(kept), basis, record.offset + system
-        )
+        spec, estimates = take(record.spec, np.array([system])), record.estimates.take(np.array([system]))
+        return VarRecord(data, spec, record.options, estimates, basis, record.offset + system)
 
     def fill(self, ask: Ask, edges: bool, max_gap: Any) -> list[np.ndarray]:
         record, data = self.record, self.data
@@ -90,9 +86,7 @@ class VectorPosterior(Posterior):
     def one_step(self) -> Steps:
         record, size, members = self.record, self.record.spec.series, list(self.lags())
         models, (rests, offsets, _) = of_levels(record.model(record.usable), record.transform), Remainders.of(record)
-        levels, explained = (
-            dict(zip(members, part.reshape(-1, rests.shape[2]), strict=True)) for part in (rests, offsets)
-        )
+        levels, explained = (dict(zip(members, itertools.chain(*part), strict=True)) for part in (rests, offsets))
 
         def predict(asked: BySeries, standing: BySeries) -> dict[int, Prediction]:
             found = {}
@@ -104,13 +98,8 @@ class VectorPosterior(Posterior):
                 found |= {series: take(whole, series % size) for series in record.members(system) if series in asked}
             return found
 
-        return Steps(
-            self.data,
-            levels,
-            predict,
-            lambda series, rest: record.transform.undo(rest + explained[series]),
-            coupled=True,
-        )
+        undo = record.transform.undo
+        return Steps(self.data, levels, predict, lambda series, rest: undo(rest + explained[series]), coupled=True)
 
     def covariates(self, new: Data, exog: Any) -> list[np.ndarray]:
         return super().covariates(new, for_each_series(exog, new))
@@ -121,9 +110,8 @@ class VectorPosterior(Posterior):
     def carried(self, data: Data, picked: np.ndarray, starts: np.ndarray, refit: bool) -> VarRecord:
         record, size = self.record, self.record.spec.series
         if data.container.kind == "list" or data.container.shape[-1:] != (size,):
-            raise ValueError(
-                f"a vector model needs all its {size} series, on the same rows; pass one that is absent as NaN"
-            )
+            advice = "pass one that is absent as NaN"
+            raise ValueError(f"a vector model needs all its {size} series, on the same rows; {advice}")
         data = with_known_terms(data.refuse_bounds("a vector model"), record.transform)
         systems, order, like = picked[::size] // size, picked[:size] % size, record.spec.blank()
         if refit:
@@ -163,34 +151,20 @@ class VectorPosterior(Posterior):
         covariances = np.fft.irfft(power)
 
         def correlations(count: int) -> tuple[np.ndarray, np.ndarray]:
-            partial = [
-                scipy.linalg.solve_toeplitz(covariances[:lag], covariances[1 : lag + 1])[-1]
-                for lag in range(1, count + 1)
-            ]
-            return covariances[1 : count + 1] / covariances[0], np.array(partial)
+            acf = covariances[: count + 1] / covariances[0]
+            pacf = [scipy.linalg.solve_toeplitz(acf[:lag], acf[1 : lag + 1])[-1] for lag in range(1, count + 1)]
+            return acf[1:], np.array(pacf)
 
-        return Marginal(
-            values[place],
-            innovations,
-            family,
-            correlations,
-            lambda at: np.interp(at, _FREQUENCIES, power / covariances[0]),
-        )
+        spectrum = partial(np.interp, xp=_FREQUENCIES, fp=power / covariances[0])
+        return Marginal(values[place], innovations, family, correlations, spectrum)
 
     def traces(self, series: int) -> dict[str, np.ndarray]:
         system, place = divmod(series, self.record.spec.series)
-        intercept, phi, beta, scatter, nu = parts(
-            self.record.estimates.take(np.array([system])).trace, self.record.spec.blank()
-        )
-        kinds = {
-            "intercept": intercept[:, place],
-            "phi": phi[:, :, place],
-            "beta": None if beta is None else beta[:, place],
-        }
-        kinds |= {"scatter": scatter[:, place], "nu": nu}
-        return {
-            kind: trace.reshape(len(trace), -1) for kind, trace in kinds.items() if trace is not None and trace.size
-        }
+        iterates = self.record.estimates.take(np.array([system])).trace
+        intercept, phi, beta, scatter, nu = parts(iterates, self.record.spec.blank())
+        kinds = {"intercept": intercept[:, place], "phi": phi[:, :, place]}
+        kinds |= {"beta": None if beta is None else beta[:, place], "scatter": scatter[:, place], "nu": nu}
+        return {kind: rows.reshape(len(rows), -1) for kind, rows in kinds.items() if rows is not None and rows.size}
 
 
 class _VectorAhead(Ahead):
@@ -200,23 +174,16 @@ class _VectorAhead(Ahead):
         if not len(record.usable):
             raise ValueError("no system could be fitted, so there is nothing to forecast")
         rows, times = posterior.covariates(self.blank, exog), length + np.arange(self.horizon)
-        later, labels = (
-            np.empty((len(record.usable), self.horizon, record.spec.terms)),
-            (self.container.index, self.data.container.index),
-        )
+        later = np.empty((len(record.usable), self.horizon, record.spec.terms))
         if terms:
-            later[:] = [
-                terms.design(first, rows[first], times, *labels) for first in record.usable * record.spec.series
-            ]
+            firsts, labels = record.usable * record.spec.series, (self.container.index, self.data.container.index)
+            later[:] = [terms.design(first, rows[first], times, *labels) for first in firsts]
         remainders = Remainders.of(record, later)
         _check(record, remainders.offsets[..., length:], self.index(0), "forecast")
         # Nothing before the last whole window matters.
         span = max(record.transform.lags_of_levels(record.spec.lags), default=1)
         whole = np.flatnonzero(np.convolve(~np.isnan(remainders.rests).any((0, 1)), np.ones(span), "valid") == span)
-        self._assessment, self._recent = (
-            posterior.assessment,
-            take(remainders, (..., slice(whole.max(initial=0), None))),
-        )
+        self._assessment, self._recent = posterior.assessment, take(remainders, np.s_[..., whole.max(initial=0) :])
         self.held, moduli = len(self.data) * self._recent.rests.shape[2], np.ones((len(record), record.spec.series))
         moduli[record.usable, 0] = np.abs(record.model(record.usable).roots()).max(-1)
         advice = "For a trend, fit differences or log-returns with transform."

@@ -29,7 +29,7 @@ from jaxar._runtime.workers import Purpose, key_data, progress_bar, take
 class VarRecord:
     data: Data
     spec: VectorSpec
-    """With a leading axis over the systems on every leaf."""
+    """The model to fit, with a leading axis over the systems on every leaf."""
     options: Options
     estimates: Estimates
     basis: "tuple[VarRecord, np.ndarray, np.ndarray] | None" = None
@@ -68,10 +68,6 @@ class VarRecord:
         return self.estimates.parameters
 
     @property
-    def seed(self) -> int:
-        return self.options.seed
-
-    @property
     def remarks(self) -> tuple[str, ...]:
         return *self.data.notes, *[BORROWED] * bool(self.basis)
 
@@ -90,15 +86,13 @@ class VarRecord:
 
     @cached_property
     def values(self) -> np.ndarray:
-        """Those that are fitted, by system, series and time."""
+        """The values after any transform, of shape (systems, series, time)."""
         return np.reshape(self.fitted.values, (len(self), self.spec.series, -1))
 
     @cached_property
     def names(self) -> tuple[str, ...]:
         container, spec, terms = self.data.container, self.spec, self.data.terms
-        series = (
-            list(range(spec.series)) if container.kind == "array" else [container.name(own) for own in self.members(0)]
-        )
+        series = [member if container.kind == "array" else container.name(member) for member in self.members(0)]
         lags = [f"lag {lag}" for lag in spec.lags] if is_subset(spec.lags) else range(spec.order)
         return spec.labelled(series, terms.names if terms else (), lags)
 
@@ -109,68 +103,55 @@ class VarRecord:
         return key_data(self.options.seed if seed is None else seed, systems + self.offset, purpose)
 
     def seen(self, systems: np.ndarray) -> tuple[VectorLayout, Observations]:
-        """Padded to one of few lengths."""
+        """The layout and the observations of these systems, padded to one of few lengths."""
         length = self.values.shape[2]
         more, exog = buckets.vector_length(length) - length, None
         values = np.pad(self.values[systems], ((0, 0), (0, 0), (0, more)), constant_values=np.nan)
         if self.data.terms:
-            exog = buckets.stack([self.fitted.design(self.members(own)[0]) for own in systems], length + more, 0.0)
+            exog = buckets.stack([*map(self.fitted.design, systems * self.spec.series)], length + more, 0.0)
         return VectorLayout.of(np.isnan(values), self.spec.lags), Observations(values, exog=exog)  # pyright: ignore[reportArgumentType]
 
 
 def solved(
     options: Options, layout: VectorLayout, keys: np.ndarray, seen: Observations, spec: VectorSpec, bar: tqdm
 ) -> Estimates:
-    """Every leaf of the arguments has the systems on its first axis."""
+    """The estimates of some systems, which lie along the first axis of every leaf of the arguments."""
     workers, like = options.workers(options.dtype), spec.blank()
     # Single precision cannot hold a price and its noise at once, so the level comes off on the host.
     values = np.asarray(seen.values)
     level = np.nan_to_num(np.take_along_axis(values, np.isnan(values).argmin(2)[..., None], 2), posinf=0, neginf=0)
-    centred: Any = values - level
-    found = solving.estimate(
-        workers, options.saem(spec), VectorEngine(layout), keys, seen._replace(values=centred), spec, bar
-    )
+    centred = seen._replace(values=values - level)
+    found = solving.estimate(workers, options.saem(spec), VectorEngine(layout), keys, centred, spec, bar)
     (intercept, phi, *rest), level = parts(found.trace, like), level[..., 0].repeat(found.iterations + 1, 0)
-    return found._replace(
-        trace=flatten(assembled(like, intercept + level - np.einsum("skij,sj->si", phi, level), phi, *rest))
-    )
+    intercept = intercept + level - np.einsum("skij,sj->si", phi, level)
+    return found._replace(trace=flatten(assembled(like, intercept, phi, *rest)))
 
 
 def fitted(data: Data, spec: VectorSpec, options: Options) -> VarRecord:
     count = math.prod(data.container.shape[:-1])
     record = VarRecord(data, spec, options, Estimates.failed(np.zeros(count), spec.size))
-    faults = {series // spec.series: own[0] for series, own in sorted(record.fitted.faults.items(), reverse=True)}
-    pieces, sound = (
-        [(np.array([*faults], int), Estimates.failed(np.array([*faults.values()]), spec.size))],
-        np.setdiff1d(range(count), [*faults]).astype(int),
-    )
-    if len(sound):
-        layout, seen = record.seen(sound)
+    faults = {series // spec.series: code for series, (code, _) in sorted(record.fitted.faults.items(), reverse=True)}
+    pieces = [(np.array([*faults], int), Estimates.failed(np.array([*faults.values()]), spec.size))]
+    if len(sound := np.setdiff1d(range(count), [*faults]).astype(int)):
+        (layout, seen), keys = record.seen(sound), record.keys(Purpose.FIT, sound)
         with progress_bar(len(sound), options.progress, "fitting", " systems") as bar:
-            pieces.append(
-                (sound, solved(options, layout, record.keys(Purpose.FIT, sound), seen, take(spec, sound), bar))
-            )
+            pieces.append((sound, solved(options, layout, keys, seen, take(spec, sound), bar)))
     return replace(record, estimates=Estimates.merged(pieces))
 
 
 def _culprits(record: VarRecord, system: int) -> str:
-    status, members, table = (
-        record.estimates.status[system],
-        record.members(system),
-        pd.DataFrame(record.values[system].T),
-    )
+    status, members, table = record.status[system], record.members(system), pd.DataFrame(record.values[system].T)
 
     def named(*places: Any) -> str:
-        return " and ".join(record.data.container.describe(members[own]) for own in places)
+        return " and ".join(record.data.container.describe(members[place]) for place in places)
 
     for place, series in enumerate(members):
         if series in record.fitted.faults:
             return f"{named(place)}: {record.fitted.faults[series][1]}".removesuffix(": ")
     counts, present = table.count().to_numpy(), table.notna().to_numpy(float)
     if status in (Status.ALL_MISSING, Status.TOO_SHORT):
-        return f"{named(counts.argmin())} has {counts.min():,} values" + "; shrinkage makes do with fewer" * bool(
-            counts.min() > 2
-        )
+        advice = "; shrinkage makes do with fewer" if counts.min() > 2 else ""
+        return f"{named(counts.argmin())} has {counts.min():,} values{advice}"
     if status in (Status.CONSTANT, Status.INFINITE):
         return named(np.argmax(table.nunique() == 1 if status == Status.CONSTANT else np.isinf(table).any()))
     if status == Status.NEVER_TOGETHER:
@@ -183,17 +164,14 @@ def _culprits(record: VarRecord, system: int) -> str:
 
 def announce(record: VarRecord) -> VarRecord:
     """Raise for a lone system that failed, and otherwise give one warning for everything amiss."""
-    status, lines = record.estimates.status, list(record.data.notes if record.data.inserted else ())
+    status, lines = record.status, list(record.data.notes if record.data.inserted else ())
     for code in np.unique(status[status > Status.NU_AT_BOUND])[::-1]:
         systems = np.flatnonzero(status == code)
         text = Status(code).message + f" ({_culprits(record, systems[0])})".removesuffix(" ()")
         if code >= FIRST_FAILURE and not record.shape:
             raise ValueError(f"cannot fit these series together: {text}")
-        lines.append(
-            f"{len(systems):,} of {len(status):,} systems, the first being number {systems[0]}: {text}."
-            if record.shape
-            else f"The fit is {text}."
-        )
+        several = f"{len(systems):,} of {len(status):,} systems, the first being number {systems[0]}"
+        lines.append(f"{several}: {text}." if record.shape else f"The fit is {text}.")
     if lines:
         warnings.warn("\n".join(lines), FitWarning, stacklevel=3)
     return record

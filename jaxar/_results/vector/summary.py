@@ -9,8 +9,8 @@ import pandas as pd
 from jaxar._models.ar import is_subset
 from jaxar._models.status import Status
 from jaxar._models.var import parts
-from jaxar._results.assessment import as_html, limits
-from jaxar._results.vector.assessment import MOST_FOR_ERRORS, VectorAssessment
+from jaxar._results.assessment import SINGULAR, as_html, limits
+from jaxar._results.vector.assessment import VectorAssessment
 from jaxar._results.vector.record import VarRecord
 
 _WIDTH, _MOST_LINES = 72, 120
@@ -28,8 +28,8 @@ def frame(assessment: VectorAssessment, inference: bool) -> pd.DataFrame:
     record, missing = assessment.record, np.isnan(assessment.record.values).sum((1, 2))
     counts = {"observed": record.values[0].size - missing, "missing": missing}
     index = pd.MultiIndex.from_product([*map(range, record.shape)]) if len(record.shape) > 1 else None
-    columns = assessment.columns(inference, record.spec.size <= MOST_FOR_ERRORS, counts)
-    return pd.DataFrame(columns, pd.RangeIndex(len(record), name="system") if index is None else index)
+    index = pd.RangeIndex(len(record), name="system") if index is None else index
+    return pd.DataFrame(assessment.columns(inference, counts), index)
 
 
 def html(assessment: VectorAssessment) -> str:
@@ -50,19 +50,16 @@ def _one(assessment: VectorAssessment) -> list[str]:
         return [*lines, f"Its {len(values):,} parameters are in model and to_frame()."]
     columns = np.c_[values, assessment.errors[0], *limits(record.names, values, assessment.reaches(0.95)[0])]
     table = pd.DataFrame(columns, pd.Index(record.names), pd.Index(["estimate", "std. error", "[2.5%", "97.5%]"]))
-    lines += table.to_string(float_format=lambda own: f"{own:.5g}", na_rep="-", col_space=11).splitlines()
-    singular = "The data cannot tell some parameters apart, so there are no standard errors."
-    return lines + [singular] * bool(np.isnan(assessment.errors[0]).all())
+    lines += table.to_string(float_format="{:.5g}".format, na_rep="-", col_space=11).splitlines()
+    return lines + [SINGULAR] * bool(np.isnan(assessment.errors[0]).all())
 
 
 def text(assessment: VectorAssessment) -> str:
     record = assessment.record
-    lines = (
-        frame(assessment, False).to_string(max_rows=10, max_cols=8).splitlines() if record.shape else _one(assessment)
-    )
+    lines = [frame(assessment, False).to_string(max_rows=10, max_cols=8)] if record.shape else _one(assessment)
     remarks = [
         f"{count:,} systems: {Status(code).message}." if record.shape else f"Status: {Status(code).message}."
-        for code, count in sorted(Counter(record.estimates.status).items())
+        for code, count in sorted(Counter(record.status).items())
     ]
     remarks += [f"Shrunk by {record.spec.shrinkage[0]:g} rows' worth."] * bool(record.spec.shrinkage[0])
     return "\n".join([title(record), "=" * _WIDTH, *lines, "-" * _WIDTH, *remarks, *record.remarks])
@@ -84,7 +81,7 @@ def facts(assessment: VectorAssessment) -> dict[str, Any]:
         "lags": record.spec.lags,
         "terms": record.data.terms.names if record.data.terms else (),
         "parameters": tree(record.parameters),
-        "standard_errors": tree(assessment.errors) if record.spec.size <= MOST_FOR_ERRORS else None,
+        "standard_errors": tree(assessment.errors) if assessment.has_errors else None,
         "log_likelihood_error": assessment.likelihoods[0, 1],
         **row[["log_likelihood", "aic", "bic", "observed", "missing", "iterations", "converged", "status"]],
     }
