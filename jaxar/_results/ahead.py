@@ -1,7 +1,6 @@
 """The law of the values that follow some series."""
 
 import abc
-import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -15,8 +14,8 @@ from jaxar._data.exog import read_exog
 from jaxar._data.long import Long
 from jaxar._data.terms import Terms
 from jaxar._models.checks import count, tails
-from jaxar._models.status import FitWarning
 from jaxar._results.ask import Ask, check_draws
+from jaxar._results.warning import warn
 
 MAX_HORIZON = 10_000
 # Estimates for prices stray a hair above 1. Up to this root, they pass unless they double over the horizon.
@@ -42,8 +41,7 @@ def warn_if_explosive(container: Container, moduli: np.ndarray, horizon: int, ad
         worst = explosive[np.argsort(-moduli[explosive])[:3]]
         named = ", ".join(f"{container.describe(int(i))} (a root of modulus {moduli[i]:.5g})" for i in worst)
         more = f" and {len(explosive) - len(worst):,} more" if len(explosive) > len(worst) else ""
-        text = f"The estimate is explosive for {named}{more}, so the forecast grows without bound. {advice}"
-        warnings.warn(text, FitWarning, stacklevel=5)
+        warn(f"The estimate is explosive for {named}{more}, so the forecast grows without bound. {advice}")
 
 
 class Ahead(abc.ABC):

@@ -1,14 +1,12 @@
 """A fit's series with their gaps filled, on the user's scale. Every result has an array for each series."""
 
-import warnings
-
 import numpy as np
 
 from jaxar._data.containers import Container
 from jaxar._models.ar import is_subset
-from jaxar._models.status import FitWarning
 from jaxar._results.ask import Ask, BySeries
 from jaxar._results.scalar.gap_laws import GapLaws
+from jaxar._results.warning import warn
 from jaxar._runtime.buckets import extent
 
 # Unobserved steps before a series that starts with gaps, over which the model forgets the prior.
@@ -33,7 +31,7 @@ def check_covariates(laws: GapLaws, container: Container, needed: BySeries, purp
         text = f"cannot {purpose} {subject}: the covariate {name!r} has no finite value at {label}"
         if len(lacking) == len(laws.lags()):
             raise ValueError(text)
-        warnings.warn(f"C{text[1:]}. Such values of {len(lacking):,} series are NaN.", FitWarning, stacklevel=5)
+        warn(f"C{text[1:]}. Such values of {len(lacking):,} series are NaN.")
 
 
 def fill(laws: GapLaws, ask: Ask, edges: bool) -> list[np.ndarray]:
@@ -72,12 +70,10 @@ def checked(laws: GapLaws, filled: list[np.ndarray], statistic: str) -> list[np.
         (series, fill), others = strays[0], f" (so do fills of {len(strays) - 1:,} more)" * (len(strays) > 1)
         values = laws.data.values[series]
         advice = "With heavy tails the median (statistic='median', or --statistic median) is a safer fill. "
-        warnings.warn(
+        warn(
             f"A fill of {fill:.4g} in {laws.data.container.describe(series)} lies well outside its values, which run "
             f"from {np.nanmin(values):.4g} to {np.nanmax(values):.4g}{others}. {advice * (statistic == 'mean')}"
-            "A log transform keeps the fills of positive data positive.",
-            FitWarning,
-            stacklevel=4,
+            "A log transform keeps the fills of positive data positive."
         )
     return filled
 

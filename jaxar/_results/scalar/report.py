@@ -1,13 +1,13 @@
 """Tell the user what went wrong in a fit, once."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
 from jaxar._data.data import Data
-from jaxar._models.status import FIRST_FAILURE, FitWarning, Status
+from jaxar._models.status import FIRST_FAILURE, Status
 from jaxar._results.scalar.record import Cohort, FitRecord
+from jaxar._results.warning import warn
 from jaxar._runtime.buckets import count_in_each
 
 _NAMED = 3
@@ -58,7 +58,7 @@ def announce(record: FitRecord) -> FitRecord:
     lines += record.data.notes if record.data.inserted else ()
     lines += record.cautions
     if lines:
-        warnings.warn("\n".join(lines), FitWarning, stacklevel=3)
+        warn("\n".join(lines))
     return record
 
 

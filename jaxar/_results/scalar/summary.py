@@ -98,6 +98,7 @@ def _parameter_lines(assessment: ScalarAssessment, singular: bool) -> list[str]:
 
 
 def _one(assessment: ScalarAssessment) -> list[str]:
+    """The lines that describe the fit of a lone series."""
     assessment.complete()
     record, (value, error) = assessment.record, assessment.likelihoods[0]
     ((observed,), (missing,)), (cohort,) = _counts(record), record.cohorts

@@ -1,7 +1,6 @@
 """Vector fits as plain data, and the way to them. A *system* is a run of series in the flat list of a batch."""
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -16,10 +15,11 @@ from jaxar._engines.common.observations import Observations
 from jaxar._engines.vector.engine import VectorEngine
 from jaxar._engines.vector.system import VectorLayout
 from jaxar._models.ar import flatten, is_subset
-from jaxar._models.status import FIRST_FAILURE, FitWarning, Status
+from jaxar._models.status import FIRST_FAILURE, Status
 from jaxar._models.var import VAR, VectorSpec, assembled, parts
 from jaxar._results.assessment import BORROWED
 from jaxar._results.options import Options
+from jaxar._results.warning import warn
 from jaxar._runtime import buckets, solving
 from jaxar._runtime.estimates import Estimates
 from jaxar._runtime.workers import Purpose, key_data, progress_bar, take
@@ -173,5 +173,5 @@ def announce(record: VarRecord) -> VarRecord:
         several = f"{len(systems):,} of {len(status):,} systems, the first being number {systems[0]}"
         lines.append(f"{several}: {text}." if record.shape else f"The fit is {text}.")
     if lines:
-        warnings.warn("\n".join(lines), FitWarning, stacklevel=3)
+        warn("\n".join(lines))
     return record
