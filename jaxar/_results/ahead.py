@@ -1,7 +1,6 @@
 """The law of the values that follow some series."""
 
 import abc
-import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -15,8 +14,8 @@ from jaxar._data.exog import read_exog
 from jaxar._data.long import Long
 from jaxar._data.terms import Terms
 from jaxar._models.checks import count, tails
-from jaxar._models.status import FitWarning
 from jaxar._results.ask import Ask, check_draws
+from jaxar._results.warning import warn
 
 MAX_HORIZON = 10_000
 # Estimates for prices stray a hair above 1. Up to this root, they pass unless they double over the horizon.
@@ -31,11 +30,9 @@ def later_exog(terms: Terms | None, new: Data, exog: Any) -> list[np.ndarray]:
     if exog is None and isinstance(long := new.container.outer, Long) and names and set(names) <= set(long.flat):
         exog = names
     if exog is None and names:
-        listed = ", ".join(map(repr, names))
-        raise ValueError(
-            f"later values need the covariates {listed} at their times: pass exog, or in a command --future"
-        )
-    return read_exog(exog, new, names)[1] if names else [np.empty((len(own), 0)) for own in new.values]
+        listed, advice = ", ".join(map(repr, names)), "pass exog, or in a command --future"
+        raise ValueError(f"later values need the covariates {listed} at their times: {advice}")
+    return read_exog(exog, new, names)[1] if names else [np.empty((len(values), 0)) for values in new.values]
 
 
 def warn_if_explosive(container: Container, moduli: np.ndarray, horizon: int, advice: str) -> None:
@@ -44,8 +41,7 @@ def warn_if_explosive(container: Container, moduli: np.ndarray, horizon: int, ad
         worst = explosive[np.argsort(-moduli[explosive])[:3]]
         named = ", ".join(f"{container.describe(int(i))} (a root of modulus {moduli[i]:.5g})" for i in worst)
         more = f" and {len(explosive) - len(worst):,} more" if len(explosive) > len(worst) else ""
-        text = f"The estimate is explosive for {named}{more}, so the forecast grows without bound. {advice}"
-        warnings.warn(text, FitWarning, stacklevel=5)
+        warn(f"The estimate is explosive for {named}{more}, so the forecast grows without bound. {advice}")
 
 
 class Ahead(abc.ABC):
@@ -81,8 +77,6 @@ class Ahead(abc.ABC):
     def frame(self, level: float) -> pd.DataFrame:
         frames = []
         for series, (point, (lower, upper)) in enumerate(zip(self.point, self.quantiles(tails(level)), strict=True)):
-            index = self.index(series)
-            frames.append(
-                pd.DataFrame({"forecast": point, "lower": lower, "upper": upper}, index.rename(index.name or "time"))
-            )
+            index, columns = self.index(series), {"forecast": point, "lower": lower, "upper": upper}
+            frames.append(pd.DataFrame(columns, index.rename(index.name or "time")))
         return self.container.stacked(frames)
