@@ -18,21 +18,21 @@ class Member(NamedTuple):
     candidate: Candidate
     share: float
     model: Coefficients
-    """Forwards in time, and backwards."""
+    """The coefficients of two fits: one forwards in time, and one backwards."""
 
 
 @dataclass(frozen=True)
 class Blend:
     members: tuple[Member, ...]
-    """The one with the largest share first."""
+    """The models that are averaged, the one with the largest share first."""
     score: Score
     tail: Tail
     fill: np.ndarray
-    """At the gaps of its `Setting`."""
+    """The filled value at each gap of the series' `Setting`."""
 
     @property
     def is_line(self) -> bool:
-        return [own.candidate for own in self.members] == [LINE]
+        return [member.candidate for member in self.members] == [LINE]
 
 
 def both_ways(setting: Setting, candidate: Candidate, values: Series | None = None) -> Smoother:
@@ -61,7 +61,7 @@ def spreads(smoother: Smoother, model: Coefficients, fill: PerTime) -> tuple[Per
 
 
 def field_of(blend: Blend, setting: Setting, filled: Series) -> Field:
-    """That of the first member, forwards and backwards."""
+    """The law of the errors in the gaps under the blend's first member, run forwards and backwards."""
     candidate, _, model = blend.members[0]
     scale, smoother = setting.scale(candidate.transform), both_ways(setting, candidate)
     levels, gaps = scale.apply(filled), smoother.missing[0]
@@ -77,7 +77,7 @@ def field_of(blend: Blend, setting: Setting, filled: Series) -> Field:
 
 
 def refilled(blend: Blend, setting: Setting, values: Series) -> Series:
-    """The same series with more gaps, filled by the members as they are."""
+    """`values`, which may have more gaps than the setting's, filled by the members without being fitted again."""
     total = np.zeros(len(values))
     for candidate, share, model in blend.members:
         smoother = both_ways(setting, candidate, values)

@@ -12,13 +12,13 @@ _ROLE = re.compile(r"(?<![a-z])(open|high|low|close)(?![a-z])")
 
 
 def find_candles(data: Data) -> list[list[int]]:
-    """Fours of columns that are named alike but for those words, and nearly all of whose values keep that order."""
+    """Fours of columns that are named alike but for open, high, low and close, and nearly always keep that order."""
     named: dict[str, dict[str, int]] = {}
     for series, name in enumerate(data.container.series_index() if data.container.kind == "table" else ()):
         words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)).lower()
         if found := _ROLE.search(words):
             named.setdefault(_ROLE.sub("", words, 1), {})[found[1]] = series
-    fours = [[own[role] for role in _ROLES] for own in named.values() if len(own) == len(_ROLES)]
+    fours = [[by_role[role] for role in _ROLES] for by_role in named.values() if len(by_role) == len(_ROLES)]
 
     def ordered(values: np.ndarray) -> bool:
         return bool(((values > values[1]) | (values < values[2])).any(0).mean() < 0.02)
@@ -31,7 +31,7 @@ def keep_order(rows: Sequence[np.ndarray], known: Sequence[np.ndarray], candles:
     for four in candles:
         opening, high, low, close = (rows[series] for series in four)
         free = [np.isnan(known[series]) & ~np.isnan(rows[series]) for series in four]
-        for own, gaps in ((opening, free[0]), (close, free[3])):
-            np.copyto(own, np.fmax(np.fmin(own, known[four[1]]), known[four[2]]), where=gaps)
+        for price, gaps in ((opening, free[0]), (close, free[3])):
+            np.copyto(price, np.fmax(np.fmin(price, known[four[1]]), known[four[2]]), where=gaps)
         np.copyto(high, np.fmax.reduce([opening, high, low, close]), where=free[1])
         np.copyto(low, np.fmin.reduce([opening, high, low, close]), where=free[2])

@@ -50,14 +50,14 @@ class Uncensored:
 
 def _batch(data: Data, members: list[int]) -> Data:
     items = [data.one(member) for member in members]
-    container = Container("list", (len(items),), items=tuple(own.container for own in items))
-    return Data([own.values[0] for own in items], container).with_bounds(
-        dict(enumerate(own.bounds[0] for own in items))
+    container = Container("list", (len(items),), items=tuple(item.container for item in items))
+    return Data([item.values[0] for item in items], container).with_bounds(
+        dict(enumerate(item.bounds[0] for item in items))
     )
 
 
 def _covariates(data: Data, series: int) -> tuple[int, ...]:
-    """Those that have no gap, and vary."""
+    """The numbers of a series' covariates that have no gap, and vary."""
     exog = data.terms.exog[series] if data.terms else np.empty((1, 0))
     return tuple(np.flatnonzero(np.isfinite(exog).all(0) & (exog != exog[0]).any(0)).tolist())
 
@@ -79,9 +79,9 @@ def uncensor(
 ) -> dict[int, Uncensored]:
     """For each series that can be fitted, a t AR(2) with its seasons and covariates, under the likeliest transform."""
     batches, best = defaultdict(list), {}
-    for series, own in seasons.items():
+    for series, its_seasons in seasons.items():
         for name in _transforms(data, series):
-            batches[name, tuple(season.period for season in own), _covariates(data, series)].append(series)
+            batches[name, tuple(season.period for season in its_seasons), _covariates(data, series)].append(series)
     for (name, periods, columns), members in batches.items():
         terms, transform, spec = data.terms, Transform.of(name), Spec.of(ORDER)
         exog = [terms.exog[member][:, columns] for member in members] if terms and columns else None
@@ -108,6 +108,6 @@ def with_draw(record: FitRecord) -> Uncensored:
 
 
 def covariates_of(fit: Uncensored, learned: Data, series: int, rows: np.ndarray) -> np.ndarray | None:
-    """The columns that the fit has, of some rows of the covariates of this series of the learned data."""
+    """`rows` of covariates, cut to the columns that the fit of this censored series of the learned data uses."""
     terms = fit.record.data.terms
     return rows[:, _covariates(learned, series)] if terms and terms.covariates else None

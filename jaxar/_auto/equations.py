@@ -37,7 +37,7 @@ class Equations:
             rows.append(row.astype(np.int32))
             offsets.append(ranks[others[row, shorter]] - rows[-1])
             terms.append((row * len(self.lags) + np.stack([0 * shorter + longer, shorter])).astype(np.int32))
-        self.band = int(max(own.max(initial=0) for own in offsets))
+        self.band = int(max(distances.max(initial=0) for distances in offsets))
         self._cells = np.concatenate(rows) * np.int64(self.band + 1) + np.concatenate(offsets)
         self._left, self._right = np.concatenate(terms, 1)
 
@@ -52,8 +52,10 @@ class Equations:
 
     def factor(self, polynomial: Polynomial, precision: PerTime, prior: PerGap) -> Factor:
         """The lower Cholesky factor. `prior` is the precision of the values that have no window of their own."""
-        own = polynomial[self._series]
-        entries = (own * precision.ravel()[self._windows]).ravel()[self._left] * own.ravel()[self._right]
+        coefficients = polynomial[self._series]
+        entries = (coefficients * precision.ravel()[self._windows]).ravel()[self._left] * coefficients.ravel()[
+            self._right
+        ]
         matrix = np.bincount(self._cells, entries, len(prior) * (self.band + 1)).astype(float, copy=False)
         matrix = matrix.reshape(len(prior), self.band + 1).T
         matrix[0] += prior * ~self._held[:, 0]

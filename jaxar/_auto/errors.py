@@ -24,7 +24,7 @@ class Score(NamedTuple):
     hidden: int = 0
     error: float = np.nan
     plain_error: float = np.nan
-    """That of the simpler fill that it had to beat."""
+    """The error of the simpler fill that this one had to beat."""
 
 
 def error_of(guesses: Float[np.ndarray, "*candidates hidden"], truth: Hidden) -> np.ndarray:
@@ -34,8 +34,9 @@ def error_of(guesses: Float[np.ndarray, "*candidates hidden"], truth: Hidden) ->
 def shares_of(
     guesses: Float[np.ndarray, "candidates hidden"], truth: Hidden, margin: float
 ) -> tuple[np.ndarray, Score]:
-    """The best two, and then whichever helps the average most, again and again (Caruana and others, 2004).
+    """Each candidate's share of an average, and that average's score.
 
+    The best two are picked, and then whichever helps the average most, again and again (Caruana and others, 2004).
     Choosing flatters the error a little, so the first candidate gets all unless the average beats it by `margin`.
     """
     picks = list(np.argsort(error_of(guesses, truth), kind="stable")[:2])
@@ -72,7 +73,7 @@ class Field(NamedTuple):
     gaps: Bool[np.ndarray, " time"]
     spread: Float[np.ndarray, " gaps"]
     normal: Callable[[int, np.random.Generator], Float[np.ndarray, "draws gaps"]]
-    """Standard normal draws with its correlations."""
+    """Gives standard normal draws that have the errors' correlations."""
 
     def last(self, rows: int) -> "Field":
         """The law of the gaps in these last rows alone."""

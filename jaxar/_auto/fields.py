@@ -52,7 +52,7 @@ def fields_of(record: AutoRecord, wanted: Iterable[int]) -> Iterator[tuple[int, 
 
 
 def calibrated(record: AutoRecord) -> AutoRecord:
-    """Models that are applied to other data, with margins from values hidden in it, where errors may be larger."""
+    """The record of applied models, with tails set by values hidden in the new data, where errors may be larger."""
     assert record.basis is not None
     data, rng, (learned, picked, starts) = record.data, np.random.default_rng(record.seed), record.basis
     missing = [

@@ -33,7 +33,7 @@ class Group:
 
     series: tuple[int, ...]
     transform: str | None
-    """For those that allow it."""
+    """The transform of each series that allows one."""
     model: VectorCoefficients
 
 
@@ -42,7 +42,7 @@ class Joint(NamedTuple):
 
     group: int
     share: float
-    """That of the vector models, beside the series' own blend."""
+    """The vector models' share of the fill. The series' own blend has the rest."""
     score: Score
     tail: Tail
     fill: np.ndarray
@@ -61,35 +61,41 @@ def _surprises(setting: Setting) -> Series:
 def _neighbours(settings: Mapping[int, Setting], wanted: Sequence[int]) -> dict[int, list[int]]:
     """For each wanted series, those whose innovations go with its own more than chance allows, the closest first."""
     names, found = np.array(list(settings)), {}
-    surprises = np.stack([_surprises(own) for own in settings.values()])
+    surprises = np.stack([_surprises(setting) for setting in settings.values()])
     squares, seen = np.square(surprises), (surprises != 0).astype(float)
     for block in np.array_split(np.flatnonzero(np.isin(names, wanted)), -(-len(wanted) // _BLOCK)):
         products = np.abs(surprises[block] @ surprises.T)
         sizes = products / np.sqrt((squares[block] @ seen.T) * (seen[block] @ squares.T) + 1e-300)
         sure = products > (np.sqrt(2 * np.log(len(names))) + 2) * np.sqrt(squares[block] @ squares.T)
         sizes *= sure & (sizes > _LEAST_CORRELATION) & (names != names[block, None])
-        for place, own in zip(block, sizes, strict=True):
-            found[int(names[place])] = names[np.argsort(-own, kind="stable")[: np.count_nonzero(own)]].tolist()
+        for place, closeness in zip(block, sizes, strict=True):
+            found[int(names[place])] = names[
+                np.argsort(-closeness, kind="stable")[: np.count_nonzero(closeness)]
+            ].tolist()
     return found
 
 
 def find_groups(settings: Mapping[int, Setting], wanted: Sequence[int]) -> Iterator[tuple[list[int], list[int]]]:
     """Each group, and those of its series that it is to fill: the ones whose closest neighbours it has."""
-    settings = {series: own for series, own in settings.items() if can_be_modelled(own.values)}
+    settings = {series: setting for series, setting in settings.items() if can_be_modelled(setting.values)}
     wanted = [series for series in wanted if series in settings]
     if len(settings) < 2 or not wanted:
         return
-    neighbours = {series: own for series, own in _neighbours(settings, wanted).items() if own}
-    gaps = {series: np.count_nonzero(np.isnan(own.values)) for series, own in settings.items()}
+    neighbours = {series: closest for series, closest in _neighbours(settings, wanted).items() if closest}
+    gaps = {series: np.count_nonzero(np.isnan(setting.values)) for series, setting in settings.items()}
     while neighbours:
         first = max(neighbours, key=lambda series: len(neighbours[series]))
         size = np.clip(settings[first].length // _ROWS_PER_SERIES, 2, _MOST_SERIES)
-        further = (other for own in neighbours[first][:size] for other in neighbours.get(own, [])[:size])
+        further = (other for neighbour in neighbours[first][:size] for other in neighbours.get(neighbour, [])[:size])
         group = list(dict.fromkeys([first, *neighbours[first], *further]))[:size]
-        while len(group) > 2 and sum(gaps[own] for own in group) * len(group) * _SHAPES[0][0] > _PAIRS:
+        while len(group) > 2 and sum(gaps[member] for member in group) * len(group) * _SHAPES[0][0] > _PAIRS:
             group.pop()
-        served = [own for own in group if own == first or (own in neighbours and {*neighbours[own][:3]} <= {*group})]
-        neighbours = {series: own for series, own in neighbours.items() if series not in served}
+        served = [
+            member
+            for member in group
+            if member == first or (member in neighbours and {*neighbours[member][:3]} <= {*group})
+        ]
+        neighbours = {series: closest for series, closest in neighbours.items() if series not in served}
         yield group, served
 
 
@@ -134,25 +140,28 @@ class _Contest:
             before = self.trials.get(VectorCandidate(candidate.transform, 1), [None] * len(self.folds))
             pairs = zip(self.folds, before, strict=True)
             self.trials[candidate] = [
-                self.network.fit(candidate, fold, own and own.fill, self.rng) for fold, own in pairs
+                self.network.fit(candidate, fold, trial and trial.fill, self.rng) for fold, trial in pairs
             ]
-        return np.stack([own.fill for own in self.trials[candidate]])[self.hidden]
+        return np.stack([trial.fill for trial in self.trials[candidate]])[self.hidden]
 
     def error(self, candidate: VectorCandidate) -> float:
         return float(error_of(self.guesses(candidate) / self.units, self.truth / self.units))
 
     def shares(self) -> dict[VectorCandidate, float]:
-        """Every transform at order 1, and the best two with the other shapes."""
+        """The candidates' shares of the fill. Every transform is tried at order 1, and the best two in other shapes."""
         (length, size), positive = self.folds.shape[1:], (np.nanmin(self.network.values, 0) >= 0).any()
         firsts = sorted(
-            (VectorCandidate(own, 1) for own in ((None, "sqrt", "log") if positive else (None,))), key=self.error
+            (VectorCandidate(transform, 1) for transform in ((None, "sqrt", "log") if positive else (None,))),
+            key=self.error,
         )
-        shapes = [own for own in _SHAPES if length > _ROWS_PER_SERIES * size * own[1]]
-        candidates = [*firsts, *(VectorCandidate(first.transform, *own) for first in firsts[:2] for own in shapes)]
+        shapes = [shape for shape in _SHAPES if length > _ROWS_PER_SERIES * size * shape[1]]
+        candidates = [*firsts, *(VectorCandidate(first.transform, *shape) for first in firsts[:2] for shape in shapes)]
         shares, _ = shares_of(
-            np.stack([self.guesses(own) for own in candidates]) / self.units, self.truth / self.units, -np.inf
+            np.stack([self.guesses(candidate) for candidate in candidates]) / self.units,
+            self.truth / self.units,
+            -np.inf,
         )
-        return {own: share for own, share in zip(candidates, shares.tolist(), strict=True) if share}
+        return {candidate: share for candidate, share in zip(candidates, shares.tolist(), strict=True) if share}
 
     def spread(self, candidate: VectorCandidate) -> np.ndarray:
         found = np.zeros(self.folds.shape)
@@ -175,30 +184,30 @@ def _part(alone: np.ndarray, together: np.ndarray, truth: np.ndarray) -> tuple[f
 def search_group(
     series: list[int], network: Network, blends: Mapping[int, Blend], number: int, seed: int, always: bool
 ) -> tuple[Group, dict[int, Joint]] | None:
-    """The group, and the part in it of each series of `blends` that it helps. Unless `always`, None if there is none."""
+    """The group and its part in each series of `blends` that it helps, or if it helps none and not `always`, None."""
     rng, values = np.random.default_rng(seed), network.values
-    contest = _Contest(network, {series.index(own): blend for own, blend in blends.items()}, rng)
+    contest = _Contest(network, {series.index(member): blend for member, blend in blends.items()}, rng)
     if not len(judged := np.flatnonzero(np.bincount(contest.places) >= _LEAST_HIDDEN)):
         return None
     shares, masks = contest.shares(), {int(place): contest.places == place for place in judged}
-    together = np.add.reduce([share * contest.guesses(own) for own, share in shares.items()])
-    parts = {place: _part(contest.alone[own], together[own], contest.truth[own]) for place, own in masks.items()}
+    together = np.add.reduce([share * contest.guesses(candidate) for candidate, share in shares.items()])
+    parts = {place: _part(contest.alone[mask], together[mask], contest.truth[mask]) for place, mask in masks.items()}
     if not (parts := {place: part for place, part in parts.items() if part[0]}) and not always:
         return None
-    lead, final = min((own for own in contest.trials if not own.parts), key=contest.error), {}
-    for own in [*(VectorCandidate(own.transform, 1) for own in (lead, *shares)), lead, *shares]:
-        before = final.get(VectorCandidate(own.transform, 1))
-        final[own] = final.get(own) or network.fit(own, values, before and before.fill, rng)
+    lead, final = min((candidate for candidate in contest.trials if not candidate.parts), key=contest.error), {}
+    for needed in [*(VectorCandidate(chosen.transform, 1) for chosen in (lead, *shares)), lead, *shares]:
+        before = final.get(VectorCandidate(needed.transform, 1))
+        final[needed] = final.get(needed) or network.fit(needed, values, before and before.fill, rng)
     fill, spread, joints = (
-        np.add.reduce([share * final[own].fill for own, share in shares.items()]),
+        np.add.reduce([share * final[candidate].fill for candidate, share in shares.items()]),
         contest.spread(lead),
         {},
     )
     scales = network.scales(lead.transform)
     for place, (share, score) in parts.items():
-        own, alone, scale = masks[place], blends[series[place]].fill, scales[place]
-        guesses = contest.alone[own] + share * (together - contest.alone)[own]
-        tail = Tail.of((scale.apply(contest.truth[own]) - scale.apply(guesses)) / spread[own])
+        hidden, alone, scale = masks[place], blends[series[place]].fill, scales[place]
+        guesses = contest.alone[hidden] + share * (together - contest.alone)[hidden]
+        tail = Tail.of((scale.apply(contest.truth[hidden]) - scale.apply(guesses)) / spread[hidden])
         filled = alone + share * (fill[np.isnan(values[:, place]), place] - alone)
         joints[series[place]] = Joint(number, share, score, tail, filled.clip(*network.settings[place].bounds))
     return Group(tuple(series), lead.transform, final[lead].model), joints

@@ -19,16 +19,16 @@ _STEPS, _HARMONICS = 3, 4
 
 class VectorCandidate(NamedTuple):
     transform: str | None
-    """For the series that allow it."""
+    """The transform of each series that allows one."""
     order: int
     parts: int = 0
-    """If any, a model is fitted about each end of this many parts of the time, since neighbours drift apart."""
+    """Unless 0, time is cut into this many parts with a model about each end, since neighbours drift apart."""
 
 
 class VectorTrial(NamedTuple):
     model: VectorCoefficients
     fill: Rows
-    """On the user's scale."""
+    """The filled series, on the user's scale."""
 
 
 @dataclass(frozen=True)
@@ -37,15 +37,15 @@ class Network:
 
     @cached_property
     def values(self) -> Rows:
-        return np.stack([own.values for own in self.settings], 1)
+        return np.stack([setting.values for setting in self.settings], 1)
 
     @cached_property
     def design(self) -> Float[np.ndarray, "time columns"]:
         """A constant, and the first harmonics of the seasons that most of the series have."""
-        usual = Counter(own.seasons for own in self.settings).most_common(1)[0][0]
-        setting = next(own for own in self.settings if own.seasons == usual)
-        kept = [True, False, *(wave.harmonic <= _HARMONICS for wave in setting.waves)]
-        return setting.design[: len(kept)][kept].T
+        usual = Counter(setting.seasons for setting in self.settings).most_common(1)[0][0]
+        typical = next(setting for setting in self.settings if setting.seasons == usual)
+        kept = [True, False, *(wave.harmonic <= _HARMONICS for wave in typical.waves)]
+        return typical.design[: len(kept)][kept].T
 
     def scales(self, transform: str | None) -> list[Scale]:
         positive = (np.nanmin((setting.learned or setting).values) >= 0 for setting in self.settings)
@@ -54,7 +54,9 @@ class Network:
         ]
 
     def levels(self, transform: str | None, values: Rows) -> Rows:
-        return np.stack([scale.apply(own) for scale, own in zip(self.scales(transform), values.T, strict=True)], 1)
+        return np.stack(
+            [scale.apply(column) for scale, column in zip(self.scales(transform), values.T, strict=True)], 1
+        )
 
     def fit(
         self, candidate: VectorCandidate, values: Rows, start: Rows | None, rng: np.random.Generator
@@ -64,14 +66,16 @@ class Network:
         total, models, time = np.zeros_like(first), [], np.arange(len(first)) * parts / (len(first) - 1)
         for end in range(parts + 1):
             shares = 1 - np.abs(time - end)
-            own = shares > 0
-            model, fill = VectorSmoother(values[own], self.design[own], order).fit(
-                first[own], _STEPS - (start is not None), rng
+            covered = shares > 0
+            model, fill = VectorSmoother(values[covered], self.design[covered], order).fit(
+                first[covered], _STEPS - (start is not None), rng
             )
-            total[own] += shares[own, None] * fill
+            total[covered] += shares[covered, None] * fill
             models.append(model)
         each = zip(self.settings, self.scales(transform), total.T, strict=True)
-        return VectorTrial(models[0], np.stack([setting.within(scale.undo(own)) for setting, scale, own in each], 1))
+        return VectorTrial(
+            models[0], np.stack([setting.within(scale.undo(levels)) for setting, scale, levels in each], 1)
+        )
 
     def profiles(self, transform: str | None) -> Rows:
         """The values, with each series' `Setting.profile` in its gaps."""
@@ -80,14 +84,14 @@ class Network:
         return np.where(np.isnan(self.values), np.transpose(profiles), self.values)
 
     def refilled(self, transform: str | None, model: VectorCoefficients) -> VectorTrial:
-        """The fill that a model gives as it is."""
+        """The fill that a model gives without being fitted again."""
         smoother = VectorSmoother(self.values, self.design, len(model.phi))
         fill = smoother.refilled(model, self.levels(transform, self.profiles(transform)))
         each = zip(self.settings, self.scales(transform), fill.T, strict=True)
         return VectorTrial(model, np.stack([setting.within(scale.undo(levels)) for setting, scale, levels in each], 1))
 
     def fields(self, transform: str | None, trial: VectorTrial, values: Rows) -> list[Field]:
-        """Given generators in the same state, they draw together."""
+        """The law of the errors in each series' gaps. Given generators in the same state, these laws draw jointly."""
         smoother = VectorSmoother(values, self.design, len(trial.model.phi))
         spread, factor = smoother.spreads(trial.model, self.levels(transform, trial.fill))
         last: dict[tuple, np.ndarray] = {}

@@ -42,7 +42,7 @@ class _Spectrum:
         while edges[-1] < len(power):
             edges.append(edges[-1] + max(16 * _PADDING, edges[-1] // 4))
         edges = np.array([*edges[: max(len(edges) - 2, 1)], len(power)])
-        levels = [np.median(own) / np.log(2) for own in np.split(power, edges)[1:-1]]
+        levels = [np.median(band) / np.log(2) for band in np.split(power, edges)[1:-1]]
         middles, places = np.log(edges[1:] + edges[:-1]) - np.log(2), np.log(np.arange(len(power)) + 1e-9)
         self.ratio = power / np.exp(np.interp(places, middles, np.log(levels)))
         # A season needs two and a half cycles.

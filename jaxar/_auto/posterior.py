@@ -121,7 +121,7 @@ def _checked(ask: Ask, record: AutoRecord) -> Ask:
 
 
 def _chances(ask: Ask, field: Field, numbers: list[int]) -> np.ndarray:
-    """The rows of probabilities to turn into values. The numbers tell the field from others."""
+    """The rows of probabilities to turn into values. `numbers` give this field a random stream of its own."""
     if not ask.draws:
         return np.array([0.5, *ask.levels])[:, None]
     return special.ndtr(field.normal(ask.draws, np.random.default_rng([ask.seed or 0, *numbers])))
@@ -170,7 +170,7 @@ class _Predictor:
 
 
 class _AutoAhead(Ahead):
-    """Each series by its own blend, since nothing is known yet of its neighbours."""
+    """Each series is forecast by its own blend, since nothing is known yet of its neighbours."""
 
     def __init__(self, posterior: AutoPosterior, horizon: int, exog: Any) -> None:
         super().__init__(posterior.data, horizon, False)

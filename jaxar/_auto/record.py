@@ -38,7 +38,7 @@ class Learned(NamedTuple):
     picked: np.ndarray
     """For each series, the learned one whose models it takes."""
     starts: np.ndarray
-    """The position of each series' first row on that one's grid."""
+    """The position of each series' first row on the grid of its learned series."""
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class AutoRecord:
     data: Data
     seed: int
     readings: dict[int, Reading]
-    """For each series that has a number."""
+    """The seasons, bounds and spikes of each series that has a number."""
     blends: dict[int, Blend] = field(default_factory=dict)
     groups: list[Group] = field(default_factory=list)
     joints: dict[int, Joint] = field(default_factory=dict)
@@ -67,7 +67,7 @@ class AutoRecord:
         return (self, series) if self.basis is None else (self.basis.record, int(self.basis.picked[series]))
 
     def values(self, series: int) -> np.ndarray:
-        """With a draw for each censored value, or failing that a gap."""
+        """A series with a draw for each censored value, or a gap there if the series has no fit to draw from."""
         return self.uncensored[series].drawn if series in self.uncensored else self.data.exact(series)
 
     def setting(self, series: int, later: np.ndarray | None = None) -> Setting:
@@ -86,7 +86,7 @@ class AutoRecord:
         return replace(setting, learned=learned, start=int(self.basis.starts[series])).after(before)
 
     def network(self, series: Sequence[int]) -> Network:
-        return Network([self.setting(own) for own in series])
+        return Network([self.setting(member) for member in series])
 
 
 def covariates_in(data: Data, series: int) -> np.ndarray:
@@ -95,7 +95,7 @@ def covariates_in(data: Data, series: int) -> np.ndarray:
 
 
 def _natural(data: Data, series: int) -> tuple[float, float] | None:
-    """For a censored series: zero, if its values and limits keep to one side of it and no value is said to cross."""
+    """A censored series' bounds: zero, if its values and limits keep to one side of it and none is said to cross."""
     if series not in data.bounds:
         return None
     lower, upper = data.bounds[series].T
@@ -120,11 +120,13 @@ def explore(
     check_limits(data)
     with small_algebra():
         rough = {
-            own: prepare(data.values[own], data.container.one(own).index, covariates_in(data, own), *wishes[own])
-            for own in data.bounds
+            series: prepare(
+                data.values[series], data.container.one(series).index, covariates_in(data, series), *wishes[series]
+            )
+            for series in data.bounds
         }
     record = AutoRecord(
-        data, seed, {}, uncensored=uncensor(data, {own: it.seasons for own, it in rough.items()}, seed, progress)
+        data, seed, {}, uncensored=uncensor(data, {series: it.seasons for series, it in rough.items()}, seed, progress)
     )
     numbered = [series for series in range(len(data)) if np.isfinite(record.values(series)).any()]
     if not numbered and data.bounds:
@@ -154,7 +156,7 @@ def explore(
         if joint:
             needy = [series for series in sorted(gappy) if np.isnan(record.values(series)).any()]
             spare = _join(record, needy, every, progress)
-            # Later data may have gaps where this has none, or lack a whole series that its neighbours must stand in for.
+            # Later data may have gaps where this has none, or lack a whole series that neighbours must stand in for.
             record.groups.extend(spare + _join(record, sorted({*record.blends} - {*needy}) * every, every, progress))
     return record
 
@@ -208,7 +210,9 @@ def cautions(record: AutoRecord) -> Iterator[str]:
         yield f"The gaps stay in {', '.join(map(repr, left))}: only measurements in plain numbers are filled."
     if mixed := [series for series in numbered if series in data.faults]:
         yield f"The models take the text among the numbers of {named(mixed)} for gaps ({data.faults[mixed[0]][1]})."
-    if spiked := [series for series, own in record.readings.items() if len(own.spikes) and series in record.blends]:
+    if spiked := [
+        series for series, reading in record.readings.items() if len(reading.spikes) and series in record.blends
+    ]:
         first = record.readings[spiked[0]].spikes[0]
         yield (
             f"Values far beyond all the rest, such as {data.values[spiked[0]][first]:g}, stay in {named(spiked)}, but "

@@ -149,7 +149,7 @@ def _together(record: AutoRecord, number: int) -> dict[int, Joint]:
 
 
 def _tails_without(network: Network, group: Group, absent: list[int]) -> dict[int, Tail]:
-    """The law of the errors that the group makes on its learned data, in the series at these places when all are hidden."""
+    """The law of a group's errors on its learned data, for the `absent` series when all their values are hidden."""
     settings = [replace(setting, learned=setting) for setting in network.settings]
     for place in absent:
         settings[place] = replace(settings[place], values=np.nan * settings[place].values)

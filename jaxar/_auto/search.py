@@ -20,29 +20,35 @@ def _seasons(values: Series, index: pd.Index | None, asked: dict[Period, int | N
     if asked is None:
         found, asked = find_periods(values, index), {}
     else:
-        found = dict(sorted(((own, rows_in(own, len(values), index)) for own in asked), key=lambda pair: pair[1]))
+        found = dict(
+            sorted(((period, rows_in(period, len(values), index)) for period in asked), key=lambda pair: pair[1])
+        )
     most = int(np.clip(np.count_nonzero(~np.isnan(values)) // (6 * max(len(found), 1)), 1, MOST_HARMONICS))
-    return tuple(Season(own, rows, asked.get(own) or min(int(rows // 2), most)) for own, rows in found.items())
+    return tuple(Season(period, rows, asked.get(period) or min(int(rows // 2), most)) for period, rows in found.items())
 
 
 def _line(smoother: Smoother) -> tuple[Coefficients, PerTime]:
-    """With the variance that the steps between observed values have."""
+    """A random walk with the variance that the steps between observed values have, and its fill of straight lines."""
     fill, design = straight(smoother.stack.values), smoother.stack.design
     sigma2 = np.square(np.diff(fill)).sum(1) / np.maximum((~smoother.missing).sum(1) - 1, 1)
     return Coefficients(np.ones((len(fill), 1)), np.zeros(design.shape[:2]), np.maximum(sigma2, 1e-24)), fill
 
 
 def _judged(folds: Folds, sets: list[Lags]) -> tuple[dict[Candidate, float], Score, Tail]:
-    """The members' shares, the largest first."""
+    """The members' shares, the largest first, and their average's score and tail on the hidden values."""
     trials = {LINE: folds.trial(None, *_line(folds.smoother([None], LINE.lags))), **folds.run(sets)}
-    guesses = np.stack([own.guesses for own in trials.values()])
+    guesses = np.stack([tried.guesses for tried in trials.values()])
     shares, score = shares_of(guesses, folds.truth, _MARGIN)
     ranked = np.lexsort((error_of(guesses, folds.truth), -shares))[: np.count_nonzero(shares)]
     first, trial = list(trials.items())[ranked[0]]
     scale = Scale.of(first.transform, folds.setting.values)
     spread, _ = spreads(folds.smoother([first.transform], first.lags), trial.model, trial.fill)
     errors = scale.apply(folds.truth) - scale.apply(shares[ranked] @ guesses[ranked])
-    return {list(trials)[own]: float(shares[own]) for own in ranked}, score, Tail.of(errors / spread[folds.hidden])
+    return (
+        {list(trials)[place]: float(shares[place]) for place in ranked},
+        score,
+        Tail.of(errors / spread[folds.hidden]),
+    )
 
 
 def _refitted(
@@ -71,7 +77,7 @@ def prepare(
     seasons: dict[Period, int | None] | None,
     bounds: tuple[float, float] | None,
 ) -> Setting:
-    """`values` has at least one finite number. Seasons and bounds that are None are found."""
+    """The setting of a series that has at least one finite number. Seasons and bounds that are None are found."""
     tamed = without_spikes(np.where(np.isfinite(values), values, np.nan))
     found = _seasons(tamed, index, seasons) if can_be_modelled(tamed) else ()
     return Setting(tamed, len(tamed), index, found, exog, bounds or natural_bounds(tamed))
@@ -86,7 +92,7 @@ def search(setting: Setting, seed: int) -> Blend:
     shares, score, tail = {LINE: 1.0}, Score(), Tail(scale=np.inf if len(known) == 1 else float(np.ptp(known) > 0))
     if can_be_modelled(setting.values):
         sets = lag_sets(setting)
-        folds = Folds(setting, max(own[-1] for own in sets), rng)
+        folds = Folds(setting, max(lags[-1] for lags in sets), rng)
         if len(folds.truth) >= LEAST_HIDDEN:
             shares, score, tail = _judged(folds, sets)
     members, fill = _refitted(setting, shares, rng)

@@ -59,7 +59,7 @@ class Scale(NamedTuple):
 
 
 def without_spikes(values: Series) -> Series:
-    """With the readings that are far beyond all the rest as gaps. One sentinel would spoil the fills near it."""
+    """The series with gaps for readings far beyond all the rest, since one sentinel would spoil the fills near it."""
     times = np.flatnonzero(~np.isnan(values))
     if len(times) < 20:
         return values
@@ -76,7 +76,7 @@ def without_spikes(values: Series) -> Series:
 
 
 def natural_bounds(values: Series) -> tuple[float, float]:
-    """Zero if the values keep to one side of it, and an extreme at which they pile up."""
+    """The bounds that values suggest: zero if they keep to one side of it, and an extreme at which they pile up."""
     known, bounds = values[~np.isnan(values)], []
     for sign in (-1, 1):
         extreme = (sign * known).max()
@@ -89,9 +89,9 @@ def natural_bounds(values: Series) -> tuple[float, float]:
 @dataclass(frozen=True)
 class Setting:
     values: Series
-    """Without spikes, and with gaps for any rows to forecast."""
+    """The series without its spikes, and with a gap for each row to forecast."""
     length: int
-    """The number of rows before those."""
+    """The number of rows before any that are to be forecast."""
     index: pd.Index | None
     seasons: tuple[Season, ...]
     exog: Float[np.ndarray, "time covariates"]
@@ -99,7 +99,7 @@ class Setting:
     learned: "Setting | None" = None
     """The series that the models come from, if it is another one. It sets the scales and the trend."""
     start: int = 0
-    """The position of the first row on that series' grid."""
+    """The position of the first row on the learned series' grid."""
     lead: int = 0
     """How many first rows lie before the data and `index`, to give a short series a past."""
 
@@ -123,10 +123,10 @@ class Setting:
 
     @cached_property
     def waves(self) -> list[Wave]:
-        """Without those that a shorter season has too."""
+        """The seasons' sines and cosines, without those that a shorter season has too."""
         kept, frequencies = [], {}
-        for wave in waves({own.period: own.harmonics for own in self.seasons}):
-            frequency = wave.harmonic / next(own.rows for own in self.seasons if own.period == wave.period)
+        for wave in waves({season.period: season.harmonics for season in self.seasons}):
+            frequency = wave.harmonic / next(season.rows for season in self.seasons if season.period == wave.period)
             if frequencies.setdefault(round(frequency, 9), wave.period) == wave.period:
                 kept.append(wave)
         return kept
@@ -164,10 +164,10 @@ class Setting:
         return (self._cycles[self.seasons[0].period] * parts + 1e-6).astype(int) % parts
 
     def stack(self, values: np.ndarray, times: Integer[np.ndarray, "stack time"]) -> Stack:
-        """`values` are those at `times`, which may run backwards."""
+        """A stack of `values` with the design and phases at their `times`, which may run backwards."""
         design = np.empty((len(times), len(self.design), times.shape[1]))
-        for rows, own in zip(design, times, strict=True):
-            self.design.take(own, axis=1, out=rows, mode="clip")
+        for rows, order in zip(design, times, strict=True):
+            self.design.take(order, axis=1, out=rows, mode="clip")
         return Stack(values, design, self.groups, self.phases[times])
 
     @cached_property

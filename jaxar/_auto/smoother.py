@@ -23,7 +23,7 @@ _STRETCHES, _OVERALL = (6, 24, 96), 4.0
 
 class Stack(NamedTuple):
     values: PerTime
-    """In standard units."""
+    """The series in standard units, with NaN in their gaps."""
     design: Float[np.ndarray, "stack columns time"]
     groups: Integer[np.ndarray, " columns"]
     phases: Integer[np.ndarray, "stack time"]
@@ -41,9 +41,9 @@ class Coefficients(NamedTuple):
 
 
 def straight(values: PerTime) -> PerTime:
-    """With straight lines across the gaps, and level ones at the ends."""
+    """The series with straight lines across their gaps, and level ones at their ends."""
     time = np.arange(values.shape[1])
-    return np.stack([np.interp(time, time[~np.isnan(own)], own[~np.isnan(own)]) for own in values])
+    return np.stack([np.interp(time, time[~np.isnan(row)], row[~np.isnan(row)]) for row in values])
 
 
 def _nearby(values: PerTime) -> PerTime:
@@ -52,12 +52,15 @@ def _nearby(values: PerTime) -> PerTime:
     totals = np.zeros((len(values), length + 2 * most + 1))
     totals[:, most + 1 : most + 1 + length] = values
     totals = totals.cumsum(1)
-    sums = ((totals[:, most + own + 1 :][:, :length] - totals[:, most - own :][:, :length]) / own for own in _STRETCHES)
+    sums = (
+        (totals[:, most + reach + 1 :][:, :length] - totals[:, most - reach :][:, :length]) / reach
+        for reach in _STRETCHES
+    )
     return _STRETCHES[0] * np.add.reduce(list(sums))
 
 
 def local_mean(sizes: PerTime, known: PerTime) -> PerTime:
-    """Of sizes whose overall mean is 1, as far as they are known."""
+    """The mean about each time of `sizes`, whose overall mean is 1. Each counts as far as it is `known`."""
     return (_nearby(known * sizes) + _OVERALL) / (_nearby(known) + _OVERALL)
 
 
@@ -86,12 +89,12 @@ class Smoother:
         sizes = np.minimum(np.abs(self.innovations(model, fill)) / np.sqrt(model.sigma2)[:, None], 8) + 0.01
         sizes /= ((known * sizes).sum(1, keepdims=True) + 1e-9) / (known.sum(1, keepdims=True) + 1e-9)
         cells = self.stack.phases + np.arange(len(fill))[:, None] * (self.stack.phases.max() + 1)
-        total, count = (np.bincount(cells.ravel(), own.ravel()) + 4 * _OVERALL for own in (known * sizes, known))
+        total, count = (np.bincount(cells.ravel(), summed.ravel()) + 4 * _OVERALL for summed in (known * sizes, known))
         seasonal = (total / count)[cells]
         return seasonal * local_mean(sizes / seasonal, known)
 
     def weights(self, model: Coefficients, fill: PerTime) -> PerTime:
-        """Those of t innovations whose scale changes, relative to the overall precision."""
+        """The weights of t innovations whose scale changes, relative to the overall precision."""
         variances = np.square(self.scales(model, fill))
         squares = np.square(self.innovations(model, fill)) / model.sigma2[:, None] / variances
         return (NU + 1) / (NU + squares + self._unknown(model)) / variances
@@ -103,7 +106,7 @@ class Smoother:
         return self.equations.factor(model.polynomial, precision, precision.ravel()[places] / 10)
 
     def centred(self, model: Coefficients, fill: PerTime, weights: PerTime, factor: Factor) -> PerTime:
-        """The conditional mean."""
+        """The series with each gap at its conditional mean."""
         pull = self.equations.transposed(
             model.polynomial, weights * self.innovations(model, fill) / model.sigma2[:, None]
         )
@@ -115,7 +118,7 @@ class Smoother:
         return moved
 
     def _gram(self, fill: PerTime, weights: PerTime) -> Float[np.ndarray, "stack columns columns"]:
-        """Of the value, its lags and the design, over the windows whose newest value is observed."""
+        """The cross products of the value, its lags and the design, over the windows whose newest value is observed."""
         lags, roots, gram = self.equations.lags, np.sqrt(weights * self.scored), 0
         for start in range(lags[-1], fill.shape[1], _CHUNK):
             stop = min(start + _CHUNK, fill.shape[1])

@@ -33,7 +33,7 @@ _COLUMNS = [
 
 def _runs(lags: tuple[int, ...]) -> str:
     runs = np.split(np.array(lags), np.flatnonzero(np.diff(lags) > 1) + 1)
-    return ", ".join(f"{own[0]}-{own[-1]}" if len(own) > 1 else f"{own[0]}" for own in runs)
+    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs)
 
 
 def _described(candidate: Candidate) -> str:
@@ -46,11 +46,13 @@ def _described(candidate: Candidate) -> str:
 def _terms(blend: Blend, setting: Setting) -> tuple[bool, list[str]]:
     """Whether there is a trend, and the seasons, as far as the ridges have left a standard error of them."""
     count = np.count_nonzero(~np.isnan((setting.learned or setting).values))
-    used = np.any([(np.square(own.model.gamma[0]) * count > 2 * own.model.sigma2[0]) for own in blend.members], 0)
-    lags, seasons = {lag for own in blend.members for lag in own.candidate.lags}, []
+    used = np.any(
+        [(np.square(member.model.gamma[0]) * count > 2 * member.model.sigma2[0]) for member in blend.members], 0
+    )
+    lags, seasons = {lag for member in blend.members for lag in member.candidate.lags}, []
     for season in setting.seasons:
         waves = zip(setting.waves, used[2:], strict=False)
-        harmonics = len({wave.harmonic for wave, own in waves if own and wave.period == season.period})
+        harmonics = len({wave.harmonic for wave, is_used in waves if is_used and wave.period == season.period})
         if harmonics or (round(season.rows) in lags and not blend.is_line):
             seasons.append(f"{spelled(season.period)} ({harmonics} harmonic{'s' * (harmonics != 1)})")
     return bool(used[1]), seasons
@@ -104,9 +106,14 @@ def lines(record: AutoRecord, series: int) -> list[str]:
     else:
         trend, seasons = _terms(blend, setting)
         found.append(f"Seasons: {', '.join(seasons) or 'none'}. Trend: {'linear' if trend else 'none'}.")
-        found += ["The fill averages:", *(f"  {own.share:4.0%}  {_described(own.candidate)}" for own in blend.members)]
+        found += [
+            "The fill averages:",
+            *(f"  {member.share:4.0%}  {_described(member.candidate)}" for member in blend.members),
+        ]
     if limits := [
-        f"{side} {own:g}" for side, own in zip(("at least", "at most"), setting.bounds, strict=True) if np.isfinite(own)
+        f"{side} {bound:g}"
+        for side, bound in zip(("at least", "at most"), setting.bounds, strict=True)
+        if np.isfinite(bound)
     ]:
         found.append(f"Fills are {' and '.join(limits)}.")
     if (score := blend.score).hidden:
@@ -127,13 +134,13 @@ def text(record: AutoRecord) -> str:
     count = len(_shown(record))
     parts = ["\n".join(lines(record, series)) for series in _shown(record)[:_SHOWN]]
     if count > _SHOWN:
-        scores = [own.score for own in record.blends.values() if own.score.plain_error > 0]
-        ratio = np.median([own.error / own.plain_error for own in scores] or [np.nan])
-        plain = sum(own.is_line for own in record.blends.values())
+        scores = [blend.score for blend in record.blends.values() if blend.score.plain_error > 0]
+        ratio = np.median([score.error / score.plain_error for score in scores] or [np.nan])
+        plain = sum(blend.is_line for blend in record.blends.values())
         parts.append(
             f"Of all {count:,} series, {plain:,} have no model of their own but straight lines, and "
-            f"{sum(len(joint.fill) > 0 for joint in record.joints.values()):,} lean on others. Alone, the median one has {ratio:.2f} times the error of linear "
-            "interpolation."
+            f"{sum(len(joint.fill) > 0 for joint in record.joints.values()):,} lean on others. "
+            f"Alone, the median one has {ratio:.2f} times the error of linear interpolation."
         )
     return "\n\n".join(
         parts + ["The models and their errors come from the data that they were learned on."] * bool(record.basis)

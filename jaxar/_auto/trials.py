@@ -43,25 +43,29 @@ def gap_lengths(missing: Bool[np.ndarray, " time"]) -> Integer[np.ndarray, " gap
 
 
 def lag_sets(setting: Setting) -> list[Lags]:
-    """Short lags alone, and with runs about ever more of the seasons' multiples."""
+    """The sets of lags to try: short lags alone, and with runs about ever more of the seasons' multiples."""
     missing = np.isnan(setting.values)
     count, totals = int((~missing).sum()), np.cumsum(missing)
     short = tuple(range(1, 1 + (3 if count < 1000 else 6)))
     sets = [FIRST_LAGS, tuple(range(1, 1 + int(np.clip(count // 20, 2, 6 if count < 1000 else 12))))]
     sets += [tuple(range(1, 25))] * (count > _LONGEST)
-    rows = [round(own.rows) for own in setting.seasons]
-    multiples = [[own] for own in rows[:1]] + [[own, 2 * own, 3 * own] for own in rows[:1]]
-    multiples += [[rows[0], own] for own in rows[1:]] + [[rows[0], 2 * rows[0], own, 2 * own] for own in rows[1:2]]
+    rows = [round(season.rows) for season in setting.seasons]
+    multiples = [[first] for first in rows[:1]] + [[first, 2 * first, 3 * first] for first in rows[:1]]
+    multiples += [[rows[0], longer] for longer in rows[1:]] + [
+        [rows[0], 2 * rows[0], second, 2 * second] for second in rows[1:2]
+    ]
     for heads in multiples:
-        kept = [own for own in heads if 3 * own < min(count, _LONGEST)]
+        kept = [head for head in heads if 3 * head < min(count, _LONGEST)]
         sets.append(
-            tuple(sorted({*short, *(own + step for own in kept for step in (-1, 0, 1, 2))})) if kept else sets[0]
+            tuple(sorted({*short, *(head + step for head in kept for step in (-1, 0, 1, 2))})) if kept else sets[0]
         )
 
     def affordable(span: int) -> bool:
         return totals[-1] * float((totals[span:] - totals[:-span]).max()) ** 2 < _AFFORDABLE
 
-    return [own for own in dict.fromkeys(sets) if own == FIRST_LAGS or (4 * len(own) < count and affordable(own[-1]))]
+    return [
+        lags for lags in dict.fromkeys(sets) if lags == FIRST_LAGS or (4 * len(lags) < count and affordable(lags[-1]))
+    ]
 
 
 def fit_from_lines(smoother: Smoother, rng: np.random.Generator) -> tuple[Coefficients, PerTime]:
@@ -111,12 +115,12 @@ class Folds:
         smoother = self.smoother(transforms, lags)
         plain = fit_from_lines(smoother, self.rng) if start is None else smoother.fit(start, 2, self.rng)
         for heavy, (model, fill) in enumerate([plain, smoother.fit(plain[1], 2, self.rng, plain[0])]):
-            parts = (np.split(own, len(transforms)) for own in (fill, *model))
-            for name, own, *parameters in zip(transforms, *parts, strict=True):
-                yield Candidate(name, lags, bool(heavy)), self.trial(name, Coefficients(*parameters), own)
+            parts = (np.split(stacked, len(transforms)) for stacked in (fill, *model))
+            for name, its_fill, *parameters in zip(transforms, *parts, strict=True):
+                yield Candidate(name, lags, bool(heavy)), self.trial(name, Coefficients(*parameters), its_fill)
 
     def run(self, sets: list[Lags]) -> dict[Candidate, Trial]:
-        """Every transform with the first lags, and the best two with the others."""
+        """The trial of each candidate: every transform with the first lags, and the best two with the other sets."""
         least = np.nanmin(self.setting.values)
         transforms: list[str | None] = [None, "sqrt", "log"] if least >= 0 else [None]
         trials = dict(self._each(transforms, FIRST_LAGS, None))

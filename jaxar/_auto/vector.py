@@ -80,32 +80,37 @@ class VectorSmoother:
     def _pull(self, model: VectorCoefficients, fill: Rows, weights: PerRow) -> Rows:
         """The slope of the negative log density in each value."""
         pull = (weights * self._counted)[:, None] * self.innovations(model, fill) @ np.linalg.inv(model.scatter)
-        return pull - sum(np.roll(pull, -lag, 0) @ own for lag, own in enumerate(model.phi, 1))
+        return pull - sum(np.roll(pull, -lag, 0) @ matrix for lag, matrix in enumerate(model.phi, 1))
 
     def centred(self, model: VectorCoefficients, fill: Rows, weights: PerRow, factor: Factor) -> Rows:
         return self.moved(fill, -equations.solve(factor, self._pull(model, fill, weights)[self.missing]))
 
     def _tamed(self, model: VectorCoefficients, fill: Rows, weights: PerRow) -> Rows:
-        """With each observed value that stands far from what all the others say moved towards that.
+        """The fill, with each observed value that stands far from what all the others say of it moved towards that.
 
         One weight for a whole row cannot discount one sensor's fault.
         """
         inverse, polynomial = np.linalg.inv(model.scatter), [np.eye(fill.shape[1]), *model.phi]
-        parts = (np.outer(np.roll(weights, -lag), (inverse @ own * own).sum(0)) for lag, own in enumerate(polynomial))
+        parts = (
+            np.outer(np.roll(weights, -lag), (inverse @ matrix * matrix).sum(0))
+            for lag, matrix in enumerate(polynomial)
+        )
         roots = np.sqrt(np.add.reduce(list(parts)))
         scores = ~self.missing * self._pull(model, fill, weights) / roots
         reach = _REACH * np.sqrt(np.mean(np.square(scores), where=~self.missing))
         return fill - _TAMING * (scores - scores.clip(-reach, reach)) / roots
 
     def _regress(self, fill: Rows, weights: PerRow) -> VectorCoefficients:
-        """Each series on its own lags and the design, and then what is left on all the columns under one ridge."""
+        """Regress each series on its own lags and the design, and then what is left on all columns under one ridge."""
         size, roots = fill.shape[1], np.sqrt(weights * self._counted * (~self.missing).any(1))[:, None]
         columns, targets, count = roots * self._columns(fill), roots * fill, np.count_nonzero(roots)
         gram, cross = columns.T @ columns, columns.T @ targets
         found = np.zeros_like(cross)
         for series in range(size):
-            own = np.r_[series : size * self.order : size, size * self.order : len(gram)]
-            found[own, series] = np.linalg.solve(gram[np.ix_(own, own)] + 1e-6 * np.eye(len(own)), cross[own, series])
+            kept = np.r_[series : size * self.order : size, size * self.order : len(gram)]
+            found[kept, series] = np.linalg.solve(
+                gram[np.ix_(kept, kept)] + 1e-6 * np.eye(len(kept)), cross[kept, series]
+            )
         values, vectors = np.linalg.eigh(gram)
         rest, variance = vectors.T @ (cross - gram @ found), np.square(targets - columns @ found).sum() / count
         for _ in range(8):
@@ -133,7 +138,7 @@ class VectorSmoother:
             drawn = self.moved(fill, equations.deviations(factor, rng.standard_normal(factor.shape[1])))
 
     def refilled(self, model: VectorCoefficients, fill: Rows) -> Rows:
-        """The mean fill under a model as it is: first with equal weights, and then with those that this fill gives."""
+        """The mean fill under a fixed model: first with equal weights, and then with those that this fill gives."""
         weights = np.ones(len(fill))
         fill = self.centred(model, fill, weights, self.factor(model, weights))
         if not self._squares(model, fill)[1].any():
