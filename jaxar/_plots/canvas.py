@@ -21,7 +21,7 @@ MOST_SERIES = 4
 
 
 class Picture(Figure):
-    """A notebook shows a plain Figure only once pyplot has been used."""
+    """A figure that shows itself in a notebook, which a plain one does only once pyplot has been used."""
 
     def _repr_png_(self) -> bytes:
         buffer = io.BytesIO()
@@ -30,14 +30,14 @@ class Picture(Figure):
 
 
 def panels(ax: Any, count: int, columns: int, size: tuple[float, float]) -> list[Axes]:
-    """`count` axes, each of this size in a new figure. Or the user's: a list of them, or one to divide."""
+    """`count` axes of this size in a new figure, or else those of `ax`, which is a list of them or one to divide."""
     columns = min(columns, count)
     rows = math.ceil(count / columns)
     if ax is None:
         figure = Picture(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
         axes = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
-        for own in axes:
-            own.spines[["top", "right"]].set_visible(False)
+        for panel in axes:
+            panel.spines[["top", "right"]].set_visible(False)
         return axes
     axes = list(np.ravel(ax))
     if len(axes) == count:
@@ -50,7 +50,7 @@ def panels(ax: Any, count: int, columns: int, size: tuple[float, float]) -> list
 
 
 def finish(axes: Sequence[Axes], ax: Any, shown: int, total: int) -> Figure:
-    """The figure. One of our own says so if it leaves series out."""
+    """The figure of these axes. Unless it is the user's, its title says so if it leaves series out."""
     figure: Any = axes[0].figure.figure
     if ax is None and shown < total:
         figure.suptitle(f"{shown} of {total:,} series", fontsize="medium", x=0.99, ha="right")
@@ -63,7 +63,7 @@ def pick(container: Container, series: Any, usable: Sequence[int]) -> list[int]:
         if not usable:
             raise ValueError("no series could be fitted, so there is nothing to plot")
         return sorted(usable)[:MOST_SERIES]
-    positions = [container.locate(own) for own in (series if isinstance(series, list) else [series])]
+    positions = [container.locate(name) for name in (series if isinstance(series, list) else [series])]
     if not positions:
         raise ValueError("series must name at least one series")
     for position in set(positions).difference(usable):
@@ -79,7 +79,7 @@ def name_of(container: Container, position: int) -> str:
 
 
 def title(ax: Axes, text: str) -> None:
-    """It may hold a user's name for a series, which is no formula."""
+    """Set a panel's title as plain text, since a user's name for a series is no formula."""
     ax.set_title(text, loc="left", fontsize="medium", fontweight="bold", parse_math=False, usetex=False)
 
 

@@ -28,7 +28,7 @@ def draw_trace(axes: list[Axes], posterior: Posterior, series: int) -> None:
 
 
 def draw_qq(axes: list[Axes], posterior: Posterior, series: int) -> None:
-    """Normal scores are standard normal under any family, and whatever gap comes before a value."""
+    """Draw the residuals' normal scores, which are standard normal under any family and after any gap."""
     (ax,), scores = axes, posterior.only([series]).residuals(True)[series]
     scores = np.sort(scores[~np.isnan(scores)])
     ranks = np.arange(1, len(scores) + 1)
@@ -90,7 +90,7 @@ def draw_acf(axes: list[Axes], posterior: Posterior, series: int, *, lags: int =
 
 
 def draw_spectrum(axes: list[Axes], posterior: Posterior, series: int) -> None:
-    """Both spectra are those of a unit variance, since a t with nu <= 2 has none to scale them by."""
+    """Draw the sample's spectrum and the model's for a unit variance, since a t with nu <= 2 has none to scale by."""
     (ax,), (values, *_, spectrum) = axes, posterior.marginal(series)
     if spectrum is None:
         _excuse(ax, "The model is not stationary, so it has\nno spectrum. Fit the differences.")
@@ -114,6 +114,6 @@ def draw_spectrum(axes: list[Axes], posterior: Posterior, series: int) -> None:
 
 
 def _excuse(ax: Axes, text: str) -> None:
-    """One series with nothing to show must not cost a batch its picture."""
+    """Say why a panel is empty, since one series with nothing to show must not cost a batch its picture."""
     ax.text(0.5, 0.5, text, ha="center", va="center", transform=ax.transAxes)
     ax.set(xticks=[], yticks=[])

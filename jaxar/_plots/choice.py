@@ -20,9 +20,9 @@ _CLOSE = 10
 def plot_choice(data: Data, table: pd.DataFrame, criterion: str, ax: Any, series: Any) -> Figure:
     positions = canvas.pick(data.container, series, table.query("chosen").index.tolist())
     axes = canvas.panels(ax, len(positions), 2, (5.5, 3.6))
-    for own, position in zip(axes, positions, strict=True):
-        _draw(own, table.loc[position:position], criterion)
-        canvas.title(own, canvas.name_of(data.container, position))
+    for panel, position in zip(axes, positions, strict=True):
+        _draw(panel, table.loc[position:position], criterion)
+        canvas.title(panel, canvas.name_of(data.container, position))
     return canvas.finish(axes, ax, len(positions), len(data))
 
 

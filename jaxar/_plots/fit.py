@@ -15,7 +15,7 @@ class _Kind(NamedTuple):
     draw: Callable[..., None]
     """Draws one series on its panels, or for a plot against time all the series, which share their work."""
     size: tuple[float, float]
-    """That of a panel, in inches."""
+    """The width and height of a panel, in inches."""
     columns: int
     """How many panels stand side by side."""
     panels: Callable[[Posterior, int], int] = lambda *_: 1

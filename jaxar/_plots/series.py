@@ -107,7 +107,7 @@ def draw_decomposition(axes: list[Axes], posterior: Posterior, series: int) -> N
 
 
 def plot_table(frame: pd.DataFrame) -> Figure:
-    """The first few columns as they are, with no model."""
+    """Draw a table's first few columns as they are, with no model."""
     shown = frame.columns[: canvas.MOST_SERIES]
     axes = canvas.panels(None, len(shown), 1, SIZE)
     for ax, name in zip(axes, shown, strict=True):
@@ -140,7 +140,7 @@ def _gaps(ax: Axes, times: np.ndarray, values: np.ndarray, filled: np.ndarray, l
 
 
 def _limits(ax: Axes, times: np.ndarray, bounds: np.ndarray) -> None:
-    """A triangle at a limit points to where the value lies."""
+    """Mark the censored values. A triangle at a limit points to where the value lies."""
     (lower, upper), style = bounds.T, {"color": DATA, "markersize": 4, "markerfacecolor": "none", "zorder": 4}
     for label, marked, at, marker in (("below", np.isinf(lower), upper, "v"), ("above", np.isinf(upper), lower, "^")):
         if marked.any():
@@ -150,7 +150,7 @@ def _limits(ax: Axes, times: np.ndarray, bounds: np.ndarray) -> None:
 
 
 def _outliers(data: Data, found: Findings, level: float, series: int, ax: Axes, times: np.ndarray, start: int) -> None:
-    values, (chances, _, spikes, shocks) = data.dense(series)[start:], (own[series][start:] for own in found)
+    values, (chances, _, spikes, shocks) = data.dense(series)[start:], (finding[series][start:] for finding in found)
     unclear = (chances < level) & ~spikes & ~shocks
     for label, marked, marker, colour in (
         ("spike", spikes, "o", SPIKE),
@@ -163,11 +163,11 @@ def _outliers(data: Data, found: Findings, level: float, series: int, ax: Axes, 
 
 
 def _fan(ax: Axes, times: np.ndarray, last: np.ndarray, forecast: Ahead, series: int, level: float) -> None:
-    """`last` holds the mean and the limits of the value that the fan starts from."""
+    """Draw the forecast's bands. `last` holds the mean and the limits of the value that they start from."""
     levels = [inner for inner in (0.5, 0.8) if inner < level] + [level]
-    limits = forecast.quantiles([tail for own in levels for tail in tails(own)])[series].reshape(len(levels), 2, -1)
-    for own, (lower, upper) in zip(levels, limits, strict=True):
-        low, high = last[1:] if own == level else last[[0, 0]]
+    limits = forecast.quantiles([tail for band in levels for tail in tails(band)])[series].reshape(len(levels), 2, -1)
+    for coverage, (lower, upper) in zip(levels, limits, strict=True):
+        low, high = last[1:] if coverage == level else last[[0, 0]]
         ax.fill_between(times, np.r_[low, lower], np.r_[high, upper], color=MODEL, alpha=0.17, linewidth=0)
-    label = f"forecast, {'/'.join(f'{100 * own:g}' for own in levels)}%"
+    label = f"forecast, {'/'.join(f'{100 * band:g}' for band in levels)}%"
     ax.plot(times, np.r_[last[0], forecast.point[series]], color=MODEL, linewidth=1.4, label=label)

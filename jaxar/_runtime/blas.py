@@ -16,12 +16,15 @@ from threadpoolctl import ThreadpoolController
 
 @functools.lru_cache(1)
 def _libraries(modules: int) -> ThreadpoolController:
-    """Finding them takes milliseconds, and only an import adds one."""
+    """The loaded BLAS libraries, kept since finding them takes milliseconds and only an import adds one."""
     return ThreadpoolController()
 
 
 def single_threaded() -> contextlib.AbstractContextManager:
-    """The limit is the whole process's. Callers in other threads would overlap, and leave it in place for good."""
+    """Limit BLAS to one thread, if this is the main thread.
+
+    The limit is the whole process's, so callers in other threads would overlap, and leave it in place for good.
+    """
     if threading.current_thread() is not threading.main_thread():
         return contextlib.nullcontext()
     return _libraries(len(sys.modules)).limit(limits=1, user_api="blas")
@@ -29,6 +32,6 @@ def single_threaded() -> contextlib.AbstractContextManager:
 
 @contextlib.contextmanager
 def small_algebra() -> Iterator[None]:
-    """For work in NumPy whose failures show as NaN, and so need no warning."""
+    """Use one BLAS thread and no floating-point warnings, for work in NumPy whose failures show as NaN."""
     with np.errstate(all="ignore"), single_threaded():
         yield

@@ -50,8 +50,8 @@ def count_in_each(
 
 def stack(series: Sequence[np.ndarray], length: int, padding: float = np.nan) -> np.ndarray:
     values = np.full((len(series), length, *series[0].shape[1:]), padding)
-    for row, own in zip(values, series, strict=True):
-        row[: len(own)] = own
+    for row, unpadded in zip(values, series, strict=True):
+        row[: len(unpadded)] = unpadded
     return values
 
 
@@ -125,10 +125,13 @@ def wide_grids(
     ends: bool = False,
     all_limits: Sequence[np.ndarray] | None = None,
 ) -> Iterator[tuple[np.ndarray, WideLayout, Any]]:
-    """The same for covariates, skipped lags or bounds. Its work runs over every time, so lengths are finer."""
+    """Group series with covariates, skipped lags or limits by length, and give each group's places, layout and values.
+
+    The wide engine's work runs over every time, so the lengths are finer than those of `on_grids`.
+    """
     lengths = np.array([len(values) for values in series])
     ceilings = np.array(
-        [rung(int(own), _SHORTEST, 2) if own <= SMALL // 4 else round_up(int(own), 8) for own in lengths]
+        [rung(int(size), _SHORTEST, 2) if size <= SMALL // 4 else round_up(int(size), 8) for size in lengths]
     )
     for ceiling in np.unique(ceilings):
         members = np.flatnonzero(ceilings == ceiling)
@@ -164,7 +167,7 @@ def _observed_first(
 
 
 def _plan(values: np.ndarray, times: np.ndarray, order: int, fineness: int) -> Plan:
-    """`choose_plan` for a batch. Only if every block walks is the longest of their walks the answer."""
+    """One plan for a whole batch: the longest of its blocks' walks if they all walk, and else one chosen for all."""
     plans = cores.over_blocks(lambda block: choose_plan(values[block], times[block], order, fineness), *values.shape)
     if len(plans) == 1 or all(plan.steps is not None for plan in plans):
         return max(plans)

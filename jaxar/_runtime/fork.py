@@ -8,7 +8,7 @@ _started = _inherited = False
 
 
 def check() -> None:
-    """Call this before any work with JAX."""
+    """Refuse to go on in a process that inherited JAX by a fork. Call this before any work with JAX."""
     global _started
     if _inherited:
         raise RuntimeError(
@@ -20,7 +20,7 @@ def check() -> None:
 
 
 def _before() -> None:
-    """JAX may have been started by others, which shows only in the names of its threads."""
+    """Note before a fork whether others have started JAX, which shows only in the names of its threads."""
     global _started
     with contextlib.suppress(OSError):
         _started = _started or any(b"XLA" in name.read_bytes() for name in Path("/proc/self/task").glob("*/comm"))

@@ -17,11 +17,11 @@ def gather(data: bytes) -> list[bytes]:
     sizes = [int.from_bytes(size) for size in _gather_equal(len(data).to_bytes(8))]
     # Each new size compiles, so sizes are powers of 2.
     padded = _gather_equal(data.ljust(2 ** max(*sizes, 1024).bit_length()))
-    return [own[:size] for own, size in zip(padded, sizes, strict=True)]
+    return [content[:size] for content, size in zip(padded, sizes, strict=True)]
 
 
 def _gather_equal(data: bytes) -> list[bytes]:
-    return [own.tobytes() for own in multihost_utils.process_allgather(np.frombuffer(data, np.uint8))]
+    return [row.tobytes() for row in multihost_utils.process_allgather(np.frombuffer(data, np.uint8))]
 
 
 def anywhere(holds: bool) -> bool:
@@ -60,12 +60,12 @@ def own_share(count: int) -> np.ndarray:
 
 def share(count: int, estimate: Callable[[np.ndarray], Estimates]) -> Estimates:
     """Each process estimates its part of `count` series, and all get the whole."""
-    own = estimate(own_share(count))
+    local = estimate(own_share(count))
     if jax.process_count() == 1:
-        return own
+        return local
 
     def whole(part: np.ndarray, dtype: type) -> np.ndarray:
         data = bytearray().join(gather(part.astype(dtype).tobytes()))
         return np.frombuffer(data, dtype).reshape(-1, *part.shape[1:])
 
-    return Estimates(whole(own.status, np.int32), whole(own.iterations, np.int32), whole(own.trace, np.float64))
+    return Estimates(whole(local.status, np.int32), whole(local.iterations, np.int32), whole(local.trace, np.float64))

@@ -27,7 +27,7 @@ class _Prepared(NamedTuple):
     results: tuple[jax.ShapeDtypeStruct, ...]
     options: dict[str, Any]
     structure: Any = None
-    """It says how the results nest, which is known only from tracing."""
+    """How the results nest, which is known only from tracing."""
 
 
 _kept: OrderedDict[tuple, _Prepared] = OrderedDict()
@@ -40,11 +40,11 @@ class Program:
 
     function: Callable[..., Any] = field(compare=False, repr=False)
     identity: str
-    """It tells the function from every other, in any process."""
+    """A text that tells the function from every other, in any process."""
     devices: tuple[Any, ...]
     effort: compiler.Effort
     whole_passes: bool = False
-    """It allows marked loops. No pass may then lie in a `jax.jit`, which would share its trace with other callers."""
+    """Whether loops may be marked. No pass may then lie in a `jax.jit`, which would share its trace with others."""
     quiet: bool = field(default=False, compare=False, repr=False)
     path: passes.Path | None = field(default_factory=passes.preferred)
 

@@ -32,7 +32,7 @@ _SEARCH_WORK = 3
 
 
 def settle(batch: Batch, solver: Solver, engine: Engine, arguments: tuple, bar: tqdm) -> Estimates:
-    """`arguments` are the keys, observations and specs of the batch's series."""
+    """Iterate a solver until every series is done. `arguments` are the series' keys, observations and specs."""
     workers, count, size = batch.workers, batch.count, batch.size
     starts, lock, stop = iter(range(0, count, size)), threading.Lock(), threading.Event()
     opening = batch.program(_begin, (solver, engine))
@@ -71,7 +71,7 @@ def settle(batch: Batch, solver: Solver, engine: Engine, arguments: tuple, bar: 
     # A spare thread has a round ready while another is busy in Python.
     spare = int(workers.threads > 1)
     threads = range(min(workers.threads + spare, -(-count // size)))
-    records = [record for own in workers.each(work, threads, stop.set, spare) for record in own]
+    records = [record for of_thread in workers.each(work, threads, stop.set, spare) for record in of_thread]
     series, numbers, iterates, statuses = map(np.concatenate, zip(*records, strict=True))
     # A round repeats the iterate that the last one ended with, and the later copy has the later status.
     keys = series * (int(numbers.max()) + 1) + numbers
@@ -103,7 +103,7 @@ def _round(solver: Solver, key: jax.Array, state: Any) -> tuple[tuple[jax.Array,
 def _rounds(
     run: Program, chunks: Iterator[tuple[np.ndarray, list]], size: int, bar: tqdm, stop: threading.Event
 ) -> Iterator[tuple[np.ndarray, ...]]:
-    """For each round: the series, number, value and status of every iterate in it."""
+    """Run the rounds, and give for each the series, number, value and status of every iterate in it."""
     # The states in the slots and in reserve, and the series at each place among them.
     pool, places, wasted = [], np.full((3, size), _IDLE), 0
     while not stop.is_set():

@@ -26,7 +26,7 @@ def batch_for(workers: Workers, solver: Solver, engine: Engine, seen: Observatio
 def estimate(
     workers: Workers, solver: Solver, engine: Engine, keys: np.ndarray, seen: Observations, spec: Any, bar: tqdm
 ) -> Estimates:
-    """Every leaf of the arguments has the series on its first axis, and may be on the host or the device."""
+    """Fit each series. Every leaf of the arguments has the series on its first axis, on the host or the device."""
     batch, arguments = batch_for(workers, solver, engine, seen, spec.order, len(keys)), (keys, seen, spec)
     if not isinstance(solver, DirectSolver):
         return settle(batch, solver, engine, arguments, bar)
@@ -47,7 +47,7 @@ def paths(
     spec: Spec,
     bar: tqdm,
 ) -> tuple:
-    """`Exact.path` for each series."""
+    """The exact Gaussian fits of every order up to the spec's, for each series."""
     load = engine.load(seen.values.shape, spec.order, 16, engine.usual_iterations * (spec.order + 1))
     return Batch(workers, len(keys), load).apply(Exact.path, (solver, engine.layout, starts), (keys, seen, spec), bar)
 

@@ -69,7 +69,7 @@ def joined(trees: Iterable[Any]) -> Any:
 
 
 def progress_bar(total: int, wanted: bool | None, description: str, unit: str = " series") -> tqdm:
-    """By default it shows on a terminal, once the work has taken two seconds."""
+    """A progress bar, which by default shows on a terminal once the work has taken two seconds."""
     disable = None if wanted is None else not wanted
     return tqdm(total=total, desc=description, unit=unit, disable=disable, delay=0 if wanted else 2, leave=False)
 
@@ -90,7 +90,7 @@ class Workers:
 
     @staticmethod
     def usual_dtype() -> str:
-        """A TPU has no float64."""
+        """The default precision: float64, except on a TPU, which has none."""
         return "float32" if jax.default_backend() == "tpu" else "float64"
 
     @property
@@ -99,7 +99,7 @@ class Workers:
 
     @property
     def threads(self) -> int:
-        """XLA gives one chunk's small loops one core, so a lone CPU device takes a chunk per core."""
+        """How many chunks run at once. XLA gives one chunk's small loops one core, so a lone CPU takes one per core."""
         return cores.available() if self.on_cpu and len(self.devices) == 1 else 1
 
     @contextlib.contextmanager
@@ -123,7 +123,11 @@ class Workers:
 
     def batched(self, function: Callable[..., Any], *, one_by_one: bool = False) -> Callable[..., Any]:
         """`function` over a chunk, each device taking its own share. One by one, a series can skip a branch."""
-        over = (lambda *chunk: jax.lax.map(lambda own: function(*own), chunk)) if one_by_one else mapped(function)
+        over = (
+            (lambda *chunk: jax.lax.map(lambda arguments: function(*arguments), chunk))
+            if one_by_one
+            else mapped(function)
+        )
         if len(self.devices) == 1:
             return over
         mesh, split = Mesh(np.array(self.devices), (_AXIS,)), PartitionSpec(_AXIS)
@@ -159,11 +163,11 @@ class Batch:
     count: int
     load: Load
     whole_passes: bool = False
-    """As for a `Program`."""
+    """Whether its programs may have marked loops, which XLA compiles as one kernel each."""
 
     @functools.cached_property
     def size(self) -> int:
-        """That of a chunk."""
+        """The number of series in a chunk."""
         workers, held = self.workers, self.load.numbers * self.workers.dtype.itemsize
         if held > _BYTES_PER_SERIES:
             raise ValueError(

@@ -19,7 +19,7 @@ from jaxar._saved.labels import Document
 
 
 def content_of(record: AutoRecord) -> tuple[Document, int]:
-    """The document without the data, and the first format that holds it.
+    """The document of a search's findings without their data, and the first format that holds it.
 
     All arrays of floats go end to end into one member, since thousands of small ones would be slow.
     """
@@ -31,22 +31,24 @@ def content_of(record: AutoRecord) -> tuple[Document, int]:
         size += len(pool[-1])
         return {"start": size - len(pool[-1]), "shape": np.shape(values)}
 
-    def model(own: Any) -> Document:
-        return {name: pooled(values) for name, values in own._asdict().items()}
+    def model(coefficients: Any) -> Document:
+        return {name: pooled(values) for name, values in coefficients._asdict().items()}
 
-    def outcome(own: Blend | Joint) -> Document:
-        return {"score": pooled(own.score), "tail": pooled(own.tail), "fill": pooled(own.fill)}
+    def outcome(part: Blend | Joint) -> Document:
+        return {"score": pooled(part.score), "tail": pooled(part.tail), "fill": pooled(part.fill)}
 
     series = []
     for number, (seasons, bounds, spikes, before) in record.readings.items():
         blend, joint = record.blends[number], record.joints.get(number)
-        members = [own.candidate._asdict() | {"share": own.share} | model(own.model) for own in blend.members]
+        members = [
+            member.candidate._asdict() | {"share": member.share} | model(member.model) for member in blend.members
+        ]
         series.append(
-            {"series": number, "seasons": [own._asdict() for own in seasons], "bounds": pooled(bounds)}
+            {"series": number, "seasons": [season._asdict() for season in seasons], "bounds": pooled(bounds)}
             | {"spikes": spikes.tolist(), "before": pooled(before), "members": members, **outcome(blend)}
             | {"joint": joint and {"group": joint.group, "share": joint.share, **outcome(joint)}}
         )
-    groups = [{"series": own.series, "transform": own.transform} | model(own.model) for own in record.groups]
+    groups = [{"series": group.series, "transform": group.transform} | model(group.model) for group in record.groups]
     censored = []
     for number, fit in record.uncensored.items():
         content = storage.with_data(fit.record.data, storage.content_of(fit.record)[0])
@@ -64,31 +66,31 @@ def read(document: Document) -> AutoRecord:
     basis = (basis := found.get("basis")) and Learned(read(basis), basis["picked"], basis["starts"])
     record = AutoRecord(storage.read_data(document), found["seed"], {}, basis=basis, chosen=found.get("chosen"))
 
-    def array(own: Document) -> np.ndarray:
-        return found["numbers"][own["start"] :][: int(np.prod(own["shape"]))].reshape(own["shape"])
+    def array(place: Document) -> np.ndarray:
+        return found["numbers"][place["start"] :][: int(np.prod(place["shape"]))].reshape(place["shape"])
 
-    def outcome(own: Document) -> tuple[Score, Tail, np.ndarray]:
-        hidden, *errors = array(own["score"]).tolist()
-        return Score(int(hidden), *errors), Tail(*array(own["tail"]).tolist()), array(own["fill"])
+    def outcome(entry: Document) -> tuple[Score, Tail, np.ndarray]:
+        hidden, *errors = array(entry["score"]).tolist()
+        return Score(int(hidden), *errors), Tail(*array(entry["tail"]).tolist()), array(entry["fill"])
 
-    def member(own: Document) -> Member:
-        candidate = Candidate(own["transform"], tuple(own["lags"]), own["heavy"])
-        return Member(candidate, own["share"], Coefficients(*(array(own[name]) for name in Coefficients._fields)))
+    def member(entry: Document) -> Member:
+        candidate = Candidate(entry["transform"], tuple(entry["lags"]), entry["heavy"])
+        return Member(candidate, entry["share"], Coefficients(*(array(entry[name]) for name in Coefficients._fields)))
 
-    for own in found.get("censored", ()):
-        record.uncensored[own["series"]] = Uncensored(storage.read(own), array(own["drawn"]))
-    for own in found["series"]:
-        number, seasons = own["series"], tuple(Season(**season) for season in own["seasons"])
-        before = array(own["before"]) if "before" in own else np.empty(0)
+    for saved_fit in found.get("censored", ()):
+        record.uncensored[saved_fit["series"]] = Uncensored(storage.read(saved_fit), array(saved_fit["drawn"]))
+    for saved_series in found["series"]:
+        number, seasons = saved_series["series"], tuple(Season(**season) for season in saved_series["seasons"])
+        before = array(saved_series["before"]) if "before" in saved_series else np.empty(0)
         record.readings[number] = Reading(
-            seasons, tuple(array(own["bounds"]).tolist()), np.array(own["spikes"], int), before
+            seasons, tuple(array(saved_series["bounds"]).tolist()), np.array(saved_series["spikes"], int), before
         )
-        record.blends[number] = Blend(tuple(map(member, own["members"])), *outcome(own))
+        record.blends[number] = Blend(tuple(map(member, saved_series["members"])), *outcome(saved_series))
         gaps = np.isnan(record.setting(number).values).sum()
         require(gaps == len(record.blends[number].fill), "the fills and the gaps")
-        if joint := own["joint"]:
+        if joint := saved_series["joint"]:
             record.joints[number] = Joint(joint["group"], joint["share"], *outcome(joint))
-    for own in found["groups"]:
-        model = VectorCoefficients(*(array(own[name]) for name in VectorCoefficients._fields))
-        record.groups.append(Group(tuple(own["series"]), own["transform"], model))
+    for saved_group in found["groups"]:
+        model = VectorCoefficients(*(array(saved_group[name]) for name in VectorCoefficients._fields))
+        record.groups.append(Group(tuple(saved_group["series"]), saved_group["transform"], model))
     return record

@@ -32,7 +32,7 @@ def with_data(data: Data, content: Document) -> Document:
 
 
 def content_of(fit: FitRecord) -> tuple[Document, int]:
-    """The document without the data, and the first format that holds it, so that earlier releases read what they can."""
+    """A fit's document without the data, and the first format that holds it, so that earlier releases can read it."""
     plain = all(cohort.spec.plain for cohort in fit.cohorts) and fit.options.transform != "sqrt"
     plain &= not (fit.data.bounds or fit.data.container.outer or fit.cohorts[0].basis)
     return {
@@ -55,7 +55,7 @@ def read(document: Document) -> FitRecord:
     if document.get("basis"):
         basis = read_data(document["basis"])
         pairs = zip(cohorts, document["models"], strict=True)
-        cohorts = [replace(own, basis=_read_cohort(record["basis"], basis, options)) for own, record in pairs]
+        cohorts = [replace(cohort, basis=_read_cohort(record["basis"], basis, options)) for cohort, record in pairs]
     members = np.sort(np.concatenate([cohort.members for cohort in cohorts]))
     require(np.array_equal(members, np.arange(len(data))), "the models and the series")
     return FitRecord(data, cohorts, tuple(notes["method"]), tuple(notes["cautions"]))
@@ -70,7 +70,7 @@ def _write_data(data: Data) -> Document:
         "unreadable": [{"series": k, "status": int(code), "detail": text} for k, (code, text) in data.faults.items()],
         "terms": data.terms and _write_terms(data.terms),
         "censored": sorted(data.bounds),
-        "bounds": np.concatenate([data.bounds[own] for own in sorted(data.bounds)]) if data.bounds else None,
+        "bounds": np.concatenate([data.bounds[series] for series in sorted(data.bounds)]) if data.bounds else None,
     }
 
 
@@ -106,7 +106,7 @@ def _read_data(record: Document, container: Container, notes: tuple[str, ...]) -
     times = None if record["positions"] is None else split(record["positions"], lengths)
     for series, length in enumerate(lengths if times is None else ()):
         require(len(container.labels(series, length)) == length, "the values and their times")
-    faults = {own["series"]: (Status(own["status"]), own["detail"]) for own in record["unreadable"]}
+    faults = {fault["series"]: (Status(fault["status"]), fault["detail"]) for fault in record["unreadable"]}
     terms = _read_terms(record["terms"], lengths) if record.get("terms") else None
     data = Data(split(record["values"], lengths), container, faults, notes, times, record["rows_inserted"], terms)
     if not (censored := record.get("censored")):
@@ -142,7 +142,7 @@ def _read_form(record: Document) -> Container:
         step=record["step"],
         rows=record["row_order"],
         time_column=record["time_column"],
-        texts={own["series"]: labels.read_cells(own["cells"]) for own in record["text"]},
+        texts={text["series"]: labels.read_cells(text["cells"]) for text in record["text"]},
         items=tuple(map(_read_form, record["items"])),
         outer=outer.read(record["outer"]) if record.get("outer") else None,
     )
