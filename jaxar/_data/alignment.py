@@ -40,7 +40,7 @@ def matched(old: Container, new: Container) -> np.ndarray:
 
 
 def read_like(known: Data, y: Any, freq: Freq, keys: Keys, refit: bool, timed: bool) -> Data:
-    """`y` at the step and in the zone of the fitted series.
+    """Read `y` at the step and in the time zone of the fitted series.
 
     Unless the models are `timed`, only the length of a step matters, and not even that if `freq` or `refit` is given.
     """

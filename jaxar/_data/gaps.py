@@ -11,12 +11,12 @@ from jaxar._models.terms import read_span
 
 
 def longest_gaps(data: Data, max_gap: Any) -> list[float]:
-    """`max_gap` in the rows of each series."""
+    """For each series, the longest gap to fill, in rows. `max_gap` is in steps, or a duration, or None for any."""
     if not isinstance(span := np.inf if max_gap is None else read_span(max_gap), str):
         if not span >= 0:
             raise ValueError(f"max_gap is a number of steps, or a duration such as '3h', and not {max_gap!r}")
         return [span] * len(data)
-    rows = [rows_of(span, own.index, "max_gap") + 1e-9 for own in data.container.items or [data.container]]
+    rows = [rows_of(span, form.index, "max_gap") + 1e-9 for form in data.container.items or [data.container]]
     return rows if data.container.items else rows * len(data)
 
 

@@ -122,7 +122,7 @@ class Spec(eqx.Module):
         return self.law.has_latents or self.censored
 
     def blank(self) -> AR:
-        """A model of the right shape, with unit scale."""
+        """A model with this spec's lags, terms and family, whose coefficients are 0 and whose scale is 1."""
         return _blank(self.family, self.components, self.lags, self.terms)
 
     @property
@@ -131,12 +131,12 @@ class Spec(eqx.Module):
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The parameters, in the order of `flatten`."""
+        """The parameters' names, in the order of `flatten`."""
         family = self.blank().innovations.coordinate_names()
         if self.law.has_components:
             family = [f"{name}[{index % self.components}]" for index, name in enumerate(family)]
         phi, beta = (
-            [f"{name}[{own}]" for own in range(size)] for name, size in (("phi", self.order), ("beta", self.terms))
+            [f"{name}[{index}]" for index in range(size)] for name, size in (("phi", self.order), ("beta", self.terms))
         )
         return "intercept", *phi, *beta, *family
 
@@ -167,7 +167,7 @@ class Spec(eqx.Module):
         return self.free() & ~np.pad(self.blank().innovations.redundant(), (self.order + 1 + self.terms, 0))
 
     def parameters(self) -> Any:
-        """How many are estimated, for each series of a batch."""
+        """How many parameters are estimated, for each series of a batch."""
         return self.identified().sum() - ((self.free_terms == 0).sum(-1) if self.terms else 0)
 
     def least_observations(self) -> int:

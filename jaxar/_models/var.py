@@ -33,10 +33,12 @@ class Multivariate(eqx.Module):
     def __init__(self, scatter: Any, nu: Any = None) -> None:
         self.scatter, self.nu = as_parameter(scatter), None if nu is None else as_parameter(nu)
         check_positive(nu=self.nu)
-        own = self.scatter
-        if own.ndim < 2 or own.shape[-1] != own.shape[-2]:
-            raise ValueError(f"scatter must be a square matrix, and has shape {own.shape}")
-        if isinstance(own, np.ndarray) and not (np.allclose(own, own.mT) and (np.linalg.eigvalsh(own) > 0).all()):
+        matrix = self.scatter
+        if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
+            raise ValueError(f"scatter must be a square matrix, and has shape {matrix.shape}")
+        if isinstance(matrix, np.ndarray) and not (
+            np.allclose(matrix, matrix.mT) and (np.linalg.eigvalsh(matrix) > 0).all()
+        ):
             raise ValueError("scatter must be symmetric and positive definite")
 
     def log_kernel(self, squares: Array) -> Array:
@@ -107,7 +109,7 @@ def _(model: VAR) -> Any:
         (model.intercept, model.phi, model.beta, scatter[..., *np.tril_indices(scatter.shape[-1])], nu)
     )
     library = jnp if isinstance(model.intercept, jax.Array) else np
-    return library.concatenate([own.reshape(*batch, math.prod(own.shape[len(batch) :])) for own in leaves], -1)
+    return library.concatenate([leaf.reshape(*batch, math.prod(leaf.shape[len(batch) :])) for leaf in leaves], -1)
 
 
 def parts(values: Any, like: VAR) -> tuple[Any, Any, Any, Any, Any]:
@@ -116,7 +118,7 @@ def parts(values: Any, like: VAR) -> tuple[Any, Any, Any, Any, Any]:
     shapes = (size,), like.phi.shape, (size, 0 if like.beta is None else like.beta.shape[-1])
     edges = np.cumsum([0, *map(math.prod, shapes)])
     intercept, phi, beta = (
-        values[..., a:b].reshape(*batch, *own) for own, a, b in zip(shapes, edges, edges[1:], strict=False)
+        values[..., a:b].reshape(*batch, *shape) for shape, a, b in zip(shapes, edges, edges[1:], strict=False)
     )
     row, column = np.sort(np.indices((size, size)), 0)[::-1]
     nu = None if like.innovations.nu is None else values[..., -1][()]
@@ -130,7 +132,7 @@ def parts(values: Any, like: VAR) -> tuple[Any, Any, Any, Any, Any]:
 
 
 def assembled(like: VAR, intercept: Any, phi: Any, beta: Any, scatter: Any, nu: Any) -> VAR:
-    """No value is checked."""
+    """A model with the lags of `like` and these parameters, none of which is checked."""
     return jax.tree.structure(like).unflatten(jax.tree.leaves((intercept, phi, scatter, nu, beta)))
 
 
@@ -144,7 +146,7 @@ def as_system(y: Any) -> Float[Array, "series time"]:
 
 
 def simulate_rows(key: PRNGKeyArray, model: VAR, length: int, initial: Any) -> Rows:
-    """u, after a burn-in from zeros unless it follows on from `initial`."""
+    """Simulate the series less their regression, after a burn-in from zeros unless they follow on from `initial`."""
     (for_values, for_weights), (scatter, nu) = jax.random.split(key), (model.innovations.scatter, model.innovations.nu)
     size, span = len(scatter), max(model.lags, default=0)
     total = length + (_BURN_IN + 10 * span) * (initial is None)
@@ -174,7 +176,7 @@ class VectorSpec(eqx.Module):
     shrinkage: Any
     """How many rows' worth the prior is."""
     nu: Any
-    """None unless it is known."""
+    """The degrees of freedom if they are known, or else None."""
     free_lags: Any
     """How many of phi are not held at 0."""
     init: None = None
@@ -223,14 +225,14 @@ class VectorSpec(eqx.Module):
         return VAR(np.zeros(size), np.zeros((self.order, size, size)), innovations, beta=beta, lags=self.lags)
 
     def model(self, values: Any) -> VAR:
-        """The inverse of `flatten`."""
+        """The model whose parameters are these flat values, in the order of `flatten`."""
         return assembled(like := self.blank(), *parts(values, like))
 
     def labelled(self, series: list[Any], terms: Iterable[Any], lags: Iterable[Any]) -> tuple[str, ...]:
-        """The parameters, in the order of `flatten`."""
+        """The parameters' names with these labels for the series, terms and lags, in the order of `flatten`."""
         terms = list(terms)
         return (
-            *(f"intercept[{own}]" for own in series),
+            *(f"intercept[{name}]" for name in series),
             *(f"phi[{lag}, {row}, {column}]" for lag in lags for row in series for column in series),
             *(f"beta[{row}, {term}]" for row in series for term in terms),
             *(f"scatter[{row}, {column}]" for place, row in enumerate(series) for column in series[: place + 1]),
@@ -246,5 +248,5 @@ class VectorSpec(eqx.Module):
         return flatten(self.blank()).size
 
     def parameters(self) -> Any:
-        """How many are estimated, for each system of a batch."""
+        """How many parameters are estimated, for each system of a batch."""
         return self.size - (self.nu is not None) - (self.order - self.free_lags) * self.series**2

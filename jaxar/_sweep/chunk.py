@@ -138,7 +138,7 @@ class Chunk:
 
 
 def _with_terms(series: Simulated, estimator: Estimator) -> Simulated:
-    """With the estimator's own columns in place of the simulated covariates."""
+    """The series with the estimator's own columns in place of the simulated covariates."""
     regression, shape = estimator.regression, series.values.shape
     if not regression.size:
         return series._replace(exog=None)

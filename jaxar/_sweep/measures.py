@@ -21,7 +21,7 @@ _NODES = 4096
 
 class Case(NamedTuple):
     engine: ScalarEngine | None
-    """Only the likelihood needs it, so the other measures compile once for all shapes."""
+    """None unless the likelihood is wanted, so that the other measures compile once for all shapes."""
     key: PRNGKeyArray
     model: AR
     truth: AR

@@ -45,7 +45,7 @@ def _packed_layout(values: Array, spec: Spec, coarse: bool, heeds_dense: bool) -
 
 
 def plan_for(values: Array, times: Array, order: int, coarse: bool) -> Plan:
-    """For series whose observed values come first."""
+    """The stationary engine's plan for crossing the gaps of these series, whose observed values come first."""
     if order == 0:
         return Plan(steps=0)
     steps, lengths, longest = (int(np.max(counts)) for counts in _count_steps(values, times, order))
@@ -59,7 +59,7 @@ def plan_for(values: Array, times: Array, order: int, coarse: bool) -> Plan:
 
 @jax.jit
 def count_windows(values: Array, order: Array) -> tuple[Array, Array, Array]:
-    """`Census.of`, on the device."""
+    """For each series, on the device: the windows that hold a gap, their longest run, and the complete windows."""
     time, observed = jnp.arange(values.shape[1]), ~jnp.isnan(values)
     before = jnp.cumsum(observed, 1)
     inside = (before > 0) & (before - observed < before[:, -1:])

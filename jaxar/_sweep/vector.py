@@ -18,12 +18,12 @@ from jaxar._sweep.scenario import Pattern
 
 
 def _simulated(length: int, gaps: Pattern, key: PRNGKeyArray, model: VAR) -> tuple[Array]:
-    """Each series has gaps of its own, but fixed positions take whole rows."""
+    """One simulated system. Each series has gaps of its own, but fixed positions take whole rows."""
     for_values, for_gaps = jax.random.split(key)
     values = jnp.asarray(simulate(for_values, model, length))
-    deleted = jax.vmap(lambda own: block_mask(own, length, length, gaps.blocks(length), gaps.block, gaps.keep_first))(
-        jax.random.split(for_gaps, len(values))
-    )
+    deleted = jax.vmap(
+        lambda series_key: block_mask(series_key, length, length, gaps.blocks(length), gaps.block, gaps.keep_first)
+    )(jax.random.split(for_gaps, len(values)))
     return (jnp.where(deleted | np.isin(np.arange(length), gaps.positions), jnp.nan, values),)
 
 
