@@ -108,7 +108,7 @@ def cauchy() -> None:
 
 
 def peaks() -> None:
-    """Two fits whose predictions agree throughout are on one peak. For the others, the likelihoods decide."""
+    """How often a fit misses the truth's peak. Fits that predict alike are on one peak; else the likelihoods decide."""
     workload = WORKLOADS["C"]
     y, truth = workload.series(2000), jaxar.AR(1.0, workload.phi, jaxar.StudentT(0.01, 1.0))
     found, known = (jaxar.fit(y, 3, init=start) for start in (None, truth))
@@ -121,7 +121,7 @@ def peaks() -> None:
         models = (fit[series].model for fit in (found, known))
         with jax.enable_x64(True):
             heights = [
-                jaxar.log_likelihood(own, y[series], tolerance=0.1, layout=jaxar.layout_of(y, 3)) for own in models
+                jaxar.log_likelihood(model, y[series], tolerance=0.1, layout=jaxar.layout_of(y, 3)) for model in models
             ]
             shortfall[series] = heights[1] - heights[0]
     report("workload C has a fit apart from that started at the truth", apart > 0.4)
@@ -144,7 +144,7 @@ def gaussian() -> None:
 def sparse() -> None:
     rng, workload = np.random.default_rng(0), Workload((0.9,), None, 100_000, 0)
     times = np.sort([rng.choice(workload.length, 1000, replace=False) for _ in range(200)])
-    y = np.array([workload.complete(1, seed)[0, own] for seed, own in enumerate(times)]) - 10
+    y = np.array([workload.complete(1, seed)[0, kept] for seed, kept in enumerate(times)]) - 10
     fit = jaxar.fit(y, times=times, family="gaussian", intercept=False)
     errors = jaxar.model_error(fit.model, jaxar.AR(0.0, [0.9], jaxar.Gaussian(0.01)), 1000)
     claim = "mean ME at phi 0.9, with 1,000 values that are 1% of the span"

@@ -23,13 +23,13 @@ WORKLOAD = Workload((0.7,), 3.0, 300, 0.0)
 
 
 def floored(workload: Workload, count: int, share: float = SHARE) -> jaxar.Censored:
-    """Under one floor for all series. The first value stays exact, as ARCensReg needs."""
+    """A workload's series, censored under one floor for all. The first value stays exact, as ARCensReg needs."""
     y = workload.complete(count)
     return jaxar.Censored.floor(y, np.where(np.arange(workload.length) > 0, np.quantile(y, share), np.nan))
 
 
 def speed() -> None:
-    """jaxar's whole batch and one series of the peer take turns."""
+    """Time jaxar beside ARCensReg. Our whole batch and one series of the peer take turns."""
     peers.header("first call", "warm, per series", "iterations", "ARCensReg", "speed-up", "phi", "ARCensReg's phi")
     y = floored(WORKLOAD, BATCH)
     fit = partial(jaxar.fit, y)
@@ -37,7 +37,10 @@ def speed() -> None:
     for lower, upper in zip(y.lower[:COMPARED], y.upper, strict=False):
         ours.append(seconds(fit) / BATCH)
         theirs += [peers.run("floored", np.r_[upper, lower < upper][None], 1)] if peers.installed("floored") else []
-    each, phi = np.mean([own.seconds for own in theirs] or [np.nan]), [own.results.item() for own in theirs]
+    each, phi = (
+        np.mean([outcome.seconds for outcome in theirs] or [np.nan]),
+        [outcome.results.item() for outcome in theirs],
+    )
     times = f"{first:.0f} s", f"{np.mean(ours) * 1e3:.1f} ms", f"{found.iterations.mean():.0f}", f"{each:.0f} s"
     peers.row(*times, f"{each / np.mean(ours):,.0f}", found.model.phi[:COMPARED, 0].round(3), np.round(phi, 3))
 
@@ -71,10 +74,10 @@ def coverage(count: int = 400) -> None:
     for workload in (WORKLOAD, WORKLOAD._replace(nu=None)):
         y, (phi,) = floored(workload, count), workload.phi
         fit = jaxar.fit(y, **workload.options)
-        lower, upper = (own.phi[:, 0] for own in fit.confidence_intervals())
+        lower, upper = (side.phi[:, 0] for side in fit.confidence_intervals())
         held, gaps = np.mean((lower < phi) & (phi < upper)), np.where(y.lower < y.upper, np.nan, y.upper)
-        fits = fit, *(jaxar.fit(own, **workload.options) for own in (y.upper, gaps))
-        biases = (f"{np.nanmean(own.model.phi) - phi:.3f}" for own in fits)
+        fits = fit, *(jaxar.fit(values, **workload.options) for values in (y.upper, gaps))
+        biases = (f"{np.nanmean(result.model.phi) - phi:.3f}" for result in fits)
         peers.row(workload.options["family"], f"{held:.1%} ± {np.sqrt(held * (1 - held) / count):.1%}", *biases)
 
 

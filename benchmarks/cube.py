@@ -19,7 +19,7 @@ SIDE, MONTHS = 200, 240
 
 
 def write(path: Path) -> None:
-    """A third of the pixels are empty, and a tenth of the other values are missing."""
+    """Make the cube. A third of its pixels are empty, and a tenth of the other values are missing."""
     values = Workload((0.7,), 4.0, MONTHS, 0.1).series(SIDE * SIDE).astype(np.float32)
     values[: len(values) // 3] = np.nan
     coords = {"lat": range(SIDE), "lon": range(SIDE), "time": pd.date_range("2000", periods=MONTHS, freq="MS")}

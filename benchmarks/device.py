@@ -29,7 +29,7 @@ from jaxar._models.ar import flatten
 from jaxar._runtime import cores
 
 Call = Callable[[], np.ndarray]
-"""It does the work, and returns a row of numbers for each series."""
+"""A call that does the timed work, and returns a row of numbers for each series."""
 
 SECONDS = 450
 WARM_SECONDS = 2
@@ -83,7 +83,7 @@ _prepared: list[Call] = []
 
 
 def first_call(name: str, count: int, dtype: str) -> tuple[float, np.ndarray, float]:
-    """Its seconds, the results of the series that are compared, and the share of series whose results are finite."""
+    """The first call's seconds, the compared series' results, and the share of series with finite results."""
     warnings.simplefilter("ignore", jaxar.FitWarning)
     _prepared.append(CASES[name](count, dtype))
     start, results = time.perf_counter(), _prepared[-1]()

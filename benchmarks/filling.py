@@ -61,9 +61,9 @@ def _other_series(folder: str) -> Iterator[tuple[str, np.ndarray]]:
 
     columns = {"sunspots": ["SUNACTIVITY"], "nile": ["volume"]}
     columns |= {"macrodata": ["realgdp", "unemp", "infl"], "interest_inflation": ["Dp"], "danish_data": ["lrm"]}
-    for name, own in columns.items():
+    for name, wanted in columns.items():
         table = getattr(datasets, name).load_pandas().data
-        yield from ((name + f" {column}" * (name == "macrodata"), table[column].to_numpy(float)) for column in own)
+        yield from ((name + f" {column}" * (name == "macrodata"), table[column].to_numpy(float)) for column in wanted)
     yield "elec_equip", elec_equip.load().data.iloc[:, 0].to_numpy()
     yield "elnino", datasets.elnino.load_pandas().data.iloc[:, 1:].to_numpy().ravel()
     yield "co2", datasets.co2.load_pandas().data.co2.to_numpy()
@@ -73,7 +73,7 @@ def _other_series(folder: str) -> Iterator[tuple[str, np.ndarray]]:
 
 
 def others(folder: str) -> None:
-    """Bare arrays. Each loses about an eighth of its values in runs of 3 on average, several times over."""
+    """Fill bare arrays. Each loses about an eighth of its values in runs of 3 on average, several times over."""
     peers.header("series", "values", "over linear", "over a Kalman smoother", "coverage")
     found, rng = [], np.random.default_rng(0)
     for name, truth in _other_series(folder):
@@ -85,7 +85,8 @@ def others(folder: str) -> None:
             error, covered, count, _ = judged(y, pd.Series(truth))
             smoothed = peers.statsmodels_fit(y.to_numpy(), 3).smoother_results.smoothed_forecasts[0]
             theirs = (
-                np.nansum(np.abs(own - truth)[y.isna()]) for own in (y.interpolate(limit_direction="both"), smoothed)
+                np.nansum(np.abs(filled - truth)[y.isna()])
+                for filled in (y.interpolate(limit_direction="both"), smoothed)
             )
             totals += [error * count, *theirs, covered * count, count]
         # The peer's fit of a trend can break down, which must not flatter us.
@@ -97,7 +98,9 @@ def others(folder: str) -> None:
 
 
 def network(folder: str) -> None:
-    y, truth = (pd.read_csv(Path(folder, f"pm25{own}.csv.gz"), index_col=0, parse_dates=True) for own in ("", "_truth"))
+    y, truth = (
+        pd.read_csv(Path(folder, f"pm25{suffix}.csv.gz"), index_col=0, parse_dates=True) for suffix in ("", "_truth")
+    )
     truth = truth.reindex(y.index)
     error, covered, count, seconds = judged(y, truth)
     linear = np.nanmean(np.asarray(abs(y.interpolate(limit_direction="both") - truth))[y.isna()])
@@ -124,5 +127,5 @@ def times(_: str) -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     print(peers.machine())
-    for study, _, folder in (own.partition("=") for own in sys.argv[1:]):
-        {own.__name__: own for own in (tuned, others, network, times)}[study](folder)
+    for study, _, folder in (argument.partition("=") for argument in sys.argv[1:]):
+        {function.__name__: function for function in (tuned, others, network, times)}[study](folder)

@@ -77,7 +77,7 @@ def fused(phi: jax.Array, missing: jax.Array, *columns: jax.Array) -> jax.Array:
 
 
 def composed(path: passes.Path, *arguments: jax.Array) -> jax.Array:
-    """The same draws, by the package's own passes."""
+    """The kernel's draws, made by the package's own passes."""
 
     def chain(phi: jax.Array, missing: jax.Array, precision: jax.Array, residuals: jax.Array, normals: jax.Array):  # noqa: ANN202
         rows = Rows(None, missing, jnp.ones_like(missing), None, None, None, None)

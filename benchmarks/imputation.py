@@ -50,8 +50,8 @@ def with_lines(y: np.ndarray) -> Filled:
 
 def with_statsmodels(y: np.ndarray) -> Filled:
     smoothed = [peers.statsmodels_fit(series, 1).get_prediction(information_set="smoothed") for series in y]
-    return np.array([own.predicted_mean for own in smoothed]), *np.array(
-        [own.conf_int(alpha=0.1).T for own in smoothed]
+    return np.array([prediction.predicted_mean for prediction in smoothed]), *np.array(
+        [prediction.conf_int(alpha=0.1).T for prediction in smoothed]
     ).swapaxes(0, 1)
 
 

@@ -30,12 +30,12 @@ DISABLED = "xla_disable_hlo_passes"
 
 class Case(NamedTuple):
     prepare: Callable[[], Callable[[], Any]]
-    """It makes the data, and returns the call to be timed."""
+    """Makes the data, and returns the call to be timed."""
     variants: list[str]
     seconds: float
     """The warm turns last this long together."""
     cached: bool = False
-    """It says whether an earlier process has filled the cache."""
+    """Whether an earlier process has filled the cache."""
 
 
 def fitting(name: str, count: int) -> Callable[[], Callable[[], Any]]:

@@ -47,14 +47,17 @@ def a100() -> jax.sharding.Sharding:
 
 
 def depth(program: str) -> int:
-    """A branch counts as its longest arm. The one loop of unknown length, over bounds in the M-step, counts once."""
+    """How many kernels a compiled program launches in sequence.
+
+    A branch counts as its longest arm. The one loop of unknown length, over bounds in the M-step, counts once.
+    """
     counts: dict[str, int] = {}
     # Each computation is printed after all that it calls, and the entry comes last.
     for line in program.splitlines():
         if opening := re.match(r"(?:ENTRY )?%(\S+) .*\{$", line):
             counts[name := opening[1]] = 0
         elif operation := re.match(r"\s+(?:ROOT )?%\S+ = .*? ([a-z-]+)\(", line):
-            called = [counts[own] for own in re.findall(r"(?<!condition=)%([\w.-]+)", line) if own in counts]
+            called = [counts[callee] for callee in re.findall(r"(?<!condition=)%([\w.-]+)", line) if callee in counts]
             trips = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
             nested = operation[1] in ("while", "conditional", "call")
             counts[name] += max(called) * int(trips[1] if trips else 1) if nested else operation[1] not in FREE
@@ -64,7 +67,7 @@ def depth(program: str) -> int:
 def count(workload: Workload) -> int:
     y, order = workload.series(BATCH).astype("float32"), len(workload.phi)
     keys, layout, place = jax.random.split(jax.random.key(0), BATCH), jaxar.layout_of(y, order), a100()
-    states = jax.eval_shape(jax.vmap(lambda key, own: jaxar.saem.init(key, own, order, layout=layout)), keys, y)
+    states = jax.eval_shape(jax.vmap(lambda key, series: jaxar.saem.init(key, series, order, layout=layout)), keys, y)
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=place), (keys, states))
     return depth(jax.jit(jax.vmap(jaxar.saem.step)).lower(*shapes).compile().as_text())
 

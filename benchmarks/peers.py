@@ -20,7 +20,7 @@ _PACKAGES = {"arima": "stats", "censreg": "ARCensReg", "floored": "ARCensReg"}
 class Outcome(NamedTuple):
     results: np.ndarray
     seconds: float
-    """For each series, within the peer's process."""
+    """The time for each series, measured within the peer's process."""
     process_seconds: float
 
 

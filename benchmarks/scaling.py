@@ -58,7 +58,7 @@ def measure(axis: str, size: int) -> None:
     )
     for _ in range(2):
         start = time.perf_counter()
-        fits = [jaxar.fit(**own) for own in arguments]
+        fits = [jaxar.fit(**options) for options in arguments]
         times.append(time.perf_counter() - start)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
     iterations, converged = (np.mean([getattr(fit, name) for fit in fits]) for name in ("iterations", "converged"))

@@ -59,7 +59,7 @@ def lineax_cg() -> None:
 
 
 def optimistix_search() -> None:
-    """Its line search takes the place of ours, among our directions and our tests of convergence."""
+    """Put Optimistix's line search in the place of ours, among our directions and our tests of convergence."""
     import optimistix as optx
 
     search = optx.BacktrackingArmijo(slope=lbfgs._DECREASE)
@@ -73,7 +73,7 @@ def optimistix_search() -> None:
 
 
 def optimistix_lbfgs() -> None:
-    """Its whole descent takes the place of ours, along the axes of the start."""
+    """Put Optimistix's whole descent in the place of ours, along the axes of the start."""
     import optimistix as optx
 
     def minimize(objective: Callable, axes_at: Callable, start: jax.Array, **limits: Any) -> lbfgs.Minimum:

@@ -55,7 +55,7 @@ def turn(work: Callable[[], object]) -> float:
 
 
 def batch(name: str) -> None:
-    """The machine's speed drifts, so jaxar's whole batch and a share of the peer's series take turns."""
+    """Time a workload. The machine's speed drifts, so our whole batch and a share of the peer's series take turns."""
     workload = WORKLOADS[name]
     y = workload.series(BATCH)
     fit = partial(jaxar.fit, y, **workload.options)
@@ -66,11 +66,11 @@ def batch(name: str) -> None:
             peers.row(name, first, warm, f"{title} (not installed)", "", "", BATCH, error, "")
             continue
         shares = np.split(y[:count], min(count, TURNS))
-        ours, theirs = zip(*[(turn(fit), peers.run(peer, own, len(workload.phi))) for own in shares], strict=True)
+        ours, theirs = zip(*[(turn(fit), peers.run(peer, share, len(workload.phi))) for share in shares], strict=True)
         warm, each = np.mean(ours) / BATCH, np.mean([outcome.seconds for outcome in theirs])
         estimates = phi[:count], np.concatenate([outcome.results for outcome in theirs])
         times = f"{warm * 1e3:.2f} ms", title, f"{each * 1e3:,.1f} ms", f"{each / warm:,.0f}"
-        peers.row(name, first, *times, count, *(f"{workload.error(own):.3g}" for own in estimates))
+        peers.row(name, first, *times, count, *(f"{workload.error(estimate):.3g}" for estimate in estimates))
 
 
 def profile() -> None:
@@ -97,7 +97,7 @@ def over_fit(fit: Callable[[], object], turns: int = TURNS) -> list[str]:
 
 
 def after() -> None:
-    """C draws so much that it takes fewer series."""
+    """Time each use of a fit, relative to the fit. Workload C draws so much that it takes fewer series."""
     peers.header("workload, over the time of its fit", *USES)
     for name, workload in WORKLOADS.items():
         count, turns = (100, 1) if name == "C" else (BATCH, TURNS)

@@ -26,7 +26,7 @@ def timed(*arguments: Any, **options: Any) -> tuple[jaxar.Fit, float]:
 
 
 def peak(model: Any, start: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """In standard errors from `start`."""
+    """Where a statsmodels likelihood peaks, in standard errors from `start`."""
     return optimize.minimize(lambda step: -model.loglike(start + step * errors), 0 * start, jac="3-point").x
 
 

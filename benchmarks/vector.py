@@ -30,7 +30,9 @@ if __name__ == "__main__":
     known = json.loads(Path(sys.argv[1], "var_t_imputefin.json").read_text())
     theirs = flatten(jaxar.VAR(known["intercept"], known["phi"], jaxar.Multivariate(known["scatter"], known["nu"])))
     (fit, first), runs = timed(table), [timed(table, seed) for seed in range(10)]
-    miss = np.median([np.abs((flatten(own.model) - theirs) / flatten(fit.standard_errors())).max() for own, _ in runs])
+    miss = np.median(
+        [np.abs((flatten(seeded.model) - theirs) / flatten(fit.standard_errors())).max() for seeded, _ in runs]
+    )
     warm, batch = np.mean([seconds for _, seconds in runs]), np.tile(table.to_numpy().T, (100, 1, 1))
     each = np.median([timed(batch)[1] / len(batch) for _ in range(4)][1:])
     peer = peers.run("var", table.to_numpy().T.reshape(1, -1), 2).seconds if peers.installed("var") else np.nan

@@ -9,7 +9,7 @@ from scipy import signal
 class Workload(NamedTuple):
     phi: tuple[float, ...]
     nu: float | None
-    """None for Gaussian innovations."""
+    """The degrees of freedom, or None for Gaussian innovations."""
     length: int
     missing: float
 
@@ -20,7 +20,7 @@ class Workload(NamedTuple):
         return signal.lfilter([1], [1, *-np.array(self.phi)], 1 + 0.1 * shocks)[:, 200:]
 
     def series(self, count: int, seed: int = 0) -> np.ndarray:
-        """The same with values deleted at random. The first p and the last stay, as some peers need."""
+        """Series with values deleted at random. The first p and the last stay, as some peers need."""
         y, rng = self.complete(count, seed), np.random.default_rng([seed, 1])
         for row in y:
             row[
