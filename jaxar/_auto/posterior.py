@@ -105,11 +105,7 @@ class AutoPosterior(Posterior):
         record = self.record
         if not refit:
             return calibrated(reuse.carried(record, data, picked, starts))
-        readings = [record.readings.get(series) for series in picked.tolist()]
-        wishes: Any = [
-            ({season.period: season.harmonics for season in known.seasons}, known.bounds) if known else (None, None)
-            for known in readings
-        ]
+        wishes = [reuse.wishes_of(record, source, data.values[series]) for series, source in enumerate(picked.tolist())]
         together = bool(record.groups) and len(data) > 1 and len(set(map(len, data.values))) == 1
         return explore(data, wishes, together, record.seed, None, True)
 

@@ -19,6 +19,9 @@ from jaxar._models.terms import Period
 from jaxar._runtime.blas import small_algebra
 from jaxar._runtime.workers import progress_bar
 
+Wishes = tuple[dict[Period, int | None] | None, tuple[float, float] | None]
+"""A series' seasons with their harmonics, and its bounds. Any that is None is to be found."""
+
 
 class Reading(NamedTuple):
     """What was made of one series before any model."""
@@ -107,13 +110,13 @@ def _natural(data: Data, series: int) -> tuple[float, float] | None:
 
 def explore(
     data: Data,
-    wishes: Sequence[tuple[dict[Period, int | None] | None, tuple[float, float] | None]],
+    wishes: Sequence[Wishes],
     joint: bool,
     seed: int,
     progress: bool | None,
     every: bool,
 ) -> AutoRecord:
-    """Search for each series' models. `wishes` has its seasons and its bounds, of which any that is None is found.
+    """Search for each series' models. `wishes` has the seasons and bounds of each.
 
     Unless `every` series is wanted, one without gaps is only a neighbour.
     """

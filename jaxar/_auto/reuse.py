@@ -9,7 +9,7 @@ from jaxar._auto.censored import Uncensored, covariates_of, with_draw
 from jaxar._auto.errors import Score, Tail
 from jaxar._auto.joint import Group, Joint
 from jaxar._auto.network import Network
-from jaxar._auto.record import AutoRecord, Learned, Reading, check_limits, covariates_in
+from jaxar._auto.record import AutoRecord, Learned, Reading, Wishes, check_limits, covariates_in
 from jaxar._auto.setting import Setting, natural_bounds, without_spikes
 from jaxar._data.data import Data
 from jaxar._results.scalar.reuse import carried as carried_fit
@@ -58,6 +58,15 @@ def _reading(learned: Setting, reading: Reading, values: np.ndarray) -> Reading:
         # A bound that was only found in the data gives way to new values beyond it.
         low, high = -np.inf if (tamed < low).any() else low, np.inf if (tamed > high).any() else high
     return Reading(reading.seasons, (low, high), np.flatnonzero(np.isnan(tamed) & ~np.isnan(values)))
+
+
+def wishes_of(record: AutoRecord, series: int, values: np.ndarray) -> Wishes:
+    """The seasons and bounds that a new search on `values` keeps from this series of the record."""
+    learned, source = record.source(series)
+    if source not in learned.readings:
+        return None, None
+    seasons, bounds, *_ = _reading(learned.setting(source), learned.readings[source], values)
+    return {season.period: season.harmonics for season in seasons}, bounds
 
 
 def _check_sign(record: AutoRecord, series: int, blend: Blend) -> None:
