@@ -106,7 +106,7 @@ class AutoPosterior(Posterior):
         if not refit:
             return calibrated(reuse.carried(record, data, picked, starts))
         wishes = [reuse.wishes_of(record, source, data.values[series]) for series, source in enumerate(picked.tolist())]
-        together = bool(record.groups) and len(data) > 1 and len(set(map(len, data.values))) == 1
+        together = bool(record.groups) and len(data) > 1 and reuse.on_same_rows(data, range(len(data)))
         return explore(data, wishes, together, record.seed, None, True)
 
 

@@ -1,5 +1,6 @@
 """The models that were learned on some series, at work on others with no new search."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -133,13 +134,21 @@ def network_of(record: AutoRecord, number: int) -> Network:
     return Network(settings)
 
 
+def on_same_rows(data: Data, members: Collection[int]) -> bool:
+    """Whether these series are equally long, and have the same labels where they have any."""
+    items = data.container.items
+    indexes = [index for series in members if items and (index := items[series].index) is not None]
+    lengths = {len(data.values[series]) for series in members}
+    return len(lengths) == 1 and all(index.equals(indexes[0]) for index in indexes)
+
+
 def _together(record: AutoRecord, number: int) -> dict[int, Joint]:
     """The parts that a group has in the fills of its series: as it was learned, or all for a series without a value."""
     assert record.basis is not None
     group, places, learned = record.groups[number], places_in(record, number), record.basis.record
-    shapes = {(len(record.data.values[series]), int(record.basis.starts[series])) for series in places}
+    aligned = on_same_rows(record.data, places) and len(set(record.basis.starts[list(places)])) == 1
     empty = [series for series in places if not np.isfinite(record.values(series)).any()]
-    if len(shapes) != 1 or not 1 < len(places) == len(set(places.values())) or len(empty) == len(places):
+    if not aligned or not 1 < len(places) == len(set(places.values())) or len(empty) == len(places):
         return {}
     known = {series: learned.joints.get(group.series[place]) for series, place in places.items()}
     parts = {series: joint for series, joint in known.items() if joint and joint.group == number}

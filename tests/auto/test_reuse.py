@@ -146,3 +146,11 @@ def test_a_bound_that_was_only_found_gives_way_in_a_refit():
     later = np.where(np.arange(200) == 40, np.nan, y)
     assert abs(jaxar.auto(y + 2).apply(later, refit=True).impute()[40] - y[40]) < 0.05
     assert jaxar.auto(y + 2, bounds=(-0.5, 4)).apply(later, refit=True).impute()[40] == -0.5
+
+
+@pytest.mark.parametrize("refit", [False, True])
+def test_series_of_one_length_at_other_times_do_not_lean_on_each_other(refit):
+    unlabelled = jaxar.auto(GAPPY[:400].to_numpy().T[:2], joint=True)
+    for shift, neighbours in (0, 1), (24, 0):
+        later = [GAPPY["a"][400:800], GAPPY["b"][400 + shift : 800 + shift]]
+        assert unlabelled.apply(later, refit=refit).to_frame()["neighbours"].max() == neighbours
