@@ -59,18 +59,16 @@ def calibrated(record: AutoRecord) -> AutoRecord:
         np.isnan(record.setting(series).values[-len(values) :]) if series in record.blends else np.isnan(values)
         for series, values in enumerate(data.values)
     ]
-    able = np.array(
-        [
-            series in record.blends.keys() - data.bounds.keys() and (~gaps).sum() >= 4 * _LEAST_HIDDEN
-            for series, gaps in enumerate(missing)
-        ]
-    )
-    if not (able := able & [gaps.any() for gaps in missing]).any():
+    able = np.array([gaps.any() and (~gaps).sum() >= 4 * _LEAST_HIDDEN for gaps in missing])
+    able &= [series in record.blends and series not in data.bounds for series in range(len(data))]
+    if not able.any():
         return record
     if len(set(map(len, missing))) == 1:
         hidden = list(hide(np.transpose(missing), able, rng).T)
     else:
-        hidden = [hide(gaps[:, None], able[[series]], rng)[:, 0] for series, gaps in enumerate(missing)]
+        hidden = [
+            hide(gaps[:, None], able[[series]], rng)[:, 0] if len(gaps) else gaps for series, gaps in enumerate(missing)
+        ]
     masked = [np.where(marks, np.nan, values) for marks, values in zip(hidden, data.values, strict=True)]
     trial = reuse.carried(learned, replace(data, values=masked), picked, starts)
     with small_algebra():

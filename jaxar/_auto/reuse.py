@@ -26,7 +26,8 @@ def carried(record: AutoRecord, data: Data, picked: np.ndarray, starts: np.ndarr
     check_limits(data)
     learned, picked = (record.basis.record, record.basis.picked[picked]) if record.basis else (record, picked)
     new = AutoRecord(data, record.seed, {}, groups=learned.groups, basis=Learned(learned, picked, starts))
-    served = {series: source for series, source in enumerate(picked.tolist()) if source in learned.blends}
+    sources = enumerate(picked.tolist())
+    served = {series: source for series, source in sources if source in learned.blends and len(data.values[series])}
     for series in data.bounds.keys() & served.keys():
         new.uncensored.update(_uncensored(new, series, int(starts[series])))
     with small_algebra():

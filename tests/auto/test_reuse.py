@@ -154,3 +154,12 @@ def test_series_of_one_length_at_other_times_do_not_lean_on_each_other(refit):
     for shift, neighbours in (0, 1), (24, 0):
         later = [GAPPY["a"][400:800], GAPPY["b"][400 + shift : 800 + shift]]
         assert unlabelled.apply(later, refit=refit).to_frame()["neighbours"].max() == neighbours
+
+
+def test_a_list_may_hold_a_series_without_rows():
+    a, b = GAPPY[:600].to_numpy().T[:2]
+    applied = jaxar.auto([a[:300], b[:200]]).apply([a[300:], b[:0]])
+    filled, empty = applied.impute()
+    assert np.isfinite(filled).all()
+    assert len(empty) == 0
+    assert applied.notes == ("There is no number in series 1, so the gaps stay.",)
