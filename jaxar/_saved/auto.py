@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxar._auto.blend import Blend, Member
 from jaxar._auto.censored import Uncensored
@@ -13,9 +14,10 @@ from jaxar._auto.setting import Season
 from jaxar._auto.smoother import Coefficients
 from jaxar._auto.trials import Candidate
 from jaxar._auto.vector import VectorCoefficients
+from jaxar._data.containers import Container
 from jaxar._saved import storage
 from jaxar._saved.archive import require
-from jaxar._saved.labels import Document
+from jaxar._saved.labels import Document, read_index, write_index
 
 
 def content_of(record: AutoRecord) -> tuple[Document, int]:
@@ -57,8 +59,20 @@ def content_of(record: AutoRecord) -> tuple[Document, int]:
     if basis := record.basis:
         learned = storage.with_data(basis.record.data, content_of(basis.record)[0])
         found["basis"] = learned | {"picked": basis.picked, "starts": basis.starts}
+    if whole := _write_whole(record.data.container):
+        found["whole"] = whole
     found |= {"chosen": record.chosen, "numbers": np.concatenate(pool)}
     return {"auto": found}, 3 if basis or record.chosen is not None else 2
+
+
+def _write_whole(container: Container) -> list[Document]:
+    """The columns of integers or booleans that a fill gives back as they came, where floats would round a long id."""
+    return [
+        {"item": item, "series": series, "cells": write_index(pd.Index(cells))}
+        for item, form in enumerate(container.items or [container])
+        for series, cells in form.whole.items()
+        if cells.dtype.kind in "iub"
+    ]
 
 
 def read(document: Document) -> AutoRecord:
@@ -77,6 +91,9 @@ def read(document: Document) -> AutoRecord:
         candidate = Candidate(entry["transform"], tuple(entry["lags"]), entry["heavy"])
         return Member(candidate, entry["share"], Coefficients(*(array(entry[name]) for name in Coefficients._fields)))
 
+    forms = record.data.container.items or [record.data.container]
+    for column in found.get("whole", ()):
+        forms[column["item"]].whole[column["series"]] = read_index(column["cells"]).array
     for saved_fit in found.get("censored", ()):
         record.uncensored[saved_fit["series"]] = Uncensored(storage.read(saved_fit), array(saved_fit["drawn"]))
     for saved_series in found["series"]:

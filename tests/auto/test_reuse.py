@@ -163,3 +163,11 @@ def test_a_list_may_hold_a_series_without_rows():
     assert np.isfinite(filled).all()
     assert len(empty) == 0
     assert applied.notes == ("There is no number in series 1, so the gaps stay.",)
+
+
+def test_whole_columns_keep_their_type_and_digits_when_saved(tmp_path):
+    rows = np.arange(60)
+    table = GAPPY[:60][["a"]].assign(key=2**60 + rows**2, count=pd.array(rows % 7, "Int16"), flag=rows % 3 == 0)[::-1]
+    best = jaxar.auto(table, joint=False)
+    best.save(tmp_path / "best.jaxar")
+    pd.testing.assert_frame_equal(jaxar.load(tmp_path / "best.jaxar").impute(), best.impute(), check_exact=True)
