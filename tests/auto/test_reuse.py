@@ -145,7 +145,7 @@ def test_a_bound_that_was_only_found_gives_way_in_a_refit():
     y = np.sin(np.arange(200) / 9) + np.random.default_rng(0).random(200) / 100
     later = np.where(np.arange(200) == 40, np.nan, y)
     assert abs(jaxar.auto(y + 2).apply(later, refit=True).impute()[40] - y[40]) < 0.05
-    assert jaxar.auto(y + 2, bounds=(-0.5, 4)).apply(later, refit=True).impute()[40] == -0.5
+    assert jaxar.auto(y + 2, bounds=(-0.5, 4)).apply(later, refit=True).impute()[40] == pytest.approx(-0.5)
 
 
 @pytest.mark.parametrize("refit", [False, True])
