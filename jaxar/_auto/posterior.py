@@ -105,12 +105,8 @@ class AutoPosterior(Posterior):
         record = self.record
         if not refit:
             return calibrated(reuse.carried(record, data, picked, starts))
-        readings = [record.readings.get(series) for series in picked.tolist()]
-        wishes: Any = [
-            ({season.period: season.harmonics for season in known.seasons}, known.bounds) if known else (None, None)
-            for known in readings
-        ]
-        together = bool(record.groups) and len(data) > 1 and len(set(map(len, data.values))) == 1
+        wishes = [reuse.wishes_of(record, source, data.values[series]) for series, source in enumerate(picked.tolist())]
+        together = bool(record.groups) and len(data) > 1 and reuse.on_same_rows(data, range(len(data)))
         return explore(data, wishes, together, record.seed, None, True)
 
 
@@ -121,7 +117,7 @@ def _checked(ask: Ask, record: AutoRecord) -> Ask:
 
 
 def _chances(ask: Ask, field: Field, numbers: list[int]) -> np.ndarray:
-    """The rows of probabilities to turn into values. The numbers tell the field from others."""
+    """The rows of probabilities to turn into values. `numbers` give this field a random stream of its own."""
     if not ask.draws:
         return np.array([0.5, *ask.levels])[:, None]
     return special.ndtr(field.normal(ask.draws, np.random.default_rng([ask.seed or 0, *numbers])))
@@ -170,7 +166,7 @@ class _Predictor:
 
 
 class _AutoAhead(Ahead):
-    """Each series by its own blend, since nothing is known yet of its neighbours."""
+    """Each series is forecast by its own blend, since nothing is known yet of its neighbours."""
 
     def __init__(self, posterior: AutoPosterior, horizon: int, exog: Any) -> None:
         super().__init__(posterior.data, horizon, False)

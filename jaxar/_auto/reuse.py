@@ -1,5 +1,6 @@
 """The models that were learned on some series, at work on others with no new search."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +10,7 @@ from jaxar._auto.censored import Uncensored, covariates_of, with_draw
 from jaxar._auto.errors import Score, Tail
 from jaxar._auto.joint import Group, Joint
 from jaxar._auto.network import Network
-from jaxar._auto.record import AutoRecord, Learned, Reading, check_limits, covariates_in
+from jaxar._auto.record import AutoRecord, Learned, Reading, Wishes, check_limits, covariates_in
 from jaxar._auto.setting import Setting, natural_bounds, without_spikes
 from jaxar._data.data import Data
 from jaxar._results.scalar.reuse import carried as carried_fit
@@ -25,7 +26,8 @@ def carried(record: AutoRecord, data: Data, picked: np.ndarray, starts: np.ndarr
     check_limits(data)
     learned, picked = (record.basis.record, record.basis.picked[picked]) if record.basis else (record, picked)
     new = AutoRecord(data, record.seed, {}, groups=learned.groups, basis=Learned(learned, picked, starts))
-    served = {series: source for series, source in enumerate(picked.tolist()) if source in learned.blends}
+    sources = enumerate(picked.tolist())
+    served = {series: source for series, source in sources if source in learned.blends and len(data.values[series])}
     for series in data.bounds.keys() & served.keys():
         new.uncensored.update(_uncensored(new, series, int(starts[series])))
     with small_algebra():
@@ -58,6 +60,15 @@ def _reading(learned: Setting, reading: Reading, values: np.ndarray) -> Reading:
         # A bound that was only found in the data gives way to new values beyond it.
         low, high = -np.inf if (tamed < low).any() else low, np.inf if (tamed > high).any() else high
     return Reading(reading.seasons, (low, high), np.flatnonzero(np.isnan(tamed) & ~np.isnan(values)))
+
+
+def wishes_of(record: AutoRecord, series: int, values: np.ndarray) -> Wishes:
+    """The seasons and bounds that a new search on `values` keeps from this series of the record."""
+    learned, source = record.source(series)
+    if source not in learned.readings:
+        return None, None
+    seasons, bounds, *_ = _reading(learned.setting(source), learned.readings[source], values)
+    return {season.period: season.harmonics for season in seasons}, bounds
 
 
 def _check_sign(record: AutoRecord, series: int, blend: Blend) -> None:
@@ -124,13 +135,21 @@ def network_of(record: AutoRecord, number: int) -> Network:
     return Network(settings)
 
 
+def on_same_rows(data: Data, members: Collection[int]) -> bool:
+    """Whether these series are equally long, and have the same labels where they have any."""
+    items = data.container.items
+    indexes = [index for series in members if items and (index := items[series].index) is not None]
+    lengths = {len(data.values[series]) for series in members}
+    return len(lengths) == 1 and all(index.equals(indexes[0]) for index in indexes)
+
+
 def _together(record: AutoRecord, number: int) -> dict[int, Joint]:
     """The parts that a group has in the fills of its series: as it was learned, or all for a series without a value."""
     assert record.basis is not None
     group, places, learned = record.groups[number], places_in(record, number), record.basis.record
-    shapes = {(len(record.data.values[series]), int(record.basis.starts[series])) for series in places}
+    aligned = on_same_rows(record.data, places) and len(set(record.basis.starts[list(places)])) == 1
     empty = [series for series in places if not np.isfinite(record.values(series)).any()]
-    if len(shapes) != 1 or not 1 < len(places) == len(set(places.values())) or len(empty) == len(places):
+    if not aligned or not 1 < len(places) == len(set(places.values())) or len(empty) == len(places):
         return {}
     known = {series: learned.joints.get(group.series[place]) for series, place in places.items()}
     parts = {series: joint for series, joint in known.items() if joint and joint.group == number}
@@ -149,7 +168,7 @@ def _together(record: AutoRecord, number: int) -> dict[int, Joint]:
 
 
 def _tails_without(network: Network, group: Group, absent: list[int]) -> dict[int, Tail]:
-    """The law of the errors that the group makes on its learned data, in the series at these places when all are hidden."""
+    """The law of a group's errors on its learned data, for the `absent` series when all their values are hidden."""
     settings = [replace(setting, learned=setting) for setting in network.settings]
     for place in absent:
         settings[place] = replace(settings[place], values=np.nan * settings[place].values)

@@ -139,3 +139,35 @@ def test_what_cannot_work_is_refused_by_name(alone):
         alone.interval(parameter_uncertainty=True)
     with pytest.raises(ValueError, match="no mean"):
         alone.impute(statistic="mean")
+
+
+def test_a_bound_that_was_only_found_gives_way_in_a_refit():
+    y = np.sin(np.arange(200) / 9) + np.random.default_rng(0).random(200) / 100
+    later = np.where(np.arange(200) == 40, np.nan, y)
+    assert abs(jaxar.auto(y + 2).apply(later, refit=True).impute()[40] - y[40]) < 0.05
+    assert jaxar.auto(y + 2, bounds=(-0.5, 4)).apply(later, refit=True).impute()[40] == pytest.approx(-0.5)
+
+
+@pytest.mark.parametrize("refit", [False, True])
+def test_series_of_one_length_at_other_times_do_not_lean_on_each_other(refit):
+    unlabelled = jaxar.auto(GAPPY[:400].to_numpy().T[:2], joint=True)
+    for shift, neighbours in (0, 1), (24, 0):
+        later = [GAPPY["a"][400:800], GAPPY["b"][400 + shift : 800 + shift]]
+        assert unlabelled.apply(later, refit=refit).to_frame()["neighbours"].max() == neighbours
+
+
+def test_a_list_may_hold_a_series_without_rows():
+    a, b = GAPPY[:600].to_numpy().T[:2]
+    applied = jaxar.auto([a[:300], b[:200]]).apply([a[300:], b[:0]])
+    filled, empty = applied.impute()
+    assert np.isfinite(filled).all()
+    assert len(empty) == 0
+    assert applied.notes == ("There is no number in series 1, so the gaps stay.",)
+
+
+def test_whole_columns_keep_their_type_and_digits_when_saved(tmp_path):
+    rows = np.arange(60)
+    table = GAPPY[:60][["a"]].assign(key=2**60 + rows**2, count=pd.array(rows % 7, "Int16"), flag=rows % 3 == 0)[::-1]
+    best = jaxar.auto(table, joint=False)
+    best.save(tmp_path / "best.jaxar")
+    pd.testing.assert_frame_equal(jaxar.load(tmp_path / "best.jaxar").impute(), best.impute(), check_exact=True)
