@@ -23,15 +23,17 @@ settings.register_profile("quick", derandomize=True, deadline=None, max_examples
 settings.load_profile("quick")
 
 
-QUICK = ("data", "files", "models", "promises", "gaussian/test_theory.py", "gaussian/test_stationary.py")
-QUICK += ("test_calendar.py", "test_structure.py", "estimators/test_gibbs.py", "cli/test_manners.py")
-QUICK += ("terms/test_design.py", "auto/test_algebra.py", "censored/test_reading.py", "censored/test_truncated.py")
-QUICK += ("pipelines/test_containers.py",)
+# Statistical studies, and tests that compile many programs of their own. test_features.py touches what they cover.
+SLOW = ("estimators", "fitting", "gaps", "inference", "vector", "sweep/test_devices", "sweep/test_results")
+SLOW += ("censored/test_fits", "censored/test_kernel", "terms/test_algebra", "terms/test_fits", "cli/test_commands")
+SLOW += ("gaussian/test_exact", "gaussian/test_moments", "gaussian/test_stationary", "runtime/test_programs")
+SLOW += ("test_docs", "test_experiments", "test_first_answer", "test_platforms", "test_plots", "test_storage")
+SLOW += ("pipelines/test_fits", "results/test_vector", "sweep/test_series")
 
 
 def pytest_itemcollected(item):
-    if item.path.relative_to(Path(__file__).parent).as_posix().startswith(QUICK):
-        item.add_marker("quick")
+    if item.path.relative_to(Path(__file__).parent).as_posix().startswith(SLOW):
+        item.add_marker("slow")
 
 
 @pytest.fixture(scope="session", autouse=True)

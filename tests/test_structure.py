@@ -10,6 +10,8 @@ import sys
 from collections import defaultdict
 from pathlib import Path
 
+import pytest
+
 import jaxar
 from jaxar._cli import flags
 from jaxar._cli.parser import build_parser
@@ -90,6 +92,7 @@ def test_flags_follow_the_declared_options():
     assert {parsed[name] for name in (*flags.MODEL, *flags.ESTIMATOR, *flags.READING)} == {None}
 
 
+@pytest.mark.slow
 def test_a_new_family_and_a_new_solver_are_a_file_each(tmp_path):
     here = Path(__file__).parent / "extensions"
     shutil.copytree(SOURCE, tmp_path / "jaxar")

@@ -103,6 +103,10 @@ class AutoPosterior(Posterior):
 
     def carried(self, data: Data, picked: np.ndarray, starts: np.ndarray, refit: bool) -> AutoRecord:
         record = self.record
+        for series, source in enumerate(picked.tolist()):
+            seasons = record.readings[source].seasons if source in record.readings else ()
+            if data.container.one(series).index is None and any(isinstance(season.period, str) for season in seasons):
+                raise ValueError("these models' seasons follow the calendar, so the new rows need dates too")
         if not refit:
             return calibrated(reuse.carried(record, data, picked, starts))
         wishes = [reuse.wishes_of(record, source, data.values[series]) for series, source in enumerate(picked.tolist())]

@@ -32,6 +32,8 @@ class Reading(NamedTuple):
     """The positions of the values that the models take for gaps."""
     before: np.ndarray = np.empty(0)
     """The rows that stand before a short series to give it a past: a guess, and then gaps in which that fades."""
+    given: bool = False
+    """Whether the user gave the bounds, which then hold whatever values come."""
 
 
 class Learned(NamedTuple):
@@ -75,7 +77,7 @@ class AutoRecord:
 
     def setting(self, series: int, later: np.ndarray | None = None) -> Setting:
         """The series as its models see it. `later` has a row of covariates for each step to forecast."""
-        (seasons, bounds, spikes, before), container = self.readings[series], self.data.container.one(series)
+        (seasons, bounds, spikes, before, _), container = self.readings[series], self.data.container.one(series)
         values, index, exog = self.values(series).copy(), container.index, covariates_in(self.data, series)
         values[spikes] = np.nan
         if later is not None:
@@ -152,7 +154,7 @@ def explore(
                         values, index, covariates_in(data, series), seasons, bounds or _natural(data, series)
                     )
                     spikes = np.flatnonzero(np.isnan(setting.values) & ~np.isnan(values))
-                    record.readings[series] = Reading(setting.seasons, setting.bounds, spikes)
+                    record.readings[series] = Reading(setting.seasons, setting.bounds, spikes, given=bounds is not None)
                     if every or series in gappy:
                         record.blends[series] = search(setting, seed)
                 bar.update()
@@ -209,6 +211,18 @@ def cautions(record: AutoRecord) -> Iterator[str]:
         yield f"There is no number in {named(empty)}, so the gaps stay."
     if unknown:
         yield f"No model was learned for {named(unknown)}, so the gaps stay."
+    if (
+        record.basis
+        and (
+            parted := [
+                series
+                for series in record.blends.keys() - record.joints.keys()
+                if record.source(series)[1] in record.basis.record.joints
+            ]
+        )
+        and len(data) > 1
+    ):
+        yield f"No neighbour has the same rows as {named(sorted(parted))}, so the fills there lean on none."
     if left := _unfilled(data, numbered):
         yield f"The gaps stay in {', '.join(map(repr, left))}: only measurements in plain numbers are filled."
     if mixed := [series for series in numbered if series in data.faults]:

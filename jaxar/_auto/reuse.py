@@ -33,7 +33,7 @@ def carried(record: AutoRecord, data: Data, picked: np.ndarray, starts: np.ndarr
     with small_algebra():
         for series, source in served.items():
             new.readings[series] = _reading(learned.setting(source), learned.readings[source], new.values(series))
-            _check_sign(new, series, learned.blends[source])
+            _check_suits(new, series, learned.blends[source])
             new.blends[series] = _alone(new, series, learned.blends[source])
         for number in range(len(new.groups)):
             new.joints.update(_together(new, number))
@@ -56,10 +56,10 @@ def _reading(learned: Setting, reading: Reading, values: np.ndarray) -> Reading:
     """The learned seasons, the spikes as judged beside the learned values, and the bounds."""
     both = without_spikes(np.r_[learned.values, np.where(np.isfinite(values), values, np.nan)])
     tamed, (low, high) = both[len(learned.values) :], reading.bounds
-    if reading.bounds == natural_bounds(learned.values):
+    if not (given := reading.given or reading.bounds != natural_bounds(learned.values)):
         # A bound that was only found in the data gives way to new values beyond it.
         low, high = -np.inf if (tamed < low).any() else low, np.inf if (tamed > high).any() else high
-    return Reading(reading.seasons, (low, high), np.flatnonzero(np.isnan(tamed) & ~np.isnan(values)))
+    return Reading(reading.seasons, (low, high), np.flatnonzero(np.isnan(tamed) & ~np.isnan(values)), given=given)
 
 
 def wishes_of(record: AutoRecord, series: int, values: np.ndarray) -> Wishes:
@@ -67,21 +67,20 @@ def wishes_of(record: AutoRecord, series: int, values: np.ndarray) -> Wishes:
     learned, source = record.source(series)
     if source not in learned.readings:
         return None, None
-    seasons, bounds, *_ = _reading(learned.setting(source), learned.readings[source], values)
-    return {season.period: season.harmonics for season in seasons}, bounds
+    reading = _reading(learned.setting(source), learned.readings[source], values)
+    return {season.period: season.harmonics for season in reading.seasons}, reading.bounds if reading.given else None
 
 
-def _check_sign(record: AutoRecord, series: int, blend: Blend) -> None:
-    """Models of logarithms or roots take a negative value for about zero, which serves for a few."""
-    setting, source = record.setting(series), record.source(series)[1]
-    values, groups = setting.values, [group for group in record.groups if source in group.series]
-    positive = np.nanmin((setting.learned or setting).values) >= 0
-    transformed = any(member.candidate.transform for member in blend.members) or any(
-        group.transform for group in groups
-    )
-    if positive and transformed and 10 * np.sum(values < 0) > np.sum(~np.isnan(values)):
-        name = record.data.container.describe(series)
+def _check_suits(record: AutoRecord, series: int, blend: Blend) -> None:
+    """Refuse a series that its models cannot serve. Those of logarithms or roots take a few negative values for zeros."""
+    setting, source, name = record.setting(series), record.source(series)[1], record.data.container.describe(series)
+    learned, values = (setting.learned or setting).values, setting.values[~np.isnan(setting.values)]
+    transforms = [member.candidate.transform for member in blend.members]
+    transforms += [group.transform for group in record.groups if source in group.series]
+    if np.nanmin(learned) >= 0 and any(transforms) and 10 * np.sum(values < 0) > len(values):
         raise ValueError(f"{name} has many negative values, and its models are of logarithms or roots; pass refit=True")
+    if blend.tail.scale == 0 and np.nanmin(learned) == np.nanmax(learned) and (values != np.nanmin(learned)).any():
+        raise ValueError(f"{name} was constant when its models were learned, and is not now; pass refit=True")
 
 
 def _guess(setting: Setting, transform: str | None, rows: int, run_in: int, shifted: bool) -> np.ndarray:

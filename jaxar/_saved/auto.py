@@ -40,14 +40,20 @@ def content_of(record: AutoRecord) -> tuple[Document, int]:
         return {"score": pooled(part.score), "tail": pooled(part.tail), "fill": pooled(part.fill)}
 
     series = []
-    for number, (seasons, bounds, spikes, before) in record.readings.items():
+    for number, (seasons, bounds, spikes, before, given) in record.readings.items():
         blend, joint = record.blends[number], record.joints.get(number)
         members = [
             member.candidate._asdict() | {"share": member.share} | model(member.model) for member in blend.members
         ]
         series.append(
             {"series": number, "seasons": [season._asdict() for season in seasons], "bounds": pooled(bounds)}
-            | {"spikes": spikes.tolist(), "before": pooled(before), "members": members, **outcome(blend)}
+            | {
+                "spikes": spikes.tolist(),
+                "before": pooled(before),
+                "given": given,
+                "members": members,
+                **outcome(blend),
+            }
             | {"joint": joint and {"group": joint.group, "share": joint.share, **outcome(joint)}}
         )
     groups = [{"series": group.series, "transform": group.transform} | model(group.model) for group in record.groups]
@@ -99,9 +105,8 @@ def read(document: Document) -> AutoRecord:
     for saved_series in found["series"]:
         number, seasons = saved_series["series"], tuple(Season(**season) for season in saved_series["seasons"])
         before = array(saved_series["before"]) if "before" in saved_series else np.empty(0)
-        record.readings[number] = Reading(
-            seasons, tuple(array(saved_series["bounds"]).tolist()), np.array(saved_series["spikes"], int), before
-        )
+        bounds, spikes = tuple(array(saved_series["bounds"]).tolist()), np.array(saved_series["spikes"], int)
+        record.readings[number] = Reading(seasons, bounds, spikes, before, saved_series.get("given", False))
         record.blends[number] = Blend(tuple(map(member, saved_series["members"])), *outcome(saved_series))
         gaps = np.isnan(record.setting(number).values).sum()
         require(gaps == len(record.blends[number].fill), "the fills and the gaps")

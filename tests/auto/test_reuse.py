@@ -171,3 +171,21 @@ def test_whole_columns_keep_their_type_and_digits_when_saved(tmp_path):
     best = jaxar.auto(table, joint=False)
     best.save(tmp_path / "best.jaxar")
     pd.testing.assert_frame_equal(jaxar.load(tmp_path / "best.jaxar").impute(), best.impute(), check_exact=True)
+
+
+def test_a_given_bound_holds_even_if_it_would_have_been_found(tmp_path):
+    y = np.minimum(np.sin(np.arange(200) / 9) + np.random.default_rng(0).random(200) / 100, 0.8)
+    jaxar.auto(y, bounds=(None, 0.8)).save(tmp_path / "best.jaxar")
+    later = np.where(np.arange(50) == 14, np.nan, np.sin(np.arange(50) / 9))
+    assert [jaxar.load(tmp_path / "best.jaxar").apply(later, refit=on).impute()[14] for on in (False, True)] == [
+        0.8
+    ] * 2
+
+
+def test_models_that_cannot_serve_say_so(best):
+    with pytest.raises(ValueError, match="was constant"):
+        jaxar.auto(np.zeros(100)).apply(np.array([1, 2, np.nan, 4, 5]))
+    with pytest.raises(ValueError, match="need dates"):
+        best.apply(TRUTH[:50].to_numpy().T)
+    ragged = [GAPPY[name][2000 + 10 * place : 2100] for place, name in enumerate(GAPPY)]
+    assert "No neighbour has the same rows" in " ".join(best.apply(ragged).notes)

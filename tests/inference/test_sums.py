@@ -130,5 +130,5 @@ def test_a_forecast_from_known_values_has_exact_quantiles_and_one_from_a_gap_is_
 def test_the_longest_series_is_not_too_large_for_the_quadrature():
     cohort = SimpleNamespace(options=SimpleNamespace(workers=Workers.of), estimates=SimpleNamespace(parameters=None))
     seen = SimpleNamespace(values=np.broadcast_to(0.0, (1, round_up(MAX_LENGTH, 8))))
-    batch, *_ = assessment._for_markov(cohort, seen)
+    batch, *_ = assessment._for_quadrature(cohort, seen)
     assert batch.size == 1

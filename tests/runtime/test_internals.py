@@ -17,7 +17,6 @@ from jaxar._runtime import programs
 from jaxar._runtime.compiler import Effort
 from jaxar._runtime.internals import marked, memory, options
 
-pytestmark = pytest.mark.quick
 early = pytest.mark.skipif(not options.EARLY, reason="later releases of JAX take no marked loops")
 ROWS = np.random.default_rng(0).normal(size=(3, 9))
 
