@@ -61,7 +61,7 @@ class CubeSource:
         beside = data[describing(data)]
         y = Censored(y.lower.assign(beside), y.upper.assign(beside)) if isinstance(y, Censored) else y.assign(beside)
         options |= flags.given(args, ("seed", "freq")) | ({"exog": data[_covariates(args)]} if args.exog else {})
-        result = function(y, dim=self.dim, progress=args.progress, **options)
+        result = function(y, dim=self.dim, progress=False if args.quiet else None, **options)
         if not is_lazy(result):
             self.file.close()
         return result

@@ -181,7 +181,7 @@ def add_model(parser: ArgumentParser, *, spikes: bool = True) -> None:
     add("--dtype", choices=("float64", "float32"), help="the precision of the estimator")
     if spikes:
         add = parser.add_argument_group("spikes").add_argument
-        add("--drop-spikes", action="store_const", const=True, help="treat one-off outliers as gaps, and fit again")
+        add("--drop-spikes", action="store_true", help="treat one-off outliers as gaps, and fit again")
         add("--spike-level", type=tail, metavar="P", help="the tail probability of a spike (default 0.01)")
 
 
@@ -195,6 +195,6 @@ def add_output(parser: ArgumentParser, table: str, *, json: bool = True, fits: b
     if fits:
         add("--save", metavar="FILE", help="save the fit, for other commands and jaxar.load")
         add("--overwrite", action="store_true", help="let a file that is written replace the input")
-        add("--quiet", dest="progress", action="store_const", const=False, help="show no progress bar")
+        add("--quiet", action="store_true", help="show no progress bar")
         add("--strict", action="store_true", help="exit with status 3 if any series cannot be fitted")
     return add

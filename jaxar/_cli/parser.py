@@ -136,7 +136,7 @@ def _sweep(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("config", metavar="CONFIG", help="the TOML file")
     add("-o", "--output", required=True, metavar="DIR", help="where results go, and are resumed from")
-    add("--quiet", dest="progress", action="store_const", const=False, help="show no progress bar")
+    add("--quiet", action="store_true", help="show no progress bar")
     add = parser.add_argument_group("several hosts", "JAX finds the last three on Slurm and TPUs.").add_argument
     add("--distributed", action="store_true", help="join the other processes through jax.distributed")
     add("--coordinator", type=_address, metavar="HOST:PORT", help="the address of process 0")

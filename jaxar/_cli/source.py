@@ -21,7 +21,7 @@ from jaxar._files import Table, read_table
 from jaxar._files.cubes import holds_cube
 from jaxar._saved import archive
 
-_NOT_JOINT = ("components", "intercept", "random_walk", "method", "drop_spikes", "max_components", "penalty")
+_NOT_JOINT = ("components", "intercept", "random_walk", "method", "max_components", "penalty")
 
 
 @dataclass(frozen=True)
@@ -95,11 +95,11 @@ class Source:
         if exog:
             covariates = [exog[group].iloc[span] for group, span in zip(groups, spans, strict=True)]
             options["exog"] = covariates if len(set(groups)) > 1 else covariates[0]
-        return function(y, freq="rows", progress=args.progress, **options)
+        return function(y, freq="rows", progress=False if args.quiet else None, **options)
 
     def _check_system(self, args: Namespace, groups: list[int]) -> None:
         """Refuse the flags and the tables that do not go with `--joint`."""
-        for name in flags.given(args, _NOT_JOINT):
+        for name in [*flags.given(args, _NOT_JOINT), *["drop_spikes"] * getattr(args, "drop_spikes", False)]:
             flag = "no-intercept" if name == "intercept" else name.replace("_", "-")
             raise ValueError(f"--{flag} is not for a vector model.")
         if self.table.bounds:
@@ -143,6 +143,6 @@ def load(args: Namespace, kinds: Any, model_flags: tuple[str, ...]) -> Any:
         made = "a fit, which impute takes" if args.command == "fill" else "the models of jaxar fill"
         raise ValueError(f"{args.file} holds {made}. Name the table for jaxar {args.command}.")
     # Whatever objects it was fitted to in Python, a command wants pandas, oldest first.
-    record = record_of(result).with_progress(args.progress)
+    record = record_of(result).with_progress(False if args.quiet else None)
     cube = record.data.container.cube
     return _relabelled(type(result), record, library="pandas", rows=None, time_column=None, outer=cube)

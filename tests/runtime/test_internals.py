@@ -23,6 +23,7 @@ ROWS = np.random.default_rng(0).normal(size=(3, 9))
 
 @pytest.fixture(autouse=True)
 def _nothing_known(monkeypatch):
+    monkeypatch.setenv("JAXAR_NO_CACHE", "1")
     monkeypatch.setattr(programs, "_kept", type(programs._kept)())
     monkeypatch.setattr(options, "refused", set())
     monkeypatch.setattr(marked, "_traceable", functools.cache(marked._traceable.__wrapped__))

@@ -17,6 +17,11 @@ from jaxar._runtime.internals import executables
 MAPS = Path("/proc/self/maps")
 
 
+@pytest.fixture(autouse=True)
+def _nothing_on_disk(monkeypatch):
+    monkeypatch.setenv("JAXAR_NO_CACHE", "1")
+
+
 def program(function, identity, **options):
     return programs.Program(function, identity, (jax.devices()[0],), Effort.LEAST, **options)
 

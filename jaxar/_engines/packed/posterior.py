@@ -34,7 +34,7 @@ PerDraw = Float[Array, "moments chains lanes rows"]
 PARTICLES = 2048
 
 
-class Block(NamedTuple):
+class Bundle(NamedTuple):
     """A block of chains over one series, in standard units."""
 
     units: Units
@@ -77,25 +77,25 @@ def _ends(model: AR, z: Series, stop: Stop) -> Ends:
     return Ends(jnp.where(settled, mean, z[first]), jnp.where(settled, variance, anywhere), stop)
 
 
-def _block(*call: *Call) -> Block:
+def _bundle(*call: *Call) -> Bundle:
     layout, chains, count, key, models, seen, stop, first = call
     units = Units.of(seen.values)
     models, (z, _, _, limits) = mapped(units.model)(models), units.seen(seen)
     model = jax.tree.map(lambda leaf: leaf[0], models)
     gaps = find_gaps(z, model.order, layout, ends=_ends(model, z, stop), limits=limits)
-    return Block(units, models, gaps, Noise.of(key), first + jnp.arange(chains), count)
+    return Bundle(units, models, gaps, Noise.of(key), first + jnp.arange(chains), count)
 
 
-def _at_gaps(block: Block, fill: PerRow) -> tuple[Array, PerRow]:
+def _at_gaps(bundle: Bundle, fill: PerRow) -> tuple[Array, PerRow]:
     """The time of each row whose value is missing, or else the padded length, and the values with this fill."""
-    rows = block.gaps.rows
-    return jnp.where(rows.missing, rows.times, len(block.gaps.filled)), block.restore(rows.placeholders + fill)
+    rows = bundle.gaps.rows
+    return jnp.where(rows.missing, rows.times, len(bundle.gaps.filled)), bundle.restore(rows.placeholders + fill)
 
 
 def sample(*call: *Call) -> tuple[Array, Array]:
     """The missing times, and draws there. Each is from a chain of its own, so that they are independent."""
-    block = _block(*call)
-    return _at_gaps(block, block.over_chains(lambda noise, model: walk(noise, model, block.gaps.rows, 1).fill[0]))
+    bundle = _bundle(*call)
+    return _at_gaps(bundle, bundle.over_chains(lambda noise, model: walk(noise, model, bundle.gaps.rows, 1).fill[0]))
 
 
 def moments(*call: *Call) -> tuple[Array, PerDraw, PerDraw, Latent]:
@@ -104,8 +104,8 @@ def moments(*call: *Call) -> tuple[Array, PerDraw, PerDraw, Latent]:
     Given the latents a value is normal, so its law is a mixture of normals, one per draw. That has far less
     noise than draws of the value, and none for Gaussian innovations.
     """
-    block = _block(*call)
-    rows = block.gaps.rows
+    bundle = _bundle(*call)
+    rows = bundle.gaps.rows
 
     def one(noise: Noise, model: AR) -> tuple[Array, Array, Latent]:
         def lane(rows: Rows, latent: Latent) -> tuple[PerRow, PerRow]:
@@ -113,37 +113,39 @@ def moments(*call: *Call) -> tuple[Array, PerDraw, PerDraw, Latent]:
             return mean, jnp.sqrt(banded.covariances(model.phi, rows, factor).variances)
 
         sampled = model.innovations.has_latents
-        latents = walk(noise, model, rows, block.moments).latent if sampled else Latent(jnp.ones_like(rows.prior)[None])
+        latents = (
+            walk(noise, model, rows, bundle.moments).latent if sampled else Latent(jnp.ones_like(rows.prior)[None])
+        )
         return *mapped(partial(mapped(lane), rows))(latents), latents
 
-    means, scales, latents = jax.tree.map(lambda part: part.swapaxes(0, 1), block.over_chains(one))
-    return *_at_gaps(block, means), block.units.scale * scales, latents
+    means, scales, latents = jax.tree.map(lambda part: part.swapaxes(0, 1), bundle.over_chains(one))
+    return *_at_gaps(bundle, means), bundle.units.scale * scales, latents
 
 
 def responsibilities(*call: *Call) -> Float[Array, "components time"]:
     """The chance that each innovation came from each component, and NaN in the first p positions."""
-    block = _block(*call)
-    model, gaps = block.model(0), block.gaps
+    bundle = _bundle(*call)
+    model, gaps = bundle.model(0), bundle.gaps
 
     def one(noise: Noise, model: AR) -> Array:
-        fills = walk(noise, model, gaps.rows, block.moments).fill
+        fills = walk(noise, model, gaps.rows, bundle.moments).fill
         return model.innovations.responsibilities(gaps.rows.innovations(model, fills)).mean(0)
 
-    sampled = jnp.where(gaps.rows.scored[..., None], block.over_chains(one).mean(0), jnp.nan)
+    sampled = jnp.where(gaps.rows.scored[..., None], bundle.over_chains(one).mean(0), jnp.nan)
     known = jnp.where(gaps.complete[:, None], model.innovations.responsibilities(gaps.innovations(model)), jnp.nan)
     return gaps.unpack(sampled, known).T
 
 
 def one_step(*call: *Call) -> Prediction:
     """What the observed past predicts at each time. Here `mean` is the prediction itself."""
-    block, (_, _, particles, _, _, seen, _, _) = _block(*call), call
-    model, gaps = block.model(0), block.gaps
+    bundle, (_, _, particles, _, _, seen, _, _) = _bundle(*call), call
+    model, gaps = bundle.model(0), bundle.gaps
     family, innovations, rows = model.innovations, gaps.innovations(model), gaps.rows
-    above = family.scaled(-jnp.ones_like(block.units.scale)).cdf(-innovations)
+    above = family.scaled(-jnp.ones_like(bundle.units.scale)).cdf(-innovations)
     known = Prediction(family.log_density(innovations), family.mean() - innovations, family.cdf(innovations), above)
 
     def joined(of_rows: PerRow, of_complete: Series) -> Series:
         return gaps.unpack(jnp.where(rows.scored, of_rows, jnp.nan), jnp.where(gaps.complete, of_complete, jnp.nan))
 
-    whole = jax.tree.map(joined, filter_rows(block.noise, model, rows, particles), known)
-    return block.prediction(whole, gaps.scored if seen.limits is None else gaps.scored | is_censored(seen.limits))
+    whole = jax.tree.map(joined, filter_rows(bundle.noise, model, rows, particles), known)
+    return bundle.prediction(whole, gaps.scored if seen.limits is None else gaps.scored | is_censored(seen.limits))

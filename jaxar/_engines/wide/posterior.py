@@ -15,7 +15,7 @@ from jaxar._engines.common.series import lagged
 from jaxar._engines.common.units import Units
 from jaxar._engines.packed import posterior
 from jaxar._engines.packed.particles import Prediction, unskipped
-from jaxar._engines.packed.posterior import Block, Call, PerDraw
+from jaxar._engines.packed.posterior import Bundle, Call, PerDraw
 from jaxar._engines.wide import gaussian, kernel
 from jaxar._engines.wide.iterative import least_squares
 from jaxar._engines.wide.windows import Windows, find_windows
@@ -24,16 +24,16 @@ from jaxar._models.mapping import Output, mapped
 from jaxar._models.noise import Noise
 
 
-def _block(*call: *Call) -> Block:
+def _bundle(*call: *Call) -> Bundle:
     layout, chains, count, key, models, seen, stop, first = call
     units = Units.of(seen.values)
     scaled = units.seen(seen)._replace(exog=None if seen.exog is None else seen.exog / units.scale)
     windows = find_windows(scaled, models.lags, layout, stop=stop)
-    return Block(units, mapped(units.model)(models), windows, Noise.of(key), first + jnp.arange(chains), count)
+    return Bundle(units, mapped(units.model)(models), windows, Noise.of(key), first + jnp.arange(chains), count)
 
 
-def _at_gaps(block: Block, fills: Float[Array, "*draws blocks band"]) -> tuple[Array, Array]:
-    return block.gaps.places, block.restore(block.gaps.at_places(block.gaps.filled) + fills)
+def _at_gaps(bundle: Bundle, fills: Float[Array, "*draws blocks band"]) -> tuple[Array, Array]:
+    return bundle.gaps.places, bundle.restore(bundle.gaps.at_places(bundle.gaps.filled) + fills)
 
 
 def _walk(
@@ -53,9 +53,9 @@ def _walk(
 
 def sample(*call: *Call) -> tuple[Array, Array]:
     """The hidden times, and draws there, each from a chain of its own."""
-    block = _block(*call)
-    fills = block.over_chains(lambda noise, model: kernel.settled(noise, model, block.gaps).fill)
-    return _at_gaps(block, block.gaps.at_places(fills))
+    bundle = _bundle(*call)
+    fills = bundle.over_chains(lambda noise, model: kernel.settled(noise, model, bundle.gaps).fill)
+    return _at_gaps(bundle, bundle.gaps.at_places(fills))
 
 
 def moments(*call: *Call) -> tuple[Array, PerDraw, PerDraw]:
@@ -64,8 +64,8 @@ def moments(*call: *Call) -> tuple[Array, PerDraw, PerDraw]:
     A Gaussian's are exact. Otherwise each value's law is given all the others, at each draw and at its mirror image.
     The mean of such a pair is that given the latents alone.
     """
-    block = _block(*call)
-    windows = block.gaps
+    bundle = _bundle(*call)
+    windows = bundle.gaps
 
     def one(noise: Noise, model: AR) -> tuple[Array, Array]:
         recursion = windows.recursion(model)
@@ -86,34 +86,34 @@ def moments(*call: *Call) -> tuple[Array, PerDraw, PerDraw]:
             return means, jnp.broadcast_to(windows.at_places(lax.rsqrt(diagonal)), means.shape)
 
         if windows.needs_draws(model):
-            return jax.tree.map(jnp.concatenate, _walk(noise, model, windows, block.moments, note))
+            return jax.tree.map(jnp.concatenate, _walk(noise, model, windows, bundle.moments, note))
         mean, precision = kernel.bulk_terms(model, windows)
         centre = least_squares(recursion, windows, precision, (recursion.base - mean)[None])
         return windows.at_places(centre), jnp.sqrt(gaussian.variances(recursion, windows, precision))[None]
 
-    means, scales = (part.swapaxes(0, 1) for part in block.over_chains(one))
-    return *_at_gaps(block, means), block.units.scale * scales
+    means, scales = (part.swapaxes(0, 1) for part in bundle.over_chains(one))
+    return *_at_gaps(bundle, means), bundle.units.scale * scales
 
 
 def responsibilities(*call: *Call) -> Float[Array, "components time"]:
-    block = _block(*call)
-    windows = block.gaps
+    bundle = _bundle(*call)
+    windows = bundle.gaps
 
     def one(noise: Noise, model: AR) -> Array:
         recursion, shares = windows.recursion(model), model.innovations.responsibilities
-        each = _walk(noise, model, windows, block.moments, lambda chain, _: shares(recursion.innovations(chain.fill)))
+        each = _walk(noise, model, windows, bundle.moments, lambda chain, _: shares(recursion.innovations(chain.fill)))
         return each.mean(0)
 
-    whole = jnp.arange(len(windows.filled)) >= longest(block.models)
-    return jnp.where(whole, block.over_chains(one).mean(0).T, jnp.nan)
+    whole = jnp.arange(len(windows.filled)) >= longest(bundle.models)
+    return jnp.where(whole, bundle.over_chains(one).mean(0).T, jnp.nan)
 
 
 def one_step(*call: *Call) -> Prediction:
     layout, _, particles, key, models, seen, stop, first = call
     if layout.hidden is not None:
         return posterior.one_step(layout.hidden, 1, particles, key, unskipped(models), seen, stop, first)
-    block = _block(*call)
-    return block.prediction(_filtered(block.model(0), block.gaps), block.gaps.scored)
+    bundle = _bundle(*call)
+    return bundle.prediction(_filtered(bundle.model(0), bundle.gaps), bundle.gaps.scored)
 
 
 def _filtered(model: AR, windows: Windows) -> Prediction:
