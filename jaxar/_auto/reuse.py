@@ -72,7 +72,7 @@ def wishes_of(record: AutoRecord, series: int, values: np.ndarray) -> Wishes:
 
 
 def _check_suits(record: AutoRecord, series: int, blend: Blend) -> None:
-    """Refuse a series that its models cannot serve. Those of logarithms or roots take a few negative values for zeros."""
+    """Refuse a series that its models cannot serve. Under logarithms or roots, a few negative values pass as zeros."""
     setting, source, name = record.setting(series), record.source(series)[1], record.data.container.describe(series)
     learned, values = (setting.learned or setting).values, setting.values[~np.isnan(setting.values)]
     transforms = [member.candidate.transform for member in blend.members]
