@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxar
-from jaxar._engines.common import blocks
 from jaxar._engines.common.layout import Layout, WideLayout
 from jaxar._engines.common.observations import Observations
+from jaxar._engines.wide import gaussian
 from jaxar._engines.wide.censored import period_of
 from jaxar._engines.wide.iterative import least_squares
 from jaxar._engines.wide.windows import find_windows
@@ -33,8 +33,8 @@ def law(model, y, precision):
     windows = find_windows(Observations(y), model.lags, WideLayout(Layout(1, 80), 5, 16))
     recursion = windows.recursion(model)
     fill = least_squares(recursion, windows, precision, recursion.base[None])[0]
-    height = blocks.log_likelihood(recursion, windows, 0 * precision, precision, windows.recursive)
-    return windows.filled + fill, blocks.variances(recursion, windows, precision).ravel(), height
+    height = gaussian.log_likelihood(recursion, windows, 0 * precision, precision, windows.recursive)
+    return windows.filled + fill, gaussian.variances(recursion, windows, precision).ravel(), height
 
 
 @pytest.mark.parametrize(("lags", "phi"), [(LAGS, PHI), ((12,), [1.0]), ((1, 2), [1.4, -0.4])])
