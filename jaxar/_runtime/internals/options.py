@@ -23,7 +23,8 @@ def chosen(effort: Effort, marked: bool = False, double: bool = False) -> dict[s
     """Return the options for a program, which may have marked loops and may be in double precision."""
     wanted: dict[str, Any] = {}
     if effort == Effort.LEAST:
-        wanted["xla_backend_optimization_level"] = 0
+        # Unoptimised code that is compiled in parts rounds single precision differently on one device and on several.
+        wanted |= {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
     if effort < Effort.FULL and EARLY:
         wanted["xla_cpu_use_fusion_emitters"] = False
     if effort == Effort.FULL:
