@@ -75,7 +75,7 @@ def composed(key, y, model):
 
 
 def preconditioned(key, y):
-    state = jaxar.saem.init(key, y, init=t(y))
+    state = jaxar.saem.init(key, y, 2, init=t(y))
     return jaxar.saem.precondition(jaxar.saem.statistics(jaxar.gibbs.step(key, state.chains, state.standard)[0]), 1.0)
 
 

@@ -29,6 +29,8 @@ _NARROWING = 8
 _PATIENCE = 12
 # Relative to a fit.
 _SEARCH_WORK = 3
+# An accelerator searches a whole chunk for the sake of one series, so a few move to a chunk this much narrower.
+_SEARCH_NARROWING, _LEAST_NARROWED = 16, 4096
 
 
 def settle(batch: Batch, solver: Solver, engine: Engine, arguments: tuple, bar: tqdm) -> Estimates:
@@ -63,7 +65,7 @@ def settle(batch: Batch, solver: Solver, engine: Engine, arguments: tuple, bar: 
             if start is None:
                 return
             *begun, wanted = opening(*batch.chunk(arguments, start))
-            yield np.arange(start, min(start + size, count)), list(search(begun)) if np.asarray(wanted).any() else begun
+            yield np.arange(start, min(start + size, count)), _searched(search, begun, np.flatnonzero(wanted), size)
 
     def work(_: int) -> list[tuple[np.ndarray, ...]]:
         return list(_rounds(run, chunks(), size, bar, stop))
@@ -80,6 +82,17 @@ def settle(batch: Batch, solver: Solver, engine: Engine, arguments: tuple, bar: 
     return Estimates(
         statuses[kept[np.cumsum(lengths) - 1]], (lengths - 1).astype(np.int32), iterates[kept].astype(np.float64)
     )
+
+
+def _searched(search: Program, states: list, wanted: np.ndarray, size: int) -> list:
+    """A chunk's states, after a search for the series at the `wanted` places."""
+    (device, *others), narrow = search.devices, size // _SEARCH_NARROWING
+    if device.platform == "cpu" or others or size < _LEAST_NARROWED or len(wanted) > size // 4:
+        return list(search(states)) if len(wanted) else states
+    for start in range(0, len(wanted), narrow):
+        places = np.resize(wanted[start : start + narrow], narrow).astype(np.int32)
+        states = _scatter(states, places, list(search(_gather([states], places))))
+    return states
 
 
 def _begin(
@@ -142,3 +155,8 @@ def _rounds(
 @jax.jit
 def _gather(pool: list[list], source: jax.Array) -> list:
     return take([jnp.concatenate(leaves) for leaves in zip(*pool, strict=True)], source)
+
+
+@jax.jit
+def _scatter(states: list, places: jax.Array, rows: list) -> list:
+    return [leaf.at[places].set(new) for leaf, new in zip(states, rows, strict=True)]
