@@ -174,6 +174,8 @@ def check_limits(data: Data) -> None:
 
 def _join(record: AutoRecord, wanted: list[int], every: bool, progress: bool | None) -> list[Group]:
     """Add the groups that help any wanted series to the record. With `every`, return those that help none."""
+    if not wanted:
+        return []
     groups, spare = list(find_groups({series: record.setting(series) for series in record.readings}, wanted)), []
     with progress_bar(len(groups), progress, "joining", " groups") as bar:
         for members, served in groups:
@@ -211,17 +213,9 @@ def cautions(record: AutoRecord) -> Iterator[str]:
         yield f"There is no number in {named(empty)}, so the gaps stay."
     if unknown:
         yield f"No model was learned for {named(unknown)}, so the gaps stay."
-    if (
-        record.basis
-        and (
-            parted := [
-                series
-                for series in record.blends.keys() - record.joints.keys()
-                if record.source(series)[1] in record.basis.record.joints
-            ]
-        )
-        and len(data) > 1
-    ):
+    leaned = record.basis.record.joints if record.basis and len(data) > 1 else {}
+    alone = record.blends.keys() - record.joints.keys()
+    if parted := [series for series in alone if record.source(series)[1] in leaned]:
         yield f"No neighbour has the same rows as {named(sorted(parted))}, so the fills there lean on none."
     if left := _unfilled(data, numbered):
         yield f"The gaps stay in {', '.join(map(repr, left))}: only measurements in plain numbers are filled."

@@ -129,9 +129,14 @@ def network_of(record: AutoRecord, number: int) -> Network:
         absent = replace(
             like, values=np.nan * like.values, seasons=learned.seasons, bounds=learned.bounds, learned=learned
         )
-        setting = present.get(place, absent)
-        settings.append(setting.after(_guess(setting, None, len(group.model.phi), _GROUP_RUN_IN, False)))
-    return Network(settings)
+        settings.append(present.get(place, absent))
+    return _with_past(settings, group)
+
+
+def _with_past(settings: list[Setting], group: Group) -> Network:
+    """The series of a group, each after the rows that give it a past."""
+    order = len(group.model.phi)
+    return Network([setting.after(_guess(setting, None, order, _GROUP_RUN_IN, False)) for setting in settings])
 
 
 def on_same_rows(data: Data, members: Collection[int]) -> bool:
@@ -171,9 +176,7 @@ def _tails_without(network: Network, group: Group, absent: list[int]) -> dict[in
     settings = [replace(setting, learned=setting) for setting in network.settings]
     for place in absent:
         settings[place] = replace(settings[place], values=np.nan * settings[place].values)
-    hidden = Network(
-        [setting.after(_guess(setting, None, len(group.model.phi), _GROUP_RUN_IN, False)) for setting in settings]
-    )
+    hidden = _with_past(settings, group)
     trial, rows, tails = hidden.refilled(group.transform, group.model), len(network.values), {}
     fields = hidden.fields(group.transform, trial, hidden.values)
     for place in absent:
