@@ -27,11 +27,10 @@ forecast = fit.forecast(10).to_frame()
 """
 CALLS = ["fit(y)", "fit(y, family='gaussian')", "fit(y, family='t-mixture')", "fit(y, 5)", "select(y).fit"]
 AT_EFFORT = """
-import sys, time, jaxar
+import os, sys, time, jaxar
 sys.path.append({folder!r})
 from workloads import WORKLOADS
-from jaxar._runtime.compiler import Effort
-Effort.of = classmethod(lambda cls, *_: cls({effort}))
+os.environ["JAXAR_EFFORT"] = {effort!r}
 y, fit, times = WORKLOADS["A"].series({count}), jaxar.fit, []
 for _ in range(6):
     start = time.perf_counter()
@@ -85,7 +84,7 @@ def effort(_: str | None) -> None:
     peers.header("series of A", "least", "some", "full")
     for count in (1, 16, 1000):
         cells = []
-        for level in range(3):
+        for level in ("least", "some", "full"):
             script = AT_EFFORT.format(folder=str(Path(__file__).resolve().parent), effort=level, count=count)
             with tempfile.TemporaryDirectory() as folder:
                 cells.append(process(folder, sys.executable, "-c", script)[1])

@@ -18,6 +18,7 @@ gc.set_threshold(200_000, 10, 10)
 os.environ.pop("JAXAR_NO_CACHE", None)
 # This spares each pure function the tracing of an accelerator's passes, which have tests of their own.
 os.environ["JAXAR_PASSES"] = "serial"
+os.environ["JAXAR_EFFORT"] = "least"
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")

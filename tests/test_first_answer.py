@@ -25,7 +25,7 @@ jax.stages.Lowered.compile = counted
 
 
 def watched(script, answer="None"):
-    environment = {name: value for name, value in os.environ.items() if not name.startswith(("XLA_", "JAX_"))}
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(("XLA_", "JAX"))}
     environment["JAXAR_NO_CACHE"] = "1"
     ending = f"print(json.dumps([sum(compiled), sizes, sorted(sys.modules), {answer}]))"
     command = [sys.executable, "-c", "\n".join([WATCH, script, ending])]

@@ -1,5 +1,6 @@
 """Censored values need a likelihood, and so a fit of their own. It serves them, and the gaps that touch them."""
 
+import itertools
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -18,6 +19,7 @@ from jaxar._results.scalar import estimation
 from jaxar._results.scalar.assessment import ERROR_FOR_CHOOSING, likelihoods
 from jaxar._results.scalar.posterior import ScalarPosterior
 from jaxar._results.scalar.record import Cohort, FitRecord
+from jaxar._runtime.threads import side_by_side
 
 ORDER = 2
 
@@ -82,7 +84,8 @@ def uncensor(
     for series, its_seasons in seasons.items():
         for name in _transforms(data, series):
             batches[name, tuple(season.period for season in its_seasons), _covariates(data, series)].append(series)
-    for (name, periods, columns), members in batches.items():
+
+    def fitted(name: str | None, periods: tuple, columns: tuple[int, ...], members: list[int]) -> tuple:
         terms, transform, spec = data.terms, Transform.of(name), Spec.of(ORDER)
         exog = [terms.exog[member][:, columns] for member in members] if terms and columns else None
         try:
@@ -92,13 +95,22 @@ def uncensor(
         options = Options.of(seed=seed, transform=name, progress=progress)
         spec = replace(spec.with_terms(len(batch.terms.names) if batch.terms else 0), censored=True)
         cohort = Cohort.of(transform.apply(batch), np.arange(len(members)), spec, options.solver(spec), options)
-        record = estimation.fitted(batch, [cohort])
+        return members, estimation.fitted(batch, [cohort])
+
+    def scored(candidate: tuple[list[int], FitRecord]) -> list[tuple[int, float, FitRecord]]:
+        (members, record), entries = candidate, []
         for usable in record.usable:
             rivals = any(len(_transforms(data, member)) > 1 for member in members)
             found = likelihoods(usable, ERROR_FOR_CHOOSING)[:, 0] if rivals else np.zeros(len(usable))
             for place, value in zip(usable.members.tolist(), found, strict=True):
-                if (height := _height(record, place, value)) > best.get(members[place], (-np.inf,))[0]:
-                    best[members[place]] = height, record.one(place)
+                entries.append((members[place], _height(record, place, value), record.one(place)))
+        return entries
+
+    # The likelihood compiles while the other transforms are fitted.
+    candidates = (fitted(*kind, members) for kind, members in batches.items())
+    for series, height, record in itertools.chain(*side_by_side(scored, candidates, 1)):
+        if height > best.get(series, (-np.inf,))[0]:
+            best[series] = height, record
     return {series: with_draw(record) for series, (_, record) in sorted(best.items())}
 
 

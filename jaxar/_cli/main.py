@@ -1,5 +1,6 @@
 """The entry point: run a command, and turn what goes wrong into a message and an exit status."""
 
+import contextlib
 import gc
 import importlib
 import os
@@ -15,6 +16,11 @@ def run() -> int:
     """Run `main` as a process that seldom collects: imports and tracing make millions of objects but little garbage."""
     gc.set_threshold(200_000, 10, 10)
     status = main()
+    if status == Exit.INTERRUPTED:
+        # An orderly exit would wait for the compiler. Every file is closed by now.
+        with contextlib.suppress(OSError):
+            sys.stdout.flush()
+        os._exit(status)
     gc.freeze()
     return status
 

@@ -13,9 +13,11 @@ from jaxar._data.data import Data
 from jaxar._data.extras import optional
 from jaxar._models.checks import tails
 from jaxar._models.status import Status
+from jaxar._runtime.threads import side_by_side
 
 BORROWED = "The parameters and their standard errors come from the data that was fitted before."
 SINGULAR = "The data cannot tell some parameters apart, so there are no standard errors."
+_FEW = 8
 _STATUS_NAMES = {int(code): code.name.lower() for code in Status}
 
 
@@ -79,6 +81,11 @@ class Assessment(abc.ABC):
     @abc.abstractmethod
     def tree(self, flat: np.ndarray, **axes: Any) -> Any:
         """A value for each parameter, as a model with the batch shape."""
+
+    def complete(self) -> None:
+        """Work out everything. For a few series that is mostly compiling, which can go on side by side."""
+        if self.has_errors and len(self.record.status) <= _FEW:
+            side_by_side(lambda name: getattr(self, name), ("covariance", "likelihoods"), 2)
 
     def shaped(self, flat: np.ndarray, **axes: Any) -> Any:
         """The rows in the batch shape, or as maps that have these further axes."""

@@ -20,6 +20,7 @@ SMALL = 50_000
 _SHORTEST = 512
 _LONGEST_IN_ONE_LANE = 2048
 _FILLING_EFFORT = 16
+_LOW_ORDER = 6
 
 
 def extent(values: np.ndarray) -> tuple[int, int]:
@@ -113,7 +114,9 @@ def on_grids(
             # A lone short series gets a row for each position, so that its gaps never call for another program.
             lone = len(members) == 1 and length <= _LONGEST_IN_ONE_LANE
             lowest = 32 if costly else length if lone else min(length // 4, 512)
-            padded = rung(most, lowest, 4) if small else round_up(most, 8)
+            # At a high order, padding costs a short series more than another program might.
+            coarse = rung(most, lowest, 4) if order <= _LOW_ORDER else rung(most, min(lowest, _SHORTEST // 2), 2)
+            padded = coarse if small else round_up(most, 8)
             layout = Layout(int(lanes[first]), padded, bool(dense[first]))
             yield members[chosen], layout, Observations(values[chosen])  # pyright: ignore[reportArgumentType]
 
@@ -130,9 +133,7 @@ def wide_grids(
     The wide engine's work runs over every time, so the lengths are finer than those of `on_grids`.
     """
     lengths = np.array([len(values) for values in series])
-    ceilings = np.array(
-        [rung(int(size), _SHORTEST, 2) if size <= SMALL // 4 else round_up(int(size), 8) for size in lengths]
-    )
+    ceilings = np.array([*map(_wide_length, lengths.tolist())])
     for ceiling in np.unique(ceilings):
         members = np.flatnonzero(ceilings == ceiling)
         length = int(ceiling) if len(members) * ceiling <= SMALL else round_up(int(lengths[members].max()), 8)
@@ -141,6 +142,12 @@ def wide_grids(
         limits: Any = all_limits and stack([all_limits[member] for member in members.tolist()], length, 0.0)
         layout = WideLayout.of(missing, lags, ends, all_limits and np.asarray(is_censored(limits)))  # pyright: ignore[reportArgumentType]
         yield members, layout, Observations(values, limits=limits)  # pyright: ignore[reportArgumentType]
+
+
+def _wide_length(length: int) -> int:
+    if length <= _SHORTEST:
+        return round_up(max(length, _SHORTEST // 2), 2)
+    return rung(length, _SHORTEST, 2) if length <= SMALL // 4 else round_up(length, 8)
 
 
 def rung(size: int, lowest: int, ratio: int) -> int:

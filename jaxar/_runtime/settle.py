@@ -26,9 +26,10 @@ from jaxar._runtime.workers import Batch, as_key, take
 _IDLE = -1
 # The last stragglers move to a narrower chunk, but only once they have cost more than compiling it might.
 _NARROWING = 8
-_PATIENCE = 12
-# Relative to a fit.
-_SEARCH_WORK = 3
+_PATIENCE, _PATIENCE_OF_SMALL_JOBS = 12, 96
+# The work of the start and of the search, relative to a fit's. A batch may be called again, and counts on the worst. A
+# job of known size counts on the usual, which is that few series need the search.
+_SHARES, _SHARES_IN_A_JOB = (1, 3), (1 / 8, 1 / 8)
 # An accelerator searches a whole chunk for the sake of one series, so a few move to a chunk this much narrower.
 _SEARCH_NARROWING, _LEAST_NARROWED = 16, 4096
 
@@ -37,7 +38,10 @@ def settle(batch: Batch, solver: Solver, engine: Engine, arguments: tuple, bar: 
     """Iterate a solver until every series is done. `arguments` are the series' keys, observations and specs."""
     workers, count, size = batch.workers, batch.count, batch.size
     starts, lock, stop = iter(range(0, count, size)), threading.Lock(), threading.Event()
-    opening = batch.program(_begin, (solver, engine))
+    start_share, search_share = _SHARES if workers.job.fits is None else _SHARES_IN_A_JOB
+    opening = replace(batch, load=batch.load._replace(work=start_share * batch.load.work)).program(
+        _begin, (solver, engine)
+    )
 
     def nested(leaves: list) -> tuple[jax.Array, Any]:
         return opening.structure(*first).children()[0].unflatten(leaves)
@@ -50,9 +54,8 @@ def settle(batch: Batch, solver: Solver, engine: Engine, arguments: tuple, bar: 
 
     # The start is no part of a state, so these two serve fits with and without one.
     identity = repr((solver, jax.tree.structure(replace(arguments[2], init=None))))
-    run = Program(round_, f"round {identity}", workers.devices, batch.effort, True, workers.quiet)
-    effort = Effort.of(count, _SEARCH_WORK * batch.load.work)
-    search = replace(run, function=searched, identity=f"search {identity}", effort=effort)
+    run = workers.program(round_, f"round {identity}", count, batch.load.work, True)
+    search = workers.program(searched, f"search {identity}", count, search_share * batch.load.work, True)
     with workers.settings():
         first = batch.chunk(arguments, 0)
         *states, _ = opening.expect(*first)
@@ -119,6 +122,7 @@ def _rounds(
     """Run the rounds, and give for each the series, number, value and status of every iterate in it."""
     # The states in the slots and in reserve, and the series at each place among them.
     pool, places, wasted = [], np.full((3, size), _IDLE), 0
+    patience = _PATIENCE if run.effort == Effort.FULL else _PATIENCE_OF_SMALL_JOBS
     while not stop.is_set():
         slots = places[0]
         if (places != _IDLE).sum() < len(slots) == size and (chunk := next(chunks, None)) is not None:
@@ -138,7 +142,7 @@ def _rounds(
 
         narrow = size // _NARROWING
         wasted += len(slots) == size and live.sum() <= narrow
-        if wasted > _PATIENCE and len(slots) == size and narrow % len(run.devices) == 0:
+        if wasted > patience and len(slots) == size and narrow % len(run.devices) == 0:
             order = np.argsort(~live, kind="stable")[:narrow]
             pool, places = [_gather(pool, source[order])] * 3, np.vstack([slots[order], np.full((2, narrow), _IDLE)])
             slots, live, source = places[0], live[order], np.arange(narrow, dtype=np.int32)

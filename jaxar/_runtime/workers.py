@@ -4,8 +4,7 @@ import contextlib
 import enum
 import functools
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import jax
@@ -17,8 +16,9 @@ from jaxar._engines.protocol import Load
 from jaxar._models.mapping import mapped
 from jaxar._runtime import cores, fork
 from jaxar._runtime.blas import single_threaded
-from jaxar._runtime.compiler import Effort
+from jaxar._runtime.compiler import Job
 from jaxar._runtime.programs import Program
+from jaxar._runtime.threads import side_by_side
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
@@ -81,6 +81,7 @@ class Workers:
     devices: tuple[Any, ...]
     dtype: np.dtype
     quiet: bool = False
+    job: Job = field(default_factory=Job.current, compare=False)
 
     @classmethod
     def of(cls, dtype: Any = np.float64, *, quiet: bool = False) -> "Workers":
@@ -133,6 +134,13 @@ class Workers:
         mesh, split = Mesh(np.array(self.devices), (_AXIS,)), PartitionSpec(_AXIS)
         return jax.shard_map(over, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
 
+    def program(self, function: Callable[..., Any], identity: str, series: int, work: float, whole: bool) -> Program:
+        """`function` at the effort that suits this many series with this much work each, and `whole` passes or not."""
+        effort = self.job.effort(series, work)
+        return Program(
+            function, identity, self.devices, effort, whole, self.quiet, job=self.job, settings=self.settings
+        )
+
     def each(
         self,
         function: Callable[[Item], Output],
@@ -147,12 +155,8 @@ class Workers:
         items = list(items)
         if min(self.threads, len(items)) <= 1:
             return [within_settings(item) for item in items]
-        with single_threaded(), ThreadPoolExecutor(self.threads + spare) as pool:
-            try:
-                return list(pool.map(within_settings, items))
-            except BaseException:
-                on_interrupt()
-                raise
+        with single_threaded():
+            return side_by_side(within_settings, items, min(self.threads + spare, len(items)), on_interrupt)
 
 
 @dataclass(frozen=True)
@@ -179,15 +183,10 @@ class Batch:
         share = -(-self.count // (len(workers.devices) * workers.threads))
         return min(most, 4 ** int(np.ceil(np.log2(share) / 2))) * len(workers.devices)
 
-    @property
-    def effort(self) -> Effort:
-        return Effort.of(self.count, self.load.work)
-
     def program(self, function: Callable[..., Any], static: tuple) -> Program:
         over = self.workers.batched(lambda key, *arguments: function(*static, as_key(key), *arguments))
         identity = f"{function.__module__}.{function.__qualname__}{static!r}"
-        workers = self.workers
-        return Program(over, identity, workers.devices, self.effort, self.whole_passes, workers.quiet)
+        return self.workers.program(over, identity, self.count, self.load.work, self.whole_passes)
 
     def chunk(self, arguments: Any, start: int) -> tuple:
         """A full chunk, in which the last series stands in for any that are lacking. Key data comes first."""
@@ -204,6 +203,10 @@ class Batch:
     def run(self, function: Callable[..., Any], static: tuple, chunk: tuple, count: int) -> tuple:
         """The results for the first `count` series of a chunk, on the host."""
         return take(jax.device_get(self.program(function, static)(*chunk)), slice(count))
+
+    def blocks(self, task: Callable[[Item], Output], items: Iterable[Item]) -> list[Output]:
+        """`task` for each part of a chunk's work. The parts run side by side if there is no other chunk."""
+        return self.workers.each(task, items) if self.count <= self.size else [task(item) for item in items]
 
     def each(self, task: Callable[[Any, int], Output], arguments: Any, bar: tqdm | None = None) -> list[Output]:
         """`task(chunk, how many of its series are real)` for every chunk."""

@@ -19,6 +19,7 @@ import pyarrow as pa
 from tqdm import tqdm
 
 from jaxar._runtime import hosts
+from jaxar._runtime.compiler import one_job
 from jaxar._runtime.workers import progress_bar
 from jaxar._sweep.chunk import Chunk
 from jaxar._sweep.config import Cell, Config
@@ -83,7 +84,8 @@ def sweep(
         return sum(count * len(cell.estimators) for count, cell in zip(counts, cells, strict=True))
 
     total, before = fits([cell.replications for cell in cells]), fits(done)
-    with progress_bar(total, progress if jax.process_index() == 0 else False, "sweeping", " fits") as bar:
+    shown = progress if jax.process_index() == 0 else False
+    with one_job(total), progress_bar(total, shown, "sweeping", " fits") as bar:
         bar.n = bar.initial = bar.last_print_n = before
         for place, start, stop in _turns(checked, list(done)):
             if hosts.anywhere(time_limit is not None and time.monotonic() - began >= time_limit):

@@ -1,6 +1,5 @@
 """Simulate a scenario on the device. Only the padded size is static, so that cells share compiled code."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -19,6 +18,8 @@ from jaxar._runtime.workers import Workers, as_key
 from jaxar._sweep.scenario import Scenario
 
 _BITS = 31
+# The work of simulating one value.
+_WORK = 16
 
 _matmul = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 _jumps_over = jax.jit(jumps_over, static_argnums=2)
@@ -64,8 +65,14 @@ def simulated(workers: Workers, scenario: Scenario, capacity: int, keys: np.ndar
     devices = len(workers.devices)
     size = devices * 2 ** (-(-len(keys) // devices) - 1).bit_length()
     draw, inputs = (_sparse, _for_sparse(scenario)) if scenario.sparse else (_dense, _for_dense(scenario, capacity))
+    arguments = keys[np.minimum(np.arange(size), len(keys) - 1)], jax.tree.map(np.asarray, inputs)
+
+    def batch(keys: Array, inputs: Any) -> Simulated:
+        return workers.batched(lambda key: draw(as_key(key), jnp.arange(capacity, dtype=jnp.int32), inputs))(keys)
+
+    program = workers.program(batch, f"simulate {draw.__name__} {capacity}", size, _WORK * capacity, False)
     with workers.settings():
-        series = _batch(workers, draw, capacity, keys[np.minimum(np.arange(size), len(keys) - 1)], inputs)
+        series = Simulated(*program(*arguments))
         return _censored(series, scenario.gaps.limits) if scenario.gaps.limits else series
 
 
@@ -77,11 +84,6 @@ def _censored(series: Simulated, rules: dict[str, Array]) -> Simulated:
         pairs = RULES[rule](pairs, rules[rule])  # pyright: ignore[reportArgumentType]
     values, limits = stand_ins(pairs[..., 0], pairs[..., 1])
     return series._replace(values=values, limits=limits)
-
-
-@jax.jit(static_argnums=(0, 1, 2))
-def _batch(workers: Workers, draw: Callable[..., Simulated], capacity: int, keys: Array, inputs: Any) -> Simulated:
-    return workers.batched(lambda key: draw(as_key(key), jnp.arange(capacity, dtype=jnp.int32), inputs))(keys)
 
 
 def _for_dense(scenario: Scenario, capacity: int) -> _Dense:

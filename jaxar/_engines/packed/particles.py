@@ -175,8 +175,13 @@ def filter_rows(noise: Noise, model: AR, rows: Rows, particles: int) -> Predicti
             return scan(cloud, inputs)[1]
 
         def period(cloud: _Cloud, inputs: _Row) -> tuple[_Cloud, Prediction]:
-            cloud, predictions = scan(cloud, inputs)
-            return _resample(for_resampling.at(inputs.time[-1]), cloud, ~inputs.unbounded[-1]), predictions
+            def filtered() -> tuple[_Cloud, Prediction]:
+                moved, predictions = scan(cloud, inputs)
+                return _resample(for_resampling.at(inputs.time[-1]), moved, ~inputs.unbounded[-1]), predictions
+
+            # Most of a lone series' rows may be padding.
+            nothing = Prediction(*[jnp.zeros_like(inputs.prior)] * len(Prediction._fields))
+            return lax.cond((inputs.scored | inputs.missing).any(), filtered, lambda: (cloud, nothing))
 
         index = jnp.minimum(jnp.arange(length + -length % _RESAMPLING_PERIOD), length - 1)
         periods = jax.tree.map(lambda part: part[index.reshape(-1, _RESAMPLING_PERIOD)], inputs)

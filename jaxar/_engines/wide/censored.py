@@ -16,6 +16,7 @@ from jaxtyping import Array
 from jaxar._engines.common.series import Series
 from jaxar._engines.wide.windows import Recursion, Windows
 from jaxar._models import truncated
+from jaxar._models.mapping import stored
 from jaxar._models.noise import Noise
 
 # The half-widths of the tents.
@@ -70,14 +71,15 @@ def _tents(noise: Noise, law: _Law, windows: Windows, fill: Series) -> Series:
         # Floats hold these counts exactly, and divide much faster than integers.
         shifted = time + jnp.floor(for_phase.uniform() * period)
         tent = jnp.floor((shifted + 0.5) / period)
-        height = jnp.clip(reach - jnp.abs(shifted - tent * period + 1 - reach), 0, depth).astype(fill.dtype)
+        height = stored(jnp.clip(reach - jnp.abs(shifted - tent * period + 1 - reach), 0, depth).astype(fill.dtype))
         bend = law.recursion.transposed(law.precision * law.recursion.apply(height))
         slack = jnp.where(height > 0, jnp.stack([fill - law.low, law.high - fill]) / height, jnp.inf)
         tent, how = tent.astype(jnp.int32), {"indices_are_sorted": True, "mode": "promise_in_bounds"}
         pull, precision = jax.ops.segment_sum((height * jnp.stack([law.slope(fill), bend])).T, tent, count, **how).T
         down, up = jax.ops.segment_min(slack.T, tent, count, **how).T
         uniform = for_steps.at(jnp.arange(count)).uniform()
-        step = jnp.where(precision > 0, truncated.draw(uniform, pull / precision, lax.rsqrt(precision), -down, up), 0)
+        drawn = truncated.draw(uniform, pull / precision, lax.rsqrt(precision), -down, up)
+        step = stored(jnp.where(precision > 0, drawn, 0))
         return jnp.clip(fill + height * step.at[tent].get(**how), law.low, law.high)
 
     # A tent that is wider than the model's memory moves nothing that narrower ones do not.

@@ -125,7 +125,8 @@ class WideEngine(ScalarEngine):
         return likelihood.CHAINS if spec.sampled else 1, 0
 
     def most_chains(self, length: int, order: int) -> int:
-        return affordable(length + self.layout.lanes * self.layout.rows**2 // 8, 3)[1]
+        # Two blocks of these keep two cores busy on a lone series.
+        return min(affordable(length + self.layout.lanes * self.layout.rows**2 // 8, 3)[1], likelihood.CHAINS // 2)
 
 
 def _held(windows: Windows, model: AR, seen: Observations) -> Series:

@@ -12,6 +12,7 @@ from jaxar._engines.wide import censored
 from jaxar._engines.wide.iterative import allowance, least_squares
 from jaxar._engines.wide.windows import Recursion, Windows, leading
 from jaxar._models.ar import AR
+from jaxar._models.family import Latent
 from jaxar._models.noise import Noise
 
 BURN_IN = 20
@@ -86,6 +87,14 @@ def redraw(noise: Noise, model: AR, windows: Windows, chain: Chain, loose: bool)
     return Chain(centre + deviation, latent), Conditional(centre, mean, precision)
 
 
+def conditional(model: AR, windows: Windows, fill: Series, latent: Latent) -> Conditional:
+    """The law of the missing values given these latents, and the censored values of this fill."""
+    recursion, (mean, precision) = windows.recursion(model), gaussian_terms(windows, *model.innovations.given(latent))
+    residuals = (recursion.innovations(fill) - mean)[None]
+    (change,) = least_squares(recursion, windows, precision, residuals, allowance(windows))
+    return Conditional(fill + change, mean, precision)
+
+
 def swap_innovations(noise: Noise, model: AR, windows: Windows, chain: Chain) -> Chain:
     """A Metropolis move on the values with the latents integrated out, and then new latents.
 
@@ -117,21 +126,31 @@ def swap_innovations(noise: Noise, model: AR, windows: Windows, chain: Chain) ->
     return Chain(fill, family.draw(over_time(for_latent, windows), recursion.innovations(fill), windows.recursive))
 
 
-def sweeps(noise: Noise, model: AR, windows: Windows, chain: Chain, count: Array | int, loose: bool = False) -> Chain:
-    """The chain after this many sweeps, every second with the swap move. Only the last can be other than `loose`."""
+def sweeps(
+    noise: Noise, model: AR, windows: Windows, chain: Chain, count: Array | int, closing: Noise | None = None
+) -> tuple[Chain, Latent]:
+    """The chain after this many sweeps, every second with the swap move, and the latents that its fill was drawn under.
+
+    With `closing`, one more sweep follows, which is `redraw` with those random numbers. All but the last are `loose`.
+    """
     family, recursion = model.innovations, windows.recursion(model)
+    total = count + (closing is not None)
 
-    def one(number: Array, old: Chain) -> Chain:
-        for_swap, for_values, for_latent = noise.fold(number).split(3)
-        fill, latent = lax.cond(number % 2, lambda: swap_innovations(for_swap, model, windows, old), lambda: old)
+    def one(number: Array, carry: tuple[Chain, Latent]) -> tuple[Chain, Latent]:
+        (old, _), source, closes = carry, noise.fold(number), False
+        if closing is not None:
+            closes = number == count
+            source = source._replace(seed=jnp.where(closes, closing.seed, source.seed))
+        for_values, for_latent, for_censored = (source.fold(stream - closes) for stream in (1, 2, 3))
+        swaps = number % 2 > closes
+        fill, latent = lax.cond(swaps, lambda: swap_innovations(source.fold(0), model, windows, old), lambda: old)
         mean, precision = gaussian_terms(windows, *family.given(latent))
-        fill = censored.move(noise.fold(number).fold(3), recursion, windows, mean, precision, fill)
+        fill = censored.move(for_censored, recursion, windows, mean, precision, fill)
         # From the last fill, the solver has less far to go.
-        rough = loose | (number < count - 1)
-        fill += draw(for_values, recursion, windows, mean - recursion.apply(fill), precision, rough)
-        return Chain(fill, family.redraw(over_time(for_latent, windows), recursion.innovations(fill), latent))
+        fill += draw(for_values, recursion, windows, mean - recursion.apply(fill), precision, number < total - 1)
+        return Chain(fill, family.redraw(over_time(for_latent, windows), recursion.innovations(fill), latent)), latent
 
-    return lax.fori_loop(0, count, one, chain)
+    return lax.fori_loop(0, total, one, (chain, chain.latent))
 
 
 def blank_chain(noise: Noise, model: AR, windows: Windows) -> Chain:
@@ -143,4 +162,4 @@ def blank_chain(noise: Noise, model: AR, windows: Windows) -> Chain:
 def settled(noise: Noise, model: AR, windows: Windows) -> Chain:
     """A new chain after its burn-in."""
     count = burn_in(windows) if windows.needs_draws(model) else 1
-    return sweeps(noise.fold(1), model, windows, blank_chain(noise.fold(0), model, windows), count)
+    return sweeps(noise.fold(1), model, windows, blank_chain(noise.fold(0), model, windows), count)[0]

@@ -21,6 +21,7 @@ from jaxar._engines.wide.iterative import least_squares
 from jaxar._engines.wide.windows import Windows
 from jaxar._models.ar import AR, linear
 from jaxar._models.family import Latent
+from jaxar._models.logarithms import log
 from jaxar._models.noise import Noise
 
 CHAINS = 32
@@ -56,29 +57,35 @@ class Draws(NamedTuple):
     """A typical precision for each innovation."""
 
 
-def _settled(noise: Noise, model: AR, windows: Windows) -> tuple[Chain, Series]:
-    chains = jax.vmap(lambda number: kernel.settled(noise.fold(number), model, windows))(jnp.arange(CHAINS))
-    typical = jnp.exp(jnp.log(model.innovations.given(chains.latent)[1]).mean(0))
-    return chains, kernel.gaussian_terms(windows, typical, typical)[1]
+def _walk(noise: Noise, model: AR, windows: Windows, count: int) -> tuple[Float[Array, "moments chains time"], Series]:
+    """The fills of new chains at `count` moments from the end of their burn-in, and their typical precisions there."""
+    (for_start, for_moments), numbers = noise.split(2), jnp.arange(CHAINS)
 
+    def moment(chains: Chain, index: Array) -> tuple[Chain, tuple[Array, Series]]:
+        def advance(number: Array, chain: Chain) -> Chain:
+            seeds = for_start.fold(number).fold(1).seed, for_moments.fold(index - 1).fold(number).seed
+            source, sweeps = (
+                noise._replace(seed=jnp.where(index == 0, *seeds)),
+                jnp.where(index == 0, burn_in, THINNING),
+            )
+            return kernel.sweeps(source, model, windows, chain, sweeps)[0]
 
-def _advance(noise: Noise, model: AR, windows: Windows, chains: Chain) -> Chain:
-    each = jax.vmap(lambda number, chain: kernel.sweeps(noise.fold(number), model, windows, chain, THINNING))
-    return each(jnp.arange(CHAINS), chains)
+        chains = jax.vmap(advance)(numbers, chains)
+        return chains, (chains.fill, jnp.exp(log(model.innovations.given(chains.latent)[1]).mean(0)))
+
+    burn_in = kernel.burn_in(windows)
+    blank = jax.vmap(lambda number: kernel.blank_chain(for_start.fold(number).fold(0), model, windows))(numbers)
+    fills, typical = lax.scan(moment, blank, jnp.arange(count))[1]
+    return fills, kernel.gaussian_terms(windows, typical[0], typical[0])[1]
 
 
 def snapshots(noise: Noise, model: AR, windows: Windows) -> Draws | None:
     """Draws to take derivatives over. A Gaussian law needs none."""
     if not windows.needs_draws(model):
         return None
-    (model, windows), (for_start, for_moments) = lax.stop_gradient((model, windows)), noise.split(2)
-    chains, precision = _settled(for_start, model, windows)
-
-    def moment(chains: Chain, number: Array) -> tuple[Chain, Array]:
-        return _advance(for_moments.fold(number), model, windows, chains), chains.fill
-
-    count = min(max(_VALUES // (CHAINS * len(precision)), 1), 16)
-    return Draws(lax.scan(moment, chains, jnp.arange(count))[1].reshape(-1, len(precision)), precision)
+    length = len(windows.filled)
+    fills, precision = _walk(noise, *lax.stop_gradient((model, windows)), min(max(_VALUES // (CHAINS * length), 1), 16))
+    return Draws(fills.reshape(-1, length), precision)
 
 
 def _centre(model: AR, windows: Windows, precision: Series) -> Series:
@@ -124,8 +131,8 @@ def information(noise: Noise, model: AR, windows: Windows, origin: Vector) -> Ma
     The innovations' mixed derivative in beta and phi is left out. Its mean is zero, and where the lags nearly cancel a
     season it would turn a tenth of a standard error in the estimate into a negative eigenvalue.
     """
-    (for_start, for_moments), recursion = noise.split(2), windows.recursion(model)
-    chains, precision = _settled(for_start, model, windows)
+    count, size = min(max(_VALUES // (CHAINS * len(windows.filled)), 8), 64), len(origin)
+    recursion, (fills, precision) = windows.recursion(model), _walk(noise, model, windows, 1 + count)
     of_beta, rest = slice(model.order + 1, linear(model)), np.r_[: model.order + 1, linear(model) : len(origin)]
     design = jnp.zeros((0, len(precision)), origin.dtype)
     if windows.exog is not None:
@@ -141,15 +148,10 @@ def information(noise: Noise, model: AR, windows: Windows, origin: Vector) -> Ma
         in_rest, shift = step[rest], -times(step[of_beta], design)
         return _complete_data(at(in_rest), windows, centre + times(slopes, in_rest), fill - centre, shift)
 
-    def moment(chains: Chain, number: Array) -> tuple[Chain, tuple]:
-        chains = _advance(for_moments.fold(number), model, windows, chains)
-        return chains, (scores_at(origin, chains.fill), None if windows.limits is None else chains.fill)
-
     scores_at = jax.vmap(jax.grad(height), (None, 0))
-    count, size = min(max(_VALUES // (CHAINS * len(precision)), 8), 64), len(origin)
-    scores, fills = lax.scan(moment, chains, jnp.arange(count))[1]
+    scores = lax.map(partial(scores_at, origin), fills[1:])
     # Where censoring hides most of the information, the two terms nearly cancel, and both need all the draws.
-    fills = chains.fill[None] if fills is None else fills[:: -(-count * size // _COLUMNS)]
+    fills = fills[:1] if windows.limits is None else fills[1 :: -(-count * size // _COLUMNS)]
 
     def column(index: Array) -> Vector:
         moment_fills, axis = fills[index // size], origin + (jnp.arange(size) == index % size)

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxar._engines.common.chain import THINNING, Chain
-from jaxar._engines.common.series import lagged
+from jaxar._engines.common.series import Series, lagged
 from jaxar._engines.common.units import Units
 from jaxar._engines.packed import posterior
 from jaxar._engines.packed.particles import Prediction, unskipped
@@ -20,6 +20,7 @@ from jaxar._engines.wide import gaussian, kernel
 from jaxar._engines.wide.iterative import least_squares
 from jaxar._engines.wide.windows import Windows, find_windows
 from jaxar._models.ar import AR, longest
+from jaxar._models.family import Latent
 from jaxar._models.mapping import Output, mapped
 from jaxar._models.noise import Noise
 
@@ -36,17 +37,14 @@ def _at_gaps(bundle: Bundle, fills: Float[Array, "*draws blocks band"]) -> tuple
     return bundle.gaps.places, bundle.restore(bundle.gaps.at_places(bundle.gaps.filled) + fills)
 
 
-def _walk(
-    noise: Noise, model: AR, windows: Windows, count: int, note: Callable[[Chain, kernel.Conditional], Output]
-) -> Output:
-    """What is noted of a new chain at `count` moments after its burn-in."""
+def _walk(noise: Noise, model: AR, windows: Windows, count: int, note: Callable[[Series, Latent], Output]) -> Output:
+    """What is noted of a new chain's fill, and of the latents that it was drawn under, at `count` moments."""
 
     def moment(chain: Chain, index: Array) -> tuple[Chain, Output]:
         for_sweeps, for_draws = noise.fold(index + 1).split(2)
         sweeps = jnp.where(index == 0, kernel.burn_in(windows), THINNING)
-        chain = kernel.sweeps(for_sweeps, model, windows, chain, sweeps, loose=True)
-        chain, drawn = kernel.redraw(for_draws, model, windows, chain, loose=False)
-        return chain, note(chain, drawn)
+        chain, latent = kernel.sweeps(for_sweeps, model, windows, chain, sweeps, closing=for_draws)
+        return chain, note(chain.fill, latent)
 
     return lax.scan(moment, kernel.blank_chain(noise.fold(0), model, windows), jnp.arange(count))[1]
 
@@ -70,8 +68,9 @@ def moments(*call: *Call) -> tuple[Array, PerDraw, PerDraw]:
     def one(noise: Noise, model: AR) -> tuple[Array, Array]:
         recursion = windows.recursion(model)
 
-        def note(chain: Chain, drawn: kernel.Conditional) -> tuple[Array, Array]:
-            centre, deviation = drawn.centre, chain.fill - drawn.centre
+        def note(fill: Series, latent: Latent) -> tuple[Array, Array]:
+            drawn = kernel.conditional(model, windows, fill, latent)
+            centre, deviation = drawn.centre, fill - drawn.centre
             # The gap after a censored end is integrated out.
             precision = drawn.precision if windows.limits is None else drawn.precision * windows.informed
             diagonal = jnp.where(windows.missing, recursion.diagonal(drawn.precision), recursion.diagonal(precision))
@@ -101,7 +100,7 @@ def responsibilities(*call: *Call) -> Float[Array, "components time"]:
 
     def one(noise: Noise, model: AR) -> Array:
         recursion, shares = windows.recursion(model), model.innovations.responsibilities
-        each = _walk(noise, model, windows, bundle.moments, lambda chain, _: shares(recursion.innovations(chain.fill)))
+        each = _walk(noise, model, windows, bundle.moments, lambda fill, _: shares(recursion.innovations(fill)))
         return each.mean(0)
 
     whole = jnp.arange(len(windows.filled)) >= longest(bundle.models)

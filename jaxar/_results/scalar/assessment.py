@@ -1,7 +1,6 @@
 """How well a fit's models do and how sure they are: likelihoods, criteria and covariances."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from typing import Any
 
@@ -26,7 +25,6 @@ from jaxar._runtime.workers import Batch, Purpose, joined, progress_bar, take
 
 _Compute = Callable[[Cohort, np.ndarray, ScalarEngine, Observations], tuple]
 
-_FEW_SERIES = 8
 # Criteria that differ by less than twice this are a tie for any practical purpose.
 ERROR_FOR_CHOOSING = 0.25
 
@@ -123,12 +121,6 @@ class ScalarAssessment(Assessment):
     def __init__(self, record: FitRecord) -> None:
         self.record, self.cube = record, record.data.container.cube
         self.has_errors = all((cohort.basis or cohort).solver.maximises for cohort in record.cohorts)
-
-    def complete(self) -> None:
-        """Work out everything. For a few series that is mostly compiling, which can go on side by side."""
-        if self.has_errors and sum(map(len, self.record.usable)) <= _FEW_SERIES:
-            with ThreadPoolExecutor(2) as pool:
-                list(pool.map(lambda name: getattr(self, name), ("uncertainties", "likelihoods")))
 
     def _bar(self, title: str) -> Any:
         return progress_bar(sum(map(len, self.record.usable)), self.record.options.progress, title)

@@ -18,7 +18,12 @@ from jaxar._results.scalar.assessment import ERROR_FOR_CHOOSING, likelihoods
 from jaxar._results.scalar.estimation import estimate
 from jaxar._results.scalar.record import Cohort
 from jaxar._runtime import solving
+from jaxar._runtime.compiler import one_job
+from jaxar._runtime.threads import side_by_side
 from jaxar._runtime.workers import Purpose, progress_bar
+
+# With no more values than this in all the candidates' series, compiling takes longer than fitting.
+_FEW_VALUES = 6000
 
 
 @dataclass
@@ -102,22 +107,34 @@ class Contest:
         return pd.concat(tables)
 
     def _conditional(self, family: str, components: int, entrants: np.ndarray, bar: tqdm) -> pd.DataFrame:
-        top, tables = int(self.caps[entrants].max()), []
-        for order in range(self.min_order, top + 1):
+        top = int(self.caps[entrants].max())
+        orders = range(self.min_order, top + 1)
+        few = len(orders) * sum(len(self.data.values[series]) for series in entrants) <= _FEW_VALUES
+        # A few orders carry all the others, with their last coefficients held at 0, to save compiling.
+        carriers = (top,) if few else (top, -(-top // 2), -(-top // 5))
+
+        def fitted(order: int) -> tuple[int, Cohort]:
             members = entrants[self.caps[entrants] >= order]
             bar.total += len(members)
-            # A few orders carry all the others, with their last coefficients held at 0, to save compiling.
-            carrier = min(size for size in (top, -(-top // 2), -(-top // 5)) if size >= order)
+            carrier = min(size for size in carriers if size >= order)
             spec = replace(self._spec(carrier, family, components), censored=bool(self.data.bounds))
             solver = next(kind for kind in offered(spec).values() if not kind.stationary).of(spec)
             presample, free_lags = np.r_[0.0, self.lags][self.caps[members]], np.full(len(members), float(order))
             cohort = Cohort.of(self.data, members, spec, solver, self.options, presample=presample, free_lags=free_lags)
-            cohort, found = replace(cohort, estimates=estimate(cohort, bar)), np.full((len(members), 2), np.nan)
+            return order, replace(cohort, estimates=estimate(cohort, bar))
+
+        def scored(candidate: tuple[int, Cohort]) -> pd.DataFrame:
+            (order, cohort), found = candidate, np.full((len(candidate[1]), 2), np.nan)
             if len(usable := np.flatnonzero(cohort.estimates.usable)):
                 found[usable] = likelihoods(cohort.take(usable), ERROR_FOR_CHOOSING)
             described, (values, errors) = self._spec(order, family, components), found.T
-            tables.append(self._rows(members, described, cohort.estimates.status, values, errors, cohort.scored()))
-        return pd.concat(tables)
+            return self._rows(cohort.members, described, cohort.estimates.status, values, errors, cohort.scored())
+
+        if not few:
+            return pd.concat([scored(fitted(order)) for order in orders])
+        # The likelihood then compiles while the later candidates are fitted.
+        with one_job(len(orders) * len(entrants)):
+            return pd.concat(side_by_side(scored, map(fitted, orders), 2))
 
 
 def by_exact_likelihood(families: list[Any], lags: tuple[int, ...], data: Data) -> bool:

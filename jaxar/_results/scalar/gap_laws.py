@@ -18,6 +18,7 @@ from jaxar._results.ask import Ask, BySeries, check_draws
 from jaxar._results.quantiles import Mixture
 from jaxar._results.scalar.assessment import ScalarAssessment
 from jaxar._runtime import buckets
+from jaxar._runtime.recall import Recall
 from jaxar._runtime.workers import Batch, Purpose, progress_bar, take
 
 CHAINS = 32
@@ -42,7 +43,7 @@ class GapLaws:
 
     def __init__(self, assessment: ScalarAssessment) -> None:
         self.assessment, self.record, self.data = assessment, assessment.record, assessment.record.data
-        self.transform = Transform.of(self.record.options.transform)
+        self.transform, self.recall = Transform.of(self.record.options.transform), Recall()
 
     @cached_property
     def betas(self) -> np.ndarray:
@@ -112,7 +113,7 @@ class GapLaws:
                         exog = buckets.stack(rows, seen.values.shape[1], 0.0)
                         seen = seen._replace(exog=np.nan_to_num(exog, posinf=0, neginf=0))
                     arguments = keys[chosen], take(models, chosen), seen, stops[chosen]
-                    found = _of_one_shape(task, cohort.options.workers(), engine, arguments, bar)
+                    found = _of_one_shape(task, cohort.options.workers(), engine, arguments, self.recall, bar)
                     results |= dict(zip(members[chosen].tolist(), found, strict=True))
         return results
 
@@ -168,7 +169,7 @@ def _ending(table: np.ndarray, length: int) -> np.ndarray:
     return np.pad(table[-length:], ((max(length - len(table), 0), 0), (0, 0)))
 
 
-def _of_one_shape(task: _Task, workers: Any, engine: ScalarEngine, arguments: tuple, bar: Any) -> list[Any]:
+def _of_one_shape(task: _Task, workers: Any, engine: ScalarEngine, arguments: tuple, recall: Recall, bar: Any) -> list:
     """Each series' finished result. Chains run a block at a time, so that one program serves any number of them."""
     (keys, models, (values, *_, limits), _), layout = arguments, engine.layout
     function, rows = getattr(engine.posterior, task.function), layout.lanes * layout.rows
@@ -180,7 +181,10 @@ def _of_one_shape(task: _Task, workers: Any, engine: ScalarEngine, arguments: tu
 
     def of_chunk(chunk: tuple, count: int) -> list[Any]:
         (*_, seen, stops), static = chunk, (layout, block, moments)
-        blocks = [batch.run(function, static, (*chunk, 0 * stops + first), count) for first in range(0, chains, block)]
+        firsts = range(0, chains, block)
+        blocks = batch.blocks(
+            lambda first: recall.run(batch, function, static, (*chunk, 0 * stops + first), count), firsts
+        )
         stacked = [np.stack(part, 1) for part in zip(*blocks, strict=True)]
         return [task.finish(take(seen, (row, slice(stops[row]))), *take(stacked, row)) for row in range(count)]
 

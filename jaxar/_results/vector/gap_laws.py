@@ -16,6 +16,7 @@ from jaxar._results.quantiles import Mixture
 from jaxar._results.vector.assessment import VectorAssessment
 from jaxar._results.vector.record import VarRecord
 from jaxar._runtime import buckets
+from jaxar._runtime.recall import Recall
 from jaxar._runtime.workers import Batch, Purpose, joined, take
 
 _RUN_IN = 32
@@ -67,7 +68,7 @@ def _in_units(model: VAR, centre: np.ndarray, scale: np.ndarray) -> VAR:
     return assembled(model, intercept, phi, None, scatter, model.innovations.nu)
 
 
-def infer(assessment: VectorAssessment, remainders: Remainders, ask: Ask) -> list[np.ndarray]:
+def infer(assessment: VectorAssessment, remainders: Remainders, ask: Ask, recall: Recall) -> list[np.ndarray]:
     """For each series, a copy for each row that is asked for with that row in all its gaps, on the user's scale."""
     record, (rests, offsets, design) = assessment.record, remainders
     estimate, (count, size, length) = record.model(record.usable[:, None]), rests.shape
@@ -95,12 +96,13 @@ def infer(assessment: VectorAssessment, remainders: Remainders, ask: Ask) -> lis
         which, zeros = (places, first * ask.uncertain), np.zeros(len(places), np.int32)
         shift = changes[which] @ design[places]
         arguments = keys[places], take(models, which), y[places] - shift, zeros + before + length, zeros + first
-        times, series, means, scales, values = batch.run(inference.posterior, (layout, block, moments), arguments, real)
+        static = layout, block, moments
+        times, series, means, scales, values = recall.run(batch, inference.posterior, static, arguments, real)
         at_cells = shift[np.arange(real)[:, None, None], series.clip(max=size - 1), times.clip(max=y.shape[2] - 1)]
         return times, series, means + at_cells[:, None], scales, values + at_cells[:, None]
 
     def of_chunk(places: np.ndarray, real: int) -> np.ndarray:
-        runs = [run(places, real, first) for first in range(0, chains, block)]
+        runs = batch.blocks(lambda first: run(places, real, first), range(0, chains, block))
         found = y[places[:real], None].repeat(ask.rows, 1)
         for place, rows in enumerate(found):
             (times, *_), (series, *_), *laws = zip(*take(runs, place), strict=True)

@@ -29,6 +29,7 @@ from jaxar._results.vector import record as records
 from jaxar._results.vector.assessment import VectorAssessment
 from jaxar._results.vector.gap_laws import Remainders, infer, of_levels
 from jaxar._results.vector.record import VarRecord
+from jaxar._runtime.recall import Recall
 from jaxar._runtime.workers import take
 
 # The frequencies from which a spectrum's autocorrelations are found.
@@ -41,7 +42,7 @@ class VectorPosterior(Posterior):
 
     def __init__(self, record: VarRecord) -> None:
         super().__init__(record)
-        self.assessment = VectorAssessment(record)
+        self.assessment, self.recall = VectorAssessment(record), Recall()
 
     def lags(self) -> dict[int, tuple[int, ...]]:
         lags = self.record.transform.lags_of_levels(self.record.spec.lags)
@@ -76,7 +77,7 @@ class VectorPosterior(Posterior):
             remainders, marks = Remainders.of(record), [np.zeros(len(values)) for values in data.values]
             wanted = ~np.isnan(np.reshape(leave_gaps(data, marks, max_gap, edges), record.values.shape))[record.usable]
             _check(record, np.where(wanted, remainders.offsets, 0), data.container.labels(0, wanted.shape[2]), "fill")
-            for copies, found in zip(filled, infer(self.assessment, remainders, ask), strict=True):
+            for copies, found in zip(filled, infer(self.assessment, remainders, ask, self.recall), strict=True):
                 np.copyto(copies, found, where=np.isnan(copies))
         return leave_gaps(data, filled, max_gap, edges)
 
@@ -183,14 +184,15 @@ class _VectorAhead(Ahead):
         # Nothing before the last whole window matters.
         span = max(record.transform.lags_of_levels(record.spec.lags), default=1)
         whole = np.flatnonzero(np.convolve(~np.isnan(remainders.rests).any((0, 1)), np.ones(span), "valid") == span)
-        self._assessment, self._recent = posterior.assessment, take(remainders, np.s_[..., whole.max(initial=0) :])
+        self._posterior, self._recent = posterior, take(remainders, np.s_[..., whole.max(initial=0) :])
         self.held, moduli = len(self.data) * self._recent.rests.shape[2], np.ones((len(record), record.spec.series))
         moduli[record.usable, 0] = np.abs(record.model(record.usable).roots()).max(-1)
         advice = "For a trend, fit differences or log-returns with transform."
         warn_if_explosive(self.container, moduli.ravel(), self.horizon, advice)
 
     def answer(self, ask: Ask) -> list[np.ndarray]:
-        return [rows[:, -self.horizon :] for rows in infer(self._assessment, self._recent, ask)]
+        found = infer(self._posterior.assessment, self._recent, ask, self._posterior.recall)
+        return [rows[:, -self.horizon :] for rows in found]
 
 
 def _check(record: VarRecord, offsets: np.ndarray, labels: Any, purpose: str) -> None:

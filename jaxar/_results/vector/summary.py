@@ -26,6 +26,8 @@ def title(record: VarRecord) -> str:
 
 def frame(assessment: VectorAssessment, inference: bool) -> pd.DataFrame:
     record, missing = assessment.record, np.isnan(assessment.record.values).sum((1, 2))
+    if inference:
+        assessment.complete()
     counts = {"observed": record.values[0].size - missing, "missing": missing}
     index = pd.MultiIndex.from_product([*map(range, record.shape)]) if len(record.shape) > 1 else None
     index = pd.RangeIndex(len(record), name="system") if index is None else index
@@ -38,6 +40,8 @@ def html(assessment: VectorAssessment) -> str:
 
 
 def _one(assessment: VectorAssessment) -> list[str]:
+    if assessment.record.spec.size <= _MOST_LINES:
+        assessment.complete()
     record, (value, error) = assessment.record, assessment.likelihoods[0]
     missing, values, iterations = np.isnan(record.values).sum(), record.parameters[0], record.iterations[0]
     lines = [

@@ -1,0 +1,86 @@
+"""Threads that an interrupt does not wait for.
+
+XLA cannot be stopped while it compiles. So it compiles in a thread of its own, and whoever is interrupted while waiting
+leaves that thread to finish alone. A `ThreadPoolExecutor` would wait for it, both on the way out and at exit.
+"""
+
+import atexit
+import contextvars
+import sys
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future, wait
+from queue import SimpleQueue
+from typing import Any, TypeVar
+
+Item = TypeVar("Item")
+Output = TypeVar("Output")
+
+_running: set[threading.Thread] = set()
+
+
+def in_background(function: Callable[..., Output], *arguments: Any) -> Future[Output]:
+    """Start a call in a new thread, which sees the caller's context variables."""
+    future: Future[Output] = Future()
+
+    def call() -> None:
+        try:
+            future.set_result(function(*arguments))
+        except BaseException as error:
+            future.set_exception(error)
+        finally:
+            _running.discard(thread)
+
+    thread = threading.Thread(target=contextvars.copy_context().run, args=(call,), daemon=True)
+    _running.add(thread)
+    thread.start()
+    return future
+
+
+def side_by_side(
+    function: Callable[[Item], Output], items: Iterable[Item], count: int, on_failure: Callable[[], None] = lambda: None
+) -> list[Output]:
+    """Return the function's result for each item, from `count` threads that take each item as soon as it is made.
+
+    After an error or an interrupt no further item is begun, and `on_failure` can tell those in hand to stop.
+    """
+    waiting, results, failed = SimpleQueue(), {}, threading.Event()
+
+    def fail() -> None:
+        failed.set()
+        on_failure()
+
+    def work() -> None:
+        try:
+            while (entry := waiting.get()) is not None and not failed.is_set():
+                results[entry[0]] = function(entry[1])
+        except BaseException:
+            fail()
+            raise
+
+    workers = [in_background(work) for _ in range(count)]
+    try:
+        try:
+            for entry in enumerate(items):
+                waiting.put(entry)
+        finally:
+            for _ in workers:
+                waiting.put(None)
+        wait(workers)
+    except BaseException:
+        fail()
+        raise
+    for worker in workers:
+        worker.result()
+    return [results[place] for place in range(len(results))]
+
+
+@atexit.register
+def finish() -> None:
+    """Wait for every thread, since XLA may crash if the process unloads it while it works.
+
+    A process that ends on an interrupt kills itself with that signal, and so unloads nothing.
+    """
+    if hasattr(sys, "ps1") or not isinstance(getattr(sys, "last_value", None), KeyboardInterrupt):
+        while alive := [thread for thread in _running.copy() if thread.is_alive()]:
+            alive[0].join()
