@@ -16,13 +16,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import peers
 from workloads import WORKLOADS
 
 import jaxar
 from jaxar._engines.common import passes
-from jaxar._runtime.internals import executables, marked, memory, options
+from jaxar._runtime.internals import deferred, executables, marked, memory, options
 
 USUAL = "usual"
 DISABLED = "xla_disable_hlo_passes"
@@ -44,6 +45,12 @@ def fitting(name: str, count: int) -> Callable[[], Callable[[], Any]]:
         return lambda: jaxar.fit(y if count > 1 else y[0], **WORKLOADS[name].options).model.phi
 
     return prepare
+
+
+def differentiating() -> Callable[[], Any]:
+    y, model = WORKLOADS["A"].series(1)[0], jaxar.AR(0.0, [0.5], jaxar.StudentT(1.0, 2.5))
+    slopes = jax.jit(jax.grad(jaxar.log_likelihood))
+    return lambda: slopes(model, y).phi
 
 
 def without(name: str) -> None:
@@ -78,6 +85,8 @@ def turn(worker: subprocess.Popen) -> list[float]:
 
 def compare(name: str, case: Case, folder: str) -> None:
     environment = os.environ | {"JAXAR_NO_CACHE": str(int(not case.cached)), "XDG_CACHE_HOME": folder}
+    # A lone series would earn a higher effort in the warm turns.
+    environment["JAXAR_EFFORT"] = "least" if name in ("short", "cached") else ""
     start = partial(subprocess.Popen, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, env=environment)
     command, variants = [sys.executable, sys.argv[0], "--serve", name], [USUAL, *case.variants]
     if case.cached:
@@ -121,6 +130,8 @@ VARIANTS = {name: partial(without, name) for name in SHORT + BATCH} | {
     "marked loops": lambda: setattr(marked, "loops", lambda: None),
     "marked gradient": plain_gradient,
     "series last": lambda: setattr(marked, "_side_by_side", lambda function: function),
+    "slow passes": lambda: setattr(options, "_SLOW_PASSES", ()),
+    "deferred passes": lambda: setattr(deferred, "primitive", lambda: None),
     "malloc_trim": lambda: setattr(memory, "release", lambda: None),
     "executables": lambda: setattr(executables, "from_bytes", lambda *_: None),
 }
@@ -129,7 +140,8 @@ CASES = {
     "B": Case(fitting("B", 250), [*BATCH, "marked loops"], 35),
     "C": Case(fitting("C", 100), [*BATCH, "marked loops"], 45),
     "D": Case(fitting("D", 1000), [*BATCH, "marked gradient", "series last"], 30),
-    "short": Case(fitting("A", 1), [*SHORT, "malloc_trim"], 3),
+    "short": Case(fitting("A", 1), [*SHORT, "slow passes", "malloc_trim"], 3),
+    "gradient": Case(differentiating, ["deferred passes"], 3),
     "cached": Case(fitting("A", 1), ["executables"], 1, cached=True),
 }
 

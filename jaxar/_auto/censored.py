@@ -85,7 +85,8 @@ def uncensor(
         for name in _transforms(data, series):
             batches[name, tuple(season.period for season in its_seasons), _covariates(data, series)].append(series)
 
-    def fitted(name: str | None, periods: tuple, columns: tuple[int, ...], members: list[int]) -> tuple:
+    def fitted(kind: tuple, members: list[int]) -> tuple[list[int], FitRecord]:
+        name, periods, columns = kind
         terms, transform, spec = data.terms, Transform.of(name), Spec.of(ORDER)
         exog = [terms.exog[member][:, columns] for member in members] if terms and columns else None
         try:
@@ -107,7 +108,7 @@ def uncensor(
         return entries
 
     # The likelihood compiles while the other transforms are fitted.
-    candidates = (fitted(*kind, members) for kind, members in batches.items())
+    candidates = itertools.starmap(fitted, batches.items())
     for series, height, record in itertools.chain(*side_by_side(scored, candidates, 1)):
         if height > best.get(series, (-np.inf,))[0]:
             best[series] = height, record

@@ -12,6 +12,7 @@ from jaxar._engines.common import coordinates
 from jaxar._engines.common.algebra import Matrix, Scalar
 from jaxar._engines.common.chart import Chart, Objective
 from jaxar._engines.common.observations import Observations
+from jaxar._engines.common.passes import without_derivative
 from jaxar._engines.common.problem import Problem
 from jaxar._engines.common.units import Units
 from jaxar._engines.protocol import Engine, Load
@@ -80,7 +81,7 @@ class ScalarEngine(Engine):
         def gaps(values: Observations) -> Any:
             return self.split(chart.units.seen(values), spec.lags, spec.presample)
 
-        draws = self.derivatives.snapshots(Noise.of(key), chart.centre, gaps(seen))
+        draws = without_derivative(self.derivatives.snapshots, Noise.of(key), chart.centre, gaps(seen))
         local = self.derivatives.local_likelihood
         return lambda step, values, spec: local(chart.standard(step, spec), gaps(values), draws)
 
@@ -105,14 +106,14 @@ class ScalarEngine(Engine):
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _sampled(engine: ScalarEngine, key: PRNGKeyArray, *arguments: Any) -> tuple[Scalar, Scalar]:
-    return engine.sampled_likelihood(Noise.of(key), *arguments)
+    return without_derivative(engine.sampled_likelihood, Noise.of(key), *arguments)
 
 
 @_sampled.defjvp
 def _sampled_jvp(engine: ScalarEngine, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     key, model, seen, presample, _ = primals
     noise = Noise.of(key).fold(_FOR_DERIVATIVES)
-    draws = engine.derivatives.snapshots(noise, model, engine.split(seen, model.lags, presample))
+    draws = without_derivative(engine.derivatives.snapshots, noise, model, engine.split(seen, model.lags, presample))
 
     def local(model: AR, seen: Observations) -> Scalar:
         return engine.derivatives.local_likelihood(model, engine.split(seen, model.lags, presample), draws)

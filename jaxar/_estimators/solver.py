@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Integer, PRNGKeyArray
 
 from jaxar._engines.common.observations import Bounds, Observations
+from jaxar._engines.common.passes import without_derivative
 from jaxar._engines.protocol import Engine
 from jaxar._estimators.implicit import differentiable
 from jaxar._models import registry
@@ -185,7 +186,12 @@ def begin(solver: Solver, engine: Engine, key: PRNGKeyArray, seen: Observations,
 @jax.jit(static_argnums=(0, 1))
 def solve(solver: Solver, engine: Engine, key: PRNGKeyArray, seen: Observations, spec: Any) -> Result:
     """Fit one series. A peak's derivative in the data comes from the likelihood, and not from the iterations."""
-    implicit = solver.maximises and engine.implicit
-    state = begin(solver, engine, key, *(lax.stop_gradient((seen, spec)) if implicit else (seen, spec)))
-    result = solver.result(state) if isinstance(solver, DirectSolver) else _iterate(solver, key, state)
-    return result._replace(model=differentiable(engine, key, result.model, seen, spec)) if implicit else result
+
+    def iterated(key: PRNGKeyArray, seen: Observations, spec: Any) -> Result:
+        state = solver.search(key, solver.init(key, seen, spec, engine))
+        return solver.result(state) if isinstance(solver, DirectSolver) else _iterate(solver, key, state)
+
+    if not (solver.maximises and engine.implicit):
+        return iterated(key, seen, spec)
+    result = without_derivative(iterated, key, seen, spec)
+    return result._replace(model=differentiable(engine, key, result.model, seen, spec))

@@ -66,18 +66,18 @@ class Program:
     """Gives another thread the settings of JAX that the caller has."""
 
     def __call__(self, *arguments: Any) -> tuple[jax.Array, ...]:
-        prepared, leaves = self._prepare(arguments), jax.tree.leaves(arguments)
+        prepared, leaves, (device, *others) = self._prepare(arguments), jax.tree.leaves(arguments), self.devices
         try:
             with contextlib.nullcontext() if prepared.compiled.done() else self._announced():
                 run = prepared.compiled.result()
-            if len(self.devices) > 1:
+            if others:
                 # Any of these calls may compile.
                 return self._aside(run, *leaves).result()
-            if prepared.effort < Effort.FULL and self.devices[0].platform == "cpu" and compiler.pinned() is None:
+            if prepared.effort < Effort.FULL and device.platform == "cpu" and compiler.pinned() is None:
                 return self._earning(prepared, arguments)
             return run(*leaves)
         except Exception:
-            if not options.any_refused(prepared.options, self.devices[0]):
+            if not options.any_refused(prepared.options, device):
                 raise
         return self(*arguments)
 

@@ -9,11 +9,14 @@ import contextlib
 import os
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
+from functools import partial
 from typing import Any, Literal, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+
+from jaxar._runtime.internals import deferred
 
 Carry = TypeVar("Carry")
 Output = TypeVar("Output")
@@ -60,6 +63,25 @@ def by_platform(serial: Callable[[], Output], parallel: Callable[[], Output]) ->
     if (path := _path.get() or preferred()) is not None:
         return parallel() if path in ("parallel", "unrolled") else serial()
     return lax.platform_dependent(cpu=taking("serial")(serial), default=taking("parallel")(parallel))
+
+
+def without_derivative(function: Callable[..., Output], *arguments: Any) -> Output:
+    """Return `function(*arguments)`, which counts as constant. The function must close over no traced value.
+
+    Its passes for an accelerator are traced only if the program is lowered for one. With `by_platform` alone, every
+    `vmap` and `grad` around them would go through both paths.
+    """
+    arguments = lax.stop_gradient(arguments)
+    if _path.get() is not None or deferred.primitive() is None:
+        return function(*arguments)
+    (leaves, structure), wanted = jax.tree.flatten(arguments), preferred()
+    double = jax.dtypes.canonicalize_dtype(float) == "float64"
+
+    def on_path(path: Path, *leaves: Any) -> Output:
+        with taking(wanted or path), jax.enable_x64(double):
+            return function(*structure.unflatten(leaves))
+
+    return deferred.by_lowering(partial(on_path, "serial"), partial(on_path, "parallel"), leaves)
 
 
 def over_rows(
