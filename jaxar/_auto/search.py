@@ -65,7 +65,7 @@ def _refitted(
                 starts[name] = fit_from_lines(Smoother(smoother.stack, FIRST_LAGS), rng)[1]
             model, fill = smoother.fit(starts[name], 2 if candidate.heavy else 3, rng)
             model, fill = smoother.fit(fill, 2, rng, model) if candidate.heavy else (model, fill)
-        members.append(Member(candidate, share, model))
+        members.append(Member(candidate, share, Coefficients(*map(np.ascontiguousarray, model))))
         total += share * setting.within(setting.scale(name).undo(joined(smoother, fill)))
     return members, np.clip(total, *setting.bounds)
 

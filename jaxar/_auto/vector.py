@@ -122,7 +122,8 @@ class VectorSmoother:
         # As if a few more rows had shown no correlation.
         scatter += np.diag(np.diagonal(scatter) * min(0.1 * size / count + 1e-6, 1) + 1e-12)
         phi = found[: size * self.order].reshape(self.order, size, size).swapaxes(1, 2)
-        return VectorCoefficients(phi, found[size * self.order :].T, scatter)
+        # A saved model comes back in C order, and products round differently in another.
+        return VectorCoefficients(*map(np.ascontiguousarray, (phi, found[size * self.order :].T, scatter)))
 
     def fit(self, fill: Rows, steps: int, rng: np.random.Generator) -> tuple[VectorCoefficients, Rows]:
         weights, drawn = np.ones(len(fill)), fill
