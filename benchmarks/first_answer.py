@@ -1,6 +1,6 @@
 """How long a new process takes to answer: python benchmarks/first_answer.py [--beside PYTHON] [STUDY]...
 
-The studies are examples, command and effort. PYTHON is the interpreter of an environment with another release.
+The studies are kinds, command, effort and loop. PYTHON is the interpreter of an environment with another release.
 """
 
 import argparse
@@ -15,17 +15,42 @@ import numpy as np
 import peers
 from workloads import WORKLOADS
 
-EXAMPLE = """
-import numpy as np
+IMPORTS = "import jax, numpy as np, pandas, scipy.stats\n"
+SETTING = """
 import jaxar
-y = np.random.default_rng(0).standard_t(3, 300).cumsum()
-y[100:110] = np.nan
-fit = jaxar.{}
-print(fit)
-filled, (lower, upper) = fit.impute(), fit.interval(0.95)
-forecast = fit.forecast(10).to_frame()
+generator = np.random.default_rng(0)
+first, second = np.exp(generator.standard_t(4, (2, 200)).cumsum(1) / 10)
+first[generator.random(200) < 0.1] = second[50:60] = np.nan
+floored, key = jaxar.Censored.floor(first, np.nanquantile(first, 0.2)), jax.random.key(0)
+def report(fit):
+    print(fit, fit.impute(), fit.interval(0.95), fit.forecast(10).to_frame())
+def slopes(function, at):
+    print(jax.jit(jax.grad(function))(at))
 """
-CALLS = ["fit(y)", "fit(y, family='gaussian')", "fit(y, family='t-mixture')", "fit(y, 5)", "select(y).fit"]
+KINDS = {
+    "a t AR(1)": "report(jaxar.fit(first))",
+    "lags 1 and 7, a trend and a season": "report(jaxar.fit(first, lags=[1, 7], trend=1, seasons={7: 1}))",
+    "a fifth censored": "report(jaxar.fit(floored))",
+    "`fill` of that series": "jaxar.fill(floored)",
+    "a t VAR(1) of two series": "report(jaxar.fit_var(np.stack([first, second])))",
+    "`select` up to order 10": "report(jaxar.select(first).fit)",
+    "a sweep of 200 fits": "jaxar.sweep({'replications': 200, 'lengths': [200], 'estimators': {'order': 2}, "
+    "'models': {'family': 't', 'phi': [0.5, 0.2], 'sigma2': 1, 'nu': 3}, 'gaps': {'kind': 'random', 'fraction': 0.2}})",
+    "the gradient of a likelihood": "slopes(lambda model: jaxar.log_likelihood(model, first, key=key), "
+    "jaxar.AR(0.0, [0.9], jaxar.StudentT(0.01, 4.0)))",
+    "the gradient of an estimate": "slopes(lambda y: jaxar.saem.run(key, y).model.phi[0], first)",
+}
+LOOP = """
+import sys, time, numpy as np, jaxar
+sys.path.append({folder!r})
+from workloads import WORKLOADS
+y, times = WORKLOADS["A"].series({count}), []
+while sum(times[1:]) < 12:
+    start = time.perf_counter()
+    jaxar.fit(y)
+    times.append(time.perf_counter() - start)
+print(*(f"{{np.median(part) * 1e3:,.0f}} ms" for part in (times[1:6], times[-20:])), sep=", then ")
+"""
 AT_EFFORT = """
 import os, sys, time, jaxar
 sys.path.append({folder!r})
@@ -48,18 +73,16 @@ def process(folder: str, *command: str) -> tuple[float, str]:
     return time.perf_counter() - start, output.strip()
 
 
-def examples(beside: str | None) -> None:
-    """The README's example, with each way to fit."""
-    peers.header("call", "empty cache", "warm cache", "importing alone", "warm over that", "the other", "over empty")
-    for call in CALLS:
+def kinds(beside: str | None) -> None:
+    """Each kind of call. The machine's speed drifts, so the imports alone are timed before and after each."""
+    peers.header("call", "empty cache", "in imports", "warm cache", "in imports", "the other, over empty")
+    for title, call in KINDS.items():
         with tempfile.TemporaryDirectory() as folder:
-            imports = ["import jax, pandas, jaxar; jaxar.fit"] * 3
-            scripts = [EXAMPLE.format(call)] * 4
-            cold, *times = (process(folder, sys.executable, "-c", script)[0] for script in scripts + imports)
-            warm, least = np.median(times[:3]), np.median(times[3:])
-            other = process(folder, beside, "-c", scripts[0])[0] if beside else np.nan
-        ours = (f"{seconds:.1f} s" for seconds in (cold, warm, least))
-        peers.row(f"`{call}`", *ours, f"{warm / least:.1f}", f"{other:.1f} s", f"{other / cold:.1f}")
+            scripts = [IMPORTS, *[IMPORTS + SETTING + call] * 2, IMPORTS]
+            before, cold, warm, after = (process(folder, sys.executable, "-c", script)[0] for script in scripts)
+            other = process(folder, beside, "-c", scripts[1])[0] if beside else np.nan
+        cells = (cell for wait in (cold, warm) for cell in (f"{wait:.0f} s", f"{2 * wait / (before + after):.1f}"))
+        peers.row(title, *cells, f"{other / cold:.1f}")
 
 
 def command(beside: str | None) -> None:
@@ -91,8 +114,17 @@ def effort(_: str | None) -> None:
         peers.row(f"{count:,}", *cells)
 
 
+def loop(_: str | None) -> None:
+    """The same small fit again and again: its first warm calls, and its last ones after twelve seconds."""
+    peers.header("series of A", "a call")
+    for count in (1, 16):
+        with tempfile.TemporaryDirectory() as folder:
+            script = LOOP.format(folder=str(Path(__file__).resolve().parent), count=count)
+            peers.row(str(count), process(folder, sys.executable, "-c", script)[1])
+
+
 if __name__ == "__main__":
-    studies, parser = {study.__name__: study for study in (examples, command, effort)}, argparse.ArgumentParser()
+    studies, parser = {study.__name__: study for study in (kinds, command, effort, loop)}, argparse.ArgumentParser()
     parser.add_argument("--beside")
     parser.add_argument("studies", nargs="*")
     arguments = parser.parse_args()

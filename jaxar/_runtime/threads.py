@@ -62,6 +62,8 @@ def side_by_side(
     try:
         try:
             for entry in enumerate(items):
+                if failed.is_set():
+                    break
                 waiting.put(entry)
         finally:
             for _ in workers:

@@ -205,8 +205,9 @@ class Batch:
         return take(jax.device_get(self.program(function, static)(*chunk)), slice(count))
 
     def blocks(self, task: Callable[[Item], Output], items: Iterable[Item]) -> list[Output]:
-        """`task` for each part of a chunk's work. The parts run side by side if there is no other chunk."""
-        return self.workers.each(task, items) if self.count <= self.size else [task(item) for item in items]
+        """`task` for each part of a chunk's work. The parts of a lone chunk run side by side, if memory allows."""
+        light = self.size * self.load.numbers * self.workers.dtype.itemsize <= _BYTES_PER_CHUNK
+        return self.workers.each(task, items) if light and self.count <= self.size else [task(item) for item in items]
 
     def each(self, task: Callable[[Any, int], Output], arguments: Any, bar: tqdm | None = None) -> list[Output]:
         """`task(chunk, how many of its series are real)` for every chunk."""
