@@ -45,7 +45,7 @@ import sys, time, numpy as np, jaxar
 sys.path.append({folder!r})
 from workloads import WORKLOADS
 y, times = WORKLOADS["A"].series({count}), []
-while sum(times[1:]) < 12:
+while sum(times[1:]) < 30:
     start = time.perf_counter()
     jaxar.fit(y)
     times.append(time.perf_counter() - start)
@@ -115,7 +115,7 @@ def effort(_: str | None) -> None:
 
 
 def loop(_: str | None) -> None:
-    """The same small fit again and again: its first warm calls, and its last ones after twelve seconds."""
+    """The same small fit again and again: its first warm calls, and its last ones after half a minute."""
     peers.header("series of A", "a call")
     for count in (1, 16):
         with tempfile.TemporaryDirectory() as folder:

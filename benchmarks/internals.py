@@ -130,7 +130,6 @@ VARIANTS = {name: partial(without, name) for name in SHORT + BATCH} | {
     "marked loops": lambda: setattr(marked, "loops", lambda: None),
     "marked gradient": plain_gradient,
     "series last": lambda: setattr(marked, "_side_by_side", lambda function: function),
-    "slow passes": lambda: setattr(options, "_SLOW_PASSES", ()),
     "deferred passes": lambda: setattr(deferred, "primitive", lambda: None),
     "malloc_trim": lambda: setattr(memory, "release", lambda: None),
     "executables": lambda: setattr(executables, "from_bytes", lambda *_: None),
@@ -140,7 +139,7 @@ CASES = {
     "B": Case(fitting("B", 250), [*BATCH, "marked loops"], 35),
     "C": Case(fitting("C", 100), [*BATCH, "marked loops"], 45),
     "D": Case(fitting("D", 1000), [*BATCH, "marked gradient", "series last"], 30),
-    "short": Case(fitting("A", 1), [*SHORT, "slow passes", "malloc_trim"], 3),
+    "short": Case(fitting("A", 1), [*SHORT, "malloc_trim"], 3),
     "gradient": Case(differentiating, ["deferred passes"], 3),
     "cached": Case(fitting("A", 1), ["executables"], 1, cached=True),
 }

@@ -15,13 +15,6 @@ from jaxar._runtime.compiler import Effort
 EARLY = jax.__version_info__ < (0, 11)
 # XLA would hand large sums to a library, which a marked loop cannot call.
 NO_LIBRARY_CALLS = "xla_cpu_experimental_ynn_fusion_type"
-# These tidy up loops or share them among threads, which takes a third of an unoptimised compile.
-_SLOW_PASSES = (
-    "simplify-while-loops",
-    "while-loop-invariant-code-motion",
-    "while-loop-constant-sinking",
-    "cpu-parallel-task-assigner",
-)
 
 refused: set[str] = set()
 
@@ -33,7 +26,7 @@ def chosen(effort: Effort, marked: bool = False, double: bool = False) -> dict[s
         # Unoptimised code that is compiled in parts rounds single precision differently on one device and on several.
         wanted |= {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
     if effort == Effort.SOME:
-        # Level 3 takes up to six times as long over a wide model's loops, and its code is no faster.
+        # Level 3 takes three to six times as long over a wide model's chains.
         wanted["xla_backend_optimization_level"] = 2
     if effort < Effort.FULL and EARLY:
         wanted["xla_cpu_use_fusion_emitters"] = False
@@ -44,8 +37,8 @@ def chosen(effort: Effort, marked: bool = False, double: bool = False) -> dict[s
             # It removes the barriers of `mapping.stored` before they have had their effect.
             "cse_barrier_expander": True,
             # Summing in stages stores every term first. Only single precision needs the digits that it saves.
-            "tree_reduction_rewriter": effort != Effort.SOME and double,
-        } | dict.fromkeys(_SLOW_PASSES, effort == Effort.LEAST)
+            "tree_reduction_rewriter": effort == Effort.FULL and double,
+        }
         wanted["xla_disable_hlo_passes"] = ",".join(filter(harmful.get, harmful))
     if marked:
         wanted[NO_LIBRARY_CALLS] = ""
