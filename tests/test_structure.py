@@ -45,8 +45,10 @@ def test_no_module_uses_anothers_private_members():
             if isinstance(node, ast.Attribute)
             and private(node.attr)
             and node.attr not in own
-            # What a class inherits is its own, and `os._exit` is public.
-            and getattr(node.value, "id", None) not in ("self", "os")
+            # What a class inherits is its own.
+            and getattr(node.value, "id", None) != "self"
+            # Python documents this one as public.
+            and ast.unparse(node) != "os._exit"
         ]
         found += [
             (path, alias.name)

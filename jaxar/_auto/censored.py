@@ -98,20 +98,17 @@ def uncensor(
         cohort = Cohort.of(transform.apply(batch), np.arange(len(members)), spec, options.solver(spec), options)
         return members, estimation.fitted(batch, [cohort])
 
-    def scored(candidate: tuple[list[int], FitRecord]) -> list[tuple[int, float, FitRecord]]:
-        (members, record), entries = candidate, []
+    def judge(candidate: tuple[list[int], FitRecord]) -> None:
+        members, record = candidate
         for usable in record.usable:
             rivals = any(len(_transforms(data, member)) > 1 for member in members)
             found = likelihoods(usable, ERROR_FOR_CHOOSING)[:, 0] if rivals else np.zeros(len(usable))
             for place, value in zip(usable.members.tolist(), found, strict=True):
-                entries.append((members[place], _height(record, place, value), record.one(place)))
-        return entries
+                if (height := _height(record, place, value)) > best.get(members[place], (-np.inf,))[0]:
+                    best[members[place]] = height, record.one(place)
 
-    # The likelihood compiles while the other transforms are fitted.
-    candidates = itertools.starmap(fitted, batches.items())
-    for series, height, record in itertools.chain(*side_by_side(scored, candidates, 1)):
-        if height > best.get(series, (-np.inf,))[0]:
-            best[series] = height, record
+    # One thread judges the fits in turn, so the likelihood compiles while the other transforms are fitted.
+    side_by_side(judge, itertools.starmap(fitted, batches.items()), 1)
     return {series: with_draw(record) for series, (_, record) in sorted(best.items())}
 
 

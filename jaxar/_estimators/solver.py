@@ -178,9 +178,11 @@ def _iterate(solver: Solver, key: PRNGKeyArray, state: Any) -> Result:
     return result._replace(trace=jax.tree.map(ended, trace, result.model))
 
 
-@jax.jit(static_argnums=(0, 1))
-def begin(solver: Solver, engine: Engine, key: PRNGKeyArray, seen: Observations, spec: Spec) -> Any:
+def _first_state(solver: Solver, engine: Engine, key: PRNGKeyArray, seen: Observations, spec: Spec) -> Any:
     return solver.search(key, solver.init(key, seen, spec, engine))
+
+
+begin = jax.jit(_first_state, static_argnums=(0, 1))
 
 
 @jax.jit(static_argnums=(0, 1))
@@ -188,7 +190,8 @@ def solve(solver: Solver, engine: Engine, key: PRNGKeyArray, seen: Observations,
     """Fit one series. A peak's derivative in the data comes from the likelihood, and not from the iterations."""
 
     def iterated(key: PRNGKeyArray, seen: Observations, spec: Any) -> Result:
-        state = solver.search(key, solver.init(key, seen, spec, engine))
+        # Not `begin`, whose one trace would serve the passes of every device.
+        state = _first_state(solver, engine, key, seen, spec)
         return solver.result(state) if isinstance(solver, DirectSolver) else _iterate(solver, key, state)
 
     if not (solver.maximises and engine.implicit):

@@ -5,8 +5,9 @@ A call of NumPy for each series costs microseconds, which add up while the devic
 
 import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
+
+from jaxar._runtime.threads import side_by_side
 
 Output = TypeVar("Output")
 
@@ -30,5 +31,4 @@ def over_blocks(function: Callable[[slice], Output], count: int, length: int) ->
     """The function's result for each of the `blocks`, in their order."""
     if len(parts := blocks(count, length)) <= 1:
         return [function(part) for part in parts]
-    with ThreadPoolExecutor(min(available(), _MOST_THREADS)) as pool:
-        return list(pool.map(function, parts))
+    return side_by_side(function, parts, min(available(), _MOST_THREADS, len(parts)))

@@ -64,16 +64,13 @@ def _walk(noise: Noise, model: AR, windows: Windows, count: int) -> tuple[Float[
     def moment(chains: Chain, index: Array) -> tuple[Chain, tuple[Array, Series]]:
         def advance(number: Array, chain: Chain) -> Chain:
             seeds = for_start.fold(number).fold(1).seed, for_moments.fold(index - 1).fold(number).seed
-            source, sweeps = (
-                noise._replace(seed=jnp.where(index == 0, *seeds)),
-                jnp.where(index == 0, burn_in, THINNING),
-            )
+            source = noise._replace(seed=jnp.where(index == 0, *seeds))
+            sweeps = jnp.where(index == 0, kernel.burn_in(windows), THINNING)
             return kernel.sweeps(source, model, windows, chain, sweeps)[0]
 
         chains = jax.vmap(advance)(numbers, chains)
         return chains, (chains.fill, jnp.exp(log(model.innovations.given(chains.latent)[1]).mean(0)))
 
-    burn_in = kernel.burn_in(windows)
     blank = jax.vmap(lambda number: kernel.blank_chain(for_start.fold(number).fold(0), model, windows))(numbers)
     fills, typical = lax.scan(moment, blank, jnp.arange(count))[1]
     return fills, kernel.gaussian_terms(windows, typical[0], typical[0])[1]
@@ -84,7 +81,7 @@ def snapshots(noise: Noise, model: AR, windows: Windows) -> Draws | None:
     if not windows.needs_draws(model):
         return None
     length = len(windows.filled)
-    fills, precision = _walk(noise, *lax.stop_gradient((model, windows)), min(max(_VALUES // (CHAINS * length), 1), 16))
+    fills, precision = _walk(noise, model, windows, min(max(_VALUES // (CHAINS * length), 1), 16))
     return Draws(fills.reshape(-1, length), precision)
 
 
