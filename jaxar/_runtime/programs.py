@@ -22,7 +22,7 @@ from jaxar._engines.common import passes
 from jaxar._runtime import cache, compiler
 from jaxar._runtime.compiler import Effort, Job
 from jaxar._runtime.internals import executables, marked, memory, options
-from jaxar._runtime.threads import in_background
+from jaxar._runtime.threads import awaited, in_background
 
 # A CPU program takes up to a thousand memory maps, and Linux allows a process some 65,000.
 MOST_KEPT = 48
@@ -69,10 +69,10 @@ class Program:
         prepared, leaves, (device, *others) = self._prepare(arguments), jax.tree.leaves(arguments), self.devices
         try:
             with contextlib.nullcontext() if prepared.compiled.done() else self._announced():
-                run = prepared.compiled.result()
+                run = awaited(prepared.compiled)
             if others:
                 # Any of these calls may compile.
-                return self._aside(run, *leaves).result()
+                return awaited(self._aside(run, *leaves))
             if prepared.effort < Effort.FULL and device.platform == "cpu" and compiler.pinned() is None:
                 return self._earning(prepared, arguments)
             return run(*leaves)
@@ -107,7 +107,7 @@ class Program:
                 elif better is not None and better.done() and better.exception() is None:
                     prepared.compiled, prepared.effort = better, Effort(prepared.effort + 1)
                     prepared.better, prepared.seconds = None, 0.0
-        run, began = prepared.compiled.result(), time.perf_counter()
+        run, began = awaited(prepared.compiled), time.perf_counter()
         results = jax.block_until_ready(run(*jax.tree.leaves(arguments)))
         prepared.seconds += time.perf_counter() - began
         return results

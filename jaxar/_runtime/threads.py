@@ -6,8 +6,10 @@ leaves that thread to finish alone. A `ThreadPoolExecutor` would wait for it, bo
 
 import atexit
 import contextvars
+import ctypes
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, wait
 from queue import SimpleQueue
@@ -15,6 +17,8 @@ from typing import Any, TypeVar
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
+
+_SECONDS_TO_STOP = 0.5
 
 _running: set[threading.Thread] = set()
 
@@ -35,6 +39,13 @@ def in_background(function: Callable[..., Output], *arguments: Any) -> Future[Ou
     _running.add(thread)
     thread.start()
     return future
+
+
+def awaited(future: Future[Output]) -> Output:
+    """Return the future's result. An interrupt that came just before one endless wait began would never end it."""
+    while not future.done():
+        wait([future], _SECONDS_TO_STOP)
+    return future.result()
 
 
 def side_by_side(
@@ -68,7 +79,8 @@ def side_by_side(
         finally:
             for _ in workers:
                 waiting.put(None)
-        wait(workers)
+        while wait(workers, _SECONDS_TO_STOP).not_done:
+            continue
     except BaseException:
         fail()
         raise
@@ -81,8 +93,14 @@ def side_by_side(
 def finish() -> None:
     """Wait for every thread, since XLA may crash if the process unloads it while it works.
 
-    A process that ends on an interrupt kills itself with that signal, and so unloads nothing.
+    A process that ends on an interrupt kills itself with that signal, and so unloads nothing. It passes the interrupt
+    on and waits only briefly, since a thread that is still tracing would abort Python as it shuts down.
     """
     if hasattr(sys, "ps1") or not isinstance(getattr(sys, "last_value", None), KeyboardInterrupt):
         while alive := [thread for thread in _running.copy() if thread.is_alive()]:
             alive[0].join()
+    deadline = time.monotonic() + _SECONDS_TO_STOP
+    for thread in _running.copy():
+        ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread.ident or 0), ctypes.py_object(SystemExit))
+    for thread in _running.copy():
+        thread.join(max(deadline - time.monotonic(), 0))

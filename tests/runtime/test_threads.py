@@ -13,18 +13,21 @@ from jaxar._runtime import threads
 
 # A compile that never ends, and that says when it has begun. A process that waited for it would never end either.
 STUCK = """
-import signal, sys, threading, jax, numpy as np, jaxar
+import os, signal, sys, threading, jax, numpy as np, jaxar
 from jaxar._runtime import programs
 signal.signal(signal.SIGINT, signal.default_int_handler)
 def stuck(*_):
-    print("compiling", flush=True)
+    os.write(1, b"compiling\\n")
     threading.Event().wait()
-def stick(part):
-    begin = programs.Program._begin
-    def begun(program, *shapes):
-        programs._compile = stuck if part in program.identity else compile_
-        return begin(program, *shapes)
-    programs.Program._begin, compile_ = begun, programs._compile
+def stick():
+    programs._compile = stuck
+def trace(_):
+    try:
+        os.write(1, b"compiling\\n")
+        while True:
+            jax.jit(lambda x: x + 1).lower(1.0)
+    finally:
+        os.write(1, b"stopped\\n")
 y = np.sin(np.arange(2000.0) ** 2).reshape(40, 50)
 """
 
@@ -33,11 +36,12 @@ y = np.sin(np.arange(2000.0) ** 2).reshape(40, 50)
 @pytest.mark.parametrize(
     ("script", "status"),
     [
-        ("stick(''); jaxar.fit(y, family='gaussian', method='ratio')", -signal.SIGINT),
-        ("stick('likelihood'); print(jaxar.fit(y[0], family='gaussian'))", -signal.SIGINT),
-        ("stick(''); sys.argv[1:] = 'fit', 'y.csv', '--family', 'gaussian'; import jaxar.__main__", 130),
+        ("stick(); jaxar.fit(y, family='gaussian', method='ratio')", -signal.SIGINT),
+        ("fit = jaxar.fit(y[0], family='gaussian'); stick(); print(fit)", -signal.SIGINT),
+        ("from jaxar._runtime.threads import side_by_side; side_by_side(trace, [0], 1)", -signal.SIGINT),
+        ("stick(); sys.argv[1:] = 'fit', 'y.csv', '--family', 'gaussian'; import jaxar.__main__", 130),
     ],
-    ids=["in a batch's threads", "in a summary's threads", "in the command"],
+    ids=["in a batch's threads", "in a summary's threads", "while threads trace", "in the command"],
 )
 def test_an_interrupt_does_not_wait_for_the_compiler(tmp_path, script, status):
     np.savetxt(tmp_path / "y.csv", np.c_[range(50), np.sin(np.arange(50.0) ** 2)], "%g", ",", header="t,y", comments="")
@@ -47,6 +51,7 @@ def test_an_interrupt_does_not_wait_for_the_compiler(tmp_path, script, status):
             assert process.stdout.readline() == "compiling\n", process.stderr.read()
             process.send_signal(signal.SIGINT)
             assert process.wait(60) == status
+            assert ("stopped" in process.stdout.read()) == ("trace" in script)
         finally:
             process.kill()
 
