@@ -21,6 +21,7 @@ from jaxtyping import Array, Bool, Float, Integer, PRNGKeyArray, UInt32
 from numpy.polynomial import chebyshev
 
 from jaxar._models.mapping import stored
+from jaxar._models.slopes import with_slope_of
 
 _GOLDEN = 0x9E3779B9
 # That root runs from 1, at the median, to just over 4 at the last level.
@@ -89,6 +90,12 @@ def _boosted(shape: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.where(shape < 1, shape + 1, shape)
 
 
+def _at_its_quantile(value: Float[Array, "..."], shape: Float[Array, "..."]) -> Float[Array, "..."]:
+    """A gamma variate to first order in its shape, if it keeps its quantile (Figurnov, Mohamed and Mnih, 2018)."""
+    value, held = lax.stop_gradient((value, jnp.broadcast_to(shape, value.shape)))
+    return value + lax.random_gamma_grad(held, jnp.where(value > 0, value, 1)) * (shape - held)
+
+
 @jax.jit
 def propose_gamma(
     noise: Noise, shape: Float[Array, "..."], thinning: Float[Array, "..."] | float = 0.0
@@ -98,7 +105,7 @@ def propose_gamma(
     An accepted value has exactly that law. `thinning` is the log of a further chance of acceptance.
     """
     for_normal, for_test = noise.split(2)
-    dtype, shape = shape.dtype, shape.astype(jnp.float32)
+    given, shape = shape, lax.stop_gradient(shape).astype(jnp.float32)
     d = _boosted(shape) - 1 / 3
     x = for_normal.normal()
     root = 1 + x * lax.rsqrt(9 * d)
@@ -110,7 +117,8 @@ def propose_gamma(
     power = jnp.where(shape < 1, 1 / shape, 0)
     boost = jnp.exp(jnp.maximum(power * margin, -60))
     value = stored(jnp.where((root > 0) & (margin < 0), d * cube * boost, -1))
-    return value.astype(dtype), value >= 0
+    converted = value.astype(given.dtype)
+    return with_slope_of(_at_its_quantile, converted, converted, given), value >= 0
 
 
 def log_gamma_acceptance(shape: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -129,7 +137,8 @@ def gamma(noise: Noise, shape: Float[Array, "..."]) -> Float[Array, "..."]:
         proposal, accepted = propose_gamma(noise.fold(attempt), single)
         return attempt + 1, jnp.where(done, values, proposal), done | accepted
 
-    size, single = noise.positions.shape, shape.astype(jnp.float32)
+    size, single = noise.positions.shape, lax.stop_gradient(shape).astype(jnp.float32)
     # A NaN shape never accepts, so it starts as done.
     start = jnp.zeros((), jnp.int32), jnp.broadcast_to(single, size), jnp.broadcast_to(~(shape > 0), size)
-    return lax.while_loop(lambda carry: ~carry[2].all() & (carry[0] < 64), retry, start)[1].astype(shape.dtype)
+    values = lax.while_loop(lambda carry: ~carry[2].all() & (carry[0] < 64), retry, start)[1].astype(shape.dtype)
+    return with_slope_of(_at_its_quantile, values, values, shape)

@@ -8,11 +8,13 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.special import betainc, gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxar._models.logarithms import log1p
+from jaxar._models.slopes import with_slope_of
 
 Values = Float[Array, "..."]
 
@@ -35,8 +37,25 @@ def log_density(z2: Values, sigma2: Values, nu: Values) -> Values:
 
 
 def cdf(z: Values, nu: Values) -> Values:
-    tail = 0.5 * betainc(nu / 2, jnp.full_like(nu, 0.5), nu / (nu + z * z))
-    return jnp.where(z < 0, tail, 1 - tail)
+    held, half = lax.stop_gradient((z, nu / 2))
+    tail = 0.5 * betainc(half, jnp.full_like(half, 0.5), 2 * half / (2 * half + held * held))
+    return with_slope_of(_cdf_by_quadrature, jnp.where(held < 0, tail, 1 - tail), z, nu)
+
+
+def _cdf_by_quadrature(z: Values, nu: Values) -> Values:
+    """The distribution function less a constant, in a form with derivatives in nu, which `betainc` lacks.
+
+    With z = √nu·sinh(u), the tail beyond z is an integral of cosh(u) to the power -nu, taken by the exp-sinh rule.
+    """
+    z, nu = jnp.broadcast_arrays(z, nu)
+    side, finite, nodes = jnp.where(z < 0, -1, 1), jnp.isfinite(z), np.arange(-3.8, 2.05, 0.1)
+    start = jnp.arcsinh(side * jnp.where(finite, z, 0) * lax.rsqrt(nu))
+    reach = lax.stop_gradient(1 / (nu * jnp.tanh(start) + jnp.minimum(nu, jnp.sqrt(nu))))
+    offsets = np.exp(math.pi / 2 * np.sinh(nodes))
+    offsets, masses = (jnp.asarray(part, z.dtype) for part in (offsets, 0.05 * math.pi * np.cosh(nodes) * offsets))
+    u = start[..., None] + reach[..., None] * offsets
+    area = reach * (masses * jnp.exp(-nu[..., None] * (u + jnp.log1p(jnp.expm1(-2 * u) / 2)))).sum(-1)
+    return jnp.where(finite, -side * area * jnp.exp(gammaln((nu + 1) / 2) - gammaln(nu / 2)) / math.sqrt(math.pi), 0)
 
 
 def sample(key: PRNGKeyArray, nu: Values, shape: tuple[int, ...]) -> Values:

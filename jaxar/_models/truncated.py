@@ -4,8 +4,11 @@ import math
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.scipy.special import erfc, log_ndtr, ndtri
 from jaxtyping import Array, Float
+
+from jaxar._models.slopes import with_slope_of
 
 Values = Float[Array, "..."]
 
@@ -19,12 +22,33 @@ def _upwards(low: Values, high: Values) -> tuple[Values, Values, Values]:
     return jnp.where(flipped, -1, 1), jnp.where(flipped, -high, low), jnp.where(flipped, -low, high)
 
 
+def standardised(distance: Values, scale: Values) -> Values:
+    """A distance over a scale. Arithmetic on an infinite distance would leak into gradients."""
+    return jnp.where(jnp.isinf(distance), distance, jnp.where(jnp.isinf(distance), 0, distance) / scale)
+
+
+def _at_its_quantile(value: Values, uniform: Values, *law: Values) -> Values:
+    """A draw to first order in its mean, scale and bounds, if it keeps its quantile."""
+    value, (mean, scale, low, high) = lax.stop_gradient((value, law))
+    z, a, b = ((end - mean) / scale for end in (value, low, high))
+    below = jnp.where(b < -a, 1 - uniform, uniform)
+    # How much of a move of each bound the value follows.
+    with_low, with_high = (share * jnp.exp((z - end) * (z + end) / 2) for share, end in ((1 - below, a), (below, b)))
+    with_scale = z - jnp.where(jnp.isinf(a), 0, with_low * a) - jnp.where(jnp.isinf(b), 0, with_high * b)
+    slopes = zip((1 - with_low - with_high, with_scale, with_low, with_high), law, strict=True)
+    return sum(
+        jnp.nan_to_num(slope, posinf=0, neginf=0) * jnp.where(jnp.isfinite(part), part, 0) for slope, part in slopes
+    )  # pyright: ignore[reportReturnType]
+
+
 @jax.jit
 def draw(uniform: Values, mean: Values, scale: Values, low: Values, high: Values) -> Values:
     """A normal value within its bounds, by the inverse distribution function. Like all variates it is single precision.
 
     It is found as a distance from the nearer bound, so that it does not drown in the distance to the mean.
     """
+    law = mean, scale, low, high
+    mean, scale, low, high = lax.stop_gradient(law)
     sign, near, _ = _upwards((low - mean) / scale, (high - mean) / scale)
     a, width = near.astype(jnp.float32), ((high - low) / scale).astype(jnp.float32)
     beyond_a, beyond_b = (erfc(end * math.sqrt(0.5)) / 2 for end in (a, jnp.where(jnp.isinf(width), width, a + width)))
@@ -36,16 +60,28 @@ def draw(uniform: Values, mean: Values, scale: Values, low: Values, high: Values
     summed = -jnp.log1p(uniform * jnp.expm1(-width * (hazard + bend * width / 2))) / hazard
     excess = 2 * summed / (1 + jnp.sqrt(1 + 2 * summed * bend / hazard))
     value = jnp.where(a < _FAR, mean + sign * scale * body, jnp.where(sign > 0, low, high) + sign * scale * excess)
-    return jnp.clip(value, low, high)
+    value = jnp.clip(value, low, high)
+    return with_slope_of(_at_its_quantile, value, value, uniform, *law)
+
+
+def _tangent_to_log_mass(log_mass: Values, mean: Values, scale: Values, low: Values, high: Values) -> Values:
+    """The log of the mass to first order in the mean, the scale and the bounds, less a constant."""
+    ends = jnp.stack(jnp.broadcast_arrays(standardised(low - mean, scale), standardised(high - mean, scale)))
+    densities = jnp.exp(-jnp.square(ends) / 2 - log_mass) / math.sqrt(2 * math.pi)
+    moves = jnp.nan_to_num(lax.stop_gradient(densities), posinf=0) * jnp.where(jnp.isinf(ends), 0, ends)
+    return moves[1] - moves[0]
 
 
 @jax.jit
 def log_mass(mean: Values, scale: Values, low: Values, high: Values) -> Values:
     """The log of the chance that a normal value lies within the bounds."""
+    law = mean, scale, low, high
+    mean, scale, low, high = lax.stop_gradient(law)
     (_, a, b), width = _upwards((low - mean) / scale, (high - mean) / scale), (high - low) / scale
     beyond_a, beyond_b = log_ndtr(-a), log_ndtr(-b)
     # The difference of two areas is lost to rounding where the density hardly changes.
     narrow = width * jnp.maximum(b, 1) < jnp.finfo(a.dtype).eps ** 0.25
     flat = jnp.log(width) - (jnp.square((a + b) / 2) + math.log(2 * math.pi)) / 2
     apart = jnp.minimum(beyond_b - beyond_a, -width * jnp.maximum(a + b, 0) / 2)
-    return jnp.where(narrow, flat, beyond_a + jnp.where(jnp.isinf(b), 0, jnp.log(-jnp.expm1(apart))))
+    found = jnp.where(narrow, flat, beyond_a + jnp.where(jnp.isinf(b), 0, jnp.log(-jnp.expm1(apart))))
+    return with_slope_of(_tangent_to_log_mass, found, found, *law)

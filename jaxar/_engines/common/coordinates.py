@@ -13,12 +13,12 @@ from dataclasses import replace
 from itertools import pairwise
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxar._engines.common.algebra import Matrix, Maximum, Quadratic, Selection, Statistics, Vector, invert, times
 from jaxar._engines.common.series import filtered
 from jaxar._models.ar import AR, linear
+from jaxar._models.slopes import Loop, reversible, root
 
 Values = Float[Array, "..."]
 
@@ -78,8 +78,9 @@ def at_bound(model: AR, free: Selection, observations: Array, slack: float = 1e-
     return free & ((down > -slack) | (up < slack))
 
 
+@reversible
 def step_within(
-    statistics: Quadratic, free: Selection, box: tuple[Vector, Vector], gauge: Vector
+    loop: Loop, statistics: Quadratic, free: Selection, box: tuple[Vector, Vector], gauge: Vector
 ) -> tuple[Vector, Matrix]:
     """The peak of the quadratic within a box and at right angles to `gauge`, by a primal-dual active set."""
     score, curvature = statistics
@@ -91,7 +92,7 @@ def step_within(
         inverse, _ = invert(curvature, free & ~stopped)
         step, lean = held + times(inverse, score - times(curvature, held)), times(inverse, gauge)
         give = times(gauge, lean)
-        per_give = jnp.where(give > 0, 1 / give, 0)
+        per_give = (give > 0) / jnp.where(give > 0, give, 1)
         multiplier = times(gauge, step) * per_give
         step -= multiplier * lean
         # A coordinate stays at its bound only while the slope that remains presses it there.
@@ -104,7 +105,7 @@ def step_within(
 
     zeros = jnp.zeros_like(score)
     start = jnp.array(0), jnp.array(True), jnp.clip(zeros, *box), zeros, jnp.zeros_like(curvature)
-    *_, step, inverse = lax.while_loop(lambda carry: carry[1] & (carry[0] < _MOST_PASSES), solve, start)
+    *_, step, inverse = loop(lambda carry: carry[1] & (carry[0] < _MOST_PASSES), solve, start, _MOST_PASSES)
     return jnp.clip(step, *box), inverse
 
 
@@ -124,7 +125,7 @@ def peak(statistics: Statistics, free: Selection | None, reach: ArrayLike = jnp.
 
     # Far from the peak the quadratic is a poor guide.
     regression, family = step[:size], step[size:]
-    stride = jnp.sqrt(jnp.abs((regression[:, None] * curvature[:size, :size] * regression).sum()))
+    stride = root(jnp.abs((regression[:, None] * curvature[:size, :size] * regression).sum()))
     in_phi = jnp.abs(regression[1 : model.order + 1]).max(initial=0)
     excess = jnp.maximum(in_phi / _LONGEST_PHI_STEP, jnp.maximum(stride / reach, 1))
     family /= jnp.maximum(model.innovations.step_size(family), 1)

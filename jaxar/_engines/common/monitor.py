@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxar._engines.common.algebra import Flag, Matrix, Scalar, Vector, times
+from jaxar._models.slopes import root
 
 PerChain = Float[Array, "chains coordinates"]
 
@@ -49,7 +50,7 @@ class Monitor(NamedTuple):
         # Its squares sum to the score's variance. A lone chain has only the size of the score to tell that by.
         scatter = sampled * (scores if chains == 1 else (scores - score) / (chains * (chains - 1)) ** 0.5)
         variances = jnp.diagonal(inverse) if inverse.ndim == 2 else inverse
-        per_variance = jnp.where(variances > 0, 1 / variances, 0)
+        per_variance = (variances > 0) / jnp.where(variances > 0, variances, 1)
         trend = self.trend + gain * (score - self.trend)
         scatter = self.scatter + gain * (scatter - self.scatter)
         fresh = jnp.square(weigh(scatter, inverse)).sum(0) * per_variance / gain
@@ -61,4 +62,4 @@ class Monitor(NamedTuple):
         # A score that turns against the trend has overshot, and calls for shorter steps as noise does.
         onward = (score * weigh(inverse, self.trend)).sum() >= 0
         averaged = jnp.maximum(self.averaged + jnp.where(onward & ~steady, -1, 1), 0)
-        return Monitor(averaged, trend, scatter, noise, jnp.sqrt(drift), jnp.sqrt(gain * noise.max()), steady)
+        return Monitor(averaged, trend, scatter, noise, root(drift), root(gain * noise.max()), steady)

@@ -22,6 +22,7 @@ from jaxar._engines.common.algebra import Flag, Scalar
 from jaxar._engines.common.passes import over_rows
 from jaxar._engines.packed import reduction
 from jaxar._engines.packed.gaps import PerRow, Rows
+from jaxar._models.slopes import root
 
 Lags = Float[Array, " lags"]
 
@@ -169,7 +170,7 @@ def solve(factor: Factor, pull: PerRow) -> PerRow:
 
 
 def draw(factor: Factor, normals: PerRow) -> PerRow:
-    return substitute(factor, factor.offset + jnp.sqrt(factor.variance) * normals)
+    return substitute(factor, factor.offset + root(factor.variance) * normals)
 
 
 class Covariances(NamedTuple):

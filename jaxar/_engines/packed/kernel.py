@@ -173,7 +173,7 @@ def _at_once(noise: Noise, model: AR, rows: Rows, fill: PerRow, latent: Latent) 
 
 
 def _in_turn(noise: Noise, model: AR, rows: Rows, fill: PerRow, latent: Latent) -> Latent:
-    family, phi = model.innovations, as_lags(model.phi)
+    family, phi = model.innovations, lax.stop_gradient(as_lags(model.phi))
     row = jnp.arange(len(fill), dtype=jnp.int32)
     first, last, _ = _blocks(noise.fold(0), rows)
     proposal, log_prior_ratio = _proposal(noise, family, rows, latent, first + last - row)
@@ -200,6 +200,6 @@ def _in_turn(noise: Noise, model: AR, rows: Rows, fill: PerRow, latent: Latent) 
     blank, zero, no, opens = Message.blank(phi, 1), jnp.zeros((), fill.dtype), jnp.array(False), row == first
     laws = [(precision, innovations - mean) for mean, precision in map(family.given, (latent, proposal))]
     inputs = rows.scored, rows.missing, *laws, log_prior_ratio, opens, jnp.log(noise.fold(3).uniform())
-    verdicts = in_sequence(step, (blank, blank, (zero, zero), no, no), inputs, reverse=True)[1]
+    verdicts = in_sequence(step, (blank, blank, (zero, zero), no, no), lax.stop_gradient(inputs), reverse=True)[1]
     # Each block's verdict stands at its first row.
     return _chosen(in_sequence(_hold, no, (opens, verdicts))[1], proposal, latent)

@@ -6,9 +6,12 @@ that would best explain what follows. Where that is a surprise, some particles d
 they had seen it. The rest still draw from the prior, which bounds every importance ratio.
 
 A censored value weighs each particle by the chance of its limits, and is then drawn within them and taken as seen.
+
+Under differentiation the proposals and the resampling stay as they are, and the particles' weights move instead.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -22,10 +25,11 @@ from jaxar._engines.packed import banded
 from jaxar._engines.packed.gaps import Rows
 from jaxar._models import truncated
 from jaxar._models.ar import AR, every_lag, longest
-from jaxar._models.family import Family
+from jaxar._models.family import Family, Latent
 from jaxar._models.logarithms import log
 from jaxar._models.mapping import mapped, stored
 from jaxar._models.noise import Noise
+from jaxar._models.slopes import with_slope_of
 
 PerParticle = Float[Array, " particles"]
 
@@ -69,8 +73,8 @@ class _Row(NamedTuple):
         return self.missing if self.limits is None else self.missing & ~is_censored(self.limits)
 
 
-def _propose(noise: Noise, family: Family, phi: Array, cloud: _Cloud, row: _Row) -> tuple[PerParticle, ...]:
-    """Each particle's innovation mean and variance, and its proposal density over the prior."""
+def _propose(noise: Noise, family: Family, phi: Array, cloud: _Cloud, row: _Row) -> tuple[Latent, tuple]:
+    """Each particle's latent, its innovation's mean and variance, and its proposal density over the prior."""
     for_choice, for_latent = noise.split(2)
     # `share` is this innovation's part in the variance of what is seen next.
     share = jnp.maximum(jnp.where(row.missing, row.guide.future * row.guide.variance, 1), 1e-6)
@@ -88,17 +92,27 @@ def _propose(noise: Noise, family: Family, phi: Array, cloud: _Cloud, row: _Row)
     chance = jnp.where(row.missing, 0.6 * share * surprise, 0.95 * jnp.maximum(surprise, alone / spread))
 
     guess = jump + family.mean()
-    mean, precision = family.given(family.draw(for_latent, guess, for_choice.uniform() < chance))
+    mean, precision = family.given(latent := family.draw(for_latent, guess, for_choice.uniform() < chance))
     # XLA takes exponentials one at a time, and would do so with whatever else shared their loop.
     exponent = stored(-precision * jnp.square(guess - mean) / 2 - family.log_density(guess))
     informed = jnp.sqrt(precision / (2 * math.pi)) * jnp.exp(jnp.minimum(exponent, 80 * (phi.itemsize / 4) ** 3))
-    return mean, 1 / precision, 1 + chance * (informed - 1)
+    return latent, (mean, 1 / precision, 1 + chance * (informed - 1))
+
+
+def _followed(family: Family, latent: Latent, excess: PerParticle) -> tuple[PerParticle, ...]:
+    """The three numbers of each particle that `_propose` gives, as functions of the family's parameters."""
+    latent, log_prior = family.follow(latent)
+    mean, precision = family.given(latent)
+    return mean, 1 / precision, excess * jnp.exp(lax.stop_gradient(log_prior) - log_prior)
 
 
 def _step(noise: Noise, model: AR, cloud: _Cloud, row: _Row) -> tuple[_Cloud, Prediction]:
     family, phi = model.innovations, row.scored * banded.as_lags(model.phi)
     count = len(cloud.log_weights)
-    mean, variance, excess = _propose(noise.fold(row.time).at(jnp.arange(count)), family, phi, cloud, row)
+    latent, proposed = _propose(
+        noise.fold(row.time).at(jnp.arange(count)), *lax.stop_gradient((family, phi, cloud, row))
+    )
+    mean, variance, excess = with_slope_of(_followed, proposed, family, latent, proposed[2])
     mean, variance = jnp.where(row.scored, mean, 0), jnp.where(row.scored, variance, 1 / row.prior)
     before = jnp.where(row.opens, -math.log(count), cloud.log_weights)
     excess = jnp.where(row.scored, excess, 1)
@@ -124,14 +138,15 @@ def _step(noise: Noise, model: AR, cloud: _Cloud, row: _Row) -> tuple[_Cloud, Pr
     means = jnp.concatenate([value[None], cloud.mean[:-1] + gain * (value - expected)])
     covariances = jnp.concatenate([edge[None], jnp.concatenate([edge[1:, None], older], axis=1)])
     weights, (low, high) = jax.nn.softmax(before - log(excess)), (0, 0) if row.limits is None else row.limits
-    below, above = ((weights * ndtr(slack * lax.rsqrt(spread))).sum() for slack in (high - expected, expected - low))
+    slacks = (truncated.standardised(slack, jnp.sqrt(spread)) for slack in (high - expected, expected - low))
+    below, above = ((weights * ndtr(slack)).sum() for slack in slacks)
     centre = (jnp.exp(before) * carried).sum() + family.mean()
     return _Cloud(means, covariances, after - log_density), Prediction(log_density, centre, below, above)
 
 
 def _resample(noise: Noise, cloud: _Cloud, allowed: Bool[Array, ""]) -> _Cloud:
     """Systematic resampling, once the weights have degenerated."""
-    weights, count = jnp.exp(cloud.log_weights), len(cloud.log_weights)
+    weights, count = jnp.exp(lax.stop_gradient(cloud.log_weights)), len(cloud.log_weights)
     # Part of the chance is spread evenly, to keep particles whose outlier has yet to show in the data.
     chances = 0.75 * weights + 0.25 / count
     # How many of the evenly spaced marks each particle and those before it take.
@@ -168,7 +183,7 @@ def filter_rows(noise: Noise, model: AR, rows: Rows, particles: int) -> Predicti
         cloud = _Cloud(zeros, zeros * zeros[:, None], zeros[0])
 
         def scan(cloud: _Cloud, inputs: _Row) -> tuple[_Cloud, Prediction]:
-            return lax.scan(lambda cloud, row: _step(for_steps, model, cloud, row), cloud, inputs)
+            return lax.scan(jax.checkpoint(partial(_step, for_steps, model), prevent_cse=False), cloud, inputs)
 
         if model.order <= 1 and rows.limits is None:
             # Every observed value ends its group, where the weights start afresh.

@@ -25,6 +25,7 @@ from jaxar._models.ar import AR
 from jaxar._models.innovations import StudentT
 from jaxar._models.mapping import mapped
 from jaxar._models.noise import Noise
+from jaxar._models.slopes import Loop, reversible
 from jaxar._models.spec import Spec
 
 PerWindow = Float[Array, " windows"]
@@ -141,7 +142,8 @@ def _run_off(noise: Noise, gaps: Gaps, peaks: AR, bounds: Float[Array, " climbs"
     return lax.while_loop(lambda carry: carry[0].any(), judge, (rivals, ranks[0], -jnp.inf + 0 * bounds[0]))[1]
 
 
-def search(noise: Noise, problem: Problem, model: AR, wanted: Flag) -> tuple[AR, PerRow]:
+@reversible
+def search(loop: Loop, noise: Noise, problem: Problem, model: AR, wanted: Flag) -> tuple[AR, PerRow]:
     """The regression of the highest peak found, and each row's precision there. Unless `wanted`, it takes no steps."""
     gaps, t = problem.gaps, model.innovations
     assert isinstance(t, StudentT)
@@ -151,15 +153,17 @@ def search(noise: Noise, problem: Problem, model: AR, wanted: Flag) -> tuple[AR,
     flat = _joined(jnp.ones_like(gaps.filled), jnp.ones_like(gaps.rows.prior))
     first = _Point(model, jnp.zeros_like(gaps.rows.prior), t.sigma2 * flat)
 
-    def advance(number: Array, carry: tuple[_Point, tuple[_Point, Array]]) -> tuple[_Point, tuple[_Point, Array]]:
+    def advance(carry: tuple[Array, _Point, tuple[_Point, Array]]) -> tuple[Array, _Point, tuple[_Point, Array]]:
         # A climb's worth of steps comes first, in which the variances find the jumps and the model stays.
-        (point, found), (climb, within) = carry, divmod(number, steps)
+        (number, point, found), (climb, within) = carry, divmod(carry[0], steps)
         climb = jnp.maximum(climb - 1, 0)
         after, bound = _step(problem, t, point, schedule[climb, within], number >= steps, within == steps - 1)
-        return after, jax.tree.map(lambda all_, new: all_.at[climb].set(new), found, (point, bound))
+        found = jax.tree.map(lambda all_, new: all_.at[climb].set(new), found, (point, lax.stop_gradient(bound)))
+        return number + 1, after, found
 
     found = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (climbs, *leaf.shape)), (first, -jnp.inf * flat[0]))
-    _, (peaks, bounds) = lax.fori_loop(0, wanted * (climbs + 1) * steps, advance, (first, found))
-    best = _run_off(noise, gaps, peaks.model, jnp.where(jnp.isnan(bounds), -jnp.inf, bounds))
+    total = (climbs + 1) * steps
+    *_, (peaks, bounds) = loop(lambda carry: carry[0] < wanted * total, advance, (jnp.array(0), first, found), total)
+    best = _run_off(noise, *lax.stop_gradient((gaps, peaks.model)), jnp.where(jnp.isnan(bounds), -jnp.inf, bounds))
     peak = jax.tree.map(lambda all_, start: jnp.where(jnp.isfinite(bounds[best]), all_[best], start), peaks, first)
     return problem.constrain(peak.model), 1 / _of_rows(peak.variances, gaps)

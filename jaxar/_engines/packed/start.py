@@ -17,6 +17,7 @@ from jaxar._engines.packed.gaussian import first_guess, update
 from jaxar._engines.packed.kernel import start_chain
 from jaxar._models.ar import AR, cast
 from jaxar._models.noise import Noise
+from jaxar._models.slopes import Loop, reversible
 
 _EM_STEPS = 100
 # The powers of the t weights in successive reweightings. With heavy tails or spikes, each of these ends at a lower peak
@@ -37,7 +38,8 @@ def _with_variance(problem: Problem, model: AR, variance: Array) -> AR:
     return problem.constrain(replace(model, intercept=intercept, innovations=family))
 
 
-def _gaussian(problem: Problem, wanted: Flag) -> AR:
+@reversible
+def _gaussian(loop: Loop, problem: Problem, wanted: Flag) -> AR:
     """A rough Gaussian EM fit, which takes no steps unless it is `wanted`."""
     known = {name: value for name, value in problem.spec.known.items() if name in ("intercept", "phi")}
     problem = eqx.tree_at(lambda p: p.spec.known, problem, known)
@@ -49,7 +51,7 @@ def _gaussian(problem: Problem, wanted: Flag) -> AR:
 
     guess = first_guess(problem)
     start = guess, jnp.ones_like(guess.intercept), jnp.array(0)
-    return lax.while_loop(going, lambda carry: (*update(carry[0], problem), carry[2] + 1), start)[0]
+    return loop(going, lambda carry: (*update(carry[0], problem), carry[2] + 1), start, _EM_STEPS)[0]
 
 
 def _clipped(problem: Problem) -> Problem:
@@ -95,8 +97,17 @@ def _tame(series: Series, counted: Mask, lags: tuple[int, ...]) -> Mask:
     return jnp.where(2 * tame.sum() > counted.sum(), tame, counted)
 
 
+@reversible
 def _climb(
-    problem: Problem, model: AR, series: Series, counted: Mask, free: Selection, within: float, limit: int
+    loop: Loop,
+    problem: Problem,
+    model: AR,
+    series: Series,
+    counted: Mask,
+    free: Selection,
+    *,
+    within: float,
+    limit: int,
 ) -> AR:
     """Maximise the likelihood of the counted windows, to `within` that many standard errors."""
     window = lagged(series, model.lags)
@@ -111,7 +122,7 @@ def _climb(
         model, monitor, steps = carry
         return ~monitor.steady & (steps < limit) & (model.innovations.bulk_variance() > problem.least_variance)
 
-    return lax.while_loop(going, step, (model, Monitor.start(1, free.astype(series.dtype)), jnp.array(0)))[0]
+    return loop(going, step, (model, Monitor.start(1, free.astype(series.dtype)), jnp.array(0)), limit)[0]
 
 
 def best_start(noise: Noise, problem: Problem, model: AR, series: Series, counted: Mask, free: Selection) -> AR:
@@ -122,7 +133,7 @@ def best_start(noise: Noise, problem: Problem, model: AR, series: Series, counte
         return _reweighted(problem, model, series, windows, free, jnp.asarray(powers, series.dtype))
 
     def attempt(start: AR, within: float, limit: int) -> tuple[AR, Array]:
-        fitted = _climb(problem, start, series, counted, free, within, limit)
+        fitted = _climb(problem, start, series, counted, free, within=within, limit=limit)
         densities = fitted.innovations.log_density(filtered(fitted.phi, window) - fitted.intercept)
         return fitted, jnp.nan_to_num(jnp.where(counted, densities, 0).sum(), nan=-jnp.inf)
 

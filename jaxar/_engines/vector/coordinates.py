@@ -123,7 +123,9 @@ class Metric(NamedTuple):
         phi, terms, diagonal = (product("ba,b...->a...", *pair) for pair in zip(self[2:5], blocks, strict=True))
         phi, others = product("aj,ij->ai", phi, root), others / self.of_others
         # The scatter must stay positive.
-        least = unbatched(jnp.linalg.eigvalsh, jnp.where(np.eye(len(root), dtype=bool), diagonal[:-1], others))[0]
+        change = jnp.where(np.eye(len(root), dtype=bool), diagonal[:-1], others)
+        axis = unbatched(jnp.linalg.eigh, jax.lax.stop_gradient(change))[1][:, 0]
+        least = product("i,ij,j->", axis, change, axis)
         excess = jnp.maximum(-least / _MOST_SHRINK, 1)
         terms = terms.reshape(len(root), -1).at[:, 0].add(-product("ai,a->i", phi, self.mean))
         return self._flat(phi, terms, diagonal / excess, others / excess)

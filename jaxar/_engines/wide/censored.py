@@ -16,8 +16,10 @@ from jaxtyping import Array
 from jaxar._engines.common.series import Series
 from jaxar._engines.wide.windows import Recursion, Windows
 from jaxar._models import truncated
+from jaxar._models.family import Family
 from jaxar._models.mapping import stored
 from jaxar._models.noise import Noise
+from jaxar._models.slopes import Loop, reversible, root
 
 # The half-widths of the tents.
 _REACHES = 2 ** np.arange(1, 10)
@@ -48,8 +50,8 @@ class _Law(NamedTuple):
 
 def _values(noise: Noise, law: _Law, windows: Windows, fill: Series) -> Series:
     period, time = period_of(law.recursion.lags), jnp.arange(len(fill), dtype=jnp.int32)
-    variance = jnp.where(windows.censored, 1 / law.recursion.diagonal(law.precision), 0)
-    uniform, scale = noise.at(time).uniform(), jnp.sqrt(variance)
+    variance = windows.censored / jnp.where(windows.censored, law.recursion.diagonal(law.precision), 1)
+    uniform, scale = noise.at(time).uniform(), root(variance)
 
     def colour(number: Array, fill: Series) -> Series:
         # Drawing at every time costs less than picking some out.
@@ -59,7 +61,8 @@ def _values(noise: Noise, law: _Law, windows: Windows, fill: Series) -> Series:
     return lax.fori_loop(0, period, colour, fill)
 
 
-def _tents(noise: Noise, law: _Law, windows: Windows, fill: Series) -> Series:
+@reversible
+def _tents(loop: Loop, noise: Noise, law: _Law, windows: Windows, fill: Series) -> Series:
     assert windows.depth is not None
     depth, time = windows.depth.astype(jnp.float32), jnp.arange(len(fill), dtype=jnp.float32)
     periods = np.array([period_of(law.recursion.lags, 2 * reach - 1) for reach in _REACHES.tolist()], np.float32)
@@ -73,19 +76,21 @@ def _tents(noise: Noise, law: _Law, windows: Windows, fill: Series) -> Series:
         tent = jnp.floor((shifted + 0.5) / period)
         height = stored(jnp.clip(reach - jnp.abs(shifted - tent * period + 1 - reach), 0, depth).astype(fill.dtype))
         bend = law.recursion.transposed(law.precision * law.recursion.apply(height))
-        slack = jnp.where(height > 0, jnp.stack([fill - law.low, law.high - fill]) / height, jnp.inf)
+        slack = jnp.where(height > 0, jnp.stack([fill - law.low, law.high - fill]), jnp.inf) / jnp.maximum(height, 1)
         tent, how = tent.astype(jnp.int32), {"indices_are_sorted": True, "mode": "promise_in_bounds"}
         pull, precision = jax.ops.segment_sum((height * jnp.stack([law.slope(fill), bend])).T, tent, count, **how).T
         down, up = jax.ops.segment_min(slack.T, tent, count, **how).T
         uniform = for_steps.at(jnp.arange(count)).uniform()
-        drawn = truncated.draw(uniform, pull / precision, lax.rsqrt(precision), -down, up)
+        sound = jnp.where(precision > 0, precision, 1)
+        drawn = truncated.draw(uniform, pull / sound, lax.rsqrt(sound), -down, up)
         step = stored(jnp.where(precision > 0, drawn, 0))
         return jnp.clip(fill + height * step.at[tent].get(**how), law.low, law.high)
 
     # A tent that is wider than the model's memory moves nothing that narrower ones do not.
     deepest = jnp.max(windows.depth, where=windows.censored, initial=0)
-    memory = 1 / jnp.abs(1 - law.recursion.phi.sum())
-    return lax.fori_loop(0, (jnp.minimum(deepest, memory) >= _REACHES).sum(), level, fill)
+    levels = (jnp.minimum(deepest, 1 / jnp.abs(1 - law.recursion.phi.sum())) >= _REACHES).sum()
+    start = jnp.array(0), fill
+    return loop(lambda carry: carry[0] < levels, lambda carry: (carry[0] + 1, level(*carry)), start, len(_REACHES))[1]
 
 
 def move(noise: Noise, recursion: Recursion, windows: Windows, mean: Series, precision: Series, fill: Series) -> Series:
@@ -95,6 +100,20 @@ def move(noise: Noise, recursion: Recursion, windows: Windows, mean: Series, pre
     law = _Law(recursion, mean, precision * windows.informed, *windows.fill_limits)
     for_values, for_tents = noise.split(2)
     return _tents(for_tents, law, windows, _values(for_values, law, windows, fill))
+
+
+def followed(family: Family, windows: Windows, fill: Series) -> tuple[Series, Series]:
+    """The fill, whose censored values move with the limits and the family under differentiation, and the log volumes.
+
+    One between two limits keeps its place, and one that is open on a side keeps about its quantile beyond the limit.
+    """
+    if windows.limits is None:
+        return fill, jnp.zeros_like(fill)
+    closed, open_ = windows.censored & jnp.isfinite(windows.limits).all(1), jnp.isinf(windows.limits).any(1)
+    width = jnp.diff(jnp.where(closed[:, None], windows.limits, jnp.arange(2)))[:, 0]
+    widening = width / lax.stop_gradient(width)
+    excess, slope = jax.jvp(family.follow_excess, (open_ * fill,), (jnp.ones_like(fill),))
+    return jnp.where(open_, excess, widening * fill), jnp.log(widening) + open_ * jnp.log(slope)
 
 
 def scattered(noise: Noise, windows: Windows) -> Series:

@@ -18,6 +18,7 @@ from jaxar._engines.packed import banded
 from jaxar._engines.packed.gaps import Rows
 from jaxar._engines.wide.windows import Recursion, Windows, leading
 from jaxar._models.mapping import mapped
+from jaxar._models.slopes import with_slope_of
 
 Operator = Callable[[Series], Series]
 
@@ -55,10 +56,19 @@ def least_squares(
 ) -> Columns:
     """For each column r, return the fill x that minimises Σ precision·(r + A·x)². It is NaN if that is not reached.
 
-    Unless some excess is `allowed`, it is exact to rounding, and has derivatives of every order.
+    Unless some excess is `allowed`, it is exact to rounding. Its derivatives are those of the exact fill in any case.
     """
     if windows.gapless:
         return jnp.zeros_like(residuals)
+    arguments = recursion, windows, precision, residuals
+    if allowed is None:
+        return _solved(*arguments)
+    return with_slope_of(_solved, _solved(*lax.stop_gradient((*arguments, allowed))), *arguments)
+
+
+def _solved(
+    recursion: Recursion, windows: Windows, precision: Series, residuals: Columns, allowed: Array | None = None
+) -> Columns:
     missing, times, rough = windows.missing, windows.near.rows.times, allowed is not None
     factor = _factor(*lax.stop_gradient((recursion, windows, precision)))
 

@@ -113,7 +113,7 @@ def swap_innovations(noise: Noise, model: AR, windows: Windows, chain: Chain) ->
         lag, centred = jnp.array(model.lags)[place], recursion.innovations(fill) - family.mean()
         able = windows.hidden & ordinary & jnp.roll(ordinary, -lag) & (time + lag < len(time)) & (model.phi[place] != 0)
         able &= time % period == colour
-        change = jnp.where(able, jnp.roll(centred, -lag) / model.phi[place] - centred, 0)
+        change = jnp.where(able, jnp.roll(centred, -lag) / jnp.where(able, model.phi[place], 1) - centred, 0)
         able &= jnp.clip(fill + change, *windows.fill_limits) == fill + change
         proposed = log_densities(model, windows, recursion.innovations(fill + change))
         gains = proposed - densities

@@ -15,7 +15,7 @@ from jaxar._engines.common.bridge import Crossing, cross
 from jaxar._engines.common.chain import THINNING, Chain
 from jaxar._engines.common.coordinates import moved
 from jaxar._engines.common.series import Series
-from jaxar._engines.wide import kernel
+from jaxar._engines.wide import censored, kernel
 from jaxar._engines.wide.gaussian import gaussian_likelihood, log_likelihood
 from jaxar._engines.wide.iterative import least_squares
 from jaxar._engines.wide.windows import Windows
@@ -98,18 +98,10 @@ def _complete_data(model: AR, windows: Windows, centre: Series, deviation: Serie
     """
     scale = jnp.sqrt(model.innovations.bulk_variance())
     stretch = scale / lax.stop_gradient(scale)
-    volume = windows.missing.sum() * jnp.log(stretch)
-    if windows.limits is not None:
-        # A censored value keeps its place between its limits.
-        closed = windows.censored & jnp.isfinite(windows.limits).all(1)
-        width = jnp.diff(jnp.where(closed[:, None], windows.limits, jnp.arange(2)))[:, 0]
-        widening = width / lax.stop_gradient(width)
-        stretch, volume = jnp.where(windows.missing, stretch, widening), volume + jnp.log(widening).sum()
-        # One that is open on a side keeps about its quantile beyond the limit.
-        open_, follow = jnp.isinf(windows.limits).any(1), model.innovations.follow_excess
-        excess, slope = jax.jvp(follow, (open_ * deviation,), (jnp.ones_like(deviation),))
-        deviation, volume = jnp.where(open_, excess, deviation), volume + (open_ * jnp.log(slope)).sum()
-    innovations = windows.recursion(model).innovations(centre + stretch * deviation) + shift
+    deviation, volumes = censored.followed(model.innovations, windows, deviation)
+    volume = windows.missing.sum() * jnp.log(stretch) + volumes.sum()
+    fill = centre + jnp.where(windows.missing, stretch, 1) * deviation
+    innovations = windows.recursion(model).innovations(fill) + shift
     return kernel.log_densities(model, windows, innovations).sum() + volume
 
 

@@ -1,0 +1,81 @@
+"""Derivatives for values whose own arithmetic has none, or a wrong one: loops, rejections and roots of zero."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+Output = TypeVar("Output")
+Loop = Callable[[Callable, Callable, Any, int], Any]
+"""A loop that takes the arguments of `lax.while_loop`, and then the most steps that its condition allows."""
+
+
+def with_slope_of(surrogate: Callable[..., Any], value: Output, *arguments: Any) -> Output:
+    """Return `value`, with the derivatives of `surrogate(*arguments)`, which must have the same shape.
+
+    The surrogate is traced only under differentiation, and must close over no traced value.
+    """
+    return _attached(surrogate, value, arguments)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _attached(surrogate: Callable[..., Any], value: Output, arguments: tuple) -> Output:
+    return value
+
+
+@_attached.defjvp
+def _attached_jvp(surrogate: Callable[..., Any], primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    found, slope = jax.jvp(surrogate, primals[1], tangents[1])
+
+    # Within a scan, JAX forgets this rule after using it once. So higher derivatives come from adding a zero.
+    def joined(value: Array, found: Array) -> Array:
+        if not jnp.issubdtype(value.dtype, jnp.floating):
+            return value
+        return lax.stop_gradient(value) + jnp.where(jnp.isfinite(found), found - lax.stop_gradient(found), 0)
+
+    return jax.tree.map(joined, primals[0], found), slope
+
+
+def only_slope(values: Output) -> Output:
+    """Return zeros with the derivatives of `values`. Unless they are differentiated, `values` are never worked out."""
+    return with_slope_of(lambda same: same, jax.tree.map(jnp.zeros_like, values), values)
+
+
+@jax.custom_jvp
+def root(variance: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The square root, with a slope of 0 at a variance of 0, where the value is known and stays so."""
+    return jnp.sqrt(variance)
+
+
+root.defjvps(lambda change, scale, _: change * jnp.where(scale > 0, 0.5 / jnp.where(scale > 0, scale, 1), 0))
+
+
+def reversible(function: Callable[..., Output]) -> Callable[..., Output]:
+    """Give reverse derivatives to a function that loops until it is done. Its keyword arguments must be static.
+
+    The result passes the function a `Loop` as its first argument. That is a `lax.while_loop`, but under
+    differentiation a scan, which skips the steps that are not wanted and keeps only the state between the others.
+    """
+
+    def call(*arguments: Any, **settings: Any) -> Output:
+        looped = jax.custom_jvp(lambda *arguments: function(_while, *arguments, **settings))
+        looped.defjvp(partial(jax.jvp, partial(function, _scanned, **settings)))
+        return looped(*arguments)
+
+    return call
+
+
+def _while(going: Callable[[Output], Array], step: Callable[[Output], Output], start: Output, most: int) -> Output:
+    return lax.while_loop(going, step, start)
+
+
+def _scanned(going: Callable[[Output], Array], step: Callable[[Output], Output], start: Output, most: int) -> Output:
+    @partial(jax.checkpoint, prevent_cse=False)
+    def turn(state: Output, _: None) -> tuple[Output, None]:
+        return lax.cond(going(state), step, lambda same: same, state), None
+
+    return lax.scan(turn, start, length=most)[0]
