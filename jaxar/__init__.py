@@ -7,7 +7,7 @@ from jaxar._runtime import fork as _fork  # noqa: F401
 from jaxar._version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from jaxar import em, exact, gibbs, ratio, saem, var
+    from jaxar import em, exact, gibbs, posterior, ratio, saem, var
     from jaxar import sklearn as sklearn
     from jaxar._api.auto import Auto, auto, fill
     from jaxar._api.fit import fit
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from jaxar._api.var import VarChoice, fit_var, select_var
     from jaxar._data.censored import Censored
     from jaxar._engines.choice import layout_of
-    from jaxar._estimators.likelihood import log_likelihood
+    from jaxar._estimators.likelihood import log_density, log_likelihood
     from jaxar._estimators.solver import Result
     from jaxar._models.ar import AR, model_error
     from jaxar._models.innovations import Gaussian, StudentT
@@ -61,10 +61,12 @@ __all__ = [
     "gibbs",
     "layout_of",
     "load",
+    "log_density",
     "log_likelihood",
     "model_error",
     "pacf",
     "plant_outliers",
+    "posterior",
     "ratio",
     "saem",
     "select",
@@ -90,7 +92,7 @@ _HOMES = {
     "_api.select": ("Choice", "select"),
     "_sweep.run": ("Sweep", "sweep"),
     "_engines.choice": ("layout_of",),
-    "_estimators.likelihood": ("log_likelihood",),
+    "_estimators.likelihood": ("log_density", "log_likelihood"),
     "_models.ar": ("AR", "model_error"),
     "_models.innovations": ("Gaussian", "StudentT"),
     "_models.mixture": ("StudentTMixture",),

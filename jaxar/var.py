@@ -3,31 +3,24 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxar._engines.choice import engine_holding
+from jaxar._engines.choice import engine_holding, vector_layout_of
 from jaxar._engines.common.observations import Observations
-from jaxar._engines.vector import inference as vector
 from jaxar._engines.vector.system import VectorLayout
+from jaxar._estimators import likelihood
 from jaxar._estimators.saem import SAEM
 from jaxar._estimators.solver import Result, solve
-from jaxar._models.ar import cast
-from jaxar._models.terms import Seasons, check_beta, covariates
+from jaxar._models.terms import Seasons, covariates
 from jaxar._models.var import VAR, VectorSpec, as_system
 
 __all__ = ["layout_of", "log_likelihood", "run"]
 
-_likelihood = jax.jit(vector.likelihood, static_argnums=0)
-
 
 def layout_of(y: ArrayLike, order: int = 1, *, lags: Iterable[int] | None = None) -> VectorLayout:
     """The layout that holds the gaps of a system, or of a batch of shape (..., N, T), under `jit` or `vmap`."""
-    missing = np.isnan(np.asarray(y, float))
-    return VectorLayout.of(missing.reshape(-1, *missing.shape[-2:]), VectorSpec.of(1, order, lags=lags).lags)
+    return vector_layout_of(y, VectorSpec.of(1, order, lags=lags).lags)
 
 
 def run(
@@ -69,18 +62,7 @@ def log_likelihood(
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """The log-likelihood of the observed values, given the rows up to the longest lag, and its Monte Carlo error.
 
-    It is exact without gaps, and for Gaussian innovations.
+    It is exact without gaps, and for Gaussian innovations. It can be differentiated twice, in the model and in `y`.
     """
-    values = as_system(y)
-    if model.phi.shape[1:] != (len(values),) * 2:
-        raise ValueError(f"log_likelihood takes one model of these {len(values)} series; use jax.vmap for a batch")
-    check_beta(model.beta, columns := covariates(values[0], exog, trend, seasons))
-    spec = VectorSpec.of(len(values), family="gaussian" if model.innovations.nu is None else "t", lags=model.lags)
-    return _likelihood(
-        VectorLayout.for_system(y, model.lags, layout),
-        jax.random.key(0) if key is None else key,
-        cast(model, values.dtype),
-        Observations(values, exog=columns),
-        spec.with_terms(0 if columns is None else columns.shape[1]),
-        jnp.asarray(tolerance, values.dtype),
-    )
+    options = {"layout": layout, "exog": exog, "trend": trend, "seasons": seasons}
+    return likelihood.log_likelihood(model, y, key=key, tolerance=tolerance, return_error=True, **options)

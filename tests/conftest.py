@@ -29,7 +29,7 @@ SLOW = ("estimators", "fitting", "gaps", "inference", "vector", "sweep/test_devi
 SLOW += ("censored/test_fits", "censored/test_kernel", "terms/test_algebra", "terms/test_fits", "cli/test_commands")
 SLOW += ("gaussian/test_exact", "gaussian/test_moments", "gaussian/test_stationary", "runtime/test_programs")
 SLOW += ("test_docs", "test_experiments", "test_first_answer", "test_platforms", "test_plots", "test_storage")
-SLOW += ("pipelines/test_fits", "results/test_vector", "sweep/test_series", "test_program_sizes")
+SLOW += ("pipelines/test_fits", "results/test_vector", "sweep/test_series", "test_program_sizes", "derivatives")
 
 
 def pytest_itemcollected(item):

@@ -9,14 +9,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Protocol
 
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxar._engines.common.algebra import Flag, Matrix, Maximum, Scalar, Selection, Statistics, Vector
+from jaxar._engines.common.law import Law
 from jaxar._engines.common.observations import Observations
 from jaxar._engines.common.series import Series
 from jaxar._models.noise import Noise
 from jaxar._models.status import Status
-from jaxar._models.terms import Seasons
 
 Completed = Float[Array, "*series time"]
 
@@ -30,6 +30,17 @@ class Load(NamedTuple):
     """Roughly how many numbers the series holds."""
     work: float
     """The steps of one chain over one row at order 1 that would take as long."""
+
+
+class Summit(NamedTuple):
+    """The log-likelihood near its peak. Its functions take a step from there, in the engine's coordinates."""
+
+    height: Callable[[Vector, Observations, Any], Scalar]
+    """A function of the step, the data and the spec, with the first two derivatives of the log-likelihood."""
+    inverse: Matrix
+    """The inverse information, with zeros for the coordinates that are held or at a bound."""
+    model: Callable[[Vector, Any], Any]
+    """The model in the user's units, from the step and the spec."""
 
 
 class Posed(Protocol):
@@ -75,8 +86,6 @@ class Engine:
     layout: Any
 
     usual_iterations: ClassVar[int] = 20
-    implicit: ClassVar[bool] = True
-    """Whether an estimate is differentiated as the peak of its likelihood, and not through its iterations."""
     whole_passes: ClassVar[tuple[str, ...]] = ()
     """The jobs in which no pass over the rows lies in a `jax.jit` of its own."""
 
@@ -88,9 +97,39 @@ class Engine:
         """How many recursions these chains count as, when a chunk is cut to fit a CPU's cache."""
         return chains
 
-    def observe(self, y: Any, exog: ArrayLike | None, trend: int | None, seasons: Seasons) -> Observations:
-        """The checked arguments of a pure function."""
-        return Observations.of(y, exog, trend, seasons)
+    @staticmethod
+    def observe(y: Any) -> Observations:
+        """The checked values that a pure function is given."""
+        return Observations.of(y, None, None, None)
+
+    @staticmethod
+    def check(model: Any, values: Array) -> None:
+        """Refuse a batch of models, or one that is not for these values."""
+        raise NotImplementedError
+
+    @staticmethod
+    def log_density(model: Any, values: Array) -> Scalar:
+        """The log density of complete values without their regression, given those up to the longest lag."""
+        raise NotImplementedError
+
+    # The law of what is hidden. The regression has been taken off the values.
+
+    @staticmethod
+    def run_in(lags: tuple[int, ...]) -> int:
+        """How many empty rows go before values that start with a gap, so that the model forgets their prior."""
+        raise NotImplementedError
+
+    def extended(self, count: int, model: Any) -> Any:
+        """The layout with room for this many more empty rows at the edges."""
+        return self.layout.extended(count, model.lags)
+
+    def law(self, model: Any, seen: Observations, stop: Array) -> Law:
+        """The law of the hidden values from time 0 to `stop`."""
+        raise NotImplementedError
+
+    def one_step(self, key: PRNGKeyArray, model: Any, seen: Observations, stop: Array) -> tuple[Any, Flag]:
+        """The `Prediction` of each value from the earlier rows, and whether the layout holds the gaps."""
+        raise NotImplementedError
 
     # The Gibbs kernel.
 
@@ -172,4 +211,8 @@ class Engine:
     @staticmethod
     def peak(statistics: Statistics, free: Selection | None, reach: ArrayLike) -> tuple[Any, Maximum]:
         """The M-step: the model at the peak of the statistics, and what was found on the way."""
+        raise NotImplementedError
+
+    def summit(self, key: PRNGKeyArray, estimate: Any, status: Array, seen: Observations, spec: Any) -> Summit:
+        """The likelihood about an estimate, from which that estimate's derivatives follow."""
         raise NotImplementedError

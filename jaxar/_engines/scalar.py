@@ -6,22 +6,25 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import ArrayLike, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxar._engines.common import coordinates
-from jaxar._engines.common.algebra import Matrix, Scalar
-from jaxar._engines.common.chart import Chart, Objective
+from jaxar._engines.common.algebra import Flag, Matrix, Scalar
+from jaxar._engines.common.chain import PARTICLES
+from jaxar._engines.common.chart import Chart, Objective, negative_hessian
 from jaxar._engines.common.observations import Observations
 from jaxar._engines.common.passes import without_derivative
 from jaxar._engines.common.problem import Problem
+from jaxar._engines.common.series import Series, filtered
 from jaxar._engines.common.units import Units
-from jaxar._engines.protocol import Engine, Load
-from jaxar._models.ar import AR, linear
+from jaxar._engines.protocol import Engine, Load, Summit
+from jaxar._models.ar import AR, is_subset, linear, longest
 from jaxar._models.noise import Noise
 from jaxar._models.spec import Spec
 
 # Past the numbers of a likelihood's own filters, so that the draws for its derivative are independent of them.
 _FOR_DERIVATIVES = 512
+_RUN_IN = 64
 
 
 class ScalarEngine(Engine):
@@ -65,6 +68,27 @@ class ScalarEngine(Engine):
         work = self.load(shape, order, chains, 40 + 2 * moments).work
         return self.load(shape, order, min(chains * moments, 64), 0)._replace(work=work)
 
+    @staticmethod
+    def check(model: AR, values: Series) -> None:
+        if model.phi.ndim != 1:
+            raise ValueError("a pure function takes one model; use jax.vmap for a batch")
+
+    @staticmethod
+    def log_density(model: AR, values: Series) -> Scalar:
+        window = [values[longest(model) - lag : len(values) - lag] for lag in (0, *model.lags)]
+        return model.innovations.log_density(filtered(model.phi, window) - model.intercept).sum()
+
+    @staticmethod
+    def run_in(lags: tuple[int, ...]) -> int:
+        # With skipped lags, the first values follow the lags that they have.
+        return 0 if is_subset(lags) or not lags else _RUN_IN + len(lags)
+
+    def one_step(self, key: PRNGKeyArray, model: AR, seen: Observations, stop: Array) -> tuple[Any, Flag]:
+        particles = PARTICLES if model.innovations.has_latents or seen.limits is not None else 1
+        models = jax.tree.map(lambda leaf: leaf[None], model)
+        found = self.posterior.one_step(self.layout, 1, particles, key, models, seen, stop, 0 * stop)
+        return found, self.law(model, seen, stop).fits
+
     def problem(self, seen: Observations, spec: Spec) -> Problem:
         return Problem.of(seen, spec, self.split)
 
@@ -84,6 +108,11 @@ class ScalarEngine(Engine):
         draws = without_derivative(self.derivatives.snapshots, Noise.of(key), chart.centre, gaps(seen))
         local = self.derivatives.local_likelihood
         return lambda step, values, spec: local(chart.standard(step, spec), gaps(values), draws)
+
+    def summit(self, key: PRNGKeyArray, estimate: AR, status: Array, seen: Observations, spec: Spec) -> Summit:
+        chart = Chart.of(estimate, seen, spec)
+        height = self.objective(chart, key, seen, spec)
+        return Summit(height, chart.inverse(negative_hessian(height, seen, spec), seen.values, spec)[0], chart.model)
 
     def likelihood(
         self, key: PRNGKeyArray, model: AR, seen: Observations, presample: ArrayLike, tolerance: ArrayLike

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Integer, PRNGKeyArray
 
-from jaxar._engines.choice import engine_holding
+from jaxar._engines.choice import engine_holding, observed
 from jaxar._engines.common.algebra import Matrix
 from jaxar._engines.common.observations import Observations
 from jaxar._engines.common.series import Series
 from jaxar._engines.protocol import Completed, Engine, Posed
 from jaxar._models.ar import cast
 from jaxar._models.noise import Noise
-from jaxar._models.terms import Seasons, check_beta
+from jaxar._models.terms import Seasons
 
 
 class State(eqx.Module):
@@ -81,9 +81,7 @@ def init(
 
     `y` may be `Censored`. For a `VAR` it is an array of shape (N, T).
     """
-    engine = engine_holding(y, model, layout)
-    seen = engine.observe(y, exog, trend, seasons)
-    check_beta(model.beta, seen.exog)
+    seen, engine = observed(model, y, exog, trend, seasons), engine_holding(y, model, layout)
     model, start = cast(model, seen.values.dtype), None if series is None else jnp.asarray(series, seen.values.dtype)
     gaps, chain, drawn = engine.begin(Noise.of(key), model, seen, start)
     return State(engine, seen, gaps, model, chain, drawn)

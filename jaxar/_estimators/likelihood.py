@@ -1,20 +1,22 @@
-"""The log-likelihood of the observed values of one series."""
+"""The log-likelihood of observed values, and the log density of complete ones."""
 
-from dataclasses import replace
 from typing import Any
 
 import jax
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
-from jaxar._engines.choice import engine_holding
+from jaxar._engines.choice import bare, engine_for, engine_holding, observed
 from jaxar._engines.common.algebra import Scalar
-from jaxar._engines.common.observations import Bounds, Observations
+from jaxar._engines.common.observations import Bounds, Observations, is_traced
+from jaxar._engines.protocol import Engine
 from jaxar._engines.scalar import ScalarEngine
 from jaxar._engines.stationary.engine import StationaryEngine
 from jaxar._engines.stationary.schedule import ANY_SERIES
-from jaxar._models.ar import AR, cast, longest
-from jaxar._models.terms import Seasons, check_beta
+from jaxar._models.ar import cast, longest
+from jaxar._models.innovations import Gaussian
+from jaxar._models.terms import Seasons, explained
 
 TOLERANCE = 0.03
 
@@ -28,7 +30,7 @@ _likelihood = jax.jit(likelihood, static_argnums=0)
 
 
 def log_likelihood(
-    model: AR,
+    model: Any,
     y: ArrayLike | Bounds,
     *,
     key: PRNGKeyArray | None = None,
@@ -40,20 +42,47 @@ def log_likelihood(
     seasons: Seasons = None,
     return_error: bool = False,
 ) -> Any:
-    """The log-likelihood of the observed values of one series, given its positions up to the longest lag.
+    """The log-likelihood of the observed values of one series or system, given its positions up to the longest lag.
 
     It is exact without gaps, and for Gaussian innovations, unless `y` is `Censored`. Otherwise it is a Monte Carlo
     estimate that aims at a standard error of `tolerance`; `return_error` also returns the one that it reached. It can
     be differentiated twice, in the model and in `y`. With `stationary`, for a Gaussian model, the first values are
     scored too, as `method="exact"` scores them.
     """
-    if model.phi.ndim != 1:
-        raise ValueError("log_likelihood takes one model; use jax.vmap for a batch")
-    if stationary and (model.innovations.has_latents or isinstance(y, Bounds)):
-        raise ValueError("the stationary likelihood is known for Gaussian innovations only, and without censoring")
-    seen, key = Observations.of(y, exog, trend, seasons), jax.random.key(0) if key is None else key
-    check_beta(model.beta, seen.exog)
-    engine: Any = StationaryEngine(ANY_SERIES) if stationary else engine_holding(y, replace(model, beta=None), layout)
+    if stationary and (not isinstance(model.innovations, Gaussian) or isinstance(y, Bounds)):
+        raise ValueError(
+            "the stationary likelihood is known for Gaussian innovations only, of one series without censoring"
+        )
+    seen, key = observed(model, y, exog, trend, seasons), jax.random.key(0) if key is None else key
+    engine: Any = StationaryEngine(ANY_SERIES) if stationary else engine_holding(y, bare(model), layout)
     seen = seen.packed() if stationary else seen
     value, error = _likelihood(engine, key, cast(model, seen.values.dtype), seen, longest(model), tolerance)
     return (value, error) if return_error else value
+
+
+@jax.jit(static_argnums=0)
+def _log_density(kind: type[Engine], model: Any, seen: Observations) -> Scalar:
+    return kind.log_density(model, seen.values - explained(model.beta, seen.exog))
+
+
+def log_density(
+    model: Any,
+    series: ArrayLike,
+    *,
+    layout: Any = None,
+    exog: ArrayLike | None = None,
+    trend: int | None = None,
+    seasons: Seasons = None,
+) -> Scalar:
+    """The log density of a complete series or system, given its positions up to the longest lag.
+
+    It is exact and draws nothing, so it suits a sampler that holds the gaps as parameters. It needs no `layout`.
+    """
+    if isinstance(series, Bounds):
+        raise TypeError("log_density takes exact values; for Censored ones use jaxar.log_likelihood")
+    seen = observed(model, series, exog, trend, seasons)
+    if not is_traced(series) and np.isnan(np.asarray(series, float)).any():
+        raise ValueError("log_density takes a complete series; put values in its gaps, or use jaxar.log_likelihood")
+    if seen.values.shape[-1] <= longest(model):
+        raise ValueError(f"log_density needs more values than the longest lag, which is {longest(model)}")
+    return _log_density(engine_for(model), cast(model, seen.values.dtype), seen)

@@ -194,7 +194,7 @@ def solve(solver: Solver, engine: Engine, key: PRNGKeyArray, seen: Observations,
         state = _first_state(solver, engine, key, seen, spec)
         return solver.result(state) if isinstance(solver, DirectSolver) else _iterate(solver, key, state)
 
-    if not (solver.maximises and engine.implicit):
+    if not solver.maximises:
         return iterated(key, seen, spec)
     result = without_derivative(iterated, key, seen, spec)
-    return result._replace(model=differentiable(engine, key, result.model, seen, spec))
+    return result._replace(model=differentiable(engine, key, result.model, result.status, seen, spec))

@@ -3,6 +3,9 @@
 import operator
 from typing import Any
 
+MAX_DRAWS = 1_000_000
+MAX_HORIZON = 10_000
+
 
 def count(name: str, value: Any, least: int, most: int) -> int:
     """The option `name` as an int, refused unless it is a whole number from `least` to `most`."""

@@ -93,7 +93,8 @@ def _boosted(shape: Float[Array, "..."]) -> Float[Array, "..."]:
 def _at_its_quantile(value: Float[Array, "..."], shape: Float[Array, "..."]) -> Float[Array, "..."]:
     """A gamma variate to first order in its shape, if it keeps its quantile (Figurnov, Mohamed and Mnih, 2018)."""
     value, held = lax.stop_gradient((value, jnp.broadcast_to(shape, value.shape)))
-    return value + lax.random_gamma_grad(held, jnp.where(value > 0, value, 1)) * (shape - held)
+    slope = lax.random_gamma_grad(held, jnp.where(value > 0, value, 1))  # pyright: ignore[reportCallIssue]
+    return value + slope * (shape - held)
 
 
 @jax.jit

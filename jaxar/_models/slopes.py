@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 Output = TypeVar("Output")
 Loop = Callable[[Callable, Callable, Any, int], Any]
@@ -43,6 +43,11 @@ def _attached_jvp(surrogate: Callable[..., Any], primals: tuple, tangents: tuple
 def only_slope(values: Output) -> Output:
     """Return zeros with the derivatives of `values`. Unless they are differentiated, `values` are never worked out."""
     return with_slope_of(lambda same: same, jax.tree.map(jnp.zeros_like, values), values)
+
+
+def held_unless(moving: Bool[Array, ""], values: Output) -> Output:
+    """Return `values`, without derivatives unless `moving`. So a NaN in a branch that is not taken reaches no slope."""
+    return jax.tree.map(lambda leaf: jnp.where(moving, leaf, lax.stop_gradient(leaf)), values)
 
 
 @jax.custom_jvp

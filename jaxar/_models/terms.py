@@ -137,6 +137,11 @@ def covariates(like: Array, exog: ArrayLike | None, trend: Any, seasons: Seasons
     return whole if whole.size else None
 
 
+def explained(beta: Array | None, exog: Float[Array, "time terms"] | None) -> Float[Array, "*series time"] | int:
+    """What the regression explains of a series or a system, which is 0 if there is none."""
+    return 0 if beta is None or exog is None else jnp.matmul(beta, exog.T, precision="highest")
+
+
 def check_beta(beta: Any, exog: Array | None) -> None:
     has, given = (0 if array is None else array.shape[-1] for array in (beta, exog))
     if has != given or (beta is None) != (exog is None):

@@ -4,6 +4,7 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.special import erfc, log_ndtr, ndtri
 from jaxtyping import Array, Float
@@ -14,6 +15,8 @@ Values = Float[Array, "..."]
 
 # From here on the hazard is a straight line to within 4e-5, and single precision is about to lose the tail's area.
 _FAR = 8.0
+# `moments` leaves out the values that are less likely than one this many scales from an untruncated mean.
+_WIDEST, _NODES = 6.5, 24
 
 
 def _upwards(low: Values, high: Values) -> tuple[Values, Values, Values]:
@@ -62,6 +65,18 @@ def draw(uniform: Values, mean: Values, scale: Values, low: Values, high: Values
     value = jnp.where(a < _FAR, mean + sign * scale * body, jnp.where(sign > 0, low, high) + sign * scale * excess)
     value = jnp.clip(value, low, high)
     return with_slope_of(_at_its_quantile, value, value, uniform, *law)
+
+
+def moments(mean: Values, scale: Values, low: Values, high: Values) -> tuple[Values, Values]:
+    """The mean and the variance within the bounds, by quadrature about the mode, which holds far out in a tail."""
+    mode = jnp.clip(mean, low, high)
+    tilt, (nodes, masses) = (mode - mean) / scale, np.polynomial.legendre.leggauss(_NODES)
+    reach = lax.stop_gradient(_WIDEST**2 / (jnp.hypot(tilt, _WIDEST) + jnp.abs(tilt)))
+    down, up = (jnp.minimum(standardised(slack, scale), reach) for slack in (mode - low, high - mode))
+    offsets = (down + up)[..., None] * jnp.asarray((nodes + 1) / 2, mode.dtype) - down[..., None]
+    shares = jax.nn.softmax(jnp.asarray(np.log(masses), mode.dtype) - offsets * (tilt[..., None] + offsets / 2))
+    shift = (shares * offsets).sum(-1)
+    return mode + scale * shift, jnp.square(scale) * (shares * jnp.square(offsets - shift[..., None])).sum(-1)
 
 
 def _tangent_to_log_mass(log_mass: Values, mean: Values, scale: Values, low: Values, high: Values) -> Values:

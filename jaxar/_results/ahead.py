@@ -13,11 +13,10 @@ from jaxar._data.data import Data
 from jaxar._data.exog import read_exog
 from jaxar._data.long import Long
 from jaxar._data.terms import Terms
-from jaxar._models.checks import count, tails
+from jaxar._models.checks import MAX_HORIZON, count, tails
 from jaxar._results.ask import Ask, check_draws
 from jaxar._results.warning import warn
 
-MAX_HORIZON = 10_000
 # Estimates for prices stray a hair above 1. Up to this root, they pass unless they double over the horizon.
 _HARMLESS_ROOT = 1.02
 

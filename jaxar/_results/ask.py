@@ -6,12 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxar._data.data import MAX_VALUES
-from jaxar._models.checks import count
+from jaxar._models.checks import MAX_DRAWS, count
 from jaxar._runtime.workers import MAX_SEED
 
 BySeries = Mapping[int, np.ndarray]
 """Some of a batch's series, by position."""
-MAX_DRAWS = 1_000_000
 
 
 def check_draws(draws: int, seed: int | None, values: int) -> tuple[int, int | None]:

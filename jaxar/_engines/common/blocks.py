@@ -34,9 +34,14 @@ def factor(uppers: Float[Array, "blocks band 2*band"]) -> Factors:
     return lax.scan(step, jnp.zeros_like(uppers[0, :, : uppers.shape[1]]), uppers)[1]
 
 
+def log_pivots(factors: Factors) -> PerPlace:
+    """The log of the diagonal of Cholesky's factor."""
+    return -jnp.log(jnp.diagonal(factors[0], axis1=1, axis2=2))
+
+
 def log_root(factors: Factors) -> Float[Array, ""]:
     """Half the log of the determinant."""
-    return -jnp.log(jnp.diagonal(factors[0], axis1=1, axis2=2)).sum()
+    return log_pivots(factors).sum()
 
 
 def forwards(factors: Factors, values: PerPlace) -> PerPlace:

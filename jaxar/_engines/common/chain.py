@@ -9,6 +9,8 @@ from jaxar._models.noise import Noise
 
 BURN_IN = 40
 THINNING = 2
+PARTICLES = 2048
+"""How many particles make one-step predictions."""
 
 
 class Chain(NamedTuple):

@@ -23,6 +23,13 @@ class Layout(NamedTuple):
     lanes: int
     rows: int
     dense: bool = False
+    edges: int = 0
+    """How many more values are missing if the gaps at the edges are to be filled, with any run-in before them."""
+
+    def extended(self, count: int, lags: tuple[int, ...]) -> "Layout":
+        """The layout that also holds this many missing values before and after the others."""
+        more = count and (count + max(lags, default=0)) * min(self.lanes, 2)
+        return Layout(self.lanes, self.rows + more)
 
 
 class WideLayout(NamedTuple):
@@ -39,6 +46,13 @@ class WideLayout(NamedTuple):
     """For a censored series, whose list holds the censored values too: the layout of all those under every lag."""
     gapless: bool = False
     """Promises that a censored series has no missing value, which spares the work on those."""
+    edges: int = 0
+
+    def extended(self, count: int, lags: tuple[int, ...]) -> "WideLayout":
+        """The layout that also holds this many missing values before and after the others."""
+        near, hidden = self.near.extended(count, (near_order(lags),)), self.hidden and self.hidden.extended(count, lags)
+        blocks = widened(self.lanes, self.rows, count, max(lags, default=0) + 1)
+        return WideLayout(near, *blocks, hidden, self.gapless and not count)
 
     @classmethod
     def of(
@@ -65,6 +79,20 @@ class WideLayout(NamedTuple):
     ) -> "WideLayout":
         band = min(max(max(lags, default=0) + 1, _LEAST_BAND), length)
         return cls(near or Layout(1, length), -(-length // band), band, Layout(1, length) if censored else None)
+
+
+def widened(blocks: int, band: int, count: int, window: int) -> tuple[int, int]:
+    """The blocks and the band that hold `count` more values, of which no more than `window` lie within a window."""
+    wider = min(band + count, max(band, window))
+    return -(-(blocks * band + count) // wider), wider
+
+
+def edge_count(missing: Bool[np.ndarray, "batch series time"], span: int, run_in: int) -> int:
+    """The most empty rows at the ends of any system, and the run-in if it lacks a value within the first span."""
+    empty = np.asarray(missing.all(1))
+    ends = np.where(empty.all(1), empty.shape[1], empty.argmin(1) + empty[:, ::-1].argmin(1))
+    most = int((ends + run_in * missing[..., :span].any((1, 2))).max())
+    return most and round_up(most, 2)
 
 
 def near_order(lags: tuple[int, ...]) -> int:

@@ -78,6 +78,13 @@ class Observations(NamedTuple):
             return self
         return self._replace(values=self.values - jnp.matmul(self.columns(), beta, precision="highest"), exog=None)
 
+    def followed_by_gaps(self, count: int) -> "Observations":
+        """The values and the limits, with this many empty rows after them."""
+        if not count:
+            return self
+        values = jnp.pad(self.values, [(0, 0)] * (self.values.ndim - 1) + [(0, count)], constant_values=jnp.nan)
+        return Observations(values, limits=None if self.limits is None else jnp.pad(self.limits, ((0, count), (0, 0))))
+
     def packed(self) -> "Observations":
         """The observed values first, with their times, as the stationary likelihood takes them."""
         places = jnp.argsort(jnp.isnan(self.values), stable=True)

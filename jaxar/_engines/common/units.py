@@ -105,6 +105,10 @@ class Units(NamedTuple):
         missing = jnp.isnan(y)
         return jnp.where(missing, jnp.nan, (jnp.where(missing, 0, y) - self.centre) / self.scale)
 
+    def restored(self, values: Array) -> Array:
+        """Standard values in the user's units, without the regression."""
+        return self.centre + self.scale * values
+
     def seen(self, seen: Observations) -> Observations:
         seen = seen if self.basis is None else self.basis.standard(seen)
         limits = None if seen.limits is None else scaled(seen.limits, 1 / self.scale)

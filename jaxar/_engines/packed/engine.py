@@ -17,6 +17,7 @@ from jaxar._engines.common.problem import Problem
 from jaxar._engines.common.series import Series
 from jaxar._engines.packed import banded, expectation, kernel, likelihood, markov, posterior, search, start
 from jaxar._engines.packed.gaps import Gaps, find_gaps
+from jaxar._engines.packed.law import PackedLaw
 from jaxar._engines.protocol import Load
 from jaxar._engines.scalar import ScalarEngine
 from jaxar._models.ar import AR, linear
@@ -44,6 +45,9 @@ class PackedEngine(ScalarEngine):
 
     def split(self, seen: Observations, lags: tuple[int, ...], presample: ArrayLike | None) -> Gaps:
         return find_gaps(seen.values, len(lags), self.layout, presample=presample)
+
+    def law(self, model: AR, seen: Observations, stop: Array) -> PackedLaw:
+        return PackedLaw.of(self.layout, model, seen, stop)
 
     def begin(self, noise: Noise, model: AR, seen: Observations, series: Array | None) -> tuple:
         gaps = self.split(seen, model.lags, None)

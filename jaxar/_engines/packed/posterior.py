@@ -17,21 +17,18 @@ from jaxar._engines.common.observations import Observations, is_censored
 from jaxar._engines.common.series import Series
 from jaxar._engines.common.units import Units
 from jaxar._engines.packed import banded
-from jaxar._engines.packed.gaps import Ends, PerRow, Rows, find_gaps
+from jaxar._engines.packed.gaps import PerRow, Rows
 from jaxar._engines.packed.kernel import conditional_moments, walk
+from jaxar._engines.packed.law import PackedLaw, Stop
 from jaxar._engines.packed.particles import Prediction, filter_rows
-from jaxar._models import theory
 from jaxar._models.ar import AR
 from jaxar._models.family import Latent
 from jaxar._models.mapping import Output, mapped
 from jaxar._models.noise import Noise
 
-Stop = Integer[Array, ""]
 Call = tuple[Any, int, int, PRNGKeyArray, AR, Observations, Stop, Stop]
 """The layout, how many chains, how many moments or particles of each, a key, the models, the data, `stop`, `first`."""
 PerDraw = Float[Array, "moments chains lanes rows"]
-
-PARTICLES = 2048
 
 
 class Bundle(NamedTuple):
@@ -52,14 +49,12 @@ class Bundle(NamedTuple):
         lone = len(self.models.intercept) == 1
         return mapped(lambda chain: function(self.noise.fold(chain), self.model(0 if lone else chain)))(self.chains)
 
-    def restore(self, values: Array) -> Array:
-        return self.units.centre + self.units.scale * values
-
-    def prediction(self, found: Prediction, counted: Array) -> Prediction:
-        """A prediction in the user's units, whose `mean` is the predicted value, with chances only where `counted`."""
-        density, below, above = (jnp.where(counted, part, jnp.nan) for part in (found.log_density, *found[2:]))
-        mean = self.restore(self.gaps.filled + found.mean)
-        return Prediction(density - jnp.log(self.units.scale), mean, below, above)
+    def prediction(self, found: Prediction, censored: Array | bool = False) -> Prediction:
+        """A prediction in the user's units, whose `mean` is the predicted value, with no chances in the gaps."""
+        exact = self.gaps.scored
+        density, below, above = (jnp.where(exact | censored, part, jnp.nan) for part in (found.log_density, *found[2:]))
+        mean = self.units.restored(self.gaps.filled + found.mean)
+        return Prediction(density - exact * jnp.log(self.units.scale), mean, below, above)
 
 
 def moments_for(length: int) -> int:
@@ -67,29 +62,18 @@ def moments_for(length: int) -> int:
     return 16 if length <= 8192 else 8 if length <= 131_072 else 2
 
 
-def _ends(model: AR, z: Series, stop: Stop) -> Ends:
-    """Before the data starts, a stationary model is at its mean. Any other could be anywhere."""
-    family, first = model.innovations, jnp.isnan(z).argmin()
-    variance = theory.autocovariance(model.phi, family.bulk_variance(), 0)[0]
-    mean = (model.intercept + family.mean()) / (1 - model.phi.sum())
-    anywhere = 1e4 * (first + 1) * (family.bulk_variance() + (first + 1) * jnp.square(model.intercept))
-    settled = variance < anywhere
-    return Ends(jnp.where(settled, mean, z[first]), jnp.where(settled, variance, anywhere), stop)
-
-
 def _bundle(*call: *Call) -> Bundle:
     layout, chains, count, key, models, seen, stop, first = call
-    units = Units.of(seen.values)
-    models, (z, _, _, limits) = mapped(units.model)(models), units.seen(seen)
-    model = jax.tree.map(lambda leaf: leaf[0], models)
-    gaps = find_gaps(z, model.order, layout, ends=_ends(model, z, stop), limits=limits)
-    return Bundle(units, models, gaps, Noise.of(key), first + jnp.arange(chains), count)
+    law = PackedLaw.of(layout, jax.tree.map(lambda leaf: leaf[0], models), seen, stop)
+    return Bundle(
+        law.units, mapped(law.units.model)(models), law.gaps, Noise.of(key), first + jnp.arange(chains), count
+    )
 
 
 def _at_gaps(bundle: Bundle, fill: PerRow) -> tuple[Array, PerRow]:
     """The time of each row whose value is missing, or else the padded length, and the values with this fill."""
     rows = bundle.gaps.rows
-    return jnp.where(rows.missing, rows.times, len(bundle.gaps.filled)), bundle.restore(rows.placeholders + fill)
+    return jnp.where(rows.missing, rows.times, len(bundle.gaps.filled)), bundle.units.restored(rows.placeholders + fill)
 
 
 def sample(*call: *Call) -> tuple[Array, Array]:
@@ -112,10 +96,7 @@ def moments(*call: *Call) -> tuple[Array, PerDraw, PerDraw, Latent]:
             mean, factor = conditional_moments(model, rows, latent)
             return mean, jnp.sqrt(banded.covariances(model.phi, rows, factor).variances)
 
-        sampled = model.innovations.has_latents
-        latents = (
-            walk(noise, model, rows, bundle.moments).latent if sampled else Latent(jnp.ones_like(rows.prior)[None])
-        )
+        latents = PackedLaw(bundle.units, model, bundle.gaps).states(noise, bundle.moments)
         return *mapped(partial(mapped(lane), rows))(latents), latents
 
     means, scales, latents = jax.tree.map(lambda part: part.swapaxes(0, 1), bundle.over_chains(one))
@@ -148,4 +129,4 @@ def one_step(*call: *Call) -> Prediction:
         return gaps.unpack(jnp.where(rows.scored, of_rows, jnp.nan), jnp.where(gaps.complete, of_complete, jnp.nan))
 
     whole = jax.tree.map(joined, filter_rows(bundle.noise, model, rows, particles), known)
-    return bundle.prediction(whole, gaps.scored if seen.limits is None else gaps.scored | is_censored(seen.limits))
+    return bundle.prediction(whole, seen.limits is not None and is_censored(seen.limits))

@@ -5,31 +5,72 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxar._engines.common.algebra import Scalar, Selection, Statistics
+from jaxar._engines.common.algebra import Flag, Scalar, Selection, Statistics
+from jaxar._engines.common.layout import widened
 from jaxar._engines.common.observations import Observations
 from jaxar._engines.common.series import Series
-from jaxar._engines.protocol import Completed, Engine, Load
-from jaxar._engines.vector import kernel
+from jaxar._engines.protocol import Completed, Engine, Load, Summit
+from jaxar._engines.vector import inference, kernel
 from jaxar._engines.vector.coordinates import Metric, Moments, expectation, peak
+from jaxar._engines.vector.filter import one_step
+from jaxar._engines.vector.law import VectorLaw
 from jaxar._engines.vector.problem import VectorProblem
-from jaxar._engines.vector.system import PerCell, System
+from jaxar._engines.vector.system import PerCell, System, VectorLayout, Whitener
 from jaxar._models.dense import product
 from jaxar._models.noise import Noise
-from jaxar._models.terms import Seasons, covariates
+from jaxar._models.status import Status
 from jaxar._models.var import VAR, VectorSpec, as_system
+
+_RUN_IN = 32
 
 
 class VectorEngine(Engine):
-    usual_iterations, implicit = 100, False
+    usual_iterations = 100
 
     def load(self, shape: tuple[int, ...], order: int, chains: int, passes: float) -> Load:
         numbers = (order + 4) * (shape[-2] * shape[-1] + 2 * self.layout.lanes * self.layout.rows**2)
         return Load(4 * chains, (2 + 3 * chains) * numbers, passes * chains * numbers)
 
-    def observe(self, y: Any, exog: ArrayLike | None, trend: int | None, seasons: Seasons) -> Observations:
-        return Observations(values := as_system(y), exog=covariates(values[0], exog, trend, seasons))
+    @staticmethod
+    def observe(y: Any) -> Observations:
+        return Observations(as_system(y))
+
+    @staticmethod
+    def check(model: VAR, values: Completed) -> None:
+        if model.phi.shape[1:] != (len(values),) * 2:
+            raise ValueError(f"a pure function takes one model of these {len(values)} series; use jax.vmap for a batch")
+
+    @staticmethod
+    def log_density(model: VAR, values: Completed) -> Scalar:
+        white = Whitener.of(model)
+        return (model.innovations.log_kernel(white.squares(values.T)[white.lags[-1] :]) - white.log_scale).sum()
+
+    @staticmethod
+    def run_in(lags: tuple[int, ...]) -> int:
+        return _RUN_IN + 2 * lags[-1] if lags else 0
+
+    def extended(self, count: int, model: VAR) -> VectorLayout:
+        size, window = model.phi.shape[-1], max(model.lags, default=0) + 1
+        return VectorLayout(*widened(self.layout.lanes, self.layout.rows, size * count, size * window))
+
+    def law(self, model: VAR, seen: Observations, stop: Array) -> VectorLaw:
+        return VectorLaw.of(self.layout, model, seen, stop)
+
+    def one_step(self, key: PRNGKeyArray, model: VAR, seen: Observations, stop: Array) -> tuple[Any, Flag]:
+        return one_step(self.layout, key, model, seen.values), self.law(model, seen, stop).fits
+
+    def likelihood(
+        self, key: PRNGKeyArray, model: VAR, seen: Observations, presample: ArrayLike, tolerance: ArrayLike
+    ) -> tuple[Scalar, Scalar]:
+        """The log-likelihood given the rows up to the longest lag, and its Monte Carlo error."""
+        family, terms = (
+            "gaussian" if model.innovations.nu is None else "t",
+            0 if seen.exog is None else seen.exog.shape[1],
+        )
+        spec = VectorSpec.of(len(seen.values), family=family, lags=model.lags).with_terms(terms)
+        return inference.likelihood(self.layout, key, model, seen, spec, jnp.asarray(tolerance, seen.values.dtype))
 
     def begin(self, noise: Noise, model: VAR, seen: Observations, series: Array | None) -> tuple:
         system = System.of(seen, model.lags, self.layout)
@@ -40,7 +81,7 @@ class VectorEngine(Engine):
         return system, fill, kernel.step(noise, model, system, fill)[1]
 
     def new_chain(self, noise: Noise, model: VAR, gaps: System, precision: Array | None) -> PerCell:
-        return jnp.zeros(self.layout, gaps.values.dtype)
+        return jnp.zeros(gaps.times.shape, gaps.values.dtype)
 
     def sweep(
         self, noise: Noise, member: Array | None, model: VAR, gaps: System, chain: PerCell, swap: ArrayLike
@@ -70,6 +111,9 @@ class VectorEngine(Engine):
         return None, Moments(*(jnp.zeros(shape, model.phi.dtype) for shape in shapes)), 0
 
     expect, peak = staticmethod(expectation), staticmethod(peak)
+
+    def summit(self, key: PRNGKeyArray, estimate: VAR, status: Array, seen: Observations, spec: VectorSpec) -> Summit:
+        return inference.summit(self.layout, key, estimate, seen, spec, status == Status.NU_AT_BOUND)
 
     def whitened(self, scores: Array, average: Statistics, free: Selection) -> Array:
         return jax.vmap(Metric.of(average.model, average.curvature, average.observations, free).whitened)(scores)

@@ -1,38 +1,46 @@
-"""The likelihood, the information and the gaps' law of a vector model."""
+"""The likelihood of a vector model, and its derivatives."""
 
 import math
 from functools import partial
+from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxar._engines.common import blocks
 from jaxar._engines.common.algebra import Flag, Matrix, Scalar, Vector, invert
 from jaxar._engines.common.bridge import Crossing, cross
 from jaxar._engines.common.observations import Observations
+from jaxar._engines.common.passes import without_derivative
 from jaxar._engines.common.series import Series
+from jaxar._engines.protocol import Summit
 from jaxar._engines.vector import kernel
 from jaxar._engines.vector.coordinates import moved
 from jaxar._engines.vector.problem import VectorProblem
 from jaxar._engines.vector.system import System, VectorLayout, Whitener
-from jaxar._models import student
 from jaxar._models.ar import flatten
 from jaxar._models.dense import product
 from jaxar._models.noise import Noise
+from jaxar._models.slopes import with_slope_of
 from jaxar._models.var import VAR, VectorSpec
 
-PerDraw = Float[Array, "draws blocks band"]
-
 CHAINS, _MOMENTS = 16, 24
+# Past the streams of the bridges, so that the draws for a derivative are independent of them.
+_FOR_DERIVATIVES = 2
 
 
 def log_likelihood(noise: Noise, model: VAR, system: System, tolerance: Scalar) -> tuple[Scalar, Scalar]:
     """The log-likelihood in standard units, and its Monte Carlo error."""
-    ones, white, size = jnp.ones_like(system.values[:, 0]), Whitener.of(model), system.values.shape[1]
     if model.innovations.nu is None:
-        return system.log_likelihood(model, ones), 0 * ones[0]
+        return system.log_likelihood(model, jnp.ones_like(system.values[:, 0])), jnp.zeros((), system.values.dtype)
+    value, error = _bridged(*lax.stop_gradient((noise, model, system, tolerance)))
+    return with_slope_of(_sampled_height, value, noise.fold(_FOR_DERIVATIVES), model, system), error
+
+
+def _bridged(noise: Noise, model: VAR, system: System, tolerance: Scalar) -> tuple[Scalar, Scalar]:
+    ones, white, size = jnp.ones_like(system.values[:, 0]), Whitener.of(model), system.values.shape[1]
 
     def sweep(noise: Noise, _: Series, terms: tuple, normal: tuple, __: Array) -> tuple[Series, Series]:
         rows, weights = kernel.sweep(noise, model, system, terms[0])
@@ -57,39 +65,68 @@ def likelihood(
     return value - (scored * jnp.log(problem.scale)).sum(), error
 
 
-def _information(noise: Noise, problem: VectorProblem, model: VAR) -> Matrix:
-    """The information by Louis's identity over the weights alone, each keeping its place in its law as nu moves."""
+class _Draws(NamedTuple):
+    weights: Float[Array, "chains moments time"]
+    squares: Series
+    """The squared length that each row's innovation typically has."""
+
+    @classmethod
+    def of(cls, noise: Noise, model: VAR, system: System) -> "_Draws":
+        if (nu := model.innovations.nu) is None:
+            return cls(kernel.walk(noise, model, system, 1)[None], jnp.zeros_like(system.values[:, 0]))
+        weights = jax.vmap(lambda chain: kernel.walk(noise.fold(chain), model, system, _MOMENTS))(jnp.arange(CHAINS))
+        return cls(weights, jnp.maximum((nu + system.observed) / weights.mean((0, 1)) - nu, 0) * (system.observed > 0))
+
+
+def _local_likelihood(model: VAR, system: System, draws: _Draws) -> Scalar:
+    """A function whose first two derivatives, in the model and the data, are the log-likelihood's at the draws."""
+    if (nu := model.innovations.nu) is None:
+        return system.log_likelihood(model, draws.weights[0, 0])
+
+    def by_group(weights: Series) -> Series:
+        weights, log_priors = kernel.followed(system, nu, weights, draws.squares)
+        return system.group_logs(model, weights, log_priors, system.conditional(model, weights))[0]
+
+    @jax.checkpoint
+    def at_moment(weights: Array) -> Scalar:
+        values = jax.vmap(by_group)(weights)
+        # Zero, as is its slope; its curvature is the variance of the slopes, across independent chains.
+        return (values.mean(0) + (values - lax.stop_gradient(values)).var(0, ddof=1) / 2).sum()
+
+    return lax.map(at_moment, draws.weights.swapaxes(0, 1)).mean() * jnp.where(system.fits, 1, jnp.nan)
+
+
+def _sampled_height(noise: Noise, model: VAR, system: System) -> Scalar:
+    return _local_likelihood(model, system, without_derivative(_Draws.of, noise, model, system))
+
+
+def _information(problem: VectorProblem, model: VAR, draws: _Draws) -> Matrix:
+    """The information by Louis's identity over the weights alone."""
     system, nu, origin = problem.gaps, model.innovations.nu, jnp.zeros_like(flatten(model))
-    chains, moments = (1, 1) if nu is None else (CHAINS, _MOMENTS)
-    draws = jax.vmap(lambda chain: kernel.walk(noise.fold(chain), model, system, moments))(jnp.arange(chains))
 
     def height(step: Vector, weights: Series) -> Scalar:
-        near, priors = moved(model, step), 0
-        if nu is not None:
-            # Given the data a weight is about Gamma((nu + count) / 2, rate (nu + squares) / 2).
-            squares = jnp.maximum((nu + system.observed) / draws.mean((0, 1)) - nu, 0) * (system.observed > 0)
-
-            def law(nu: Array) -> tuple[Series, Series]:
-                shape = nu + system.observed
-                return jnp.log(shape / (nu + squares)) - 1 / shape, jnp.sqrt(2 / shape + 4 / shape**2)
-
-            (centre, spread), (new_centre, new_spread) = law(nu), law(near.innovations.nu)
-            logs = new_centre + new_spread * (jnp.log(weights) - centre) / spread
-            priors = system.touched * (student.log_weight_prior(logs, near.innovations.nu) + jnp.log(new_spread))
-            weights = jnp.exp(logs)
-        return system.log_likelihood(near, weights) + jnp.sum(priors) + problem.log_prior(near)
+        near = moved(model, step)
+        weights, log_priors = kernel.followed(system, near.innovations.nu, weights, draws.squares)
+        return system.log_likelihood(near, weights) + log_priors.sum() + problem.log_prior(near)
 
     scores_at = jax.vmap(jax.grad(height), (None, 0))
 
     def column(axis: Vector) -> Vector:
-        return jax.jvp(lambda step: scores_at(step, draws[:, -1]).mean(0), (origin,), (axis,))[1]
+        return jax.jvp(lambda step: scores_at(step, draws.weights[:, -1]).mean(0), (origin,), (axis,))[1]
 
     hessian = lax.map(column, jnp.diag(origin + 1))
     if nu is not None:
-        scores = lax.map(partial(scores_at, origin), draws.swapaxes(0, 1)).reshape(-1, len(origin))
+        scores = lax.map(partial(scores_at, origin), draws.weights.swapaxes(0, 1)).reshape(-1, len(origin))
         scores -= scores.mean(0)
         hessian += product("da,db->ab", scores, scores) / (len(scores) - 1)
     return -(hessian + hessian.T) / 2
+
+
+def _inverse(problem: VectorProblem, model: VAR, draws: _Draws, bounded: Flag) -> tuple[Matrix, Flag]:
+    """The inverse information among the free coordinates, without a `bounded` nu, and whether it is regular."""
+    free = problem.free()
+    inverse, pivot = invert(_information(problem, model, draws), free.at[-1].set(free[-1] & ~bounded))
+    return inverse, pivot > 256 * jnp.finfo(pivot.dtype).eps
 
 
 def covariance(
@@ -97,29 +134,29 @@ def covariance(
 ) -> tuple[Matrix]:
     """The estimate's covariance: NaN for a nu that is `bounded`, and throughout if the information is singular."""
     problem = VectorProblem.of(seen, spec, layout)
-    model, free = problem.standard(estimate), problem.free()
-    at_bound = jnp.zeros_like(free).at[-1].set(bounded)
-    inverse, pivot = invert(_information(Noise.of(key), problem, model), free & ~at_bound)
+    model = problem.standard(estimate)
+    inverse, regular = _inverse(problem, model, _Draws.of(Noise.of(key), model, problem.gaps), bounded)
+    at_bound = jnp.zeros(len(inverse), bool).at[-1].set(bounded)
     jacobian = jax.jacfwd(lambda step: flatten(problem.report(moved(model, step))))(jnp.zeros_like(inverse[0]))
-    unknown = at_bound[:, None] | at_bound | ~(pivot > 256 * jnp.finfo(pivot.dtype).eps)
+    unknown = at_bound[:, None] | at_bound | ~regular
     return (jnp.where(unknown, jnp.nan, product("ab,bc,dc->ad", jacobian, inverse, jacobian)),)
 
 
-def posterior(
-    layout: VectorLayout, chains: int, count: int, key: PRNGKeyArray, model: VAR, y: Array, stop: Array, first: Array
-) -> tuple[Array, Array, PerDraw, PerDraw, PerDraw]:
-    """The missing cells before `stop`, and at each moment of each chain: their means, their scales, and a draw."""
-    system, noise = System.of(Observations(y), model.lags, layout, stop), Noise.of(key)
-    held = system.at_cells(system.remainder(model))
+def summit(
+    layout: VectorLayout, key: PRNGKeyArray, estimate: VAR, seen: Observations, spec: VectorSpec, bounded: Flag
+) -> Summit:
+    """The likelihood about an estimate, whose nu is held if it is `bounded`."""
+    problem = VectorProblem.of(seen, spec, layout)
+    model = problem.standard(estimate)
+    draws = without_derivative(_Draws.of, Noise.of(key), model, problem.gaps)
 
-    def chain(number: Array) -> tuple[Array, Array, Array]:
-        def given(moment: Array, weights: Series) -> tuple[Array, Array, Array]:
-            law = system.conditional(model, weights)
-            drawn = kernel.draw_fill(for_draws.fold(moment), system, law)
-            return held + law.fill, jnp.sqrt(blocks.inverse_diagonal(law.factors)), held + drawn
+    def near(step: Vector, spec: VectorSpec) -> VAR:
+        stepped = moved(model, step)
+        return stepped if spec.nu is None else eqx.tree_at(lambda model: model.innovations.nu, stepped, spec.nu)
 
-        for_weights, for_draws = noise.fold(number).split(2)
-        return lax.map(lambda pair: given(*pair), (jnp.arange(count), kernel.walk(for_weights, model, system, count)))
+    def height(step: Vector, seen: Observations, spec: VectorSpec) -> Scalar:
+        problem = VectorProblem.of(seen, spec, layout)
+        return _local_likelihood(near(step, spec), problem.gaps, draws) + problem.log_prior(near(step, spec))
 
-    means, scales, draws = map(jnp.concatenate, jax.vmap(chain)(first + jnp.arange(chains)))
-    return system.times, system.series, means, scales, draws
+    inverse, regular = _inverse(problem, model, draws, bounded)
+    return Summit(height, jnp.where(regular, inverse, jnp.nan), lambda step, spec: problem.report(near(step, spec)))

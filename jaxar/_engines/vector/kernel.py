@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from jaxar._engines.common import blocks
 from jaxar._engines.common.series import Series
 from jaxar._engines.vector.system import CellLaw, PerCell, System, Whitener
+from jaxar._models import student
 from jaxar._models.noise import Noise, gamma
 from jaxar._models.var import VAR, Rows
 
@@ -34,6 +35,20 @@ def _draw_weights(noise: Noise, model: VAR, system: System, rows: Rows) -> Serie
     informed = system.counted & (lax.cummax(system.observed, reverse=True) > 0)
     shape, rate = nu + informed * rows.shape[1], nu + jnp.where(informed, Whitener.of(model).squares(rows), 0)
     return 2 * gamma(noise.at(jnp.arange(len(rows), dtype=jnp.int32)), shape / 2) / rate
+
+
+def followed(system: System, nu: Array | None, weights: Series, squares: Series) -> tuple[Series, Series]:
+    """The weights and their log prior densities, with each weight keeping its place in its law as nu moves.
+
+    That leaves the derivatives unbiased, and takes most of the noise out of them. Given the data a weight is about
+    Gamma((nu + count) / 2, rate (nu + squares) / 2), where `count` is that of its row's values.
+    """
+    if nu is None:
+        return weights, jnp.zeros_like(weights)
+    shape = nu + system.observed
+    centre, spread = jnp.log(shape / (nu + squares)) - 1 / shape, jnp.sqrt(2 / shape + 4 / shape**2)
+    logs = centre + spread * lax.stop_gradient((jnp.log(weights) - centre) / spread)
+    return jnp.exp(logs), system.touched * (student.log_weight_prior(logs, nu) + jnp.log(spread))
 
 
 def step(noise: Noise, model: VAR, system: System, fill: PerCell) -> tuple[PerCell, Weighted]:

@@ -10,10 +10,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Integer
 
 from jaxar._engines.common import blocks
+from jaxar._engines.common.law import group_numbers, group_sums
 from jaxar._engines.common.layout import round_up
 from jaxar._engines.common.observations import Observations
 from jaxar._engines.common.series import Series, carry_forward
@@ -28,6 +28,8 @@ class VectorLayout(NamedTuple):
 
     lanes: int
     rows: int
+    edges: int = 0
+    """How many more rows are empty if the gaps at the edges are to be filled, with any run-in before them."""
 
     @classmethod
     def of(
@@ -59,6 +61,13 @@ def shifted(rows: Array, lags: Any) -> Array:
     span = max(map(abs, lags))
     padded = jnp.pad(rows, [(span, span)] + [(0, 0)] * (rows.ndim - 1))
     return jnp.stack([padded[span - lag : span - lag + len(rows)] for lag in lags])
+
+
+def spread(y: Float[Array, "series time"]) -> Float[Array, " series"]:
+    """The variance of each series' values, or 0 if it has none. `jnp.nanvar` would leak NaN into gradients."""
+    seen, values = ~jnp.isnan(y), jnp.where(jnp.isnan(y), 0, y)
+    shares = seen / jnp.maximum(seen.sum(1, keepdims=True, dtype=y.dtype), 1)
+    return (shares * jnp.square(values - (shares * values).sum(1, keepdims=True))).sum(1)
 
 
 class Whitener(NamedTuple):
@@ -122,7 +131,7 @@ class System(eqx.Module):
         missing, counted = absent & ((time >= first) & (time < stop))[:, None], (time >= first + span) & (time < stop)
         capacity, totals = layout.lanes * layout.rows, jnp.cumsum(missing.sum(1))
         (cells,) = jnp.nonzero(missing.ravel(), size=capacity, fill_value=missing.size)
-        times, series = divmod(cells.reshape(layout).astype(jnp.int32), size)
+        times, series = divmod(cells.reshape(layout.lanes, layout.rows).astype(jnp.int32), size)
         return cls(
             values=jnp.where(absent, 0, y.T),
             exog=None if seen.exog is None else jnp.nan_to_num(seen.exog, posinf=0, neginf=0),
@@ -131,7 +140,7 @@ class System(eqx.Module):
             counted=counted,
             complete=counted & ~shifted(missing.any(1), (0, *lags)).any(0),
             observed=counted * (~absent).sum(1),
-            prior=lax.stop_gradient(1 / (4 * jnp.nan_to_num(jnp.nanvar(y, 1)) + 1e-3)),
+            prior=1 / (4 * spread(y) + 1e-3),
             times=times,
             series=series,
             fits=(totals[-1] <= capacity) & ((totals - shifted(totals, (span + 1,))[0]).max() <= layout.rows),
@@ -180,6 +189,20 @@ class System(eqx.Module):
         factors = blocks.factor(self._upper(white, weights))
         pull = self.at_cells(product("kti,kij->tj", pull, white.polynomial))
         return CellLaw(-blocks.backwards(factors, blocks.forwards(factors, pull)), factors)
+
+    def group_logs(self, model: VAR, weights: Series, log_priors: Series, law: CellLaw) -> tuple[Series, Array]:
+        """The log density of the weights and the data in each group of rows, up to a constant, and each row's group."""
+        white, size = Whitener.of(model), self.values.shape[1]
+        squares = white.squares(self.filled(model, law.fill))
+        given = (size * jnp.log(weights) - weights * squares) / 2 + log_priors
+        windows = jnp.where(self.complete, model.innovations.log_kernel(squares), given) - white.log_scale
+        priors = self._priors()
+        cells = (jnp.log(jnp.where(priors > 0, priors, 1)) - priors * jnp.square(law.fill)) / 2
+        logs = (
+            jnp.where(self.counted, windows, 0).at[self.times].add(cells - blocks.log_pivots(law.factors), mode="drop")
+        )
+        groups = group_numbers(self.missing.any(1), white.lags[-1])
+        return group_sums(logs, groups), groups
 
     def log_likelihood(self, model: VAR, weights: Series, law: CellLaw | None = None) -> Float[Array, ""]:
         """The log-likelihood of the observed values, given the weights of the windows that touch a gap.

@@ -22,6 +22,7 @@ from jaxar._engines.protocol import Load
 from jaxar._engines.scalar import ScalarEngine
 from jaxar._engines.wide import expectation, kernel, likelihood, posterior
 from jaxar._engines.wide.censored import scattered
+from jaxar._engines.wide.law import WideLaw
 from jaxar._engines.wide.windows import Windows, find_windows
 from jaxar._models.ar import AR, cast, is_subset, linear
 from jaxar._models.noise import Noise
@@ -43,6 +44,9 @@ class WideEngine(ScalarEngine):
 
     def split(self, seen: Observations, lags: tuple[int, ...], presample: ArrayLike | None) -> Windows:
         return find_windows(seen, lags, self.layout, presample=presample)
+
+    def law(self, model: AR, seen: Observations, stop: Array) -> WideLaw:
+        return WideLaw.of(self.layout, model, seen, stop)
 
     def begin(self, noise: Noise, model: AR, seen: Observations, series: Array | None) -> tuple:
         windows = self.split(seen, model.lags, None)

@@ -1,18 +1,20 @@
 """The Gibbs kernel for a model with covariates, skipped lags or bounds. Its chains run over time."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxar._engines.common.chain import Chain
+from jaxar._engines.common.chain import THINNING, Chain
 from jaxar._engines.common.series import Series, lagged
 from jaxar._engines.wide import censored
 from jaxar._engines.wide.iterative import allowance, least_squares
 from jaxar._engines.wide.windows import Recursion, Windows, leading
 from jaxar._models.ar import AR
 from jaxar._models.family import Latent
+from jaxar._models.mapping import Output
 from jaxar._models.noise import Noise
 
 BURN_IN = 20
@@ -157,6 +159,18 @@ def blank_chain(noise: Noise, model: AR, windows: Windows) -> Chain:
     """A chain before any sweep, whose latents are those of innovations at their mean."""
     fill, family = jnp.zeros_like(windows.filled), model.innovations
     return Chain(fill, family.draw(over_time(noise, windows), fill + family.mean(), windows.informed))
+
+
+def walk(noise: Noise, model: AR, windows: Windows, count: int, note: Callable[[Series, Latent], Output]) -> Output:
+    """What is noted of a new chain's fill, and of the latents that it was drawn under, at `count` moments."""
+
+    def moment(chain: Chain, index: Array) -> tuple[Chain, Output]:
+        for_sweeps, for_draws = noise.fold(index + 1).split(2)
+        between = jnp.where(index == 0, burn_in(windows), THINNING)
+        chain, latent = sweeps(for_sweeps, model, windows, chain, between, closing=for_draws)
+        return chain, note(chain.fill, latent)
+
+    return lax.scan(moment, blank_chain(noise.fold(0), model, windows), jnp.arange(count))[1]
 
 
 def settled(noise: Noise, model: AR, windows: Windows) -> Chain:

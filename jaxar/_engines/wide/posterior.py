@@ -3,50 +3,33 @@
 Each function takes a `Call`, and runs one block of chains over the series from time 0 to its `stop`.
 """
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxar._engines.common.chain import THINNING, Chain
 from jaxar._engines.common.series import Series, lagged
-from jaxar._engines.common.units import Units
 from jaxar._engines.packed import posterior
 from jaxar._engines.packed.particles import Prediction, unskipped
 from jaxar._engines.packed.posterior import Bundle, Call, PerDraw
 from jaxar._engines.wide import gaussian, kernel
 from jaxar._engines.wide.iterative import least_squares
-from jaxar._engines.wide.windows import Windows, find_windows
+from jaxar._engines.wide.law import covered
+from jaxar._engines.wide.windows import Windows
 from jaxar._models.ar import AR, longest
 from jaxar._models.family import Latent
-from jaxar._models.mapping import Output, mapped
+from jaxar._models.mapping import mapped
 from jaxar._models.noise import Noise
 
 
 def _bundle(*call: *Call) -> Bundle:
     layout, chains, count, key, models, seen, stop, first = call
-    units = Units.of(seen.values)
-    scaled = units.seen(seen)._replace(exog=None if seen.exog is None else seen.exog / units.scale)
-    windows = find_windows(scaled, models.lags, layout, stop=stop)
+    units, windows = covered(layout, models.lags, seen, stop)
     return Bundle(units, mapped(units.model)(models), windows, Noise.of(key), first + jnp.arange(chains), count)
 
 
 def _at_gaps(bundle: Bundle, fills: Float[Array, "*draws blocks band"]) -> tuple[Array, Array]:
-    return bundle.gaps.places, bundle.restore(bundle.gaps.at_places(bundle.gaps.filled) + fills)
-
-
-def _walk(noise: Noise, model: AR, windows: Windows, count: int, note: Callable[[Series, Latent], Output]) -> Output:
-    """What is noted of a new chain's fill, and of the latents that it was drawn under, at `count` moments."""
-
-    def moment(chain: Chain, index: Array) -> tuple[Chain, Output]:
-        for_sweeps, for_draws = noise.fold(index + 1).split(2)
-        sweeps = jnp.where(index == 0, kernel.burn_in(windows), THINNING)
-        chain, latent = kernel.sweeps(for_sweeps, model, windows, chain, sweeps, closing=for_draws)
-        return chain, note(chain.fill, latent)
-
-    return lax.scan(moment, kernel.blank_chain(noise.fold(0), model, windows), jnp.arange(count))[1]
+    return bundle.gaps.places, bundle.units.restored(bundle.gaps.at_places(bundle.gaps.filled) + fills)
 
 
 def sample(*call: *Call) -> tuple[Array, Array]:
@@ -85,7 +68,7 @@ def moments(*call: *Call) -> tuple[Array, PerDraw, PerDraw]:
             return means, jnp.broadcast_to(windows.at_places(lax.rsqrt(diagonal)), means.shape)
 
         if windows.needs_draws(model):
-            return jax.tree.map(jnp.concatenate, _walk(noise, model, windows, bundle.moments, note))
+            return jax.tree.map(jnp.concatenate, kernel.walk(noise, model, windows, bundle.moments, note))
         mean, precision = kernel.bulk_terms(model, windows)
         centre = least_squares(recursion, windows, precision, (recursion.base - mean)[None])
         return windows.at_places(centre), jnp.sqrt(gaussian.variances(recursion, windows, precision))[None]
@@ -100,7 +83,7 @@ def responsibilities(*call: *Call) -> Float[Array, "components time"]:
 
     def one(noise: Noise, model: AR) -> Array:
         recursion, shares = windows.recursion(model), model.innovations.responsibilities
-        each = _walk(noise, model, windows, bundle.moments, lambda fill, _: shares(recursion.innovations(fill)))
+        each = kernel.walk(noise, model, windows, bundle.moments, lambda fill, _: shares(recursion.innovations(fill)))
         return each.mean(0)
 
     whole = jnp.arange(len(windows.filled)) >= longest(bundle.models)
@@ -112,7 +95,7 @@ def one_step(*call: *Call) -> Prediction:
     if layout.hidden is not None:
         return posterior.one_step(layout.hidden, 1, particles, key, unskipped(models), seen, stop, first)
     bundle = _bundle(*call)
-    return bundle.prediction(_filtered(bundle.model(0), bundle.gaps), bundle.gaps.scored)
+    return bundle.prediction(_filtered(bundle.model(0), bundle.gaps))
 
 
 def _filtered(model: AR, windows: Windows) -> Prediction:

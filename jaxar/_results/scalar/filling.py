@@ -3,21 +3,17 @@
 import numpy as np
 
 from jaxar._data.containers import Container
-from jaxar._models.ar import is_subset
+from jaxar._engines.scalar import ScalarEngine
 from jaxar._results.ask import Ask, BySeries
 from jaxar._results.scalar.gap_laws import GapLaws
 from jaxar._results.warning import warn
 from jaxar._runtime.buckets import extent
 
-# Unobserved steps before a series that starts with gaps, over which the model forgets the prior.
-_RUN_IN = 64
-
 
 def run_in(levels: np.ndarray, lags: tuple[int, ...]) -> np.ndarray:
-    """The series, after a run of unobserved steps if any of its first p values is missing. Skipped lags need none."""
-    if is_subset(lags) or not np.isnan(levels[: len(lags)]).any():
-        return levels
-    return np.concatenate([np.full(_RUN_IN + len(lags), np.nan), levels])
+    """The series, after a run of unobserved steps if any of its first p values is missing."""
+    before = ScalarEngine.run_in(lags) * np.isnan(levels[: len(lags)]).any()
+    return np.concatenate([np.full(before, np.nan), levels]) if before else levels
 
 
 def check_covariates(laws: GapLaws, container: Container, needed: BySeries, purpose: str) -> None:

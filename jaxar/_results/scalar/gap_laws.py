@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxar._data.transforms import Transform
+from jaxar._engines.common.chain import PARTICLES
 from jaxar._engines.common.observations import Observations
 from jaxar._engines.packed.particles import Prediction
-from jaxar._engines.packed.posterior import PARTICLES, moments_for
+from jaxar._engines.packed.posterior import moments_for
 from jaxar._engines.protocol import Load
 from jaxar._engines.scalar import ScalarEngine
 from jaxar._models.ar import AR, unflatten

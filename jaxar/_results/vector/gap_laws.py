@@ -1,4 +1,4 @@
-"""Run the vector engine's `posterior` over the usable systems of a fit, on the scale of the levels."""
+"""Run the vector engine's chains over the usable systems of a fit, on the scale of the levels."""
 
 from typing import NamedTuple
 
@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxar._data.transforms import Transform
-from jaxar._engines.vector import inference
 from jaxar._engines.vector.engine import VectorEngine
+from jaxar._engines.vector.law import components
 from jaxar._engines.vector.system import VectorLayout
 from jaxar._models.var import VAR, VectorSpec, assembled
 from jaxar._results.ask import Ask
@@ -19,7 +19,6 @@ from jaxar._runtime import buckets
 from jaxar._runtime.recall import Recall
 from jaxar._runtime.workers import Batch, Purpose, joined, take
 
-_RUN_IN = 32
 # About this many values of all the draws are held at once.
 _HELD = 2**23
 _CHAINS, _MODELS = 32, 128
@@ -75,8 +74,7 @@ def infer(assessment: VectorAssessment, remainders: Remainders, ask: Ask, recall
     drawn = assessment.drawn(ask.draws or _MODELS, ask.seed) if ask.uncertain else estimate
     model = take(of_levels(estimate, record.transform), (slice(None), 0))
     span, heavy = max(model.lags, default=0), record.spec.sampled
-    # Over a run of empty rows, the model forgets the prior of its first values.
-    before = (_RUN_IN + 2 * span) * bool(np.isnan(rests[..., :span]).any())
+    before = VectorEngine.run_in(model.lags) * bool(np.isnan(rests[..., :span]).any())
     padding = (0, 0), (0, 0), (before, buckets.vector_length(before + length) - before - length)
     centre, scale = anchors(model, rests), np.sqrt(np.diagonal(model.innovations.scatter, axis1=1, axis2=2))
     y = np.pad((rests - centre[..., None]) / scale[..., None], padding, constant_values=np.nan)
@@ -97,7 +95,7 @@ def infer(assessment: VectorAssessment, remainders: Remainders, ask: Ask, recall
         shift = changes[which] @ design[places]
         arguments = keys[places], take(models, which), y[places] - shift, zeros + before + length, zeros + first
         static = layout, block, moments
-        times, series, means, scales, values = recall.run(batch, inference.posterior, static, arguments, real)
+        times, series, means, scales, values = recall.run(batch, components, static, arguments, real)
         at_cells = shift[np.arange(real)[:, None, None], series.clip(max=size - 1), times.clip(max=y.shape[2] - 1)]
         return times, series, means + at_cells[:, None], scales, values + at_cells[:, None]
 

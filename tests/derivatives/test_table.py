@@ -1,0 +1,116 @@
+"""Every pure function of a model and its data, for every kind of model, under `jit`, `vmap`, `jvp` and `grad`.
+
+A function is cut down to a few numbers that depend on four moves. Forward derivatives must match central differences
+of the mean over keys, and the reverse derivative must equal the forward one for each key.
+"""
+
+import re
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from kinds import EXACT, HORIZON, INGREDIENTS, KINDS, LENGTH, case
+from scipy import stats
+
+import jaxar
+from jaxar import gibbs, posterior, saem
+from jaxar._models.ar import flatten
+
+
+def moments(key, one, options):
+    return [part.sum() for part in posterior.moments(key, one.model, one.y, chains=4, **options)]
+
+
+def forecast(key, one, options):
+    found = posterior.forecast(key, one.model, one.y, HORIZON, chains=4, **options | {"exog": one.exog})
+    return [part.sum() for part in found]
+
+
+def sample(key, one, options):
+    draws = posterior.sample(key, one.model, one.y, 16, **options)
+    return draws.mean(0).sum(), draws.var(0, ddof=1).sum()
+
+
+def one_step(key, one, options):
+    return [jnp.nansum(part) for part in posterior.one_step(key, one.model, one.y, **options)]
+
+
+def log_density(key, one, options):
+    return [jaxar.log_density(one.model, one.complete, **options)]
+
+
+def log_likelihood(key, one, options):
+    return [jaxar.log_likelihood(one.model, one.y, key=key, tolerance=0.2, **options)]
+
+
+def simulate(key, one, options):
+    return [jaxar.simulate(key, one.model, LENGTH, **{} if one.exog is None else {"exog": options["exog"]}).mean()]
+
+
+def chain(key, one, options):
+    state = gibbs.init(key, one.model, one.y, **options)
+    state, _ = gibbs.step(jax.random.fold_in(key, 1), state, one.model, swap=False)
+    return jnp.nansum(state.series), flatten(saem.maximize(saem.statistics(state))[0]).sum()
+
+
+FUNCTIONS = {
+    "posterior.moments": moments,
+    "posterior.forecast": forecast,
+    "posterior.sample": sample,
+    "posterior.one_step": one_step,
+    "log_density": log_density,
+    "log_likelihood": log_likelihood,
+    "simulate": simulate,
+    "gibbs.step": chain,
+}
+# A draw of a component's label has no path to follow.
+PATH_ONLY = {("simulate", "mixture"), ("gibbs.step", "mixture")}
+
+
+def of_moves(name, kind):
+    still = case(kind, jnp.zeros(4))
+    layout = (jaxar.var if "vector" in kind else jaxar).layout_of(still.y, lags=still.model.lags)
+
+    def function(moves, key):
+        one = case(kind, moves)
+        options = {"layout": layout, "exog": None if one.exog is None else one.exog[:LENGTH]}
+        return jnp.stack(FUNCTIONS[name](key, one, options))
+
+    return function
+
+
+def check(function, exact, unbiased=True, keys=12):
+    keys, still = jax.random.split(jax.random.key(0), 2 if exact else keys), jnp.zeros(len(INGREDIENTS))
+
+    @jax.jit
+    def forward(moves, axis):
+        return jax.vmap(lambda key: jax.jvp(lambda moves: function(moves, key), (moves,), (axis,)))(keys)
+
+    step, slopes = 1e-3 if exact else 0.1, []
+    for axis, ingredient in zip(jnp.eye(len(still)), INGREDIENTS, strict=True):
+        (low, before), (_, slope), (high, after) = (forward(side * step * axis, axis) for side in (-1, 0, 1))
+        # By Simpson's rule, which leaves an error of the order of the step's fourth power.
+        misses = np.asarray((high - low) / (2 * step) - (before + 4 * slope + after) / 6)
+        error = 0 if exact else stats.t.isf(1e-5, len(keys) - 1) * misses.std(0, ddof=1) / len(keys) ** 0.5
+        allowed = error + (1e-8 if exact else step**4) * (1 + np.abs(slope).mean(0))
+        assert np.isfinite(misses).all(), ingredient
+        assert not unbiased or (np.abs(misses.mean(0)) <= allowed).all(), (ingredient, slope.mean(0), misses.mean(0))
+        slopes.append(slope[0].sum())
+    reverse = jax.jit(jax.grad(lambda moves: function(moves, keys[0]).sum()))(still)
+    np.testing.assert_allclose(reverse, slopes, rtol=1e-7, atol=1e-9)
+    assert np.abs(reverse).max() > 0
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_both_modes_match_differences(name, kind):
+    check(of_moves(name, kind), kind in EXACT and name != "gibbs.step", (name, kind) not in PATH_ONLY)
+
+
+def test_the_manual_shows_this_table():
+    page = (Path(__file__).parents[2] / "docs/differentiable.md").read_text()
+    header, *rows = re.findall(r"^\| (?:function|`[a-z_.]+`).*", page, re.MULTILINE)
+    assert [cell.strip() for cell in header.strip("|").split("|")][1:] == list(KINDS)
+    assert [row.split("`")[1] for row in rows][: len(FUNCTIONS)] == list(FUNCTIONS)
