@@ -93,13 +93,19 @@ def sample(
     y: Any,
     draws: int,
     *,
+    chains: int = _CHAINS,
     layout: Any = None,
     exog: ArrayLike | None = None,
     trend: int | None = None,
     seasons: Seasons = None,
 ) -> Float[Array, "draws *series time"]:
-    """Copies of `y`, each with an independent joint draw in its gaps and censored values. Gaps at its end are paths."""
-    return _sample(count("draws", draws, 1, MAX_DRAWS), *_posed(model, y, 0, layout, exog, trend, seasons), key)
+    """Copies of `y`, each with an independent joint draw in its gaps and censored values. Gaps at its end are paths.
+
+    A draw is differentiated along its path, given its weights. That many more `chains` then estimate how the weights'
+    law moves, so that the derivatives of each value's mean and variance are right.
+    """
+    posed = _posed(model, y, 0, layout, exog, trend, seasons)
+    return _sample(count("chains", chains, 2, MAX_CHAINS), count("draws", draws, 1, MAX_DRAWS), *posed, key)
 
 
 def one_step(
@@ -134,11 +140,11 @@ def _moments(chains: int, engine: Engine, model: Any, seen: Observations, key: P
     )
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _sample(draws: int, engine: Engine, model: Any, seen: Observations, key: PRNGKeyArray) -> Array:
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _sample(chains: int, draws: int, engine: Engine, model: Any, seen: Observations, key: PRNGKeyArray) -> Array:
     frame = Frame.around(model, seen, engine.run_in(model.lags))
     law, zeros = engine.law(bare(model), frame.rest, frame.stop), jnp.zeros_like(frame.rest.values)
-    drawn = mixing.draws(_CHAINS, moments_for(seen.values.size), draws, Noise.of(key), law)
+    drawn = mixing.draws(chains, moments_for(seen.values.size), draws, Noise.of(key), law)
     return frame.soundness(law.fits) * jax.vmap(lambda values: frame.filled(law.placed(values, zeros)))(drawn)
 
 

@@ -12,6 +12,7 @@ from jaxar._data.data import Data
 from jaxar._data.reading import Keys, read
 from jaxar._data.regression import with_terms
 from jaxar._data.transforms import Transform, TransformName
+from jaxar._engines.common.observations import refuse_traced
 from jaxar._models.ar import AR, flatten
 from jaxar._models.spec import Spec
 from jaxar._models.terms import Seasons
@@ -89,6 +90,7 @@ def fit(
             such a series gets a status and NaN parameters, and a `FitWarning` counts them.
     """
     spec = Spec.of(order, family, components, intercept, random_walk, fixed, init, lags)
+    refuse_traced(init, *spec.known.values())
     effort = {"chains": chains, "iterations": iterations, "tolerance": tolerance}
     options = Options.of(seed=seed, transform=transform, dtype=dtype, progress=progress, **effort)
     data = read(y, freq, times, keys=Keys(dim, id, time, value))

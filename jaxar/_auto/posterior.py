@@ -14,17 +14,16 @@ from jaxar._auto.candles import find_candles, keep_order
 from jaxar._auto.censored import covariates_of
 from jaxar._auto.errors import Field, Tail
 from jaxar._auto.fields import calibrated, centre_of, fields_of
+from jaxar._auto.kalman import as_prediction, centres_and_scales
 from jaxar._auto.record import AutoRecord, cautions, explore
 from jaxar._auto.smoother import NU
 from jaxar._data.data import Data
 from jaxar._data.gaps import leave_gaps
 from jaxar._engines.packed.particles import Prediction
 from jaxar._models.status import FitWarning
-from jaxar._models.var import VAR, Multivariate
 from jaxar._results.ahead import Ahead, warn_if_explosive
 from jaxar._results.ask import Ask, BySeries, check_statistic
 from jaxar._results.explosion import largest_roots
-from jaxar._results.kalman import as_prediction, centres_and_scales
 from jaxar._results.posterior import Posterior
 from jaxar._results.steps import Steps
 from jaxar._runtime.blas import small_algebra
@@ -151,14 +150,9 @@ class _Predictor:
         """The predictions, the errors in units of their spreads, and those spreads in the leading model's units."""
         total, spreads = 0, []
         for candidate, share, (phi, gamma, sigma2) in self.blend.members:
-            scale, shocks = (
-                self.setting.scale(candidate.transform),
-                Multivariate(sigma2[:1, None], NU if candidate.heavy else None),
-            )
-            model = VAR(np.zeros(1), phi[0, :, None, None], shocks, lags=candidate.lags)
-            (centres,), (spread,) = centres_and_scales(
-                model, scale.apply(values)[None], (gamma[0] @ self.setting.design)[:, None]
-            )
+            scale, drive = self.setting.scale(candidate.transform), gamma[0] @ self.setting.design
+            model = phi[0], candidate.lags, sigma2[0], NU if candidate.heavy else None
+            centres, spread = centres_and_scales(*model, scale.apply(values), drive)
             total, spreads = total + share * scale.undo(centres), [*spreads, spread * self.local]
         predicted = np.clip(total, *self.setting.bounds)
         return predicted, (self.scale.apply(values) - self.scale.apply(predicted)) / spreads[0], spreads[0]

@@ -14,6 +14,7 @@ from jaxar._data.data import Data
 from jaxar._data.extras import library_of, to_pandas
 from jaxar._data.long import Long
 from jaxar._data.terms import Design
+from jaxar._engines.common.observations import refuse_traced
 
 
 class _Table(NamedTuple):
@@ -24,6 +25,7 @@ class _Table(NamedTuple):
 
 def read_exog(exog: Any, data: Data, known: tuple[str, ...] | None = None) -> tuple[tuple[str, ...], list[Design]]:
     """The columns' names, and each series' rows. With `known` the rows follow a fit, which had those columns."""
+    refuse_traced(exog)
     container, aligned, tables = data.container, {}, _tables(exog, data.container)
     names = known or tables[0].names or tuple(f"x{place}" for place in range(tables[0].values.shape[1]))
     if not names:

@@ -19,7 +19,7 @@ from jaxar._data.duplicates import place_once
 from jaxar._data.extras import library_of, to_pandas
 from jaxar._data.long import Long, is_long
 from jaxar._data.parsing import parse
-from jaxar._engines.common.observations import Bounds, check_bounds
+from jaxar._engines.common.observations import Bounds, check_bounds, refuse_traced
 from jaxar._models.status import FitWarning, Status
 
 Gridder = Callable[[pd.Index, int], Grid]
@@ -101,6 +101,7 @@ class _Reader:
     imposed: bool = False
 
     def checked(self, y: Any) -> Data:
+        refuse_traced(y)
         data = self.any(y)
         if self.words or not data.bounds:
             return data

@@ -46,20 +46,23 @@ class Ratio(DirectSolver):
         y, order, centred = seen.values, spec.order, "intercept" not in spec.known
         problem = screen(y, order + centred + 2)
         centre = jnp.nanmedian(y) if centred else jnp.zeros((), y.dtype)
-        series = y - centre
-        padded = jnp.pad(series, (order, 0), constant_values=jnp.nan)
-        past = jax.vmap(lambda lag: jax.lax.dynamic_slice(padded, (order - lag,), y.shape))(jnp.arange(1, order + 1))
+        padded = jnp.pad(y - centre, (order, 0), constant_values=jnp.nan)
+        windows = jax.vmap(lambda lag: jax.lax.dynamic_slice(padded, (order - lag,), y.shape))(jnp.arange(order + 1))
+        # Arithmetic on the NaN themselves would leak into gradients.
+        present, windows = ~jnp.isnan(windows), jnp.where(jnp.isnan(windows), 0, windows)
+        series, past = windows[0], windows[1:]
 
-        # Dividing first keeps the squares in range. A pair of zeros has no ratio, and drops out as NaN.
-        radius = jnp.hypot(series, past)
-        means = jnp.nanmean(2 * (series / radius) * (past / radius), axis=1)
+        # Dividing first keeps the squares in range. A pair of zeros has no ratio.
+        paired = present[0] & present[1:] & ((series != 0) | (past != 0))
+        radius = jnp.hypot(jnp.where(paired, series, 1), past)
+        means = jnp.mean(2 * (series / radius) * (past / radius), axis=1, where=paired)
         _, reflection, left = levinson_durbin(jnp.append(1, 2 * means / (1 + means**2)))
         reflection = jnp.where(jnp.abs(reflection) < 1, reflection, _EDGE * reflection)
         phi = from_reflection(reflection)
 
-        residuals = series - jnp.sum(phi[:, None] * past, axis=0)
-        enough = jnp.sum(~jnp.isnan(residuals)) >= _LEAST_WINDOWS
+        residuals, enough = series - jnp.sum(phi[:, None] * past, axis=0), present.all(0).sum() >= _LEAST_WINDOWS
         sizes = jnp.abs(jnp.where(enough, residuals, series * jnp.sqrt(jnp.prod(unexplained(reflection)))))
+        sizes = jnp.where(jnp.where(enough, present.all(0), present[0]), sizes, jnp.nan)
         sigma2 = (jnp.nanmedian(sizes) / _NORMAL_QUARTILE) ** 2
 
         endings = {

@@ -63,7 +63,7 @@ def reversible(function: Callable[..., Output]) -> Callable[..., Output]:
     """Give reverse derivatives to a function that loops until it is done. Its keyword arguments must be static.
 
     The result passes the function a `Loop` as its first argument. That is a `lax.while_loop`, but under
-    differentiation a scan, which skips the steps that are not wanted and keeps only the state between the others.
+    differentiation a scan of the most steps, which discards those that are not wanted and stores only the states.
     """
 
     def call(*arguments: Any, **settings: Any) -> Output:
@@ -81,6 +81,8 @@ def _while(going: Callable[[Output], Array], step: Callable[[Output], Output], s
 def _scanned(going: Callable[[Output], Array], step: Callable[[Output], Output], start: Output, most: int) -> Output:
     @partial(jax.checkpoint, prevent_cse=False)
     def turn(state: Output, _: None) -> tuple[Output, None]:
-        return lax.cond(going(state), step, lambda same: same, state), None
+        # Not `lax.cond`: under `vmap` it stops the gradient of its operands, and JAX cannot transpose that on tangents.
+        onwards = going(state)
+        return jax.tree.map(partial(jnp.where, onwards), step(held_unless(onwards, state)), state), None
 
     return lax.scan(turn, start, length=most)[0]

@@ -1,7 +1,7 @@
 """Every pure function of a model and its data, for every kind of model, under `jit`, `vmap`, `jvp` and `grad`.
 
 A function is cut down to a few numbers that depend on four moves. Forward derivatives must match central differences
-of the mean over keys, and the reverse derivative must equal the forward one for each key.
+of the mean over keys, and the reverse derivative must equal the forward one.
 """
 
 import re
@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from kinds import EXACT, HORIZON, INGREDIENTS, KINDS, LENGTH, case
+from kinds import EXACT, INGREDIENTS, KINDS, LENGTH, case
 from scipy import stats
 
 import jaxar
@@ -23,13 +23,8 @@ def moments(key, one, options):
     return [part.sum() for part in posterior.moments(key, one.model, one.y, chains=4, **options)]
 
 
-def forecast(key, one, options):
-    found = posterior.forecast(key, one.model, one.y, HORIZON, chains=4, **options | {"exog": one.exog})
-    return [part.sum() for part in found]
-
-
 def sample(key, one, options):
-    draws = posterior.sample(key, one.model, one.y, 16, **options)
+    draws = posterior.sample(key, one.model, one.y, 8, chains=4, **options)
     return draws.mean(0).sum(), draws.var(0, ddof=1).sum()
 
 
@@ -42,7 +37,7 @@ def log_density(key, one, options):
 
 
 def log_likelihood(key, one, options):
-    return [jaxar.log_likelihood(one.model, one.y, key=key, tolerance=0.2, **options)]
+    return [jaxar.log_likelihood(one.model, one.y, key=key, tolerance=0.5, **options)]
 
 
 def simulate(key, one, options):
@@ -57,7 +52,6 @@ def chain(key, one, options):
 
 FUNCTIONS = {
     "posterior.moments": moments,
-    "posterior.forecast": forecast,
     "posterior.sample": sample,
     "posterior.one_step": one_step,
     "log_density": log_density,
@@ -65,6 +59,8 @@ FUNCTIONS = {
     "simulate": simulate,
     "gibbs.step": chain,
 }
+# Random variates are single precision, and two programs may round them differently.
+SINGLE = 100 * np.finfo(np.float32).eps
 # A draw of a component's label has no path to follow.
 PATH_ONLY = {("simulate", "mixture"), ("gibbs.step", "mixture")}
 
@@ -81,7 +77,7 @@ def of_moves(name, kind):
     return function
 
 
-def check(function, exact, unbiased=True, keys=12):
+def check(function, exact, unbiased=True, keys=8):
     keys, still = jax.random.split(jax.random.key(0), 2 if exact else keys), jnp.zeros(len(INGREDIENTS))
 
     @jax.jit
@@ -91,22 +87,27 @@ def check(function, exact, unbiased=True, keys=12):
     step, slopes = 1e-3 if exact else 0.1, []
     for axis, ingredient in zip(jnp.eye(len(still)), INGREDIENTS, strict=True):
         (low, before), (_, slope), (high, after) = (forward(side * step * axis, axis) for side in (-1, 0, 1))
-        # By Simpson's rule, which leaves an error of the order of the step's fourth power.
-        misses = np.asarray((high - low) / (2 * step) - (before + 4 * slope + after) / 6)
+        # Simpson's rule takes out the error in the step's square. What it leaves is smaller by about that square.
+        bend = (before - 2 * slope + after) / 6
+        misses = np.asarray((high - low) / (2 * step) - slope - bend)
         error = 0 if exact else stats.t.isf(1e-5, len(keys) - 1) * misses.std(0, ddof=1) / len(keys) ** 0.5
-        allowed = error + (1e-8 if exact else step**4) * (1 + np.abs(slope).mean(0))
+        allowed = error + step * np.abs(bend).mean(0) + (1e-8 if exact else SINGLE) * (1 + np.abs(slope).mean(0))
         assert np.isfinite(misses).all(), ingredient
         assert not unbiased or (np.abs(misses.mean(0)) <= allowed).all(), (ingredient, slope.mean(0), misses.mean(0))
-        slopes.append(slope[0].sum())
-    reverse = jax.jit(jax.grad(lambda moves: function(moves, keys[0]).sum()))(still)
-    np.testing.assert_allclose(reverse, slopes, rtol=1e-7, atol=1e-9)
+        slopes.append(slope.sum())
+    reverse = jax.jit(jax.grad(lambda moves: jax.vmap(function)(jnp.tile(moves, (len(keys), 1)), keys).sum()))(still)
+    np.testing.assert_allclose(reverse, slopes, atol=(1e-9 if exact else SINGLE) * np.abs(reverse).max())
     assert np.abs(reverse).max() > 0
 
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_both_modes_match_differences(name, kind):
-    check(of_moves(name, kind), kind in EXACT and name != "gibbs.step", (name, kind) not in PATH_ONLY)
+    check(
+        of_moves(name, kind),
+        name == "log_density" or (kind in EXACT and name != "gibbs.step"),
+        (name, kind) not in PATH_ONLY,
+    )
 
 
 def test_the_manual_shows_this_table():

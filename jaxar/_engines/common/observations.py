@@ -94,7 +94,18 @@ class Observations(NamedTuple):
 
 
 def is_traced(y: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(y))  # pyright: ignore[reportAttributeAccessIssue]
+    leaves = jax.tree.leaves(y, is_leaf=lambda part: isinstance(part, dict))
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def refuse_traced(*arguments: Any) -> None:
+    """Refuse what `jit`, `vmap` or `grad` has traced, on behalf of a function that works on the host."""
+    if is_traced(arguments):
+        raise TypeError(
+            "fit, fit_var, select, fill, auto and their results work on the host, and not under jit, vmap or grad. "
+            "To fit there use jaxar.saem.run, jaxar.em.run or jaxar.var.run, and to fill or forecast "
+            "jaxar.posterior.moments, jaxar.posterior.sample or jaxar.posterior.forecast"
+        )
 
 
 def _bounded(y: Bounds) -> tuple[Float[Array, " time"], Limits]:

@@ -83,7 +83,12 @@ class Units(NamedTuple):
     @classmethod
     @partial(jax.jit, static_argnums=(0, 2))
     def of(cls, y: Series, centred: bool = True) -> "Units":
-        y = lax.stop_gradient(y)
+        """The units of a series, which count as constant under differentiation."""
+        return cls.following(lax.stop_gradient(y), centred)
+
+    @classmethod
+    def following(cls, y: Series, centred: bool = True) -> "Units":
+        """The same units, with their derivatives in the series."""
         observed, (filled, _) = ~jnp.isnan(y), carry_forward(y)
         scale = typical_step(filled)
 

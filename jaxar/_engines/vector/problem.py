@@ -16,6 +16,7 @@ from jaxar._engines.vector.coordinates import Moments, moved
 from jaxar._engines.vector.system import System, VectorLayout, Whitener
 from jaxar._models.ar import cast, flatten
 from jaxar._models.dense import product, roots
+from jaxar._models.slopes import with_slope_of
 from jaxar._models.spec import Spec
 from jaxar._models.status import FIRST_FAILURE, Status
 from jaxar._models.var import VAR, VectorSpec, assembled
@@ -53,7 +54,10 @@ class VectorProblem(eqx.Module):
         }
         worst = jax.vmap(lambda series: screen(series, 3))(y).max()
         status = jnp.where(worst >= FIRST_FAILURE, worst, first_of(faults, Status.NOT_CONVERGED))
-        return cls(spec, system, centre, scale, basis, _alone(standard, spec), status)
+        # The rough fit begins at the centre, and so the prior that it gives depends a little on where that lies.
+        drift = with_slope_of(_centres, jnp.zeros_like(centre), standard.values)
+        alone = _alone(standard._replace(values=standard.values - drift[:, None]), spec)
+        return cls(spec, system, centre, scale, basis, alone, status)
 
     def free(self) -> Selection:
         like, spec = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, bool), self.alone), self.spec
@@ -110,6 +114,10 @@ class VectorProblem(eqx.Module):
             Status.NUMERICAL_FAILURE: ~jnp.isfinite(flatten(self.report(model)).sum() + least.sum()),
         }
         return jnp.where(self.status >= FIRST_FAILURE, self.status, first_of(faults, status))
+
+
+def _centres(y: Float[Array, "series time"]) -> PerSeries:
+    return jax.vmap(Units.following)(y).centre
 
 
 def _alone(seen: Observations, spec: VectorSpec) -> VAR:

@@ -6,12 +6,13 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxar._data.transforms import Transform
+from jaxar._engines.packed.particles import Prediction
 from jaxar._engines.vector.engine import VectorEngine
+from jaxar._engines.vector.filter import one_step
 from jaxar._engines.vector.law import components
 from jaxar._engines.vector.system import VectorLayout
 from jaxar._models.var import VAR, VectorSpec, assembled
 from jaxar._results.ask import Ask
-from jaxar._results.kalman import anchors
 from jaxar._results.quantiles import Mixture
 from jaxar._results.vector.assessment import VectorAssessment
 from jaxar._results.vector.record import VarRecord
@@ -57,6 +58,24 @@ class Remainders(NamedTuple):
             design = np.where(begun, design, np.nan_to_num(design)).cumsum(1)
         offsets = np.einsum("sik,stk->sit", np.asarray(record.model(record.usable).beta), design)
         return cls(levels - offsets, offsets, design.mT)
+
+
+def anchors(model: VAR, values: np.ndarray) -> np.ndarray:
+    """Each series' first value, or for an empty series the model's mean. Both arguments have a batch axis."""
+    first = np.take_along_axis(values, np.isnan(values).argmin(-1)[..., None], -1)
+    persistence = np.eye(values.shape[-2]) - np.sum(model.phi, -3)
+    mean = np.linalg.pinv(persistence) @ np.asarray(model.intercept)[..., None]
+    return np.where(np.isnan(first), mean, first)[..., 0]
+
+
+def predicted(record: VarRecord, model: VAR, rests: Float[np.ndarray, "series time"]) -> Prediction:
+    """The one-step predictions of a system without its regression, from a batch of one model."""
+    length, workers = rests.shape[1], record.options.workers()
+    y = np.pad(rests, ((0, 0), (0, buckets.vector_length(length) - length)), constant_values=np.nan)[None]
+    layout = VectorLayout(1, VectorLayout.of(np.isnan(rests)[None], model.lags, ends=True).rows)
+    batch = Batch(workers, 1, VectorEngine(layout).load(y.shape, model.order, 1, 4))
+    found = batch.apply(one_step, (layout,), (record.keys(Purpose.PREDICTION, record.usable[:1], None), model, y))
+    return Prediction(*(part[0, :, :length] for part in found))
 
 
 def _in_units(model: VAR, centre: np.ndarray, scale: np.ndarray) -> VAR:

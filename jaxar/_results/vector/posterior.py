@@ -22,12 +22,11 @@ from jaxar._results.ahead import Ahead, warn_if_explosive
 from jaxar._results.ask import Ask, BySeries
 from jaxar._results.assessment import faults_of
 from jaxar._results.decomposition import decomposed
-from jaxar._results.kalman import as_prediction, centres_and_scales
 from jaxar._results.posterior import Marginal, Posterior
 from jaxar._results.steps import Steps
 from jaxar._results.vector import record as records
 from jaxar._results.vector.assessment import VectorAssessment
-from jaxar._results.vector.gap_laws import Remainders, infer, of_levels
+from jaxar._results.vector.gap_laws import Remainders, infer, of_levels, predicted
 from jaxar._results.vector.record import VarRecord
 from jaxar._runtime.recall import Recall
 from jaxar._runtime.workers import take
@@ -92,10 +91,9 @@ class VectorPosterior(Posterior):
         def predict(asked: BySeries, standing: BySeries) -> dict[int, Prediction]:
             found = {}
             for system in {series // size for series in asked}:
-                model = take(models, record.usable.searchsorted(system))
+                model = take(models, record.usable.searchsorted([system]))
                 values = np.stack([asked.get(series, standing[series]) for series in record.members(system)])
-                means, scales = centres_and_scales(model, values)
-                whole = as_prediction(means, (values - means) / scales, scales, model.innovations.nu)
+                whole = predicted(record, model, values)
                 found |= {series: take(whole, series % size) for series in record.members(system) if series in asked}
             return found
 
