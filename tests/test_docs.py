@@ -63,8 +63,23 @@ def test_an_outlier_has_less_influence_under_t():
 
 def test_the_network_learns_phi():
     names = runpy.run_path(str(ROOT / "docs/examples/network.py"))
-    # One series of 100 values alone gives phi to about 0.1, and pooling them must do better.
-    assert np.sqrt(np.mean((names["learnt"] - 0.8 * names["covariates"]) ** 2)) < 0.1
+    # The 37 fills of one series alone give phi to about 0.15, and pooling them must do better.
+    assert np.sqrt(np.mean((names["learnt"] - 0.8 * names["covariates"]) ** 2)) < 0.15
+
+
+def test_the_sampler_finds_the_population_and_covers_the_gaps():
+    names = runpy.run_path(str(ROOT / "docs/examples/hierarchy.py"))
+    draws, truth = names["draws"], names["whole"][names["gaps"]]
+    for name, right in (("centre", 0.5), ("spread", 0.15)):
+        assert abs(draws[name].mean() - right) < 3.5 * draws[name].std() < 0.2
+    lower, upper = np.quantile(draws["fills"], [0.1, 0.9], axis=0)
+    assert abs(((lower < truth) & (truth < upper)).mean() - 0.8) < 3.5 * 0.4 / len(truth) ** 0.5
+
+
+def test_the_days_to_measure_are_the_forecasts_lags():
+    names = runpy.run_path(str(ROOT / "docs/examples/design.py"))
+    assert names["chosen"].tolist() == [20, 14]
+    np.testing.assert_allclose(names["variance"](names["widths"].at[names["chosen"]].set(0)), 1)
 
 
 def test_a_released_program_of_one_chain_parts_reaches_the_estimate_of_fit():

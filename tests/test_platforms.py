@@ -87,7 +87,6 @@ def theory_of(model):
 # Each is named for the public functions that it calls.
 PURE = {
     "saem.run": lambda key, y: jaxar.saem.run(key, y, 2),
-    "saem.run, derivative": lambda key, y: jax.grad(lambda y: jaxar.saem.run(key, y).model.phi[0])(y),
     "saem.run, mixture": lambda key, y: jaxar.saem.run(key, y, family="t-mixture"),
     "saem.run, terms": lambda key, y: jaxar.saem.run(key, y, lags=[1, 12], trend=1),
     "saem.run, censored": lambda key, y: jaxar.saem.run(key, jaxar.Censored(y - 1, y)),
@@ -100,6 +99,15 @@ PURE = {
     "var.run": lambda key, y: jaxar.var.run(key, y.reshape(2, -1)),
     "var.log_likelihood": lambda key, y: jaxar.var.log_likelihood(system(y), y.reshape(2, -1), key=key),
     "log_likelihood": lambda key, y: [jaxar.log_likelihood(t(y, lags=lags), y, key=key) for lags in (None, (1, 12))],
+    "log_density": lambda _, y: (jaxar.log_density(t(y), y), jaxar.log_density(system(y), y.reshape(2, -1))),
+    "posterior.moments posterior.forecast": lambda key, y: jaxar.posterior.forecast(key, t(y), y, 2),
+    "posterior.moments, censored": lambda key, y: jaxar.posterior.moments(key, t(y), jaxar.Censored(y - 1, y)),
+    "posterior.sample": lambda key, y: jaxar.posterior.sample(key, t(y, lags=(1, 12)), y, 2),
+    "posterior.sample, vector": lambda key, y: jaxar.posterior.sample(key, system(y), y.reshape(2, -1), 2),
+    "posterior.one_step": lambda key, y: [
+        jaxar.posterior.one_step(key, t(y, lags=lags), y) for lags in (None, (1, 12))
+    ],
+    "posterior.one_step, vector": lambda key, y: jaxar.posterior.one_step(key, system(y), y.reshape(2, -1)),
     "simulate": lambda key, y: (jaxar.simulate(key, t(y), 9), jaxar.simulate(key, system(y), 9)),
     "delete_at_random": lambda key, y: jaxar.delete_at_random(key, y, 0.1),
     "delete_blocks": lambda key, y: jaxar.delete_blocks(key, y, 0.1, 3),
@@ -118,10 +126,14 @@ def test_no_pure_function_is_left_out():
 
 
 @pytest.mark.parametrize("name", PURE)
-def test_it_lowers_for_cuda_and_tpu(name, monkeypatch):
+def test_it_lowers_with_its_gradient_for_cuda_and_tpu(name, monkeypatch):
+    def total(y, key):
+        found = PURE[name](key, y)
+        return sum(abs(leaf).sum() for leaf in jax.tree.leaves(found) if leaf.dtype.kind in "fc"), found
+
     monkeypatch.delenv("JAXAR_PASSES")
     with jax.enable_x64(False):
-        traced = jax.jit(PURE[name]).trace(jax.random.key(0), np.ones(40, "f"))
+        traced = jax.jit(jax.grad(total, has_aux=True)).trace(np.ones(40, "f"), jax.random.key(0))
         for platform in ("cuda", "tpu"):
             program = traced.lower(lowering_platforms=(platform,)).as_text()
             assert not re.search("callback|lapack|f64", program)

@@ -17,7 +17,8 @@ Loop = Callable[[Callable, Callable, Any, int], Any]
 def with_slope_of(surrogate: Callable[..., Any], value: Output, *arguments: Any) -> Output:
     """Return `value`, with the derivatives of `surrogate(*arguments)`, which must have the same shape.
 
-    The surrogate is traced only under differentiation, and must close over no traced value.
+    The surrogate is traced only under differentiation, and must close over no traced value. The value must depend on
+    all that the surrogate does, since `vmap` decides what is batched before it sees the surrogate.
     """
     return _attached(surrogate, value, arguments)
 
@@ -40,9 +41,10 @@ def _attached_jvp(surrogate: Callable[..., Any], primals: tuple, tangents: tuple
     return jax.tree.map(joined, primals[0], found), slope
 
 
-def only_slope(values: Output) -> Output:
+def only_slope(values: Float[Array, "..."]) -> Float[Array, "..."]:
     """Return zeros with the derivatives of `values`. Unless they are differentiated, `values` are never worked out."""
-    return with_slope_of(lambda same: same, jax.tree.map(jnp.zeros_like, values), values)
+    # The empty sum makes `vmap` take the zeros as batched.
+    return with_slope_of(lambda same: same, jnp.zeros_like(values) + values.ravel()[:0].sum(), values)
 
 
 def held_unless(moving: Bool[Array, ""], values: Output) -> Output:

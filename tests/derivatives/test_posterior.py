@@ -212,7 +212,11 @@ def test_what_cannot_be_answered_is_nan():
     at_gap = posterior.moments(KEY, model, y, exog=exog.at[7].set(np.nan)).mean
     assert np.flatnonzero(np.isnan(at_gap)).tolist() == [7]
     small = {"exog": exog, "layout": jaxar.layout_of(np.ones(kinds.LENGTH), 2)}
-    for values, options in ((y, {"exog": exog.at[6].set(np.nan)}), (y.at[2].set(np.inf), {"exog": exog}), (y.at[1::4].set(np.nan), small)):
+    for values, options in (
+        (y, {"exog": exog.at[6].set(np.nan)}),
+        (y.at[2].set(np.inf), {"exog": exog}),
+        (y.at[1::4].set(np.nan), small),
+    ):
         for function in posterior.moments, posterior.one_step:
             assert np.isnan(function(KEY, model, values, **options).mean).all()
     assert np.isnan(posterior.moments(KEY, model, np.nan * y, exog=exog).mean).all()

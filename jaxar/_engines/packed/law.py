@@ -80,9 +80,8 @@ class PackedLaw(eqx.Module):
         return elsewhere.at[jnp.where(rows.missing, rows.times, len(elsewhere))].set(values, mode="drop")
 
 
-def _stationary(model: AR, settled: Flag | None = None) -> tuple[Scalar, Scalar]:
-    """The mean and the bulk variance of the stationary law, without derivatives unless it is `settled`."""
-    model = model if settled is None else held_unless(settled, model)
+def _stationary(model: AR) -> tuple[Scalar, Scalar]:
+    """The mean and the bulk variance of the stationary law."""
     variance = theory.autocovariance(model.phi, model.innovations.bulk_variance(), 0)[0]
     return (model.intercept + model.innovations.mean()) / (1 - model.phi.sum()), variance
 
@@ -92,5 +91,7 @@ def _ends(model: AR, z: Series, stop: Stop) -> Ends:
     first, found = jnp.isnan(z).argmin(), _stationary(lax.stop_gradient(model))
     anywhere = 1e4 * (first + 1) * (model.innovations.bulk_variance() + (first + 1) * jnp.square(model.intercept))
     settled = found[1] < anywhere
-    mean, variance = with_slope_of(_stationary, found, model, settled)
+    mean, variance = with_slope_of(
+        lambda model: _stationary(held_unless(theory.is_stationary(model.phi), model)), found, model
+    )
     return Ends(jnp.where(settled, mean, z[first]), jnp.where(settled, variance, anywhere), stop)

@@ -55,7 +55,7 @@ class VectorProblem(eqx.Module):
         worst = jax.vmap(lambda series: screen(series, 3))(y).max()
         status = jnp.where(worst >= FIRST_FAILURE, worst, first_of(faults, Status.NOT_CONVERGED))
         # The rough fit begins at the centre, and so the prior that it gives depends a little on where that lies.
-        drift = with_slope_of(_centres, jnp.zeros_like(centre), standard.values)
+        drift = with_slope_of(_centres, 0 * centre, standard.values)
         alone = _alone(standard._replace(values=standard.values - drift[:, None]), spec)
         return cls(spec, system, centre, scale, basis, alone, status)
 
