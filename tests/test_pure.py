@@ -1,5 +1,7 @@
 """The pure fills beside the results' methods, and what each refuses. derivatives/ holds the studies."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -60,3 +62,13 @@ def test_a_traced_option_of_fit_names_the_pure_function(option):
 def test_a_wrong_call_names_its_cause(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_a_layout_keeps_its_room_for_the_edges_as_a_pytree_and_in_a_pickle():
+    y, model = np.r_[np.sin(np.arange(30.0)), np.full(400, np.nan)], jaxar.AR(0.0, np.array([0.5]), jaxar.Gaussian(1.0))
+    layout, inner = jaxar.layout_of(y), jaxar.layout_of(y[:30])
+    assert (len(layout), layout != inner) == (3, True)
+    for same in (jax.tree.map(lambda leaf: leaf, layout), pickle.loads(pickle.dumps(layout))):
+        assert (same, hash(same)) == (layout, hash(layout))
+    variance = jax.jit(lambda y: posterior.moments(KEY, model, y, layout=same).variance)(y)
+    np.testing.assert_allclose(variance[30:], (1 - 0.25 ** np.arange(1, 401)) / 0.75)

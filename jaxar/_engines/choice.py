@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxar._engines.common.edged import edges_of, with_edges
 from jaxar._engines.common.layout import Census, Layout, WideLayout, edge_count
 from jaxar._engines.common.observations import Bounds, Observations, is_censored, is_traced, stand_ins
 from jaxar._engines.packed.engine import PackedEngine
@@ -54,15 +55,15 @@ def engine_holding(y: Any, model: Any, layout: Any = None) -> Engine:
     """The model's engine, with the user's layout, or else the smallest that holds the gaps of `y`."""
     kind = engine_for(model, isinstance(y, Bounds))
     if kind is VectorEngine:
-        return kind(VectorLayout.for_system(y, model.lags, layout)._replace(edges=0))
-    return kind(_layout(y, model.lags, kind is PackedEngine, layout)._replace(edges=0))
+        return kind(with_edges(VectorLayout.for_system(y, model.lags, layout), 0))
+    return kind(with_edges(_layout(y, model.lags, kind is PackedEngine, layout), 0))
 
 
 def engine_covering(y: Any, model: Any, layout: Any, horizon: int) -> Engine:
     """The model's engine, with room for the gaps at the edges of `y` too, and for `horizon` more rows."""
     engine = engine_holding(y, model, layout)
     values = y.lower if isinstance(y, Bounds) else y
-    edges = _edges(y, engine, model.lags, np.ndim(values) - 1) if layout is None else layout.edges
+    edges = _edges(y, engine, model.lags, np.ndim(values) - 1) if layout is None else edges_of(layout)
     return type(engine)(engine.extended(edges + horizon, model))
 
 
@@ -70,14 +71,14 @@ def layout_of(y: ArrayLike | Bounds, order: int = 1, *, lags: Iterable[int] | No
     """The smallest layout for a series or a batch of them, or one that holds any gaps if `y` is traced."""
     lags = tuple(range(1, order + 1)) if lags is None else tuple(sorted(checked_lags(lags)))
     layout = _layout(y, lags, not (is_subset(lags) or isinstance(y, Bounds)), None)
-    return layout._replace(edges=_edges(y, PackedEngine, lags, 0))
+    return with_edges(layout, _edges(y, PackedEngine, lags, 0))
 
 
 def vector_layout_of(y: ArrayLike, lags: tuple[int, ...]) -> VectorLayout:
     """The smallest layout for a system or a batch of them."""
     missing = np.isnan(np.asarray(y, float))
     layout = VectorLayout.of(missing.reshape(-1, *missing.shape[-2:]), lags)
-    return layout._replace(edges=_edges(y, VectorEngine, lags, 1))
+    return with_edges(layout, _edges(y, VectorEngine, lags, 1))
 
 
 def _edges(y: Any, engine: Engine | type[Engine], lags: tuple[int, ...], coupled_axes: int) -> int:

@@ -23,8 +23,6 @@ class Layout(NamedTuple):
     lanes: int
     rows: int
     dense: bool = False
-    edges: int = 0
-    """How many more values are missing if the gaps at the edges are to be filled, with any run-in before them."""
 
     def extended(self, count: int, lags: tuple[int, ...]) -> "Layout":
         """The layout that also holds this many missing values before and after the others."""
@@ -46,7 +44,6 @@ class WideLayout(NamedTuple):
     """For a censored series, whose list holds the censored values too: the layout of all those under every lag."""
     gapless: bool = False
     """Promises that a censored series has no missing value, which spares the work on those."""
-    edges: int = 0
 
     def extended(self, count: int, lags: tuple[int, ...]) -> "WideLayout":
         """The layout that also holds this many missing values before and after the others."""

@@ -28,8 +28,6 @@ class VectorLayout(NamedTuple):
 
     lanes: int
     rows: int
-    edges: int = 0
-    """How many more rows are empty if the gaps at the edges are to be filled, with any run-in before them."""
 
     @classmethod
     def of(
