@@ -1,6 +1,5 @@
 """Fill gaps without choosing a model."""
 
-import numbers
 from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
@@ -10,9 +9,10 @@ import numpy as np
 
 from jaxar._api import lazy
 from jaxar._api.base import BaseResult, with_defaults
+from jaxar._api.wishes import FillBounds, Kinds, Said
 from jaxar._auto import summary
+from jaxar._auto.exploration import explore
 from jaxar._auto.posterior import AutoPosterior
-from jaxar._auto.record import explore
 from jaxar._auto.setting import MOST_HARMONICS
 from jaxar._data.axes import time_dims
 from jaxar._data.calendar import Freq
@@ -28,8 +28,6 @@ from jaxar._models.checks import count
 from jaxar._models.terms import Period, Seasons, check_columns, read_seasons, waves
 from jaxar._results.assessment import as_html
 from jaxar._runtime.workers import MAX_SEED
-
-Bounds = Literal["auto"] | tuple[float | None, float | None] | None
 
 
 class Auto(BaseResult):
@@ -59,35 +57,23 @@ class Auto(BaseResult):
         return f"<jaxar.Auto: {len(self._posterior.data):,} series>"
 
 
-def _bounds(bounds: Any) -> tuple[float, float] | None:
-    if isinstance(bounds, str) and bounds == "auto":
-        return None
-    pair = (None, None) if bounds is None else tuple(bounds) if np.shape(bounds) == (2,) else ()
-    if not pair or not all(end is None or isinstance(end, numbers.Real) for end in pair):
-        raise ValueError(f"bounds must be 'auto', None, or a pair such as (0, 100) or (0, None), not {bounds!r}")
-    low, high = (float(open_ if end is None else end) for end, open_ in zip(pair, (-np.inf, np.inf), strict=True))
-    if not low < high:
-        raise ValueError(f"the lower bound must be under the upper one, and bounds is {bounds!r}")
-    return low, high
-
-
 class _Search(NamedTuple):
     """The checked options of `auto` and `fill`, which read the data and search its models."""
 
     seasons: dict[Period, int | None] | None
     joint: Any
-    bounds: tuple[float, float] | None
+    said: Said
     seed: int
     freq: Freq
     progress: bool | None
     keys: Keys
 
     @classmethod
-    def of(cls, y: Any, seasons: Seasons, joint: Any, bounds: Bounds, seed: int, *rest: Any) -> "_Search":
+    def of(cls, y: Any, seasons: Seasons, joint: Any, said: Said, seed: int, *rest: Any) -> "_Search":
         asked = None if isinstance(seasons, str) and seasons == "auto" else read_seasons(seasons)
         if joint not in ("auto", True, False):
             raise ValueError(f"joint must be 'auto', True or False, not {joint!r}")
-        search = cls(asked, joint, _bounds(bounds), count("seed", seed, 0, MAX_SEED), *rest)
+        search = cls(asked, joint, said, count("seed", seed, 0, MAX_SEED), *rest)
         y = y.lower if isinstance(y, Censored) else y
         if search.keys.dim is None and library_of(y) == "xarray" and y.dims:
             return search._replace(keys=search.keys._replace(dim=(time_dims(y) or list(y.dims))[-1]))
@@ -108,13 +94,12 @@ class _Search(NamedTuple):
 
     def run(self, data: Data, every: bool) -> Auto:
         container = data.container
-        indexes = [item.index for item in container.items] if container.outer else []
-        aligned = bool(indexes) and all(index is not None and index.equals(indexes[0]) for index in indexes)
-        tabular = container.kind == "table" or aligned
-        if self.joint is True and container.kind == "list" and not tabular:
-            raise ValueError("joint=True needs series on the same rows: a table or an array, and not a list")
+        labelled = bool(container.items) and all(item.index is not None for item in container.items)
+        tabular = container.kind == "table" or (labelled and container.outer is not None)
+        if self.joint is True and container.kind == "list" and not labelled:
+            raise ValueError("joint=True needs series on the same rows, or with times: not a list of bare arrays")
         together = tabular if self.joint == "auto" else self.joint
-        wishes = [(self.seasons, self.bounds)] * len(data)
+        wishes = self.said.wishes(data, self.seasons)
         record = explore(data, wishes, together and len(data) > 1, self.seed, self.progress, every)
         return Auto(AutoPosterior.announce(record, stacklevel=4))
 
@@ -125,7 +110,8 @@ def auto(
     seasons: Seasons = "auto",
     joint: bool | Literal["auto"] = "auto",
     exog: Any = None,
-    bounds: Bounds = "auto",
+    bounds: FillBounds = "auto",
+    kind: Kinds = "auto",
     seed: int = 0,
     freq: Freq = None,
     progress: bool | None = None,
@@ -142,19 +128,21 @@ def auto(
         seasons: Periods as `jaxar.fit` takes them, or None for none. By default they are found.
         joint: Whether a series may lean on the others, where that helps. By default the columns of a table may.
         exog: Covariates, as `jaxar.fit` takes them. They may have gaps.
-        bounds: The least and the greatest fill, of which either may be None. By default the fills keep to the side of
-            zero that the data does, and within an extreme at which it piles up.
+        bounds: The least and the greatest fill, of which either may be None, or have a value for each row. By default
+            the fills keep to the side of zero that the data does, and within an extreme at which it piles up.
+        kind: "real", "amount" (with true zeros), "count", "cumulative", "angle" (in degrees) or "category", or a dict
+            of these by column. By default amounts, cumulative series and booleans are found from the data.
         seed: Decides all random numbers.
         freq: The spacing of labelled rows, if it is not to be inferred, or "rows" to take them as they come.
         progress: Whether to show a bar. By default long work shows one on a terminal.
         dim: The time dimension of an xarray DataArray or Dataset, by default the one with dates, or else the last.
         id: As for `jaxar.fit`, and so are `time` and `value`. The ids of a long table may lean on each other, as
-            columns do, if all have the same first and last time.
+            columns do, wherever their times overlap.
 
     Raises:
         ValueError: If an option is wrong, the times cannot be put on a grid, or no series has a number.
     """
-    search = _Search.of(y, seasons, joint, bounds, seed, freq, progress, Keys(dim, id, time, value))
+    search = _Search.of(y, seasons, joint, Said.of(kind, bounds), seed, freq, progress, Keys(dim, id, time, value))
     return search.run(search.read(y, exog), every=True)
 
 
@@ -164,7 +152,8 @@ def fill(
     seasons: Seasons = "auto",
     joint: bool | Literal["auto"] = "auto",
     exog: Any = None,
-    bounds: Bounds = "auto",
+    bounds: FillBounds = "auto",
+    kind: Kinds = "auto",
     seed: int = 0,
     freq: Freq = None,
     progress: bool | None = None,
@@ -179,11 +168,13 @@ def fill(
 
     It spends no time on a series without gaps. On a Dask-backed cube it is lazy, and works chunk by chunk.
     """
-    search = _Search.of(y, seasons, joint, bounds, seed, freq, progress, Keys(dim, id, time, value))
+    search = _Search.of(y, seasons, joint, Said.of(kind, bounds), seed, freq, progress, Keys(dim, id, time, value))
     if not lazy.is_lazy(y):
         return search.run(search.read(y, exog, max_gap), every=False).impute(edges=edges, max_gap=max_gap)
     if joint is True:
         raise ValueError("joint=True needs all the series at once, and so a cube that is loaded: call compute()")
+    if not isinstance(kind, str) or any(np.ndim(end) > 1 for end in search.said.by_row):
+        raise ValueError("kinds or bounds that differ by series need a cube that is loaded: call compute()")
     of_chunk = partial(_filled_chunk, search._replace(progress=False), edges, max_gap)
     return lazy.by_chunks(of_chunk, y, search.keys.dim, exog)
 

@@ -14,6 +14,7 @@ from jaxar._models.checks import tails
 from jaxar._results.excerpt import Excerpt
 from jaxar._results.outliers import Outliers
 from jaxar._results.posterior import Posterior
+from jaxar._results.totals import table_of_totals
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -55,7 +56,7 @@ class BaseResult:
     @property
     def notes(self) -> tuple[str, ...]:
         """What was assumed about the data or the method, and what calls for care."""
-        return self._record.remarks
+        return self._whole.notes
 
     def gaps(self) -> Any:
         """A table with a row for each run of missing values: its series, start, end and length."""
@@ -88,6 +89,17 @@ class BaseResult:
         """Independent multiple imputations: along a new first axis of an array, and otherwise as a list."""
         filled = self._posterior.draws(draws, edges, max_gap, parameter_uncertainty, seed)
         return self._container.wrap_draws(filled, with_text=True, with_whole=self._keeps_whole)
+
+    def totals(
+        self, period: str | int, level: float = 0.9, *, max_gap: Any = None, draws: int = 400, seed: int | None = None
+    ) -> Any:
+        """A table of the sum over each period, such as "MS" or a number of steps, with the gaps at their means.
+
+        Its columns are `total`, the `lower` and `upper` limits of an interval from `draws` joint draws, and the share
+        of the values that were `filled`, under each series' name if there are several. A cumulative series gives its
+        rise. A period has no total if `max_gap` leaves a gap in it.
+        """
+        return self._container.table(table_of_totals(self._posterior, period, level, max_gap, draws, seed))
 
     def forecast(self, horizon: int, *, parameter_uncertainty: bool = False, exog: Any = None) -> Forecast:
         """The `horizon` steps after the last row, whether or not that row was observed.

@@ -1,6 +1,6 @@
 """The models that were chosen for one series, and what they say of its gaps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +33,12 @@ class Blend:
     @property
     def is_line(self) -> bool:
         return [member.candidate for member in self.members] == [LINE]
+
+    def leading(self, count: int) -> "Blend":
+        """The blend of the first members alone."""
+        kept = self.members[:count]
+        total = sum(member.share for member in kept)
+        return replace(self, members=tuple(member._replace(share=member.share / total) for member in kept))
 
 
 def both_ways(setting: Setting, candidate: Candidate, values: Series | None = None) -> Smoother:

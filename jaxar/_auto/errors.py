@@ -79,10 +79,3 @@ class Field(NamedTuple):
         """The law of the gaps in these last rows alone."""
         first = np.count_nonzero(self.gaps[:-rows])
         return Field(self.scale, self.gaps[-rows:], self.spread[first:], lambda *how: self.normal(*how)[:, first:])
-
-    def at(self, chances: np.ndarray, filled: np.ndarray, tail: Tail, bounds: tuple[float, float]) -> np.ndarray:
-        """A copy of the series for each row of `chances`, with those quantiles of a t about the fill in its gaps."""
-        steps, values = special.stdtrit(tail.nu, chances) * tail.scale * self.spread, np.tile(filled, (len(chances), 1))
-        moved = self.scale.undo(self.scale.apply(filled[self.gaps]) + steps).clip(*bounds)
-        values[:, self.gaps] = np.where((steps == 0) | (chances == 0.5), filled[self.gaps], moved)
-        return values

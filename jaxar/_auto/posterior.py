@@ -1,22 +1,27 @@
-"""The posterior of what the search found: a t law about each fill, with a model's spreads and correlations."""
+"""The posterior of what the search found."""
 
 import warnings
 from collections.abc import Callable, Collection
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from jaxar._auto import reuse
-from jaxar._auto.blend import both_ways, continued, field_of
+from jaxar._auto.blend import continued, field_of
 from jaxar._auto.candles import find_candles, keep_order
+from jaxar._auto.cautions import cautions
 from jaxar._auto.censored import covariates_of
-from jaxar._auto.errors import Field, Tail
-from jaxar._auto.fields import calibrated, centre_of, fields_of
-from jaxar._auto.kalman import as_prediction, centres_and_scales
-from jaxar._auto.record import AutoRecord, cautions, explore
-from jaxar._auto.smoother import NU
+from jaxar._auto.chain import CategoryChain
+from jaxar._auto.exploration import explore
+from jaxar._auto.fields import centre_of, fields_of
+from jaxar._auto.kinds import RESHAPED
+from jaxar._auto.law import GapLaw, rows_of_kind
+from jaxar._auto.predictor import Predictor, restored
+from jaxar._auto.record import AutoRecord, Quantity
+from jaxar._auto.rehearsal import rehearse
+from jaxar._auto.spikes import without_spikes
 from jaxar._data.data import Data
 from jaxar._data.gaps import leave_gaps
 from jaxar._engines.packed.particles import Prediction
@@ -28,8 +33,8 @@ from jaxar._results.posterior import Posterior
 from jaxar._results.steps import Steps
 from jaxar._runtime.blas import small_algebra
 
-# With fewer errors than this, a series' one-step law takes the tail of its fills.
-_LEAST_ERRORS = 50
+# The mean of a censored value is that of these quantiles, since a t law of logarithms has none.
+_CENTILES = tuple(np.arange(0.01, 1, 0.02))
 
 
 class AutoPosterior(Posterior):
@@ -45,6 +50,10 @@ class AutoPosterior(Posterior):
             warnings.warn("\n".join(lines), FitWarning, stacklevel=stacklevel)
         return record
 
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys([*self.data.notes, *cautions(self.record)]))
+
     def lags(self) -> dict[int, tuple[int, ...]]:
         return {series: self.record.blends[series].members[0].candidate.lags for series in self.wanted}
 
@@ -54,27 +63,36 @@ class AutoPosterior(Posterior):
         return AutoPosterior(self.record, [series for series in self.wanted if series in {*positions, *linked}])
 
     def point(self, statistic: str, edges: bool, max_gap: Any) -> list[np.ndarray]:
-        if not check_statistic(statistic):
-            raise ValueError("a fill's law may have no mean, so its statistic is 'median'; use jaxar.fit for a mean")
-        return [rows[0] for rows in self.summary((), edges, max_gap)]
+        return [rows[0] for rows in self.fill(Ask(), edges, max_gap, mean=not check_statistic(statistic))]
 
-    def fill(self, ask: Ask, edges: bool, max_gap: Any) -> list[np.ndarray]:
+    def summands(self, series: int, rows: np.ndarray) -> np.ndarray | None:
+        if (kind := self.record.kind(series)) == "angle" or self.record.is_chain(series):
+            return None
+        if kind != "cumulative":
+            return rows
+        # After a reset, the total has counted up from 0.
+        steps = np.diff(rows, prepend=rows[..., :1])
+        return np.where(steps < 0, np.where(rows < -steps, rows.clip(0), 0), steps)
+
+    def fill(self, ask: Ask, edges: bool, max_gap: Any, mean: bool = False) -> list[np.ndarray]:
         record, data, ask = self.record, self.data, _checked(ask, self.record)
         found = [np.tile(data.exact(series), (ask.rows, 1)) for series in range(len(data))]
         gappy = {series: gaps for series in self.wanted if (gaps := np.isnan(data.values[series])).any()}
-        centres = {series: centre_of(record, series)[-len(gaps) :] for series, gaps in gappy.items()}
+        margins = {series: mix.margins for series, mix in record.mixes.items() if mix.margins}
+        modelled = {series for series in gappy if _needs_field(record, series, ask, mean, series in margins)}
+        others = ((series, None, [0, series]) for series in gappy.keys() - modelled)
         with small_algebra():
-            for series, field, numbers in fields_of(record, gappy if ask.draws or len(ask.levels) else ()):
-                tail, bounds = (record.joints.get(series) or record.blends[series]).tail, record.readings[series].bounds
-                centres[series] = field.at(_chances(ask, field, numbers), centres[series], tail, bounds)
-        for series, gaps in gappy.items():
-            np.copyto(found[series], centres.pop(series), where=gaps)
+            for series, field, numbers in chain(others, fields_of(record, sorted(modelled))):
+                filled, stream = centre_of(record, series)[-len(gappy[series]) :], [ask.seed or 0, *numbers, series]
+                law = GapLaw(record.setting(series), filled, record.tail(series), margins.get(series), field, stream)
+                np.copyto(found[series], _rows(record, series, law, ask, mean), where=gappy[series])
         for series in record.uncensored.keys() & self.wanted:
             fit, (lower, upper) = record.uncensored[series], data.bounds[series].T
-            rows = _about_median(lambda ask, fit=fit: fit.posterior.fill(ask, True, None), ask)
+            answer = partial(fit.posterior.fill, edges=True, max_gap=None)
+            rows = _about_median(answer, Ask(_CENTILES) if mean else ask).clip(*record.readings[series].bounds)
             np.copyto(
                 found[series],
-                np.fmin(np.fmax(rows.clip(*record.readings[series].bounds), lower), upper),
+                np.fmin(np.fmax(rows[1:].mean(0) if mean else rows, lower), upper),
                 where=fit.served,
             )
         keep_order(found, data.values, find_candles(data))
@@ -86,16 +104,20 @@ class AutoPosterior(Posterior):
 
     def one_step(self) -> Steps:
         with small_algebra():
-            predictors = {series: _Predictor(self.record, series) for series in self.wanted}
+            predictors = {series: Predictor(self.record, series) for series in self.wanted}
+        seen = (
+            self.data.exact(series) if series in self.data.bounds else self.record.values(series)
+            for series in self.wanted
+        )
         levels = {
-            series: np.where(np.isinf(values := self.data.exact(series)), np.nan, values) for series in self.wanted
+            series: np.where(np.isinf(values), np.nan, values) for series, values in zip(self.wanted, seen, strict=True)
         }
 
         def predict(asked: BySeries, _: BySeries) -> dict[int, Prediction]:
             with small_algebra():
                 return {series: predictors[series](values) for series, values in asked.items()}
 
-        return Steps(self.data, levels, predict, lambda _, values: values)
+        return Steps(self.data, levels, predict, partial(restored, self.record))
 
     def clock(self) -> tuple[bool, np.ndarray]:
         return True, self.record.basis.starts if self.record.basis else np.zeros(len(self.data), int)
@@ -107,9 +129,9 @@ class AutoPosterior(Posterior):
             if data.container.one(series).index is None and any(isinstance(season.period, str) for season in seasons):
                 raise ValueError("these models' seasons follow the calendar, so the new rows need dates too")
         if not refit:
-            return calibrated(reuse.carried(record, data, picked, starts))
-        wishes = [reuse.wishes_of(record, source, data.values[series]) for series, source in enumerate(picked.tolist())]
-        together = bool(record.groups) and len(data) > 1 and reuse.on_same_rows(data, range(len(data)))
+            return rehearse(reuse.carried(record, data, picked, starts), True)
+        wishes = [reuse.wishes_of(record, source, data, series) for series, source in enumerate(picked.tolist())]
+        together = record.joint and len(data) > 1
         return explore(data, wishes, together, record.seed, None, True)
 
 
@@ -119,48 +141,32 @@ def _checked(ask: Ask, record: AutoRecord) -> Ask:
     return ask._replace(seed=record.seed if ask.seed is None else ask.seed)
 
 
-def _chances(ask: Ask, field: Field, numbers: list[int]) -> np.ndarray:
-    """The rows of probabilities to turn into values. `numbers` give this field a random stream of its own."""
-    if not ask.draws:
-        return np.array([0.5, *ask.levels])[:, None]
-    return special.ndtr(field.normal(ask.draws, np.random.default_rng([ask.seed or 0, *numbers])))
+def _needs_field(record: AutoRecord, series: int, ask: Ask, mean: bool, margins: bool) -> bool:
+    """Whether what is asked of a series takes its leading model's law of the gaps."""
+    running = record.kind(series) == "cumulative"
+    drawn = ask.draws or (running and len(ask.levels))
+    return not record.is_chain(series) and bool(drawn or (not margins and (mean or running or len(ask.levels))))
+
+
+def _rows(record: AutoRecord, series: int, law: GapLaw, ask: Ask, mean: bool = False) -> np.ndarray:
+    """What is asked of a series on the user's scale, at the data's rows and any that follow."""
+    length, kind = len(law.setting.values) - law.setting.lead, record.kind(series)
+    if record.is_chain(series):
+        rows = CategoryChain(law.setting).answer(ask, np.random.default_rng(law.stream))[:, -length:]
+    else:
+        readings = without_spikes(record.data.exact(series)) if kind in RESHAPED else np.empty(0)
+        readings = np.pad(readings, (0, length - len(readings)), constant_values=np.nan)
+        rows = rows_of_kind(kind, law, readings, ask, mean)
+    _, _, bounds, limits = record.kinds.get(series, Quantity())
+    rows = rows.clip(*bounds or (-np.inf, np.inf))
+    if limits is not None:
+        rows[:, : limits.shape[1]] = rows[:, : limits.shape[1]].clip(*limits)
+    return rows
 
 
 def _about_median(answer: Callable[[Ask], list[np.ndarray]], ask: Ask) -> np.ndarray:
     """The rows that a censored series' own fit gives, with the median for their centre."""
     return answer(ask)[0] if ask.draws else answer(ask._replace(levels=[0.5, *ask.levels]))[0][1:]
-
-
-class _Predictor:
-    """Each value's law given those before it: the blend's average, with the leading model's spread."""
-
-    def __init__(self, record: AutoRecord, series: int) -> None:
-        self.setting, self.blend = record.setting(series), record.blends[series]
-        candidate, _, model = self.blend.members[0]
-        self.scale = self.setting.scale(candidate.transform)
-        levels = self.scale.apply(centre_of(record, series))
-        self.local = both_ways(self.setting, candidate).scales(model, np.stack([levels, levels[::-1]]))[0]
-
-    @cached_property
-    def tail(self) -> Tail:
-        errors = self._errors(self.setting.values)[1]
-        return Tail.of(errors[np.isfinite(errors)]) if np.isfinite(errors).sum() >= _LEAST_ERRORS else self.blend.tail
-
-    def _errors(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The predictions, the errors in units of their spreads, and those spreads in the leading model's units."""
-        total, spreads = 0, []
-        for candidate, share, (phi, gamma, sigma2) in self.blend.members:
-            scale, drive = self.setting.scale(candidate.transform), gamma[0] @ self.setting.design
-            model = phi[0], candidate.lags, sigma2[0], NU if candidate.heavy else None
-            centres, spread = centres_and_scales(*model, scale.apply(values), drive)
-            total, spreads = total + share * scale.undo(centres), [*spreads, spread * self.local]
-        predicted = np.clip(total, *self.setting.bounds)
-        return predicted, (self.scale.apply(values) - self.scale.apply(predicted)) / spreads[0], spreads[0]
-
-    def __call__(self, values: np.ndarray) -> Prediction:
-        lead, (nu, width) = self.setting.lead, self.tail
-        predicted, errors, spreads = (part[lead:] for part in self._errors(np.r_[self.setting.values[:lead], values]))
-        return as_prediction(predicted, errors / width, spreads * width, nu)
 
 
 class _AutoAhead(Ahead):
@@ -199,12 +205,12 @@ class _AutoAhead(Ahead):
     def answer(self, ask: Ask) -> list[np.ndarray]:
         ask, found = _checked(ask, self.record), [np.full((ask.rows, self.horizon), np.nan) for _ in self.data.values]
         for series, setting in self._settings.items():
-            values, blend = self._centres[series], self.record.blends[series]
-            if ask.draws or len(ask.levels):
-                with small_algebra():
-                    field = field_of(blend, setting, values)
-                    values = field.at(_chances(ask, field, [2, series]), values, blend.tail, setting.bounds)
-            found[series][:] = values[..., -self.horizon :]
+            values, blend, rows = self._centres[series], self.record.blends[series], len(setting.values) - setting.lead
+            with small_algebra():
+                needed = _needs_field(self.record, series, ask, False, False)
+                field = field_of(blend, setting, values).last(rows) if needed else None
+                law = GapLaw(setting, values[-rows:], blend.tail, None, field, [ask.seed or 0, 2, series, series])
+                found[series][:] = _rows(self.record, series, law, ask)[:, -self.horizon :]
         for series, ahead in self._censored.items():
             found[series][:] = _about_median(ahead.answer, ask).clip(*self._settings[series].bounds)
         keep_order(found, self.blank.values, find_candles(self.data))

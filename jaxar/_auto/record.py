@@ -1,26 +1,33 @@
-"""What the search found for a batch, as plain data, and the way to it."""
+"""What the search found for a batch, as plain data."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxar._auto.blend import Blend
-from jaxar._auto.censored import Uncensored, uncensor
-from jaxar._auto.joint import Group, Joint, find_groups, search_group
+from jaxar._auto.censored import Uncensored
+from jaxar._auto.errors import Tail
+from jaxar._auto.joint import Group, Joint
+from jaxar._auto.kinds import modelled
+from jaxar._auto.mixes import Mix
 from jaxar._auto.network import Network
-from jaxar._auto.search import prepare, search
 from jaxar._auto.setting import Season, Setting
+from jaxar._auto.spikes import without_spikes
 from jaxar._data.data import Data
-from jaxar._data.limits import NO_LIMIT, is_bounded
-from jaxar._data.long import Long
+from jaxar._data.limits import NO_LIMIT
 from jaxar._models.terms import Period
-from jaxar._runtime.blas import small_algebra
-from jaxar._runtime.workers import progress_bar
 
-Wishes = tuple[dict[Period, int | None] | None, tuple[float, float] | None]
-"""A series' seasons with their harmonics, and its bounds. Any that is None is to be found."""
+
+class Wishes(NamedTuple):
+    """What the user says of one series. Any that is None is to be found."""
+
+    seasons: dict[Period, int | None] | None = None
+    bounds: tuple[float, float] | None = None
+    kind: str | None = None
+    limits: np.ndarray | None = None
+    """Bounds that differ by row, of shape (2, time)."""
 
 
 class Reading(NamedTuple):
@@ -34,6 +41,18 @@ class Reading(NamedTuple):
     """The rows that stand before a short series to give it a past: a guess, and then gaps in which that fades."""
     given: bool = False
     """Whether the user gave the bounds, which then hold whatever values come."""
+
+
+class Quantity(NamedTuple):
+    """What a series is known to be, beyond what its models see."""
+
+    kind: str = "real"
+    given: bool = False
+    """Whether the user named the kind, which then holds whatever values come."""
+    bounds: tuple[float, float] | None = None
+    """The bounds that the user gave for all rows."""
+    limits: np.ndarray | None = None
+    """Those that differ by row, of shape (2, time)."""
 
 
 class Learned(NamedTuple):
@@ -59,10 +78,13 @@ class AutoRecord:
     basis: Learned | None = None
     chosen: int | None = None
     """The one series that is shown, if the others are there only for its sake."""
-
-    @property
-    def remarks(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys([*self.data.notes, *cautions(self)]))
+    joint: bool = False
+    """Whether the series may lean on each other."""
+    kinds: dict[int, Quantity] = field(default_factory=dict)
+    """The kind of each series that is not simply taken for real numbers."""
+    trial: bool = False
+    """Whether the data is a copy with values hidden, whose fills may be a little rougher to save time."""
+    mixes: dict[int, Mix] = field(default_factory=dict)
 
     def with_progress(self, progress: bool | None) -> "AutoRecord":
         return self
@@ -72,8 +94,30 @@ class AutoRecord:
         return (self, series) if self.basis is None else (self.basis.record, int(self.basis.picked[series]))
 
     def values(self, series: int) -> np.ndarray:
-        """A series with a draw for each censored value, or a gap there if the series has no fit to draw from."""
-        return self.uncensored[series].drawn if series in self.uncensored else self.data.exact(series)
+        """The series that the models see, with a draw for each censored value, or a gap if there is no fit of those."""
+        if series in self.uncensored:
+            return self.uncensored[series].drawn
+        near = None
+        if self.basis and self.kind(series) == "angle":
+            learned = self.basis.record.values(int(self.basis.picked[series]))
+            known = np.flatnonzero(~np.isnan(learned))
+            near = learned[known[np.abs(known - self.basis.starts[series]).argmin()]]
+        return modelled(self.kind(series), self.data.exact(series), near)
+
+    def kind(self, series: int) -> str:
+        return self.kinds[series].kind if series in self.kinds else "real"
+
+    def has_zeros(self, series: int) -> bool:
+        """Whether the series that the models see is an amount, whose bounds let it be 0."""
+        return self.kind(series) in ("amount", "count", "cumulative") and self.readings[series].bounds[0] == 0
+
+    def is_chain(self, series: int) -> bool:
+        """Whether the series is a category of over two values, which have no order."""
+        seen = self.setting(series).seen if self.kind(series) == "category" else np.empty(0)
+        return len(np.unique(seen[~np.isnan(seen)])) > 2
+
+    def tail(self, series: int) -> Tail:
+        return (self.joints.get(series) or self.blends[series]).tail
 
     def setting(self, series: int, later: np.ndarray | None = None) -> Setting:
         """The series as its models see it. `later` has a row of covariates for each step to forecast."""
@@ -95,137 +139,12 @@ class AutoRecord:
 
 
 def covariates_in(data: Data, series: int) -> np.ndarray:
+    """A series' covariates, with gaps for their sentinels."""
     exog = data.terms.exog[series] if data.terms else np.empty((len(data.values[series]), 0))
-    return np.where(np.isfinite(exog), exog, np.nan)
-
-
-def _natural(data: Data, series: int) -> tuple[float, float] | None:
-    """A censored series' bounds: zero, if its values and limits keep to one side of it and none is said to cross."""
-    if series not in data.bounds:
-        return None
-    lower, upper = data.bounds[series].T
-    beyond = is_bounded(data.bounds[series])
-    low = np.nanmin(data.values[series]) >= 0 and (upper[beyond] > 0).all()
-    high = np.nanmax(data.values[series]) <= 0 and (lower[beyond] < 0).all()
-    return 0.0 if low else -np.inf, 0.0 if high and not low else np.inf
-
-
-def explore(
-    data: Data,
-    wishes: Sequence[Wishes],
-    joint: bool,
-    seed: int,
-    progress: bool | None,
-    every: bool,
-) -> AutoRecord:
-    """Search for each series' models. `wishes` has the seasons and bounds of each.
-
-    Unless `every` series is wanted, one without gaps is only a neighbour.
-    """
-    check_limits(data)
-    with small_algebra():
-        rough = {
-            series: prepare(
-                data.values[series], data.container.one(series).index, covariates_in(data, series), *wishes[series]
-            )
-            for series in data.bounds
-        }
-    record = AutoRecord(
-        data, seed, {}, uncensored=uncensor(data, {series: it.seasons for series, it in rough.items()}, seed, progress)
-    )
-    numbered = [series for series in range(len(data)) if np.isfinite(record.values(series)).any()]
-    if not numbered and data.bounds:
-        raise ValueError(
-            f"cannot fill {data.container.describe(min(data.bounds))}: too few of its values are not censored"
-        )
-    if not numbered:
-        raise ValueError(f"there is no number in {'any series' if data.container.shape else 'the series'} to fill from")
-    gappy = {series for series in numbered if np.isnan(data.exact(series)).any()}
-    with small_algebra():
-        with progress_bar(len(numbered), progress, "choosing") as bar:
-            for series in numbered:
-                values, index, (seasons, bounds) = (
-                    record.values(series),
-                    data.container.one(series).index,
-                    wishes[series],
-                )
-                if every or series in gappy or (joint and gappy):
-                    setting = prepare(
-                        values, index, covariates_in(data, series), seasons, bounds or _natural(data, series)
-                    )
-                    spikes = np.flatnonzero(np.isnan(setting.values) & ~np.isnan(values))
-                    record.readings[series] = Reading(setting.seasons, setting.bounds, spikes, given=bounds is not None)
-                    if every or series in gappy:
-                        record.blends[series] = search(setting, seed)
-                bar.update()
-        if joint:
-            needy = [series for series in sorted(gappy) if np.isnan(record.values(series)).any()]
-            spare = _join(record, needy, every, progress)
-            # Later data may have gaps where this has none, or lack a whole series that neighbours must stand in for.
-            record.groups.extend(spare + _join(record, sorted({*record.blends} - {*needy}) * every, every, progress))
-    return record
+    return np.transpose([without_spikes(column, pulses=True) for column in exog.T]).reshape(exog.shape)
 
 
 def check_limits(data: Data) -> None:
     for series, (_, detail) in data.faults.items():
         if NO_LIMIT in detail:
             raise ValueError(f"cannot fill {data.container.describe(series)}: {detail}")
-
-
-def _join(record: AutoRecord, wanted: list[int], every: bool, progress: bool | None) -> list[Group]:
-    """Add the groups that help any wanted series to the record. With `every`, return those that help none."""
-    if not wanted:
-        return []
-    groups, spare = list(find_groups({series: record.setting(series) for series in record.readings}, wanted)), []
-    with progress_bar(len(groups), progress, "joining", " groups") as bar:
-        for members, served in groups:
-            blends = {series: record.blends[series] for series in served}
-            if found := search_group(members, record.network(members), blends, len(record.groups), record.seed, every):
-                (record.groups if found[1] else spare).append(found[0])
-                record.joints.update(found[1])
-            bar.update()
-    return spare
-
-
-def _unfilled(data: Data, numbered: list[int]) -> list[Hashable]:
-    """The names of a table's columns that have gaps, and no numbers to fill them from."""
-    container = data.container
-    if isinstance(long := container.outer, Long):
-        others = ((name, column) for name, column in long.flat.items() if name not in long.values)
-        return [name for name, column in others if column.dtype.kind not in "fiu" and column.hasnans]
-    gappy = {series for series, cells in container.texts.items() if any(cell is None for cell in cells)}
-    return [container.name(series) for series in sorted(gappy - set(numbered))]
-
-
-def cautions(record: AutoRecord) -> Iterator[str]:
-    data = record.data
-    numbered = [series for series in range(len(data)) if np.isfinite(record.values(series)).any()]
-    unknown = [series for series in numbered if record.basis and series not in record.blends]
-    numbered = list(record.blends) if record.basis else numbered
-
-    def named(series: Sequence[int]) -> str:
-        return data.container.describe(series[0]) + f" and {len(series) - 1:,} more" * (len(series) > 1)
-
-    yield from data.notes if data.inserted else ()
-    if unfitted := sorted(data.bounds.keys() - record.uncensored.keys()):
-        yield f"No model could be fitted to the censored values of {named(unfitted)}, so they are not filled."
-    if empty := sorted(set(range(len(data))) - {*numbered, *data.container.texts, *unfitted, *unknown}):
-        yield f"There is no number in {named(empty)}, so the gaps stay."
-    if unknown:
-        yield f"No model was learned for {named(unknown)}, so the gaps stay."
-    leaned = record.basis.record.joints if record.basis and len(data) > 1 else {}
-    alone = record.blends.keys() - record.joints.keys()
-    if parted := [series for series in alone if record.source(series)[1] in leaned]:
-        yield f"No neighbour has the same rows as {named(sorted(parted))}, so the fills there lean on none."
-    if left := _unfilled(data, numbered):
-        yield f"The gaps stay in {', '.join(map(repr, left))}: only measurements in plain numbers are filled."
-    if mixed := [series for series in numbered if series in data.faults]:
-        yield f"The models take the text among the numbers of {named(mixed)} for gaps ({data.faults[mixed[0]][1]})."
-    if spiked := [
-        series for series, reading in record.readings.items() if len(reading.spikes) and series in record.blends
-    ]:
-        first = record.readings[spiked[0]].spikes[0]
-        yield (
-            f"Values far beyond all the rest, such as {data.values[spiked[0]][first]:g}, stay in {named(spiked)}, but "
-            "the fills do not lean on them. If they mark gaps, make them NaN, or name them with --na."
-        )

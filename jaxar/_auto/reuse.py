@@ -9,9 +9,11 @@ from jaxar._auto.blend import Blend, field_of, refilled
 from jaxar._auto.censored import Uncensored, covariates_of, with_draw
 from jaxar._auto.errors import Score, Tail
 from jaxar._auto.joint import Group, Joint
+from jaxar._auto.kinds import RESHAPED, check_kind
 from jaxar._auto.network import Network
-from jaxar._auto.record import AutoRecord, Learned, Reading, Wishes, check_limits, covariates_in
-from jaxar._auto.setting import Setting, natural_bounds, without_spikes
+from jaxar._auto.record import AutoRecord, Learned, Quantity, Reading, Wishes, check_limits, covariates_in
+from jaxar._auto.setting import Setting, natural_bounds
+from jaxar._auto.spikes import without_spikes
 from jaxar._data.data import Data
 from jaxar._results.scalar.reuse import carried as carried_fit
 from jaxar._runtime.blas import small_algebra
@@ -24,20 +26,52 @@ _LEAST_RUN_IN, _MOST_RUN_IN, _GROUP_RUN_IN = 32, 400, 256
 def carried(record: AutoRecord, data: Data, picked: np.ndarray, starts: np.ndarray) -> AutoRecord:
     """The record of series that take the models of the `picked` ones, and begin at `starts` on their grids."""
     check_limits(data)
+    # Bounds that differ by row are those of the old rows, and so hold only where the data goes on from those.
+    limits = [_limits(record, int(source), data, series) for series, source in enumerate(picked)]
     learned, picked = (record.basis.record, record.basis.picked[picked]) if record.basis else (record, picked)
-    new = AutoRecord(data, record.seed, {}, groups=learned.groups, basis=Learned(learned, picked, starts))
+    basis, joint = Learned(learned, picked, starts), learned.joint
+    new = AutoRecord(data, record.seed, {}, groups=learned.groups, basis=basis, joint=joint)
     sources = enumerate(picked.tolist())
-    served = {series: source for series, source in sources if source in learned.blends and len(data.values[series])}
-    for series in data.bounds.keys() & served.keys():
+    known = {series: source for series, source in sources if source in learned.blends and len(data.values[series])}
+    new.kinds.update({series: _quantity(new, series, limits[series]) for series in known if learned.kinds})
+    for series in data.bounds.keys() & known.keys():
         new.uncensored.update(_uncensored(new, series, int(starts[series])))
     with small_algebra():
-        for series, source in served.items():
+        for series, source in known.items():
             new.readings[series] = _reading(learned.setting(source), learned.readings[source], new.values(series))
             _check_suits(new, series, learned.blends[source])
-            new.blends[series] = _alone(new, series, learned.blends[source])
-        for number in range(len(new.groups)):
-            new.joints.update(_together(new, number))
-    return new
+        return served(new, known)
+
+
+def served(record: AutoRecord, wanted: Collection[int]) -> AutoRecord:
+    """A record that has its readings, with the fills that the learned models give to the wanted series."""
+    for series in wanted:
+        learned, source = record.source(series)
+        blend, joint = learned.blends[source], learned.joints.get(source)
+        if record.trial:
+            blend = blend.leading(1 if joint and joint.share >= 0.5 else 2)
+        record.blends[series] = _alone(record, series, blend)
+    for number in range(len(record.groups)):
+        record.joints.update(_together(record, number))
+    return record
+
+
+def _limits(record: AutoRecord, source: int, data: Data, series: int) -> np.ndarray | None:
+    limits, old = record.kinds.get(source, Quantity()).limits, record.data.values[source]
+    if limits is None or not np.array_equal(data.values[series][: len(old)], old, equal_nan=True):
+        return None
+    return np.hstack([limits, np.tile([[-np.inf], [np.inf]], len(data.values[series]) - len(old))])
+
+
+def _quantity(record: AutoRecord, series: int, limits: np.ndarray | None) -> Quantity:
+    """The learned kind. One that was only found gives way to new values that belie it, if the models allow."""
+    (learned, source), values = record.source(series), record.data.exact(series)
+    quantity, name = learned.kinds[source]._replace(limits=limits), record.data.container.describe(series)
+    if quantity.given or quantity.kind in RESHAPED:
+        check_kind(quantity.kind, values, name)
+    elif ((values < 0) | (~np.isnan(values) & ~np.isin(values, [0, 1]) & (quantity.kind == "category"))).any():
+        return quantity._replace(kind="real")
+    return quantity
 
 
 def _uncensored(record: AutoRecord, series: int, start: int) -> dict[int, Uncensored]:
@@ -54,7 +88,7 @@ def _uncensored(record: AutoRecord, series: int, start: int) -> dict[int, Uncens
 
 def _reading(learned: Setting, reading: Reading, values: np.ndarray) -> Reading:
     """The learned seasons, the spikes as judged beside the learned values, and the bounds."""
-    both = without_spikes(np.r_[learned.values, np.where(np.isfinite(values), values, np.nan)])
+    both = without_spikes(np.r_[learned.values, values])
     tamed, (low, high) = both[len(learned.values) :], reading.bounds
     if not (given := reading.given or reading.bounds != natural_bounds(learned.values)):
         # A bound that was only found in the data gives way to new values beyond it.
@@ -62,13 +96,15 @@ def _reading(learned: Setting, reading: Reading, values: np.ndarray) -> Reading:
     return Reading(reading.seasons, (low, high), np.flatnonzero(np.isnan(tamed) & ~np.isnan(values)), given=given)
 
 
-def wishes_of(record: AutoRecord, series: int, values: np.ndarray) -> Wishes:
-    """The seasons and bounds that a new search on `values` keeps from this series of the record."""
+def wishes_of(record: AutoRecord, series: int, data: Data, other: int) -> Wishes:
+    """What a new search on the `other` series of some data keeps from this series of the record."""
     learned, source = record.source(series)
     if source not in learned.readings:
-        return None, None
-    reading = _reading(learned.setting(source), learned.readings[source], values)
-    return {season.period: season.harmonics for season in reading.seasons}, reading.bounds if reading.given else None
+        return Wishes()
+    reading = _reading(learned.setting(source), learned.readings[source], data.values[other])
+    kind, given, bounds, _ = learned.kinds.get(source, Quantity(bounds=reading.bounds if reading.given else None))
+    seasons = {season.period: season.harmonics for season in reading.seasons}
+    return Wishes(seasons, bounds, kind if given else None, _limits(record, series, data, other))
 
 
 def _check_suits(record: AutoRecord, series: int, blend: Blend) -> None:
@@ -130,7 +166,7 @@ def network_of(record: AutoRecord, number: int) -> Network:
             like, values=np.nan * like.values, seasons=learned.seasons, bounds=learned.bounds, learned=learned
         )
         settings.append(present.get(place, absent))
-    return _with_past(settings, group)
+    return Network(settings) if record.trial else _with_past(settings, group)
 
 
 def _with_past(settings: list[Setting], group: Group) -> Network:
@@ -157,6 +193,7 @@ def _together(record: AutoRecord, number: int) -> dict[int, Joint]:
         return {}
     known = {series: learned.joints.get(group.series[place]) for series, place in places.items()}
     parts = {series: joint for series, joint in known.items() if joint and joint.group == number}
+    parts = {series: joint for series, joint in parts.items() if series in record.blends}
     if unserved := [series for series in empty if series in parts or not (known[series] or series in record.joints)]:
         absent = {*range(len(group.series))} - {place for series, place in places.items() if series not in empty}
         tails = _tails_without(learned.network(group.series), group, sorted(absent))

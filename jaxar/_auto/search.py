@@ -7,8 +7,9 @@ from jaxar._auto.blend import Blend, Member, both_ways, joined, spreads
 from jaxar._auto.equations import PerTime
 from jaxar._auto.errors import LEAST_HIDDEN, Score, Tail, error_of, shares_of
 from jaxar._auto.periods import Series, find_periods, rows_in
-from jaxar._auto.setting import MOST_HARMONICS, Scale, Season, Setting, natural_bounds, without_spikes
+from jaxar._auto.setting import MOST_HARMONICS, Scale, Season, Setting, natural_bounds
 from jaxar._auto.smoother import Coefficients, Smoother, straight
+from jaxar._auto.spikes import without_spikes
 from jaxar._auto.trials import FIRST_LAGS, LINE, Candidate, Folds, Lags, fit_from_lines, lag_sets
 from jaxar._models.terms import Period
 
@@ -78,7 +79,7 @@ def prepare(
     bounds: tuple[float, float] | None,
 ) -> Setting:
     """The setting of a series that has at least one finite number. Seasons and bounds that are None are found."""
-    tamed = without_spikes(np.where(np.isfinite(values), values, np.nan))
+    tamed = without_spikes(values)
     found = _seasons(tamed, index, seasons) if can_be_modelled(tamed) else ()
     return Setting(tamed, len(tamed), index, found, exog, bounds or natural_bounds(tamed))
 

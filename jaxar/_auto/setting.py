@@ -1,7 +1,7 @@
 """What the candidates for one series share: its scales, its design and its bounds."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +15,7 @@ from jaxar._data.transforms import Transform
 from jaxar._models.terms import Period, Wave, waves
 
 MOST_HARMONICS = 12
-_PHASES = 24
-# A spike stands this many times further from the values around it than nine in ten do, and this many times their range.
-_SPIKE, _SPIKE_RANGES = 12, 3
+_PHASES, _KEPT_ROWS = 24, 20_000
 
 
 class Season(NamedTuple):
@@ -58,21 +56,13 @@ class Scale(NamedTuple):
         return self.transform.undo(self.centre + self.spread * levels) - self.shift
 
 
-def without_spikes(values: Series) -> Series:
-    """The series with gaps for readings far beyond all the rest, since one sentinel would spoil the fills near it."""
-    times = np.flatnonzero(~np.isnan(values))
-    if len(times) < 20:
-        return values
-    known = values[times]
-    around = np.median(np.lib.stride_tricks.sliding_window_view(np.pad(known, 3, "reflect"), 7), 1)
-    away, (low, high) = np.abs(known - around), np.quantile(around, [0.01, 0.99])
-    wild = (away > _SPIKE * np.quantile(away, 0.9)) & (away > _SPIKE_RANGES * (high - low))
-    # The far end of a long tail, such as the heaviest rain, has no empty stretch before it.
-    ranked = np.sort(away)[::-1][: wild.sum() + 1]
-    apart = ranked[:-1][ranked[:-1] > _SPIKE_RANGES * ranked[1:]]
-    tamed = values.copy()
-    tamed[times[away >= apart.min(initial=np.inf)]] = np.nan
-    return tamed
+def _waves(kept: tuple[Wave, ...], cycles: bytes) -> Float[np.ndarray, "waves time"]:
+    times = np.frombuffer(cycles)
+    return np.reshape([wave.at(times) for wave in kept], (len(kept), len(times)))
+
+
+# The columns of a table and the copies of a series have the same waves.
+_kept_waves = lru_cache(16)(_waves)
 
 
 def natural_bounds(values: Series) -> tuple[float, float]:
@@ -148,8 +138,12 @@ class Setting:
             known = not (np.isnan(earlier).all() or np.isnan(column).all())
             column = Scale.of(None, earlier).apply(straight(column[None])[0]) if known else 0 * time
             columns += [column.take(time + step, mode="clip") for step in (-1, 0, 1)]
-        cycling = (wave.at(self._cycles[wave.period]) for wave in self.waves)
-        return np.stack([np.ones(len(time)), 2 * (self.start + time) / learned.length - 1, *cycling, *columns])
+        at = _kept_waves if len(time) <= _KEPT_ROWS else _waves
+        cycling = [
+            at(tuple(wave for wave in self.waves if wave.period == period), cycles.tobytes())
+            for period, cycles in self._cycles.items()
+        ]
+        return np.vstack([np.ones(len(time)), 2 * (self.start + time) / learned.length - 1, *cycling, *columns])
 
     @cached_property
     def groups(self) -> Integer[np.ndarray, " columns"]:
@@ -160,8 +154,17 @@ class Setting:
     def phases(self) -> Integer[np.ndarray, " time"]:
         if not self.seasons:
             return np.zeros(len(self.values), int)
-        parts = min(round(self.seasons[0].rows), _PHASES)
-        return (self._cycles[self.seasons[0].period] * parts + 1e-6).astype(int) % parts
+        return self.phases_of(self.seasons[0], _PHASES)
+
+    def phases_of(self, season: Season, most: float = np.inf) -> Integer[np.ndarray, " time"]:
+        """The part of a season that each time is in. It has a part for each row, up to `most`."""
+        parts = int(min(round(season.rows), most))
+        return (self._cycles[season.period] * parts + 1e-6).astype(int) % parts
+
+    @property
+    def whole_seasons(self) -> list[int]:
+        """The lengths of the seasons that are about a whole number of rows."""
+        return [round(season.rows) for season in self.seasons if abs(season.rows - round(season.rows)) < 0.3]
 
     def stack(self, values: np.ndarray, times: Integer[np.ndarray, "stack time"]) -> Stack:
         """A stack of `values` with the design and phases at their `times`, which may run backwards."""
@@ -184,8 +187,22 @@ class Setting:
         design = learned.design[:, known]
         return np.linalg.solve(design @ design.T + np.eye(len(design)) / 100, design @ levels[known]) @ self.design
 
+    @cached_property
+    def seen(self) -> Series:
+        """The values of the learned series, if that is another one, and then the series' own."""
+        return self.values if self.learned is None else np.r_[self.learned.values, self.values]
+
+    @cached_property
+    def _room(self) -> tuple[float, float]:
+        low, high, times = np.nanmin(self.seen), np.nanmax(self.seen), np.flatnonzero(~np.isnan(self.values))
+        drifts = np.zeros(2)
+        if len(times) > 2:
+            centred, known = times - times.mean(), self.values[times]
+            drifts = (
+                centred @ (known - known[0]) / (centred @ centred) * np.r_[-times[0], len(self.values) - 1 - times[-1]]
+            )
+        return 2 * low - high + drifts.min(initial=0), 2 * high - low + drifts.max(initial=0)
+
     def within(self, fill: np.ndarray) -> np.ndarray:
-        """The fill, held to the bounds and to the values' own range with as much again on either side."""
-        values = self.values if self.learned is None else np.r_[self.values, self.learned.values]
-        low, high = np.nanmin(values), np.nanmax(values)
-        return fill.clip(low - (high - low), high + (high - low)).clip(*self.bounds)
+        """The fill, held to the bounds, and to one range beyond the values and where their trend leads at the edges."""
+        return fill.clip(*self._room).clip(*self.bounds)

@@ -11,6 +11,7 @@ from typing import Any
 # For the help alone, which must not wait for JAX. The library checks the names.
 FAMILIES = "t, gaussian or t-mixture"
 METHODS = "saem or saem-paper; for gaussian, exact, em, ecm, scoring or ratio"
+KINDS = "auto, real, amount, count, cumulative, angle or category"
 PLOT_KINDS = ("series", "forecast", "decomposition", "trace", "qq", "density", "acf", "spectrum")
 
 LIMITS = ("rounded", "floor", "ceiling")
@@ -81,10 +82,19 @@ def add_seasons(add: Callable[..., Any]) -> None:
     add("--seasons", type=_seasons, action="extend", metavar="P,...", help=periods)
 
 
-def bounds(text: str) -> tuple[float | None, ...]:
+def bounds(text: str) -> tuple[float | str | None, ...]:
+    """Two limits, of which each is a number, the name of a column, or open."""
     if text != "none" and text.count(",") != 1:
         raise ArgumentTypeError(f"{text!r} is not LOW,HIGH, as in 0,100 or 0, or else none")
-    return (None, None) if text == "none" else tuple(number(end) if end.strip() else None for end in text.split(","))
+    return (None, None) if text == "none" else tuple(_limit(end.strip()) for end in text.split(","))
+
+
+def _limit(text: str) -> float | str | None:
+    try:
+        float(text)
+    except ValueError:
+        return text or None
+    return number(text)
 
 
 def add_filling(add: Callable[..., Any]) -> None:

@@ -33,7 +33,8 @@ def check_destinations(args: Namespace, source: PathLike | None = None) -> None:
     if args.output == "-" and getattr(args, "json", False):
         raise ValueError("--json and --output - would both write to standard output.")
     # A filled file may keep the extension that it came with, whatever that is.
-    kept = args.command in ("impute", "fill") and inner_suffix(args.output) == inner_suffix(source)
+    kept = args.command in ("impute", "fill") and not getattr(args, "totals", None)
+    kept = kept and inner_suffix(args.output) == inner_suffix(source)
     if not names_cube(args.output) and (not kept or holds_cube(source)):
         results.check_suffix(inner_suffix(args.output))
     paths = [path for path in named.values() if path != "-"]

@@ -34,8 +34,13 @@ def _fill(parser: ArgumentParser) -> None:
     """Fill the gaps in a file by the models that do it best."""
     flags.add_input(parser, example="weekly readings of carbon dioxide")
     add = parser.add_argument_group("filling").add_argument
-    limits = "limits of the fills, of which one may be blank; or none"
+    limits = "limits of the fills: numbers or columns, of which one may be blank; or none"
     add("--bounds", type=flags.bounds, metavar="LOW,HIGH", help=limits)
+    kinds = f"{flags.KINDS} (default auto), as KIND or SERIES=KIND; repeatable"
+    add("--kind", action="append", metavar="KIND", help=kinds)
+    add("--statistic", choices=("mean", "median"), default="median", help="what fills a gap (default median)")
+    totals = "write the sum over each period, such as D, MS or a number of rows, in place of the filled file"
+    add("--totals", metavar="PERIOD", help=totals)
     add("--no-edges", dest="edges", action="store_false", help="leave leading and trailing gaps empty")
     add("--mark", action="store_true", help="add NAME_filled, which is 1 for a filled cell and else 0")
     flags.add_filling(add)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxar._data.calendar import clocks, labels, model_dates
 from jaxar._data.calendar.sequel import in_zone_of
+from jaxar._models.checks import count
 from jaxar._models.terms import Period
 
 _MONTHS = {"Y": 12, "y": 12, "A": 12, "Q": 3, "M": 1}
@@ -82,3 +83,22 @@ def _dates(index: pd.Index | None, period: str) -> np.ndarray:
     months = model_dates.months(index).astype("M8[M]")
     shares = np.array([model_dates.into_month(date).total_seconds() / 86_400 / date.daysinmonth for date in index])
     return months + ((months + 1).astype("M8[s]") - months) * shares
+
+
+def periods_of(period: str | int, index: pd.Index) -> tuple[pd.Index, np.ndarray]:
+    """The label and the first row of each period, which is a number of steps or a frequency such as "MS"."""
+    if not isinstance(period, str) or period.isdecimal():
+        starts = np.arange(0, len(index), count("period", int(period) if isinstance(period, str) else period, 1, 2**62))
+        return index[starts], starts
+    if model_dates.calendar_of(index):
+        raise ValueError(f"the period {period!r} is not for a model's calendar; give it in steps instead")
+    times = (
+        index
+        if isinstance(index, pd.DatetimeIndex)
+        else pd.DatetimeIndex(_wall(index, period, "the period"), name=index.name)
+    )
+    try:
+        starts = pd.Series(np.arange(len(index)), times).resample(period).min().dropna()
+    except ValueError:
+        raise ValueError(f"the period {period!r} is no frequency; write one such as 'D', 'W', 'MS' or 'YS'") from None
+    return starts.index, starts.to_numpy(int)

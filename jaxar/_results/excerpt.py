@@ -31,6 +31,9 @@ class Excerpt(Posterior):
     def point(self, statistic: str, edges: bool, max_gap: Any) -> list[np.ndarray]:
         return [self.whole.point(statistic, edges, max_gap)[self.position]]
 
+    def summands(self, series: int, rows: np.ndarray) -> np.ndarray | None:
+        return self.whole.summands(self.position, rows)
+
     def ahead(self, horizon: int, uncertain: bool, exog: Any) -> Ahead:
         return _AheadOfOne(self.data, self.whole.ahead(horizon, uncertain, exog), self.position)
 

@@ -69,6 +69,14 @@ class Posterior(abc.ABC):
         `starts` has the position that each series' first row has on the trend and the seasons.
         """
 
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self.record.remarks
+
+    def summands(self, series: int, rows: np.ndarray) -> np.ndarray | None:
+        """What adds up to a series' totals, given rows of its values, or None if it has no totals."""
+        return rows
+
     def summary(self, levels: Sequence[float], edges: bool, max_gap: Any, uncertain: bool = False) -> list[np.ndarray]:
         """The series with the centres of their gaps in the first row, and the quantiles in the others."""
         longest_gaps(self.data, max_gap)

@@ -7,9 +7,13 @@ import pandas as pd
 
 from jaxar._auto.blend import Blend, Member
 from jaxar._auto.censored import Uncensored
+from jaxar._auto.classes import GapClass
 from jaxar._auto.errors import Score, Tail
 from jaxar._auto.joint import Group, Joint
-from jaxar._auto.record import AutoRecord, Learned, Reading
+from jaxar._auto.kinds import KINDS
+from jaxar._auto.margins import Margins
+from jaxar._auto.mixes import Mix, Verdict
+from jaxar._auto.record import AutoRecord, Learned, Quantity, Reading
 from jaxar._auto.setting import Season
 from jaxar._auto.smoother import Coefficients
 from jaxar._auto.trials import Candidate
@@ -39,6 +43,11 @@ def content_of(record: AutoRecord) -> tuple[Document, int]:
     def outcome(part: Blend | Joint) -> Document:
         return {"score": pooled(part.score), "tail": pooled(part.tail), "fill": pooled(part.fill)}
 
+    def mixed(mix: Mix) -> Document:
+        verdicts = {gap_class.name: verdict._asdict() for gap_class, verdict in mix.verdicts.items()}
+        margins = mix.margins and model(mix.margins)
+        return {"fill": pooled(mix.fill), "verdicts": verdicts, "neighbours": mix.neighbours, "margins": margins}
+
     series = []
     for number, (seasons, bounds, spikes, before, given) in record.readings.items():
         blend, joint = record.blends[number], record.joints.get(number)
@@ -62,13 +71,20 @@ def content_of(record: AutoRecord) -> tuple[Document, int]:
         content = storage.with_data(fit.record.data, storage.content_of(fit.record)[0])
         censored.append({"series": number, "drawn": pooled(fit.drawn)} | content)
     found = {"seed": record.seed, "series": series, "groups": groups, "censored": censored}
+    found["joint"] = record.joint
+    found["mixes"] = [{"series": number} | mixed(mix) for number, mix in record.mixes.items()]
+    found["kinds"] = [
+        {"series": number, "kind": kind, "given": given}
+        | {name: pooled(values) for name, values in (("bounds", bounds), ("limits", limits)) if values is not None}
+        for number, (kind, given, bounds, limits) in record.kinds.items()
+    ]
     if basis := record.basis:
         learned = storage.with_data(basis.record.data, content_of(basis.record)[0])
         found["basis"] = learned | {"picked": basis.picked, "starts": basis.starts}
     if whole := _write_whole(record.data.container):
         found["whole"] = whole
     found |= {"chosen": record.chosen, "numbers": np.concatenate(pool)}
-    return {"auto": found}, 3 if basis or record.chosen is not None else 2
+    return {"auto": found}, 3 if record.kinds or basis or record.chosen is not None else 2
 
 
 def _write_whole(container: Container) -> list[Document]:
@@ -84,7 +100,8 @@ def _write_whole(container: Container) -> list[Document]:
 def read(document: Document) -> AutoRecord:
     found = document["auto"]
     basis = (basis := found.get("basis")) and Learned(read(basis), basis["picked"], basis["starts"])
-    record = AutoRecord(storage.read_data(document), found["seed"], {}, basis=basis, chosen=found.get("chosen"))
+    shown = {"chosen": found.get("chosen"), "joint": found.get("joint", bool(found["groups"]))}
+    record = AutoRecord(storage.read_data(document), found["seed"], {}, basis=basis, **shown)
 
     def array(place: Document) -> np.ndarray:
         return found["numbers"][place["start"] :][: int(np.prod(place["shape"]))].reshape(place["shape"])
@@ -102,6 +119,16 @@ def read(document: Document) -> AutoRecord:
         forms[column["item"]].whole[column["series"]] = read_index(column["cells"]).array
     for saved_fit in found.get("censored", ()):
         record.uncensored[saved_fit["series"]] = Uncensored(storage.read(saved_fit), array(saved_fit["drawn"]))
+    for entry in found.get("kinds", ()):
+        require(entry["kind"] in KINDS, "the kinds and this release")
+        given = tuple(array(entry["bounds"]).tolist()) if "bounds" in entry else None
+        limits = array(entry["limits"]) if "limits" in entry else None
+        record.kinds[entry["series"]] = Quantity(entry["kind"], entry["given"], given, limits)
+    for entry in found.get("mixes", ()):
+        margins = entry["margins"] and Margins(*(array(entry["margins"][name]) for name in Margins._fields))
+        margins = margins and margins._replace(groups=margins.groups.astype(int))
+        verdicts = {GapClass[name]: Verdict(**verdict) for name, verdict in entry["verdicts"].items()}
+        record.mixes[entry["series"]] = Mix(array(entry["fill"]), verdicts, tuple(entry["neighbours"]), margins)
     for saved_series in found["series"]:
         number, seasons = saved_series["series"], tuple(Season(**season) for season in saved_series["seasons"])
         before = array(saved_series["before"]) if "before" in saved_series else np.empty(0)

@@ -151,7 +151,8 @@ def test_edges_and_long_gaps():
         ([1, np.nan, 3], [1, 2, 3], "too short"),
         ([np.nan, 5, np.nan], [5, 5, 5], "too short"),
         ([2.5] * 20 + [np.nan, 2.5], [2.5] * 22, "constant"),
-        (holes(np.arange(100.0)), np.arange(100.0), "No model"),
+        (holes(np.arange(100.0)), np.arange(100.0), "increments.\nIt is constant"),
+        (holes(-np.arange(100.0)), -np.arange(100.0), "No model"),
     ],
 )
 def test_simple_series_get_straight_lines(y, expected, words):

@@ -6,7 +6,7 @@ import pytest
 from scipy import signal
 
 import jaxar
-from jaxar._auto import record
+from jaxar._auto import exploration
 
 LEARNED, DAY = 1500, 24
 pytestmark = pytest.mark.filterwarnings("ignore::jaxar.FitWarning")
@@ -41,7 +41,7 @@ def error(filled, given):
 
 def test_nothing_is_searched_for(best, monkeypatch):
     for name in ("search", "search_group", "prepare"):
-        monkeypatch.setattr(record, name, lambda *_: pytest.fail("it searched"))
+        monkeypatch.setattr(exploration, name, lambda *_: pytest.fail("it searched"))
     assert best.apply(GAPPY[2000:]).impute().notna().all().all()
     assert best.append(GAPPY[LEARNED:]).impute().notna().all().all()
 
@@ -137,8 +137,6 @@ def test_what_cannot_work_is_refused_by_name(alone):
         alone.apply(jaxar.Censored.floor(TRUTH[2000:2100], 45.0))
     with pytest.raises(ValueError, match="no parameter_uncertainty"):
         alone.interval(parameter_uncertainty=True)
-    with pytest.raises(ValueError, match="no mean"):
-        alone.impute(statistic="mean")
 
 
 def test_a_bound_that_was_only_found_gives_way_in_a_refit():
@@ -149,11 +147,15 @@ def test_a_bound_that_was_only_found_gives_way_in_a_refit():
 
 
 @pytest.mark.parametrize("refit", [False, True])
-def test_series_of_one_length_at_other_times_do_not_lean_on_each_other(refit):
+def test_series_of_one_length_at_other_times_lean_on_each_other_by_their_times(refit):
     unlabelled = jaxar.auto(GAPPY[:400].to_numpy().T[:2], joint=True)
-    for shift, neighbours in (0, 1), (24, 0):
+    errors = {}
+    for shift, neighbours in (0, 1), (24, 1), (400, 0):
         later = [GAPPY["a"][400:800], GAPPY["b"][400 + shift : 800 + shift]]
-        assert unlabelled.apply(later, refit=refit).to_frame()["neighbours"].max() == neighbours
+        applied = unlabelled.apply(later, refit=refit)
+        assert applied.to_frame()["neighbours"].max() == neighbours
+        errors[shift] = error(applied.impute()[0].to_frame(), later[0].to_frame())
+    assert errors[24] < errors[400]
 
 
 def test_a_list_may_hold_a_series_without_rows():

@@ -4,6 +4,7 @@ fits/expected.json holds the call that made each, and what that release gave for
 """
 
 import json
+import re
 from pathlib import Path
 
 import jax
@@ -65,5 +66,6 @@ def test_what_bbb8793_saved_gives_what_it_gave_and_serves_new_data(name):
     np.testing.assert_allclose(filled.to_numpy()[gaps], expected["impute"], rtol=1e-8)
     np.testing.assert_allclose(upper.to_numpy()[gaps], expected["upper"], rtol=1e-8)
     np.testing.assert_allclose(result.forecast(2).point, expected["forecast"], rtol=1e-8)
-    assert expected["text"] in (None, str(result))
+    # That release also listed seasons that it did not use.
+    assert not expected["text"] or len({re.sub("Seasons: .*", "", text) for text in (expected["text"], str(result))}) == 1
     assert result.apply(filled.mask(gaps)).impute(edges=True).notna().all().all()

@@ -1,25 +1,33 @@
 """`jaxar fill`."""
 
 from argparse import Namespace
+from typing import Any
 
 import jaxar
 from jaxar._api.auto import Auto
-from jaxar._cli import flags
+from jaxar._cli import flags, output
 from jaxar._cli.cubes import CubeSource
 from jaxar._cli.filled import write_fills
 from jaxar._cli.messages import Exit, say
 from jaxar._cli.source import Source, is_saved, load
+from jaxar._files import write_frame
 from jaxar._files.cubes import names_cube
+from jaxar._results.totals import flattened
 
-_SEARCH = ("seasons", "bounds", "joint", "exog")
+_SEARCH = ("seasons", "bounds", "kind", "joint", "exog")
 
 
 def run(args: Namespace) -> int:
     if args.no_seasons and args.seasons:
         raise ValueError("--seasons and --no-seasons do not go together.")
     options = flags.model_options(args, _SEARCH) | ({"seasons": None} if args.no_seasons else {})
+    options |= {"kind": _kinds(args.kind)} if args.kind else {}
+    if args.totals and (args.mark or args.draws or not args.edges or names_cube(args.output)):
+        raise ValueError("--totals writes a table of sums. It takes no --mark, --draws or --no-edges, and is no cube.")
     source = None if is_saved(args) else Source.read(args, "co2.csv")
-    more = args.save or args.plot or args.mark or args.level or args.draws or args.strict
+    if isinstance(source, Source):
+        options = _for_table(source, options)
+    more = args.save or args.plot or args.mark or args.level or args.draws or args.strict or args.statistic == "mean"
     if isinstance(source, CubeSource) and names_cube(args.output) and not more:
         # Where only the fills are wanted, they go from cube to cube a chunk at a time.
         source.write(source.call(jaxar.fill, args, edges=args.edges, max_gap=args.max_gap, **options), args.output)
@@ -29,4 +37,24 @@ def run(args: Namespace) -> int:
         best.save(args.save)
     for line in filter(None, str(best).splitlines()):
         say("note", line)
-    return write_fills(best, source, args, "median")
+    if not args.totals:
+        return write_fills(best, source, args, args.statistic)
+    write_frame(flattened(best.totals(args.totals, args.level or 0.9, max_gap=args.max_gap)), args.output)
+    return output.finish(best, args, lambda: best.plot(level=args.level or 0.9, max_gap=args.max_gap))
+
+
+def _kinds(given: list[str]) -> str | dict[str, str]:
+    pairs = [text.rpartition("=") for text in given]
+    if len(given) > 1 and not all(equals for _, equals, _ in pairs):
+        raise ValueError("Give --kind once for all the series, or as SERIES=KIND for each.")
+    return {name: kind for name, _, kind in pairs} if pairs[0][1] else given[0]
+
+
+def _for_table(source: Source, options: dict[str, Any]) -> dict[str, Any]:
+    """The options with the columns that bound the fills. Series that span different rows may be neighbours too."""
+    if len(set(map(str, source.spans))) > 1:
+        options = {"joint": True} | options
+    frame, ends = source.table.frame, options.get("bounds", ())
+    for name in (end for end in ends if isinstance(end, str) and end not in frame):
+        raise ValueError(f"--bounds names {name!r}, which is no number, and no series that was read from the file.")
+    return options | ({"bounds": tuple(frame[end] if isinstance(end, str) else end for end in ends)} if ends else {})

@@ -1,0 +1,143 @@
+"""The law of one series' gaps, and what it gives for each kind of quantity."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+
+from jaxar._auto.classes import Mask, Reach
+from jaxar._auto.errors import Field, Tail
+from jaxar._auto.margins import Margins
+from jaxar._auto.periods import Series
+from jaxar._auto.setting import Setting
+from jaxar._auto.tails import SCORES, WEIGHTS, Fence
+from jaxar._results.ask import Ask
+
+Copies = Float[np.ndarray, "rows time"]
+
+# The draws that measure a model's own correlations, and those that give the quantiles of a running total.
+_PROBES, _PATHS = 32, 400
+
+
+@dataclass(frozen=True)
+class GapLaw:
+    """The series that the models see. Without margins, its errors have the leading model's spread and a t tail."""
+
+    setting: Setting
+    filled: Series
+    tail: Tail
+    margins: Margins | None
+    field: Field | None
+    """The leading model's law, which is needed for draws, and for all but the median if there are no margins."""
+    stream: list[int]
+    """The seed of the field's draws, which the series of a group share. The last number is the series' own."""
+
+    @cached_property
+    def gaps(self) -> Mask:
+        return np.isnan(self.setting.values[-len(self.filled) :])
+
+    def at(self, scores: Float[np.ndarray, "rows #gaps"]) -> Copies:
+        """A copy of the series for each row of normal scores, with the quantiles at those scores in its gaps."""
+        values, fill = np.tile(self.filled, (len(scores), 1)), self.filled[self.gaps]
+        if not scores.any():
+            return values
+        fence = Fence.of(self.setting.seen, self.filled, self.setting.bounds)
+        if self.margins:
+            errors = self.margins.errors(scores)
+            moved = fence.held(fill, errors)
+        else:
+            assert self.field is not None
+            errors = special.stdtrit(self.tail.nu, special.ndtr(scores)) * self.tail.scale * self.field.spread
+            moved = fence.bounded(self.field.scale.undo(self.field.scale.apply(fill) + errors))
+        values[:, self.gaps] = np.where((errors == 0) | (scores == 0), fill, moved)
+        return values
+
+    def drawn(self, count: int) -> Copies:
+        """Draws whose errors go together as the model's do, and as much more as those of the hidden values did."""
+        assert self.field is not None
+        scores = self.field.normal(count, np.random.default_rng(self.stream[:-1]))
+        if not (margins := self.margins):
+            return self.at(scores)
+        rng, gaps = np.random.default_rng([3, *self.stream]), np.cumsum(~self.gaps)[self.gaps]
+        starts, lasting = np.flatnonzero(np.diff(gaps, prepend=-1)), np.zeros(len(margins.lasting))
+        if margins.lasting.any():
+            probes = self.field.normal(_PROBES, np.random.default_rng(0))
+            for group in np.flatnonzero(margins.lasting):
+                widths = margins.widths.mean(0) * (margins.groups == group)
+                sums, most = np.add.reduceat(probes * widths, starts, 1), np.add.reduceat(widths, starts)
+                own = min(np.square(sums).sum(1).mean() / (np.square(most).sum() + 1e-300), 0.99)
+                lasting[group] = max(margins.lasting[group] - own, 0) / (1 - own)
+        shared = rng.standard_normal((count, 1 + len(starts)))
+        for shares, shifts in (
+            (lasting[margins.groups], shared[:, 1:].repeat(np.diff(starts, append=len(gaps)), 1)),
+            (margins.common[margins.groups], shared[:, :1]),
+        ):
+            scores = np.sqrt(1 - shares) * scores + np.sqrt(shares) * shifts
+        return self.at(scores)
+
+    def answer(self, ask: Ask) -> Copies:
+        return self.drawn(ask.draws) if ask.draws else self.at(special.ndtri([0.5, *ask.levels])[:, None])
+
+    def everywhere(self) -> Copies:
+        """The quantiles at `SCORES`. One value alone gives no spread, and then they are all the fill."""
+        return self.at(SCORES[:, None] * np.isfinite(self.tail.scale))
+
+
+def rounded(kind: str, values: Copies, seen: Series) -> Copies:
+    """The nearest values that the kind allows."""
+    if kind == "count":
+        return np.round(values)
+    if kind == "category":
+        codes = np.unique(seen[~np.isnan(seen)])
+        return codes[np.searchsorted((codes[1:] + codes[:-1]) / 2, values)]
+    if kind == "amount":
+        return np.where(values < seen[seen > 0].min(initial=np.inf) / 2, 0.0, values)
+    return values
+
+
+def wrapped(angles: np.ndarray, readings: Series) -> np.ndarray:
+    """The angles from 0 up to 360, or from -180 if a reading is negative."""
+    least = -180 * (readings < 0).any()
+    return (angles - least) % 360 % 360 + least
+
+
+def _added_up(steps: Copies, usual: Series, readings: Series) -> Copies:
+    """The running totals of these increments. Within a gap they are scaled to the rise that the readings show."""
+    time, (before, after) = np.arange(len(readings)), Reach.of(np.isnan(readings))
+    first, last = (np.clip(ends, 0, len(time) - 1).astype(int) for ends in (time - before, time + after))
+    start, end, share = readings[first], readings[last], np.zeros(len(time))
+    # Increments that are all 0 in a gap give way to the usual ones, and those to a straight line.
+    for totals in (time, usual.cumsum(), sums := steps.cumsum(1)):
+        whole = totals[..., last] - totals[..., first]
+        share = np.where(whole > 0, (totals - totals[..., first]) / np.where(whole > 0, whole, 1), share)
+    onwards, backwards = start + (sums - sums[:, first]), end - (sums[:, last] - sums)
+    floor = 0 if np.nanmin(readings, initial=0) >= 0 else -np.inf
+    # Across a reset, the total counts on from the last reading until it can be counted back from the next.
+    unscaled = np.where(np.isnan(start) | (backwards >= 0), np.maximum(backwards, floor), onwards)
+    return np.where(end >= start, np.minimum(start + share * (end - start), end), unscaled)
+
+
+def rows_of_kind(kind: str, law: GapLaw, readings: Series, ask: Ask, mean: bool) -> Copies:
+    """What is asked of a series on the user's scale, or else its `mean`. `readings` has its values without spikes."""
+    if kind == "cumulative":
+        usual = WEIGHTS @ law.everywhere()
+        if ask.draws:
+            return _added_up(law.drawn(ask.draws), usual, readings)
+        (centre,), levels = _added_up(usual[None], usual, readings), np.array(ask.levels)[:, None]
+        ends = (
+            np.quantile(_added_up(law.drawn(_PATHS), usual, readings), ask.levels, 0)
+            if len(levels)
+            else centre * levels
+        )
+        return np.vstack(
+            [centre, np.select([levels < 0.5, levels > 0.5], [ends.clip(max=centre), ends.clip(centre)], centre)]
+        )
+    if kind == "angle" and mean:
+        return wrapped(np.angle(WEIGHTS @ np.exp(1j * np.radians(law.everywhere())), deg=True)[None], readings)
+    if kind == "angle":
+        reach = np.inf if ask.draws else 179.9
+        return wrapped(law.answer(ask).clip(law.filled - reach, law.filled + reach), readings)
+    values = rounded(kind, law.everywhere() if mean else law.answer(ask), law.setting.seen)
+    return (values[len(values) // 2] + WEIGHTS @ (values - values[len(values) // 2]))[None] if mean else values

@@ -1,0 +1,110 @@
+"""What other series say of one, wherever their times overlap with its own."""
+
+from collections.abc import Collection, Mapping, Sequence
+from functools import reduce
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Integer
+
+from jaxar._auto.classes import LONGEST_SHORT, Reach
+from jaxar._auto.periods import Series
+from jaxar._auto.smoother import straight
+from jaxar._data.data import Data
+
+Columns = Float[np.ndarray, "series time"]
+Rows = Mapping[int, Integer[np.ndarray, " time"]]
+"""The position of each row of some series among the times of them all."""
+
+_MOST_NEIGHBOURS, _LEAST_OVERLAP, _BLOCK = 10, 30, 512
+# Series whose times have so little in common that they would take this many times the room have no neighbours.
+_MOST_ROOM = 20
+
+
+def rows_in_common(data: Data, members: Collection[int]) -> Rows:
+    """Where the rows of these series lie among all their times. It is empty if their labels cannot be compared."""
+    items, lengths = data.container.items, {len(data.values[series]) for series in members}
+    indexes = {series: index for series in members if items and (index := items[series].index) is not None}
+    first, *others = indexes.values() or [None]
+    if len(lengths) == 1 and all(index is first or index.equals(first) for index in others):
+        return dict.fromkeys(members, np.arange(*lengths))
+    if len(indexes) < len(members) or not all(own.is_unique and own.dtype == first.dtype for own in indexes.values()):
+        return {}
+    times = reduce(pd.Index.union, others, first)
+    if len(times) * len(indexes) > _MOST_ROOM * sum(map(len, indexes.values())):
+        return {}
+    return {series: times.get_indexer(index) for series, index in indexes.items()}
+
+
+def at_rows(values: Mapping[int, Series], rows: Rows, wanted: np.ndarray | slice) -> Columns:
+    """These series at the wanted positions among the times of all."""
+    columns = np.full((len(values), 1 + max(own.max() for own in rows.values())), np.nan)
+    for column, (series, own) in zip(columns, values.items(), strict=True):
+        column[rows[series]] = own
+    return columns[:, wanted]
+
+
+def closest(departures: Mapping[int, Series], rows: Rows, wanted: Sequence[int]) -> dict[int, list[int]]:
+    """For each wanted series, those whose changes go with its own more than chance allows, the closest first."""
+    names = np.array(list(departures))
+    columns = at_rows(departures, rows, slice(None))
+    places, closeness = np.flatnonzero(np.isin(names, wanted)), []
+    steps = {lag: _tamed(columns[:, lag::lag] - columns[:, :-lag:lag]) for lag in (1, 8)}
+    for block in np.array_split(places, -(-len(places) // _BLOCK)):
+        sizes = np.zeros((len(block), len(names)))
+        for changes in steps.values():
+            squares, seen, products = np.square(changes), 1.0 * (changes != 0), np.abs(changes[block] @ changes.T)
+            sure = products > (np.sqrt(2 * np.log(len(names))) + 2.5) * np.sqrt(squares[block] @ squares.T)
+            sizes += sure * products / np.sqrt((squares[block] @ seen.T) * (seen[block] @ squares.T) + 1e-300)
+        sizes *= names != names[block, None]
+        closeness += [names[np.argsort(-row, kind="stable")[: np.count_nonzero(row)]] for row in sizes]
+    return {
+        int(names[place]): found[:_MOST_NEIGHBOURS].tolist() for place, found in zip(places, closeness, strict=True)
+    }
+
+
+def _tamed(changes: Columns) -> Columns:
+    """The changes over their usual size, clipped, and 0 where they are unknown."""
+    known = ~np.isnan(changes)
+    sizes = np.sum(np.abs(changes), 1, where=known) / np.maximum(known.sum(1), 1)
+    return np.nan_to_num(changes / (sizes[:, None] + 1e-100)).clip(-3, 3)
+
+
+def bridged(values: Series) -> Series:
+    """The series with straight lines across its short gaps."""
+    missing = np.isnan(values)
+    if missing.all():
+        return values
+    return np.where(np.add(*Reach.of(missing)) <= LONGEST_SHORT + 1, straight(values[None])[0], values)
+
+
+def _covariances(columns: Columns, lags: Sequence[int]) -> Float[np.ndarray, "series series"]:
+    """The covariances of the changes over these lags, in which each lag counts alike for the first series."""
+    total = np.zeros((len(columns),) * 2)
+    for lag in lags:
+        changes = columns[:, lag:] - columns[:, :-lag]
+        seen, changes = 1.0 * ~np.isnan(changes), np.nan_to_num(changes)
+        squares, counts = np.square(changes) @ seen.T, seen @ seen.T
+        sizes = np.sqrt(np.diagonal(squares) / np.maximum(np.diagonal(counts), 1))
+        correlations = changes @ changes.T / np.sqrt(squares * squares.T + 1e-300) * (counts >= _LEAST_OVERLAP)
+        total += correlations * np.outer(sizes, sizes) / (sizes[0] ** 2 + 1e-300)
+    return total
+
+
+def regressed(levels: Series, others: Columns, lags: Sequence[int]) -> Series:
+    """What the others that have a value at each time predict of `levels`, from how their changes go together."""
+    covariances, shared = _covariances(np.vstack([levels, others]), lags), ~np.isnan(others - levels)
+    sizes = np.sqrt(np.diagonal(covariances)) + 1e-100
+    # Covariances that are taken pair by pair need not be positive definite.
+    roots, vectors = np.linalg.eigh(covariances / np.outer(sizes, sizes))
+    covariances = (vectors * (np.maximum(roots, 0) + 0.01)) @ vectors.T * np.outer(sizes, sizes)
+    slopes = covariances[0, 1:] / covariances[0, 0]
+    offsets = np.sum(others - slopes[:, None] * levels, 1, where=shared) / np.maximum(shared.sum(1), 1)
+    centred = others - (offsets + slopes * np.nanmean(levels))[:, None]
+    codes, places = np.unique(2 ** np.arange(len(others)) @ ~np.isnan(others), return_inverse=True)
+    present = (codes[:, None] >> np.arange(len(others))) & 1
+    matrices = covariances[1:, 1:] * present[:, :, None] * present[:, None] + np.eye(len(others)) * (
+        1 - present[:, None]
+    )
+    weights = np.linalg.solve(matrices, (present * covariances[0, 1:])[..., None])[..., 0]
+    return np.nanmean(levels) + (weights[places].T * np.nan_to_num(centred)).sum(0)

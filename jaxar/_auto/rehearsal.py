@@ -1,0 +1,139 @@
+"""Hide gaps like each series' own in copies of the data, and learn from those how to fill each class, and how well."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from jaxar._auto import neighbours, reuse
+from jaxar._auto.classes import SEEN, GapClass, classes_of, copies_for, hidden_like
+from jaxar._auto.errors import Field, Tail
+from jaxar._auto.fields import centre_of, fields_of
+from jaxar._auto.mixes import Guesses, mix_of
+from jaxar._auto.periods import Series
+from jaxar._auto.record import AutoRecord, Learned
+from jaxar._auto.rivals import Rivals
+from jaxar._auto.search import can_be_modelled
+from jaxar._auto.setting import Scale
+from jaxar._runtime.blas import small_algebra
+
+# New data with fewer values than this keeps the margins that were learned.
+_LEAST_NEW, _LEAST_FOR_TAIL = 200, 50
+# The series whose copies are held at one time, unless they lean on each other.
+_BATCH = 256
+
+
+def rehearse(record: AutoRecord, with_margins: bool) -> AutoRecord:
+    """Add a mix for each series that has gaps, and room for more. A cumulative one needs margins for its fill too."""
+    series = sorted(record.readings)
+    with small_algebra():
+        for batch in np.array_split(series, 1 if record.joint else len(series) // _BATCH + 1):
+            _rehearse(record, batch.tolist(), with_margins)
+    return record
+
+
+def _rehearse(record: AutoRecord, batch: list[int], with_margins: bool) -> None:
+    rivals = {}
+    for series in batch:
+        setting = record.setting(series).after(np.empty(0))
+        enough = not record.basis or np.count_nonzero(~np.isnan(setting.values)) >= _LEAST_NEW
+        if enough and can_be_modelled(setting.values) and not record.is_chain(series):
+            rivals[series] = Rivals(setting, _best_scale(setting.values))
+    gaps = {series: np.isnan(rival.setting.values) for series, rival in rivals.items()}
+    gappy = [series for series in rivals if series in record.blends and np.isnan(record.data.values[series]).any()]
+    if not (gappy := [series for series in gappy if gaps[series].any()]):
+        return
+    rows = neighbours.rows_in_common(record.data, rivals) if record.joint and len(rivals) > 1 else {}
+    departures = {series: rivals[series].departures(rivals[series].setting.values) for series in rows}
+    near = neighbours.closest(departures, rows, gappy) if rows else {series: [] for series in gappy}
+    # The vector models have had their say on the short gaps, but only for neighbours with the same rows.
+    short = {series for series in gappy if any(not np.array_equal(rows[other], rows[series]) for other in near[series])}
+    lasting = {series for series in gappy if classes_of(gaps[series]).max() > GapClass.SHORT}
+    amounts = {series for series in gappy if record.has_zeros(series)}
+    measured = {series for series in gappy if with_margins or record.kind(series) == "cumulative"}
+    # A series that leans on no other is tried as it would be alone.
+    linked = {series for series in gappy if near[series] or series in record.joints}
+    counts = {series: copies_for({series: gaps[series]}) for series in gappy}
+    counts |= dict.fromkeys(linked, copies_for({series: gaps[series] for series in linked}) if linked else 0)
+    wanted, guesses = sorted(short | lasting | amounts | measured), {series: [] for series in gappy}
+    for copy in range(-1, max((counts[series] for series in wanted), default=-1)):
+        marks = {
+            series: classes_of(missing) if copy < 0 else np.full(len(missing), SEEN) for series, missing in gaps.items()
+        }
+        if copy >= 0:
+            marks |= {series: hidden_like(gaps[series], copy, count, record.seed) for series, count in counts.items()}
+        values = {
+            series: np.where(marks[series] == SEEN, rival.setting.values, np.nan) for series, rival in rivals.items()
+        }
+        served = [series for series in wanted if copy < counts[series]]
+        trial = record if copy < 0 else _trial(record, values, served)
+        margins = _own_margins(record, trial, [series for series in served if series in measured], marks)
+        leaned = {other for series in served if series in short | lasting for other in near[series]}
+        departures = {other: neighbours.bridged(rivals[other].departures(values[other])) for other in leaned}
+        for series in served:
+            rival, own = rivals[series], values[series]
+            fills = {"models": centre_of(trial, series)[-len(own) :]} | (rival.alone(own) if series in lasting else {})
+            if near[series] and series in short | lasting:
+                others = neighbours.at_rows({other: departures[other] for other in near[series]}, rows, rows[series])
+                fills |= rival.beside(own, others)
+            fills = {name: fill if name == "models" else rival.setting.within(fill) for name, fill in fills.items()}
+            guesses[series].append(Guesses.of(own, marks[series], margins.get(series, own), fills))
+    for series in wanted:
+        facts = series in short, series in amounts, series in measured
+        mix = mix_of(rivals[series].setting, record.blends[series], guesses.pop(series), *facts)
+        leans = any("neighbours" in name for verdict in mix.verdicts.values() for name in verdict.shares)
+        record.mixes[series] = mix._replace(neighbours=tuple(near[series] * leans))
+
+
+def _best_scale(values: Series) -> str | None:
+    """The transform under which the steps are the likeliest, if they have a Laplace law of one size."""
+    known = values[~np.isnan(values)]
+    if known.min() < 0:
+        return None
+
+    def cost(name: str | None) -> float:
+        levels, moved = Scale.of(name, known).apply(known), np.diff(known) != 0
+        steps = np.abs(np.diff(levels))[moved]
+        return np.log(steps.mean()) - np.log(steps / np.abs(np.diff(known))[moved] + 1e-300).mean()
+
+    return min((None, "sqrt", "log"), key=cost)
+
+
+def _trial(record: AutoRecord, values: Mapping[int, Series], wanted: Collection[int]) -> AutoRecord:
+    """The record's models on a copy of the series that they see, in which these have other values."""
+    every = range(len(record.data))
+    learned = record.basis or Learned(record, np.array(every), np.zeros(len(every), int))
+    copies = [values[series] if series in values else record.values(series) for series in every]
+    readings = {series: reading._replace(before=np.empty(0)) for series, reading in record.readings.items()}
+    data = replace(record.data, values=copies, bounds={})
+    return reuse.served(
+        AutoRecord(data, record.seed, readings, groups=record.groups, basis=learned, trial=True), wanted
+    )
+
+
+def _own_margins(
+    record: AutoRecord, trial: AutoRecord, wanted: Collection[int], marks: Mapping[int, np.ndarray]
+) -> dict[int, Series]:
+    """Half the width of each leading model's 90% interval, at each time."""
+    found = {}
+    for series, field, _ in fields_of(trial, wanted):
+        centre, tail = centre_of(trial, series)[-len(field.gaps) :], trial.tail(series)
+        levels, reach = (
+            field.scale.apply(centre[field.gaps]),
+            field.spread * tail.scale * special.stdtrit(tail.nu, 0.95),
+        )
+        # Undoing a logarithm far out would give any size, so a wide margin is scaled from a narrower one.
+        near, found[series] = np.minimum(reach, 2), np.zeros(len(centre))
+        halves = (field.scale.undo(levels + near) - field.scale.undo(levels - near)) / 2 * np.maximum(reach / 2, 1)
+        found[series][field.gaps] = np.nan_to_num(np.abs(halves)) + 1e-9 * np.ptp(centre) + 1e-150
+        if record.basis and trial is not record and series not in record.joints:
+            _retail(record, series, field, centre, marks[series] >= 0)
+    return found
+
+
+def _retail(record: AutoRecord, series: int, field: Field, centre: Series, hidden: np.ndarray) -> None:
+    """Set the tail of applied models, which their forecasts have, by their errors in the new data."""
+    if hidden.sum() >= _LEAST_FOR_TAIL:
+        errors = field.scale.apply(record.values(series)[hidden]) - field.scale.apply(centre[hidden])
+        record.blends[series] = replace(record.blends[series], tail=Tail.of(errors / field.spread[hidden[field.gaps]]))

@@ -1,0 +1,114 @@
+"""Simple fills that compete with the models for each class of gap, since an autoregression soon forgets."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+
+from jaxar._auto.habits import at_same_phase, faded, running_median
+from jaxar._auto.neighbours import Columns, regressed
+from jaxar._auto.periods import Series
+from jaxar._auto.setting import Setting
+from jaxar._auto.smoother import straight
+
+PRIOR = {"models": 6.0, "line": 0.5, "trend": 0.5, "profile": 0.7, "habit": 0.5, "recent": 1.0, "cycle": 0.7}
+PRIOR |= {"neighbours' steps": 0.7, "neighbours' swings": 0.7, "neighbours' levels": 0.7}
+"""The weight of each rival before any hidden value has judged it."""
+
+_STEPS, _JUDGES, _LEAST_SHARE = 30, 1000, 0.02
+# How much the hidden values of one gap count against the prior. That of many grows as the root of their number.
+_EVIDENCE = 5.0
+
+
+class NormalScores(NamedTuple):
+    """The map from values to their normal scores, whose way back keeps within the values."""
+
+    values: np.ndarray
+    scores: np.ndarray
+
+    @classmethod
+    def of(cls, values: Series) -> "NormalScores":
+        distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+        return cls(distinct, special.ndtri((counts.cumsum() - counts / 2) / counts.sum()))
+
+    def apply(self, values: np.ndarray) -> np.ndarray:
+        return np.interp(values, self.values, self.scores)
+
+    def undo(self, scores: np.ndarray) -> np.ndarray:
+        return np.interp(scores, self.scores, self.values)
+
+
+def profile_of(levels: Series, design: Float[np.ndarray, "columns time"]) -> Series:
+    """The least-squares fit of a design to a series with gaps."""
+    known = ~np.isnan(levels)
+    rows, centre = design[:, known], levels[known].mean()
+    means = rows.mean(1)
+    rows -= means[:, None]
+    slopes = np.linalg.solve(rows @ rows.T + np.eye(len(rows)), rows @ (levels[known] - centre))
+    return centre + slopes @ design - slopes @ means
+
+
+class Rivals:
+    """The rivals of one series. They work under this transform, and on any copy of the series with more gaps."""
+
+    def __init__(self, setting: Setting, transform: str | None) -> None:
+        self.setting, self.scale = setting, setting.scale(transform)
+        self._cycles = [rows for rows in setting.whole_seasons if 5 * rows < len(setting.values)]
+
+    def _profile(self, levels: Series) -> Series:
+        return profile_of(levels, self.setting.design[2:])
+
+    def departures(self, values: Series) -> Series:
+        """What the seasons and covariates leave of these values."""
+        return (levels := self.scale.apply(values)) - self._profile(levels)
+
+    def alone(self, values: Series) -> dict[str, Series]:
+        """The fills that need no other series."""
+
+        def about(usual: Series, levels: Series) -> Series:
+            return usual + faded(levels - usual)
+
+        levels, normal, cycles = self.scale.apply(values), NormalScores.of(values), self._cycles
+        trend, scores = profile_of(levels, self.setting.design[1:]), normal.apply(values)
+        found = {
+            "line": straight(values[None])[0],
+            "trend": self.scale.undo(trend + straight((levels - trend)[None])[0]),
+            "profile": normal.undo(about(self._profile(scores), scores)),
+            "habit": about(at_same_phase(values, cycles[0], 10) if cycles else running_median(values, 2501), values),
+            "recent": about(at_same_phase(values, cycles[-1], 5) if cycles else running_median(values, 145), values),
+        }
+        return found | (
+            {"cycle": self.scale.undo(about(at_same_phase(levels, cycles[-1], 12), levels))} if cycles else {}
+        )
+
+    def beside(self, values: Series, others: Columns) -> dict[str, Series]:
+        """The fills that lean on neighbours' departures, as those go together over short, longer and long spans."""
+        levels, length, found = self.scale.apply(values), len(values), {}
+        departures = levels - (profile := self._profile(levels))
+        for name, lags in ("steps", (1, 4)), ("swings", (8, 32)), ("levels", (length // 30 + 1, length // 7 + 1)):
+            predicted = regressed(departures, others, lags)
+            found[f"neighbours' {name}"] = self.scale.undo(profile + predicted + faded(departures - predicted))
+        return found
+
+
+def prior_shares(names: Mapping[str, object]) -> Float[np.ndarray, " rivals"]:
+    return (weights := np.array([PRIOR[name] for name in names])) / weights.sum()
+
+
+def weighed(errors: Float[np.ndarray, "rivals hidden"], prior: np.ndarray, gaps: int) -> Float[np.ndarray, " rivals"]:
+    """The shares that minimise the logarithm of the average's mean error, plus their divergence from the prior.
+
+    A long gap can be tried only a few times, and the best rival in those is seldom the best in the next.
+    """
+    errors, logs, pull = errors[:, :: errors.shape[1] // _JUDGES + 1], np.log(prior), 1 / (_EVIDENCE * np.sqrt(gaps))
+    for _ in range(_STEPS):
+        joint = special.softmax(logs) @ errors
+        sizes = np.hypot(joint, 0.05 * np.abs(joint).mean() + 1e-150)
+        slopes = errors @ (joint / sizes) / sizes.sum()
+        logs = special.log_softmax(
+            logs - 2 * (slopes + pull * (logs - np.log(prior))) / (max(np.ptp(slopes), 1) + pull)
+        )
+    shares = np.exp(logs) * (np.exp(logs) >= _LEAST_SHARE)
+    return shares / shares.sum()
