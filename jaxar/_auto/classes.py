@@ -81,10 +81,10 @@ def classes_of(missing: Mask) -> Marks:
     return marks
 
 
-def copies_for(gaps: Mapping[int, Mask]) -> int:
-    """How many copies it takes to try these series' gaps often enough."""
+def copies_for(gaps: Mapping[int, Mask], rare: bool = False) -> int:
+    """How many copies it takes to try these series' gaps often enough, or with `rare` to meet their rare values."""
     hardest = max(classes_of(missing).max() for missing in gaps.values())
-    return int(np.clip(_ROWS // max(map(len, gaps.values())), min(1 + hardest, 3), 4))
+    return int(np.clip(_ROWS // max(map(len, gaps.values())), min(1 + hardest, 3), 12 if rare else 4))
 
 
 def hidden_like(missing: Mask, copy: int, copies: int, seed: int) -> Marks:

@@ -7,7 +7,7 @@ from jaxar._auto.smoother import straight
 from jaxar._auto.spikes import without_spikes
 
 KINDS = {
-    "real": "any real number",
+    "real": "real numbers",
     "amount": "an amount, with true zeros",
     "count": "a count, in whole numbers",
     "cumulative": "cumulative, so its models are of its increments",

@@ -1,7 +1,8 @@
 """The law of one series' gaps, and what it gives for each kind of quantity."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from jaxtyping import Float
@@ -38,20 +39,23 @@ class GapLaw:
     def gaps(self) -> Mask:
         return np.isnan(self.setting.values[-len(self.filled) :])
 
-    def at(self, scores: Float[np.ndarray, "rows #gaps"]) -> Copies:
-        """A copy of the series for each row of normal scores, with the quantiles at those scores in its gaps."""
+    def at(self, scores: Float[np.ndarray, "rows #gaps"], leaving: bool = False) -> Copies:
+        """A copy of the series for each row of normal scores, with the quantiles at those scores in its gaps.
+
+        With `leaving`, they are those given that each fill at a bound is wrong.
+        """
         values, fill = np.tile(self.filled, (len(scores), 1)), self.filled[self.gaps]
         if not scores.any():
             return values
         fence = Fence.of(self.setting.seen, self.filled, self.setting.bounds)
         if self.margins:
-            errors = self.margins.errors(scores)
+            errors = self.margins.sizes(scores) if leaving else self.margins.errors(scores)
             moved = fence.held(fill, errors)
         else:
             assert self.field is not None
             errors = special.stdtrit(self.tail.nu, special.ndtr(scores)) * self.tail.scale * self.field.spread
             moved = fence.bounded(self.field.scale.undo(self.field.scale.apply(fill) + errors))
-        values[:, self.gaps] = np.where((errors == 0) | (scores == 0), fill, moved)
+        values[:, self.gaps] = np.where((errors == 0) | ((scores == 0) & (not leaving)), fill, moved)
         return values
 
     def drawn(self, count: int) -> Copies:
@@ -80,9 +84,11 @@ class GapLaw:
     def answer(self, ask: Ask) -> Copies:
         return self.drawn(ask.draws) if ask.draws else self.at(special.ndtri([0.5, *ask.levels])[:, None])
 
-    def everywhere(self) -> Copies:
-        """The quantiles at `SCORES`. One value alone gives no spread, and then they are all the fill."""
-        return self.at(SCORES[:, None] * np.isfinite(self.tail.scale))
+    def mean(self, of: Callable[[Copies], np.ndarray] = np.asarray) -> np.ndarray:
+        """The mean of a function of each value. One value alone gives no spread, and then this is that of the fill."""
+        values, chances = of(self.at(SCORES[:, None] * np.isfinite(self.tail.scale), True)), np.ones(len(self.filled))
+        chances[self.gaps] = self.margins.chances if self.margins else 1
+        return (centre := of(self.filled[None])[0]) + chances * (WEIGHTS @ (values - centre))
 
 
 def rounded(kind: str, values: Copies, seen: Series) -> Copies:
@@ -122,7 +128,7 @@ def _added_up(steps: Copies, usual: Series, readings: Series) -> Copies:
 def rows_of_kind(kind: str, law: GapLaw, readings: Series, ask: Ask, mean: bool) -> Copies:
     """What is asked of a series on the user's scale, or else its `mean`. `readings` has its values without spikes."""
     if kind == "cumulative":
-        usual = WEIGHTS @ law.everywhere()
+        usual = law.mean()
         if ask.draws:
             return _added_up(law.drawn(ask.draws), usual, readings)
         (centre,), levels = _added_up(usual[None], usual, readings), np.array(ask.levels)[:, None]
@@ -135,9 +141,9 @@ def rows_of_kind(kind: str, law: GapLaw, readings: Series, ask: Ask, mean: bool)
             [centre, np.select([levels < 0.5, levels > 0.5], [ends.clip(max=centre), ends.clip(centre)], centre)]
         )
     if kind == "angle" and mean:
-        return wrapped(np.angle(WEIGHTS @ np.exp(1j * np.radians(law.everywhere())), deg=True)[None], readings)
+        return wrapped(np.angle(law.mean(lambda angles: np.exp(1j * np.radians(angles))), deg=True)[None], readings)
     if kind == "angle":
         reach = np.inf if ask.draws else 179.9
         return wrapped(law.answer(ask).clip(law.filled - reach, law.filled + reach), readings)
-    values = rounded(kind, law.everywhere() if mean else law.answer(ask), law.setting.seen)
-    return (values[len(values) // 2] + WEIGHTS @ (values - values[len(values) // 2]))[None] if mean else values
+    allowed = partial(rounded, kind, seen=law.setting.seen)
+    return law.mean(allowed)[None] if mean else allowed(law.answer(ask))

@@ -12,7 +12,7 @@ from jaxar._auto.classes import GapClass, Marks, Reach
 from jaxar._auto.errors import LEAST_HIDDEN
 from jaxar._auto.margins import Cells, Margins, PerCell, margins_of
 from jaxar._auto.periods import Series
-from jaxar._auto.rivals import NormalScores, prior_shares, weighed
+from jaxar._auto.rivals import NormalScores, far_shares, prior_shares, weighed
 from jaxar._auto.setting import Setting
 from jaxar._auto.tails import Fence
 
@@ -70,6 +70,8 @@ def mix_of(
             if tried.sum() >= 2 * LEAST_HIDDEN:
                 shares = weighed(fills[:, tried] - truth[tried], prior_shares(names), len(np.unique(gaps[tried])))
             fill[cells] += shares @ (fills[:, cells] - fill[cells])
+            beyond = 1 - Reach(*reach[:, tried]).depth.max(initial=1) / Reach(*reach[:, cells]).depth
+            fill[cells] += beyond.clip(0) * (far_shares(names, shares) @ fills[:, cells] - shares @ fills[:, cells])
             discord[cells] = (shares + prior_shares(names)) / 2 @ np.abs(fills[:, cells] - fill[cells])
         if amount:
             fill[cells & (dark | (fill <= zeros.dry_below(fill[tried & ~dark], truth[tried & ~dark])))] = 0
@@ -90,4 +92,5 @@ def mix_of(
     more = np.hypot(doubts.of_steps(setting.values, filled), doubts.of_covariates(setting, blend, filled))[
         :, times[real]
     ]
-    return Mix(fill[real], verdicts, (), margins._replace(widths=np.hypot(margins.widths, more) * ~dark[real]))
+    widths = np.where(margins.leaving == 0, np.hypot(margins.widths, more), 1) * ~dark[real]
+    return Mix(fill[real], verdicts, (), margins._replace(widths=widths))

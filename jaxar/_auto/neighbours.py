@@ -83,6 +83,8 @@ def _covariances(columns: Columns, lags: Sequence[int]) -> Float[np.ndarray, "se
     total = np.zeros((len(columns),) * 2)
     for lag in lags:
         changes = columns[:, lag:] - columns[:, :-lag]
+        # Covariances over different times would disagree by more than close neighbours differ.
+        changes = changes[:, ~np.isnan(changes[0])]
         seen, changes = 1.0 * ~np.isnan(changes), np.nan_to_num(changes)
         squares, counts = np.square(changes) @ seen.T, seen @ seen.T
         sizes = np.sqrt(np.diagonal(squares) / np.maximum(np.diagonal(counts), 1))

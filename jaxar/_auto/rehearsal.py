@@ -52,9 +52,10 @@ def _rehearse(record: AutoRecord, batch: list[int], with_margins: bool) -> None:
     lasting = {series for series in gappy if classes_of(gaps[series]).max() > GapClass.SHORT}
     amounts = {series for series in gappy if record.has_zeros(series)}
     measured = {series for series in gappy if with_margins or record.kind(series) == "cumulative"}
+    rare = {series for series in amounts if 2 * np.sum(rivals[series].setting.values == 0) > np.sum(~gaps[series])}
     # A series that leans on no other is tried as it would be alone.
     linked = {series for series in gappy if near[series] or series in record.joints}
-    counts = {series: copies_for({series: gaps[series]}) for series in gappy}
+    counts = {series: copies_for({series: gaps[series]}, series in rare) for series in gappy}
     counts |= dict.fromkeys(linked, copies_for({series: gaps[series] for series in linked}) if linked else 0)
     wanted, guesses = sorted(short | lasting | amounts | measured), {series: [] for series in gappy}
     for copy in range(-1, max((counts[series] for series in wanted), default=-1)):
@@ -126,7 +127,7 @@ def _own_margins(
         # Undoing a logarithm far out would give any size, so a wide margin is scaled from a narrower one.
         near, found[series] = np.minimum(reach, 2), np.zeros(len(centre))
         halves = (field.scale.undo(levels + near) - field.scale.undo(levels - near)) / 2 * np.maximum(reach / 2, 1)
-        found[series][field.gaps] = np.nan_to_num(np.abs(halves)) + 1e-9 * np.ptp(centre) + 1e-150
+        found[series][field.gaps] = np.fmin(np.abs(halves), 2 * np.ptp(centre)) + 1e-9 * np.ptp(centre) + 1e-150
         if record.basis and trial is not record and series not in record.joints:
             _retail(record, series, field, centre, marks[series] >= 0)
     return found

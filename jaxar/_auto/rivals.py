@@ -97,6 +97,15 @@ def prior_shares(names: Mapping[str, object]) -> Float[np.ndarray, " rivals"]:
     return (weights := np.array([PRIOR[name] for name in names])) / weights.sum()
 
 
+def far_shares(names: Mapping[str, object], shares: Float[np.ndarray, " rivals"]) -> Float[np.ndarray, " rivals"]:
+    """The shares far beyond any depth that was tried. Where neighbours lead, only their levels say anything there."""
+    leaning = np.array(["neighbours" in name for name in names])
+    if shares[leaning].sum() < 0.5:
+        return shares
+    leaning |= np.array(list(names)) == "models"
+    return shares * ~leaning + shares[leaning].sum() * (np.array(list(names)) == "neighbours' levels")
+
+
 def weighed(errors: Float[np.ndarray, "rivals hidden"], prior: np.ndarray, gaps: int) -> Float[np.ndarray, " rivals"]:
     """The shares that minimise the logarithm of the average's mean error, plus their divergence from the prior.
 
