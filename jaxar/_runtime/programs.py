@@ -182,10 +182,11 @@ def _garbage_left() -> Iterator[None]:
 
 def _compile(lowered: Any, future: Future, path: Path | None) -> None:
     try:
-        future.set_result(compiled := lowered.compile())
+        compiled, fresh = executables.compiled_from(lowered)
     except BaseException as error:
         future.set_exception(error)
         return
-    if path and (content := executables.to_bytes(compiled)):
+    future.set_result(compiled)
+    if path and fresh and (content := executables.to_bytes(compiled)):
         cache.write(path, content)
     memory.release()

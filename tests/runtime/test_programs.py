@@ -206,3 +206,15 @@ def test_the_entries_unused_for_longest_make_room(home, monkeypatch):
     cache.read(cache.entry("a"))
     cache.write(cache.entry("d"), bytes(1000))
     assert [name for name in "abcd" if cache.entry(name).exists()] == ["a", "c", "d"]
+
+
+def test_a_program_that_jax_took_from_its_own_cache_is_not_kept_without_its_code(tmp_path):
+    script = """
+import jax, numpy as np
+from jaxar._runtime import compiler, programs
+sums = programs.Program(lambda x: jax.numpy.abs(x).cumsum(), "NAME", (jax.devices()[0],), compiler.Effort.FULL)
+print(sums(np.float32([-1, 2, -3]))[0].tolist())
+"""
+    settings = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    for name in ("first", "second", "second"):
+        assert start(script.replace("NAME", name), tmp_path, **settings).communicate()[0] == "[1.0, 3.0, 6.0]\n"

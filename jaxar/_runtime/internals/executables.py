@@ -4,6 +4,7 @@ import contextlib
 import os
 import re
 import tempfile
+import threading
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,6 +13,24 @@ from jax.sharding import make_single_device_sharding
 
 _STDERR = 2
 _FALSE_ALARM = re.compile(rb".*Target machine feature \+prefer-no-(gather|scatter) is not .*\n")
+_thread = threading.local()
+
+
+def _note_hit(event: str, **_: Any) -> None:
+    if event == "/jax/compilation_cache/cache_hits":
+        _thread.hit = True
+
+
+jax.monitoring.register_event_listener(_note_hit)
+
+
+def compiled_from(lowered: Any) -> tuple[Any, bool]:
+    """Return the compiled program, and whether it may be written out.
+
+    One that JAX took from its own cache may not: on a CPU it is written without its code, and fails only when run.
+    """
+    _thread.hit = False
+    return lowered.compile(), not _thread.hit
 
 
 def to_bytes(compiled: Any) -> bytes | None:
