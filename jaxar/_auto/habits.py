@@ -10,7 +10,7 @@ from jaxar._auto.periods import Series
 from jaxar._auto.smoother import straight
 
 
-def _midmean(values: Float[np.ndarray, "time others"], weights: Float[np.ndarray, "time others"]) -> Series:
+def midmean(values: Float[np.ndarray, "time others"], weights: Float[np.ndarray, "time others"]) -> Series:
     """The weighted mean of the middle half of each row, or NaN if it has no weight."""
     order = np.argsort(values, 1)
     totals = np.take_along_axis(weights, order, 1).cumsum(1)
@@ -27,7 +27,7 @@ def at_same_phase(values: Series, period: int, count: int) -> Series:
     picks = ranks[phase, cycle, None] + steps - (steps < 0) * seen[phase, cycle, None]
     held = (picks >= (ranks[:, 0] - seen[:, 0])[phase, None]) & (picks < ranks[phase, -1:])
     distances = np.abs(np.nonzero(seen)[1].take(picks, mode="clip") - cycle[:, None])
-    usual = _midmean(table[seen].take(picks, mode="clip"), held / (distances + 2.0))
+    usual = midmean(table[seen].take(picks, mode="clip"), held / (distances + 2.0))
     return np.where(np.isnan(usual), np.nanmedian(values), usual)
 
 

@@ -15,10 +15,10 @@ PerCell = Float[np.ndarray, " cells"]
 # The t law that a shape is shrunk to, over its 95% quantile.
 _USUAL = special.stdtrit(4, special.ndtr(SCORES)) / special.stdtrit(4, 0.95)
 # How many independent errors the ridge and a shape's symmetry are worth, and how many gaps the models' own margin is.
-_RIDGE, _SYMMETRY, _TRUST = 30, 25, 40
+_RIDGE, _SYMMETRY, _TRUST = 12, 12, 40
 _STEPS = 8
 # The errors chose the fills, and the models had seen the hidden values, so new errors are larger by these factors.
-_OPTIMISM = np.array([1.01, 1.04, 1.08, 1.04])
+_OPTIMISM = np.array([1.01, 1.03, 1.03, 1.0])
 
 
 class Cells(NamedTuple):

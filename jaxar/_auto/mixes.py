@@ -10,6 +10,7 @@ from jaxar._auto import doubts, zeros
 from jaxar._auto.blend import Blend
 from jaxar._auto.classes import GapClass, Marks, Reach
 from jaxar._auto.errors import LEAST_HIDDEN
+from jaxar._auto.habits import midmean
 from jaxar._auto.margins import Cells, Margins, PerCell, margins_of
 from jaxar._auto.periods import Series
 from jaxar._auto.rivals import NormalScores, far_shares, prior_shares, weighed
@@ -69,7 +70,9 @@ def mix_of(
         if (short or gap_class != GapClass.SHORT) and len(names) > 1:
             if tried.sum() >= 2 * LEAST_HIDDEN:
                 shares = weighed(fills[:, tried] - truth[tried], prior_shares(names), len(np.unique(gaps[tried])))
-            fill[cells] += shares @ (fills[:, cells] - fill[cells])
+            # The middle half resists a rival that goes astray.
+            moves = fills[:, cells] - fill[cells]
+            fill[cells] += (shares @ moves + midmean(moves.T, np.broadcast_to(shares, moves.T.shape))) / 2
             beyond = 1 - Reach(*reach[:, tried]).depth.max(initial=1) / Reach(*reach[:, cells]).depth
             fill[cells] += beyond.clip(0) * (far_shares(names, shares) @ fills[:, cells] - shares @ fills[:, cells])
             discord[cells] = (shares + prior_shares(names)) / 2 @ np.abs(fills[:, cells] - fill[cells])

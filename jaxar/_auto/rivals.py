@@ -13,7 +13,7 @@ from jaxar._auto.periods import Series
 from jaxar._auto.setting import Setting
 from jaxar._auto.smoother import straight
 
-PRIOR = {"models": 6.0, "line": 0.5, "trend": 0.5, "profile": 0.7, "habit": 0.5, "recent": 1.0, "cycle": 0.7}
+PRIOR = {"models": 6.0, "line": 0.5, "trend": 0.5, "profile": 0.3, "habit": 0.5, "recent": 1.5, "cycle": 1.0}
 PRIOR |= {"neighbours' steps": 0.7, "neighbours' swings": 0.7, "neighbours' levels": 0.7}
 """The weight of each rival before any hidden value has judged it."""
 

@@ -14,7 +14,7 @@ WEIGHTS = special.softmax(-np.square(SCORES) / 2)
 """The weights that turn a function at `SCORES` into its mean."""
 
 # Past the range that a series keeps to, an error counts for this share. Nothing lies this many ranges outside.
-_GIVE, _RANGES = 0.3, 3
+_GIVE, _RANGES = 0.2, 3
 
 
 class Fence(NamedTuple):
