@@ -19,6 +19,8 @@ _RIDGE, _SYMMETRY, _TRUST = 12, 12, 40
 _STEPS = 8
 # The errors chose the fills, and the models had seen the hidden values, so new errors are larger by these factors.
 _OPTIMISM = np.array([1.01, 1.03, 1.03, 1.0])
+# A fitted level, trend and seasons take up more of the errors' sums than of the errors.
+_OPTIMISM_OF_SUMS = 1.25
 
 
 class Cells(NamedTuple):
@@ -147,6 +149,7 @@ def _sums(tried: Cells, margins: Margins, fence: Fence) -> tuple[float, float]:
     means, squares = margins.chances * (WEIGHTS @ moves), margins.chances * (WEIGHTS @ np.square(moves))
     totals, spreads = np.bincount(gaps, tried.truth - tried.fill - means), np.sqrt(np.maximum(squares - means**2, 0))
     slope = np.sum(WEIGHTS * SCORES @ fence.held(tried.fill, margins.errors(SCORES[:, None])))
+    totals *= 1 if tried.classes[0] == GapClass.SHORT else _OPTIMISM_OF_SUMS
     lasting = totals @ totals / (np.square(np.bincount(gaps, spreads)).sum() + 1e-300)
     return min(lasting, 0.9), min((totals @ totals + totals.sum() ** 2) / (slope**2 + 1e-300), 0.5)
 

@@ -78,7 +78,6 @@ def _rehearse(record: AutoRecord, batch: list[int], with_margins: bool) -> None:
             if near[series] and series in short | lasting:
                 others = neighbours.at_rows({other: departures[other] for other in near[series]}, rows, rows[series])
                 fills |= rival.beside(own, others)
-            fills = {name: fill if name == "models" else rival.setting.within(fill) for name, fill in fills.items()}
             guesses[series].append(Guesses.of(own, marks[series], margins.get(series, own), fills))
     for series in wanted:
         facts = series in short, series in amounts, series in measured

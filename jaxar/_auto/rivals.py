@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # Its parts load on first use.
 from jaxtyping import Float
 from scipy import special
 
@@ -14,10 +15,10 @@ from jaxar._auto.setting import Setting
 from jaxar._auto.smoother import straight
 
 PRIOR = {"models": 6.0, "line": 0.5, "trend": 0.5, "profile": 0.3, "habit": 0.5, "recent": 1.5, "cycle": 1.0}
-PRIOR |= {"neighbours' steps": 0.7, "neighbours' swings": 0.7, "neighbours' levels": 0.7}
+PRIOR |= {"neighbours' steps": 1.5, "neighbours' swings": 1.5, "neighbours' levels": 1.5}
 """The weight of each rival before any hidden value has judged it."""
 
-_STEPS, _JUDGES, _LEAST_SHARE = 30, 1000, 0.02
+_JUDGES, _LEAST_SHARE = 1000, 0.02
 # How much the hidden values of one gap count against the prior. That of many grows as the root of their number.
 _EVIDENCE = 5.0
 
@@ -79,17 +80,19 @@ class Rivals:
             "habit": about(at_same_phase(values, cycles[0], 10) if cycles else running_median(values, 2501), values),
             "recent": about(at_same_phase(values, cycles[-1], 5) if cycles else running_median(values, 145), values),
         }
-        return found | (
-            {"cycle": self.scale.undo(about(at_same_phase(levels, cycles[-1], 12), levels))} if cycles else {}
-        )
+        if cycles:
+            found["cycle"] = self.scale.undo(about(at_same_phase(levels, cycles[-1], 12), levels))
+        return {name: self.setting.within(fill) for name, fill in found.items()}
 
     def beside(self, values: Series, others: Columns) -> dict[str, Series]:
         """The fills that lean on neighbours' departures, as those go together over short, longer and long spans."""
-        levels, length, found = self.scale.apply(values), len(values), {}
-        departures = levels - (profile := self._profile(levels))
+        levels, departures, length, found = self.scale.apply(values), self.departures(values), len(values), {}
+        low, high = np.nanmin(levels), np.nanmax(levels)
         for name, lags in ("steps", (1, 4)), ("swings", (8, 32)), ("levels", (length // 30 + 1, length // 7 + 1)):
-            predicted = regressed(departures, others, lags)
-            found[f"neighbours' {name}"] = self.scale.undo(profile + predicted + faded(departures - predicted))
+            # The profile is fitted again, since the first took up some of what the neighbours share.
+            usual = (predicted := regressed(departures, others, lags)) + self._profile(levels - predicted)
+            fill = (usual + faded(levels - usual)).clip(2 * low - high, 2 * high - low)
+            found[f"neighbours' {name}"] = self.scale.undo(fill).clip(*self.setting.bounds)
         return found
 
 
@@ -111,13 +114,17 @@ def weighed(errors: Float[np.ndarray, "rivals hidden"], prior: np.ndarray, gaps:
 
     A long gap can be tried only a few times, and the best rival in those is seldom the best in the next.
     """
-    errors, logs, pull = errors[:, :: errors.shape[1] // _JUDGES + 1], np.log(prior), 1 / (_EVIDENCE * np.sqrt(gaps))
-    for _ in range(_STEPS):
-        joint = special.softmax(logs) @ errors
-        sizes = np.hypot(joint, 0.05 * np.abs(joint).mean() + 1e-150)
-        slopes = errors @ (joint / sizes) / sizes.sum()
-        logs = special.log_softmax(
-            logs - 2 * (slopes + pull * (logs - np.log(prior))) / (max(np.ptp(slopes), 1) + pull)
-        )
-    shares = np.exp(logs) * (np.exp(logs) >= _LEAST_SHARE)
+    errors, evidence = errors[:, :: errors.shape[1] // _JUDGES + 1], _EVIDENCE * np.sqrt(gaps)
+    # Rounding the corner of each size lets the search follow the slopes.
+    errors, corner = errors / (np.abs(errors).mean(1).min() + 1e-9 * np.abs(errors).mean() + 1e-300), 0.05
+
+    def cost(logs: np.ndarray) -> tuple[float, np.ndarray]:
+        logs = logs - np.logaddexp.reduce(logs)
+        shares, surprises = np.exp(logs), logs - np.log(prior)
+        sizes = np.hypot(joint := shares @ errors, corner)
+        slopes = evidence * errors @ (joint / sizes) / sizes.sum() + surprises
+        return evidence * np.log(sizes.mean()) + shares @ surprises, shares * (slopes - shares @ slopes)
+
+    shares = special.softmax(scipy.optimize.minimize(cost, np.log(prior), jac=True, method="L-BFGS-B", tol=1e-6).x)
+    shares *= shares >= _LEAST_SHARE
     return shares / shares.sum()

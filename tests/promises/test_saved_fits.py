@@ -67,5 +67,7 @@ def test_what_bbb8793_saved_gives_what_it_gave_and_serves_new_data(name):
     np.testing.assert_allclose(upper.to_numpy()[gaps], expected["upper"], rtol=1e-8)
     np.testing.assert_allclose(result.forecast(2).point, expected["forecast"], rtol=1e-8)
     # That release also listed seasons that it did not use.
-    assert not expected["text"] or len({re.sub("Seasons: .*", "", text) for text in (expected["text"], str(result))}) == 1
+    assert (
+        not expected["text"] or len({re.sub("Seasons: .*", "", text) for text in (expected["text"], str(result))}) == 1
+    )
     assert result.apply(filled.mask(gaps)).impute(edges=True).notna().all().all()
