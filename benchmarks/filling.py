@@ -83,7 +83,10 @@ def others(folder: str) -> None:
             for start in rng.integers(1, len(y) - 1, len(y) // 22):
                 y[start : min(start + rng.geometric(1 / 3), len(y) - 1)] = np.nan
             error, covered, count, _ = judged(y, pd.Series(truth))
-            smoothed = peers.statsmodels_fit(y.to_numpy(), 3).smoother_results.smoothed_forecasts[0]
+            try:
+                smoothed = peers.statsmodels_fit(y.to_numpy(), 3).smoother_results.smoothed_forecasts[0]
+            except np.linalg.LinAlgError:
+                smoothed = np.full(len(y), np.inf)
             theirs = (
                 np.nansum(np.abs(filled - truth)[y.isna()])
                 for filled in (y.interpolate(limit_direction="both"), smoothed)

@@ -20,6 +20,8 @@ _EDGE_ROOM = 4
 _MOST_SHIFTS = 24
 # All the copies of a series together have about this many rows.
 _ROWS = 16_000
+# No more values than this are hidden in one class, unless a few of its gaps hold more.
+_MOST_HIDDEN = 20_000
 
 
 class GapClass(IntEnum):
@@ -84,7 +86,9 @@ def classes_of(missing: Mask) -> Marks:
 def copies_for(gaps: Mapping[int, Mask], rare: bool = False) -> int:
     """How many copies it takes to try these series' gaps often enough, or with `rare` to meet their rare values."""
     hardest = max(classes_of(missing).max() for missing in gaps.values())
-    return int(np.clip(_ROWS // max(map(len, gaps.values())), min(1 + hardest, 3), 12 if rare else 4))
+    length = max(map(len, gaps.values()))
+    least = 3 if hardest >= GapClass.LONG else 1 + (hardest == GapClass.OUTAGE and length < _MOST_HIDDEN * 4)
+    return int(np.clip(_ROWS // length, least, 12 if rare else 4))
 
 
 def hidden_like(missing: Mask, copy: int, copies: int, seed: int) -> Marks:
@@ -98,6 +102,7 @@ def hidden_like(missing: Mask, copy: int, copies: int, seed: int) -> Marks:
     lots, marks, known = rng.random(total), np.full(total, SEEN, np.int8), np.flatnonzero(~missing)
     for gap_class in map(GapClass, np.unique(classes)):
         firsts, spans, quota = starts[classes == gap_class], lengths[classes == gap_class], _QUOTAS[gap_class] * count
+        quota = min(quota, max(_MOST_HIDDEN, 8 * spans.max()))
         scored = np.minimum(spans, max(count // 4, 1))
         room = np.minimum(_EDGE_ROOM * scored, max(count // 3, 1)) if gap_class == GapClass.EDGE else scored
         taken = np.zeros(total, bool)

@@ -13,7 +13,7 @@ from jaxar._auto.errors import LEAST_HIDDEN
 from jaxar._auto.habits import midmean
 from jaxar._auto.margins import Cells, Margins, PerCell, margins_of
 from jaxar._auto.periods import Series
-from jaxar._auto.rivals import NormalScores, far_shares, prior_shares, weighed
+from jaxar._auto.rivals import NormalScores, far_shares, judged, prior_shares
 from jaxar._auto.setting import Setting
 from jaxar._auto.tails import Fence
 
@@ -69,7 +69,7 @@ def mix_of(
         tried = cells & ~real
         if (short or gap_class != GapClass.SHORT) and len(names) > 1:
             if tried.sum() >= 2 * LEAST_HIDDEN:
-                shares = weighed(fills[:, tried] - truth[tried], prior_shares(names), len(np.unique(gaps[tried])))
+                shares = judged(fills[:, tried] - truth[tried], prior_shares(names), gaps[tried])
             # The middle half resists a rival that goes astray.
             moves = fills[:, cells] - fill[cells]
             fill[cells] += (shares @ moves + midmean(moves.T, np.broadcast_to(shares, moves.T.shape))) / 2

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy  # Its parts load on first use.
-from jaxtyping import Float
+from jaxtyping import Float, Integer
 from scipy import special
 
 from jaxar._auto.habits import at_same_phase, faded, running_median
@@ -21,6 +21,8 @@ PRIOR |= {"neighbours' steps": 1.5, "neighbours' swings": 1.5, "neighbours' leve
 _JUDGES, _LEAST_SHARE = 1000, 0.02
 # How much the hidden values of one gap count against the prior. That of many grows as the root of their number.
 _EVIDENCE = 5.0
+# A gain over the models of this many standard errors is sure.
+_SURE = 3
 
 
 class NormalScores(NamedTuple):
@@ -128,3 +130,18 @@ def weighed(errors: Float[np.ndarray, "rivals hidden"], prior: np.ndarray, gaps:
     shares = special.softmax(scipy.optimize.minimize(cost, np.log(prior), jac=True, method="L-BFGS-B", tol=1e-6).x)
     shares *= shares >= _LEAST_SHARE
     return shares / shares.sum()
+
+
+def judged(
+    errors: Float[np.ndarray, "rivals hidden"], prior: np.ndarray, gaps: Integer[np.ndarray, " hidden"]
+) -> Float[np.ndarray, " rivals"]:
+    """The shares of the rivals, of which the models are the first. Those give way as far as the others surely help."""
+    numbers, sizes = np.unique(gaps, return_inverse=True)[1], np.abs(prior @ errors)
+    # One wild gap should not decide for all.
+    errors = (
+        errors / ((np.bincount(numbers, sizes) / np.bincount(numbers))[numbers] + sizes.mean() / 10 + 1e-100) ** 0.7
+    )
+    shares = weighed(errors, prior, numbers.max() + 1)
+    gains = np.bincount(numbers, np.abs(errors[0]) - np.abs(shares @ errors))
+    sureness = gains.sum() / (_SURE * np.sqrt(len(gains)) * gains.std() + 1e-100) if len(gains) > 4 else 1
+    return np.clip(sureness, 0, 1) * (shares - (models := np.arange(len(shares)) == 0)) + models
