@@ -62,7 +62,7 @@ def runs_of(marked: Mask) -> tuple[Integer[np.ndarray, " runs"], Integer[np.ndar
 def _covered(starts: np.ndarray, lengths: np.ndarray, total: int) -> Mask:
     """The times within these runs, which wrap round at the end."""
     changes = np.bincount(starts, minlength=2 * total + 1) - np.bincount(starts + lengths, minlength=2 * total + 1)
-    return changes.cumsum()[:-1].reshape(2, total).any(0)
+    return changes.cumsum()[:-1].reshape(2, total).sum(0) > 0
 
 
 def _classes_of_runs(missing: Mask) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

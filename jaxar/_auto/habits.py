@@ -2,8 +2,8 @@
 
 import numpy as np
 import pandas as pd
+import scipy  # Its parts load on first use.
 from jaxtyping import Float
-from scipy import fft
 
 from jaxar._auto.classes import Reach
 from jaxar._auto.periods import Series
@@ -38,8 +38,10 @@ def running_median(values: Series, width: int) -> Series:
 def faded(departures: Series) -> Series:
     """The departures, with each gap filled from its two ends by their autocorrelation."""
     length, seen, known = len(departures), ~np.isnan(departures), np.nan_to_num(departures)
-    size, limit = fft.next_fast_len(2 * length, True), 3 * np.abs(known[seen]).mean() + 1e-100
-    products, pairs = fft.irfft(np.abs(fft.rfft([(known / limit).clip(-1, 1), seen], size)) ** 2, size)[:, :length]
+    size, limit = scipy.fft.next_fast_len(2 * length, True), 3 * np.abs(known[seen]).mean() + 1e-100
+    products, pairs = np.fft.irfft(np.abs(np.fft.rfft([(known / limit).clip(-1, 1), seen], size)) ** 2, size)[
+        :, :length
+    ]
     covariances = products / np.maximum(pairs, 1)
     correlations = np.r_[np.minimum.accumulate((covariances / (covariances[0] + 1e-300)).clip(0, 0.9999)), 0]
     before, after = np.minimum(Reach.of(~seen), length).astype(int)

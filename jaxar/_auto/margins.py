@@ -172,6 +172,6 @@ def margins_of(tried: Cells, real: Cells, fence: Fence) -> Margins:
         apart = np.maximum(cells.discord - like.discord.max(), 0)
         widths[members] = 1 if side else np.hypot(sizes[count:] * deeper, 2 * apart)
         leaving[members] = chances[count:]
-        own = Margins(np.tile(sizes[:count], (2, 1)), np.full(count, group), shapes, *sums, chances[:count])
+        own = Margins(np.tile(sizes[:count], (2, 1)), np.full(count, group), shapes, sums[0], sums[1], chances[:count])
         sums[:, group] = np.multiply(_sums(like, own, fence), (gap_class != GapClass.SHORT, 1))
-    return Margins(np.stack([widths, widths]), groups.ravel(), shapes, *sums, leaving)
+    return Margins(np.stack([widths, widths]), groups.ravel(), shapes, sums[0], sums[1], leaving)

@@ -25,12 +25,12 @@ def rows_in_common(data: Data, members: Collection[int]) -> Rows:
     """Where the rows of these series lie among all their times. It is empty if their labels cannot be compared."""
     items, lengths = data.container.items, {len(data.values[series]) for series in members}
     indexes = {series: index for series in members if items and (index := items[series].index) is not None}
-    first, *others = indexes.values() or [None]
-    if len(lengths) == 1 and all(index is first or index.equals(first) for index in others):
+    labels = list(indexes.values())
+    if len(lengths) == 1 and all(index.equals(labels[0]) for index in labels):
         return dict.fromkeys(members, np.arange(*lengths))
-    if len(indexes) < len(members) or not all(own.is_unique and own.dtype == first.dtype for own in indexes.values()):
+    if not 0 < len(labels) == len(members) or not all(own.is_unique and own.dtype == labels[0].dtype for own in labels):
         return {}
-    times = reduce(pd.Index.union, others, first)
+    times = reduce(pd.Index.union, labels)
     if len(times) * len(indexes) > _MOST_ROOM * sum(map(len, indexes.values())):
         return {}
     return {series: times.get_indexer(index) for series, index in indexes.items()}

@@ -101,7 +101,7 @@ class AutoRecord:
         if self.basis and self.kind(series) == "angle":
             learned = self.basis.record.values(int(self.basis.picked[series]))
             known = np.flatnonzero(~np.isnan(learned))
-            near = learned[known[np.abs(known - self.basis.starts[series]).argmin()]]
+            near = float(learned[known[np.abs(known - self.basis.starts[series]).argmin()]])
         return modelled(self.kind(series), self.data.exact(series), near)
 
     def kind(self, series: int) -> str:

@@ -26,6 +26,8 @@ _BATCH = 256
 
 def rehearse(record: AutoRecord, with_margins: bool) -> AutoRecord:
     """Add a mix for each series that has gaps, and room for more. A cumulative one needs margins for its fill too."""
+    # The margins of one series of a group depend on the trial fills of the others.
+    with_margins |= any(record.kind(series) == "cumulative" for series in record.joints)
     series = sorted(record.readings)
     with small_algebra():
         for batch in np.array_split(series, 1 if record.joint else len(series) // _BATCH + 1):

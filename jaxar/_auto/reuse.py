@@ -103,8 +103,8 @@ def wishes_of(record: AutoRecord, series: int, data: Data, other: int) -> Wishes
         return Wishes()
     reading = _reading(learned.setting(source), learned.readings[source], data.values[other])
     kind, given, bounds, _ = learned.kinds.get(source, Quantity(bounds=reading.bounds if reading.given else None))
-    seasons = {season.period: season.harmonics for season in reading.seasons}
-    return Wishes(seasons, bounds, kind if given else None, _limits(record, series, data, other))
+    kept = bounds, kind if given else None, _limits(record, series, data, other)
+    return Wishes({season.period: season.harmonics for season in reading.seasons}, *kept)
 
 
 def _check_suits(record: AutoRecord, series: int, blend: Blend) -> None:

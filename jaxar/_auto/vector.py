@@ -56,6 +56,8 @@ class VectorSmoother:
 
     def weights(self, model: VectorCoefficients, fill: Rows) -> PerRow:
         (squares, counts), variances = self._squares(model, fill), np.square(self.scales(model, fill))
+        if not counts.any():
+            return np.ones(len(fill))
         squares /= np.sum(squares / variances) / counts.sum() + 1e-300
         return (NU + fill.shape[1]) / ((NU + fill.shape[1] - counts) * variances + squares)
 

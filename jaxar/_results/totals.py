@@ -44,7 +44,9 @@ def table_of_totals(
             drawn[series].append(sums(series, rows))
     frames = []
     for series, (labels, starts) in enumerate(periods):
-        lower, upper, median = np.quantile(np.vstack(drawn[series]), [*levels, 0.5], 0)
+        # An infinite reading leaves its period without an interval.
+        with np.errstate(invalid="ignore"):
+            lower, upper, median = np.quantile(np.vstack(drawn[series]), [*levels, 0.5], 0)
         total = sums(series, means[series]) if exact else median
         shares = np.add.reduceat(1.0 * np.isnan(data.exact(series)), starts) / np.diff(starts, append=lengths[series])
         columns = {

@@ -114,6 +114,12 @@ def test_ids_lean_on_each_other_wherever_their_times_overlap(tmp_path):
         assert errors[810::20].mean() < 0.7 * alone[810::20].mean()
 
 
+def test_stations_that_go_over_to_spot_readings_are_filled():
+    for seed in range(3):
+        gaps = np.random.default_rng(seed).random((3000, 4)) < np.repeat([0.2, 0.98], 1500)[:, None]
+        assert jaxar.fill(stations(seed, 3000).mask(gaps)).notna().all(axis=None)
+
+
 def test_an_edge_follows_a_plain_trend():
     y = np.arange(500) + 5 * np.sin(np.arange(500) * np.pi / 6) + noise(9, 500, 0) / 10
     for values in (y, y[::-1]):

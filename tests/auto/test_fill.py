@@ -234,6 +234,11 @@ def test_wrong_options_are_named(options, words):
         jaxar.fill(SALES.to_numpy(), **options)
 
 
+def test_a_table_without_gaps_comes_back_as_it_is():
+    table = pd.DataFrame({"a": FULL, "b": 2 * FULL}, MONTHS)
+    pd.testing.assert_frame_equal(jaxar.fill(table), table)
+
+
 def test_nothing_to_fill_from_is_an_error():
     with pytest.raises(ValueError, match="no number"):
         jaxar.fill([np.nan, np.nan])
