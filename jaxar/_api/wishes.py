@@ -32,7 +32,7 @@ class Said(NamedTuple):
                 raise ValueError(f"kind must be 'auto' or one of {', '.join(map(repr, KINDS))}, not {name!r}")
         if isinstance(bounds, str) and bounds == "auto":
             return cls(kind, None)
-        pair = (
+        pair: tuple = (
             (None, None)
             if bounds is None
             else ()

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from jaxar._auto.classes import Mask, Reach
+from jaxar._auto.classes import Mask, Reach, runs_of
 from jaxar._auto.errors import Field, Tail
 from jaxar._auto.margins import Margins
 from jaxar._auto.periods import Series
@@ -20,6 +20,8 @@ Copies = Float[np.ndarray, "rows time"]
 
 # The draws that measure a model's own correlations, and those that give the quantiles of a running total.
 _PROBES, _PATHS = 32, 400
+# A share that one series adds within its gaps loosens its draws from those of its group, so with many gaps it is small.
+_MOST_BESIDE = 0.2
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,8 @@ class GapLaw:
     """The leading model's law, which is needed for draws, and for all but the median if there are no margins."""
     stream: list[int]
     """The seed of the field's draws, which the series of a group share. The last number is the series' own."""
+    grouped: bool = False
+    """Whether other series draw jointly with it."""
 
     @cached_property
     def gaps(self) -> Mask:
@@ -61,22 +65,25 @@ class GapLaw:
     def drawn(self, count: int) -> Copies:
         """Draws whose errors go together as the model's do, and as much more as those of the hidden values did."""
         assert self.field is not None
-        scores = self.field.normal(count, np.random.default_rng(self.stream[:-1]))
+        # One call serves all the series of a group, which so draw together.
+        normal = self.field.normal(2 * count + _PROBES, np.random.default_rng(self.stream[:-1]))
+        scores, others, probes = np.split(normal, [count, 2 * count])
         if not (margins := self.margins):
             return self.at(scores)
-        rng, gaps = np.random.default_rng([3, *self.stream]), np.cumsum(~self.gaps)[self.gaps]
-        starts, lasting = np.flatnonzero(np.diff(gaps, prepend=-1)), np.zeros(len(margins.lasting))
-        if margins.lasting.any():
-            probes = self.field.normal(_PROBES, np.random.default_rng(0))
-            for group in np.flatnonzero(margins.lasting):
-                widths = margins.widths.mean(0) * (margins.groups == group)
-                sums, most = np.add.reduceat(probes * widths, starts, 1), np.add.reduceat(widths, starts)
-                own = min(np.square(sums).sum(1).mean() / (np.square(most).sum() + 1e-300), 0.99)
-                lasting[group] = max(margins.lasting[group] - own, 0) / (1 - own)
-        shared = rng.standard_normal((count, 1 + len(starts)))
+        lengths, lasting = runs_of(self.gaps)[1], np.zeros(len(margins.lasting))
+        starts = lengths.cumsum() - lengths
+        for group in np.flatnonzero(margins.lasting):
+            widths = margins.widths.mean(0) * (margins.groups == group)
+            sums, most = np.add.reduceat(probes * widths, starts, 1), np.add.reduceat(widths, starts)
+            own = min(np.square(sums).sum(1).mean() / (np.square(most).sum() + 1e-300), 0.99)
+            lasting[group] = max(margins.lasting[group] - own, 0) / (1 - own)
+        counts = np.bincount(margins.groups[starts], minlength=len(lasting))
+        lone, lasting = counts == 1, np.where(self.grouped & (counts > 3), lasting.clip(max=_MOST_BESIDE), lasting)
+        # A whole gap moves as its middle does in another draw. What its class has in common, a lone gap has within it.
+        lasting, common = 1 - (1 - lasting) * (1 - margins.common * lone), margins.common * ~lone
         for shares, shifts in (
-            (lasting[margins.groups], shared[:, 1:].repeat(np.diff(starts, append=len(gaps)), 1)),
-            (margins.common[margins.groups], shared[:, :1]),
+            (lasting[margins.groups], others[:, starts + lengths // 2].repeat(lengths, 1)),
+            (common[margins.groups], np.random.default_rng([3, *self.stream]).standard_normal((count, 1))),
         ):
             scores = np.sqrt(1 - shares) * scores + np.sqrt(shares) * shifts
         return self.at(scores)

@@ -84,7 +84,8 @@ class AutoPosterior(Posterior):
         with small_algebra():
             for series, field, numbers in chain(others, fields_of(record, sorted(modelled))):
                 filled, stream = centre_of(record, series)[-len(gappy[series]) :], [ask.seed or 0, *numbers, series]
-                law = GapLaw(record.setting(series), filled, record.tail(series), margins.get(series), field, stream)
+                parts = record.tail(series), margins.get(series), field, stream, series in record.joints
+                law = GapLaw(record.setting(series), filled, *parts)
                 np.copyto(found[series], _rows(record, series, law, ask, mean), where=gappy[series])
         for series in record.uncensored.keys() & self.wanted:
             fit, (lower, upper) = record.uncensored[series], data.bounds[series].T
