@@ -20,8 +20,6 @@ Copies = Float[np.ndarray, "rows time"]
 
 # The draws that measure a model's own correlations, and those that give the quantiles of a running total.
 _PROBES, _PATHS = 32, 400
-# A share that one series adds within its gaps loosens its draws from those of its group, so with many gaps it is small.
-_MOST_BESIDE = 0.2
 
 
 @dataclass(frozen=True)
@@ -78,7 +76,8 @@ class GapLaw:
             own = min(np.square(sums).sum(1).mean() / (np.square(most).sum() + 1e-300), 0.99)
             lasting[group] = max(margins.lasting[group] - own, 0) / (1 - own)
         counts = np.bincount(margins.groups[starts], minlength=len(lasting))
-        lone, lasting = counts == 1, np.where(self.grouped & (counts > 3), lasting.clip(max=_MOST_BESIDE), lasting)
+        # What one series adds within its gaps loosens its draws from its group's, so with many gaps it adds nothing.
+        lone, lasting = counts == 1, lasting * ~(self.grouped & (counts > 3))
         # A whole gap moves as its middle does in another draw. What its class has in common, a lone gap has within it.
         lasting, common = 1 - (1 - lasting) * (1 - margins.common * lone), margins.common * ~lone
         for shares, shifts in (

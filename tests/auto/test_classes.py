@@ -72,11 +72,11 @@ def test_the_shares_of_the_rivals_are_the_peak_that_an_optimiser_finds():
 
 @pytest.mark.parametrize("hidden", [np.arange(600) % 50 > 35, np.arange(600) // 100 == 3, np.arange(600) >= 560])
 def test_intervals_and_totals_cover_in_every_class(hidden):
-    full = np.exp(noise(3, (60, 600)) / 3)
+    full = np.exp(noise(3, (150, 600)) / 3)
     best = jaxar.auto(np.where(hidden, np.nan, full))
     (lower, upper), totals = best.interval(0.9), best.totals(600).iloc[0].unstack()
     oracles.assert_mean(((lower < full) & (full < upper))[:, hidden].mean(1), 0.9, resolves=0.1)
-    assert np.mean((totals.lower < full.sum(1)) & (full.sum(1) < totals.upper)) > 0.9 - 3 * np.sqrt(0.09 / 60)
+    assert np.mean((totals.lower < full.sum(1)) & (full.sum(1) < totals.upper)) > 0.9 - 3 * np.sqrt(0.09 / 150)
     oracles.assert_mean(totals.total - full.sum(1), 0, resolves=15)
 
 
