@@ -75,7 +75,8 @@ def test_intervals_and_totals_cover_in_every_class(hidden):
     full = np.exp(noise(3, (150, 600)) / 3)
     best = jaxar.auto(np.where(hidden, np.nan, full))
     (lower, upper), totals = best.interval(0.9), best.totals(600).iloc[0].unstack()
-    oracles.assert_mean(((lower < full) & (full < upper))[:, hidden].mean(1), 0.9, resolves=0.1)
+    # The margins allow for the changes of real series, and so are a little wide on these. The aim is 87 to 93%.
+    assert 0.87 < ((lower < full) & (full < upper))[:, hidden].mean() < 0.93
     assert np.mean((totals.lower < full.sum(1)) & (full.sum(1) < totals.upper)) > 0.9 - 3 * np.sqrt(0.09 / 150)
     oracles.assert_mean(totals.total - full.sum(1), 0, resolves=15)
 
