@@ -1,16 +1,16 @@
 """Hide gaps like each series' own in copies of the data, and learn from those how to fill each class, and how well."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
 from jaxar._auto import neighbours, reuse
-from jaxar._auto.classes import SEEN, GapClass, classes_of, copies_for, hidden_like
+from jaxar._auto.classes import SEEN, GapClass, Marks, classes_of, copies_for, hidden_like
 from jaxar._auto.errors import Field, Tail
 from jaxar._auto.fields import centre_of, fields_of
-from jaxar._auto.mixes import Guesses, mix_of
+from jaxar._auto.mixes import Guesses, Mix, mix_of
 from jaxar._auto.periods import Series
 from jaxar._auto.record import AutoRecord, Learned
 from jaxar._auto.rivals import Rivals
@@ -31,61 +31,79 @@ def rehearse(record: AutoRecord, with_margins: bool) -> AutoRecord:
     series = sorted(record.readings)
     with small_algebra():
         for batch in np.array_split(series, 1 if record.joint else len(series) // _BATCH + 1):
-            _rehearse(record, batch.tolist(), with_margins)
+            record.mixes.update(list(_Rehearsal(record, _rivals_of(record, batch.tolist()), with_margins).mixes()))
     return record
 
 
-def _rehearse(record: AutoRecord, batch: list[int], with_margins: bool) -> None:
-    rivals = {}
+def _rivals_of(record: AutoRecord, batch: list[int]) -> dict[int, Rivals]:
+    """The rivals of each series that has enough values to hide some."""
+    found = {}
     for series in batch:
         setting = record.setting(series).after(np.empty(0))
         enough = not record.basis or np.count_nonzero(~np.isnan(setting.values)) >= _LEAST_NEW
         if enough and can_be_modelled(setting.values) and not record.is_chain(series):
-            rivals[series] = Rivals(setting, _best_scale(setting.values))
-    gaps = {series: np.isnan(rival.setting.values) for series, rival in rivals.items()}
-    gappy = [series for series in rivals if series in record.blends and np.isnan(record.data.values[series]).any()]
-    if not (gappy := [series for series in gappy if gaps[series].any()]):
-        return
-    rows = neighbours.rows_in_common(record.data, rivals) if record.joint and len(rivals) > 1 else {}
-    departures = {series: rivals[series].departures(rivals[series].setting.values) for series in rows}
-    near = neighbours.closest(departures, rows, gappy) if rows else {series: [] for series in gappy}
-    # The vector models have had their say on the short gaps, but only for neighbours with the same rows.
-    short = {series for series in gappy if any(not np.array_equal(rows[other], rows[series]) for other in near[series])}
-    lasting = {series for series in gappy if classes_of(gaps[series]).max() > GapClass.SHORT}
-    amounts = {series for series in gappy if record.has_zeros(series)}
-    measured = {series for series in gappy if with_margins or record.kind(series) == "cumulative"}
-    rare = {series for series in amounts if 2 * np.sum(rivals[series].setting.values == 0) > np.sum(~gaps[series])}
-    # A series that leans on no other is tried as it would be alone.
-    linked = {series for series in gappy if near[series] or series in record.joints}
-    counts = {series: copies_for({series: gaps[series]}, series in rare) for series in gappy}
-    counts |= dict.fromkeys(linked, copies_for({series: gaps[series] for series in linked}) if linked else 0)
-    wanted, guesses = sorted(short | lasting | amounts | measured), {series: [] for series in gappy}
-    for copy in range(-1, max((counts[series] for series in wanted), default=-1)):
-        marks = {
-            series: classes_of(missing) if copy < 0 else np.full(len(missing), SEEN) for series, missing in gaps.items()
-        }
-        if copy >= 0:
-            marks |= {series: hidden_like(gaps[series], copy, count, record.seed) for series, count in counts.items()}
-        values = {
-            series: np.where(marks[series] == SEEN, rival.setting.values, np.nan) for series, rival in rivals.items()
-        }
-        served = [series for series in wanted if copy < counts[series]]
-        trial = record if copy < 0 else _trial(record, values, served)
-        margins = _own_margins(record, trial, [series for series in served if series in measured], marks)
-        leaned = {other for series in served if series in short | lasting for other in near[series]}
-        departures = {other: neighbours.bridged(rivals[other].departures(values[other])) for other in leaned}
+            found[series] = Rivals(setting, _best_scale(setting.values))
+    return found
+
+
+class _Rehearsal:
+    """Some series of a record, and what is to be learned about each."""
+
+    def __init__(self, record: AutoRecord, rivals: dict[int, Rivals], with_margins: bool) -> None:
+        self.record, self.rivals = record, rivals
+        self.values = {series: rival.setting.values for series, rival in rivals.items()}
+        self.gaps = gaps = {series: np.isnan(values) for series, values in self.values.items()}
+        blended = (series for series in rivals if series in record.blends and gaps[series].any())
+        gappy = [series for series in blended if np.isnan(record.data.values[series]).any()]
+        self.rows = rows = neighbours.rows_in_common(record.data, rivals) if record.joint and gappy else {}
+        departures = {series: rivals[series].departures(self.values[series]) for series in rows}
+        self.near = near = neighbours.closest(departures, rows, gappy) if rows else {series: [] for series in gappy}
+        # The vector models have had their say on the short gaps, but only for neighbours with the same rows.
+        self.ragged = {own for own in gappy for other in near[own] if not np.array_equal(rows[other], rows[own])}
+        self.lasting = {series for series in gappy if classes_of(gaps[series]).max() > GapClass.SHORT}
+        self.amounts = {series for series in gappy if record.has_zeros(series)}
+        self.measured = {series for series in gappy if with_margins or record.kind(series) == "cumulative"}
+        # A series that leans on no other is tried as it would be alone.
+        linked = {series: gaps[series] for series in gappy if near[series] or series in record.joints}
+        self.copies = {series: copies_for({series: gaps[series]}, self._is_mostly_zero(series)) for series in gappy}
+        self.copies |= dict.fromkeys(linked, copies_for(linked) if linked else 0)
+
+    def _is_mostly_zero(self, series: int) -> bool:
+        return series in self.amounts and np.mean(self.values[series][~self.gaps[series]] == 0) > 0.5
+
+    def mixes(self) -> Iterator[tuple[int, Mix]]:
+        wanted = sorted(self.ragged | self.lasting | self.amounts | self.measured)
+        classes = {series: classes_of(missing) for series, missing in self.gaps.items()}
+        guesses = {series: [found] for series, found in self._guesses(self.record, self.values, classes, wanted)}
+        for copy in range(max((self.copies[series] for series in wanted), default=0)):
+            marks = {
+                own: hidden_like(self.gaps[own], copy, count, self.record.seed) for own, count in self.copies.items()
+            }
+            values = self.values | {own: np.where(marks[own] == SEEN, self.values[own], np.nan) for own in marks}
+            served = [series for series in wanted if copy < self.copies[series]]
+            for series, found in self._guesses(_trial(self.record, values, served), values, marks, served):
+                guesses[series].append(found)
+        for series in wanted:
+            facts = series in self.ragged, series in self.amounts, series in self.measured
+            mix = mix_of(self.rivals[series].setting, self.record.blends[series], guesses.pop(series), *facts)
+            leans = any("neighbours" in name for verdict in mix.verdicts.values() for name in verdict.shares)
+            yield series, mix._replace(neighbours=tuple(self.near[series] * leans))
+
+    def _guesses(
+        self, trial: AutoRecord, values: Mapping[int, Series], marks: Mapping[int, Marks], served: list[int]
+    ) -> Iterator[tuple[int, Guesses]]:
+        """What the models and their rivals make of the marked cells in one copy of the data."""
+        margins = _own_margins(self.record, trial, [series for series in served if series in self.measured], marks)
+        near = {series: self.near[series] for series in (self.ragged | self.lasting) & {*served}}
+        leaned = {other for others in near.values() for other in others}
+        departures = {other: neighbours.bridged(self.rivals[other].departures(values[other])) for other in leaned}
         for series in served:
-            rival, own = rivals[series], values[series]
-            fills = {"models": centre_of(trial, series)[-len(own) :]} | (rival.alone(own) if series in lasting else {})
-            if near[series] and series in short | lasting:
-                others = neighbours.at_rows({other: departures[other] for other in near[series]}, rows, rows[series])
-                fills |= rival.beside(own, others)
-            guesses[series].append(Guesses.of(own, marks[series], margins.get(series, own), fills))
-    for series in wanted:
-        facts = series in short, series in amounts, series in measured
-        mix = mix_of(rivals[series].setting, record.blends[series], guesses.pop(series), *facts)
-        leans = any("neighbours" in name for verdict in mix.verdicts.values() for name in verdict.shares)
-        record.mixes[series] = mix._replace(neighbours=tuple(near[series] * leans))
+            rival, own = self.rivals[series], values[series]
+            fills = {"models": centre_of(trial, series)[-len(own) :]}
+            fills |= rival.alone(own) if series in self.lasting else {}
+            if others := {other: departures[other] for other in near.get(series, ())}:
+                fills |= rival.beside(own, neighbours.at_rows(others, self.rows, self.rows[series]))
+            yield series, Guesses.of(own, marks[series], margins.get(series, own), fills)
 
 
 def _best_scale(values: Series) -> str | None:
@@ -115,7 +133,7 @@ def _trial(record: AutoRecord, values: Mapping[int, Series], wanted: Collection[
 
 
 def _own_margins(
-    record: AutoRecord, trial: AutoRecord, wanted: Collection[int], marks: Mapping[int, np.ndarray]
+    record: AutoRecord, trial: AutoRecord, wanted: Collection[int], marks: Mapping[int, Marks]
 ) -> dict[int, Series]:
     """Half the width of each leading model's 90% interval, at each time."""
     found = {}

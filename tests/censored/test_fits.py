@@ -171,6 +171,8 @@ def test_auto_fills_within_the_bounds_and_beats_the_usual_substitutes(tmp_path):
     assert errors[0] < 0.9 * min(errors[1:])
     assert 0.8 < ((low < full) & (full < high))[under].mean() < 0.98
     assert best.forecast(2).point.iloc[0] < 0.55
+    assert best.impute(statistic="mean")[under].between(0, 0.6).all()
+    assert best.totals(300).iloc[0, :3].between(0.9 * filled.sum(), 1.1 * filled.sum()).all()
     best.save(tmp_path / "auto.jaxar")
     pd.testing.assert_series_equal(jaxar.load(tmp_path / "auto.jaxar").impute(), best.impute())
 
