@@ -4,12 +4,12 @@ from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
 
-from jaxar._auto.classes import runs_of
 from jaxar._auto.kinds import RESHAPED
 from jaxar._auto.periods import Series
 from jaxar._auto.record import AutoRecord, covariates_in
 from jaxar._auto.spikes import without_spikes
 from jaxar._data.data import Data
+from jaxar._data.gaps import runs_of
 from jaxar._data.long import Long
 from jaxar._models.terms import spelled
 

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Integer
 
+from jaxar._data.gaps import runs_of
+
 Mask = Bool[np.ndarray, " time"]
 Marks = Integer[np.ndarray, "*copies time"]
 """The `GapClass` of each hidden value, `UNSCORED` for one that is hidden only to make room, and else `SEEN`."""
@@ -51,12 +53,6 @@ class Reach(NamedTuple):
     def depth(self) -> Float[np.ndarray, " time"]:
         """The variance that a random walk with unit steps would have there."""
         return 1 / (1 / np.maximum(self.before, 1e-9) + 1 / np.maximum(self.after, 1e-9) + 1e-9)
-
-
-def runs_of(marked: Mask) -> tuple[Integer[np.ndarray, " runs"], Integer[np.ndarray, " runs"]]:
-    """The first position and the length of each run."""
-    ends = np.flatnonzero(np.diff(marked, prepend=False, append=False))
-    return ends[::2], ends[1::2] - ends[::2]
 
 
 def _covered(starts: np.ndarray, lengths: np.ndarray, total: int) -> Mask:

@@ -8,12 +8,13 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from jaxar._auto.classes import Mask, Reach, runs_of
+from jaxar._auto.classes import Mask, Reach
 from jaxar._auto.errors import Field, Tail
 from jaxar._auto.margins import Margins
 from jaxar._auto.periods import Series
 from jaxar._auto.setting import Setting
 from jaxar._auto.tails import SCORES, WEIGHTS, Fence
+from jaxar._data.gaps import runs_of
 from jaxar._results.ask import Ask
 
 Copies = Float[np.ndarray, "rows time"]

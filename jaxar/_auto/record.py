@@ -81,7 +81,7 @@ class AutoRecord:
     joint: bool = False
     """Whether the series may lean on each other."""
     kinds: dict[int, Quantity] = field(default_factory=dict)
-    """The kind of each series that is not simply taken for real numbers."""
+    """The kind of each series. It is empty for a fill that was saved in format 2, whose series are all real."""
     trial: bool = False
     """Whether the data is a copy with values hidden, whose fills may be a little rougher to save time."""
     mixes: dict[int, Mix] = field(default_factory=dict)

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from jaxar._auto.blend import Blend
-from jaxar._auto.classes import GapClass, classes_of, runs_of
+from jaxar._auto.classes import GapClass, classes_of
 from jaxar._auto.joint import Joint
 from jaxar._auto.kinds import KINDS, RESHAPED
 from jaxar._auto.record import AutoRecord
@@ -17,6 +17,7 @@ from jaxar._auto.reuse import places_in
 from jaxar._auto.search import LEAST_VALUES
 from jaxar._auto.setting import Setting
 from jaxar._auto.trials import LINE, Candidate
+from jaxar._data.gaps import runs_of
 from jaxar._data.limits import note
 from jaxar._models.terms import spelled
 

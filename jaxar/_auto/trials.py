@@ -4,12 +4,13 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Integer
+from jaxtyping import Integer
 
 from jaxar._auto.equations import PerTime
 from jaxar._auto.errors import Hidden, error_of
 from jaxar._auto.setting import Scale, Setting
 from jaxar._auto.smoother import Coefficients, Smoother, straight
+from jaxar._data.gaps import runs_of
 
 Lags = tuple[int, ...]
 
@@ -35,11 +36,6 @@ class Trial(NamedTuple):
     guesses: Hidden
     model: Coefficients
     fill: PerTime
-
-
-def gap_lengths(missing: Bool[np.ndarray, " time"]) -> Integer[np.ndarray, " gaps"]:
-    edges = np.flatnonzero(np.diff(missing, prepend=False, append=False))
-    return edges[1::2] - edges[::2]
 
 
 def lag_sets(setting: Setting) -> list[Lags]:
@@ -94,7 +90,7 @@ class Folds:
 
     def _shares(self, whole: int, length: int) -> Integer[np.ndarray, " time"]:
         """Runs as long as the gaps are, dealt out among the folds."""
-        lengths = gap_lengths(np.isnan(self.setting.values))
+        _, lengths = runs_of(np.isnan(self.setting.values))
         lengths = np.minimum(lengths if len(lengths) else np.array([1, 2, 4]), max(length // (2 * _SHARES), 1))
         # Every length comes once in a round, so that a few long gaps keep their part.
         rounds = self.rng.permuted(np.tile(lengths, (-(-whole // lengths.sum()), 1)), axis=1).ravel()

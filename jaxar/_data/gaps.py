@@ -4,10 +4,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Integer
 
 from jaxar._data.data import Data
 from jaxar._data.seasons import rows_of
 from jaxar._models.terms import read_span
+
+
+def runs_of(marked: Bool[np.ndarray, " time"]) -> tuple[Integer[np.ndarray, " runs"], Integer[np.ndarray, " runs"]]:
+    """The first position and the length of each run."""
+    ends = np.flatnonzero(np.diff(marked, prepend=False, append=False))
+    return ends[::2], ends[1::2] - ends[::2]
 
 
 def longest_gaps(data: Data, max_gap: Any) -> list[float]:
@@ -35,8 +42,8 @@ def table_of_gaps(data: Data) -> pd.DataFrame:
     frames = []
     for series in range(len(data)):
         missing = np.isnan(data.dense(series)) & ~data.container.holds_text(series, len(data.dense(series)))
-        starts, stops = np.flatnonzero(np.diff(missing, prepend=False, append=False)).reshape(-1, 2).T
+        starts, lengths = runs_of(missing)
         labels, name = data.container.labels(series, len(missing)).to_flat_index(), data.container.name(series)
-        columns = {"start": labels[starts], "end": labels[stops - 1], "length": stops - starts}
+        columns = {"start": labels[starts], "end": labels[starts + lengths - 1], "length": lengths}
         frames.append(pd.DataFrame({"series": [name] * len(starts), **columns}))
     return pd.concat([frame for frame in frames if len(frame)] or frames[:1], ignore_index=True)
