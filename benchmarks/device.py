@@ -1,6 +1,6 @@
 """Check and time whatever device JAX has, within eight minutes.
 
-python benchmarks/device.py [A] [B] [C] [D] [gradient] [vector] [sweep] [--series N ...]
+python benchmarks/device.py [A] [B] [C] [D] [gradient] [vector] [sweep] [--series N ...] [--processes N]
 
 Compiling takes most of the time, so each row has a process of its own, and several make their first calls at once. They
 then make their warm calls in turn, with nothing else running. Times are those of whole calls, from host to host.
@@ -35,8 +35,9 @@ SECONDS = 450
 WARM_SECONDS = 2
 COMPARED = 32
 ALLOWED = 0.15
-BYTES_FOR_A_PROCESS = 5 * 2**30
-GRADIENTS_AT_ONCE = 1000
+# A process takes about this much of the device's memory for each thousand series, and at most a quarter of it all.
+BYTES_FOR_A_THOUSAND = 5 * 2**30
+GRADIENTS_AT_ONCE = 5000
 
 
 def fits(name: str, count: int, dtype: str) -> Call:
@@ -106,12 +107,13 @@ def distance(found: np.ndarray, wanted: np.ndarray) -> float:
     return float(np.median(np.sqrt(np.mean(np.square((found - wanted)[:, spread > 0] / spread[spread > 0]), 1))))
 
 
-def describe() -> tuple[str, int]:
-    """The devices' names, and how many processes have room to compile for them at once."""
+def describe(counts: list[int]) -> tuple[str, dict[int, int]]:
+    """The devices' names, and for each count of series how many processes have room on them at once."""
     device = jax.local_devices()[0]
-    memory = (device.memory_stats() or {}).get("bytes_limit", np.inf) / BYTES_FOR_A_PROCESS
+    thousands = (device.memory_stats() or {}).get("bytes_limit", np.inf) / BYTES_FOR_A_THOUSAND
     # A TPU serves one process at a time.
-    room = 1 if device.platform == "tpu" else int(max(min(cores.available(), memory), 1))
+    most = 1 if device.platform == "tpu" else cores.available()
+    room = {count: int(min(most, max(thousands / max(count / 1000, 1), min(thousands, 4), 1))) for count in counts}
     return f"{jax.local_device_count()} of {device.device_kind}", room
 
 
@@ -132,7 +134,7 @@ def jax_on(platform: str) -> None:
     jax.config.update("jax_platforms", platform)
 
 
-def main(names: list[str], counts: list[int]) -> bool:
+def main(names: list[str], counts: list[int], at_once: int | None) -> bool:
     """Write the table row by row, and return whether it has results that all agree with the CPU's."""
     deadline, agreed = time.monotonic() + SECONDS, True
 
@@ -140,16 +142,21 @@ def main(names: list[str], counts: list[int]) -> bool:
         return pending.get(max(deadline - time.monotonic(), 0))
 
     with processes(1) as (process,):
-        devices, room = process.apply(describe)
+        devices, room = process.apply(describe, (counts,))
     print(devices, "beside", peers.machine())
     peers.header("work", "series", "precision", "first call", "warm", "warm, per series", "finite", "distance")
     rows = [(name, count, dtype) for count, name, dtype in itertools.product(counts, names, ("float64", "float32"))]
-    with contextlib.suppress(multiprocessing.TimeoutError), processes(min(len(names), room), "cpu") as hosts:
+    with (
+        contextlib.suppress(multiprocessing.TimeoutError),
+        processes(min(len(names), cores.available()), "cpu") as hosts,
+    ):
         on_cpu = {
             name: host.apply_async(first_call, (name, COMPARED, "float64"))
             for name, host in zip(names, itertools.cycle(hosts))
         }
-        while wave := rows[: min(room, 2 * len(names))]:
+        while rows:
+            count = rows[0][1]
+            wave = [row for row in rows if row[1] == count][: at_once or room[count]]
             with processes(len(wave)) as workers:
                 begun = [worker.apply_async(first_call, row) for worker, row in zip(workers, wave, strict=True)]
                 firsts, wanted = [*map(result, begun)], {name: result(pending)[1] for name, pending in on_cpu.items()}
@@ -168,9 +175,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("names", nargs="*", metavar="WORK", default=[*CASES])
     parser.add_argument("--series", nargs="+", type=int, default=[1000, 100_000])
+    parser.add_argument("--processes", type=int, help="how many rows share the device; by default as memory allows")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(CASES):
         parser.error(f"there is no work called {min(unknown)!r}")
     os.environ |= {"JAXAR_NO_CACHE": "1", "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
-    if not main(arguments.names, arguments.series):
+    if not main(arguments.names, arguments.series, arguments.processes):
         sys.exit(f"No row was reached, or some results are not finite or lie over {ALLOWED} spreads from a CPU's.")

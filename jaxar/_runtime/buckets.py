@@ -31,10 +31,12 @@ def extent(values: np.ndarray) -> tuple[int, int]:
     return (0, 0) if missing.all() else (int(missing.argmin()), len(values) - int(missing[::-1].argmin()))
 
 
-def trimmed(values: np.ndarray) -> np.ndarray:
-    """The series without its leading and trailing gaps."""
-    start, stop = extent(values)
-    return values if stop - start == len(values) else values[start:stop]
+def trimmed(series: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Each series without its leading and trailing gaps."""
+    return [
+        values[slice(*extent(values))] if len(values) and math.isnan(values.item(0) + values.item(-1)) else values
+        for values in series
+    ]
 
 
 def count_in_each(
@@ -50,9 +52,15 @@ def count_in_each(
 
 
 def stack(series: Sequence[np.ndarray], length: int, padding: float = np.nan) -> np.ndarray:
-    values = np.full((len(series), length, *series[0].shape[1:]), padding)
-    for row, unpadded in zip(values, series, strict=True):
-        row[: len(unpadded)] = unpadded
+    """The series as the rows of one array, each padded to this length."""
+    values = np.empty((len(series), length, *series[0].shape[1:]))
+    lengths = np.fromiter(map(len, series), int, len(series))
+
+    def place(block: slice) -> None:
+        values[block] = padding
+        values[block][np.arange(length) < lengths[block, None]] = np.concatenate(series[block])
+
+    cores.over_blocks(place, len(series), values[0].size)
     return values
 
 

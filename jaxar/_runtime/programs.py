@@ -26,6 +26,8 @@ from jaxar._runtime.threads import awaited, in_background
 
 # A CPU program takes up to a thousand memory maps, and Linux allows a process some 65,000.
 MOST_KEPT = 48
+# This many chains keep an accelerator busy on a single row, and the parallel passes would only move more bytes.
+_ENOUGH_CHAINS = 2**15
 
 
 @dataclass
@@ -60,6 +62,8 @@ class Program:
     whole_passes: bool = False
     """Whether loops may be marked. No pass may then lie in a `jax.jit`, which would share its trace with others."""
     quiet: bool = field(default=False, compare=False, repr=False)
+    chains: int = 1
+    """How many recursions run side by side for each series, which are on the arguments' first axis."""
     path: passes.Path | None = field(default_factory=passes.preferred)
     job: Job = field(default_factory=Job, compare=False, repr=False)
     settings: Callable[[], Any] = field(default=contextlib.nullcontext, compare=False, repr=False)
@@ -138,7 +142,7 @@ class Program:
             return tuple(results)
 
         on_cpu, place = device.platform == "cpu", None if others else make_single_device_sharding(device)
-        way = (self.path or "serial") if on_cpu else "unrolled" if self.path == "serial" else "parallel"
+        way = self._way(leaves)
         loops = marked.loops() if way == "serial" and self.whole_passes and not others else None
         double = any(dtype == "float64" for _, dtype in leaves)
         chosen = options.chosen(self.effort, loops is not None, double) if on_cpu else {}
@@ -151,6 +155,14 @@ class Program:
             else:
                 in_background(_compile, traced.lower(), compiled, path)
         return _Prepared(compiled, traced.out_info, self.effort, chosen, nested[0])
+
+    def _way(self, leaves: tuple) -> passes.Path:
+        """The passes that suit the devices, for arguments of these shapes and types."""
+        if self.devices[0].platform == "cpu":
+            return self.path or "serial"
+        (series, *_), _ = leaves[0]
+        wide = self.chains * series >= _ENOUGH_CHAINS * len(self.devices)
+        return "unrolled" if self.path == "serial" or (wide and self.path is None) else "parallel"
 
     @contextlib.contextmanager
     def _announced(self) -> Iterator[None]:

@@ -30,8 +30,9 @@ _PATIENCE, _PATIENCE_OF_SMALL_JOBS = 12, 96
 # The work of the start and of the search, relative to a fit's. A batch may be called again, and counts on the worst. A
 # job of known size counts on the usual, which is that few series need the search.
 _SHARES, _SHARES_IN_A_JOB = (1, 3), (1 / 8, 1 / 8)
-# An accelerator searches a whole chunk for the sake of one series, so a few move to a chunk this much narrower.
-_SEARCH_NARROWING, _LEAST_NARROWED = 16, 4096
+# From this many series on, an accelerator's time follows the width of a chunk. Its stragglers then move without delay,
+# and so do the few series that need the search.
+_WIDE = 4096
 
 
 def settle(batch: Batch, solver: Solver, engine: Engine, arguments: tuple, bar: tqdm) -> Estimates:
@@ -54,12 +55,15 @@ def settle(batch: Batch, solver: Solver, engine: Engine, arguments: tuple, bar: 
 
     # The start is no part of a state, so these two serve fits with and without one.
     identity = repr((solver, jax.tree.structure(replace(arguments[2], init=None))))
-    run = workers.program(round_, f"round {identity}", count, batch.load.work, True)
-    search = workers.program(searched, f"search {identity}", count, search_share * batch.load.work, True)
+    run = workers.program(round_, f"round {identity}", count, batch.load, True)
+    search_load = batch.load._replace(width=1, work=search_share * batch.load.work)
+    search = workers.program(searched, f"search {identity}", count, search_load, True)
     with workers.settings():
         first = batch.chunk(arguments, 0)
         *states, _ = opening.expect(*first)
-        run.expect([states] * 3, np.zeros(size, np.int32))
+        for width in _widths(run, size):
+            narrowed = [jax.ShapeDtypeStruct((width, *leaf.shape[1:]), leaf.dtype) for leaf in states]
+            run.expect([narrowed] * 3, np.zeros(width, np.int32))
 
     def chunks() -> Iterator[tuple[np.ndarray, list]]:
         while not stop.is_set():
@@ -87,15 +91,24 @@ def settle(batch: Batch, solver: Solver, engine: Engine, arguments: tuple, bar: 
     )
 
 
+def _is_wide(program: Program, size: int) -> bool:
+    return len(program.devices) == 1 and program.devices[0].platform != "cpu" and size >= _WIDE
+
+
+def _widths(run: Program, size: int) -> list[int]:
+    """The chunk's width, and those that its series move to without delay."""
+    return [size, *(_widths(run, size // _NARROWING) if _is_wide(run, size) else ())]
+
+
 def _searched(search: Program, states: list, wanted: np.ndarray, size: int) -> list:
     """A chunk's states, after a search for the series at the `wanted` places."""
-    (device, *others), narrow = search.devices, size // _SEARCH_NARROWING
-    if device.platform == "cpu" or others or size < _LEAST_NARROWED or len(wanted) > size // 4:
-        return list(search(states)) if len(wanted) else states
-    for start in range(0, len(wanted), narrow):
-        places = np.resize(wanted[start : start + narrow], narrow).astype(np.int32)
-        states = _scatter(states, places, list(search(_gather([states], places))))
-    return states
+    if not len(wanted):
+        return states
+    narrow = min(width for width in _widths(search, size) if width >= len(wanted))
+    if narrow == size:
+        return list(search(states))
+    places = np.resize(wanted, narrow).astype(np.int32)
+    return _scatter(states, places, list(search(_gather([states], places))))
 
 
 def _begin(
@@ -140,9 +153,10 @@ def _rounds(
         if not live.any():
             return
 
-        narrow = size // _NARROWING
-        wasted += len(slots) == size and live.sum() <= narrow
-        if wasted > patience and len(slots) == size and narrow % len(run.devices) == 0:
+        narrow = len(slots) // _NARROWING
+        wasted += live.sum() <= narrow
+        overdue = wasted > patience and len(slots) == size and narrow % len(run.devices) == 0
+        if live.sum() <= narrow and (overdue or _is_wide(run, len(slots))):
             order = np.argsort(~live, kind="stable")[:narrow]
             pool, places = [_gather(pool, source[order])] * 3, np.vstack([slots[order], np.full((2, narrow), _IDLE)])
             slots, live, source = places[0], live[order], np.arange(narrow, dtype=np.int32)

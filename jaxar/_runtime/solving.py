@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 from tqdm import tqdm
@@ -12,9 +13,10 @@ from jaxar._estimators.exact import Exact
 from jaxar._estimators.solver import DirectSolver, Solver
 from jaxar._models.ar import flatten
 from jaxar._models.spec import Spec
+from jaxar._runtime.buckets import rung
 from jaxar._runtime.estimates import Estimates
 from jaxar._runtime.settle import settle
-from jaxar._runtime.workers import Batch, Workers, joined
+from jaxar._runtime.workers import Batch, Workers, joined, take
 
 
 def batch_for(workers: Workers, solver: Solver, engine: Engine, seen: Observations, order: int, count: int) -> Batch:
@@ -32,7 +34,11 @@ def estimate(
         return settle(batch, solver, engine, arguments, bar)
 
     def of_chunk(chunk: tuple, count: int) -> Estimates:
-        return Estimates.from_padded(*batch.run(_direct, (solver, engine), chunk, count))
+        status, iterations, trace = batch.program(_direct, (solver, engine))(*chunk)
+        if not workers.on_cpu:
+            # Most of a trace is padding, which takes as long to bring to the host as the fit takes.
+            trace = trace[:, : rung(int(np.asarray(iterations).max()) + 1, 16, 2)]
+        return Estimates.from_padded(*take(jax.device_get((status, iterations, trace)), slice(count)))
 
     return joined(batch.each(of_chunk, arguments, bar))
 

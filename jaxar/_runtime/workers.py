@@ -16,6 +16,7 @@ from jaxar._engines.protocol import Load
 from jaxar._models.mapping import mapped
 from jaxar._runtime import cores, fork
 from jaxar._runtime.blas import single_threaded
+from jaxar._runtime.buckets import rung
 from jaxar._runtime.compiler import Job
 from jaxar._runtime.programs import Program
 from jaxar._runtime.threads import side_by_side
@@ -30,7 +31,11 @@ _BYTES_PER_SERIES = 2**34
 # How many chains should run side by side: enough to fill the vector units, few enough to stay in cache.
 # At a power of two, the successive rows of a chain would all compete for one set of the cache.
 CPU_WIDTH = 336
-_ACCELERATOR_WIDTH = 2**16
+# An accelerator's kernels take some microseconds to launch, so narrower chunks leave it idle.
+_ACCELERATOR_WIDTH = 2**18
+_SHARE_OF_MEMORY = 1 / 4
+# Padding an accelerator's chunk up to this many series costs next to no time.
+_FREE_PADDING = 1024
 
 
 class Purpose(enum.IntEnum):
@@ -99,6 +104,13 @@ class Workers:
         return self.devices[0].platform == "cpu"
 
     @property
+    def bytes_per_chunk(self) -> float:
+        """The memory that a chunk may take on each device."""
+        if self.on_cpu:
+            return _BYTES_PER_CHUNK
+        return _SHARE_OF_MEMORY * (self.devices[0].memory_stats() or {}).get("bytes_limit", 2**33)
+
+    @property
     def threads(self) -> int:
         """How many chunks run at once. XLA gives one chunk's small loops one core, so a lone CPU takes one per core."""
         return cores.available() if self.on_cpu and len(self.devices) == 1 else 1
@@ -134,11 +146,11 @@ class Workers:
         mesh, split = Mesh(np.array(self.devices), (_AXIS,)), PartitionSpec(_AXIS)
         return jax.shard_map(over, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
 
-    def program(self, function: Callable[..., Any], identity: str, series: int, work: float, whole: bool) -> Program:
-        """`function` at the effort that suits this many series with this much work each, and `whole` passes or not."""
-        effort = self.job.effort(series, work)
+    def program(self, function: Callable[..., Any], identity: str, series: int, load: Load, whole: bool) -> Program:
+        """`function` at the effort that suits this many series with this load each, and `whole` passes or not."""
+        effort, chains = self.job.effort(series, load.work), 1 if self.on_cpu else load.width
         return Program(
-            function, identity, self.devices, effort, whole, self.quiet, job=self.job, settings=self.settings
+            function, identity, self.devices, effort, whole, self.quiet, chains, job=self.job, settings=self.settings
         )
 
     def each(
@@ -178,15 +190,15 @@ class Batch:
                 f"one series would need about {held / 2**30:,.0f} GiB, and the limit is {_BYTES_PER_SERIES // 2**30}; "
                 "use a shorter series, a lower order, or fewer chains or draws"
             )
-        wide, memory = (CPU_WIDTH, _BYTES_PER_CHUNK) if workers.on_cpu else (_ACCELERATOR_WIDTH, 8 * _BYTES_PER_CHUNK)
-        most = min(max(wide // self.load.width, 1), 2 ** int(np.log2(max(memory / held, 1))))
+        wide = CPU_WIDTH if workers.on_cpu else _ACCELERATOR_WIDTH
+        most = min(max(wide // self.load.width, 1), 2 ** int(np.log2(max(workers.bytes_per_chunk / held, 1))))
         share = -(-self.count // (len(workers.devices) * workers.threads))
-        return min(most, 4 ** int(np.ceil(np.log2(share) / 2))) * len(workers.devices)
+        return min(most, rung(share, 1, 4) if share <= _FREE_PADDING else rung(share, 1, 2)) * len(workers.devices)
 
     def program(self, function: Callable[..., Any], static: tuple) -> Program:
         over = self.workers.batched(lambda key, *arguments: function(*static, as_key(key), *arguments))
         identity = f"{function.__module__}.{function.__qualname__}{static!r}"
-        return self.workers.program(over, identity, self.count, self.load.work, self.whole_passes)
+        return self.workers.program(over, identity, self.count, self.load, self.whole_passes)
 
     def chunk(self, arguments: Any, start: int) -> tuple:
         """A full chunk, in which the last series stands in for any that are lacking. Key data comes first."""

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Integer, PRNGKeyArray
 
 from jaxar._data.limits import RULES
 from jaxar._engines.common.observations import Limits, stand_ins
+from jaxar._engines.protocol import Load
 from jaxar._engines.stationary.stationary import jumps_over
 from jaxar._models.ar import AR, every_lag
 from jaxar._models.simulation import block_mask, shuffled, simulate, with_outliers
@@ -70,7 +71,8 @@ def simulated(workers: Workers, scenario: Scenario, capacity: int, keys: np.ndar
     def batch(keys: Array, inputs: Any) -> Simulated:
         return workers.batched(lambda key: draw(as_key(key), jnp.arange(capacity, dtype=jnp.int32), inputs))(keys)
 
-    program = workers.program(batch, f"simulate {draw.__name__} {capacity}", size, _WORK * capacity, False)
+    load = Load(1, capacity, _WORK * capacity)
+    program = workers.program(batch, f"simulate {draw.__name__} {capacity}", size, load, False)
     with workers.settings():
         series = Simulated(*program(*arguments))
         return _censored(series, scenario.gaps.limits) if scenario.gaps.limits else series

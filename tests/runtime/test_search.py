@@ -8,7 +8,7 @@ import pytest
 from jaxar._runtime import settle
 
 
-@pytest.mark.parametrize(("count", "widths"), [(0, []), (3, [256]), (300, [256, 256]), (2000, [4096])])
+@pytest.mark.parametrize(("count", "widths"), [(0, []), (3, [512]), (512, [512]), (513, [4096])])
 def test_only_a_narrow_chunk_is_searched_and_each_series_gets_its_own_result(count, widths):
     wanted, seen = np.sort(np.random.default_rng(0).choice(4096, count, replace=False)), []
     marks, values = np.isin(np.arange(4096), wanted), np.arange(4096 * 2.0).reshape(-1, 2)

@@ -88,7 +88,7 @@ class Cohort:
             groups = ((places, StationaryEngine(plan), seen) for places, plan, seen in plans)
         else:
             all_limits = [data.limits(member)[self._span(member)] for member in members] if spec.censored else None
-            series = [buckets.trimmed(data.dense(member)) for member in members]
+            series = buckets.trimmed([*map(data.dense, members)])
             groups = buckets.grouped(spec.blank(), series, all_limits, **options)
         for places, engine, seen in groups:
             if data.terms is not None:
