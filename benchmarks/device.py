@@ -1,6 +1,6 @@
 """Check and time whatever device JAX has, within eight minutes.
 
-python benchmarks/device.py [A] [B] [C] [D] [gradient] [vector] [sweep] [--series N ...] [--processes N]
+python benchmarks/device.py [A] [B] [C] [D] [interval] [gradient] [vector] [sweep] [--series N ...] [--processes N]
 
 Compiling takes most of the time, so each row has a process of its own, and several make their first calls at once. They
 then make their warm calls in turn, with nothing else running. Times are those of whole calls, from host to host.
@@ -45,6 +45,12 @@ def fits(name: str, count: int, dtype: str) -> Call:
     return lambda: flatten(jaxar.fit(y, **WORKLOADS[name].options, dtype=dtype).model)
 
 
+def intervals(count: int, dtype: str) -> Call:
+    """Workload A, fitted, and then a 95% interval for each gap. The result is each gap's upper limit."""
+    y = WORKLOADS["A"].series(count)
+    return lambda: jaxar.fit(y, dtype=dtype).interval()[1][np.isnan(y)].reshape(count, -1)
+
+
 def gradients(count: int, dtype: str) -> Call:
     """The derivative of the estimate of phi in every value of a series of workload A."""
     jax.config.update("jax_enable_x64", dtype == "float64")
@@ -79,7 +85,8 @@ def sweep(count: int, dtype: str) -> Call:
     return lambda: jaxar.sweep(config).table[["intercept", "phi[0]", "sigma2", "nu"]].to_numpy()
 
 
-CASES = {name: partial(fits, name) for name in WORKLOADS} | {"gradient": gradients, "vector": systems, "sweep": sweep}
+CASES = {name: partial(fits, name) for name in WORKLOADS}
+CASES |= {"interval": intervals, "gradient": gradients, "vector": systems, "sweep": sweep}
 _prepared: list[Call] = []
 
 

@@ -1,4 +1,4 @@
-"""NumPy finds the means and quantiles of mixtures of normals, which are cheap beside the draws.
+"""The means and quantiles of mixtures of normals: in NumPy, which compiles nothing, and by halving on an accelerator.
 
 With SciPy's `elementwise.find_root` in the place of `_roots`, a quantile takes 2.6 times as long (docs/internals.md).
 """
@@ -7,9 +7,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy  # Its parts load on first use: they are slow to import, and a fit does not need them.
-from jaxtyping import Float
+from jax.scipy.special import ndtr, ndtri
+from jaxtyping import Array, Float
 
 PerDraw = Float[np.ndarray, "draws values"]
 PerValue = Float[np.ndarray, " values"]
@@ -17,6 +20,7 @@ PerValue = Float[np.ndarray, " values"]
 # A last secant step follows a miss of this many standard deviations, and leaves far less.
 _CLOSE = 1e-4
 _SECANTS, _MOST_STEPS = 6, 60
+_HALVINGS = 52
 
 
 @dataclass(frozen=True)
@@ -76,6 +80,20 @@ class Mixture:
 
         low, high = (np.arcsinh((end - centre) / unit) for end in (components.min(0), components.max(0)))
         return self._within(centre + unit * np.sinh(_roots(miss, low, high, score)))
+
+
+def by_halving(
+    means: Float[Array, "draws values"], scales: Float[Array, "draws values"], level: Float[Array, ""]
+) -> Float[Array, " values"]:
+    """Return `Mixture(means, scales).quantile(level)`, as a pure function that takes the same steps for every value."""
+
+    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (bracket[0] + bracket[1]) / 2
+        short = ndtr((middle - means) / jnp.maximum(scales, 1e-300)).mean(0) < level
+        return jnp.where(short, middle, bracket[0]), jnp.where(short, bracket[1], middle)
+
+    components = means + ndtri(level) * scales
+    return jax.lax.fori_loop(0, _HALVINGS, halve, (components.min(0), components.max(0)))[1]
 
 
 def _roots(

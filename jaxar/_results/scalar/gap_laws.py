@@ -2,10 +2,13 @@
 
 import itertools
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from jaxar._data.transforms import Transform
 from jaxar._engines.common.chain import PARTICLES
@@ -16,11 +19,11 @@ from jaxar._engines.protocol import Load
 from jaxar._engines.scalar import ScalarEngine
 from jaxar._models.ar import AR, unflatten
 from jaxar._results.ask import Ask, BySeries, check_draws
-from jaxar._results.quantiles import Mixture
+from jaxar._results.quantiles import Mixture, by_halving
 from jaxar._results.scalar.assessment import ScalarAssessment
 from jaxar._runtime import buckets
 from jaxar._runtime.recall import Recall
-from jaxar._runtime.workers import Batch, Purpose, progress_bar, take
+from jaxar._runtime.workers import Batch, Purpose, progress_bar, spread, take
 
 CHAINS = 32
 _MODELS = 128
@@ -37,6 +40,8 @@ class _Task(NamedTuple):
     models: int = 0
     """How many models to draw about the estimate, if it is not to be taken as known."""
     seed: int | None = None
+    levels: tuple[float, ...] | None = None
+    """If the result is a mean and quantiles, their levels. An accelerator then finishes it, unless it is censored."""
 
 
 class GapLaws:
@@ -134,7 +139,7 @@ class GapLaws:
             law = Mixture(_at_gaps(y, times, means), _at_gaps(y, times, scales), bounds)
             return _placed(y, times, [law.mean(), *map(law.quantile, ask.levels)])
 
-        task = _Task("moments", Purpose.POSTERIOR, plan, finish, _MODELS * ask.uncertain)
+        task = _Task("moments", Purpose.POSTERIOR, plan, finish, _MODELS * ask.uncertain, levels=tuple(ask.levels))
         return self._run(task, series, all_limits, designs)
 
     def draw(self, series: BySeries, ask: Ask, designs: BySeries, all_limits: BySeries) -> dict[int, np.ndarray]:
@@ -183,6 +188,11 @@ def _of_one_shape(task: _Task, workers: Any, engine: ScalarEngine, arguments: tu
     def of_chunk(chunk: tuple, count: int) -> list[Any]:
         (*_, seen, stops), static = chunk, (layout, block, moments)
         firsts = range(0, chains, block)
+        if task.levels is not None and limits is None and not workers.on_cpu:
+            blocks = [batch.program(function, static)(*chunk, 0 * stops + first) for first in firsts]
+            levels = spread(np.array(task.levels), len(stops))
+            parts = zip(*batch.run(_summary, (), (chunk[0], levels, blocks), count), seen.values, stops, strict=False)
+            return [_placed(y[:stop], times, _at_gaps(y[:stop], times, rows)) for times, rows, y, stop in parts]
         blocks = batch.blocks(
             lambda first: recall.run(batch, function, static, (*chunk, 0 * stops + first), count), firsts
         )
@@ -190,6 +200,13 @@ def _of_one_shape(task: _Task, workers: Any, engine: ScalarEngine, arguments: tu
         return [task.finish(take(seen, (row, slice(stops[row]))), *take(stacked, row)) for row in range(count)]
 
     return [result for results in batch.each(of_chunk, arguments, bar) for result in results]
+
+
+def _summary(key: Array, levels: Float[Array, " levels"], blocks: list[tuple[Array, ...]]) -> tuple[Array, Array]:
+    """The times of a series' rows, and the mean and the quantiles at each, from the moments of its blocks of chains."""
+    times, means, scales, *_ = (jnp.stack(part) for part in zip(*blocks, strict=True))
+    means, scales = (part.reshape(-1, times[0].size) for part in (means, scales))
+    return times[:1], jnp.vstack([means.mean(0), jax.lax.map(partial(by_halving, means, scales), levels)])
 
 
 def _at_gaps(y: np.ndarray, times: np.ndarray, values: np.ndarray) -> np.ndarray:
