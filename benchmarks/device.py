@@ -157,18 +157,23 @@ def main(names: list[str], counts: list[int], at_once: int | None) -> bool:
         contextlib.suppress(multiprocessing.TimeoutError),
         processes(min(len(names), cores.available()), "cpu") as hosts,
     ):
+        # A sweep's series depend on their padding, and so on how many there are.
+        references = {(name, count): (name, count if name == "sweep" else COMPARED) for name, count, _ in rows}
         on_cpu = {
-            name: host.apply_async(first_call, (name, COMPARED, "float64"))
-            for name, host in zip(names, itertools.cycle(hosts))
+            work: host.apply_async(first_call, (*work, "float64"))
+            for work, host in zip(dict.fromkeys(references.values()), itertools.cycle(hosts))
         }
         while rows:
             count = rows[0][1]
             wave = [row for row in rows if row[1] == count][: at_once or room[count]]
             with processes(len(wave)) as workers:
                 begun = [worker.apply_async(first_call, row) for worker, row in zip(workers, wave, strict=True)]
-                firsts, wanted = [*map(result, begun)], {name: result(pending)[1] for name, pending in on_cpu.items()}
+                firsts, wanted = [*map(result, begun)], {work: result(pending)[1] for work, pending in on_cpu.items()}
                 for worker, (name, count, dtype), (first, found, finite) in zip(workers, wave, firsts, strict=True):
-                    warm, apart = result(worker.apply_async(warm_call)), distance(found, wanted[name])
+                    warm, apart = (
+                        result(worker.apply_async(warm_call)),
+                        distance(found, wanted[references[name, count]]),
+                    )
                     times = f"{first:.0f} s", f"{warm:.3g} s", f"{warm / count * 1e6:,.1f} µs"
                     peers.row(name, f"{count:,}", dtype, *times, f"{finite:.2%}", f"{apart:.3f}")
                     agreed &= apart < ALLOWED and finite > 0.99
