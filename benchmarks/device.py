@@ -35,9 +35,10 @@ SECONDS = 450
 WARM_SECONDS = 2
 COMPARED = 32
 ALLOWED = 0.15
-# A process takes about this much of the device's memory for each thousand series, and at most a quarter of it all.
+# A process takes about this much of the device's memory for each thousand series, and at most half of it all.
 BYTES_FOR_A_THOUSAND = 5 * 2**30
-GRADIENTS_AT_ONCE = 5000
+# The gradient of one estimate takes about 20 MB.
+GRADIENTS_AT_ONCE = 1000
 
 
 def fits(name: str, count: int, dtype: str) -> Call:
@@ -120,7 +121,7 @@ def describe(counts: list[int]) -> tuple[str, dict[int, int]]:
     thousands = (device.memory_stats() or {}).get("bytes_limit", np.inf) / BYTES_FOR_A_THOUSAND
     # A TPU serves one process at a time.
     most = 1 if device.platform == "tpu" else cores.available()
-    room = {count: int(min(most, max(thousands / max(count / 1000, 1), min(thousands, 4), 1))) for count in counts}
+    room = {count: int(min(most, max(thousands / max(count / 1000, 1), min(thousands, 2), 1))) for count in counts}
     return f"{jax.local_device_count()} of {device.device_kind}", room
 
 
@@ -170,10 +171,8 @@ def main(names: list[str], counts: list[int], at_once: int | None) -> bool:
                 begun = [worker.apply_async(first_call, row) for worker, row in zip(workers, wave, strict=True)]
                 firsts, wanted = [*map(result, begun)], {work: result(pending)[1] for work, pending in on_cpu.items()}
                 for worker, (name, count, dtype), (first, found, finite) in zip(workers, wave, firsts, strict=True):
-                    warm, apart = (
-                        result(worker.apply_async(warm_call)),
-                        distance(found, wanted[references[name, count]]),
-                    )
+                    warm = result(worker.apply_async(warm_call))
+                    apart = distance(found, wanted[references[name, count]])
                     times = f"{first:.0f} s", f"{warm:.3g} s", f"{warm / count * 1e6:,.1f} µs"
                     peers.row(name, f"{count:,}", dtype, *times, f"{finite:.2%}", f"{apart:.3f}")
                     agreed &= apart < ALLOWED and finite > 0.99
