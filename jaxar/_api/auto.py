@@ -21,12 +21,14 @@ from jaxar._data.data import Data
 from jaxar._data.exog import read_exog
 from jaxar._data.extras import library_of
 from jaxar._data.gaps import longest_gaps
+from jaxar._data.holidays import Holidays, holiday_names, read_holidays
 from jaxar._data.reading import Keys, read
 from jaxar._data.seasons import steps_in
 from jaxar._data.terms import Terms
 from jaxar._models.checks import count
 from jaxar._models.terms import Period, Seasons, check_columns, read_seasons, waves
 from jaxar._results.assessment import as_html
+from jaxar._results.points import Decimals, check_decimals
 from jaxar._runtime.workers import MAX_SEED
 
 
@@ -67,6 +69,7 @@ class _Search(NamedTuple):
     freq: Freq
     progress: bool | None
     keys: Keys
+    holidays: Holidays | None
 
     @classmethod
     def of(cls, y: Any, seasons: Seasons, joint: Any, said: Said, seed: int, *rest: Any) -> "_Search":
@@ -81,16 +84,18 @@ class _Search(NamedTuple):
 
     def read(self, y: Any, exog: Any, max_gap: Any = None) -> Data:
         data = read(y, self.freq, keys=self.keys)
-        names, rows = ((), []) if exog is None else read_exog(exog, data)
+        names, rows = ((), data.without_covariates()) if exog is None else read_exog(exog, data)
+        names = names if self.holidays is None else (*names, *holiday_names(data.indexes()[0]))
         harmonics = {
             period: asked or min(int(steps_in(period, data.container.one(0).index) // 2), MOST_HARMONICS)
             for period, asked in (self.seasons or {}).items()
         }
         check_columns(len(names) + len(waves(harmonics)))
         longest_gaps(data, max_gap)  # A wrong one should not wait for the search.
-        if exog is None:
+        if exog is None and self.holidays is None:
             return data
-        return replace(data, terms=Terms(names, rows, 0, (), np.ones((len(data), len(names)), bool)))
+        terms = Terms(names, rows, 0, (), np.ones((len(data), len(names)), bool), holidays=self.holidays)
+        return replace(data, terms=replace(terms, exog=terms.with_holidays(rows, data.indexes())))
 
     def run(self, data: Data, every: bool) -> Auto:
         container = data.container
@@ -110,6 +115,7 @@ def auto(
     seasons: Seasons = "auto",
     joint: bool | Literal["auto"] = "auto",
     exog: Any = None,
+    holidays: Any = None,
     bounds: FillBounds = "auto",
     kind: Kinds = "auto",
     seed: int = 0,
@@ -128,6 +134,7 @@ def auto(
         seasons: Periods as `jaxar.fit` takes them, or None for none. By default they are found.
         joint: Whether a series may lean on the others, where that helps. By default the columns of a table may.
         exog: Covariates, as `jaxar.fit` takes them. They may have gaps.
+        holidays: A country's code, such as "DE" or "DE-BY", or dates. They become covariates, also of later rows.
         bounds: The least and the greatest fill, of which either may be None, or have a value for each row. By default
             the fills keep to the side of zero that the data does, and within an extreme at which it piles up.
         kind: "real", "amount" (with true zeros), "count", "cumulative", "angle" (in degrees) or "category", or a dict
@@ -142,7 +149,8 @@ def auto(
     Raises:
         ValueError: If an option is wrong, the times cannot be put on a grid, or no series has a number.
     """
-    search = _Search.of(y, seasons, joint, Said.of(kind, bounds), seed, freq, progress, Keys(dim, id, time, value))
+    rest = freq, progress, Keys(dim, id, time, value), read_holidays(holidays)
+    search = _Search.of(y, seasons, joint, Said.of(kind, bounds), seed, *rest)
     return search.run(search.read(y, exog), every=True)
 
 
@@ -152,6 +160,7 @@ def fill(
     seasons: Seasons = "auto",
     joint: bool | Literal["auto"] = "auto",
     exog: Any = None,
+    holidays: Any = None,
     bounds: FillBounds = "auto",
     kind: Kinds = "auto",
     seed: int = 0,
@@ -159,6 +168,7 @@ def fill(
     progress: bool | None = None,
     edges: bool = True,
     max_gap: Any = None,
+    decimals: Decimals = None,
     dim: Hashable = None,
     id: Any = None,
     time: Hashable = None,
@@ -168,17 +178,20 @@ def fill(
 
     It spends no time on a series without gaps. On a Dask-backed cube it is lazy, and works chunk by chunk.
     """
-    search = _Search.of(y, seasons, joint, Said.of(kind, bounds), seed, freq, progress, Keys(dim, id, time, value))
+    rest = freq, progress, Keys(dim, id, time, value), read_holidays(holidays)
+    search = _Search.of(y, seasons, joint, Said.of(kind, bounds), seed, *rest)
+    check_decimals(decimals)
+    options = {"edges": edges, "max_gap": max_gap, "decimals": decimals}
     if not lazy.is_lazy(y):
-        return search.run(search.read(y, exog, max_gap), every=False).impute(edges=edges, max_gap=max_gap)
+        return search.run(search.read(y, exog, max_gap), every=False).impute(**options)
     if joint is True:
         raise ValueError("joint=True needs all the series at once, and so a cube that is loaded: call compute()")
     if not isinstance(kind, str) or any(np.ndim(end) > 1 for end in search.said.by_row):
         raise ValueError("kinds or bounds that differ by series need a cube that is loaded: call compute()")
-    of_chunk = partial(_filled_chunk, search._replace(progress=False), edges, max_gap)
+    of_chunk = partial(_filled_chunk, search._replace(progress=False), options)
     return lazy.by_chunks(of_chunk, y, search.keys.dim, exog)
 
 
-def _filled_chunk(search: _Search, edges: bool, max_gap: Any, y: Any, exog: Any) -> Any:
-    data = search.read(y, exog, max_gap)
-    return search.run(data, every=False).impute(edges=edges, max_gap=max_gap) if np.isfinite(y).any() else y
+def _filled_chunk(search: _Search, options: dict[str, Any], y: Any, exog: Any) -> Any:
+    data = search.read(y, exog, options["max_gap"])
+    return search.run(data, every=False).impute(**options) if np.isfinite(y).any() else y

@@ -13,6 +13,7 @@ from jaxar._data.reading import Keys, read_sequel
 from jaxar._models.checks import tails
 from jaxar._results.excerpt import Excerpt
 from jaxar._results.outliers import Outliers
+from jaxar._results.points import Decimals, points, with_settled
 from jaxar._results.posterior import Posterior
 from jaxar._results.totals import table_of_totals
 
@@ -62,12 +63,21 @@ class BaseResult:
         """A table with a row for each run of missing values: its series, start, end and length."""
         return self._container.table(table_of_gaps(self._posterior.data))
 
-    def impute(self, *, edges: bool = False, statistic: Literal["mean", "median"] = "mean", max_gap: Any = None) -> Any:
+    def impute(
+        self,
+        *,
+        edges: bool = False,
+        statistic: Literal["mean", "median"] = "mean",
+        max_gap: Any = None,
+        causal: bool = False,
+        decimals: Decimals = None,
+    ) -> Any:
         """The data with each gap at its conditional mean (that of the log or root, if fitted), or its median.
 
-        Exact values come back unchanged, and censored ones are filled within their bounds.
+        Exact values come back unchanged, and censored ones are filled within their bounds. With `causal`, the models
+        see nothing after a gap's own row. `decimals` rounds the fills, and "auto" to those that each series has.
         """
-        filled = self._posterior.point(statistic, edges, max_gap)
+        filled = points(self._posterior, statistic, edges, max_gap, causal, decimals)
         return self._container.wrap(filled, with_text=True, with_whole=self._keeps_whole)
 
     def interval(
@@ -137,16 +147,20 @@ class BaseResult:
         record = self._posterior.applied(other, Keys(dim, id, time, value), freq, exog, refit)
         return type(self)(self._whole.announce(record))
 
-    def append(self, newer: Any, *, refit: bool = False, exog: Any = None, freq: Freq = None) -> Self:
+    def append(
+        self, newer: Any, *, refit: bool = False, revise: bool = True, exog: Any = None, freq: Freq = None
+    ) -> Self:
         """The same models on the data with later rows, or with `refit` models that are estimated on it all.
 
-        `exog` has the covariates of the new rows. Times that they skip are gaps.
+        `exog` has the covariates of the new rows. Times that they skip are gaps. Unless `revise`, the gaps that a
+        value had already closed keep the fills that `impute` gave them.
 
         Raises:
             ValueError: If a new time is not after the fitted ones, or is off their grid.
         """
-        record = self._posterior.appended(*read_sequel(self._posterior.data.on_grid(), newer, freq), exog, refit)
-        return type(self)(self._whole.announce(record))
+        old = self._posterior
+        record = self._whole.announce(old.appended(*read_sequel(old.data.on_grid(), newer, freq), exog, refit, revise))
+        return type(self)(record if revise else with_settled(record, old))
 
     def residuals(self, *, standardized: bool = False) -> Any:
         """Each observed value less its prediction from those before it, on the fitted scale.

@@ -39,6 +39,17 @@ class CategoryChain:
             earlier[times] = np.where(times[:, None] == 0, self.usual, moved)
         return _normalised(earlier * self.later)
 
+    def onwards(self, values: np.ndarray) -> Float[np.ndarray, " time"]:
+        """Other values at the same times, with the likeliest category in each gap given only those before it."""
+        known, chances = np.isin(values, self.codes), self.usual
+        states, found = np.searchsorted(self.codes, values), values.copy()
+        for time in np.flatnonzero(~known):
+            if time:
+                moves = self.moves[self.phases[time]]
+                chances = moves[states[time - 1]] if known[time - 1] else chances @ moves
+            found[time] = self.codes[chances.argmax()]
+        return found
+
     def answer(self, ask: Ask, rng: np.random.Generator) -> Float[np.ndarray, "rows time"]:
         """Draws, or the likeliest category and then quantiles of the codes, which reach at least as far as it."""
         if not ask.draws:

@@ -61,9 +61,12 @@ def check_kind(kind: str, values: Series, name: str) -> None:
 
 def modelled(kind: str, values: Series, near: float | None = None) -> Series:
     """The series that the models see: a total's increments, or an angle unwound so as to start `near` some value."""
-    if kind not in RESHAPED:
-        return values
-    tamed = without_spikes(values)
+    return reshaped(kind, without_spikes(values), near) if kind in RESHAPED else values
+
+
+def reshaped(kind: str, values: Series, near: float | None) -> Series:
+    """What `modelled` makes of an angle or a total that has no spikes."""
+    tamed = values.copy()
     if not (known := ~np.isnan(tamed)).any():
         return tamed
     if kind == "angle":

@@ -1,5 +1,6 @@
 """The law of one series' gaps, and what it gives for each kind of quantity."""
 
+import abc
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -23,9 +24,31 @@ Copies = Float[np.ndarray, "rows time"]
 _PROBES, _PATHS = 32, 400
 
 
+class SeriesLaw(abc.ABC):
+    """The law of the unknown rows of the series that the models see, about the medians that `filled` has there."""
+
+    setting: Setting
+    filled: Series
+
+    @abc.abstractmethod
+    def at(self, scores: Float[np.ndarray, "rows #unknown"]) -> Copies:
+        """A copy of the series for each row of normal scores, with the quantiles at those scores in its gaps."""
+
+    @abc.abstractmethod
+    def drawn(self, count: int, stream: list[int]) -> Copies:
+        """Joint draws. The series of a group share the seed in `stream`, but for its last number."""
+
+    def answer(self, ask: Ask, stream: list[int]) -> Copies:
+        return self.drawn(ask.draws, stream) if ask.draws else self.at(special.ndtri([0.5, *ask.levels])[:, None])
+
+    def mean(self, of: Callable[[Copies], np.ndarray] = np.asarray) -> np.ndarray:
+        """The mean of a function of each value."""
+        return (centre := of(self.filled[None])[0]) + WEIGHTS @ np.nan_to_num(of(self.at(SCORES[:, None])) - centre)
+
+
 @dataclass(frozen=True)
-class GapLaw:
-    """The series that the models see. Without margins, its errors have the leading model's spread and a t tail."""
+class GapLaw(SeriesLaw):
+    """The law of a series' gaps. Without margins, its errors have the leading model's spread and a t tail."""
 
     setting: Setting
     filled: Series
@@ -33,8 +56,6 @@ class GapLaw:
     margins: Margins | None
     field: Field | None
     """The leading model's law, which is needed for draws, and for all but the median if there are no margins."""
-    stream: list[int]
-    """The seed of the field's draws, which the series of a group share. The last number is the series' own."""
     grouped: bool = False
     """Whether other series draw jointly with it."""
 
@@ -43,10 +64,7 @@ class GapLaw:
         return np.isnan(self.setting.values[-len(self.filled) :])
 
     def at(self, scores: Float[np.ndarray, "rows #gaps"], leaving: bool = False) -> Copies:
-        """A copy of the series for each row of normal scores, with the quantiles at those scores in its gaps.
-
-        With `leaving`, they are those given that each fill at a bound is wrong.
-        """
+        """With `leaving`, the quantiles are those given that each fill at a bound is wrong."""
         values, fill = np.tile(self.filled, (len(scores), 1)), self.filled[self.gaps]
         if not scores.any():
             return values
@@ -61,11 +79,11 @@ class GapLaw:
         values[:, self.gaps] = np.where((errors == 0) | ((scores == 0) & (not leaving)), fill, moved)
         return values
 
-    def drawn(self, count: int) -> Copies:
+    def drawn(self, count: int, stream: list[int]) -> Copies:
         """Draws whose errors go together as the model's do, and as much more as those of the hidden values did."""
         assert self.field is not None
         # One call serves all the series of a group, which so draw together.
-        normal = self.field.normal(2 * count + _PROBES, np.random.default_rng(self.stream[:-1]))
+        normal = self.field.normal(2 * count + _PROBES, np.random.default_rng(stream[:-1]))
         scores, others, probes = np.split(normal, [count, 2 * count])
         if not (margins := self.margins):
             return self.at(scores)
@@ -83,13 +101,10 @@ class GapLaw:
         lasting, common = 1 - (1 - lasting) * (1 - margins.common * lone), margins.common * ~lone
         for shares, shifts in (
             (lasting[margins.groups], others[:, starts + lengths // 2].repeat(lengths, 1)),
-            (common[margins.groups], np.random.default_rng([3, *self.stream]).standard_normal((count, 1))),
+            (common[margins.groups], np.random.default_rng([3, *stream]).standard_normal((count, 1))),
         ):
             scores = np.sqrt(1 - shares) * scores + np.sqrt(shares) * shifts
         return self.at(scores)
-
-    def answer(self, ask: Ask) -> Copies:
-        return self.drawn(ask.draws) if ask.draws else self.at(special.ndtri([0.5, *ask.levels])[:, None])
 
     def mean(self, of: Callable[[Copies], np.ndarray] = np.asarray) -> np.ndarray:
         """The mean of a function of each value. One value alone gives no spread, and then this is that of the fill."""
@@ -132,15 +147,15 @@ def _added_up(steps: Copies, usual: Series, readings: Series) -> Copies:
     return np.where(end >= start, np.minimum(start + share * (end - start), end), unscaled)
 
 
-def rows_of_kind(kind: str, law: GapLaw, readings: Series, ask: Ask, mean: bool) -> Copies:
+def rows_of_kind(kind: str, law: SeriesLaw, readings: Series, ask: Ask, stream: list[int], mean: bool) -> Copies:
     """What is asked of a series on the user's scale, or else its `mean`. `readings` has its values without spikes."""
     if kind == "cumulative":
         usual = law.mean()
         if ask.draws:
-            return _added_up(law.drawn(ask.draws), usual, readings)
+            return _added_up(law.drawn(ask.draws, stream), usual, readings)
         (centre,), levels = _added_up(usual[None], usual, readings), np.array(ask.levels)[:, None]
         ends = (
-            np.quantile(_added_up(law.drawn(_PATHS), usual, readings), ask.levels, 0)
+            np.quantile(_added_up(law.drawn(_PATHS, stream), usual, readings), ask.levels, 0)
             if len(levels)
             else centre * levels
         )
@@ -151,6 +166,6 @@ def rows_of_kind(kind: str, law: GapLaw, readings: Series, ask: Ask, mean: bool)
         return wrapped(np.angle(law.mean(lambda angles: np.exp(1j * np.radians(angles))), deg=True)[None], readings)
     if kind == "angle":
         reach = np.inf if ask.draws else 179.9
-        return wrapped(law.answer(ask).clip(law.filled - reach, law.filled + reach), readings)
+        return wrapped(law.answer(ask, stream).clip(law.filled - reach, law.filled + reach), readings)
     allowed = partial(rounded, kind, seen=law.setting.seen)
-    return law.mean(allowed)[None] if mean else allowed(law.answer(ask))
+    return law.mean(allowed)[None] if mean else allowed(law.answer(ask, stream))

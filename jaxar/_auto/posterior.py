@@ -8,17 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from jaxar._auto import reuse
-from jaxar._auto.blend import continued, field_of
+from jaxar._auto import reuse, sequel
 from jaxar._auto.candles import find_candles, keep_order
+from jaxar._auto.causal import causal_fills
 from jaxar._auto.cautions import cautions
 from jaxar._auto.censored import covariates_of
 from jaxar._auto.chain import CategoryChain
 from jaxar._auto.exploration import explore
 from jaxar._auto.fields import centre_of, fields_of
 from jaxar._auto.kinds import RESHAPED
-from jaxar._auto.law import GapLaw, rows_of_kind
+from jaxar._auto.law import GapLaw, SeriesLaw, rows_of_kind
 from jaxar._auto.predictor import Predictor, restored
+from jaxar._auto.prospect import Prospect
 from jaxar._auto.record import AutoRecord, Quantity
 from jaxar._auto.rehearsal import rehearse
 from jaxar._auto.spikes import without_spikes
@@ -84,9 +85,9 @@ class AutoPosterior(Posterior):
         with small_algebra():
             for series, field, numbers in chain(others, fields_of(record, sorted(modelled))):
                 filled, stream = centre_of(record, series)[-len(gappy[series]) :], [ask.seed or 0, *numbers, series]
-                parts = record.tail(series), margins.get(series), field, stream, series in record.joints
+                parts = record.tail(series), margins.get(series), field, series in record.joints
                 law = GapLaw(record.setting(series), filled, *parts)
-                np.copyto(found[series], _rows(record, series, law, ask, mean), where=gappy[series])
+                np.copyto(found[series], _rows(record, series, law, ask, stream, mean), where=gappy[series])
         for series in record.uncensored.keys() & self.wanted:
             fit, (lower, upper) = record.uncensored[series], data.bounds[series].T
             answer = partial(fit.posterior.fill, edges=True, max_gap=None)
@@ -98,6 +99,34 @@ class AutoPosterior(Posterior):
             )
         keep_order(found, data.values, find_candles(data))
         return leave_gaps(data, found, max_gap, edges)
+
+    def causal(self, median: bool) -> list[np.ndarray]:
+        data, found = self.data, [self.data.exact(series).copy() for series in range(len(self.data))]
+        with small_algebra():
+            fills = causal_fills(self.record, [one for one in self.wanted if np.isnan(found[one]).any()], median)
+        for series, fill in fills.items():
+            np.copyto(found[series], fill.clip(*self._given_limits(series)), where=np.isnan(found[series]))
+        keep_order(found, data.values, find_candles(data))
+        return found
+
+    def _given_limits(self, series: int) -> np.ndarray:
+        """The limits (2, time) that the user gave: for all rows, by row, and for censored values."""
+        (_, _, bounds, by_row), (low, high) = self.record.kinds.get(series, Quantity()), super().limits(series)
+        for lower, upper in (ends for ends in (bounds, by_row) if ends is not None):
+            low, high = np.maximum(low, lower), np.minimum(high, upper)
+        return np.stack([low, high])
+
+    def limits(self, series: int) -> np.ndarray:
+        (low, high), kind = self._given_limits(series), self.record.kind(series)
+        if kind == "angle":
+            high = np.minimum(high, np.nextafter(180 if (self.data.exact(series) < 0).any() else 360, 0))
+        elif kind != "cumulative" and series in self.record.readings:
+            low, high = np.clip([low, high], *self.record.readings[series].bounds)
+        return np.stack([low, high])
+
+    def extended(self, data: Data) -> AutoRecord | None:
+        with small_algebra():
+            return sequel.extended(self.record, data, self.clock()[1])
 
     def ahead(self, horizon: int, uncertain: bool, exog: Any) -> Ahead:
         _checked(Ask(uncertain=uncertain), self.record)
@@ -149,15 +178,20 @@ def _needs_field(record: AutoRecord, series: int, ask: Ask, mean: bool, margins:
     return not record.is_chain(series) and bool(drawn or (not margins and (mean or running or len(ask.levels))))
 
 
-def _rows(record: AutoRecord, series: int, law: GapLaw, ask: Ask, mean: bool = False) -> np.ndarray:
+def _rows(
+    record: AutoRecord, series: int, law: SeriesLaw, ask: Ask, stream: list[int], mean: bool = False
+) -> np.ndarray:
     """What is asked of a series on the user's scale, at the data's rows and any that follow."""
-    length, kind = len(law.setting.values) - law.setting.lead, record.kind(series)
+    length, kind = (
+        len(law.setting.values) - law.setting.lead,
+        law.kind if isinstance(law, Prospect) else record.kind(series),
+    )
     if record.is_chain(series):
-        rows = CategoryChain(law.setting).answer(ask, np.random.default_rng(law.stream))[:, -length:]
+        rows = CategoryChain(law.setting).answer(ask, np.random.default_rng(stream))[:, -length:]
     else:
         readings = without_spikes(record.data.exact(series)) if kind in RESHAPED else np.empty(0)
         readings = np.pad(readings, (0, length - len(readings)), constant_values=np.nan)
-        rows = rows_of_kind(kind, law, readings, ask, mean)
+        rows = rows_of_kind(kind, law, readings, ask, stream, mean)
     _, _, bounds, limits = record.kinds.get(series, Quantity())
     rows = rows.clip(*bounds or (-np.inf, np.inf))
     if limits is not None:
@@ -171,7 +205,7 @@ def _about_median(answer: Callable[[Ask], list[np.ndarray]], ask: Ask) -> np.nda
 
 
 class _AutoAhead(Ahead):
-    """Each series is forecast by its own blend, since nothing is known yet of its neighbours."""
+    """Each series is forecast from its own past, since nothing is known yet of its neighbours."""
 
     def __init__(self, posterior: AutoPosterior, horizon: int, exog: Any) -> None:
         super().__init__(posterior.data, horizon, False)
@@ -195,23 +229,16 @@ class _AutoAhead(Ahead):
         warn_if_explosive(self.container, moduli, self.horizon, "Trust only its first steps.")
 
     @cached_property
-    def _centres(self) -> dict[int, np.ndarray]:
-        record, settings = self.record, self._settings.items()
-        with small_algebra():
-            return {
-                series: continued(record.blends[series], setting, centre_of(record, series))
-                for series, setting in settings
-            }
+    def _prospects(self) -> dict[int, Prospect]:
+        return {series: Prospect(self.record, series, setting) for series, setting in self._settings.items()}
 
     def answer(self, ask: Ask) -> list[np.ndarray]:
         ask, found = _checked(ask, self.record), [np.full((ask.rows, self.horizon), np.nan) for _ in self.data.values]
-        for series, setting in self._settings.items():
-            values, blend, rows = self._centres[series], self.record.blends[series], len(setting.values) - setting.lead
-            with small_algebra():
-                needed = _needs_field(self.record, series, ask, False, False)
-                field = field_of(blend, setting, values).last(rows) if needed else None
-                law = GapLaw(setting, values[-rows:], blend.tail, None, field, [ask.seed or 0, 2, series, series])
-                found[series][:] = _rows(self.record, series, law, ask)[:, -self.horizon :]
+        with small_algebra():
+            for series, prospect in self._prospects.items():
+                found[series][:] = _rows(self.record, series, prospect, ask, [ask.seed or 0, 2, series])[
+                    :, -self.horizon :
+                ]
         for series, ahead in self._censored.items():
             found[series][:] = _about_median(ahead.answer, ask).clip(*self._settings[series].bounds)
         keep_order(found, self.blank.values, find_candles(self.data))

@@ -85,6 +85,8 @@ class AutoRecord:
     trial: bool = False
     """Whether the data is a copy with values hidden, whose fills may be a little rougher to save time."""
     mixes: dict[int, Mix] = field(default_factory=dict)
+    lent: dict[int, Setting] = field(default_factory=dict, init=False, repr=False, compare=False)
+    """The settings of the series whose models have served others."""
 
     def with_progress(self, progress: bool | None) -> "AutoRecord":
         return self
@@ -97,12 +99,15 @@ class AutoRecord:
         """The series that the models see, with a draw for each censored value, or a gap if there is no fit of those."""
         if series in self.uncensored:
             return self.uncensored[series].drawn
-        near = None
-        if self.basis and self.kind(series) == "angle":
-            learned = self.basis.record.values(int(self.basis.picked[series]))
-            known = np.flatnonzero(~np.isnan(learned))
-            near = float(learned[known[np.abs(known - self.basis.starts[series]).argmin()]])
-        return modelled(self.kind(series), self.data.exact(series), near)
+        return modelled(self.kind(series), self.data.exact(series), self.winding(series))
+
+    def winding(self, series: int) -> float | None:
+        """For an angle whose models were learned elsewhere, the unwound value that it is to start near."""
+        if not self.basis or self.kind(series) != "angle":
+            return None
+        learned = self.basis.record.values(int(self.basis.picked[series]))
+        known = np.flatnonzero(~np.isnan(learned))
+        return float(learned[known[np.abs(known - self.basis.starts[series]).argmin()]])
 
     def kind(self, series: int) -> str:
         return self.kinds[series].kind if series in self.kinds else "real"
@@ -131,8 +136,14 @@ class AutoRecord:
         setting = Setting(values, len(self.data.values[series]), index, seasons, exog, bounds)
         if self.basis is None:
             return setting
-        learned = self.basis.record.setting(int(self.basis.picked[series]))
+        learned = self.basis.record.as_learned(int(self.basis.picked[series]))
         return replace(setting, learned=learned, start=int(self.basis.starts[series])).after(before)
+
+    def as_learned(self, series: int) -> Setting:
+        """The setting of a series whose models serve others. It is kept, with its scales and its regressions."""
+        if series not in self.lent:
+            self.lent[series] = self.setting(series)
+        return self.lent[series]
 
     def network(self, series: Sequence[int]) -> Network:
         return Network([self.setting(member) for member in series])

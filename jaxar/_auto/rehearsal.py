@@ -35,6 +35,14 @@ def rehearse(record: AutoRecord, with_margins: bool) -> AutoRecord:
     return record
 
 
+def untried_mixes(record: AutoRecord, wanted: list[int]) -> Iterator[tuple[int, Mix]]:
+    """Mixes for which nothing is hidden, and which so have the models' own fills and margins."""
+    for series, margin in _own_margins(record, record, wanted, {}).items():
+        setting, fills = record.setting(series), {"models": centre_of(record, series)}
+        guesses = Guesses.of(setting.values, classes_of(np.isnan(setting.values)), margin, fills)
+        yield series, mix_of(setting, record.blends[series], [guesses], False, False, True)
+
+
 def _rivals_of(record: AutoRecord, batch: list[int]) -> dict[int, Rivals]:
     """The rivals of each series that has enough values to hide some."""
     found = {}

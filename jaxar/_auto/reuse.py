@@ -27,7 +27,7 @@ def carried(record: AutoRecord, data: Data, picked: np.ndarray, starts: np.ndarr
     """The record of series that take the models of the `picked` ones, and begin at `starts` on their grids."""
     check_limits(data)
     # Bounds that differ by row are those of the old rows, and so hold only where the data goes on from those.
-    limits = [_limits(record, int(source), data, series) for series, source in enumerate(picked)]
+    limits = [limits_of(record, int(source), data, series) for series, source in enumerate(picked)]
     learned, picked = (record.basis.record, record.basis.picked[picked]) if record.basis else (record, picked)
     basis, joint = Learned(learned, picked, starts), learned.joint
     new = AutoRecord(data, record.seed, {}, groups=learned.groups, basis=basis, joint=joint)
@@ -38,7 +38,7 @@ def carried(record: AutoRecord, data: Data, picked: np.ndarray, starts: np.ndarr
         new.uncensored.update(_uncensored(new, series, int(starts[series])))
     with small_algebra():
         for series, source in known.items():
-            new.readings[series] = _reading(learned.setting(source), learned.readings[source], new.values(series))
+            new.readings[series] = _reading(learned.as_learned(source), learned.readings[source], new.values(series))
             _check_suits(new, series, learned.blends[source])
         return served(new, known)
 
@@ -56,7 +56,8 @@ def served(record: AutoRecord, wanted: Collection[int]) -> AutoRecord:
     return record
 
 
-def _limits(record: AutoRecord, source: int, data: Data, series: int) -> np.ndarray | None:
+def limits_of(record: AutoRecord, source: int, data: Data, series: int) -> np.ndarray | None:
+    """The bounds by row that a series of some data takes from the source: its own, if it goes on from that."""
     limits, old = record.kinds.get(source, Quantity()).limits, record.data.values[source]
     if limits is None or not np.array_equal(data.values[series][: len(old)], old, equal_nan=True):
         return None
@@ -101,9 +102,9 @@ def wishes_of(record: AutoRecord, series: int, data: Data, other: int) -> Wishes
     learned, source = record.source(series)
     if source not in learned.readings:
         return Wishes()
-    reading = _reading(learned.setting(source), learned.readings[source], data.values[other])
+    reading = _reading(learned.as_learned(source), learned.readings[source], data.values[other])
     kind, given, bounds, _ = learned.kinds.get(source, Quantity(bounds=reading.bounds if reading.given else None))
-    kept = bounds, kind if given else None, _limits(record, series, data, other)
+    kept = bounds, kind if given else None, limits_of(record, series, data, other)
     return Wishes({season.period: season.harmonics for season in reading.seasons}, *kept)
 
 
@@ -161,7 +162,7 @@ def network_of(record: AutoRecord, number: int) -> Network:
     present = {place: record.setting(series).after(np.empty(0)) for series, place in places_in(record, number).items()}
     settings, like = [], next(iter(present.values()))
     for place, source in enumerate(group.series):
-        learned = record.basis.record.setting(source)
+        learned = record.basis.record.as_learned(source)
         absent = replace(
             like, values=np.nan * like.values, seasons=learned.seasons, bounds=learned.bounds, learned=learned
         )

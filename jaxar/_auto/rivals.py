@@ -111,7 +111,7 @@ def far_shares(names: Mapping[str, object], shares: Float[np.ndarray, " rivals"]
     return shares * ~leaning + shares[leaning].sum() * (np.array(list(names)) == "neighbours' levels")
 
 
-def weighed(errors: Float[np.ndarray, "rivals hidden"], prior: np.ndarray, gaps: int) -> Float[np.ndarray, " rivals"]:
+def weighed(errors: Float[np.ndarray, "rivals hidden"], prior: np.ndarray, gaps: float) -> Float[np.ndarray, " rivals"]:
     """The shares that minimise the logarithm of the average's mean error, plus their divergence from the prior.
 
     A long gap can be tried only a few times, and the best rival in those is seldom the best in the next.

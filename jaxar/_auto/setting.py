@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -105,11 +105,19 @@ class Setting:
         )
 
     def scale(self, transform: str | None) -> Scale:
-        scale = Scale.of(transform, (self.learned or self).values)
-        if self.learned is None or not scale.transform.logged:
-            return scale
-        # Other data may have zeros where the learned had none.
-        return scale._replace(floor=(np.nanmin(self.learned.values) + scale.shift) / 10)
+        if self.learned is None:
+            return Scale.of(transform, self.values)
+        if ("scale", transform) not in (kept := self.learned.kept):
+            scale = Scale.of(transform, self.learned.values)
+            # Other data may have zeros where the learned had none.
+            floor = (np.nanmin(self.learned.values) + scale.shift) / 10 if scale.transform.logged else scale.floor
+            kept["scale", transform] = scale._replace(floor=floor)
+        return kept["scale", transform]
+
+    @cached_property
+    def kept(self) -> dict[tuple, Any]:
+        """What has been worked out of this series for others that take its models."""
+        return {}
 
     @cached_property
     def waves(self) -> list[Wave]:
@@ -180,12 +188,20 @@ class Setting:
         times = np.stack([times, times[::-1]])
         return self.stack(self.values[times], times)
 
+    def slopes(self, transform: str | None) -> Float[np.ndarray, " columns"]:
+        """The regression of the learned series on its design, in standard units."""
+        learned = self.learned or self
+        if ("slopes", transform) not in learned.kept:
+            known = ~np.isnan(levels := self.scale(transform).apply(learned.values))
+            # A copy takes its design with it, which is too large to keep.
+            design = (replace(learned) if self.learned else self).design[:, known]
+            gram = design @ design.T + np.eye(len(design)) / 100
+            learned.kept["slopes", transform] = np.linalg.solve(gram, design @ levels[known])
+        return learned.kept["slopes", transform]
+
     def profile(self, transform: str | None) -> Series:
         """What the learned series' trend, seasons and covariates alone say of each row, in standard units."""
-        learned = self.learned or self
-        known = ~np.isnan(levels := self.scale(transform).apply(learned.values))
-        design = learned.design[:, known]
-        return np.linalg.solve(design @ design.T + np.eye(len(design)) / 100, design @ levels[known]) @ self.design
+        return self.slopes(transform) @ self.design
 
     @cached_property
     def seen(self) -> Series:

@@ -54,3 +54,22 @@ def without_spikes(values: Series, pulses: bool = False) -> Series:
     if len(known) >= _LEAST_VALUES and not (pulses and np.mean(known == np.median(known)) > 0.5):
         tamed[times[_spikes(known)]] = np.nan
     return tamed
+
+
+def without_jumps(values: Series, learned: Series) -> Series:
+    """The series with gaps for its spikes, as far as a learned series and the values up to each one show them.
+
+    A value that leaps from the last by several of the learned ranges is set aside for as long as it is repeated.
+    """
+    tamed = without_spikes(learned, pulses=True)
+    found = np.where(np.isfinite(values) & ~np.isin(values, learned[np.isnan(tamed)]), values, np.nan)
+    if not len(usual := tamed[~np.isnan(tamed)]) or not np.ptp(usual):
+        return found
+    known = found[times := np.flatnonzero(~np.isnan(found))]
+    moves = np.diff(known, prepend=np.median(usual))
+    leaps, runs = np.abs(moves[moves != 0]) > _SPIKE_RANGES * np.ptp(usual), np.cumsum(moves != 0)
+    # The leap that follows one is the way back.
+    for run in np.flatnonzero(leaps[:-1]):
+        leaps[run + 1] &= ~leaps[run]
+    found[times[np.r_[False, leaps][runs]]] = np.nan
+    return found

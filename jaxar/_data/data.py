@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import pandas as pd
 
 from jaxar._data.containers import Container
 from jaxar._data.limits import Pairs, is_bounded, lacks_limit, paired
@@ -37,6 +38,8 @@ class Data:
     """For labelled series as they are read, the position of each of the user's rows."""
     bounds: dict[int, Pairs] = field(default_factory=dict)
     """The bounds of each censored series. In `values` its censored values have stand-ins, which are no readings."""
+    settled: dict[int, np.ndarray] = field(default_factory=dict)
+    """The mean and the median fills (2, first rows) that appended rows are not to change, and otherwise NaN."""
 
     def __len__(self) -> int:
         return len(self.values)
@@ -91,8 +94,19 @@ class Data:
         faults = {0: self.faults[series]} if series in self.faults else {}
         times = None if self.times is None else [self.times[series]]
         terms, bounds = self.terms and self.terms.one(series), {0: self.bounds[series]} if series in self.bounds else {}
-        container = self.container.one(series)
-        return Data([self.values[series]], container, faults, self.notes, times, terms=terms, bounds=bounds)
+        container, settled = self.container.one(series), {0: self.settled[series]} if series in self.settled else {}
+        return Data(
+            [self.values[series]], container, faults, self.notes, times, terms=terms, bounds=bounds, settled=settled
+        )
+
+    def indexes(self) -> list[pd.Index | None]:
+        """The labels of each series' rows."""
+        return [item.index for item in self.container.items] or [self.container.index] * len(self)
+
+    def without_covariates(self) -> list[Design]:
+        """For each series, a table of no columns. Series of one length share it."""
+        tables = {length: np.empty((length, 0)) for length in set(map(len, self.values))}
+        return [tables[len(values)] for values in self.values]
 
     def design(self, series: int) -> Design:
         """The covariates, trend and seasons at each of a series' values."""

@@ -4,6 +4,7 @@ import importlib
 from typing import Any
 
 _EXTRAS = {"sklearn": "sklearn", "xarray": "xarray", "netCDF4": "xarray", "zarr": "xarray", "dask": "xarray"}
+_EXTRAS["holidays"] = "holidays"
 
 
 class MissingExtraError(ImportError):

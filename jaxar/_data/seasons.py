@@ -28,7 +28,7 @@ def _duration(period: str, what: str = "the season") -> float | np.timedelta64:
     return span.to_timedelta64()
 
 
-def _wall(index: pd.Index | None, period: str, what: str = "the season") -> np.ndarray:
+def wall_times(index: pd.Index | None, period: str, what: str = "the season") -> np.ndarray:
     if index is not None and model_dates.calendar_of(index):
         return np.datetime64(0, "s") + model_dates.elapsed(index)
     clock = None if index is None else clocks.read(labels.decode(index).times)
@@ -39,7 +39,7 @@ def _wall(index: pd.Index | None, period: str, what: str = "the season") -> np.n
 
 def rows_of(duration: str, index: pd.Index | None, what: str) -> float:
     """How many rows a `duration` spans, if none are left out."""
-    span, wall = _duration(duration, what), _wall(index, duration, what)
+    span, wall = _duration(duration, what), wall_times(index, duration, what)
     spacing = max(np.median(np.diff(wall) / clocks.SECOND) if len(wall) > 1 else 0, 1e-9)
     if isinstance(span, np.timedelta64):
         return float(span / clocks.SECOND / spacing)
@@ -65,7 +65,7 @@ def cycles(period: Period, positions: np.ndarray, index: pd.Index | None, grid: 
         return positions % period / period
     index = index if index is None or grid is None else in_zone_of(grid, index)
     if isinstance(span := _duration(period), np.timedelta64):
-        return (_wall(index, period) - np.datetime64(0, "s")) % span / span
+        return (wall_times(index, period) - np.datetime64(0, "s")) % span / span
     wall, first_rows = _dates(index, period), _dates(grid if grid is None else grid[:50], period)
     months = np.diff(first_rows.astype("M8[M]").astype(int))
     if len(months) and months.min() == months.max() > 0:
@@ -79,7 +79,7 @@ def cycles(period: Period, positions: np.ndarray, index: pd.Index | None, grid: 
 def _dates(index: pd.Index | None, period: str) -> np.ndarray:
     """Each row's wall-clock time. A model calendar's date becomes the one that is as far through the usual month."""
     if index is None or not model_dates.calendar_of(index):
-        return _wall(index, period)
+        return wall_times(index, period)
     months = model_dates.months(index).astype("M8[M]")
     shares = np.array([model_dates.into_month(date).total_seconds() / 86_400 / date.daysinmonth for date in index])
     return months + ((months + 1).astype("M8[s]") - months) * shares
@@ -95,7 +95,7 @@ def periods_of(period: str | int, index: pd.Index) -> tuple[pd.Index, np.ndarray
     times = (
         index
         if isinstance(index, pd.DatetimeIndex)
-        else pd.DatetimeIndex(_wall(index, period, "the period"), name=index.name)
+        else pd.DatetimeIndex(wall_times(index, period, "the period"), name=index.name)
     )
     try:
         starts = pd.Series(np.arange(len(index)), times).resample(period).min().dropna()

@@ -7,6 +7,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Integer
 
 from jaxar._data import seasons
+from jaxar._data.holidays import HOLIDAY_NAMES, Holidays, holiday_columns
 from jaxar._models.terms import Wave, powers, spelled
 
 Design = Float[np.ndarray, "rows terms"]
@@ -24,12 +25,28 @@ class Terms:
     """Which terms each series uses: False for a wave that it does without."""
     starts: Integer[np.ndarray, " series"] | None = None
     """The position that each series' first row counts as, where the parameters come from other data."""
+    holidays: Holidays | None = None
+    """The calendar that the last covariates are made from."""
     _last: list = field(default_factory=lambda: [None], init=False, repr=False, compare=False)
 
     @property
     def names(self) -> tuple[str, ...]:
         trend = ("trend" if degree == 1 else f"trend^{degree}" for degree in range(1, self.trend + 1))
         return *self.covariates, *trend, *(wave.name for wave in self.waves)
+
+    @property
+    def given(self) -> tuple[str, ...]:
+        """The covariates that the user gives."""
+        return self.covariates if self.holidays is None else self.covariates[: self.covariates.index(HOLIDAY_NAMES[0])]
+
+    def with_holidays(self, exog: list[Design], indexes: list[pd.Index | None]) -> list[Design]:
+        """Each series' covariates, from the given ones and the labels of its rows."""
+        if self.holidays is None:
+            return exog
+        distinct, made = {(id(rows), id(index)): (rows, index) for rows, index in zip(exog, indexes, strict=True)}, {}
+        for key, (rows, index) in distinct.items():
+            made[key] = np.hstack([rows, holiday_columns(self.holidays, index)])[:, : len(self.covariates)]
+        return [made[id(rows), id(index)] for rows, index in zip(exog, indexes, strict=True)]
 
     @property
     def groups(self) -> np.ndarray:

@@ -23,7 +23,7 @@ _HARMLESS_ROOT = 1.02
 
 def later_exog(terms: Terms | None, new: Data, exog: Any) -> list[np.ndarray]:
     """Each series' covariates at the rows of `new`."""
-    names = terms.covariates if terms else ()
+    names = terms.given if terms else ()
     if exog is not None and not names:
         raise ValueError("this fit has no covariates, so it takes no exog")
     if exog is None and isinstance(long := new.container.outer, Long) and names and set(names) <= set(long.flat):
@@ -31,7 +31,8 @@ def later_exog(terms: Terms | None, new: Data, exog: Any) -> list[np.ndarray]:
     if exog is None and names:
         listed, advice = ", ".join(map(repr, names)), "pass exog, or in a command --future"
         raise ValueError(f"later values need the covariates {listed} at their times: {advice}")
-    return read_exog(exog, new, names)[1] if names else [np.empty((len(values), 0)) for values in new.values]
+    rows = read_exog(exog, new, names)[1] if names else new.without_covariates()
+    return terms.with_holidays(rows, new.indexes()) if terms else rows
 
 
 def warn_if_explosive(container: Container, moduli: np.ndarray, horizon: int, advice: str) -> None:

@@ -31,6 +31,12 @@ class Excerpt(Posterior):
     def point(self, statistic: str, edges: bool, max_gap: Any) -> list[np.ndarray]:
         return [self.whole.point(statistic, edges, max_gap)[self.position]]
 
+    def causal(self, median: bool) -> list[np.ndarray]:
+        return [self.whole.causal(median)[self.position]]
+
+    def limits(self, series: int) -> np.ndarray:
+        return self.whole.limits(self.position)
+
     def summands(self, series: int, rows: np.ndarray) -> np.ndarray | None:
         return self.whole.summands(self.position, rows)
 

@@ -55,6 +55,10 @@ class Posterior(abc.ABC):
         """For each series, a copy for each row that is asked for, with that row in the gaps that are to be filled."""
 
     @abc.abstractmethod
+    def causal(self, median: bool) -> list[np.ndarray]:
+        """Each series with its mean or its median in each gap, given only the rows up to that gap's own."""
+
+    @abc.abstractmethod
     def ahead(self, horizon: int, uncertain: bool, exog: Any) -> Ahead:
         """The law of the next values."""
 
@@ -76,6 +80,10 @@ class Posterior(abc.ABC):
     def summands(self, series: int, rows: np.ndarray) -> np.ndarray | None:
         """What adds up to a series' totals, given rows of its values, or None if it has no totals."""
         return rows
+
+    def limits(self, series: int) -> np.ndarray:
+        """The least and the greatest fill (2, time) that each row of a series may have."""
+        return np.where(np.isnan(pairs := self.data.pairs(series)), [-np.inf, np.inf], pairs).T
 
     def summary(self, levels: Sequence[float], edges: bool, max_gap: Any, uncertain: bool = False) -> list[np.ndarray]:
         """The series with the centres of their gaps in the first row, and the quantiles in the others."""
@@ -139,10 +147,19 @@ class Posterior(abc.ABC):
         terms = terms and replace(terms, exog=rows, free=terms.free[picked], starts=starts if starts.any() else None)
         return self.carried(replace(data, terms=terms), picked, starts, refit)
 
-    def appended(self, new: Data, between: list[int], exog: Any, refit: bool) -> Any:
+    def appended(self, new: Data, between: list[int], exog: Any, refit: bool, revise: bool = True) -> Any:
         """The record of these models on their data, then `between` empty rows, and then the new rows."""
         data, picked = alignment.end_to_end(self.data, between, new, self.covariates(new, exog)), np.arange(len(new))
+        if (terms := data.terms) and terms.holidays is not None and any(between):
+            given = [rows[:, : len(terms.given)] for rows in terms.exog]
+            data = replace(data, terms=replace(terms, exog=terms.with_holidays(given, data.indexes())))
+        if not (refit or revise) and (record := self.extended(data)):
+            return record
         return self.carried(data, picked, 0 * picked if (starts := self.clock()[1]) is None else starts, refit)
+
+    def extended(self, data: Data) -> Any:
+        """The record of these models on their data with later rows, if it can be had without going over the old."""
+        return None
 
     def pick(self, series: Any) -> Any:
         """The record of one series, by its name or its position."""

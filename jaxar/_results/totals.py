@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxar._data.seasons import periods_of
 from jaxar._models.checks import MAX_DRAWS, count, tails
+from jaxar._results.points import points
 from jaxar._results.posterior import Posterior
 from jaxar._results.warning import warn
 from jaxar._runtime.workers import MAX_SEED
@@ -23,7 +24,7 @@ def table_of_totals(
     periods = [periods_of(period, container.labels(series, length)) for series, length in enumerate(lengths)]
     # A t law of logarithms has no mean, and the mean of a root says too little, so there the total is a median.
     exact = posterior.transform in (None, "diff")
-    means = posterior.point("mean", True, max_gap)
+    means = points(posterior, "mean", True, max_gap)
 
     def sums(series: int, rows: np.ndarray) -> np.ndarray:
         summands = posterior.summands(series, rows)

@@ -20,7 +20,9 @@ _DAMAGE += ValueError, TypeError, LookupError, AttributeError, ArithmeticError
 def save(record: FitRecord | AutoRecord | VarRecord, path: PathLike) -> None:
     writer: Any = {FitRecord: storage, AutoRecord: auto, VarRecord: vector}[type(record)]
     (content, format_), container = writer.content_of(record), record.data.container
-    if any(calendar_of(form.index) for form in (container, *container.items) if form.index is not None):
+    if record.data.settled or any(
+        calendar_of(form.index) for form in (container, *container.items) if form.index is not None
+    ):
         format_ = 3
     archive.write({"format": format_, "written_by": __version__} | storage.with_data(record.data, content), path)
 

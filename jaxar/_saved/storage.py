@@ -71,7 +71,13 @@ def _write_data(data: Data) -> Document:
         "terms": data.terms and _write_terms(data.terms),
         "censored": sorted(data.bounds),
         "bounds": np.concatenate([data.bounds[series] for series in sorted(data.bounds)]) if data.bounds else None,
+        "settled": _write_settled(data.settled) if data.settled else None,
     }
+
+
+def _write_settled(settled: dict[int, np.ndarray]) -> Document:
+    lengths = np.array([rows.shape[1] for rows in settled.values()], np.int64)
+    return {"series": list(settled), "lengths": lengths, "fills": np.concatenate([rows.T for rows in settled.values()])}
 
 
 def _write_terms(terms: Terms) -> Document:
@@ -86,6 +92,7 @@ def _write_terms(terms: Terms) -> Document:
         "waves": [wave._asdict() for wave in terms.waves],
         "free": terms.free,
         "starts": terms.starts,
+        "holidays": terms.holidays,
     }
 
 
@@ -95,6 +102,7 @@ def _read_terms(record: Document, lengths: np.ndarray) -> Terms:
     require(np.array_equal(record["lengths"][record["exog_of"]], lengths), "the covariates and the values")
     exog, waves = [distinct[number] for number in record["exog_of"]], tuple(Wave(**wave) for wave in record["waves"])
     terms = Terms(covariates, exog, record["trend"], waves, record["free"], record.get("starts"))
+    terms = replace(terms, holidays=tuple(days) if isinstance(days := record.get("holidays"), list) else days)
     require(terms.free.shape == (len(lengths), len(terms.names)), "the terms and the series")
     return terms
 
@@ -109,6 +117,10 @@ def _read_data(record: Document, container: Container, notes: tuple[str, ...]) -
     faults = {fault["series"]: (Status(fault["status"]), fault["detail"]) for fault in record["unreadable"]}
     terms = _read_terms(record["terms"], lengths) if record.get("terms") else None
     data = Data(split(record["values"], lengths), container, faults, notes, times, record["rows_inserted"], terms)
+    if settled := record.get("settled"):
+        require((settled["lengths"] <= lengths[settled["series"]]).all(), "the settled fills and the values")
+        fills = (rows.T for rows in split(settled["fills"], settled["lengths"]))
+        data.settled.update(zip(settled["series"], fills, strict=True))
     if not (censored := record.get("censored")):
         return data
     require(record["bounds"].shape[1:] == (2,), "the bounds and the values")

@@ -80,9 +80,12 @@ def test_forecast_and_predict_agree(result):
     lower, upper = forecast.interval()
     assert forecast.point.index.equals(NEW.index)
     assert ((lower < forecast.point) & (forecast.point < upper)).all().all()
-    # A fill's forecast starts from fills that neighbours helped with, and its predictions from the series alone.
-    apart = abs(predicted - forecast.point).iloc[0] / (upper - lower).iloc[0]
-    assert apart.max() < (0.01 if isinstance(result, jaxar.Auto) else 1e-6)
+    if isinstance(result, jaxar.Auto):
+        # Its forecasts have a blend of their own, and its predictions that of its fills.
+        lower, upper = forecast.interval(0.5)
+        assert ((lower < predicted) & (predicted < upper)).iloc[0].all()
+    else:
+        assert (abs(predicted - forecast.point) / (upper - lower)).iloc[0].max() < 1e-6
 
 
 def test_a_prediction_uses_nothing_from_its_own_row_on(result):

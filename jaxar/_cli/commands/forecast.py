@@ -42,13 +42,13 @@ def run(args: Namespace) -> int:
 def _future(fit: BaseResult, args: Namespace) -> Any:
     """The covariates in `--future`: a table for all series, or from a long table one for each."""
     data = posterior_of(fit).data
-    if not (data.terms and data.terms.covariates):
+    if not (data.terms and data.terms.given):
         raise ValueError("--future gives covariates, and this fit has none. Name them with --exog.")
     if holds_cube(args.future):
         with closing(CubeFile.open(args.future)) as file:
-            return file.data[list(data.terms.covariates)].compute()
+            return file.data[list(data.terms.given)].compute()
     spelling = flags.given(args, ("na", "time", "id", "dayfirst", "decimal", "encoding", "value_flags"))
-    table = read_table(args.future, columns=data.terms.covariates, **spelling)
+    table = read_table(args.future, columns=data.terms.given, **spelling)
     roles, headers, by_id = table.origin.roles, table.origin.numbers.sheet.names, {}
     rows = table.frame if roles.times else table.frame[: args.horizon]
     for series, (group, column) in table.origin.series.items():

@@ -4,10 +4,15 @@ import numpy as np
 
 from jaxar._data.containers import Container
 from jaxar._engines.scalar import ScalarEngine
+from jaxar._models.ar import every_lag
+from jaxar._models.innovations import Gaussian, StudentT
 from jaxar._results.ask import Ask, BySeries
+from jaxar._results.causal import Recursion, from_the_past
+from jaxar._results.explosion import largest_roots
 from jaxar._results.scalar.gap_laws import GapLaws
 from jaxar._results.warning import warn
 from jaxar._runtime.buckets import extent
+from jaxar._runtime.workers import take
 
 
 def run_in(levels: np.ndarray, lags: tuple[int, ...]) -> np.ndarray:
@@ -52,6 +57,37 @@ def fill(laws: GapLaws, ask: Ask, edges: bool) -> list[np.ndarray]:
             # The way back from the levels rounds.
             lower, upper = laws.data.bounds[member][spans[member]].T
             np.clip(values, lower, upper, out=values, where=lower < upper)
+    return filled
+
+
+def causal(laws: GapLaws, median: bool) -> list[np.ndarray]:
+    """Each series with its gaps at their centres, given only the rows up to their own."""
+    data = laws.data
+    filled, designs = [data.exact(series).copy() for series in range(len(data))], {}
+    for number, cohort in enumerate(laws.record.usable):
+        models = take(laws.models(number, slice(None)), (slice(None), 0))
+        family, size = models.innovations, len(cohort.members)
+        if median and not isinstance(family, Gaussian | StudentT):
+            raise ValueError("a t-mixture may be skewed, and its causal fills are means; pass statistic='mean'")
+        stationary = largest_roots(every_lag(models)) < 1 - 1e-9
+        centres = np.broadcast_to(0 if isinstance(family, StudentT) else np.nan_to_num(family.mean()), size)
+        scales = np.asarray(family.sigma2 if isinstance(family, StudentT) else family.bulk_variance())
+        tails = (
+            np.asarray(family.nu)
+            if isinstance(family, StudentT)
+            else [None if isinstance(family, Gaussian) else 4] * size
+        )
+        drives, phi = np.asarray(models.intercept) + centres, np.asarray(models.phi)[..., None, None]
+        for place, member in enumerate(cohort.members.tolist()):
+            levels, gaps, limits = laws.levels(member), np.isnan(filled[member]), laws.all_limits.get(member)
+            model = Recursion(
+                models.lags, phi[place], drives[place, None, None], scales[place, None, None], tails[place]
+            )
+            limits = None if limits is None else levels[:, None] + limits
+            found = from_the_past(model, np.where(gaps, np.nan, levels)[:, None], stationary[place], limits)
+            filled[member][gaps] = laws.transform.undo(found[:, 0] + laws.offset(member))[gaps]
+            designs[member] = np.where(gaps[:, None], laws.design(member), 0)
+    check_covariates(laws, data.container, designs, "fill")
     return filled
 
 

@@ -50,6 +50,9 @@ class ScalarPosterior(Posterior):
     def point(self, statistic: str, edges: bool, max_gap: Any) -> list[np.ndarray]:
         return filling.checked(self.laws, super().point(statistic, edges, max_gap), statistic)
 
+    def causal(self, median: bool) -> list[np.ndarray]:
+        return filling.causal(self.laws, median)
+
     def ahead(self, horizon: int, uncertain: bool, exog: Any) -> Ahead:
         return forecast.Outlook(self.laws, horizon, uncertain, exog)
 

@@ -21,6 +21,7 @@ from jaxar._models.var import assembled, parts
 from jaxar._results.ahead import Ahead, warn_if_explosive
 from jaxar._results.ask import Ask, BySeries
 from jaxar._results.assessment import faults_of
+from jaxar._results.causal import Recursion, from_the_past
 from jaxar._results.decomposition import decomposed
 from jaxar._results.posterior import Marginal, Posterior
 from jaxar._results.steps import Steps
@@ -79,6 +80,22 @@ class VectorPosterior(Posterior):
             for copies, found in zip(filled, infer(self.assessment, remainders, ask, self.recall), strict=True):
                 np.copyto(copies, found, where=np.isnan(copies))
         return leave_gaps(data, filled, max_gap, edges)
+
+    def causal(self, median: bool) -> list[np.ndarray]:
+        record, filled = self.record, [values.copy() for values in self.data.values]
+        models, (rests, offsets, _) = of_levels(record.model(record.usable), record.transform), Remainders.of(record)
+        gaps = np.isnan(np.reshape(filled, record.values.shape))[record.usable]
+        _check(record, np.where(gaps, offsets, 0), self.data.container.labels(0, gaps.shape[2]), "fill")
+        for place, system in enumerate(record.usable):
+            model = take(models, place)
+            phi, intercept, scatter = map(np.asarray, (model.phi, model.intercept, model.innovations.scatter))
+            recursion = Recursion(
+                model.lags, phi, intercept[None], scatter, model.innovations.nu and float(model.innovations.nu)
+            )
+            found = from_the_past(recursion, rests[place].T, np.abs(model.roots()).max(initial=0) < 1 - 1e-9)
+            for series, levels in zip(record.members(system), found.T + offsets[place], strict=True):
+                np.copyto(filled[series], record.transform.undo(levels), where=np.isnan(filled[series]))
+        return filled
 
     def ahead(self, horizon: int, uncertain: bool, exog: Any) -> Ahead:
         return _VectorAhead(self, horizon, uncertain, exog)
