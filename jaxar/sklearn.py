@@ -1,11 +1,12 @@
 """An imputer for scikit-learn's pipelines. It needs the extra `jaxar[sklearn]`."""
 
 import warnings
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 
+from jaxar._api.auto import auto
 from jaxar._api.base import posterior_of, record_of
 from jaxar._api.fit import fit
 from jaxar._data.calendar import labels
@@ -13,6 +14,7 @@ from jaxar._data.extras import optional
 from jaxar._models.status import FitWarning
 from jaxar._models.terms import read_seasons
 from jaxar._results.ask import check_statistic
+from jaxar._results.points import points
 
 if not TYPE_CHECKING:
     optional("sklearn", "jaxar.sklearn")
@@ -36,18 +38,20 @@ class ARImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     that could not be fitted, or that comes without any value, gets the median that it had in `fit`, and 0 if none.
 
     Args:
-        order: The number of lags. It and all the arguments but `scale` and `statistic` are those of `jaxar.fit`.
+        order: The number of lags. It and the arguments up to `random_walk` are those of `jaxar.fit`. With "auto",
+            `jaxar.auto` finds the models, which take `seasons` and `seed` alone, and may lean on the other columns.
         scale: The transform to fit under, such as "log", which `jaxar.fit` calls `transform`.
         statistic: Whether a gap is filled with its "mean" or its "median", as in `Fit.impute`.
+        causal: Whether a fill uses nothing after its own row.
 
     Attributes:
-        fit_: The `jaxar.Fit` of the columns.
+        fit_: The `jaxar.Fit` or `jaxar.Auto` of the columns.
         medians_: Each column's median in `fit`, which fills the gaps that its model cannot.
     """
 
     def __init__(
         self,
-        order: int = 1,
+        order: int | Literal["auto"] = 1,
         *,
         family: str = "t",
         lags: Any = None,
@@ -57,9 +61,11 @@ class ARImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         scale: Any = None,
         statistic: Any = "mean",
         seed: int = 0,
+        causal: bool = False,
     ) -> None:
         self.order, self.family, self.lags, self.trend, self.seasons = order, family, lags, trend, seasons
         self.random_walk, self.scale, self.statistic, self.seed = random_walk, scale, statistic, seed
+        self.causal = causal
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -77,13 +83,15 @@ class ARImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return pd.DataFrame(values)
 
     def _follows_time(self) -> bool:
-        return bool(self.trend or read_seasons(self.seasons))
+        return bool(self.order == "auto" or self.trend or read_seasons(self.seasons))
 
     def _check_origin(self, table: pd.DataFrame) -> None:
         """Warn if the trend and the seasons must start again, on rows that are not the fitted ones."""
         known = record_of(self.fit_).data
         indexes = known.container.index, table.index
-        if self._follows_time() and any(isinstance(index, pd.RangeIndex) for index in indexes):
+        # Found models have a trend in any case, but only their seasons make the place of a row matter.
+        timed = self._follows_time() if self.order != "auto" else any(self.fit_.to_frame().seasons.fillna(""))
+        if timed and any(isinstance(index, pd.RangeIndex) for index in indexes):
             shared = min(len(table), len(known.values[0]))
             if not np.array_equal(np.transpose(known.values)[:shared], table[:shared], equal_nan=True):
                 text = (
@@ -96,8 +104,15 @@ class ARImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         """Learn each column's model. `y` is ignored."""
         check_statistic(self.statistic)
         table, options = self._table(X, reset=True), self.get_params()
-        options["transform"], _ = options.pop("scale"), options.pop("statistic")
-        self.fit_, self.medians_ = fit(table, **options), np.nan_to_num(table.median().to_numpy())
+        del options["statistic"], options["causal"]
+        self.medians_ = np.nan_to_num(table.median().to_numpy())
+        if self.order != "auto":
+            self.fit_: Any = fit(table, transform=options.pop("scale"), **options)
+            return self
+        for name, default in ARImputer("auto", seasons=self.seasons, seed=self.seed).get_params().items():
+            if name in options and not np.array_equal(options[name], default):
+                raise ValueError(f"order='auto' finds the models by itself, and takes no {name}")
+        self.fit_ = auto(table, seasons="auto" if self.seasons is None else self.seasons, seed=self.seed)
         return self
 
     def transform(self, X: Any) -> np.ndarray:
@@ -105,12 +120,14 @@ class ARImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         check_is_fitted(self)
         table = self._table(X, reset=False)
         filled, gappy = table.to_numpy(copy=True), np.flatnonzero(table.isna().any())
-        usable = gappy[np.isfinite(self.fit_.model.intercept[gappy]) & table.notna().any().to_numpy()[gappy]]
-        if len(usable):
+        usable = np.array(list(posterior_of(self.fit_).lags()), int)
+        if self.order != "auto":
+            usable = np.intersect1d(usable, gappy[table.notna().any().to_numpy()[gappy]])
+        if len(usable) and len(gappy):
             self._check_origin(table)
             posterior = posterior_of(self.fit_.apply(table[usable]))
             rows = posterior.data.placed[0] if posterior.data.placed else slice(None)
-            filled[:, usable] = np.transpose(posterior.point(self.statistic, True, None))[rows]
+            filled[:, usable] = np.transpose(points(posterior, self.statistic, True, None, self.causal))[rows]
         if (left := np.isnan(filled)).any():
             names = ", ".join(map(str, np.asarray(self.get_feature_names_out())[left.any(0)][:5]))
             warnings.warn(f"No model can fill {names}, so the medians from fit stand in.", FitWarning, stacklevel=2)

@@ -1,5 +1,6 @@
 """Fill gaps without choosing a model."""
 
+import os
 from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
@@ -11,7 +12,9 @@ from jaxar._api import lazy
 from jaxar._api.base import BaseResult, with_defaults
 from jaxar._api.wishes import FillBounds, Kinds, Said
 from jaxar._auto import summary
+from jaxar._auto.audit import audit
 from jaxar._auto.exploration import explore
+from jaxar._auto.facts import Facts
 from jaxar._auto.posterior import AutoPosterior
 from jaxar._auto.setting import MOST_HARMONICS
 from jaxar._data.axes import time_dims
@@ -25,6 +28,7 @@ from jaxar._data.holidays import Holidays, holiday_names, read_holidays
 from jaxar._data.reading import Keys, read
 from jaxar._data.seasons import steps_in
 from jaxar._data.terms import Terms
+from jaxar._files.atomic import check_writable, write_bytes
 from jaxar._models.checks import count
 from jaxar._models.terms import Period, Seasons, check_columns, read_seasons, waves
 from jaxar._results.assessment import as_html
@@ -48,6 +52,28 @@ class Auto(BaseResult):
     def to_frame(self) -> Any:
         """One row per series: its leading model, and the errors on the hidden values."""
         return self._container.table(summary.frame(self._record))
+
+    def assess(self, level: float = 0.9, *, seed: int | None = None) -> Any:
+        """A table of how good the fills are, by series and length of gap, on values that are hidden anew.
+
+        The search runs again without them, on up to four copies. Each row has the counts of values that are `missing`
+        and `hidden`, our mean absolute `error`, the `coverage` of the interval, and the errors of a `line`, the `last`
+        value, that a `season` earlier, the seasonal `profile` and a regression on the `neighbours`, where those exist.
+        """
+        return self._container.table(audit(self._record, level, seed))
+
+    def report(
+        self, path: str | os.PathLike[str], *, level: float = 0.9, period: str | int | None = None, max_gap: Any = None
+    ) -> None:
+        """Write one HTML file that needs no network: the models, the gaps, `assess`, `totals` and the warnings.
+
+        The totals are over each `period`, by default days, months or years.
+        """
+        from jaxar._plots.page import page_of
+
+        check_writable(path)
+        facts = Facts.of(self._posterior, self.notes, level, period, max_gap)
+        write_bytes(page_of(self._posterior, facts, max_gap).encode(), path)
 
     def _repr_html_(self) -> str:
         return as_html(f"The fills of {len(self._posterior.data):,} series", summary.frame(self._record))

@@ -15,7 +15,7 @@ from jaxar._results.excerpt import Excerpt
 from jaxar._results.outliers import Outliers
 from jaxar._results.points import Decimals, points, with_settled
 from jaxar._results.posterior import Posterior
-from jaxar._results.totals import table_of_totals
+from jaxar._results.totals import table_of_totals, totals_by_series
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -109,7 +109,8 @@ class BaseResult:
         of the values that were `filled`, under each series' name if there are several. A cumulative series gives its
         rise. A period has no total if `max_gap` leaves a gap in it.
         """
-        return self._container.table(table_of_totals(self._posterior, period, level, max_gap, draws, seed))
+        frames = totals_by_series(self._posterior, period, level, max_gap, draws, seed)
+        return self._container.table(table_of_totals(self._container, frames))
 
     def forecast(self, horizon: int, *, parameter_uncertainty: bool = False, exog: Any = None) -> Forecast:
         """The `horizon` steps after the last row, whether or not that row was observed.

@@ -41,7 +41,7 @@ class _Past:
     def __init__(self, record: AutoRecord, series: int) -> None:
         self.record, self.series, (self.learned, self.source) = record, series, record.source(series)
         self.kind, known = self.learned.kind(self.source), self.learned.as_learned(self.source)
-        self.readings = without_jumps(record.data.exact(series), self.learned.data.exact(self.source))
+        self.readings = without_jumps(record.data.exact(series), self.learned.data.exact(self.source), known.exog)
         self.values = (
             reshaped(self.kind, self.readings, record.winding(series)) if self.kind in RESHAPED else self.readings
         )

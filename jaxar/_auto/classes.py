@@ -87,7 +87,7 @@ def copies_for(gaps: Mapping[int, Mask], rare: bool = False) -> int:
     return int(np.clip(_ROWS // length, least, 12 if rare else 4))
 
 
-def hidden_like(missing: Mask, copy: int, copies: int, seed: int) -> Marks:
+def hidden_like(missing: Mask, copy: int, copies: float, seed: int) -> Marks:
     """The values to hide in one copy of a series: its own gaps, moved in time.
 
     Series of one length move alike, so that gaps which come together still do.

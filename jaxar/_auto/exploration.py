@@ -48,11 +48,17 @@ def _prepared(data: Data, series: int, values: np.ndarray, wishes: Wishes, kind:
 
 
 def explore(
-    data: Data, wishes: Sequence[Wishes], joint: bool, seed: int, progress: bool | None, every: bool
+    data: Data,
+    wishes: Sequence[Wishes],
+    joint: bool,
+    seed: int,
+    progress: bool | None,
+    every: bool,
+    with_margins: bool = False,
 ) -> AutoRecord:
     """Search for each series' models.
 
-    Unless `every` series is wanted, one without gaps is only a neighbour, and the margins of the fills are left out.
+    Unless `every` series is wanted, one without gaps is only a neighbour, and the fills have margins only if asked.
     """
     check_limits(data)
     kinds = {series: _quantity(data, series, wished) for series, wished in enumerate(wishes)}
@@ -87,7 +93,7 @@ def explore(
             # Later data may have gaps where this has none, or lack a whole series that neighbours must stand in for.
             others = [series for series in members if every and series not in needy]
             record.groups.extend(spare + _join(record, members, others, every, progress))
-    return rehearse(record, every)
+    return rehearse(record, every or with_margins)
 
 
 def _on_same_rows(record: AutoRecord) -> list[list[int]]:

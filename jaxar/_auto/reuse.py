@@ -38,7 +38,9 @@ def carried(record: AutoRecord, data: Data, picked: np.ndarray, starts: np.ndarr
         new.uncensored.update(_uncensored(new, series, int(starts[series])))
     with small_algebra():
         for series, source in known.items():
-            new.readings[series] = _reading(learned.as_learned(source), learned.readings[source], new.values(series))
+            new.readings[series] = _reading(
+                learned.as_learned(source), learned.readings[source], new.values(series), covariates_in(data, series)
+            )
             _check_suits(new, series, learned.blends[source])
         return served(new, known)
 
@@ -87,9 +89,9 @@ def _uncensored(record: AutoRecord, series: int, start: int) -> dict[int, Uncens
     return {series: with_draw(applied)} if applied.usable else {}
 
 
-def _reading(learned: Setting, reading: Reading, values: np.ndarray) -> Reading:
+def _reading(learned: Setting, reading: Reading, values: np.ndarray, exog: np.ndarray) -> Reading:
     """The learned seasons, the spikes as judged beside the learned values, and the bounds."""
-    both = without_spikes(np.r_[learned.values, values])
+    both = without_spikes(np.r_[learned.values, values], exog=np.vstack([learned.exog, exog]))
     tamed, (low, high) = both[len(learned.values) :], reading.bounds
     if not (given := reading.given or reading.bounds != natural_bounds(learned.values)):
         # A bound that was only found in the data gives way to new values beyond it.
@@ -102,7 +104,9 @@ def wishes_of(record: AutoRecord, series: int, data: Data, other: int) -> Wishes
     learned, source = record.source(series)
     if source not in learned.readings:
         return Wishes()
-    reading = _reading(learned.as_learned(source), learned.readings[source], data.values[other])
+    reading = _reading(
+        learned.as_learned(source), learned.readings[source], data.values[other], covariates_in(data, other)
+    )
     kind, given, bounds, _ = learned.kinds.get(source, Quantity(bounds=reading.bounds if reading.given else None))
     kept = bounds, kind if given else None, limits_of(record, series, data, other)
     return Wishes({season.period: season.harmonics for season in reading.seasons}, *kept)

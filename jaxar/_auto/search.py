@@ -79,7 +79,7 @@ def prepare(
     bounds: tuple[float, float] | None,
 ) -> Setting:
     """The setting of a series that has at least one finite number. Seasons and bounds that are None are found."""
-    tamed = without_spikes(values)
+    tamed = without_spikes(values, exog=exog)
     found = _seasons(tamed, index, seasons) if can_be_modelled(tamed) else ()
     return Setting(tamed, len(tamed), index, found, exog, bounds or natural_bounds(tamed))
 

@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+import pandas as pd
 
 from jaxar._auto.periods import Series
 
@@ -42,26 +43,35 @@ def _spikes(known: Series) -> np.ndarray:
     return away >= ranked[:-1][ranked[:-1] > _SPIKE_RANGES * ranked[1:]].min(initial=np.inf)
 
 
-def without_spikes(values: Series, pulses: bool = False) -> Series:
+def _pulsed(exog: np.ndarray | None) -> np.ndarray:
+    """The rows at which a covariate that is nearly always one value has another."""
+    if exog is None or not exog.size:
+        return np.zeros((), bool)
+    usual = np.isnan(exog) | (exog == pd.DataFrame(exog).median().to_numpy())
+    return ~usual[:, usual.mean(0) > 0.8].all(1)
+
+
+def without_spikes(values: Series, pulses: bool = False, exog: np.ndarray | None = None) -> Series:
     """The series with gaps for sentinels, and for readings far beyond all the rest.
 
     With `pulses`, a series that is nearly always one value, such as a covariate for holidays, keeps its others.
+    Where one of the series' own covariates in `exog` has such a pulse, only a sentinel is a spike.
     """
     if np.count_nonzero(np.isfinite(values)) < _LEAST_VALUES:
         return np.where(np.isfinite(values), values, np.nan)
     tamed = np.where(np.isfinite(values) & ~np.isin(values, _sentinels(values[np.isfinite(values)])), values, np.nan)
-    known = tamed[times := np.flatnonzero(~np.isnan(tamed))]
+    known = tamed[times := np.flatnonzero(~np.isnan(tamed) & ~_pulsed(exog))]
     if len(known) >= _LEAST_VALUES and not (pulses and np.mean(known == np.median(known)) > 0.5):
         tamed[times[_spikes(known)]] = np.nan
     return tamed
 
 
-def without_jumps(values: Series, learned: Series) -> Series:
+def without_jumps(values: Series, learned: Series, exog: np.ndarray | None = None) -> Series:
     """The series with gaps for its spikes, as far as a learned series and the values up to each one show them.
 
     A value that leaps from the last by several of the learned ranges is set aside for as long as it is repeated.
     """
-    tamed = without_spikes(learned, pulses=True)
+    tamed = without_spikes(learned, True, exog)
     found = np.where(np.isfinite(values) & ~np.isin(values, learned[np.isnan(tamed)]), values, np.nan)
     if not len(usual := tamed[~np.isnan(tamed)]) or not np.ptp(usual):
         return found

@@ -19,25 +19,33 @@ from jaxar._files.cells import Kind, listing
 from jaxar._files.cubes import as_cube, names_cube, write_cube
 from jaxar._files.tables.table import Origin
 from jaxar._models.checks import tails
+from jaxar._results.points import points
 
 Columns = dict[str, list[np.ndarray]]
 """For each column of the result, an array for each series."""
 
 
+def check_causal(args: Namespace) -> None:
+    for name in (name for name in ("level", "draws", "plot", "totals", "assess", "report", "json") if args.causal):
+        if getattr(args, name, None):
+            raise ValueError(f"--causal gives the fills alone, and --{name} would use later rows. Leave out one.")
+
+
 def write_fills(result: BaseResult, source: Any, args: Namespace, statistic: str, uncertain: bool = False) -> int:
     """Write the fills, with the marks, limits, draws and plot that the flags ask for, and give the exit status."""
     posterior, reach, extra = posterior_of(result), (args.edges, args.max_gap), {}
-    data, filled = posterior.data, posterior.point(statistic, *reach)
+    data, filled = posterior.data, points(posterior, statistic, *reach, args.causal, args.decimals)
     if getattr(args, "mark", False):
-        extra["filled"] = [1.0 * (np.isnan(data.exact(place)) & ~np.isnan(row)) for place, row in enumerate(filled)]
+        extra["filled"] = [np.int8(np.isnan(data.exact(place)) & ~np.isnan(row)) for place, row in enumerate(filled)]
     if args.level:
         limits = posterior.summary(tails(args.level), *reach, uncertain)
         extra |= {"lower": [rows[1] for rows in limits], "upper": [rows[2] for rows in limits]}
     if args.draws:
         draws = posterior.draws(args.draws, *reach, uncertain, args.seed)
         extra |= {f"draw{draw + 1}": [rows[draw] for rows in draws] for draw in range(args.draws)}
-    _deliver(data, source, filled, extra, args)
-    _count_fills(data, filled, posterior.lags(), args)
+    if args.output or not (getattr(args, "json", False) or getattr(args, "assess", False)):
+        _deliver(data, source, filled, extra, args)
+        _count_fills(data, filled, posterior.lags(), args)
     options = {"edges": args.edges, "max_gap": args.max_gap, "parameter_uncertainty": uncertain}
     return output.finish(result, args, lambda: result.plot(level=args.level or 0.95, **options))
 

@@ -97,8 +97,21 @@ def _limit(text: str) -> float | str | None:
     return number(text)
 
 
+def _decimals(text: str) -> int | str:
+    return text if text == "auto" else whole(0)(text)
+
+
+def add_holidays(add: Callable[..., Any]) -> None:
+    def days(text: str) -> str | list[str]:
+        return listed(str)(text) if text[:1].isdigit() else text
+
+    add("--holidays", type=days, metavar="CODE", help="a country, as in DE or DE-BY, or dates, as in 2024-12-25,...")
+
+
 def add_filling(add: Callable[..., Any]) -> None:
     add("--max-gap", metavar="LENGTH", help="leave gaps empty that are over so many rows, or a duration such as 3h")
+    add("--causal", action="store_true", help="use nothing after each gap's own row")
+    add("--decimals", type=_decimals, metavar="N", help="round the fills to N decimals, or with auto to the column's")
     add("--level", type=probability, metavar="P", help="add an interval, as NAME_lower and NAME_upper")
     add("--draws", type=whole(1), metavar="N", help="add multiple imputations, as NAME_draw1 and so on")
 

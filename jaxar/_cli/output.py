@@ -25,13 +25,13 @@ _PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 
 def check_destinations(args: Namespace, source: PathLike | None = None) -> None:
     """Refuse before the work what could not be written after it."""
-    named = flags.given(args, ["output", "save", "plot"])
+    named = flags.given(args, ["output", "save", "plot", "report"])
     if args.plot is not None and inner_suffix(args.plot) not in _PICTURES:
         raise ValueError(f"Cannot draw to {args.plot}. Use .png, .svg, .pdf or .jpg.")
-    if named.get("save") == "-":
-        raise ValueError("--save needs the name of a file.")
-    if args.output == "-" and getattr(args, "json", False):
-        raise ValueError("--json and --output - would both write to standard output.")
+    for name in (name for name in ("save", "report") if named.get(name) == "-"):
+        raise ValueError(f"--{name} needs the name of a file.")
+    for name in (name for name in ("json", "assess") if args.output == "-" and getattr(args, name, False)):
+        raise ValueError(f"--{name} and --output - would both write to standard output.")
     # A filled file may keep the extension that it came with, whatever that is.
     kept = args.command in ("impute", "fill") and not getattr(args, "totals", None)
     kept = kept and inner_suffix(args.output) == inner_suffix(source)
@@ -39,7 +39,7 @@ def check_destinations(args: Namespace, source: PathLike | None = None) -> None:
         results.check_suffix(inner_suffix(args.output))
     paths = [path for path in named.values() if path != "-"]
     if len(set(map(os.path.realpath, paths))) < len(paths):
-        raise ValueError("--output, --save and --plot need different files.")
+        raise ValueError(f"--output, --save{', --report' * ('report' in named)} and --plot need different files.")
     for path in paths:
         (check_cube_writable if path == args.output and names_cube(path) else check_writable)(path)
         if source is not None and (args.example or not args.overwrite):

@@ -48,8 +48,11 @@ def _fill(parser: ArgumentParser) -> None:
     flags.add_seasons(add)
     add("--no-seasons", action="store_true", help="look for no seasons")
     add("--no-joint", dest="joint", action="store_const", const=False, help="fill each series by itself")
+    flags.add_holidays(add)
     flags.add_exog_and_seed(add)
-    flags.add_output(parser, "the filled file", json=False)
+    add = flags.add_output(parser, "the filled file")
+    add("--assess", action="store_true", help="print the errors on values that are hidden anew, beside simple methods'")
+    add("--report", metavar="FILE", help="write a page of HTML on the models, the gaps, the errors and the totals")
 
 
 def _fit(parser: ArgumentParser) -> None:
@@ -92,6 +95,8 @@ def _forecast(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("forecasting").add_argument
     add("--horizon", type=whole(1), default=10, metavar="N", help="the number of steps (default 10)")
     add("--level", type=probability, default=0.95, metavar="P", help="the interval's level (default 0.95)")
+    add("--auto", action="store_true", help="find the models, in place of fitting the one that the flags describe")
+    flags.add_holidays(add)
     add("--future", metavar="FILE", help="a table with the covariates at the times to forecast")
     add("--quantiles", type=listed(probability), metavar="P,...", help="add quantiles, as q0.1 and so on")
     add("--paths", type=whole(1), metavar="N", help="add simulated futures, as path1 and so on")

@@ -32,10 +32,14 @@ def of_var_choice(choice: VarChoice, notes: tuple[str, ...]) -> dict[str, Any]:
     return of_fit(choice.fit, notes) | {"criterion": choice.criterion, "candidates": choice.table.to_dict("records")}
 
 
+def print_json(record: dict[str, Any]) -> None:
+    print_text(json.dumps(_strict(record), indent=2, allow_nan=False, default=str))
+
+
 def print_result(result: object, args: Namespace, record: Callable[[], dict[str, Any]]) -> None:
     """Print a fit or a choice as its JSON record or as a summary, unless its table went to standard output."""
     if args.json:
-        print_text(json.dumps(_strict(record()), indent=2, allow_nan=False, default=str))
+        print_json(record())
     elif args.output != "-":
         print_text(str(result).replace("to_frame()", "jaxar fit --output"))
 

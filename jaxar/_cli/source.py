@@ -140,7 +140,7 @@ def load(args: Namespace, kinds: Any, model_flags: tuple[str, ...]) -> Any:
         )
     output.check_destinations(args, args.file)
     if not isinstance(result := jaxar.load(args.file), kinds):
-        made = "a fit, which impute takes" if args.command == "fill" else "the models of jaxar fill"
+        made = "the models of jaxar fill" if isinstance(result, jaxar.Auto) else "a fit, which impute takes"
         raise ValueError(f"{args.file} holds {made}. Name the table for jaxar {args.command}.")
     # Whatever objects it was fitted to in Python, a command wants pandas, oldest first.
     record = record_of(result).with_progress(False if args.quiet else None)

@@ -38,6 +38,8 @@ class Edits:
     """For each column of values, the rows that were filled and their numbers."""
     appended: dict[str, np.ndarray] = field(default_factory=dict)
     """New columns, with a number or NaN for every row."""
+    marks: set[str] = field(default_factory=set)
+    """The new columns that hold only 0 and 1, which are written as whole numbers."""
     places: dict[str, int] = field(default_factory=dict)
     """For a new column that belongs among the old ones, the column that it precedes. A format may still put it last."""
     headings: dict[str, dict[int, str]] = field(default_factory=dict)

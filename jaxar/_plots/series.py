@@ -75,6 +75,15 @@ def _filled(
     canvas.legend(ax, loc="lower right", bbox_to_anchor=(1, 1), ncols=6, borderaxespad=0, columnspacing=1)
 
 
+def draw_gap(ax: Axes, data: Data, series: int, filled: np.ndarray, level: float, rows: slice) -> None:
+    """Draw these rows of one series. `filled` has its fill, and the limits of that fill's interval."""
+    values = data.exact(series)
+    times = canvas.time_axis(ax, data.container.labels(series, len(values))[rows].rename(None))
+    _observed(ax, times, values[rows])
+    _gaps(ax, times, values[rows], filled[:, rows], level)
+    ax.margins(x=0.01)
+
+
 def draw_forecast(
     axes: list[Axes],
     posterior: Posterior,

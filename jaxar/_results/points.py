@@ -13,7 +13,8 @@ from jaxar._results.posterior import Posterior
 
 Decimals = int | Literal["auto"] | None
 
-_MOST_DECIMALS = 12
+# A number of more digits than this was not rounded.
+_MOST_DIGITS = 11
 _STATISTICS = ("mean", "median")
 
 
@@ -46,7 +47,8 @@ def points(
 def _decimals_of(values: np.ndarray) -> int | None:
     """The fewest decimals that spell all these values, be they of single precision, or None if they are not rounded."""
     with np.errstate(over="ignore", invalid="ignore"):
-        for places in range(_MOST_DECIMALS + 1 if len(values) else 0):
+        digits = int(np.log10(np.abs(values).max(initial=1e-9))) + 1
+        for places in range(max(_MOST_DIGITS - digits, 0) + 1 if len(values) else 0):
             rounded = np.round(values, places)
             if np.allclose(rounded, values, 1e-13, 0) or np.array_equal(rounded.astype(np.float32), values):
                 return places

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxar._data.containers import Container
 from jaxar._data.seasons import periods_of
 from jaxar._models.checks import MAX_DRAWS, count, tails
 from jaxar._results.points import points
@@ -16,9 +17,9 @@ from jaxar._runtime.workers import MAX_SEED
 _HELD = 20_000_000
 
 
-def table_of_totals(
+def totals_by_series(
     posterior: Posterior, period: str | int, level: float, max_gap: Any, draws: int, seed: int | None
-) -> pd.DataFrame:
+) -> list[pd.DataFrame]:
     data, levels, draws = posterior.data, tails(level), count("draws", draws, 2, MAX_DRAWS)
     container, lengths = data.container, [len(data.dense(series)) for series in range(len(data))]
     periods = [periods_of(period, container.labels(series, length)) for series, length in enumerate(lengths)]
@@ -57,6 +58,11 @@ def table_of_totals(
             "filled": shares,
         }
         frames.append(pd.DataFrame(columns, labels.rename("time") if labels.names == [None] else labels))
+    return frames
+
+
+def table_of_totals(container: Container, frames: list[pd.DataFrame]) -> pd.DataFrame:
+    """The totals of all the series side by side."""
     if not container.shape:
         return frames[0]
     names = container.series_index().to_flat_index()

@@ -7,18 +7,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+import jaxar
+from jaxar._api.auto import Auto
 from jaxar._api.base import BaseResult, posterior_of
 from jaxar._api.forecast import outlook_of
 from jaxar._cli import flags, output
 from jaxar._cli.cubes import gathered
 from jaxar._cli.obtaining import obtain
+from jaxar._cli.source import Source, is_saved, load
 from jaxar._files import read_table
 from jaxar._files.cubes import CubeFile, holds_cube, names_cube, write_cube
 from jaxar._models.checks import tails
 
+_SEARCH = ("seasons", "exog", "holidays")
+
 
 def run(args: Namespace) -> int:
-    fit, _ = obtain(args, BaseResult)
+    if args.holidays and not args.auto:
+        raise ValueError("--holidays goes with --auto.")
+    fit = _found(args) if args.auto else obtain(args, BaseResult)[0]
     exog = None if args.future is None else _future(fit, args)
     forecast = fit.forecast(args.horizon, exog=exog, parameter_uncertainty=args.parameter_uncertainty)
     ahead, extra = outlook_of(forecast), {}
@@ -37,6 +44,27 @@ def run(args: Namespace) -> int:
         output.write_table(pd.concat([frame, more], axis=1), args)
     options = {"level": args.level, "exog": exog, "parameter_uncertainty": args.parameter_uncertainty}
     return output.finish(fit, args, lambda: fit.plot("forecast", horizon=args.horizon, **options))
+
+
+def _found(args: Namespace) -> Auto:
+    """The models that a search finds, or that one saved."""
+    described = [
+        name for name in (*flags.MODEL, *flags.ESTIMATOR, "joint", "shrinkage", "spike_level") if name not in _SEARCH
+    ]
+    for name in [
+        *flags.given(args, described),
+        *(name for name in ("drop_spikes", "parameter_uncertainty") if getattr(args, name)),
+    ]:
+        flag = {"intercept": "no-intercept", "fixed": "fix"}.get(name, name.replace("_", "-"))
+        raise ValueError(f"--auto finds the models and their uncertainty by itself. Leave out --{flag}.")
+    if is_saved(args):
+        best = load(args, Auto, _SEARCH)
+    else:
+        source = Source.read(args)
+        best = source.with_step(source.call(jaxar.auto, args, **flags.model_options(args, _SEARCH)))
+    if args.save:
+        best.save(args.save)
+    return best
 
 
 def _future(fit: BaseResult, args: Namespace) -> Any:

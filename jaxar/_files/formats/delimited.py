@@ -171,9 +171,10 @@ class _Editor:
         parts += [self._cell("")] * (self.width - len(parts))
         for j, text in cells.items():
             parts[j] = self._cell(text, like=parts[j], quoted=self._quoted[j], first=j == 0)
-        values = (float(column[row]) for column in self.edits.appended.values())
+        values = ((float(column[row]), name in self.edits.marks) for name, column in self.edits.appended.items())
+        texts = ("" if x != x else str(int(x)) if mark else self.plain.spell(x) for x, mark in values)
         quoted = all(self._quoted[j] for j in self.edits.fills)
-        return self._join(parts, [self._cell(self.plain.spell(x) if x == x else "", quoted=quoted) for x in values])
+        return self._join(parts, [self._cell(text, quoted=quoted) for text in texts])
 
     def _around_data(self) -> dict[int, str]:
         """The header's rows, wherever they are repeated, and the rows of totals, with the new columns."""

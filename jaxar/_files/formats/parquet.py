@@ -72,7 +72,9 @@ class ParquetFile:
         for name, values in edits.appended.items():
             whole = np.full(len(table), np.nan)
             whole[rows] = values
-            table = table.append_column(name, pa.array(whole[order], from_pandas=True))
+            table = table.append_column(
+                name, pa.array(whole[order], pa.int8() if name in edits.marks else None, from_pandas=True)
+            )
         return _save(pandas_metadata.updated(self.table, table, self.index, labels), **self.options)
 
     def values(self, sheet: Sheet, edits: Edits, j: int) -> pd.Series | None:

@@ -103,7 +103,7 @@ def _as_frame(origin: Origin, edits: Edits) -> pd.DataFrame:
             column = _typed(origin, j, list(edits.labels.get(j, [None] * count)))
         columns[name] = column
     order = np.argsort(np.r_[np.arange(len(sheet)), edits.after], kind="stable")
-    return pd.DataFrame(columns | edits.appended).iloc[order]
+    return pd.DataFrame(columns | edits.appended).astype(dict.fromkeys(edits.marks, "Int8")).iloc[order]
 
 
 def _typed(origin: Origin, j: int, inserted: list[Any]) -> pd.Series:

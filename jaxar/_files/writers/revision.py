@@ -13,6 +13,7 @@ from jaxar._files.writers import companions
 
 # For each column of values, the position on the grid of every row, old and new, or -1. New columns go by name.
 _Positions = Mapping[int | str, np.ndarray]
+_MARK = "filled"
 
 
 def revise(table: Table, filled: pd.DataFrame, extra: Mapping[str, pd.DataFrame]) -> Edits:
@@ -47,6 +48,7 @@ def revise(table: Table, filled: pd.DataFrame, extra: Mapping[str, pd.DataFrame]
             name = f"{j if isinstance(j, str) else sheet.names[j]}_{key}"
             edits.appended[name] = added[key][j]
             edits.headings[name] = _heading(sheet, j, key) if isinstance(j, int) else {}
+            edits.marks.update([name] * (key == _MARK))
     if clashes := edits.appended.keys() & sheet.names:
         raise ValueError(f"The file already has a column {quote(min(clashes))}. Rename or remove it.")
     if edits.times is not None and len(edits.like):
@@ -55,12 +57,12 @@ def revise(table: Table, filled: pd.DataFrame, extra: Mapping[str, pd.DataFrame]
 
 
 def _heading(sheet: Sheet, j: int, key: str) -> dict[int, str]:
-    """The header of the column that adds `key` to column `j`: the same levels and units, under a longer name."""
+    """The header of the column that adds `key` to column `j`: the same under a longer name, but a mark has no unit."""
     cells = {number: row[j] for number, row in sheet.heading.items()}
     if not cells or sheet.header[j] != sheet.names[j]:
         return {}
     first = next(number for number, cell in cells.items() if cell)
-    return cells | {first: f"{cells[first]}_{key}"}
+    return (dict.fromkeys(cells, "") if key == _MARK else cells) | {first: f"{cells[first]}_{key}"}
 
 
 def _spread_down(table: Table) -> tuple[Edits, _Positions]:
