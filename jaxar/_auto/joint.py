@@ -21,6 +21,8 @@ Mask = Bool[np.ndarray, "time series"]
 
 _MOST_SERIES, _ROWS_PER_SERIES, _BLOCK = 40, 12, 512
 _LEAST_CORRELATION, _MARGIN, _LEAST_HIDDEN = 0.05, 0.02, 12
+# With over this share missing, a series has too few innovations that its values alone decide.
+_SPARSE = 0.6
 # The order and the parts of each candidate after the first.
 _SHAPES = ((3, 0), (2, 4), (1, 6))
 # The folds together have about this many values, and a group at most this many pairs of gaps that share a window.
@@ -50,12 +52,23 @@ class Joint(NamedTuple):
 
 def _surprises(setting: Setting) -> Series:
     """The innovations of a short model, clipped, and 0 where a gap hides them. Seasons alone make no neighbours."""
+    if np.isnan(setting.values).mean() > _SPARSE:
+        return _sparse_surprises(setting)
     times = np.arange(len(setting.values))[None]
     smoother = Smoother(setting.stack(Scale.of(None, setting.values).apply(setting.values)[None], times), FIRST_LAGS)
     innovations = np.nan_to_num(smoother.innovations(*fit_from_lines(smoother, np.random.default_rng(0)))[0])
     seen = smoother.scored[0]
     sizes = np.abs(innovations[seen])
     return seen * np.clip(innovations / ((np.quantile(sizes, 0.9) if len(sizes) else 0) or 1), -1.5, 1.5)
+
+
+def _sparse_surprises(setting: Setting) -> Series:
+    """How far each value stands from those on either side of it. Few share a row, so it counts for the next rows too."""
+    departures = Scale.of(None, setting.values).apply(setting.values) - setting.profile(None)
+    known, found = departures[times := np.flatnonzero(~np.isnan(departures))], np.zeros(len(departures))
+    errors = known - np.convolve(np.pad(known, 1, "reflect"), [0.5, 0, 0.5], "valid")
+    found[times] = np.clip(errors / (np.quantile(np.abs(errors), 0.9) or 1), -1.5, 1.5)
+    return np.convolve(found, [0.5, 1, 0.5], "same")
 
 
 def _neighbours(settings: Mapping[int, Setting], wanted: Sequence[int]) -> dict[int, list[int]]:

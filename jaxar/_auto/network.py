@@ -14,7 +14,7 @@ from jaxar._auto.setting import Scale, Setting
 from jaxar._auto.smoother import straight
 from jaxar._auto.vector import Rows, VectorCoefficients, VectorSmoother
 
-_STEPS, _HARMONICS = 3, 4
+_STEPS, _MOST_STEPS, _HARMONICS = 3, 20, 4
 
 
 class VectorCandidate(NamedTuple):
@@ -64,11 +64,13 @@ class Network:
         transform, order, parts = candidate
         first = straight(self.levels(transform, values).T).T if start is None else self.levels(transform, start)
         total, models, time = np.zeros_like(first), [], np.arange(len(first)) * parts / (len(first) - 1)
+        # Each step of EM gains about the share that is observed.
+        steps = int(np.clip(1.5 / np.mean(~np.isnan(values)), _STEPS, _MOST_STEPS))
         for end in range(parts + 1):
             shares = 1 - np.abs(time - end)
             covered = shares > 0
             model, fill = VectorSmoother(values[covered], self.design[covered], order).fit(
-                first[covered], _STEPS - (start is not None), rng
+                first[covered], steps - (start is not None), rng
             )
             total[covered] += shares[covered, None] * fill
             models.append(model)

@@ -57,6 +57,8 @@ class Prospect(SeriesLaw):
         self._steps, self._count = np.arange(1, len(setting.values) - stop + 1), len(known)
         self._trials = _tried(self._forecasters, setting, known, len(self._steps)) if filtered else []
         self.shares = self._by_step([self._weighed(trial) for trial in self._trials] or [[1.0]])
+        # A forecaster with a small share may be far off about its spread too, and has less say in that.
+        self._says = np.square(self.shares) / np.square(self.shares).sum(0)
         self._dark = zeros.always_zero(setting)[stop:] & record.has_zeros(series)
         centres = (self.shares * [forecaster.centres for forecaster in self._forecasters]).sum(0)
         self.filled = np.r_[filled[:stop], centres.clip(*setting.bounds) * ~self._dark][setting.lead :]
@@ -96,14 +98,14 @@ class Prospect(SeriesLaw):
             scale, errors = self._forecasters[place].scale, special.stdtrit(spread.nu, chances) * spread.sizes
             own = self._forecasters[place].centres.clip(*self.setting.bounds)
             moved = np.minimum(scale.undo(scale.apply(own) + errors) - own, 1e300)
-            moves += self.shares[place] * np.where(errors == 0, 0, moved)
+            moves += self._says[place] * np.where(errors == 0, 0, moved)
         fence = Fence.of(self.setting.seen, self.filled, self.setting.bounds)
         values[:, -steps:] = np.where(self._dark | (moves == 0), centres, fence.bounded(centres + moves))
         return values
 
     def drawn(self, count: int, stream: list[int]) -> Copies:
         rng = np.random.default_rng(stream)
-        parts = [np.sqrt(self.shares[place]) * spread.normal(count, rng) for place, spread in self._spreads.items()]
+        parts = [np.sqrt(self._says[place]) * spread.normal(count, rng) for place, spread in self._spreads.items()]
         return self.at(np.sum(parts, 0))
 
 

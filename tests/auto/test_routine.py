@@ -122,3 +122,11 @@ def test_the_imputer_takes_the_models_of_auto(causal):
     np.testing.assert_allclose(filled, jaxar.auto(y[:900]).apply(y[900:]).impute(statistic="mean", causal=causal))
     with pytest.raises(ValueError, match="takes no trend"):
         ARImputer("auto", trend=1).fit(y)
+
+
+def test_series_that_seldom_share_a_row_still_lean_on_each_other():
+    rng = np.random.default_rng(0)
+    whole = swings(rng, 3000)[:, None] + rng.normal(size=(3000, 5)) / 5
+    y = pd.DataFrame(whole).mask(rng.random(whole.shape) < 0.85)
+    together, alone = (np.abs(jaxar.fill(y, joint=joint) - whole).mean(axis=None) for joint in (True, False))
+    assert together < 0.6 * alone

@@ -69,7 +69,7 @@ def causal(laws: GapLaws, median: bool) -> list[np.ndarray]:
         family, size = models.innovations, len(cohort.members)
         if median and not isinstance(family, Gaussian | StudentT):
             raise ValueError("a t-mixture may be skewed, and its causal fills are means; pass statistic='mean'")
-        stationary = largest_roots(every_lag(models)) < 1 - 1e-9
+        stationary = (largest_roots(np.asarray(every_lag(models))) == 1) & (np.sum(models.phi, 1) < 1 - 1e-9)
         centres = np.broadcast_to(0 if isinstance(family, StudentT) else np.nan_to_num(family.mean()), size)
         scales = np.asarray(family.sigma2 if isinstance(family, StudentT) else family.bulk_variance())
         tails = (
