@@ -145,7 +145,7 @@ def _rivals(
         for period in setting.whole_seasons[:1]:
             found["season"] = pd.Series(own).groupby(np.arange(len(own)) % period).ffill().to_numpy()
         if setting.waves and "line" in found:
-            found["profile"] = profile_of(own, setting.design[2 : 2 + len(setting.waves)])
+            found["profile"] = profile_of(own, setting.design[1 : 2 + len(setting.waves)])
         if (others := near.get(series)) and "line" in found:
             columns = neighbours.at_rows(
                 {other: straight(values[other][None])[0] for other in others}, rows, rows[series]

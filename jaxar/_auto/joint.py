@@ -76,10 +76,12 @@ def _neighbours(settings: Mapping[int, Setting], wanted: Sequence[int]) -> dict[
     names, found = np.array(list(settings)), {}
     surprises = np.stack([_surprises(setting) for setting in settings.values()])
     squares, seen = np.square(surprises), (surprises != 0).astype(float)
+    # A sparse series gives little evidence, and has much to gain. The hidden values will judge its neighbours.
+    doubts = np.array([[2 * (np.isnan(setting.values).mean() <= _SPARSE)] for setting in settings.values()])
     for block in np.array_split(np.flatnonzero(np.isin(names, wanted)), -(-len(wanted) // _BLOCK)):
         products = np.abs(surprises[block] @ surprises.T)
         sizes = products / np.sqrt((squares[block] @ seen.T) * (seen[block] @ squares.T) + 1e-300)
-        sure = products > (np.sqrt(2 * np.log(len(names))) + 2) * np.sqrt(squares[block] @ squares.T)
+        sure = products > (np.sqrt(2 * np.log(len(names))) + doubts[block]) * np.sqrt(squares[block] @ squares.T)
         sizes *= sure & (sizes > _LEAST_CORRELATION) & (names != names[block, None])
         for place, closeness in zip(block, sizes, strict=True):
             found[int(names[place])] = names[
@@ -136,9 +138,8 @@ class _Contest:
     def __init__(self, network: Network, blends: Mapping[int, Blend], rng: np.random.Generator) -> None:
         self.network, self.rng, values = network, rng, network.values
         served = np.isin(np.arange(values.shape[1]), list(blends))
-        self.hidden = np.stack(
-            [hide(np.isnan(values), served, rng) for _ in range(np.clip(_VALUES // values.size, 1, 4))]
-        )
+        size = values.size if np.isnan(values).mean() <= _SPARSE else np.count_nonzero(~np.isnan(values))
+        self.hidden = np.stack([hide(np.isnan(values), served, rng) for _ in range(np.clip(_VALUES // size, 1, 4))])
         self.folds, self.places = np.where(self.hidden, np.nan, values), np.nonzero(self.hidden)[2]
         self.truth, alone = np.broadcast_to(values, self.hidden.shape)[self.hidden], self.folds.copy()
         for place, blend in blends.items():

@@ -22,10 +22,10 @@ _MOST_SERIES, _CLOSE_UPS, _BINS, _OPEN = 200, 6, 600, 3
 _PERIODS = {"D": "day", "MS": "month", "YS": "year"}
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff }
-body { max-width: 62em; margin: 2em auto; padding: 0 1em }
+body { max-width: 66em; margin: 2em auto; padding: 0 1em }
 h2 { margin-top: 1.8em; border-bottom: 1px solid #ddd } summary { cursor: pointer; font-weight: 600 }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums } .wide { overflow-x: auto; margin: .5em 0 1em }
-th, td { padding: .1em .7em; text-align: right; white-space: nowrap } thead th { border-bottom: 1px solid #888 }
+th, td { padding: .1em .55em; text-align: right; white-space: nowrap } thead th { border-bottom: 1px solid #888 }
 th:first-child, td:first-child { text-align: left; max-width: 16em; overflow: hidden; text-overflow: ellipsis }
 .map, .map td:nth-child(2) { width: 100% } .map svg { display: block; width: 100%; height: 1.1em; background: #eee }
 .gaps { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(26em, 100%), 1fr)); gap: 1em }
@@ -119,7 +119,7 @@ def _assessment(facts: Facts) -> Iterator[_Markup]:
         "Values were hidden in the shape of the real gaps, and filled by models that had not seen them. The error is "
         f"the mean distance from the truth, and the coverage is the share that the {facts.level:.0%} interval held. "
         "The last columns are the errors of simple methods: a straight line, the last value, the same time a season "
-        "earlier, the seasonal profile, and a regression on the neighbours. The least error in each row is bold. A row "
+        "earlier, the trend and seasons, and a regression on the neighbours. The least error in each row is bold. A row "
         "with no hidden values has gaps that could not be tested.",
     )
 
@@ -128,8 +128,22 @@ def _assessment(facts: Facts) -> Iterator[_Markup]:
         errors = [_tag("b", row[name]) if row[name] == least else row[name] for name in ("error", *rivals)]
         return [_name(row["series"]), row["length"], row["missing"], row["hidden"], _share(row["coverage"]), *errors]
 
-    head = ["series", "rows in the gap", "missing", "hidden", "coverage", "error", *rivals]
-    yield _table(head, map(cells, table.to_dict("records")))  # pyright: ignore[reportCallIssue]
+    head, rows = ["series", "gap's rows", "missing", "hidden", "coverage", "error", *rivals], table.to_dict("records")
+    whole = _table(head, map(cells, rows))
+    if len(facts.series) > _OPEN and len(tried := facts.assessment[facts.assessment.error > 0]):
+        yield _tag("p", "Over all the series, the errors are medians, in units of jaxar's own.")
+        yield _table(head, map(cells, _pooled(tried)))
+        whole = _tag("details", _tag("summary", "Each series"), whole)
+    yield whole
+
+
+def _pooled(table: Any) -> Iterator[dict[str, Any]]:
+    """A row of the assessment for each length of gap, over all the series."""
+    for length, rows in sorted(table.groupby("length"), key=lambda pair: (pair[0] == "edge", len(pair[0]), pair[0])):
+        ratios = rows[["error", *RIVALS]].div(rows.error, axis=0).median().to_dict()
+        counts = {name: int(rows[name].sum()) for name in ("missing", "hidden")}
+        covered = float(np.average(rows.coverage, weights=rows.hidden))
+        yield {"series": f"{len(rows):,} series", "length": length, "coverage": covered} | counts | ratios
 
 
 def _totals(facts: Facts, series: Sequence[SeriesFacts]) -> Iterator[_Markup]:
