@@ -8,7 +8,7 @@ append     The time of a day's new rows, over that of learning.
 FOLDER has the data and the protocols: tsibench.py, competitions.py and arena.py.
 
 The windows differ from the published protocol in four ways. The masks are drawn anew, so linear interpolation is within
-about 0.04 of its published errors and not equal to them. jaxar is given each window's dates, which the networks are not.
+about 0.04 of its published errors and not equal to them. jaxar is given each window's dates, unlike the networks.
 It takes no validation part. And the published figure is the best of many networks in each cell. As in the benchmark,
 Italy's code of -200 is scored as data, though jaxar takes it for a sentinel wherever it stands far out.
 """

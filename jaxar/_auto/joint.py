@@ -63,7 +63,7 @@ def _surprises(setting: Setting) -> Series:
 
 
 def _sparse_surprises(setting: Setting) -> Series:
-    """How far each value stands from those on either side of it. Few share a row, so it counts for the next rows too."""
+    """How far each value stands from those on either side of it. Few share a row, so it counts for those beside."""
     departures = Scale.of(None, setting.values).apply(setting.values) - setting.profile(None)
     known, found = departures[times := np.flatnonzero(~np.isnan(departures))], np.zeros(len(departures))
     errors = known - np.convolve(np.pad(known, 1, "reflect"), [0.5, 0, 0.5], "valid")

@@ -119,8 +119,8 @@ def _assessment(facts: Facts) -> Iterator[_Markup]:
         "Values were hidden in the shape of the real gaps, and filled by models that had not seen them. The error is "
         f"the mean distance from the truth, and the coverage is the share that the {facts.level:.0%} interval held. "
         "The last columns are the errors of simple methods: a straight line, the last value, the same time a season "
-        "earlier, the trend and seasons, and a regression on the neighbours. The least error in each row is bold. A row "
-        "with no hidden values has gaps that could not be tested.",
+        "earlier, the trend and seasons, and a regression on the neighbours. The least error in each row is bold. "
+        "A row with no hidden values has gaps that could not be tested.",
     )
 
     def cells(row: dict[str, Any]) -> list:
