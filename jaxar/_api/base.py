@@ -1,16 +1,19 @@
 """The methods that every result has, each written once."""
 
 import os
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from types import FunctionType
 from typing import Any, ClassVar, Literal, Self, TypeVar
+
+import numpy as np
 
 from jaxar._api.forecast import Forecast
 from jaxar._data.calendar.grid import Freq
 from jaxar._data.gaps import table_of_gaps
 from jaxar._data.reading import Keys, read_sequel
 from jaxar._models.checks import tails
+from jaxar._results.diagnostics import table_of_tests
 from jaxar._results.excerpt import Excerpt
 from jaxar._results.outliers import Outliers
 from jaxar._results.points import Decimals, points, with_settled
@@ -120,9 +123,29 @@ class BaseResult:
         draw = partial(self.plot, "forecast", horizon=horizon, parameter_uncertainty=parameter_uncertainty, exog=exog)
         return Forecast(self._posterior.ahead(horizon, parameter_uncertainty, exog), draw)
 
-    def predict(self, new: Any, *, freq: Freq = None, exog: Any = None) -> Any:
-        """For data that follows on from the fitted series, each value's prediction from all earlier rows."""
-        return self._posterior.predict(new, freq, exog)
+    def predict(
+        self, new: Any, *, freq: Freq = None, exog: Any = None, quantiles: float | Sequence[float] | None = None
+    ) -> Any:
+        """For data that follows on from the fitted series, each value's prediction from all earlier rows.
+
+        With a list of `quantiles` there is a result for each, as `sample` gives one for each draw.
+        """
+        levels = [] if quantiles is None else np.ravel(quantiles).tolist()
+        if quantiles is not None and not (levels and all(0 < level < 1 for level in levels)):
+            raise ValueError(f"quantiles must be levels between 0 and 1, not {quantiles!r}")
+        data, found = self._posterior.predict(new, freq, exog, levels)
+        if not np.ndim(quantiles):  # pyright: ignore[reportArgumentType]
+            return data.container.wrap([rows[0] for rows in found])
+        several = data.container.wrap_draws(found, "quantile")
+        return several.assign_coords(quantile=levels) if data.container.cube else several
+
+    def diagnose(self, lags: int | None = None) -> Any:
+        """A table of three tests of each series' one-step normal scores: the `statistic`, `df` and `p_value`.
+
+        "autocorrelation" and "variance" are Ljung and Box's, of the scores and of their squares, over `lags` or about
+        ten. "law" is Jarque and Bera's, or that of the skewness alone if nu was estimated. All allow for gaps.
+        """
+        return self._container.table(table_of_tests(self._posterior, lags))
 
     def apply(
         self,

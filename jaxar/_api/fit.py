@@ -1,6 +1,7 @@
 """Fit one series or a batch."""
 
 from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -18,6 +19,7 @@ from jaxar._models.spec import Spec
 from jaxar._models.terms import Seasons
 from jaxar._results.options import Options
 from jaxar._results.scalar.estimation import fitted
+from jaxar._results.scalar.pool import Pool
 from jaxar._results.scalar.record import Cohort
 from jaxar._results.scalar.report import announce
 
@@ -50,6 +52,7 @@ def fit(
     id: Any = None,
     time: Hashable = None,
     value: Any = None,
+    pool: str | Iterable[str] | None = None,
 ) -> Fit:
     """Fit an autoregression by maximum likelihood to each series of `y`, in which NaN is a gap.
 
@@ -84,6 +87,7 @@ def fit(
             naming, and nor does a MultiIndex of ids and times.
         time: Its column of times.
         value: Its column or columns of values, by default all others that hold numbers. `exog` may name more.
+        pool: Those of "intercept", "phi", "beta", "sigma2" and "nu" that all the series share.
 
     Raises:
         ValueError: If an option is wrong, or if `y` is one series that cannot be fitted. In a batch
@@ -97,6 +101,7 @@ def fit(
     data = with_terms(data, Transform.of(transform), spec, exog, trend, seasons)
     spec = spec.with_terms(len(data.terms.names) if data.terms else 0)
     cohorts = Cohort.split(Transform.of(transform).apply(data), np.arange(len(data)), spec, options, method)
+    cohorts = [replace(cohort, pool=Pool.of(pool, spec, cohort.solver)) for cohort in cohorts]
     if init is not None:
         starts = _starts(init, data)
         cohorts = [cohort.starting_from(starts[cohort.members]) for cohort in cohorts]

@@ -10,6 +10,7 @@ from jaxar._models.status import Status
 from jaxar._results.assessment import Assessment, limits
 from jaxar._results.scalar import estimation, summary
 from jaxar._results.scalar.posterior import ScalarPosterior
+from jaxar._results.vector import influence
 from jaxar._results.vector import summary as vector_summary
 from jaxar._results.vector.posterior import VectorPosterior
 
@@ -136,6 +137,20 @@ class VarFit(BaseFit):
     """Vector models, and what follows from them. Made by `jaxar.fit_var` and `jaxar.load`."""
 
     _law, _summary = VectorPosterior, vector_summary
+
+    def impulse_response(
+        self, horizon: int, *, level: float = 0.95, orthogonal: bool = False, seed: int | None = None
+    ) -> influence.ImpulseResponse:
+        """The response of each fitted series to a unit shock in each, with bands from the error of the estimates.
+
+        Its `point`, `lower` and `upper` have shape (horizon + 1, response, shock). With `orthogonal` the shocks are
+        the columns of the scatter's Cholesky factor, so that a series moves at once only those after it.
+        """
+        return influence.impulse_response(self._whole.assessment, horizon, level, orthogonal, seed)
+
+    def granger(self, cause: Any, effect: Any) -> influence.Granger:
+        """Test whether the past of `cause` helps to predict `effect`. Each is a name, a position or a list of them."""
+        return influence.granger(self._whole.assessment, cause, effect)
 
 
 def facts_of(fit: BaseFit) -> dict[str, Any]:

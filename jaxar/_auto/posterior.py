@@ -1,7 +1,7 @@
 """The posterior of what the search found."""
 
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from functools import cached_property, partial
 from itertools import chain
 from typing import Any
@@ -30,7 +30,7 @@ from jaxar._models.status import FitWarning
 from jaxar._results.ahead import Ahead, warn_if_explosive
 from jaxar._results.ask import Ask, BySeries, check_statistic
 from jaxar._results.explosion import largest_roots
-from jaxar._results.posterior import Posterior
+from jaxar._results.posterior import Posterior, Spent
 from jaxar._results.steps import Steps
 from jaxar._runtime.blas import small_algebra
 
@@ -148,6 +148,22 @@ class AutoPosterior(Posterior):
                 return {series: predictors[series](values) for series, values in asked.items()}
 
         return Steps(self.data, levels, predict, partial(restored, self.record))
+
+    def step_quantiles(self, levels: Sequence[float], rows: list[int]) -> list[np.ndarray]:
+        record, found = self.record, [np.full((len(levels), count), np.nan) for count in rows]
+        for series in self.wanted:
+            if record.kind(series) == "category":
+                raise ValueError(
+                    f"{self.data.container.describe(series)} is a category, which has no one-step quantiles"
+                )
+            with small_algebra():
+                each = Predictor(record, series).quantiles(levels, rows[series])
+            found[series] = np.stack([restored(record, series, one)[-rows[series] :] for one in each])
+        return found
+
+    def spent(self) -> dict[int, Spent]:
+        leading = {series: () if self.record.basis else lags for series, lags in self.lags().items()}
+        return {series: Spent(lags, self.record.blends[series].tail.nu) for series, lags in leading.items()}
 
     def clock(self) -> tuple[bool, np.ndarray]:
         return True, self.record.basis.starts if self.record.basis else np.zeros(len(self.data), int)

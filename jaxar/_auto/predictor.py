@@ -1,8 +1,11 @@
 """One-step predictions by a series' own models."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
+from scipy import special
 
 from jaxar._auto.blend import both_ways
 from jaxar._auto.errors import Tail
@@ -17,6 +20,8 @@ from jaxar._engines.packed.particles import Prediction
 
 # With fewer errors than this, a series' one-step law takes the tail of its fills.
 _LEAST_ERRORS = 50
+# A quantile follows the size of about this many last errors, and of those at its phase with this many of all.
+_RECENT, _POOLED = 30, 20
 
 
 class Predictor:
@@ -44,6 +49,25 @@ class Predictor:
             total, spreads = total + share * scale.undo(centres), [*spreads, spread * self.local]
         predicted = np.clip(total, *self.setting.bounds)
         return predicted, (self.scale.apply(values) - self.scale.apply(predicted)) / spreads[0], spreads[0]
+
+    def quantiles(self, levels: Sequence[float], rows: int) -> np.ndarray:
+        """The quantiles (levels, time) of each value. Those of the last rows take nothing from their own row on."""
+        predicted, errors, spreads = self._errors(self.setting.values)
+        errors, spreads, old = errors * self.local, spreads / self.local, slice(len(errors) - rows)
+        # The first errors rest on a guess from all the values, which must not be the last rows'.
+        errors[old] = (self._errors(np.r_[self.setting.values[old], np.full(rows, np.nan)])[1] * self.local)[old]
+        sizes, phases = pd.Series(np.abs(errors)), self.setting.phases
+        usual = sizes[old].mean() if sizes[old].count() else 1.0
+        counts, sums = (
+            np.bincount(phases[old], part, phases.max() + 1) for part in (sizes[old].notna(), sizes[old].fillna(0))
+        )
+        seasonal = ((sums + _POOLED * usual) / (counts + _POOLED))[phases] + 1e-100
+        recent = (sizes / seasonal).clip(0, 8).ewm(span=_RECENT, ignore_na=True).mean().shift().fillna(1).to_numpy()
+        local = seasonal * (1 + 3 * recent) / 4
+        known = (errors / local)[old][np.isfinite(errors[old])]
+        (nu, width), local = (Tail.of(known), local) if len(known) >= _LEAST_ERRORS else (self.blend.tail, 1)
+        moves = special.stdtrit(nu, levels)[:, None] * width * spreads * local
+        return self.scale.undo(self.scale.apply(predicted) + moves).clip(*self.setting.bounds)[:, self.setting.lead :]
 
     def __call__(self, values: np.ndarray) -> Prediction:
         lead, (nu, width) = self.setting.lead, self.tail

@@ -18,7 +18,7 @@ LIMITS = ("rounded", "floor", "ceiling")
 READING = ("columns", "na", "freq", "time", "id", "dayfirst", "decimal", "encoding", "sheet")
 READING += ("member", "table", "across", "newest_first", "value_flags", "skip_rows", *LIMITS)
 TERMS = ("lags", "exog", "trend", "seasons")
-MODEL = ("order", "family", "components", "intercept", "random_walk", "fixed", "transform", *TERMS)
+MODEL = ("order", "family", "components", "intercept", "random_walk", "fixed", "transform", "pool", *TERMS)
 ESTIMATOR = ("method", "chains", "iterations", "tolerance", "dtype")
 
 
@@ -196,6 +196,7 @@ def add_model(parser: ArgumentParser, *, spikes: bool = True) -> None:
     add("--random-walk", action="store_const", const=True, help="impose a unit root")
     known = "a known intercept, phi, sigma2 or nu, as in nu=4; repeatable"
     add("--fix", dest="fixed", type=_assignment, action="append", metavar="NAME=VALUE", help=known)
+    add("--pool", type=listed(str), action="extend", metavar="NAME,...", help="what all series share, as in phi,nu")
     add = parser.add_argument_group("the estimator").add_argument
     add("--method", metavar="NAME", help=f"{METHODS} (default the first)")
     add("--chains", type=whole(1), metavar="N", help="SAEM's number of Markov chains")

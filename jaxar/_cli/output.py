@@ -23,11 +23,15 @@ if TYPE_CHECKING:
 _PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 
 
+def check_picture(path: str | None) -> None:
+    if path is not None and inner_suffix(path) not in _PICTURES:
+        raise ValueError(f"Cannot draw to {path}. Use .png, .svg, .pdf or .jpg.")
+
+
 def check_destinations(args: Namespace, source: PathLike | None = None) -> None:
     """Refuse before the work what could not be written after it."""
     named = flags.given(args, ["output", "save", "plot", "report"])
-    if args.plot is not None and inner_suffix(args.plot) not in _PICTURES:
-        raise ValueError(f"Cannot draw to {args.plot}. Use .png, .svg, .pdf or .jpg.")
+    check_picture(args.plot)
     for name in (name for name in ("save", "report") if named.get(name) == "-"):
         raise ValueError(f"--{name} needs the name of a file.")
     for name in (name for name in ("json", "assess") if args.output == "-" and getattr(args, name, False)):

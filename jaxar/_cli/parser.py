@@ -146,6 +146,11 @@ def _sweep(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("config", metavar="CONFIG", help="the TOML file")
     add("-o", "--output", required=True, metavar="DIR", help="where results go, and are resumed from")
+    add("--time-limit", type=number, metavar="SECONDS", help="stop after this long; 0 only summarises")
+    add("--table", metavar="FILE", help="write the table that a paper prints: .tex, .csv, .tsv or .xlsx")
+    add("--plot", metavar="FILE", help="draw small multiples: .png, .svg, .pdf or .jpg")
+    add("--quantity", action="append", metavar="NAME", help="what those two show, by default all; repeatable")
+    add("--statistic", choices=("auto", "mean", "bias", "mse", "rmse"), default="auto", help="and what of it")
     add("--quiet", action="store_true", help="show no progress bar")
     add = parser.add_argument_group("several hosts", "JAX finds the last three on Slurm and TPUs.").add_argument
     add("--distributed", action="store_true", help="join the other processes through jax.distributed")

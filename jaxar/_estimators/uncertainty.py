@@ -24,6 +24,10 @@ class Uncertainty(NamedTuple):
     singular: Bool[Array, ""]
     inverse: Matrix
     """The covariance in the estimator's coordinates, where it is well conditioned."""
+    curvature: Matrix
+    """The observed information in those coordinates."""
+    jacobian: Matrix
+    """The slopes of the parameters in them."""
 
 
 def uncertainty(
@@ -50,7 +54,7 @@ def _inverted(chart: Chart, curvature: Matrix, y: Series, spec: Spec) -> Uncerta
     jacobian = jax.jacfwd(lambda step: flatten(chart.model(step, spec)))(jnp.zeros_like(inverse[0]))
     # There is one coordinate per parameter, in the same order, and only a family's have bounds.
     covariance = jnp.where(bounded[:, None] | bounded, jnp.nan, times(times(jacobian, inverse), jacobian.T))
-    return Uncertainty(covariance, jnp.isnan(inverse).any(), inverse)
+    return Uncertainty(covariance, jnp.isnan(inverse).any(), inverse, curvature, jacobian)
 
 
 def draw_models(count: int, key: PRNGKeyArray, estimate: AR, seen: Observations, spec: Spec, inverse: Matrix) -> Array:

@@ -24,7 +24,9 @@ class Recursion(NamedTuple):
     nu: float | None
 
 
-def filtered(model: Recursion, values: Rows, usual: Rows, limits: np.ndarray | None = None) -> tuple[Rows, Rows]:
+def filtered(
+    model: Recursion, values: Rows, usual: Rows, limits: np.ndarray | None = None, ahead: bool = False
+) -> tuple[Rows, Rows]:
     """The mean and the variance of each value given its own row and all earlier ones.
 
     The state is the missing values within the longest lag. It is exact for Gaussian innovations, and its means are for
@@ -35,6 +37,7 @@ def filtered(model: Recursion, values: Rows, usual: Rows, limits: np.ndarray | N
         values: The series, with NaN for each gap and each censored value.
         usual: The guess at the rows before the first, which may be off by any one amount in each series.
         limits: For a single series, the bounds (time, 2) of its censored values, and otherwise NaN.
+        ahead: Whether to give each value's mean and squared scale given the earlier rows alone.
     """
     span, size, lags = max(model.lags, default=0), values.shape[1], np.array(model.lags, int)
     missing, drive = np.isnan(values), np.broadcast_to(model.drive, values.shape)
@@ -47,15 +50,16 @@ def filtered(model: Recursion, values: Rows, usual: Rows, limits: np.ndarray | N
     )
     touched = np.convolve(np.r_[np.ones(span), missing.any(1)], np.ones(span + 1))[span : len(filled)]
     last = len(values) - missing.any(1)[::-1].argmax() if missing.any() else 0
-    for row in np.flatnonzero(touched[:last]):
+    for row in range(len(values)) if ahead else np.flatnonzero(touched[:last]):
         now, absent = row + span, missing[row]
         if stale := np.searchsorted(times, row):
             times, series, covariance = times[stale:], series[stale:], covariance[stale:, stale:]
         slopes = by_lag[now - times, :, series]
-        if not (absent.any() or slopes.any()):
+        if not (ahead or absent.any() or slopes.any()):
             continue
         across, mean = covariance @ slopes, drive[row] + np.einsum("lij,lj->i", model.phi, filled[now - lags])
         variance, errors = slopes.T @ across + model.scatter, (values[row] - mean)[~absent]
+        before = mean, variance.diagonal().copy()
         if model.nu is not None and len(errors):
             distance = errors @ np.linalg.solve(variance[~absent][:, ~absent], errors)
             variance += model.scatter * ((model.nu + distance) / (model.nu + len(errors)) - 1)
@@ -76,6 +80,8 @@ def filtered(model: Recursion, values: Rows, usual: Rows, limits: np.ndarray | N
             filled[times, series] += gains * np.clip(shift, *ends)
             covariance -= np.outer(gains, gains) * (1 - np.clip(kept, 0, 1))
         found[row], variances[row, absent] = filled[now], covariance.diagonal()[len(times) - absent.sum() :]
+        if ahead:
+            found[row], variances[row] = before
     return found, variances.clip(0)
 
 

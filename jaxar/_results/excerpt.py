@@ -1,6 +1,6 @@
 """One series of a result whose series lean on each other, which therefore stay behind it."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from jaxar._data.data import Data
 from jaxar._results.ahead import Ahead
 from jaxar._results.ask import Ask
 from jaxar._results.outliers import Findings
-from jaxar._results.posterior import Marginal, Posterior
+from jaxar._results.posterior import Marginal, Posterior, Spent
 from jaxar._results.steps import Steps
 
 
@@ -21,6 +21,12 @@ class Excerpt(Posterior):
 
     def lags(self) -> dict[int, tuple[int, ...]]:
         return {0: self.whole.lags()[self.position]}
+
+    def spent(self) -> dict[int, Spent]:
+        return {0: self.whole.spent()[self.position]}
+
+    def step_quantiles(self, levels: Sequence[float], rows: list[int]) -> list[np.ndarray]:
+        return [self.whole.step_quantiles(levels, rows * len(self.whole.data))[self.position]]
 
     def only(self, positions: Collection[int]) -> Posterior:
         return self

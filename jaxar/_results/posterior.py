@@ -32,6 +32,15 @@ class Marginal(NamedTuple):
     """The model's spectrum at these frequencies, for a unit variance, if it is stationary."""
 
 
+class Spent(NamedTuple):
+    """What a series' model took from the very values that test it."""
+
+    lags: tuple[int, ...] = ()
+    """The lags whose coefficients were estimated."""
+    nu: float | None = None
+    """The degrees of freedom, if they were estimated and lie within their bounds."""
+
+
 class Posterior(abc.ABC):
     """A law made from a *record*, which is plain data. Its lists have an array for each series, on the user's scale."""
 
@@ -45,6 +54,10 @@ class Posterior(abc.ABC):
     @abc.abstractmethod
     def lags(self) -> dict[int, tuple[int, ...]]:
         """The lags of each series that has a model."""
+
+    @abc.abstractmethod
+    def spent(self) -> dict[int, Spent]:
+        """What was estimated on each series that has a model."""
 
     @abc.abstractmethod
     def only(self, positions: Collection[int]) -> "Posterior":
@@ -65,6 +78,10 @@ class Posterior(abc.ABC):
     @abc.abstractmethod
     def one_step(self) -> Steps:
         """The law of each value given those before it."""
+
+    @abc.abstractmethod
+    def step_quantiles(self, levels: Sequence[float], rows: list[int]) -> list[np.ndarray]:
+        """For so many last rows of each series, each value's quantiles (levels, rows) given all earlier rows."""
 
     @abc.abstractmethod
     def carried(self, data: Data, picked: np.ndarray, starts: np.ndarray, refit: bool) -> Any:
@@ -105,18 +122,21 @@ class Posterior(abc.ABC):
     def outliers(self, level: float) -> Findings:
         return find_outliers(self.one_step(), self.lags(), level)
 
-    def predict(self, values: Any, freq: Freq, exog: Any) -> Any:
-        """For data that follows on, each value's prediction from all before it, in that data's container."""
+    def predict(self, values: Any, freq: Freq, exog: Any, levels: Sequence[float]) -> tuple[Data, list[np.ndarray]]:
+        """Data that follows on, and each value's prediction from all before it, or else a row for each quantile."""
         new, between = read_sequel(self.data, values, freq)
         for series in self.lags():
             if series in new.faults or np.isinf(new.values[series]).any():
                 name = new.container.describe(series)
                 raise ValueError(f"cannot predict {name}: not all its values are finite numbers")
-        steps = self.of_carried(self.appended(new, between, exog, False)).one_step()
+        longer = self.of_carried(self.appended(new, between, exog, False))
+        if levels:
+            return new, longer.step_quantiles(levels, list(map(len, new.values)))
+        steps = longer.one_step()
         predictions = steps.predict(steps.levels, steps.levels)
         means = steps.placed({series: np.asarray(prediction.mean) for series, prediction in predictions.items()})
         pairs = zip(steps.restored(means), new.values, strict=True)
-        return new.container.wrap([whole[len(whole) - len(rows) :] for whole, rows in pairs])
+        return new, [whole[None, len(whole) - len(rows) :] for whole, rows in pairs]
 
     def of_carried(self, record: Any) -> "Posterior":
         """The posterior of a record that `carried` gave, which must be usable."""

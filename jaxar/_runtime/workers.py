@@ -49,6 +49,9 @@ class Purpose(enum.IntEnum):
     SAMPLE = 5
     PREDICTION = 6
     SIMULATION = 7
+    TRUTH = 8
+    GAPS = 9
+    MEASURE = 10
 
 
 def key_data(seed: int, positions: np.ndarray, purpose: Purpose) -> np.ndarray:

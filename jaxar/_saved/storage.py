@@ -15,8 +15,11 @@ from jaxar._models.spec import Spec
 from jaxar._models.status import Status
 from jaxar._models.terms import Wave
 from jaxar._results.options import Options
+from jaxar._results.scalar.assessment import shared_covariance
+from jaxar._results.scalar.pool import Pool
 from jaxar._results.scalar.record import Cohort, FitRecord
 from jaxar._runtime.estimates import Estimates
+from jaxar._runtime.workers import progress_bar
 from jaxar._saved import labels, outer
 from jaxar._saved.archive import require, split
 from jaxar._saved.labels import Document
@@ -40,7 +43,7 @@ def content_of(fit: FitRecord) -> tuple[Document, int]:
         "notes": {"method": fit.notes, "cautions": fit.cautions},
         "models": [_write_cohort(cohort) for cohort in fit.cohorts],
         "basis": (basis := fit.cohorts[0].basis) and with_data(basis.data, {}),
-    }, 1 if plain else 2
+    }, 3 if fit.cohorts[0].pool else 1 if plain else 2
 
 
 def read_data(document: Document) -> Data:
@@ -184,7 +187,14 @@ def _write_cohort(cohort: Cohort) -> Document:
         "parameters": spec.names,
         "trace": estimates.trace,
         "basis": cohort.basis and _write_cohort(cohort.basis),
+        "pool": cohort.pool and _write_pool(cohort.pool),
     }
+
+
+def _write_pool(pool: Pool) -> Document:
+    """A pool with its covariance, since the series that are saved may be only some of those that decide it."""
+    with progress_bar(pool.size, False, "standard errors") as bar:
+        return {"names": pool.names, "size": pool.size, "covariance": shared_covariance(pool, bar)}
 
 
 def _read_cohort(record: Document, fitted: Data, options: Options) -> Cohort:
@@ -206,4 +216,7 @@ def _read_cohort(record: Document, fitted: Data, options: Options) -> Cohort:
     trace = record["trace"][:, [record["parameters"].index(name) for name in spec.names]]
     estimates = Estimates(status, iterations, np.ascontiguousarray(trace))
     solver = options.solver(spec, record["method"])
-    return Cohort(fitted, members, spec, solver, options, estimates, record["seed_offset"])
+    pool = (pool := record.get("pool")) and Pool(
+        tuple(pool["names"]), pool["size"], known={"covariance": pool["covariance"]}
+    )
+    return Cohort(fitted, members, spec, solver, options, estimates, record["seed_offset"], pool=pool)

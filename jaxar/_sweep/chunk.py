@@ -1,6 +1,8 @@
 """Some replications of one cell: simulated once, then fitted and measured by each estimator."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,19 +14,25 @@ from jaxar._engines.common.observations import Observations, is_censored
 from jaxar._engines.scalar import ScalarEngine
 from jaxar._engines.stationary.engine import StationaryEngine
 from jaxar._estimators.exact import Exact
-from jaxar._models.ar import cast, unflatten
+from jaxar._estimators.likelihood import TOLERANCE, likelihood
+from jaxar._models.ar import cast, flatten, unflatten
 from jaxar._models.status import FIRST_FAILURE, Status
 from jaxar._models.var import VAR
+from jaxar._results.scalar.assessment import ERROR_FOR_CHOOSING
+from jaxar._results.scalar.pooling import fit_pooled
+from jaxar._results.scalar.posterior import ScalarPosterior
+from jaxar._results.scalar.record import Cohort, FitRecord
 from jaxar._runtime import solving
-from jaxar._runtime.workers import Batch, Purpose, Workers, key_data, spread
+from jaxar._runtime.workers import Batch, Purpose, Workers, joined, key_data, spread, take
+from jaxar._sweep import inference
 from jaxar._sweep.config import Cell
 from jaxar._sweep.estimator import Estimator
-from jaxar._sweep.measures import measure
+from jaxar._sweep.functions import flat
+from jaxar._sweep.inference import OF_PARAMETERS, Columns
+from jaxar._sweep.measures import MEASURES, measure
 from jaxar._sweep.series import Simulated, simulated
 from jaxar._sweep.shapes import capacity_for, engine_on_grid, plan_for
 from jaxar._sweep.vector import run_systems
-
-Columns = dict[str, np.ndarray]
 
 
 class _Seen(NamedTuple):
@@ -47,16 +55,99 @@ class Chunk:
         """The results of each estimator."""
         if isinstance(self.cell.scenario.truth.model, VAR):
             return run_systems(self.cell, self.seed, self.replications, self.bar)
-        home = Workers.of(Workers.usual_dtype())
-        capacity, coarse = capacity_for(self.cell.scenario.size, self.cell.replications)
-        series = simulated(home, self.cell.scenario, capacity, self._keys(Purpose.SIMULATION))
-        with home.settings():
+        series = self._simulated(self._keys(Purpose.SIMULATION))
+        with _home().settings():
             observed = np.asarray(_observed(series.values))[: len(self.replications)]
         shared = {"replication": self.replications, "observed": observed}
-        return [
-            shared | self._fit(estimator, self._seen(home, series, estimator, coarse))
-            for estimator in self.cell.estimators
-        ]
+        return [shared | self._results(estimator, series) for estimator in self.cell.estimators]
+
+    def _shape(self) -> tuple[int, bool]:
+        return capacity_for(self.cell.scenario.size + self.cell.scenario.horizon, self.cell.replications)
+
+    def _simulated(self, keys: np.ndarray) -> Simulated:
+        return simulated(_home(), self.cell.scenario, self._shape()[0], keys)
+
+    def _on_host(self, series: Simulated) -> Simulated:
+        return take(jax.device_get(series), slice(len(self.replications)))
+
+    def _results(self, estimator: Estimator, simulation: Simulated) -> Columns:
+        cell, size = self.cell, self.cell.scenario.size
+        series, cohort, truth = _taken_by(estimator, simulation), None, cell.truth(estimator)
+        seen = cache(partial(self._seen, series, estimator))
+        host = cache(partial(self._on_host, series))
+        if estimator.function:
+            estimate = estimator.function.over(_home(), self._keys(Purpose.FIT), host().values[:, :size])
+            columns, parameters = _as_fit(estimator, estimate)
+            self.bar.update(len(parameters))
+        else:
+            columns, parameters, cohort = (
+                self._pooled(estimator, host()) if estimator.pool else (*self._fit(estimator, seen()), None)
+            )
+            estimate = unflatten(parameters, estimator.spec.blank())
+        found = dict(zip(estimator.names, parameters.T, strict=True))
+        if estimator.outputs is not None:
+            found |= inference.wald(found, cell.level, truth)
+        else:
+            found |= self._measured(estimator, columns, estimate, seen)
+            if set(cell.measures) - MEASURES.keys():
+                plain = inference.cohort_of(estimator, host(), size, self.seed, int(self.replications[0]))
+                found |= self._inferred(inference.posterior_of(plain, columns, parameters), cohort, host(), truth)
+        for function in cell.functions:
+            arguments = estimate, host().values[:, :size], np.asarray(simulation.complete)[: len(parameters), :size]
+            found |= flat(function.over(_home(), self._keys(Purpose.MEASURE), *arguments), function.name)
+        wanted, failed = {*estimator.names, *cell.quantities(estimator)}, columns["status"] >= FIRST_FAILURE
+        return columns | {name: np.where(failed, np.nan, values) for name, values in found.items() if name in wanted}
+
+    def _measured(self, estimator: Estimator, columns: Columns, model: Any, seen: Callable[[], _Seen]) -> Columns:
+        """The measures that are pure functions of the model, unless the choice of an order has given them."""
+        if not (wanted := tuple(name for name in self.cell.measures if name in MEASURES and name not in columns)):
+            return {}
+        spec, (workers, series, engine), count = estimator.spec, seen(), len(self.replications)
+        filtered = "log_likelihood" in wanted
+        load = engine.likelihood_load(series.values.shape, spec.order, filtered and spec.law.has_latents)
+        arguments = self._keys(Purpose.LIKELIHOOD), model, spread(self.cell.scenario.truth.model, count), series
+        measured = Batch(workers, count, load).apply(measure, (wanted, engine if filtered else None), arguments)
+        return dict(zip(wanted, measured, strict=True))
+
+    def _inferred(
+        self, posterior: ScalarPosterior, panels: list[Cohort] | None, series: Simulated, truth: dict
+    ) -> Columns:
+        """The measures that take a whole result. A pooled fit's standard errors take each replication's panel."""
+        cell, size, found = self.cell, self.cell.scenario.size, {}
+        future, level = slice(size, size + cell.scenario.horizon), cell.level if "intervals" in cell.measures else None
+        if not posterior.lags():
+            return found
+        assert series.complete is not None
+        if OF_PARAMETERS.keys() & cell.measures:
+            each = [ScalarPosterior(FitRecord(one.data, [one])) for one in panels] if panels else [posterior]
+            found |= joined(inference.of_parameters(one, level, truth) for one in each)
+        if "fills" in cell.measures:
+            found |= inference.of_fills(posterior, cell.level, np.asarray(series.complete[:, :size]))
+        if "forecasts" in cell.measures:
+            exog = None if series.exog is None else np.asarray(series.exog[:, future])
+            found |= inference.of_forecasts(posterior, cell.level, np.asarray(series.complete[:, future]), exog)
+        return found
+
+    def _pooled(self, estimator: Estimator, series: Simulated) -> tuple[Columns, np.ndarray, list[Cohort]]:
+        """The fit of each replication's series in a panel of others, and that series' cohort."""
+        firsts = []
+        for place, replication in enumerate(self.replications.tolist()):
+            seed = int(np.random.SeedSequence([self.seed, replication]).generate_state(1)[0])
+            others = _taken_by(
+                estimator, self._simulated(key_data(seed, np.arange(estimator.panel), Purpose.SIMULATION))
+            )
+            panel = joined([take(series, [place]), take(jax.device_get(others), slice(1, estimator.panel))])
+            cohort = inference.cohort_of(estimator, panel, self.cell.scenario.size, seed, 0)
+            (cohort,), _ = fit_pooled([replace(cohort, pool=estimator.pool)])
+            firsts.append(replace(cohort.take(np.zeros(1, int)), data=cohort.data.one(0)))
+            self.bar.update()
+        found = joined(first.estimates for first in firsts)
+        columns = {
+            "status": found.status,
+            "iterations": found.iterations,
+            "order": np.full(len(firsts), estimator.spec.order),
+        }
+        return columns, found.parameters, firsts
 
     def _keys(self, purpose: Purpose) -> np.ndarray:
         return key_data(self.seed, self.replications, purpose)
@@ -70,14 +161,11 @@ class Chunk:
         )
         return self._keys(Purpose.FIT), observations, spread(estimator.spec, len(self.replications))
 
-    def _seen(self, home: Workers, series: Simulated, estimator: Estimator, coarse: bool) -> _Seen:
-        workers, spec = Workers.of(estimator.options.dtype, quiet=True), estimator.spec
+    def _seen(self, series: Simulated, estimator: Estimator) -> _Seen:
+        workers, spec, home = Workers.of(estimator.options.dtype, quiet=True), estimator.spec, _home()
+        series, coarse = series._replace(complete=None), self._shape()[1]
         with home.settings():
-            series = _with_terms(series, estimator)
             censored = None if series.limits is None else is_censored(series.limits)
-            if censored is not None and not spec.censored:
-                values = jnp.where(censored & (estimator.censored == "gap"), jnp.nan, series.values)
-                series, censored = series._replace(values=values, limits=None), None
             if estimator.solver.stationary:
                 series = series if self.cell.scenario.sparse else _observed_first(series)
                 engine = StationaryEngine(plan_for(series.values, series.times, spec.order, coarse))
@@ -91,23 +179,14 @@ class Chunk:
                 engine,
             )
 
-    def _fit(self, estimator: Estimator, seen: _Seen) -> Columns:
-        spec, (workers, series, engine), count = estimator.spec, seen, len(self.replications)
+    def _fit(self, estimator: Estimator, seen: _Seen) -> tuple[Columns, np.ndarray]:
         if estimator.orders is not None:
-            columns, parameters = self._choose(estimator, estimator.orders, seen)
-        else:
-            found = solving.estimate(workers, estimator.solver, engine, *self._arguments(estimator, seen), self.bar)
-            columns = {"status": found.status, "iterations": found.iterations, "order": np.full(count, spec.order)}
-            parameters = found.parameters
-        if wanted := tuple(name for name in self.cell.measures if name not in columns):
-            models = unflatten(parameters, spec.blank()), spread(self.cell.scenario.truth.model, count)
-            filtered = "log_likelihood" in wanted
-            load = engine.likelihood_load(series.values.shape, spec.order, filtered and spec.law.has_latents)
-            arguments = self._keys(Purpose.LIKELIHOOD), *models, series
-            measured = Batch(workers, count, load).apply(measure, (wanted, engine if filtered else None), arguments)
-            failed = columns["status"] >= FIRST_FAILURE
-            columns |= {name: np.where(failed, np.nan, values) for name, values in zip(wanted, measured, strict=True)}
-        return columns | dict(zip(spec.names, parameters.T, strict=True))
+            return self._choose(estimator, estimator.orders, seen)
+        found = solving.estimate(
+            seen.workers, estimator.solver, seen.engine, *self._arguments(estimator, seen), self.bar
+        )
+        order = np.full(len(self.replications), estimator.spec.order)
+        return {"status": found.status, "iterations": found.iterations, "order": order}, found.parameters
 
     def _choose(self, estimator: Estimator, orders: range, seen: _Seen) -> tuple[Columns, np.ndarray]:
         _, heights, statuses, _ = path = self._path(estimator, seen)
@@ -123,6 +202,9 @@ class Chunk:
         spec, solver, starts = estimator.spec, estimator.solver, estimator.starts
         name = (
             spec.order,
+            spec.family,
+            spec.components,
+            estimator.censored,
             estimator.options,
             repr(estimator.regression),
             starts,
@@ -130,11 +212,51 @@ class Chunk:
         )
         if name in self._paths:
             self.bar.update(len(self.replications))
+        elif not isinstance(solver, Exact):
+            self._paths[name] = self._sampled_path(estimator, seen)
         else:
-            assert isinstance(solver, Exact)
             arguments = self._arguments(estimator, seen)
             self._paths[name] = solving.paths(seen.workers, solver, starts, seen.engine, *arguments, self.bar)
         return self._paths[name]
+
+    def _sampled_path(self, estimator: Estimator, seen: _Seen) -> tuple:
+        """SAEM's fits of every order, and their likelihoods, all given the values up to the highest."""
+        (keys, observations, spec), (workers, series, engine), found = self._arguments(estimator, seen), seen, []
+        batch = Batch(workers, len(keys), engine.likelihood_load(series.values.shape, spec.order, True))
+        for order in range(spec.order + 1):
+            held = replace(spec, free_lags=0 * spec.free_lags + order)
+            bar = self.bar if order == spec.order else tqdm(disable=True)
+            fits = solving.estimate(workers, estimator.solver, engine, keys, observations, held, bar)
+            tolerance = np.full(len(keys), TOLERANCE if "log_likelihood" in self.cell.measures else ERROR_FOR_CHOOSING)
+            arguments = unflatten(fits.parameters, estimator.spec.blank()), observations, spec.presample, tolerance
+            heights, _ = batch.apply(likelihood, (engine,), (self._keys(Purpose.LIKELIHOOD), *arguments))
+            found.append((fits.parameters, heights, fits.status, fits.iterations))
+        return tuple(np.stack(part, 1) for part in zip(*found, strict=True))
+
+
+def _home() -> Workers:
+    return Workers.of(Workers.usual_dtype())
+
+
+def _as_fit(estimator: Estimator, estimate: Any) -> tuple[Columns, np.ndarray]:
+    """What a function gave as a fit, which has failed if none of that is a number, or any of a model's is not."""
+    assert estimator.function is not None
+    if estimator.outputs is None:
+        failed = ~np.isfinite(parameters := np.asarray(flatten(estimate), float)).all(1)
+    else:
+        failed = ~np.isfinite(parameters := np.transpose([*flat(estimate, estimator.function.name).values()])).any(1)
+    status, none = np.where(failed, Status.NUMERICAL_FAILURE, Status.CONVERGED), np.zeros(len(failed), int)
+    return {"status": status, "iterations": none, "order": none + estimator.spec.order}, parameters
+
+
+def _taken_by(estimator: Estimator, series: Simulated) -> Simulated:
+    """The series with the estimator's columns, and with any shortcut that it takes for censored values."""
+    with _home().settings():
+        series = _with_terms(series, estimator)
+        if series.limits is None or estimator.spec.censored:
+            return series
+        values = jnp.where(is_censored(series.limits) & (estimator.censored == "gap"), jnp.nan, series.values)
+        return series._replace(values=values, limits=None)
 
 
 def _with_terms(series: Simulated, estimator: Estimator) -> Simulated:

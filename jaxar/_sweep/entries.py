@@ -72,16 +72,19 @@ def expand(section: str, entries: Any, build: Callable[[str, Entry], Built], nam
     built, names = [], []
     for place, entry in enumerate(listed(section, entries)):
         with located(f"{section}[{place}]"):
+            entry = {"function": entry} if hasattr(entry, "call") else entry
             if not isinstance(entry, Mapping):
                 raise ValueError(f"expected a table, not {entry!r}")
             axes = {key: listed(key, value) for key, value in entry.items() if _varies(entry, key)}
             for values in itertools.product(*axes.values()):
                 varied = dict(zip(axes, values, strict=True))
                 point = {**entry, **varied}
-                stem = point.pop("name", point.get(named_by, f"{section}[{place}]"))
+                stem = point.pop(
+                    "name", point.get(named_by, getattr(point.get("function"), "name", f"{section}[{place}]"))
+                )
                 if not isinstance(stem, str) or "name" in axes:
                     raise ValueError(f"name and {named_by} must be text, not {entry.get('name', stem)!r}")
-                labels = (f"{key}={json.dumps(value)}" for key, value in varied.items())
+                labels = (f"{key}={json.dumps(value)}" for key, value in varied.items() if key != "function")
                 names.append(" ".join([stem, *labels]))
                 built.append(build(names[-1], point))
     check_distinct(f"{section}: the name", names)
@@ -94,6 +97,6 @@ def _varies(entry: Mapping[str, Any], key: str) -> bool:
     of_mixture = entry.get("family") == "t-mixture" and key in ("weights", "loc", "sigma2", "nu")
     if "scatter" in entry and key in ("intercept", "phi", "scatter"):
         return False
-    if key in ("phi", "reflection", "positions", "sizes", "lags", "beta") or of_mixture:
+    if key in ("phi", "reflection", "positions", "sizes", "lags", "beta", "ma", "pool") or of_mixture:
         return isinstance(value, list) and bool(value) and isinstance(value[0], list)
     return isinstance(value, list)

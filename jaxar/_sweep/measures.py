@@ -40,7 +40,7 @@ def _log_likelihood(case: Case) -> Array:
 
 def _prediction_error(case: Case) -> Array:
     """The mean squared one-step error over the complete windows that do not end in an outlier."""
-    model, (values, times, outliers, exog, _) = case.model, case.series
+    model, (values, times, outliers, exog, *_) = case.model, case.series
     values = Observations(values, exog=exog).less(model.beta).values
     errors = filtered(model.phi, lagged(values, model.lags)) - model.intercept - model.innovations.mean()
     return jnp.nanmean(jnp.where(is_complete(~outliers, times, longest(model)), jnp.square(errors), jnp.nan))

@@ -21,8 +21,11 @@ from tqdm import tqdm
 from jaxar._runtime import hosts
 from jaxar._runtime.compiler import one_job
 from jaxar._runtime.workers import progress_bar
+from jaxar._sweep import display
 from jaxar._sweep.chunk import Chunk
 from jaxar._sweep.config import Cell, Config
+from jaxar._sweep.display import Names
+from jaxar._sweep.entries import listed
 from jaxar._sweep.shapes import capacity_for
 from jaxar._sweep.store import FORMAT, Folder, Memory, RunLog
 from jaxar._sweep.summary import summarize
@@ -32,6 +35,8 @@ from jaxar._version import __version__
 # What one device takes of a chunk, in series and in padded values.
 _ON_CPU = 2**12, 2**22
 _ON_ACCELERATOR = 2**15, 2**25
+# Under a time limit, a chunk may be this many times smaller.
+_SMALLEST = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +53,36 @@ class Sweep:
     def table(self) -> pd.DataFrame:
         """A row for each fit. It is read from the output folder on first use."""
         return self._store.table().to_pandas()
+
+    def pivot(
+        self,
+        quantities: Names = None,
+        statistic: str = "auto",
+        *,
+        columns: Names = "estimator",
+        digits: int | None = None,
+    ) -> pd.DataFrame:
+        """The table that a paper prints: text such as "0.012 (0.003)", with the Monte Carlo error in brackets.
+
+        Args:
+            quantities: Those of the summary to show, by default all.
+            statistic: "mean", "bias", "mse" or "rmse". By default the bias of what has a true value, and else the mean.
+            columns: The labels that go across. The quantity and the other labels that vary go down.
+            digits: The decimals, by default up to the error's second digit.
+        """
+        return display.pivot(self.summary, quantities, statistic, columns, digits)
+
+    def plot(self, quantities: Names = None, statistic: str = "auto", *, x: str | None = None) -> Any:
+        """A matplotlib Figure of small multiples, with bars of two Monte Carlo errors. The arguments are `pivot`'s.
+
+        Each estimator is a line along the label `x`, by default the size if that varies. Other labels make panels.
+        """
+        config = self.record["config"]
+        levels = {
+            grid["name"]: (config | grid).get("level", 0.95)
+            for grid in listed("grids", config.get("grids", {"name": "main"}))
+        }
+        return display.plot(self.summary, quantities, statistic, x, levels)
 
     def __str__(self) -> str:
         return str(self.summary)
@@ -66,7 +101,7 @@ def sweep(
         config: The path of a TOML file, or a mapping with the same keys.
         output: A folder that takes the results chunk by chunk, and from which the same config resumes.
             Without one they stay in memory.
-        time_limit: Seconds after which no new chunk starts. The result holds what is done.
+        time_limit: Seconds to keep to, as far as compiling allows. The result holds what is done.
         progress: Whether to show a bar. By default long work shows one on a terminal.
 
     Raises:
@@ -87,9 +122,7 @@ def sweep(
     shown = progress if jax.process_index() == 0 else False
     with one_job(total), progress_bar(total, shown, "sweeping", " fits") as bar:
         bar.n = bar.initial = bar.last_print_n = before
-        for place, start, stop in _turns(checked, list(done)):
-            if hosts.anywhere(time_limit is not None and time.monotonic() - began >= time_limit):
-                break
+        for place, start, stop in _turns(checked, list(done), None if time_limit is None else began + time_limit):
             rows = _rows(schema, cells[place], checked.seed, np.arange(start, stop), bar)
             if isinstance(store, Memory) or jax.process_index() == 0:
                 store.add(place, start, stop, rows)
@@ -129,16 +162,30 @@ def _open(store: Memory | Folder, config: Config) -> tuple[RunLog, list[int]]:
     return store.open(record), [store.done(place) for place in range(len(config.cells))]
 
 
-def _turns(config: Config, done: list[int]) -> Iterator[tuple[int, int, int]]:
-    """Each chunk's (cell, start, stop). The cell furthest behind goes next, so that a sweep cut short is even."""
+def _turns(config: Config, done: list[int], deadline: float | None) -> Iterator[tuple[int, int, int]]:
+    """Each chunk's (cell, start, stop). The cell furthest behind goes next, so that a sweep cut short is even.
+
+    Before a deadline, each cell starts with a small chunk, and then takes its share of the time that is left.
+    """
+    paces: dict[int, float] = {}
     while waiting := [place for place, cell in enumerate(config.cells) if done[place] < cell.replications]:
         place = min(waiting, key=done.__getitem__)
         cell, start = config.cells[place], done[place]
         series, values = _ON_CPU if jax.default_backend() == "cpu" else _ON_ACCELERATOR
-        capacity, _ = capacity_for(cell.scenario.size, cell.replications)
+        capacity, _ = capacity_for(cell.scenario.size + cell.scenario.horizon, cell.replications)
         most = 2 ** max(values // capacity, 1).bit_length() // 2 * jax.device_count()
-        done[place] = min(start + min(config.chunk or series * jax.device_count(), most), cell.replications)
+        size, now = min(config.chunk or series * jax.device_count(), most), time.monotonic()
+        if deadline is not None:
+            least = max(
+                min(most, series * jax.device_count()) // _SMALLEST // max(one.panel for one in cell.estimators), 1
+            )
+            affordable = (deadline - now) / len(waiting) / paces.get(place, np.inf)
+            wanted = min(size, least * 2 ** int(np.log2(max(affordable / least, 1)))) * (now < deadline)
+            if not (size := min(map(int, hosts.gather(str(wanted).encode())))):
+                return
+        done[place] = min(start + size, cell.replications)
         yield place, start, done[place]
+        paces[place] = (time.monotonic() - now) / (done[place] - start)
 
 
 def _rows(schema: pa.Schema, cell: Cell, seed: int, replications: np.ndarray, bar: tqdm) -> pa.Table:

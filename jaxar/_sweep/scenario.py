@@ -1,6 +1,7 @@
 """What is simulated: a true model, its outliers and its gaps."""
 
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,15 +13,20 @@ from jaxar._models.innovations import Gaussian
 from jaxar._models.spec import family_named
 from jaxar._models.terms import MAX_TERMS, by_steps
 from jaxar._models.var import VAR, Multivariate, VectorSpec, assembled
+from jaxar._sweep import variants
 from jaxar._sweep.entries import Entry, check_distinct, check_keys, choice, number, numbers
+from jaxar._sweep.functions import Function, flat
 
 MOST_TIME = 2**30
+_VARIANT_KEYS = ("ma", "arch", "garch")
 
 _GAP_KEYS = {
     "none": (),
     "random": ("fraction",),
     "blocks": ("fraction", "length"),
     "positions": ("positions",),
+    "value": ("fraction", "slope"),
+    "chain": ("fraction", "length"),
 }
 
 
@@ -79,15 +85,42 @@ class Truth(NamedTuple):
     model: Any
     """The true model: an `AR` or a `VAR`."""
     regression: Regression
+    function: Function | None = None
+    """What simulates the series in the model's place, but for its regression."""
+    stated: dict[str, float] | None = None
+    """The true values that the user gives with their own function. The model is then only a stand-in."""
 
     @classmethod
     def of(cls, name: str, entry: Entry) -> "Truth":
+        if "function" in entry:
+            check_keys(stated := entry.get("truth", {}), stated)
+            values = flat(
+                {
+                    key: np.array([(numbers if isinstance(value, list) else number)(key, value)])
+                    for key, value in stated.items()
+                },
+                name,
+            )
+            stated = {key: float(value[0]) for key, value in values.items()}
+            return cls(name, AR(0.0, [], Gaussian(1.0)), Regression.of({}), Function.of(entry, "truth"), stated)
         if "scatter" in entry:
             return cls(name, _read_system(entry), Regression.of({}))
-        model = read_model({key: value for key, value in entry.items() if key not in Regression._fields})
+        model = read_model(
+            {key: value for key, value in entry.items() if key not in (*Regression._fields, *_VARIANT_KEYS)}
+        )
         if (regression := Regression.of(entry)).size != len(entry.get("beta", [])):
             raise ValueError(f"beta needs a value for each of the {regression.size} columns of exog, trend and seasons")
-        return cls(name, model, regression)
+        return cls(name, model, regression, _variant(model, entry) if entry.keys() & _VARIANT_KEYS else None)
+
+
+def _variant(model: AR, entry: Entry) -> Function:
+    ma, arch, garch = numbers("ma", entry.get("ma", [])), *(number(key, entry.get(key, 0)) for key in ("arch", "garch"))
+    if min(arch, garch) < 0 or arch + garch >= 1 or (garch and not arch):
+        raise ValueError("GARCH needs arch over 0, garch at least 0, and their sum under 1")
+    if arch and not np.isfinite(model.innovations.variance()):
+        raise ValueError("GARCH needs innovations that have a variance, and so nu over 2")
+    options = {"model": model, "steady": bool(model.is_stationary()), "ma": ma, "arch": arch, "garch": garch}
+    return Function("the model", partial(variants.arma_garch, **options))
 
 
 class Pattern(NamedTuple):
@@ -101,10 +134,15 @@ class Pattern(NamedTuple):
     positions: tuple[int, ...]
     limits: dict[str, float]
     """The floor, the ceiling and the step of rounding that the series are seen through."""
+    function: Function | None = None
+    """What deletes the values, if they do not go in runs or at positions."""
 
     @classmethod
     def of(cls, name: str, entry: Entry) -> "Pattern":
-        check_keys(entry, ("kind", "fraction", "length", "positions", "keep_first", *RULES), ("kind",))
+        if "function" in entry:
+            plain = cls.of(name, {"kind": "none"} | {rule: entry[rule] for rule in RULES if rule in entry})
+            return plain._replace(kind="function", fraction=np.nan, function=Function.of(entry, *RULES))
+        check_keys(entry, ("kind", "fraction", "slope", "length", "positions", "keep_first", *RULES), ("kind",))
         kind = choice("kind", entry["kind"], _GAP_KEYS)
         keys = _GAP_KEYS[kind]
         check_keys(entry, ("kind", *keys, *RULES, *(["keep_first"] if "fraction" in keys else [])), keys)
@@ -121,14 +159,26 @@ class Pattern(NamedTuple):
             name,
             kind,
             fraction,
-            count("length", entry.get("length", 1), 1, MOST_TIME),
+            1 if kind == "chain" else count("length", entry.get("length", 1), 1, MOST_TIME),
             count("keep_first", entry.get("keep_first", 0), 0, MOST_TIME),
             tuple(count("each of positions", position, 0, MOST_TIME) for position in positions),
             limits,
+            _deleter(kind, fraction, entry),
         )
 
     def blocks(self, length: int) -> int:
-        return round(self.fraction * length / self.block)
+        return 0 if self.function else round(self.fraction * length / self.block)
+
+
+def _deleter(kind: str, fraction: float, entry: Entry) -> Function | None:
+    if kind == "value":
+        slope = number("slope", entry["slope"])
+        return Function(kind, partial(variants.by_value, offset=variants.offset_for(fraction, slope), slope=slope))
+    if kind != "chain":
+        return None
+    if (length := number("length", entry["length"])) < (least := max(1, fraction / (1 - fraction))):
+        raise ValueError(f"with this fraction missing, the mean length of a gap is at least {least:.3g}, not {length}")
+    return Function(kind, partial(variants.by_chain, fraction=fraction, length=length))
 
 
 class Contamination(NamedTuple):
@@ -145,6 +195,11 @@ class Contamination(NamedTuple):
         return cls(name, kind, tuple(numbers("sizes", entry.get("sizes", []))))
 
 
+def _check_shape(function: Function, result: Any, length: int) -> None:
+    if getattr(result, "shape", None) != (length,):
+        raise ValueError(f"{function.name} must give an array of shape ({length},), not {result}")
+
+
 @dataclass(frozen=True)
 class Scenario:
     truth: Truth
@@ -153,9 +208,19 @@ class Scenario:
     sparse: bool
     gaps: Pattern
     outliers: Contamination
+    horizon: int = 0
+    """How many values are simulated after the series, to judge its forecasts by."""
 
     def __post_init__(self) -> None:
         gaps, size = self.gaps, self.size
+        if (self.truth.function or gaps.function) and (self.sparse or isinstance(self.truth.model, VAR)):
+            raise ValueError("functions, ma, GARCH and gaps by value or chain take lengths, and no vector model")
+        if self.truth.stated is not None and self.outliers.kind == "innovation":
+            raise ValueError("innovation outliers need a model to carry them, and a function has none")
+        if function := self.truth.function:
+            _check_shape(function, function.shapes(size + self.horizon), size + self.horizon)
+        if gaps.function:
+            _check_shape(gaps.function, gaps.function.shapes(np.zeros(size)), size)
         if isinstance(self.truth.model, VAR) and (self.sparse or self.outliers.sizes):
             raise ValueError("a vector model takes lengths, and no outliers")
         if gaps.limits and (self.sparse or isinstance(self.truth.model, VAR)):
@@ -164,7 +229,7 @@ class Scenario:
             self._check_sparse()
         elif gaps.keep_first + gaps.blocks(size) * gaps.block > size or max(gaps.positions, default=0) >= size:
             raise ValueError(f"the gaps {gaps.name!r} do not fit in a length of {size}")
-        elif gaps.fraction and not gaps.blocks(size):
+        elif gaps.fraction and not gaps.function and not gaps.blocks(size):
             raise ValueError(f"the gaps {gaps.name!r} round to none in a length of {size}")
         if len(self.outliers.sizes) > size:
             raise ValueError(f"the outliers {self.outliers.name!r} do not fit in a length of {size}")
@@ -193,6 +258,8 @@ class Scenario:
 
     def true_values(self, like: Any, regression: Regression | None = None) -> dict[str, float]:
         """The true value of each parameter of `like` that has one, written as a fit would report it."""
+        if self.truth.stated is not None:
+            return self.truth.stated
         model, fitted = self.truth.model, like.innovations
         if isinstance(model, VAR):
             at_lag, law = dict(zip(model.lags, model.phi, strict=True)), model.innovations
@@ -208,6 +275,13 @@ class Scenario:
         values = {f"phi[{place}]": at_lag.get(lag, 0.0) for place, lag in enumerate(like.lags)}
         if model.beta is not None and regression == self.truth.regression:
             values |= {f"beta[{place}]": beta for place, beta in enumerate(model.beta.tolist())}
+        if self.truth.function:
+            # The shocks of a moving average or of GARCH are not the innovations of any autoregression.
+            return values | (
+                {}
+                if fitted.has_components or model.innovations.has_components
+                else {"intercept": float(model.intercept)}
+            )
         law, theirs = vars(model.innovations), vars(fitted)
         if "loc" not in law and "loc" not in theirs:
             # A t law holds the Gaussian as a limit, but a Gaussian's variance is not a t law's squared scale.

@@ -15,7 +15,7 @@ from jaxar._engines.protocol import Load
 from jaxar._engines.stationary.stationary import jumps_over
 from jaxar._models.ar import AR, every_lag
 from jaxar._models.simulation import block_mask, shuffled, simulate, with_outliers
-from jaxar._runtime.workers import Workers, as_key
+from jaxar._runtime.workers import Purpose, Workers, as_key
 from jaxar._sweep.scenario import Scenario
 
 _BITS = 31
@@ -34,6 +34,8 @@ class Simulated(NamedTuple):
     outliers: Bool[Array, "*batch capacity"]
     exog: Float[Array, "*batch capacity terms"] | None = None
     limits: Limits | None = None
+    complete: Float[Array, "*batch capacity"] | None = None
+    """The values before any was deleted or censored, which go on after the series. Sparse series have none."""
 
 
 class _Dense(NamedTuple):
@@ -48,6 +50,8 @@ class _Dense(NamedTuple):
     """The phi that carries an outlier forward, which is 0 for an additive one."""
     columns: Any
     """The columns of the trend and the seasons, of shape (capacity, terms)."""
+    own: Any
+    """Whether the model makes the values. If a function does, they are here only the regression and the outliers."""
 
 
 class _Sparse(NamedTuple):
@@ -74,8 +78,32 @@ def simulated(workers: Workers, scenario: Scenario, capacity: int, keys: np.ndar
     load = Load(1, capacity, _WORK * capacity)
     program = workers.program(batch, f"simulate {draw.__name__} {capacity}", size, load, False)
     with workers.settings():
-        series = Simulated(*program(*arguments))
+        # A program gives only the leaves.
+        values, times, outliers, *rest = program(*arguments)
+        complete, exog, *_ = *rest[::-1], None, None
+        series = _with_functions(
+            workers, scenario, arguments[0], Simulated(values, times, outliers, exog, None, complete)
+        )
         return _censored(series, scenario.gaps.limits) if scenario.gaps.limits else series
+
+
+def _with_functions(workers: Workers, scenario: Scenario, keys: np.ndarray, series: Simulated) -> Simulated:
+    """The series with the values and the gaps that the scenario's functions give, if it has any."""
+    truth, gaps, size = scenario.truth.function, scenario.gaps.function, scenario.size
+    if not (truth or gaps):
+        return series
+    complete, missing = np.array(series.complete), np.isnan(series.values)
+    own_keys = (
+        keys + np.array([0, purpose - Purpose.SIMULATION], np.uint32) for purpose in (Purpose.TRUTH, Purpose.GAPS)
+    )
+    for_truth, for_gaps = own_keys
+    if truth:
+        complete[:, : size + scenario.horizon] += truth.over(workers, for_truth, static=(size + scenario.horizon,))
+    values = np.where(missing, np.nan, complete)
+    if gaps:
+        found, kept = gaps.over(workers, for_gaps, complete[:, :size]), slice(scenario.gaps.keep_first, size)
+        values[:, kept] = (np.where(found, np.nan, values[:, :size]) if found.dtype == bool else found)[:, kept]
+    return series._replace(values=jnp.asarray(values), complete=jnp.asarray(complete))
 
 
 @jax.jit
@@ -100,6 +128,7 @@ def _for_dense(scenario: Scenario, capacity: int) -> _Dense:
         np.array(outliers.sizes),
         every_lag(model) * (outliers.kind == "innovation"),
         scenario.truth.regression.columns(capacity),
+        scenario.truth.function is None,
     )
 
 
@@ -111,6 +140,8 @@ def _dense(key: PRNGKeyArray, time: Array, given: _Dense) -> Simulated:
         exog = jax.random.normal(jax.random.fold_in(key, 3), (len(time), size), given.columns.dtype)
         columns = jnp.hstack([exog, given.columns])
     values, outliers = simulate(for_values, given.model, len(time), exog=columns), jnp.zeros(len(time), bool)
+    regression = 0 if columns is None else (columns * given.model.beta).sum(1)
+    values = jnp.where(given.own, values, regression)
     if given.sizes.size:
         places = shuffled(for_outliers, len(time), given.length)[: given.sizes.size]
         values, outliers = (
@@ -118,7 +149,7 @@ def _dense(key: PRNGKeyArray, time: Array, given: _Dense) -> Simulated:
             outliers.at[places].set(given.sizes != 0),
         )
     blocks = block_mask(for_gaps, len(time), given.length, given.blocks, given.block, given.keep_first)
-    return Simulated(jnp.where(given.deleted | blocks, jnp.nan, values), time, outliers, exog)
+    return Simulated(jnp.where(given.deleted | blocks, jnp.nan, values), time, outliers, exog, complete=values)
 
 
 def _for_sparse(scenario: Scenario) -> _Sparse:

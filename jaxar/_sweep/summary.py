@@ -44,11 +44,8 @@ class _Tally:
     """The running moments and the counts of statuses of one estimator in one cell."""
 
     def __init__(self, cell: Cell, estimator: Estimator) -> None:
-        spec, chooses = estimator.spec, len(estimator.orders or ()) > 1
-        truth = cell.scenario.true_values(spec.blank(), estimator.regression) | {
-            "order": cell.scenario.truth.model.order
-        }
-        names = [*["order"] * chooses, *spec.names, *cell.measures]
+        truth, chooses = cell.truth(estimator), len(estimator.orders or ()) > 1
+        names = [*["order"] * chooses, *estimator.names, *cell.quantities(estimator)]
         self.labels = cell.labels() | {"estimator": estimator.name}
         self.quantities = {name: (float(truth.get(name, np.nan)), _Moments(), _Moments()) for name in names}
         self.statuses: Counter[Status] = Counter()

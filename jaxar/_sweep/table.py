@@ -4,31 +4,20 @@ import numpy as np
 import pyarrow as pa
 
 from jaxar._models.status import Status
-from jaxar._sweep.chunk import Columns
-from jaxar._sweep.config import Cell
+from jaxar._sweep.config import LEADING, Cell
+from jaxar._sweep.inference import Columns
 
 _TEXT, _WHOLE, _REAL = pa.string(), pa.int64(), pa.float64()
-_LEADING = {
-    "grid": _TEXT,
-    "model": _TEXT,
-    "size": _WHOLE,
-    "gaps": _TEXT,
-    "fraction": _REAL,
-    "outliers": _TEXT,
-    "estimator": _TEXT,
-    "replication": _WHOLE,
-    "observed": _WHOLE,
-    "status": _TEXT,
-    "iterations": _WHOLE,
-    "order": _WHOLE,
-}
+_LEADING = dict(
+    zip(LEADING, (_TEXT, _TEXT, _WHOLE, _TEXT, _REAL, _TEXT, _TEXT, _WHOLE, _WHOLE, _TEXT, _WHOLE, _WHOLE), strict=True)
+)
 
 
 def schema_of(cells: list[Cell]) -> pa.Schema:
-    names = dict.fromkeys(name for cell in cells for estimator in cell.estimators for name in estimator.spec.names)
+    names = dict.fromkeys(name for cell in cells for estimator in cell.estimators for name in estimator.names)
     stems = ["intercept", "phi", "beta", "weights", "loc", "sigma2", "scatter", "nu"]
-    parameters = sorted(names, key=lambda name: stems.index(name.partition("[")[0]))
-    measures = [name for cell in cells for name in cell.measures]
+    parameters = sorted(names, key=lambda name: [*stems, stem := name.partition("[")[0]].index(stem))
+    measures = [name for cell in cells for estimator in cell.estimators for name in cell.quantities(estimator)]
     return pa.schema(_LEADING | dict.fromkeys([*parameters, *measures], _REAL))
 
 

@@ -55,7 +55,7 @@ def test_a_model_may_be_given_by_reflection_coefficients():
         ({"estimators": [{}, {"chain": 2}]}, "estimators[1]: unknown key 'chain'"),
         ({"estimators": {"fixed": {"df": 2}}}, "not 'df'"),
         ({"estimators": {"init": {"phi": [0.5], "sigma": 1}}}, "init: unknown key 'sigma'"),
-        ({"estimators": {"max_order": 3, "penalty": 2}}, "family 'gaussian'"),
+        ({"estimators": {"max_order": 3, "penalty": 2, "method": "saem-paper"}}, "method 'exact' or 'saem'"),
         ({"estimators": {"family": "gaussian", "max_order": 3}}, "either an order, or a penalty"),
         ({"gaps": {"kind": "random", "fraction": 0.1, "length": 3}}, "gaps[0]: unknown key 'length'"),
         ({"gaps": {"kind": "random", "fraction": 10}}, "fraction must be at least 0 and under 1"),
@@ -84,7 +84,15 @@ def test_bad_toml_names_its_file(tmp_path):
 
 def test_the_shipped_configs_have_the_papers_cells():
     cells = {path.stem: len(Config.of(path).cells) for path in CONFIGS.glob("*.toml")}
-    assert cells == {"broersen": 39, "liu_ar1": 27, "liu_arp": 1, "million": 1, "nain": 20, "tian": 24}
+    assert cells == {
+        "high_values": 3,
+        "broersen": 39,
+        "liu_ar1": 27,
+        "liu_arp": 1,
+        "million": 1,
+        "nain": 20,
+        "tian": 24,
+    }
 
 
 def test_true_values_are_written_as_a_fit_reports_them():

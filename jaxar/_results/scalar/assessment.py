@@ -17,8 +17,10 @@ from jaxar._estimators.uncertainty import Uncertainty, draw_models, from_curvatu
 from jaxar._models.ar import AR
 from jaxar._models.checks import tails
 from jaxar._models.family import Latent
+from jaxar._models.status import Status
 from jaxar._results.assessment import Assessment
 from jaxar._results.scalar import leverage
+from jaxar._results.scalar.pool import Pool, Profile, free_in, inverse_on
 from jaxar._results.scalar.record import Cohort, FitRecord
 from jaxar._runtime import buckets
 from jaxar._runtime.workers import Batch, Purpose, joined, progress_bar, take
@@ -112,7 +114,44 @@ def _uncertainties(cohort: Cohort, bar: tqdm) -> Uncertainty:
         arguments = group.keys(Purpose.INFORMATION), group.model(), y, group.spec, np.arange(len(y))
         return joined(batch.each(of_chunk, arguments))
 
-    return Uncertainty(*_exactly_or_by(cohort, exactly, compute, bar))
+    found = Uncertainty(*_exactly_or_by(cohort, exactly, compute, bar))
+    return _when_pooled(cohort, cohort.pool, found, bar) if cohort.pool else found
+
+
+def _profile(cohort: Cohort, pool: Pool, found: Uncertainty) -> tuple[Profile, np.ndarray, np.ndarray]:
+    """The members' profiles in the parameters, the inverse of their Jacobians, and which parameters are at a bound."""
+    spec, free, shared = cohort.spec, free_in(cohort.spec), pool.shared(cohort.spec)
+    bounded = (cohort.estimates.status == Status.NU_AT_BOUND)[:, None] & (np.array(spec.names) == "nu")
+    back = inverse_on(found.jacobian, free)
+    return (
+        Profile.of(back.mT @ found.curvature @ back, free & ~bounded & ~shared, free & ~bounded & shared),
+        back,
+        bounded,
+    )
+
+
+def shared_covariance(pool: Pool, bar: tqdm, ready: tuple[Cohort, Uncertainty] | None = None) -> np.ndarray:
+    """The covariance of a pool's shared parameters, from all its series. One cohort's uncertainty may be `ready`."""
+    if "covariance" not in pool.known:
+        total = 0 if pool.softening is None else -pool.softening
+        for whole in (whole.where(whole.estimates.usable) for whole in pool.cohorts if whole.estimates.usable.any()):
+            same = ready and ready[0].data is whole.data and np.array_equal(ready[0].members, whole.members)
+            total = total + np.nansum(
+                _profile(whole, pool, ready[1] if ready and same else _uncertainties(whole, bar))[0].curvature, 0
+            )
+        total = np.atleast_2d(total)[None]
+        pool.known["covariance"] = inverse_on(total, np.diagonal(total, axis1=1, axis2=2) != 0)[0]
+    return pool.known["covariance"]
+
+
+def _when_pooled(cohort: Cohort, pool: Pool, alone: Uncertainty, bar: tqdm) -> Uncertainty:
+    """The members' uncertainty, given what the other series say of the shared parameters."""
+    profile, back, bounded = _profile(cohort, pool, alone)
+    whole = profile.inverse + profile.following @ shared_covariance(pool, bar, (cohort, alone)) @ profile.following.mT
+    singular = ~(np.diagonal(whole, axis1=1, axis2=2) >= 0).all(1)
+    inverse = np.where(singular[:, None, None], np.nan, back @ whole @ back.mT)
+    covariance = np.where(bounded[:, :, None] | bounded[:, None], np.nan, alone.jacobian @ inverse @ alone.jacobian.mT)
+    return alone._replace(covariance=covariance, singular=singular, inverse=inverse)
 
 
 class ScalarAssessment(Assessment):
@@ -133,7 +172,15 @@ class ScalarAssessment(Assessment):
             )
 
     def sizes(self) -> np.ndarray:
-        return self.record.collect(lambda cohort: cohort.spec.parameters(), usable=True)
+        def size(cohort: Cohort) -> np.ndarray:
+            shared = (
+                (free_in(cohort.spec) & pool.shared(cohort.spec)).sum(1) * (1 - 1 / pool.size)
+                if (pool := cohort.pool)
+                else 0
+            )
+            return cohort.spec.parameters() - shared
+
+        return self.record.collect(size, usable=True)
 
     def scored(self) -> np.ndarray:
         return self.record.collect(Cohort.scored, usable=True)
@@ -173,7 +220,9 @@ class ScalarAssessment(Assessment):
             spent = np.minimum(basis.spec.parameters() / basis.scored(), 0.5)
             degrees = leverage.degrees(basis, np.asarray(found.covariance)).clip(max=1e9)
             places = np.ix_(cohort.members, np.array(cohort.columns_in(self.record.widest)))
-            multiples[places] = scipy.special.stdtrit(degrees, tails(level)[1]) / np.sqrt(1 - spent)[:, None]
+            own = scipy.special.stdtrit(degrees, tails(level)[1]) / np.sqrt(1 - spent)[:, None]
+            shared = basis.pool.shared(basis.spec) if basis.pool else False
+            multiples[places] = np.where(shared, scipy.special.ndtri(tails(level)[1]), own)
         return multiples * errors
 
     def drawn(self, number: int, places: np.ndarray, count: int, seed: int | None) -> np.ndarray:

@@ -13,6 +13,7 @@ from jaxar._engines.protocol import Engine
 from jaxar._models.ar import flatten
 from jaxar._models.spec import Spec
 from jaxar._results.scalar import report
+from jaxar._results.scalar.pooling import ON_POOLS, fit_pooled
 from jaxar._results.scalar.record import Cohort, FitRecord
 from jaxar._runtime import hosts, solving
 from jaxar._runtime.estimates import Estimates
@@ -22,8 +23,11 @@ from jaxar._runtime.workers import Purpose, progress_bar
 def fitted(data: Data, cohorts: list[Cohort], notes: tuple[str, ...] = (), cautions: tuple[str, ...] = ()) -> FitRecord:
     hosts.check_agreement("data", (values.tobytes() for values in data.values))
     done = []
+    if cohorts[0].pool:
+        done, more = fit_pooled(cohorts)
+        notes = *(note for note in notes if not note.startswith(ON_POOLS)), *more
     with progress_bar(sum(map(len, cohorts)), cohorts[0].options.progress, "fitting") as bar:
-        for cohort in cohorts:
+        for cohort in cohorts[len(done) :]:
             estimates = hosts.share(len(cohort), lambda places, cohort=cohort: estimate(cohort.take(places), bar))
             done.append(replace(cohort, spec=replace(cohort.spec, init=None), estimates=estimates))
     heavy = [cohort.members[cohort.estimates.usable].tolist() for cohort in done if cohort.spec.law.has_latents]

@@ -32,10 +32,15 @@ _WIDE_CHAINS, _SPANS = 64, 3
 
 def _recent(laws: GapLaws, series: int, lags: tuple[int, ...]) -> np.ndarray:
     """The end of a series' levels from its last p exact values in a row, which is all that the future depends on."""
-    levels, span = laws.levels(series), max(lags, default=1)
-    if series not in laws.all_limits and len(levels) >= span and not np.isnan(levels[-span:]).any():
+    return recent_of(laws.levels(series), laws.all_limits.get(series), lags)
+
+
+def recent_of(levels: np.ndarray, limits: np.ndarray | None, lags: tuple[int, ...]) -> np.ndarray:
+    """As much of the end of these levels, which may have limits, as their future depends on."""
+    span = max(lags, default=1)
+    if limits is None and len(levels) >= span and not np.isnan(levels[-span:]).any():
         return levels[-span:]
-    limits = laws.all_limits.get(series, np.zeros((1, 2)))
+    limits = np.zeros((1, 2)) if limits is None else limits
     observed, exact = (np.flatnonzero(~np.isnan(levels) & kept.all(1)) for kept in (np.isfinite(limits), limits == 0))
     ends = exact[span - 1 :]
     unbroken = exact[: len(ends)][ends - exact[: len(ends)] == span - 1]
@@ -165,8 +170,8 @@ class Outlook(Ahead):
         return self._ahead(found | self._drawn(rest, ask.levels, ask.uncertain), ask.rows)
 
 
-def predict(laws: GapLaws, values: Any, freq: Freq, exog: Any) -> Any:
-    """For data that follows on, each value's prediction from the recent past, in that data's container."""
+def predict(laws: GapLaws, values: Any, freq: Freq, exog: Any) -> tuple[Data, list[np.ndarray]]:
+    """Data that follows on, and for each series one row: each value's prediction from the recent past."""
     new, between = read_sequel(laws.data, values, freq)
     fitted = laws.transform.apply(new)
     for member in laws.lags():
@@ -189,4 +194,4 @@ def predict(laws: GapLaws, values: Any, freq: Freq, exog: Any) -> Any:
     for member, prediction in laws.one_step(series, all_limits).items():
         means = np.asarray(prediction.mean)[len(series[member]) - len(found[member]) :]
         found[member] = laws.transform.undo(means + offsets.get(member, 0.0))
-    return new.container.wrap(found)
+    return new, [means[None] for means in found]

@@ -1,6 +1,6 @@
 """The posterior of models of one series."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from functools import partial
 from typing import Any
 
@@ -10,13 +10,14 @@ import pandas as pd
 from jaxar._data.calendar.grid import Freq
 from jaxar._data.data import Data
 from jaxar._data.gaps import leave_gaps
-from jaxar._models.ar import longest
-from jaxar._models.status import FIRST_FAILURE
+from jaxar._models.ar import every_lag, longest
+from jaxar._models.status import FIRST_FAILURE, Status
 from jaxar._results.ahead import Ahead
 from jaxar._results.ask import Ask
 from jaxar._results.decomposition import decomposed
-from jaxar._results.posterior import Marginal, Posterior
-from jaxar._results.scalar import filling, forecast, report, reuse
+from jaxar._results.explosion import largest_roots
+from jaxar._results.posterior import Marginal, Posterior, Spent
+from jaxar._results.scalar import filling, forecast, report, reuse, stepwise
 from jaxar._results.scalar.assessment import ScalarAssessment
 from jaxar._results.scalar.gap_laws import GapLaws
 from jaxar._results.scalar.record import FitRecord
@@ -35,6 +36,19 @@ class ScalarPosterior(Posterior):
 
     def lags(self) -> dict[int, tuple[int, ...]]:
         return self.laws.lags()
+
+    def spent(self) -> dict[int, Spent]:
+        found = {}
+        for cohort in self.record.usable:
+            spec, estimates = cohort.spec, cohort.estimates
+            own = {"phi", "nu"} - {*spec.known, *(cohort.pool.names if cohort.pool else ())} if not cohort.basis else ()
+            tails = estimates.parameters[:, -1] if "nu" in own and spec.law.has_latents else [None] * len(cohort)
+            for member, free, status, nu in zip(
+                cohort.members.tolist(), spec.free_lags, estimates.status, tails, strict=True
+            ):
+                lags = spec.lags[spec.random_walk : int(free)] * ("phi" in own)
+                found[member] = Spent(lags, None if status == Status.NU_AT_BOUND else nu)
+        return found
 
     def only(self, positions: Collection[int]) -> Posterior:
         return self if len(positions) == len(self.data) else ScalarPosterior(self.record.only(positions))
@@ -72,9 +86,14 @@ class ScalarPosterior(Posterior):
             seed=self.record.options.seed,
         )
 
-    def predict(self, values: Any, freq: Freq, exog: Any) -> Any:
+    def predict(self, values: Any, freq: Freq, exog: Any, levels: Sequence[float]) -> tuple[Data, list[np.ndarray]]:
+        if levels:
+            return super().predict(values, freq, exog, levels)
         # Only the recent past matters, which spares a long series most of the work.
         return forecast.predict(self.laws, values, freq, exog)
+
+    def step_quantiles(self, levels: Sequence[float], rows: list[int]) -> list[np.ndarray]:
+        return stepwise.quantiles(self.laws, levels, rows)
 
     def carried(self, data: Data, picked: np.ndarray, starts: np.ndarray, refit: bool) -> FitRecord:
         return reuse.carried(self.record, data, picked, refit)
@@ -99,7 +118,8 @@ class ScalarPosterior(Posterior):
         def correlations(lags: int) -> Any:
             return model.autocorrelation(lags)[1:], np.r_[model.reflection_coefficients(), np.zeros(lags)][:lags]
 
-        theory: Any = (correlations, partial(model.spectrum, normalize=True)) if model.is_stationary() else (None, None)
+        stationary = largest_roots(every_lag(alone.cohorts[0].model()))[0] == 1 and model.phi.sum() < 1 - 1e-12
+        theory: Any = (correlations, partial(model.spectrum, normalize=True)) if stationary else (None, None)
         return Marginal(values, np.r_[1, -model.phi] @ window - model.intercept, model.innovations, *theory)
 
     def traces(self, series: int) -> dict[str, np.ndarray]:

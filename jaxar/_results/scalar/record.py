@@ -17,6 +17,7 @@ from jaxar._models.ar import AR, is_subset, unflatten
 from jaxar._models.spec import Spec
 from jaxar._models.student import NU_MAX
 from jaxar._results.options import Options
+from jaxar._results.scalar.pool import Pool
 from jaxar._runtime import buckets
 from jaxar._runtime.estimates import Estimates
 from jaxar._runtime.workers import Purpose, key_data, spread, take
@@ -38,6 +39,8 @@ class Cohort:
     """Added to a member to give the position that its keys come from."""
     basis: "Cohort | None" = None
     """Where the parameters are applied to other data: for each member, the series that they were estimated on."""
+    pool: Pool | None = None
+    """The parameters that its members share, with each other and with those of the other cohorts."""
 
     @classmethod
     def of(cls, data: Data, members: np.ndarray, spec: Spec, solver: Solver, options: Options, **varying: Any) -> Self:

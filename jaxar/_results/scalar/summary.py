@@ -11,8 +11,10 @@ from jaxar._data.limits import is_bounded
 from jaxar._models.ar import every_lag, is_subset
 from jaxar._models.status import Status
 from jaxar._results.assessment import SINGULAR, as_html, limits
+from jaxar._results.diagnostics import complaints
 from jaxar._results.explosion import largest_roots
 from jaxar._results.scalar.assessment import ScalarAssessment
+from jaxar._results.scalar.posterior import ScalarPosterior
 from jaxar._results.scalar.record import Cohort, FitRecord
 from jaxar._runtime.buckets import extent
 
@@ -116,7 +118,7 @@ def _one(assessment: ScalarAssessment) -> list[str]:
         remarks.append(f"The model is explosive, so its forecasts grow without limit. {advice}")
     if singular := assessment.has_errors and bool(assessment.uncertainties[0].singular[0]):
         remarks.append(f"{SINGULAR} Try a simpler model.")
-    lines = _parameter_lines(assessment, singular)
+    lines, remarks = _parameter_lines(assessment, singular), [*remarks, *complaints(ScalarPosterior(record), range(1))]
     return [*facts, "-" * len(lines[0]), *lines, "-" * len(lines[0]), *_wrapped(remarks, record)]
 
 
@@ -131,6 +133,7 @@ def _many(assessment: ScalarAssessment) -> list[str]:
     brackets = "Standard errors are in brackets; (-) is a parameter at its bound or singular information."
     remarks += [brackets] * assessment.has_errors
     remarks += [f"{count:,} series: {Status(code).message}." for code, count in sorted(Counter(record.status).items())]
+    remarks += complaints(ScalarPosterior(record.only(range(_SHOWN))), range(_SHOWN))
     return [*lines, "-" * _WIDTH, *_wrapped(remarks, record)]
 
 

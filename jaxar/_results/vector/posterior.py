@@ -1,7 +1,7 @@
 """The posterior of vector models."""
 
 import itertools
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -17,13 +17,13 @@ from jaxar._engines.packed.particles import Prediction
 from jaxar._models.ar import flatten
 from jaxar._models.innovations import Gaussian, StudentT
 from jaxar._models.status import Status
-from jaxar._models.var import assembled, parts
+from jaxar._models.var import VAR, assembled, parts
 from jaxar._results.ahead import Ahead, warn_if_explosive
 from jaxar._results.ask import Ask, BySeries
 from jaxar._results.assessment import faults_of
-from jaxar._results.causal import Recursion, from_the_past
+from jaxar._results.causal import Recursion, filtered, from_the_past
 from jaxar._results.decomposition import decomposed
-from jaxar._results.posterior import Marginal, Posterior
+from jaxar._results.posterior import Marginal, Posterior, Spent
 from jaxar._results.steps import Steps
 from jaxar._results.vector import record as records
 from jaxar._results.vector.assessment import VectorAssessment
@@ -47,6 +47,14 @@ class VectorPosterior(Posterior):
     def lags(self) -> dict[int, tuple[int, ...]]:
         lags = self.record.transform.lags_of_levels(self.record.spec.lags)
         return {series: lags for system in self.record.usable for series in self.record.members(system)}
+
+    def spent(self) -> dict[int, Spent]:
+        record, found = self.record, {}
+        for system in record.usable:
+            lags, nu = record.spec.lags[: int(record.spec.free_lags[system])], record.model(system).innovations.nu
+            spent = Spent(lags, None if nu is None or record.status[system] == Status.NU_AT_BOUND else float(nu))
+            found |= dict.fromkeys(record.members(system), Spent() if record.basis else spent)
+        return found
 
     def only(self, positions: Collection[int]) -> Posterior:
         record = self.record
@@ -87,12 +95,8 @@ class VectorPosterior(Posterior):
         gaps = np.isnan(np.reshape(filled, record.values.shape))[record.usable]
         _check(record, np.where(gaps, offsets, 0), self.data.container.labels(0, gaps.shape[2]), "fill")
         for place, system in enumerate(record.usable):
-            model = take(models, place)
-            phi, intercept, scatter = map(np.asarray, (model.phi, model.intercept, model.innovations.scatter))
-            recursion = Recursion(
-                model.lags, phi, intercept[None], scatter, model.innovations.nu and float(model.innovations.nu)
-            )
-            found = from_the_past(recursion, rests[place].T, np.abs(model.roots()).max(initial=0) < 1 - 1e-9)
+            stationary = np.abs((model := take(models, place)).roots()).max(initial=0) < 1 - 1e-9
+            found = from_the_past(_recursion(model), rests[place].T, stationary)
             for series, levels in zip(record.members(system), found.T + offsets[place], strict=True):
                 np.copyto(filled[series], record.transform.undo(levels), where=np.isnan(filled[series]))
         return filled
@@ -116,6 +120,20 @@ class VectorPosterior(Posterior):
 
         undo = record.transform.undo
         return Steps(self.data, levels, predict, lambda series, rest: undo(rest + explained[series]), coupled=True)
+
+    def step_quantiles(self, levels: Sequence[float], rows: list[int]) -> list[np.ndarray]:
+        record, found = self.record, [np.full((len(levels), count), np.nan) for count in rows]
+        models, (rests, offsets, _) = of_levels(record.model(record.usable), record.transform), Remainders.of(record)
+        for place, system in enumerate(record.usable):
+            model, values = _recursion(take(models, place)), rests[place].T
+            means, squares = filtered(model, values, np.nan_to_num(pd.DataFrame(values).bfill()[:1]), ahead=True)
+            scores = scipy.special.ndtri(levels) if model.nu is None else scipy.special.stdtrit(model.nu, levels)
+            each = record.transform.undo(
+                (means.T + offsets[place])[:, None] + np.sqrt(squares.T)[:, None] * scores[:, None]
+            )
+            for series, whole in zip(record.members(system), each, strict=True):
+                found[series] = whole[:, -rows[series] :]
+        return found
 
     def covariates(self, new: Data, exog: Any) -> list[np.ndarray]:
         return super().covariates(new, for_each_series(exog, new))
@@ -181,6 +199,13 @@ class VectorPosterior(Posterior):
         kinds = {"intercept": intercept[:, place], "phi": phi[:, :, place]}
         kinds |= {"beta": None if beta is None else beta[:, place], "scatter": scatter[:, place], "nu": nu}
         return {kind: rows.reshape(len(rows), -1) for kind, rows in kinds.items() if rows is not None and rows.size}
+
+
+def _recursion(model: VAR) -> Recursion:
+    phi, intercept, scatter = map(np.asarray, (model.phi, model.intercept, model.innovations.scatter))
+    return Recursion(
+        model.lags, phi, intercept[None], scatter, None if (nu := model.innovations.nu) is None else float(nu)
+    )
 
 
 class _VectorAhead(Ahead):

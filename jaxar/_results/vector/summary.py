@@ -10,7 +10,9 @@ from jaxar._models.ar import is_subset
 from jaxar._models.status import Status
 from jaxar._models.var import parts
 from jaxar._results.assessment import SINGULAR, as_html, limits
+from jaxar._results.diagnostics import complaints
 from jaxar._results.vector.assessment import VectorAssessment
+from jaxar._results.vector.posterior import VectorPosterior
 from jaxar._results.vector.record import VarRecord
 
 _WIDTH, _MOST_LINES = 72, 120
@@ -55,6 +57,7 @@ def _one(assessment: VectorAssessment) -> list[str]:
     columns = np.c_[values, assessment.errors[0], *limits(record.names, values, assessment.reaches(0.95)[0])]
     table = pd.DataFrame(columns, pd.Index(record.names), pd.Index(["estimate", "std. error", "[2.5%", "97.5%]"]))
     lines += table.to_string(float_format="{:.5g}".format, na_rep="-", col_space=11).splitlines()
+    lines += complaints(VectorPosterior(record), range(record.spec.series))
     return lines + [SINGULAR] * bool(np.isnan(assessment.errors[0]).all())
 
 

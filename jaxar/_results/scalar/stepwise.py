@@ -1,0 +1,70 @@
+"""One-step quantiles: the family's own after exact values, and after a gap those of a forecast from that row."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import scipy  # Its parts load on first use: they are slow to import, and a fit does not need them.
+
+from jaxar._models.family import Family
+from jaxar._results.ask import Ask
+from jaxar._results.scalar.assessment import ScalarAssessment
+from jaxar._results.scalar.filling import check_covariates
+from jaxar._results.scalar.forecast import recent_of
+from jaxar._results.scalar.gap_laws import GapLaws
+from jaxar._runtime.workers import take
+
+_CHAINS = 64
+
+
+def _of_family(family: Family, levels: Sequence[float]) -> np.ndarray:
+    parts = vars(family)
+    loc, scale, nu = parts.get("loc", 0), np.sqrt(parts["sigma2"]), parts.get("nu")
+    if nu is None:
+        return scale * scipy.special.ndtri(levels)
+
+    def quantile(level: float) -> float:
+        def miss(value: float) -> float:
+            return np.sum(parts.get("weights", 1) * scipy.special.stdtr(nu, (value - loc) / scale)) - level
+
+        each = loc + scale * scipy.special.stdtrit(nu, level)
+        return each.min() if np.ptp(each) < 1e-9 * scale.min() else scipy.optimize.brentq(miss, each.min(), each.max())
+
+    return np.array([quantile(level) for level in levels])
+
+
+def quantiles(laws: GapLaws, levels: Sequence[float], rows: list[int]) -> list[np.ndarray]:
+    """For so many last rows of each series, the quantiles (levels, rows) on the user's scale."""
+    found, needed = [np.full((len(levels), count), np.nan) for count in rows], {}
+    for number, cohort in enumerate(laws.record.usable):
+        models, unsure, pasts, all_limits = laws.models(number, slice(None)), [], {}, {}
+        for place, member in enumerate(cohort.members.tolist()):
+            model, values, limits = take(models, (place, 0)), laws.levels(member), laws.all_limits.get(member)
+            times = np.arange(len(values) - rows[member], len(values))
+            exact = values if limits is None else np.where(limits.any(1), np.nan, values)
+            centres = model.intercept + exact[times[:, None] - np.array(model.lags, int)] @ model.phi
+            found[member][:] = centres + _of_family(model.innovations, levels)[:, None]
+            for column in np.flatnonzero(np.isnan(centres)):
+                earlier = slice(times[column])
+                past = recent_of(values[earlier], None if limits is None else limits[earlier], model.lags)
+                pasts[len(unsure)] = np.r_[past, np.nan]
+                all_limits |= (
+                    {} if limits is None else {len(unsure): np.vstack([limits[earlier][-len(past) :], [0, 0]])}
+                )
+                unsure.append((place, member, column))
+            needed[member] = np.where(np.isnan(laws.data.values[member][times, None]), 0, laws.design(member)[times])
+        if unsure:
+            # Each such row is a series of its own, under its member's model.
+            each = replace(cohort.take(np.array(unsure)[:, 0]), members=np.arange(len(unsure)))
+            ahead = GapLaws(ScalarAssessment(replace(laws.record, cohorts=[each])))
+            for row, answer in ahead.summarise(pasts, Ask(levels), {}, all_limits, _CHAINS).items():
+                found[unsure[row][1]][:, unsure[row][2]] = answer[1:, -1]
+    check_covariates(
+        laws,
+        laws.data.container,
+        {key: np.pad(part, ((len(laws.data.values[key]) - len(part), 0), (0, 0))) for key, part in needed.items()},
+        "predict",
+    )
+    for member in needed:
+        found[member] = laws.transform.undo(found[member] + laws.offset(member)[-rows[member] :])
+    return found
