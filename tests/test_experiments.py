@@ -53,6 +53,13 @@ def test_tian(quick):
     assert_near(by_series.mean()["one"], 0.2, 90)
 
 
+def test_high_values(quick):
+    report, table = quick("high_values", ["study"])
+    own = table[(table.estimator == "least_squares") & (table.gaps == "value slope=0")]["phi[0]"]
+    assert f"| {own.mean() - 0.5:.3f} ({own.sem():.3f}) |" in report
+    assert_near(own, 0.5, 90)
+
+
 def test_nain(quick):
     report, table = quick("nain", ["model_1"])
     assert "| 400 | 4 | 0 |" in report

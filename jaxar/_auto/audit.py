@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -46,7 +47,7 @@ def audit(record: AutoRecord, level: float, seed: int | None) -> pd.DataFrame:
         # No copy of the rehearsal is moved by this share of the length.
         marks = {series: hidden_like(missing, copy, copies + 0.37, seed + 1) for series, missing in gaps.items()}
         scored += _scored(record, marks, [series for series in shown if series in marks], levels, seed + copy)
-    groups = pd.concat(scored).groupby(["place", "band"])
+    groups: Any = pd.concat(scored).groupby(["place", "band"])
     means, sizes, rows = groups.mean(), groups.size(), []
     for series in (series for series in shown if series in gaps):
         for band, missing in zip(
@@ -94,7 +95,7 @@ def _without(record: AutoRecord, values: list[Series], seed: int) -> AutoRecord:
 
 
 def _scored(
-    record: AutoRecord, marks: dict[int, Marks], wanted: list[int], levels: list[float], seed: int
+    record: AutoRecord, marks: dict[int, Marks], wanted: list[int], levels: tuple[float, float], seed: int
 ) -> Iterator[pd.DataFrame]:
     """For each wanted series, a row for each value that one copy hides."""
     data, truths = (

@@ -56,8 +56,8 @@ class Facts(NamedTuple):
                 summary.lines(record, place + (record.chosen or 0)),
             )
             missing = np.isnan(data.values[place]) & ~data.container.holds_text(place, len(times))
-            span = (times[0], times[-1]) if len(times) else (None, None)
-            about = data.container.name(place), len(times), int(missing.sum()), *span
+            first, last = (times[0], times[-1]) if len(times) else (None, None)
+            about = data.container.name(place), len(times), int(missing.sum()), first, last
             series.append(SeriesFacts(place, *about, models, lines, totals[place] if place in summed else None))
         return cls(level, period, notes, series, table_of_gaps(data), assessment)
 

@@ -98,7 +98,7 @@ def by_structure(setting: Setting, first: int, stop: int) -> list[Forecaster]:
 
         sizes = structure.spreads(filtered, steps) + 1e-100
         draw = partial(structure.deviations, filtered, steps)
-        spread = Spread(sizes, min(count - 1, _HEAVIEST), lambda *how: draw(*how) / sizes, earlier)
+        spread = Spread(sizes, min(int(count) - 1, _HEAVIEST), lambda *how: draw(*how) / sizes, earlier)
         return Forecaster(scale, rolled(np.array([stop - 1]), steps)[0], rolled, lambda: spread, 1 / len(names))
 
     return list(map(forecaster, scales, structure.run(levels[:, first:stop]), usual))

@@ -57,9 +57,10 @@ class Predictor:
         # The first errors rest on a guess from all the values, which must not be the last rows'.
         errors[old] = (self._errors(np.r_[self.setting.values[old], np.full(rows, np.nan)])[1] * self.local)[old]
         sizes, phases = pd.Series(np.abs(errors)), self.setting.phases
-        usual = sizes[old].mean() if sizes[old].count() else 1.0
+        earlier = sizes.iloc[old]
+        usual = earlier.mean() if earlier.count() else 1.0
         counts, sums = (
-            np.bincount(phases[old], part, phases.max() + 1) for part in (sizes[old].notna(), sizes[old].fillna(0))
+            np.bincount(phases[old], part, phases.max() + 1) for part in (earlier.notna(), earlier.fillna(0))
         )
         seasonal = ((sums + _POOLED * usual) / (counts + _POOLED))[phases] + 1e-100
         recent = (sizes / seasonal).clip(0, 8).ewm(span=_RECENT, ignore_na=True).mean().shift().fillna(1).to_numpy()

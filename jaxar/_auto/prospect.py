@@ -138,7 +138,7 @@ def _suits_filters(record: AutoRecord, series: int, setting: Setting) -> bool:
     if known[-1] < setting.length - 1 and (series in record.joints or (mix and mix.neighbours)):
         return False
     learned = np.count_nonzero(~np.isnan(setting.learned.values)) if setting.learned else 0
-    return len(known) >= min(learned, _LEAST_NEW) and np.ptp(setting.values[known]) > 0
+    return bool(len(known) >= min(learned, _LEAST_NEW) and np.ptp(setting.values[known]) > 0)
 
 
 def _as_growing(record: AutoRecord, series: int, setting: Setting) -> Setting | None:

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, Integer, PRNGKeyArray
 
-from jaxar._engines.common.algebra import Matrix, Vector
+from jaxar._engines.common.algebra import Vector
 from jaxar._engines.common.chart import Chart
 from jaxar._engines.common.coordinates import moved
 from jaxar._engines.common.observations import Observations
@@ -25,10 +25,12 @@ from jaxar._models.spec import Spec
 
 
 class Slopes(NamedTuple):
-    score: Vector
-    curvature: Matrix
-    jacobian: Matrix
-    status: Array
+    """They are arrays of JAX for one series, and of NumPy with a first axis for many."""
+
+    score: Float[Any, "*series coordinates"]
+    curvature: Float[Any, "*series coordinates coordinates"]
+    jacobian: Float[Any, "*series parameters coordinates"]
+    status: Integer[Any, " *series"]
 
 
 def sweep(

@@ -110,7 +110,7 @@ def _close_ups(posterior: Posterior, level: float, max_gap: Any) -> Iterator[_Ma
 
 
 def _assessment(facts: Facts) -> Iterator[_Markup]:
-    table = facts.assessment[
+    table: Any = facts.assessment[
         facts.assessment.series.map(str).isin([str(one.name) for one in facts.series[:_MOST_SERIES]])
     ]
     rivals = [name for name in RIVALS if table[name].notna().any()]

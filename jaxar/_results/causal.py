@@ -49,7 +49,7 @@ def filtered(
         np.full((span, span), _VAGUE), model.scatter * np.eye(size)
     )
     touched = np.convolve(np.r_[np.ones(span), missing.any(1)], np.ones(span + 1))[span : len(filled)]
-    last = len(values) - missing.any(1)[::-1].argmax() if missing.any() else 0
+    last = np.nonzero(missing)[0].max(initial=-1) + 1
     for row in range(len(values)) if ahead else np.flatnonzero(touched[:last]):
         now, absent = row + span, missing[row]
         if stale := np.searchsorted(times, row):

@@ -1,71 +1,45 @@
 """Some replications of one cell: simulated once, then fitted and measured by each estimator."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from tqdm import tqdm
 
-from jaxar._engines.common.observations import Observations, is_censored
-from jaxar._engines.scalar import ScalarEngine
-from jaxar._engines.stationary.engine import StationaryEngine
-from jaxar._estimators.exact import Exact
-from jaxar._estimators.likelihood import TOLERANCE, likelihood
-from jaxar._models.ar import cast, flatten, unflatten
+from jaxar._engines.common.observations import is_censored
+from jaxar._models.ar import flatten, unflatten
 from jaxar._models.status import FIRST_FAILURE, Status
 from jaxar._models.var import VAR
-from jaxar._results.scalar.assessment import ERROR_FOR_CHOOSING
 from jaxar._results.scalar.pooling import fit_pooled
 from jaxar._results.scalar.posterior import ScalarPosterior
 from jaxar._results.scalar.record import Cohort, FitRecord
-from jaxar._runtime import solving
-from jaxar._runtime.workers import Batch, Purpose, Workers, joined, key_data, spread, take
+from jaxar._runtime.workers import Batch, Purpose, joined, key_data, spread, take
 from jaxar._sweep import inference
-from jaxar._sweep.config import Cell
 from jaxar._sweep.estimator import Estimator
+from jaxar._sweep.fitter import Fitter, Seen, home_workers
 from jaxar._sweep.functions import flat
 from jaxar._sweep.inference import OF_PARAMETERS, Columns
 from jaxar._sweep.measures import MEASURES, measure
 from jaxar._sweep.series import Simulated, simulated
-from jaxar._sweep.shapes import capacity_for, engine_on_grid, plan_for
 from jaxar._sweep.vector import run_systems
 
 
-class _Seen(NamedTuple):
-    """The series as one estimator takes them."""
-
-    workers: Workers
-    series: Simulated
-    engine: ScalarEngine
-
-
-@dataclass
-class Chunk:
-    cell: Cell
-    seed: int
-    replications: np.ndarray
-    bar: tqdm
-    _paths: dict[tuple, tuple] = field(default_factory=dict)
-
+class Chunk(Fitter):
     def run(self) -> list[Columns]:
         """The results of each estimator."""
         if isinstance(self.cell.scenario.truth.model, VAR):
             return run_systems(self.cell, self.seed, self.replications, self.bar)
-        series = self._simulated(self._keys(Purpose.SIMULATION))
-        with _home().settings():
+        series = self._simulated(self.keys(Purpose.SIMULATION))
+        with home_workers().settings():
             observed = np.asarray(_observed(series.values))[: len(self.replications)]
         shared = {"replication": self.replications, "observed": observed}
         return [shared | self._results(estimator, series) for estimator in self.cell.estimators]
 
-    def _shape(self) -> tuple[int, bool]:
-        return capacity_for(self.cell.scenario.size + self.cell.scenario.horizon, self.cell.replications)
-
     def _simulated(self, keys: np.ndarray) -> Simulated:
-        return simulated(_home(), self.cell.scenario, self._shape()[0], keys)
+        return simulated(home_workers(), self.cell.scenario, self.shape()[0], keys)
 
     def _on_host(self, series: Simulated) -> Simulated:
         return take(jax.device_get(series), slice(len(self.replications)))
@@ -73,15 +47,15 @@ class Chunk:
     def _results(self, estimator: Estimator, simulation: Simulated) -> Columns:
         cell, size = self.cell, self.cell.scenario.size
         series, cohort, truth = _taken_by(estimator, simulation), None, cell.truth(estimator)
-        seen = cache(partial(self._seen, series, estimator))
+        seen = cache(partial(self.prepared, series, estimator))
         host = cache(partial(self._on_host, series))
         if estimator.function:
-            estimate = estimator.function.over(_home(), self._keys(Purpose.FIT), host().values[:, :size])
+            estimate = estimator.function.over(home_workers(), self.keys(Purpose.FIT), host().values[:, :size])
             columns, parameters = _as_fit(estimator, estimate)
             self.bar.update(len(parameters))
         else:
             columns, parameters, cohort = (
-                self._pooled(estimator, host()) if estimator.pool else (*self._fit(estimator, seen()), None)
+                self._pooled(estimator, host()) if estimator.pool else (*self.fit(estimator, seen()), None)
             )
             estimate = unflatten(parameters, estimator.spec.blank())
         found = dict(zip(estimator.names, parameters.T, strict=True))
@@ -94,18 +68,18 @@ class Chunk:
                 found |= self._inferred(inference.posterior_of(plain, columns, parameters), cohort, host(), truth)
         for function in cell.functions:
             arguments = estimate, host().values[:, :size], np.asarray(simulation.complete)[: len(parameters), :size]
-            found |= flat(function.over(_home(), self._keys(Purpose.MEASURE), *arguments), function.name)
+            found |= flat(function.over(home_workers(), self.keys(Purpose.MEASURE), *arguments), function.name)
         wanted, failed = {*estimator.names, *cell.quantities(estimator)}, columns["status"] >= FIRST_FAILURE
         return columns | {name: np.where(failed, np.nan, values) for name, values in found.items() if name in wanted}
 
-    def _measured(self, estimator: Estimator, columns: Columns, model: Any, seen: Callable[[], _Seen]) -> Columns:
+    def _measured(self, estimator: Estimator, columns: Columns, model: Any, seen: Callable[[], Seen]) -> Columns:
         """The measures that are pure functions of the model, unless the choice of an order has given them."""
         if not (wanted := tuple(name for name in self.cell.measures if name in MEASURES and name not in columns)):
             return {}
         spec, (workers, series, engine), count = estimator.spec, seen(), len(self.replications)
         filtered = "log_likelihood" in wanted
         load = engine.likelihood_load(series.values.shape, spec.order, filtered and spec.law.has_latents)
-        arguments = self._keys(Purpose.LIKELIHOOD), model, spread(self.cell.scenario.truth.model, count), series
+        arguments = self.keys(Purpose.LIKELIHOOD), model, spread(self.cell.scenario.truth.model, count), series
         measured = Batch(workers, count, load).apply(measure, (wanted, engine if filtered else None), arguments)
         return dict(zip(wanted, measured, strict=True))
 
@@ -149,94 +123,6 @@ class Chunk:
         }
         return columns, found.parameters, firsts
 
-    def _keys(self, purpose: Purpose) -> np.ndarray:
-        return key_data(self.seed, self.replications, purpose)
-
-    def _arguments(self, estimator: Estimator, seen: _Seen) -> tuple[np.ndarray, Observations, Any]:
-        observations = Observations(
-            seen.series.values,
-            seen.series.times if estimator.solver.stationary else None,
-            seen.series.exog,
-            seen.series.limits,
-        )
-        return self._keys(Purpose.FIT), observations, spread(estimator.spec, len(self.replications))
-
-    def _seen(self, series: Simulated, estimator: Estimator) -> _Seen:
-        workers, spec, home = Workers.of(estimator.options.dtype, quiet=True), estimator.spec, _home()
-        series, coarse = series._replace(complete=None), self._shape()[1]
-        with home.settings():
-            censored = None if series.limits is None else is_censored(series.limits)
-            if estimator.solver.stationary:
-                series = series if self.cell.scenario.sparse else _observed_first(series)
-                engine = StationaryEngine(plan_for(series.values, series.times, spec.order, coarse))
-            else:
-                engine = engine_on_grid(series.values, censored, spec, coarse, estimator.solver.heeds_dense)
-            if workers.devices != home.devices:
-                return _Seen(workers, jax.device_get(series), engine)
-            return _Seen(
-                workers,
-                series._replace(**cast({"values": series.values, "limits": series.limits}, workers.dtype)),
-                engine,
-            )
-
-    def _fit(self, estimator: Estimator, seen: _Seen) -> tuple[Columns, np.ndarray]:
-        if estimator.orders is not None:
-            return self._choose(estimator, estimator.orders, seen)
-        found = solving.estimate(
-            seen.workers, estimator.solver, seen.engine, *self._arguments(estimator, seen), self.bar
-        )
-        order = np.full(len(self.replications), estimator.spec.order)
-        return {"status": found.status, "iterations": found.iterations, "order": order}, found.parameters
-
-    def _choose(self, estimator: Estimator, orders: range, seen: _Seen) -> tuple[Columns, np.ndarray]:
-        _, heights, statuses, _ = path = self._path(estimator, seen)
-        criterion = estimator.penalty * np.array(orders) - 2 * heights[:, orders]
-        # With no usable candidate the lowest is taken, and its status says what is wrong.
-        order = orders.start + np.where(statuses[:, orders] <= Status.NOT_CONVERGED, criterion, np.inf).argmin(1)
-        parameters, height, status, iterations = (part[np.arange(len(order)), order] for part in path)
-        columns = {"status": status, "iterations": iterations, "order": order}
-        return columns | ({"log_likelihood": height} if "log_likelihood" in self.cell.measures else {}), parameters
-
-    def _path(self, estimator: Estimator, seen: _Seen) -> tuple:
-        """The fits of every order, which estimators that differ only in their choice share."""
-        spec, solver, starts = estimator.spec, estimator.solver, estimator.starts
-        name = (
-            spec.order,
-            spec.family,
-            spec.components,
-            estimator.censored,
-            estimator.options,
-            repr(estimator.regression),
-            starts,
-            *((key, float(value)) for key, value in spec.known.items()),
-        )
-        if name in self._paths:
-            self.bar.update(len(self.replications))
-        elif not isinstance(solver, Exact):
-            self._paths[name] = self._sampled_path(estimator, seen)
-        else:
-            arguments = self._arguments(estimator, seen)
-            self._paths[name] = solving.paths(seen.workers, solver, starts, seen.engine, *arguments, self.bar)
-        return self._paths[name]
-
-    def _sampled_path(self, estimator: Estimator, seen: _Seen) -> tuple:
-        """SAEM's fits of every order, and their likelihoods, all given the values up to the highest."""
-        (keys, observations, spec), (workers, series, engine), found = self._arguments(estimator, seen), seen, []
-        batch = Batch(workers, len(keys), engine.likelihood_load(series.values.shape, spec.order, True))
-        for order in range(spec.order + 1):
-            held = replace(spec, free_lags=0 * spec.free_lags + order)
-            bar = self.bar if order == spec.order else tqdm(disable=True)
-            fits = solving.estimate(workers, estimator.solver, engine, keys, observations, held, bar)
-            tolerance = np.full(len(keys), TOLERANCE if "log_likelihood" in self.cell.measures else ERROR_FOR_CHOOSING)
-            arguments = unflatten(fits.parameters, estimator.spec.blank()), observations, spec.presample, tolerance
-            heights, _ = batch.apply(likelihood, (engine,), (self._keys(Purpose.LIKELIHOOD), *arguments))
-            found.append((fits.parameters, heights, fits.status, fits.iterations))
-        return tuple(np.stack(part, 1) for part in zip(*found, strict=True))
-
-
-def _home() -> Workers:
-    return Workers.of(Workers.usual_dtype())
-
 
 def _as_fit(estimator: Estimator, estimate: Any) -> tuple[Columns, np.ndarray]:
     """What a function gave as a fit, which has failed if none of that is a number, or any of a model's is not."""
@@ -245,13 +131,13 @@ def _as_fit(estimator: Estimator, estimate: Any) -> tuple[Columns, np.ndarray]:
         failed = ~np.isfinite(parameters := np.asarray(flatten(estimate), float)).all(1)
     else:
         failed = ~np.isfinite(parameters := np.transpose([*flat(estimate, estimator.function.name).values()])).any(1)
-    status, none = np.where(failed, Status.NUMERICAL_FAILURE, Status.CONVERGED), np.zeros(len(failed), int)
+    status, none = np.where(failed, Status.NUMERICAL_FAILURE, Status.CONVERGED), np.zeros(len(parameters), int)
     return {"status": status, "iterations": none, "order": none + estimator.spec.order}, parameters
 
 
 def _taken_by(estimator: Estimator, series: Simulated) -> Simulated:
     """The series with the estimator's columns, and with any shortcut that it takes for censored values."""
-    with _home().settings():
+    with home_workers().settings():
         series = _with_terms(series, estimator)
         if series.limits is None or estimator.spec.censored:
             return series
@@ -273,10 +159,3 @@ def _with_terms(series: Simulated, estimator: Estimator) -> Simulated:
 @jax.jit
 def _observed(values: jax.Array) -> jax.Array:
     return (~jnp.isnan(values)).sum(1)
-
-
-@jax.jit
-def _observed_first(series: Simulated) -> Simulated:
-    values, places, exog, _ = Observations(series.values, exog=series.exog).packed()
-    assert places is not None
-    return Simulated(values, places.astype(jnp.int32), jnp.take_along_axis(series.outliers, places, 1), exog)

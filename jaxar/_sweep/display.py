@@ -52,7 +52,7 @@ def _chosen(summary: pd.DataFrame, quantities: Names, statistic: str) -> pd.Data
 
 
 def _varying(rows: pd.DataFrame) -> list[str]:
-    return [label for label in _AXES if rows[label].nunique() > 1]
+    return [label for label in _AXES if len(set(rows[label])) > 1]
 
 
 def _bracketed(value: float, error: float, digits: int | None) -> str:

@@ -64,7 +64,7 @@ class Estimator:
             return replace(self, outputs=tuple(names_of(result, self.function.name)))
         if result.beta is not None:
             raise ValueError(f"{self.function.name} is given no covariates, so its model can have no beta")
-        family = result.innovations
+        family: Any = result.innovations
         spec = Spec.of(
             family=family.name, components=family.sigma2.size if family.has_components else None, lags=result.lags
         )

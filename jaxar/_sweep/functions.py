@@ -57,16 +57,16 @@ class Function:
 
 
 class _Identity:
-    """A function as a key, whether or not it can be hashed."""
+    """A function as a key, which changes when a value that it refers to does."""
 
     def __init__(self, call: Callable[..., Any]) -> None:
-        self.call = call
+        self.call, self.digest = call, _digest(call)
 
     def __hash__(self) -> int:
         return id(self.call)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and other.call is self.call
+        return isinstance(other, _Identity) and other.call is self.call and other.digest == self.digest
 
 
 @functools.lru_cache(_KEPT)
@@ -92,12 +92,14 @@ def names_of(shapes: Any, name: str) -> list[str]:
 
 
 def _digest(function: Any) -> str:
-    """What tells a function from another of its name: its source, and the plain values that it was made with."""
+    """What tells a function from another of its name: its source, and the numbers and arrays that it refers to."""
     held = []
     while isinstance(function, functools.partial) or hasattr(function, "__wrapped__"):
         held += [*getattr(function, "args", ()), *getattr(function, "keywords", {}).items()]
         function = getattr(function, "func", None) or function.__wrapped__  # pyright: ignore[reportAttributeAccessIssue]
-    held += [cell.cell_contents for cell in getattr(function, "__closure__", None) or ()]
+    if inspect.isfunction(function):
+        outer = inspect.getclosurevars(function)
+        held += [value for value in (outer.nonlocals | outer.globals).values() if not isinstance(value, list | dict)]  # pyright: ignore[reportOperatorIssue]
     try:
         source = inspect.getsource(function)
     except (OSError, TypeError):

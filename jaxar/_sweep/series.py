@@ -140,7 +140,7 @@ def _dense(key: PRNGKeyArray, time: Array, given: _Dense) -> Simulated:
         exog = jax.random.normal(jax.random.fold_in(key, 3), (len(time), size), given.columns.dtype)
         columns = jnp.hstack([exog, given.columns])
     values, outliers = simulate(for_values, given.model, len(time), exog=columns), jnp.zeros(len(time), bool)
-    regression = 0 if columns is None else (columns * given.model.beta).sum(1)
+    regression = 0 if columns is None or given.model.beta is None else (columns * given.model.beta).sum(1)
     values = jnp.where(given.own, values, regression)
     if given.sizes.size:
         places = shuffled(for_outliers, len(time), given.length)[: given.sizes.size]

@@ -122,7 +122,7 @@ def _profile(cohort: Cohort, pool: Pool, found: Uncertainty) -> tuple[Profile, n
     """The members' profiles in the parameters, the inverse of their Jacobians, and which parameters are at a bound."""
     spec, free, shared = cohort.spec, free_in(cohort.spec), pool.shared(cohort.spec)
     bounded = (cohort.estimates.status == Status.NU_AT_BOUND)[:, None] & (np.array(spec.names) == "nu")
-    back = inverse_on(found.jacobian, free)
+    back = inverse_on(np.asarray(found.jacobian), free)
     return (
         Profile.of(back.mT @ found.curvature @ back, free & ~bounded & ~shared, free & ~bounded & shared),
         back,
@@ -148,7 +148,7 @@ def _when_pooled(cohort: Cohort, pool: Pool, alone: Uncertainty, bar: tqdm) -> U
     """The members' uncertainty, given what the other series say of the shared parameters."""
     profile, back, bounded = _profile(cohort, pool, alone)
     whole = profile.inverse + profile.following @ shared_covariance(pool, bar, (cohort, alone)) @ profile.following.mT
-    singular = ~(np.diagonal(whole, axis1=1, axis2=2) >= 0).all(1)
+    singular = np.asarray(~(np.diagonal(whole, axis1=1, axis2=2) >= 0).all(1))
     inverse = np.where(singular[:, None, None], np.nan, back @ whole @ back.mT)
     covariance = np.where(bounded[:, :, None] | bounded[:, None], np.nan, alone.jacobian @ inverse @ alone.jacobian.mT)
     return alone._replace(covariance=covariance, singular=singular, inverse=inverse)
