@@ -78,7 +78,17 @@ MODEL, RUN = defaults(Spec.of), {field.name: field.default for field in dataclas
 
 
 def test_signatures_follow_the_declared_options():
-    assert defaults(jaxar.fit).keys() == {"y", "method", "freq", "times", *Keys._fields, *flags.TERMS, *MODEL, *RUN}
+    assert defaults(jaxar.fit).keys() == {
+        "y",
+        "method",
+        "pool",
+        "freq",
+        "times",
+        *Keys._fields,
+        *flags.TERMS,
+        *MODEL,
+        *RUN,
+    }
     for function in (jaxar.fit, jaxar.select, jaxar.saem.init, jaxar.saem.run, jaxar.ratio.run):
         assert {name: own for name, own in defaults(function).items() if (MODEL | RUN).get(name, own) != own} == {}
     assert defaults(jaxar.saem.init) == defaults(jaxar.saem.run)
@@ -88,7 +98,10 @@ def test_signatures_follow_the_declared_options():
 
 
 def test_flags_follow_the_declared_options():
-    assert {*flags.MODEL, *flags.ESTIMATOR, "seed"} == {"method", *flags.TERMS, *MODEL, *RUN} - {"init", "progress"}
+    assert {*flags.MODEL, *flags.ESTIMATOR, "seed"} == {"method", "pool", *flags.TERMS, *MODEL, *RUN} - {
+        "init",
+        "progress",
+    }
     assert set(flags.READING) == defaults(read_table).keys() - {"source", "exog"}
     parsed = vars(build_parser().parse_args(["fit", "--example"]))
     assert {parsed[name] for name in (*flags.MODEL, *flags.ESTIMATOR, *flags.READING)} == {None}

@@ -18,7 +18,7 @@ from jaxar._auto.setting import Scale, Setting
 from jaxar._auto.smoother import NU
 from jaxar._auto.spikes import without_jumps
 from jaxar._auto.tails import SCORES, WEIGHTS, Fence
-from jaxar._results.causal import Recursion, filtered
+from jaxar._results.causal import Dynamics, filtered
 
 _MEMBERS = 3
 
@@ -69,7 +69,7 @@ class _Past:
         found, bounds = [], self.record.data.bounds.get(self.series)
         for candidate, share, (phi, gamma, sigma2) in self.learned.blends[self.source].leading(_MEMBERS).members:
             scale, drive = self.setting.scale(candidate.transform), (gamma[0] @ self._design)[:, None]
-            model = Recursion(
+            model = Dynamics(
                 candidate.lags, phi[0][:, None, None], drive, sigma2[:1, None], NU if candidate.heavy else None
             )
             limits = None if bounds is None else np.where(np.isinf(bounds), bounds, scale.apply(bounds))
@@ -119,7 +119,7 @@ def _together(record: AutoRecord, number: int) -> dict[int, _Guess]:
     for series, place in places.items():
         levels[:, place] = scales[place].apply(_Past(record, series).values)
     phi, gamma, scatter = group.model
-    model = Recursion(tuple(range(1, len(phi) + 1)), phi, network.design @ gamma.T, scatter, NU)
+    model = Dynamics(tuple(range(1, len(phi) + 1)), phi, network.design @ gamma.T, scatter, NU)
     usual = [_before(setting, scale.name, len(phi)) for setting, scale in zip(network.settings, scales, strict=True)]
     centres, variances = filtered(model, levels, np.transpose(usual))
     return {series: _Guess(scales[place], centres[:, place], variances[:, place]) for series, place in places.items()}

@@ -71,7 +71,11 @@ def _join(new: AutoRecord, old: AutoRecord, recent: AutoRecord, series: int, cut
     kind = min(old.kind(series), recent.kind(series), key=lambda name: name != "real")
     new.kinds[series] = recent.kinds[series]._replace(kind=kind, limits=reuse.limits_of(old, series, new.data, series))
     was, now, whole = (np.isnan(record.setting(series).values) for record in (old, recent, new))
-    if first < 1 or not np.array_equal(whole, np.r_[was[:cut], now[first:]]):
+    if first < 1 or (
+        series in old.joints and not reuse.on_same_rows(new.data, reuse.places_in(new, old.joints[series].group))
+    ):
+        return False
+    if not np.array_equal(whole, np.r_[was[:cut], now[first:]]):
         return False
     earlier, later = centre_of(old, series), centre_of(recent, series)
     # An angle may have been unwound by other turns.

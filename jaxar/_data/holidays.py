@@ -7,6 +7,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxar._data import seasons
+from jaxar._data.calendar import model_dates
 from jaxar._data.extras import optional
 
 Holidays = str | tuple[str, ...]
@@ -39,8 +40,18 @@ def _days_off(holidays: Holidays, years: list[int]) -> np.ndarray:
     return np.array(list(calendar), "M8[D]")
 
 
+def _wall_times(index: pd.Index | None) -> np.ndarray:
+    if index is not None and model_dates.calendar_of(index):
+        raise ValueError("holidays are days of the usual calendar, and these rows are in a climate model's")
+    try:
+        return seasons.wall_times(index, "1D")
+    except ValueError:
+        raise ValueError("holidays needs rows that are labelled with dates") from None
+
+
 def holiday_names(index: pd.Index | None) -> tuple[str, ...]:
     """The covariates for rows at these times. Within a day a holiday has a shape too."""
+    _wall_times(index)
     if (rows := seasons.rows_of("1D", index, "holidays")) < 0.7:
         raise ValueError("holidays needs rows that are a day apart or closer; for others, pass a count of them as exog")
     return HOLIDAY_NAMES[: 6 if rows > 5 else 2]
@@ -48,7 +59,7 @@ def holiday_names(index: pd.Index | None) -> tuple[str, ...]:
 
 def holiday_columns(holidays: Holidays, index: pd.Index | None) -> Float[np.ndarray, "time columns"]:
     """A column for each of `HOLIDAY_NAMES`, by the local date and time of each row."""
-    times = seasons.wall_times(index, "1D", "holidays")
+    times = _wall_times(index)
     days = times.astype("M8[D]")
     off = np.isin(days, _days_off(holidays, (np.unique(days.astype("M8[Y]")).astype(int) + 1970).tolist()))
     working, turns = np.is_busday(days), 2 * np.pi * ((times - days) / np.timedelta64(1, "D"))

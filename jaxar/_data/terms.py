@@ -45,7 +45,8 @@ class Terms:
             return exog
         distinct, made = {(id(rows), id(index)): (rows, index) for rows, index in zip(exog, indexes, strict=True)}, {}
         for key, (rows, index) in distinct.items():
-            made[key] = np.hstack([rows, holiday_columns(self.holidays, index)])[:, : len(self.covariates)]
+            days = holiday_columns(self.holidays, index) if len(rows) else np.empty((0, len(HOLIDAY_NAMES)))
+            made[key] = np.hstack([rows, days])[:, : len(self.covariates)]
         return [made[id(rows), id(index)] for rows, index in zip(exog, indexes, strict=True)]
 
     @property

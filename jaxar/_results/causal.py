@@ -13,7 +13,7 @@ Rows = Float[np.ndarray, "time series"]
 _VAGUE = 1e6
 
 
-class Recursion(NamedTuple):
+class Dynamics(NamedTuple):
     """An autoregression of one series or several."""
 
     lags: tuple[int, ...]
@@ -25,7 +25,7 @@ class Recursion(NamedTuple):
 
 
 def filtered(
-    model: Recursion, values: Rows, usual: Rows, limits: np.ndarray | None = None, ahead: bool = False
+    model: Dynamics, values: Rows, usual: Rows, limits: np.ndarray | None = None, ahead: bool = False
 ) -> tuple[Rows, Rows]:
     """The mean and the variance of each value given its own row and all earlier ones.
 
@@ -85,7 +85,7 @@ def filtered(
     return found, variances.clip(0)
 
 
-def from_the_past(model: Recursion, values: Rows, stationary: bool, limits: np.ndarray | None = None) -> Rows:
+def from_the_past(model: Dynamics, values: Rows, stationary: bool, limits: np.ndarray | None = None) -> Rows:
     """The means of `filtered` under a steady drive. Only a stationary model says anything before a first value."""
     begun = np.maximum.accumulate(~np.isnan(values), 0)
     if stationary:

@@ -130,3 +130,13 @@ def test_series_that_seldom_share_a_row_still_lean_on_each_other():
     y = pd.DataFrame(whole).mask(rng.random(whole.shape) < 0.85)
     together, alone = (np.abs(jaxar.fill(y, joint=joint) - whole).mean(axis=None) for joint in (True, False))
     assert together < 0.6 * alone
+
+
+@pytest.mark.parametrize("holidays", [None, "US"])
+def test_a_day_on_which_only_some_stations_report(holidays):
+    rng = np.random.default_rng(0)
+    y = pd.DataFrame(swings(rng)[:, None] + rng.normal(size=(len(HOURS), 2)) / 5, HOURS.rename("ds"), ["a", "b"])
+    long = y.mask(rng.random(y.shape) < 0.1).reset_index().melt("ds", var_name="unique_id", value_name="y")
+    new = long.ds >= HOURS[-24]
+    best = jaxar.auto(long[~new], holidays=holidays).append(long[new & (long.unique_id == "a")], revise=False)
+    assert best.sample(1)[0].dropna().unique_id.value_counts().to_dict() == {"a": len(y), "b": len(y) - 24}

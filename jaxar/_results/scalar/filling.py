@@ -7,7 +7,7 @@ from jaxar._engines.scalar import ScalarEngine
 from jaxar._models.ar import every_lag
 from jaxar._models.innovations import Gaussian, StudentT
 from jaxar._results.ask import Ask, BySeries
-from jaxar._results.causal import Recursion, from_the_past
+from jaxar._results.causal import Dynamics, from_the_past
 from jaxar._results.explosion import largest_roots
 from jaxar._results.scalar.gap_laws import GapLaws
 from jaxar._results.warning import warn
@@ -80,7 +80,7 @@ def causal(laws: GapLaws, median: bool) -> list[np.ndarray]:
         drives, phi = np.asarray(models.intercept) + centres, np.asarray(models.phi)[..., None, None]
         for place, member in enumerate(cohort.members.tolist()):
             levels, gaps, limits = laws.levels(member), np.isnan(filled[member]), laws.all_limits.get(member)
-            model = Recursion(
+            model = Dynamics(
                 models.lags, phi[place], drives[place, None, None], scales[place, None, None], tails[place]
             )
             limits = None if limits is None else levels[:, None] + limits

@@ -21,7 +21,7 @@ from jaxar._models.var import VAR, assembled, parts
 from jaxar._results.ahead import Ahead, warn_if_explosive
 from jaxar._results.ask import Ask, BySeries
 from jaxar._results.assessment import faults_of
-from jaxar._results.causal import Recursion, filtered, from_the_past
+from jaxar._results.causal import Dynamics, filtered, from_the_past
 from jaxar._results.decomposition import decomposed
 from jaxar._results.posterior import Marginal, Posterior, Spent
 from jaxar._results.steps import Steps
@@ -96,7 +96,7 @@ class VectorPosterior(Posterior):
         _check(record, np.where(gaps, offsets, 0), self.data.container.labels(0, gaps.shape[2]), "fill")
         for place, system in enumerate(record.usable):
             stationary = np.abs((model := take(models, place)).roots()).max(initial=0) < 1 - 1e-9
-            found = from_the_past(_recursion(model), rests[place].T, stationary)
+            found = from_the_past(_dynamics(model), rests[place].T, stationary)
             for series, levels in zip(record.members(system), found.T + offsets[place], strict=True):
                 np.copyto(filled[series], record.transform.undo(levels), where=np.isnan(filled[series]))
         return filled
@@ -125,7 +125,7 @@ class VectorPosterior(Posterior):
         record, found = self.record, [np.full((len(levels), count), np.nan) for count in rows]
         models, (rests, offsets, _) = of_levels(record.model(record.usable), record.transform), Remainders.of(record)
         for place, system in enumerate(record.usable):
-            model, values = _recursion(take(models, place)), rests[place].T
+            model, values = _dynamics(take(models, place)), rests[place].T
             means, squares = filtered(model, values, np.nan_to_num(pd.DataFrame(values).bfill()[:1]), ahead=True)
             scores = scipy.special.ndtri(levels) if model.nu is None else scipy.special.stdtrit(model.nu, levels)
             each = record.transform.undo(
@@ -201,9 +201,9 @@ class VectorPosterior(Posterior):
         return {kind: rows.reshape(len(rows), -1) for kind, rows in kinds.items() if rows is not None and rows.size}
 
 
-def _recursion(model: VAR) -> Recursion:
+def _dynamics(model: VAR) -> Dynamics:
     phi, intercept, scatter = map(np.asarray, (model.phi, model.intercept, model.innovations.scatter))
-    return Recursion(
+    return Dynamics(
         model.lags, phi, intercept[None], scatter, None if (nu := model.innovations.nu) is None else float(nu)
     )
 
