@@ -14,7 +14,7 @@ from jaxar._engines.common.algebra import Vector
 from jaxar._engines.common.chart import Chart
 from jaxar._engines.common.coordinates import moved
 from jaxar._engines.common.observations import Observations
-from jaxar._engines.common.problem import screen
+from jaxar._engines.common.problem import screen, unless_straight
 from jaxar._estimators import gibbs
 from jaxar._estimators.parts import statistics
 from jaxar._estimators.saem import SAEM
@@ -53,7 +53,12 @@ def sweep(
     chains, _ = gibbs.step(key, chains, model, swap=sweeps % ROUND == 0)
     found = statistics(chains)
     jacobian = jax.jacfwd(lambda step: flatten(problem.report(moved(model, step))))(0 * found.score)
-    slopes = Slopes(found.score, found.curvature, jacobian, problem.diagnose(model, problem.status))
+    slopes = Slopes(
+        found.score,
+        found.curvature,
+        jacobian,
+        unless_straight(seen, spec.order, problem.diagnose(model, problem.status)),
+    )
     return *slopes, *jax.tree.leaves((model, chains.chain, chains.memo))
 
 
@@ -84,4 +89,8 @@ def exactly(
     score = jax.grad(lambda step: height(step, seen, spec))(origin)
     jacobian = jax.jacfwd(lambda step: flatten(chart.model(step, spec)))(origin)
     status = screen(seen.values, spec.least_observations() + spec.order * (seen.times is None))
-    return tuple(Slopes(score, engine.information(chart, key, seen, spec, None), jacobian, status))
+    return tuple(
+        Slopes(
+            score, engine.information(chart, key, seen, spec, None), jacobian, unless_straight(seen, spec.order, status)
+        )
+    )

@@ -17,7 +17,7 @@ Scores = Float[np.ndarray, " time"]
 TESTS = ("autocorrelation", "variance", "law")
 _LAGS, _SPARE_LAGS, _MOST_LAGS, _LEAST_SCORES, _LEAST_PAIRS = 10, 5, 20_000, 8, 3
 # A summary speaks of a test whose p-value is under this.
-_BADLY = 1e-4
+_BADLY = 1e-6
 _ADVICE = {
     "autocorrelation": "are correlated. Try a higher order, or seasons",
     "variance": "come in calm and wild spells, so intervals will be too wide in some and too narrow in others",

@@ -82,6 +82,7 @@ def expand(section: str, entries: Any, build: Callable[[str, Entry], Built], nam
                 stem = point.pop(
                     "name", point.get(named_by, getattr(point.get("function"), "name", f"{section}[{place}]"))
                 )
+                stem = f"{section}[{place}]" if stem == "<lambda>" else stem
                 if not isinstance(stem, str) or "name" in axes:
                     raise ValueError(f"name and {named_by} must be text, not {entry.get('name', stem)!r}")
                 labels = (f"{key}={json.dumps(value)}" for key, value in varied.items() if key != "function")

@@ -33,10 +33,10 @@ class Function:
         options = {key: value for key, value in entry.items() if key not in ("function", *others)}
         return cls(function.name, functools.partial(function.call, **options)) if options else function
 
-    def shapes(self, *arguments: Any) -> Any:
+    def shapes(self, *arguments: Any, static: tuple = ()) -> Any:
         """The shapes of the results, for one series."""
         with Workers.of(Workers.usual_dtype()).settings():
-            return jax.eval_shape(lambda: self.call(jax.random.key(0), *arguments))
+            return jax.eval_shape(lambda *rest: self.call(jax.random.key(0), *rest, *static), *arguments)
 
     def over(self, workers: Workers, keys: np.ndarray, *arguments: Any, static: tuple = ()) -> Any:
         """The results for each key and row of the arguments, on the host. Blocks of one size share their code.

@@ -218,7 +218,7 @@ class Scenario:
         if self.truth.stated is not None and self.outliers.kind == "innovation":
             raise ValueError("innovation outliers need a model to carry them, and a function has none")
         if function := self.truth.function:
-            _check_shape(function, function.shapes(size + self.horizon), size + self.horizon)
+            _check_shape(function, function.shapes(static=(size + self.horizon,)), size + self.horizon)
         if gaps.function:
             _check_shape(gaps.function, gaps.function.shapes(np.zeros(size)), size)
         if isinstance(self.truth.model, VAR) and (self.sparse or self.outliers.sizes):

@@ -97,6 +97,14 @@ def test_the_stationary_correction_is_the_slope_of_the_restricted_likelihood():
     np.testing.assert_allclose(bias_of_score(phi, padded, True)[0], optimize.approx_fprime(phi, term), atol=1e-5)
 
 
+def test_a_straight_line_does_not_decide_for_the_others():
+    y = panel(6, 60, [0.5])
+    with pytest.warns(jaxar.FitWarning):
+        fit = jaxar.fit(np.vstack([y, np.arange(60)]), family="gaussian", pool="phi")
+    assert fit.status[-1] == jaxar.Status.DETERMINISTIC
+    np.testing.assert_allclose(fit.model.phi[:-1], jaxar.fit(y, family="gaussian", pool="phi").model.phi, atol=1e-5)
+
+
 def test_a_pool_works_with_the_rest(tmp_path):
     y = pd.DataFrame(panel(12, 80, [0.5], 4).T).add_prefix("s").assign(flat=1.0)
     with pytest.warns(jaxar.FitWarning, match="flat"):

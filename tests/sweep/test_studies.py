@@ -59,6 +59,22 @@ def test_every_part_may_be_a_function():
     assert result.summary.truth[0] == 3
 
 
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"estimators": lambda key, y: np.nanmean(np.asarray(y))}, "traced array"),
+        ({"estimators": lambda key, y: {"size": y[0]}}, "'size' appears twice"),
+        ({"gaps": lambda key, y: y[1:]}, "shape"),
+        ({"gaps": {"kind": "chain", "fraction": 0.8, "length": 2}}, "at least 4"),
+        ({"models": {"phi": [], "sigma2": 1, "arch": 0.5, "garch": 0.5}}, "sum under 1"),
+    ],
+)
+def test_a_part_that_cannot_work_is_refused_before_anything_is_written(change, cause, tmp_path):
+    with pytest.raises(ValueError, match=cause):
+        jaxar.sweep(BASE | change, tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
 def test_a_store_resumes_only_with_the_same_function(tmp_path):
     def shifted(key, y, by):
         return jnp.nanmean(y) + by
