@@ -122,7 +122,7 @@ def test_the_built_in_truths_and_gaps_have_their_laws():
     garch = summary(
         models={"phi": [], "sigma2": 1, "arch": 0.2, "garch": 0.5}, gaps={"kind": "value", "fraction": 0.3, "slope": 2}
     )
-    # Bollerslev (1988) gives the kurtosis and the first autocorrelation of the squares.
+    # The kurtosis of GARCH(1, 1), and the first autocorrelation of its squares.
     kurtosis, correlation = 3 * 0.51 / (0.51 - 0.08), 0.2 * (1 - 0.1 - 0.25) / (1 - 0.2 - 0.25)
     near(garch, "products[0]", 1)
     near(garch, "products[2]", 1 + correlation * (kurtosis - 1))

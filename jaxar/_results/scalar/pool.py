@@ -87,8 +87,8 @@ class Profile(NamedTuple):
 def bias_of_score(phi: np.ndarray, columns: Float[np.ndarray, "series time columns"], stationary: bool) -> np.ndarray:
     """How far below 0 each series' score in each lag's coefficient lies on average, once these columns are fitted.
 
-    For the likelihood given the first values it is that of Dhaene and Jochmans (2016), with the columns in place of a
-    constant. For the stationary one it is the slope of the term that restricted maximum likelihood adds. Both are for a
+    For the likelihood given the first values it is the trace of the projection on the columns, times the lagged impulse
+    responses. For the stationary one it is the slope of the term that restricted maximum likelihood adds. Both are for a
     series without gaps. `phi` has every lag, and `columns` has rows of zeros after each series' end.
     """
     order, polynomial, inside = len(phi), np.r_[1, -phi], columns.any(2, keepdims=True)
