@@ -88,7 +88,7 @@ def bias_of_score(phi: np.ndarray, columns: Float[np.ndarray, "series time colum
     """How far below 0 each series' score in each lag's coefficient lies on average, once these columns are fitted.
 
     For the likelihood given the first values it is the trace of the projection on the columns, times the lagged impulse
-    responses. For the stationary one it is the slope of the term that restricted maximum likelihood adds. Both are for a
+    responses. For the stationary one it is the slope of what restricted maximum likelihood adds. Both are for a
     series without gaps. `phi` has every lag, and `columns` has rows of zeros after each series' end.
     """
     order, polynomial, inside = len(phi), np.r_[1, -phi], columns.any(2, keepdims=True)
