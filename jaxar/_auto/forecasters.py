@@ -18,6 +18,8 @@ Origins = Integer[np.ndarray, " origins"]
 # A filter learns up to this many terms, on up to this many rows. Beyond either, a regression takes the terms out first.
 _MOST_TERMS, _MOST_ROWS = 26, 600
 _HEAVIEST = 12
+# An outlier stands this many times as far from its neighbours as nine steps in ten go.
+_OUTLYING = 3
 # With this many values the autoregressions start level with the filters. They have seen the values that judge them, so
 # their errors are raised by this many times their number of coefficients for each value.
 _EVEN, _FLATTERY = 400, 4
@@ -75,6 +77,14 @@ def by_blend(blend: Blend, setting: Setting, filled: Series, stop: int) -> Forec
     return Forecaster(setting.scale(leading.transform), values[stop:], rolled, spread, prior, flattery)
 
 
+def _lone_outliers(setting: Setting, transform: str | None) -> Origins:
+    """The times of values that stand far out from both of those beside them, and would mislead a Gaussian filter."""
+    departures = setting.scale(transform).apply(setting.values) - setting.profile(transform)
+    steps = np.diff(departures[times := np.flatnonzero(~np.isnan(departures))])
+    heights = np.minimum(np.abs(steps[1:]), np.abs(steps[:-1])) * (steps[1:] * steps[:-1] < 0)
+    return times[1:-1][heights > _OUTLYING * (np.quantile(np.abs(steps), 0.9) or np.inf)]
+
+
 def by_structure(setting: Setting, first: int, stop: int) -> list[Forecaster]:
     """The structural models of the rows from `first` up to `stop`, and if those are positive, of their logarithms."""
     names, design = [None, *["log"] * bool(np.nanmin(setting.seen) > 0)], setting.design[2:]
@@ -86,6 +96,8 @@ def by_structure(setting: Setting, first: int, stop: int) -> list[Forecaster]:
         design, harmonics, periods = design[:0], harmonics[:0], periods[:0]
     structure = Structure(design[:, first:], harmonics, periods, stop - first)
     levels = np.stack([scale.apply(setting.values) for scale in scales]) - usual
+    outliers = _lone_outliers(setting, names[-1])
+    levels[:, outliers[outliers > first]] = np.nan
     count, steps = np.count_nonzero(~np.isnan(setting.values[first:stop])), len(setting.values) - stop
 
     def forecaster(scale: Scale, filtered: Filtered, profile: Series) -> Forecaster:

@@ -9,8 +9,10 @@ import scipy  # Its parts load on first use: they are slow to import, and a fit 
 from jaxtyping import Float
 
 from jaxar._models.checks import count
-from jaxar._models.innovations import Gaussian
+from jaxar._models.family import Family
+from jaxar._models.innovations import Gaussian, StudentT
 from jaxar._results.posterior import Posterior, Spent
+from jaxar._runtime.workers import Workers
 
 Scores = Float[np.ndarray, " time"]
 
@@ -96,12 +98,12 @@ def complaints(posterior: Posterior, shown: range) -> Iterator[str]:
         yield f"The innovations{whose} {_ADVICE[test]}. See diagnose()."
 
 
-def _normal_scores(innovations: Scores, family: object) -> Scores:
-    parts = vars(family)
-    standard = (np.asarray(innovations)[:, None] - parts.get("loc", 0)) / np.sqrt(parts["sigma2"])
+def _normal_scores(innovations: Scores, family: Family) -> Scores:
     if isinstance(family, Gaussian):
-        return standard[:, 0]
-    below, above = (
-        np.sum(parts.get("weights", 1) * scipy.special.stdtr(parts["nu"], side * standard), 1) for side in (1, -1)
-    )
+        return innovations / np.sqrt(family.sigma2)
+    if isinstance(family, StudentT):
+        below, above = scipy.special.stdtr(family.nu, np.outer([1, -1], innovations / np.sqrt(family.sigma2)))
+    else:
+        with Workers.of().settings():
+            below, above = np.array([family.cdf(innovations), family.scaled(np.array(-1.0)).cdf(-innovations)])  # pyright: ignore[reportArgumentType]
     return np.where(below < above, 1, -1) * scipy.special.ndtri(np.minimum(below, above).clip(1e-300))

@@ -80,3 +80,11 @@ def test_only_a_total_that_is_known_to_be_one_never_falls():
     y = 100 + np.random.default_rng(0).exponential(size=30).cumsum()
     assert (jaxar.auto(y, kind="cumulative").forecast(3).paths(500) >= y[-1]).all()
     assert (jaxar.auto(y).forecast(3).paths(500) < y[-1]).any()
+
+
+def test_one_wild_value_long_ago_hardly_moves_a_forecast():
+    y = 20 + signal.lfilter([1], [1, -0.8], np.random.default_rng(0).normal(size=120))
+    clean, spoilt = (
+        np.array(jaxar.auto(one).forecast(3).interval(0.9)) for one in (y, y + 15 * (np.arange(120) == 50))
+    )
+    np.testing.assert_allclose(spoilt, clean, atol=0.1 * np.ptp(clean[:, 0]))

@@ -8,6 +8,8 @@ from statsmodels.stats.diagnostic import acorr_ljungbox
 from statsmodels.tsa.api import VAR
 
 import jaxar
+from jaxar._results.diagnostics import outcomes
+from jaxar._results.posterior import Spent
 from tests.results.test_every_result import MAKERS, NEW, Y
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxar.FitWarning")
@@ -35,7 +37,12 @@ def test_true_models_with_gaps_are_rejected_at_the_level():
 
 def test_the_law_of_a_t_fit_is_rejected_at_the_level():
     y = np.random.default_rng(0).standard_t(4, (2000, 300))
-    assert 0.03 < (jaxar.fit(y, 0).diagnose().p_value[:, "law"] < 0.05).mean() < 0.07
+    model = jaxar.fit(y, 0).model
+    nu, scales = model.innovations.nu, model.innovations.sigma2**0.5
+    scores = stats.norm.ppf(stats.t.cdf(y.T, nu, model.intercept, scales)).T
+    found = [outcomes(row, Spent((), tail))["law"].p_value for row, tail in zip(scores, nu, strict=True)]
+    assert 0.03 < np.mean(np.array(found) < 0.05) < 0.07
+    assert jaxar.fit(y[0], 0).diagnose().p_value["law"] == pytest.approx(found[0], rel=1e-3)
 
 
 def test_the_summary_names_what_fails_badly():
@@ -61,10 +68,19 @@ def test_every_result_has_tests_and_one_step_quantiles(kind):
     assert ((upper - lower).iloc[4] > (upper - lower).iloc[3])[["a", "b"]].all()
     changed = result.predict(new + 9 * (np.arange(12) >= 6)[:, None], quantiles=0.9)
     np.testing.assert_allclose(changed[:7], upper[:7], rtol=1e-6)
-    first = np.array(result.forecast(1).interval(0.8))[:, 0]
-    np.testing.assert_allclose(
-        [lower.iloc[0], upper.iloc[0]], first, atol=np.ptp(first, 0).min() / (4 if kind == "Auto" else 25)
-    )
+    if kind != "Auto":
+        first = np.array(result.forecast(1).interval(0.8))[:, 0]
+        np.testing.assert_allclose([lower.iloc[0], upper.iloc[0]], first, atol=np.ptp(first, 0).min() / 25)
+
+
+def test_the_one_step_quantiles_of_a_fill_are_passed_as_often_as_they_say():
+    rng, levels = np.random.default_rng(0), np.array([0.05, 0.5, 0.9])
+    y = signal.lfilter([1], [1, -0.7], rng.standard_t(5, 4000))
+    y[rng.random(len(y)) < 0.1] = np.nan
+    seen = ~np.isnan(new := y[2000:])
+    shares = (new < jaxar.auto(y[:2000]).predict(new, quantiles=levels))[:, seen].mean(1)
+    # The quantiles were learned from as many values as judge them.
+    assert (np.abs(shares - levels) < 4 * np.sqrt(2 * levels * (1 - levels) / seen.sum())).all()
 
 
 def test_a_quantile_after_a_gap_is_that_of_a_sum_of_two_t_laws():

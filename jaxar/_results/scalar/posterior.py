@@ -11,6 +11,7 @@ from jaxar._data.calendar.grid import Freq
 from jaxar._data.data import Data
 from jaxar._data.gaps import leave_gaps
 from jaxar._models.ar import every_lag, longest
+from jaxar._models.innovations import StudentT
 from jaxar._models.status import FIRST_FAILURE, Status
 from jaxar._results.ahead import Ahead
 from jaxar._results.ask import Ask
@@ -42,7 +43,7 @@ class ScalarPosterior(Posterior):
         for cohort in self.record.usable:
             spec, estimates = cohort.spec, cohort.estimates
             own = {"phi", "nu"} - {*spec.known, *(cohort.pool.names if cohort.pool else ())} if not cohort.basis else ()
-            tails = estimates.parameters[:, -1] if "nu" in own and spec.law.has_latents else [None] * len(cohort)
+            tails = estimates.parameters[:, -1] if "nu" in own and spec.law is StudentT else [None] * len(cohort)
             for member, free, status, nu in zip(
                 cohort.members.tolist(), spec.free_lags, estimates.status, tails, strict=True
             ):

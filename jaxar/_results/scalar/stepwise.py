@@ -7,30 +7,31 @@ import numpy as np
 import scipy  # Its parts load on first use: they are slow to import, and a fit does not need them.
 
 from jaxar._models.family import Family
+from jaxar._models.innovations import Gaussian, StudentT
 from jaxar._results.ask import Ask
 from jaxar._results.scalar.assessment import ScalarAssessment
 from jaxar._results.scalar.filling import check_covariates
 from jaxar._results.scalar.forecast import recent_of
 from jaxar._results.scalar.gap_laws import GapLaws
-from jaxar._runtime.workers import take
+from jaxar._runtime.workers import Workers, take
 
 _CHAINS = 64
+# The asinh of the furthest quantile, in scales.
+_REACH = 200
 
 
 def _of_family(family: Family, levels: Sequence[float]) -> np.ndarray:
-    parts = vars(family)
-    loc, scale, nu = parts.get("loc", 0), np.sqrt(parts["sigma2"]), parts.get("nu")
-    if nu is None:
-        return scale * scipy.special.ndtri(levels)
+    if isinstance(family, Gaussian):
+        return np.sqrt(family.sigma2) * scipy.special.ndtri(levels)
+    if isinstance(family, StudentT):
+        return np.sqrt(family.sigma2) * scipy.special.stdtrit(family.nu, levels)
+    with Workers.of().settings():
+        scale = np.sqrt(family.bulk_variance())
 
-    def quantile(level: float) -> float:
-        def miss(value: float) -> float:
-            return np.sum(parts.get("weights", 1) * scipy.special.stdtr(nu, (value - loc) / scale)) - level
+        def miss(place: float, level: float) -> float:
+            return float(family.cdf(scale * np.sinh(place))) - level
 
-        each = loc + scale * scipy.special.stdtrit(nu, level)
-        return each.min() if np.ptp(each) < 1e-9 * scale.min() else scipy.optimize.brentq(miss, each.min(), each.max())
-
-    return np.array([quantile(level) for level in levels])
+        return scale * np.sinh([scipy.optimize.brentq(miss, -_REACH, _REACH, (level,)) for level in levels])
 
 
 def quantiles(laws: GapLaws, levels: Sequence[float], rows: list[int]) -> list[np.ndarray]:
