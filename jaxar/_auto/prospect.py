@@ -143,9 +143,11 @@ def _suits_filters(record: AutoRecord, series: int, setting: Setting) -> bool:
 
 def _as_growing(record: AutoRecord, series: int, setting: Setting) -> Setting | None:
     """The series itself in place of its increments, if it was only found to be cumulative, and on little evidence."""
-    readings, (kind, given, *_) = without_spikes(record.data.exact(series)), record.kinds[series]
+    if record.kind(series) != "cumulative" or record.kinds[series].given:
+        return None
+    readings = without_spikes(record.data.exact(series))
     known = readings[~np.isnan(readings)]
-    if kind != "cumulative" or given or len(known) > _SURELY_CUMULATIVE or (np.diff(known) < 0).any():
+    if len(known) > _SURELY_CUMULATIVE or (np.diff(known) < 0).any():
         return None
     values = np.pad(readings, (setting.lead, len(setting.values) - setting.length), constant_values=np.nan)
     return replace(setting, values=values, bounds=natural_bounds(known), learned=None)

@@ -63,10 +63,7 @@ def sweep(
 
 
 def _fresh(solver: SAEM, engine: Any, key: PRNGKeyArray, problem: Any, model: Any) -> tuple:
-    noise = Noise.of(key).fold(0)
-    chain = jax.vmap(lambda member: engine.new_chain(noise.fold(member), model, problem.gaps, None))(
-        jnp.arange(solver.chains)
-    )
+    chain = solver.new_chains(Noise.of(key).fold(0), engine, problem, model, None)
     return model, chain, engine.blank(problem, model)[0]
 
 

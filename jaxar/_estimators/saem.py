@@ -98,7 +98,7 @@ class SAEM(Solver):
         for_start, for_chains = Noise.of(key).fold(MAX_ITERATIONS + 1).split(2)
         model, rugged = self.start(for_start, engine, problem) if spec.init is None else (problem.init(spec), False)
         (memo, curvature, leading), monitor = engine.blank(problem, model), Monitor.start(self.chains, zeros)
-        chain, iteration = self._new_chains(for_chains, engine, problem, model, None), jnp.zeros((), jnp.int32)
+        chain, iteration = self.new_chains(for_chains, engine, problem, model, None), jnp.zeros((), jnp.int32)
         lost = jnp.diag(zeros[: leading * self.preconditions])
         return State(
             chains=gibbs.Chains(engine, problem, model, chain, memo, iteration),
@@ -112,7 +112,7 @@ class SAEM(Solver):
             solver=self,
         )
 
-    def _new_chains(self, noise: Noise, engine: Engine, problem: Posed, model: Any, precision: Array | None) -> Any:
+    def new_chains(self, noise: Noise, engine: Engine, problem: Posed, model: Any, precision: Array | None) -> Any:
         members = jnp.arange(self.chains)
         return jax.vmap(lambda member: engine.new_chain(noise.fold(member), model, problem.gaps, precision))(members)
 
@@ -127,7 +127,7 @@ class SAEM(Solver):
         def anew() -> tuple[Any, Any]:
             for_search, for_chains = Noise.of(key).fold(MAX_ITERATIONS + 2).split(2)
             model, precision = search(for_search, problem, state.standard, wanted)
-            return model, self._new_chains(for_chains, engine, problem, model, precision)
+            return model, self.new_chains(for_chains, engine, problem, model, precision)
 
         model, chain = lax.cond(wanted, anew, lambda: (state.standard, state.chains.chain))
         return replace(state, standard=model, chains=replace(state.chains, model=model, chain=chain))

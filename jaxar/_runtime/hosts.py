@@ -24,10 +24,6 @@ def _gather_equal(data: bytes) -> list[bytes]:
     return [row.tobytes() for row in multihost_utils.process_allgather(np.frombuffer(data, np.uint8))]
 
 
-def anywhere(holds: bool) -> bool:
-    return any(gather(b"1" * holds))
-
-
 def from_first(work: Callable[[], bytes]) -> bytes:
     """What the first process makes. If it is refused, the others raise too, instead of waiting for ever."""
     if jax.process_index() > 0:

@@ -18,8 +18,8 @@ _LONGEST_STEPS = {"phi": 0.3, "sigma2": 1.0, "nu": 0.1}
 class Climb:
     """The parameters of all the series, with sigma2 as its logarithm and nu as log(1 + 1/nu), and the steps of each."""
 
-    def __init__(self, cohorts: list[Cohort], pool: Pool, panels: np.ndarray) -> None:
-        self.cohorts, self.spec, self.panels = cohorts, cohorts[0].spec, panels
+    def __init__(self, cohorts: list[Cohort], pool: Pool) -> None:
+        self.cohorts, self.spec = cohorts, cohorts[0].spec
         self.kinds = np.array([name.partition("[")[0] for name in self.spec.names])
         self.free, self.shared = np.vstack([free_in(cohort.spec) for cohort in cohorts]), pool.shared(self.spec)
         self.data, self.members = cohorts[0].data, np.concatenate([cohort.members for cohort in cohorts]).tolist()
@@ -39,10 +39,8 @@ class Climb:
         return found
 
     def summed(self, parts: np.ndarray) -> np.ndarray:
-        """The sum over each panel's series that are still in the fit."""
-        total = np.zeros((self.panels.max() + 1, *parts.shape[1:]))
-        np.add.at(total, self.panels[self.status < FIRST_FAILURE], parts[self.status < FIRST_FAILURE])
-        return total
+        """The sum over the series that are still in the fit, as one row."""
+        return parts[self.status < FIRST_FAILURE].sum(0, keepdims=True)
 
     def start(self) -> Vectors:
         """White noise about each series' median, unless the cohorts have starts. A shared parameter is their mean."""
@@ -58,7 +56,7 @@ class Climb:
         found[:, self.kinds == "sigma2"] = np.log(found[:, self.kinds == "sigma2"])
         found[:, self.kinds == "nu"] = np.log1p(1 / found[:, self.kinds == "nu"])
         means = self.summed(found * self.free) / np.maximum(self.summed(1.0 * self.free), 1)
-        return np.where(self.shared & self.free, means[self.panels], found)
+        return np.where(self.shared & self.free, means, found)
 
     def _columns(self) -> np.ndarray:
         """The columns of the regression that each series has to itself, from its first value to its last."""
@@ -78,12 +76,10 @@ class Climb:
         found, spec = np.zeros_like(places), self.spec
         found[:, self.kinds == "sigma2"] = self.columns.any(1).sum(1, keepdims=True) / 2
         if "phi" in self.kinds[self.shared] and self.columns.size:
-            lags, parameters = np.array(spec.lags), self.natural(places)
-            for panel in np.unique(self.panels):
-                rows = np.flatnonzero(self.panels == panel)
-                phi = np.bincount(lags, parameters[rows[0], 1 : 1 + spec.order])[1:]
-                bias = bias_of_score(phi, self.columns[rows], self.stationary)[:, lags - 1]
-                found[rows, 1 : 1 + spec.order] = bias - bias[:, :1] * spec.random_walk
+            lags = np.array(spec.lags)
+            phi = np.bincount(lags, self.natural(places[0])[1 : 1 + spec.order])[1:]
+            bias = bias_of_score(phi, self.columns, self.stationary)[:, lags - 1]
+            found[:, 1 : 1 + spec.order] = bias - bias[:, :1] * spec.random_walk
         return found * self.shared * self.free
 
     def quadratic(self, places: Vectors, slopes: Slopes) -> tuple[Vectors, Matrices]:
@@ -99,8 +95,8 @@ class Climb:
         return (slopes.score[:, None] @ back)[:, 0], back.mT @ curvature @ back
 
     def step(self, places: Vectors, score: Vectors, curvature: Matrices) -> tuple[Vectors, Vectors, Matrices]:
-        """The step to the peak of the summed quadratics, rough standard errors, and each panel's shared covariance."""
-        pressing = np.where(self.shared, self.summed(score)[self.panels], score)
+        """The step to the peak of the summed quadratics, rough standard errors, and the shared ones' covariance."""
+        pressing = np.where(self.shared, self.summed(score), score)
         moving = self.free & ~(
             (places <= self.bounds[0]) & (pressing < 0) | (places >= self.bounds[1]) & (pressing > 0)
         )
@@ -115,10 +111,8 @@ class Climb:
         common /= np.maximum(np.abs(common) / longest, 1).max(1, keepdims=True)
         own = (profile.inverse @ score[..., None])[..., 0]
         own /= np.maximum(np.abs(own) / longest, 1)
-        step = np.where(
-            self.shared, common[self.panels] * moving, own + (profile.following @ common[self.panels, :, None])[..., 0]
-        )
-        variances = np.diagonal(profile.inverse + covariance[self.panels], axis1=1, axis2=2)
+        step = np.where(self.shared, common * moving, own + (profile.following @ common[..., None])[..., 0])
+        variances = np.diagonal(profile.inverse + covariance, axis1=1, axis2=2)
         errors = np.where(variances > 0, np.sqrt(np.abs(variances)), np.inf)
         return (
             np.where(self.shared, step, np.nan_to_num(step) * (self.status < FIRST_FAILURE)[:, None]),

@@ -63,11 +63,11 @@ def _chunks(cohort: Cohort, rows: np.ndarray) -> Iterator[_Chunk]:
             yield _Chunk(rows[places[start : start + batch.size]], program, given, held or [], batch.size)
 
 
-def fit_pooled(cohorts: list[Cohort], panels: np.ndarray | None = None) -> tuple[list[Cohort], tuple[str, ...]]:
-    """The cohorts with their estimates, and notes. With `panels`, a number for each series, each panel is a pool."""
+def fit_pooled(cohorts: list[Cohort]) -> tuple[list[Cohort], tuple[str, ...]]:
+    """The cohorts with their estimates, and notes."""
     first, size = cohorts[0], sum(map(len, cohorts))
     assert first.pool is not None
-    climb = Climb(cohorts, first.pool, np.zeros(size, int) if panels is None else panels)
+    climb = Climb(cohorts, first.pool)
     rows = np.split(np.arange(size), np.cumsum([len(cohort) for cohort in cohorts])[:-1])
     sound = [own[climb.status[own] == 0] for own in rows]
     pairs = zip(cohorts, rows, sound, strict=True)
@@ -86,7 +86,7 @@ def fit_pooled(cohorts: list[Cohort], panels: np.ndarray | None = None) -> tuple
         replace(cohort, spec=replace(cohort.spec, init=None), estimates=whole.failing(failed).take(own), pool=None)
         for cohort, own in zip(cohorts, rows, strict=True)
     ]
-    softening = _softening(climb, trace[-1]) if correction and correction[1] and panels is None else None
+    softening = _softening(climb, trace[-1]) if correction and correction[1] else None
     pool = Pool(first.pool.names, int((failed == 0).sum()), softening, tuple(done))
     notes = [
         f"{ON_POOLS} {' and '.join(pool.names)}, over {pool.size:,} series.",
@@ -133,9 +133,9 @@ def _iterated(climb: Climb, chunks: list[_Chunk], cohort: Cohort) -> tuple[np.nd
         )
         if correcting is None and resting:
             shifts = (covariance @ climb.summed(lacking := climb.correction(places))[..., None])[..., 0]
-            noticeable = np.median(np.abs(shifts[climb.panels] / errors).max(1)) > _NOTICEABLE
+            noticeable = np.median(np.abs(shifts / errors).max(1)) > _NOTICEABLE
             bias = -float(shifts[0, climb.kinds == "phi"].sum()) * noticeable
-            correcting = bool(noticeable and np.bincount(climb.panels).min() >= _LEAST_CORRECTED)
+            correcting = bool(noticeable and len(places) >= _LEAST_CORRECTED)
             lacking, plain, since = lacking * correcting, trace[-1], len(trace) * correcting
         elif not noisy:
             settled = correcting is not None and climb.sizes(steps[-1]) < precision
