@@ -158,7 +158,7 @@ class AutoPosterior(Posterior):
                 )
             with small_algebra():
                 each = Predictor(record, series).quantiles(levels, rows[series])
-            found[series] = np.stack([restored(record, series, one)[-rows[series] :] for one in each])
+            found[series] = np.stack([restored(record, series, one)[len(one) - rows[series] :] for one in each])
         return found
 
     def spent(self) -> dict[int, Spent]:

@@ -99,3 +99,11 @@ def test_fills_are_rounded(kind):
     for wrong in (-1, 1.5, "two"):
         with pytest.raises((ValueError, TypeError), match="decimals"):
             result.impute(decimals=wrong)
+
+
+@pytest.mark.parametrize("kind", ["Fit", "Auto"])
+def test_one_step_quantiles_when_only_some_ids_have_new_rows(kind):
+    old, new = (y.rename_axis("ds").reset_index().melt("ds", var_name="unique_id", value_name="y") for y in (Y, NEW))
+    result = MAKERS[kind](old)
+    whole, part = (result.predict(rows, quantiles=0.9) for rows in (new, new[new.unique_id == "a"]))
+    same(part.y, whole.y[whole.unique_id == "a"])

@@ -67,5 +67,6 @@ def quantiles(laws: GapLaws, levels: Sequence[float], rows: list[int]) -> list[n
         "predict",
     )
     for member in needed:
-        found[member] = laws.transform.undo(found[member] + laws.offset(member)[-rows[member] :])
+        offset = laws.offset(member)
+        found[member] = laws.transform.undo(found[member] + offset[len(offset) - rows[member] :])
     return found
