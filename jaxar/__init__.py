@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from jaxar._estimators.solver import Result
     from jaxar._models.ar import AR, model_error
     from jaxar._models.innovations import Gaussian, StudentT
+    from jaxar._models.layers import Volatility
     from jaxar._models.mixture import StudentTMixture
     from jaxar._models.simulation import delete_at_random, delete_blocks, plant_outliers, simulate
     from jaxar._models.status import FitWarning, Status
@@ -49,6 +50,7 @@ __all__ = [
     "Sweep",
     "VarChoice",
     "VarFit",
+    "Volatility",
     "acf",
     "auto",
     "delete_at_random",
@@ -95,6 +97,7 @@ _HOMES = {
     "_estimators.likelihood": ("log_density", "log_likelihood"),
     "_models.ar": ("AR", "model_error"),
     "_models.innovations": ("Gaussian", "StudentT"),
+    "_models.layers": ("Volatility",),
     "_models.mixture": ("StudentTMixture",),
     "_models.simulation": ("delete_at_random", "delete_blocks", "plant_outliers", "simulate"),
     "_models.status": ("FitWarning", "Status"),

@@ -64,9 +64,11 @@ def init(
     exog: ArrayLike | None = None,
     trend: int | None = None,
     seasons: Seasons = None,
+    volatility: bool = False,
+    noise: str | None = None,
 ) -> State:
     """The state before the first step. The options are those of `run`."""
-    spec = Spec.of(order, family, components, intercept, random_walk, fixed, init, lags)
+    spec = Spec.of(order, family, components, intercept, random_walk, fixed, init, lags, volatility, noise)
     settings = {"chains": chains, "iterations": iterations, "tolerance": tolerance}
     return begin(*_call(key, y, spec, (exog, trend, seasons), paper, layout, **settings))
 
@@ -91,6 +93,8 @@ def run(
     exog: ArrayLike | None = None,
     trend: int | None = None,
     seasons: Seasons = None,
+    volatility: bool = False,
+    noise: str | None = None,
 ) -> Result:
     """Fit one series by scanning `step` until it settles. The estimate is differentiable in `y` and `exog`.
 
@@ -99,6 +103,6 @@ def run(
     Carlo error is under `tolerance` standard errors, or after `iterations`. `paper` takes the papers'
     settings. When `y` is traced, `layout=jaxar.layout_of(batch, order)` saves the work on padding.
     """
-    spec = Spec.of(order, family, components, intercept, random_walk, fixed, init, lags)
+    spec = Spec.of(order, family, components, intercept, random_walk, fixed, init, lags, volatility, noise)
     settings = {"chains": chains, "iterations": iterations, "tolerance": tolerance}
     return solve(*_call(key, y, spec, (exog, trend, seasons), paper, layout, **settings))

@@ -53,6 +53,8 @@ def fit(
     time: Hashable = None,
     value: Any = None,
     pool: str | Iterable[str] | None = None,
+    volatility: bool = False,
+    noise: str | None = None,
 ) -> Fit:
     """Fit an autoregression by maximum likelihood to each series of `y`, in which NaN is a gap.
 
@@ -64,9 +66,9 @@ def fit(
         components: The size of a mixture, by default 2.
         intercept: False holds it at 0. In a mixture the locations carry the level either way.
         random_walk: Impose a unit root, so that phi sums to 1.
-        fixed: Known values of "intercept", "phi", "sigma2" or "nu".
+        fixed: Known values of "intercept", "phi", "sigma2" or "nu", or of such as "noise.sigma2".
         method: "saem" or "saem-paper" for t; "exact", "em", "ecm" or "ratio" for Gaussian. The first is the default.
-            Censored values take "saem" under any family.
+            Censored values, volatility and noise take "saem" under any family.
         init: A model to start from, or one for each series.
         chains: SAEM's number of Markov chains, by default 8.
         iterations: The limit on iterations.
@@ -88,12 +90,14 @@ def fit(
         time: Its column of times.
         value: Its column or columns of values, by default all others that hold numbers. `exog` may name more.
         pool: Those of "intercept", "phi", "beta", "sigma2" and "nu" that all the series share.
+        volatility: Let the scale of the innovations change, with a logarithm that follows an AR(1).
+        noise: The law of an error of measurement on top of the autoregression: "gaussian" or "t".
 
     Raises:
         ValueError: If an option is wrong, or if `y` is one series that cannot be fitted. In a batch
             such a series gets a status and NaN parameters, and a `FitWarning` counts them.
     """
-    spec = Spec.of(order, family, components, intercept, random_walk, fixed, init, lags)
+    spec = Spec.of(order, family, components, intercept, random_walk, fixed, init, lags, volatility, noise)
     refuse_traced(init, *spec.known.values())
     effort = {"chains": chains, "iterations": iterations, "tolerance": tolerance}
     options = Options.of(seed=seed, transform=transform, dtype=dtype, progress=progress, **effort)

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jaxar._api.base import BaseResult
-from jaxar._models.status import Status
+from jaxar._models.status import Status, has_converged
 from jaxar._results.assessment import Assessment, limits
 from jaxar._results.scalar import estimation, summary
 from jaxar._results.scalar.posterior import ScalarPosterior
@@ -41,8 +41,8 @@ class BaseFit(BaseResult):
 
     @property
     def converged(self) -> Any:
-        """Whether the stopping rule was met, with nu at its bound or not."""
-        return self._assessment.shaped(self._record.status <= Status.NU_AT_BOUND)
+        """Whether the stopping rule was met, with nu, the volatility or the noise at its bound or not."""
+        return self._assessment.shaped(has_converged(self._record.status))
 
     @property
     def iterations(self) -> Any:

@@ -11,12 +11,15 @@ from jax.typing import ArrayLike
 from jaxar._engines.common.edged import edges_of, with_edges
 from jaxar._engines.common.layout import Census, Layout, WideLayout, edge_count
 from jaxar._engines.common.observations import Bounds, Observations, is_censored, is_traced, stand_ins
+from jaxar._engines.layered.engine import LayeredEngine
+from jaxar._engines.layered.timeline import LayeredLayout
 from jaxar._engines.packed.engine import PackedEngine
 from jaxar._engines.protocol import Engine
 from jaxar._engines.vector.engine import VectorEngine
 from jaxar._engines.vector.system import VectorLayout
 from jaxar._engines.wide.engine import WideEngine
-from jaxar._models.ar import AR, checked_lags, is_plain, is_subset
+from jaxar._models.ar import AR, checked_lags, is_layered, is_plain, is_subset
+from jaxar._models.spec import check_reach
 from jaxar._models.terms import Seasons, check_beta, covariates
 from jaxar._models.var import VAR
 
@@ -27,6 +30,11 @@ def engine_for(model: Any, censored: bool = False) -> type[Engine]:
         if censored:
             raise TypeError("a vector model takes no censored values")
         return VectorEngine
+    if is_layered(model):
+        if censored:
+            raise ValueError("volatility and noise take no censored values")
+        check_reach(model.lags)
+        return LayeredEngine
     return PackedEngine if is_plain(model) and not censored else WideEngine
 
 
@@ -56,6 +64,10 @@ def engine_holding(y: Any, model: Any, layout: Any = None) -> Engine:
     kind = engine_for(model, isinstance(y, Bounds))
     if kind is VectorEngine:
         return kind(with_edges(VectorLayout.for_system(y, model.lags, layout), 0))
+    if kind is LayeredEngine:
+        # Every time has a row, so any layout will do.
+        rows = np.shape(y)[-1]
+        return kind(LayeredLayout(rows) if is_traced(y) else LayeredLayout.of(np.isnan(np.asarray(y, float))[None]))
     return kind(with_edges(_layout(y, model.lags, kind is PackedEngine, layout), 0))
 
 
@@ -63,7 +75,9 @@ def engine_covering(y: Any, model: Any, layout: Any, horizon: int) -> Engine:
     """The model's engine, with room for the gaps at the edges of `y` too, and for `horizon` more rows."""
     engine = engine_holding(y, model, layout)
     values = y.lower if isinstance(y, Bounds) else y
-    edges = _edges(y, engine, model.lags, np.ndim(values) - 1) if layout is None else edges_of(layout)
+    edges = (
+        _edges(y, engine, model.lags, np.ndim(values) - 1) if layout is None or is_layered(model) else edges_of(layout)
+    )
     return type(engine)(engine.extended(edges + horizon, model))
 
 

@@ -19,7 +19,7 @@ from jaxar._models.ar import AR
 from jaxar._models.checks import count
 from jaxar._models.family import Family
 from jaxar._models.spec import Spec
-from jaxar._models.status import Status
+from jaxar._models.status import Status, has_converged
 from jaxar._models.terms import Seasons
 
 MAX_ITERATIONS = 100_000
@@ -39,7 +39,7 @@ class Result(NamedTuple):
 
     @property
     def converged(self) -> Bool[Array, ""]:
-        return (self.status == Status.CONVERGED) | (self.status == Status.NU_AT_BOUND)
+        return has_converged(self.status)
 
     @classmethod
     def of(cls, model: AR, status: Array, iterations: Array | int = 0) -> "Result":
@@ -67,7 +67,7 @@ class Solver(abc.ABC):
     takes_terms: ClassVar[bool] = False
     """Whether the solver fits covariates, trends, seasons and skipped lags."""
     takes_bounds: ClassVar[bool] = False
-    """Whether the solver fits censored values, under any family."""
+    """Whether the solver fits censored values, a volatility and noise, under any family."""
     width: ClassVar[int] = 4
     """How many recursions the solver runs side by side for one series."""
 
@@ -84,6 +84,8 @@ class Solver(abc.ABC):
         """The solver with these settings, which are checked against the model. A setting of None keeps its default."""
         if spec.censored and not cls.takes_bounds:
             raise ValueError(f"method {cls.name!r} takes no censored values; use 'saem'")
+        if spec.layered and not cls.takes_bounds:
+            raise ValueError(f"method {cls.name!r} takes no volatility or noise; use 'saem'")
         if not (cls.takes_terms or spec.plain):
             raise ValueError(f"method {cls.name!r} takes no exog, trend, seasons or skipped lags; use the default")
         given = {name: value for name, value in settings.items() if value is not None}
@@ -140,13 +142,15 @@ def observe(
 def offered(spec: Spec) -> dict[str, type[Solver]]:
     """The solvers that fit the family, with its default first."""
     kinds = sorted(registry.named(Solver).values(), key=lambda kind: kind.rank)
-    return {kind.name: kind for kind in kinds if (kind.takes_bounds if spec.censored else kind.fits(spec.law))}
+    hidden = spec.censored or spec.layered
+    return {kind.name: kind for kind in kinds if (kind.takes_bounds if hidden else kind.fits(spec.law))}
 
 
 def choose(spec: Spec, method: str | None = None, **settings: Any) -> Solver:
     kinds = offered(spec)
     if (method := next(iter(kinds)) if method is None else method) not in kinds:
         subject = "a censored series" if spec.censored else f"family {spec.family!r}"
+        subject = "a model with volatility or noise" if spec.layered else subject
         raise ValueError(f"{subject} is fitted by {' or '.join(map(repr, kinds))}, not {method!r}")
     return kinds[method].of(spec, **settings)
 

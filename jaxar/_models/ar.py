@@ -14,6 +14,8 @@ from jaxtyping import Array, Bool, Complex, Float
 from jaxar._models import theory
 from jaxar._models.checks import count
 from jaxar._models.family import Family, as_parameter
+from jaxar._models.innovations import Gaussian, StudentT
+from jaxar._models.layers import Layers, Volatility
 
 Tree = TypeVar("Tree")
 
@@ -38,7 +40,8 @@ def is_subset(lags: tuple[int, ...]) -> bool:
 class AR(eqx.Module):
     """y[t] = beta·x[t] + u[t], where u[t] = intercept + Σ phi[k]·u[t - lags[k]] + innovation[t].
 
-    By default the lags are 1 to p, and `beta` is None: there are no covariates x.
+    By default the lags are 1 to p, and `beta` is None: there are no covariates x. A `volatility` makes the scale of
+    the innovations change, and `noise` is the law of an error of measurement that is added to each y[t].
 
     The parameters may share leading batch axes, as those of a batch fit do. The methods then answer
     for each model, and describe u. A model built from plain numbers answers in NumPy float64, one built from JAX
@@ -51,6 +54,8 @@ class AR(eqx.Module):
     beta: Float[Array, "*batch terms"] | None
     _subset: tuple[int, ...] | None = eqx.field(static=True, repr=False)
     """The lags if they skip any, and None for lags 1 to p, so that a phi of another length can replace this one."""
+    volatility: Volatility | None = None
+    noise: Gaussian | StudentT | None = None
 
     def __init__(
         self,
@@ -60,8 +65,11 @@ class AR(eqx.Module):
         *,
         beta: Any = None,
         lags: Iterable[int] | None = None,
+        volatility: Volatility | None = None,
+        noise: Gaussian | StudentT | None = None,
         _subset: tuple[int, ...] | None = None,
     ) -> None:
+        self.volatility, self.noise = volatility, noise
         self.intercept, self.phi, self.innovations = as_parameter(intercept), as_parameter(phi), innovations
         self.beta = None if beta is None else as_parameter(beta)
         if lags is not None:
@@ -78,10 +86,17 @@ class AR(eqx.Module):
             raise ValueError("phi needs one value per lag: write phi=[0.5] for an AR(1)")
         if self.beta is not None and self.beta.ndim == 0:
             raise ValueError("beta needs one value per covariate: write beta=[0.5] for one")
+        if not (isinstance(self.volatility, Volatility | None) and isinstance(self.noise, Gaussian | StudentT | None)):
+            raise TypeError("volatility must be a jaxar.Volatility, and noise a jaxar.Gaussian or a jaxar.StudentT")
+        if is_layered(self) and not isinstance(self.innovations, Gaussian | StudentT):
+            raise ValueError(
+                f"volatility and noise take the families 't' and 'gaussian', not {self.innovations.name!r}"
+            )
 
     def __repr__(self) -> str:
         shown = {"intercept": self.intercept, "phi": self.phi, "innovations": self.innovations}
-        shown |= {name: value for name, value in (("beta", self.beta), ("lags", self._subset)) if value is not None}
+        optional = {"beta": self.beta, "lags": self._subset, "volatility": self.volatility, "noise": self.noise}
+        shown |= {name: value for name, value in optional.items() if value is not None}
         return f"AR({', '.join(f'{name}={eqx.tree_pformat(value)}' for name, value in shown.items())})"
 
     @classmethod
@@ -122,13 +137,17 @@ class AR(eqx.Module):
 
     def autocovariance(self, lags: int) -> Float[Array, "*batch lags+1"]:
         """The autocovariance at lags 0 to `lags`: NaN unless the model is stationary, and not finite for nu <= 2."""
-        return _each(lambda model: _unit_autocovariance(model, lags) * model.innovations.variance(), self)
-
-    def autocorrelation(self, lags: int) -> Float[Array, "*batch lags+1"]:
-        """The autocorrelation at lags 0 to `lags`. It depends on phi alone, and so is defined for any nu."""
 
         def of(model: AR) -> Array:
-            covariances = _unit_autocovariance(model, lags)
+            return (_unit_autocovariance(model, lags) * _driving_variance(model)).at[0].add(_noise_variance(model))
+
+        return _each(of, self)
+
+    def autocorrelation(self, lags: int) -> Float[Array, "*batch lags+1"]:
+        """The autocorrelation at lags 0 to `lags`. Without noise it depends on phi alone, and is defined for any nu."""
+
+        def of(model: AR) -> Array:
+            covariances = _unit_autocovariance(model, lags).at[0].add(_noise_ratio(model))
             return covariances / covariances[0]
 
         return _each(of, self)
@@ -141,8 +160,11 @@ class AR(eqx.Module):
         """
 
         def of(model: AR, at: Array) -> Array:
-            variance = 1 / _unit_autocovariance(model, 0)[0] if normalize else model.innovations.variance()
-            return theory.spectrum(every_lag(model), variance, at.ravel()).reshape(at.shape)
+            variance, floor = _driving_variance(model), _noise_variance(model)
+            if normalize:
+                variance = 1 / (_unit_autocovariance(model, 0)[0] + _noise_ratio(model))
+                floor = 0 if model.noise is None else variance * _noise_ratio(model)
+            return theory.spectrum(every_lag(model), variance, at.ravel()).reshape(at.shape) + floor
 
         return _each(of, self, as_parameter(frequencies))
 
@@ -167,7 +189,21 @@ def linear(model: AR) -> int:
 
 
 def is_plain(model: AR) -> bool:
-    return model.beta is None and not is_subset(model.lags)
+    return model.beta is None and not is_subset(model.lags) and not is_layered(model)
+
+
+def is_layered(model: Any) -> bool:
+    """Whether the model has a volatility or noise."""
+    return isinstance(model, AR) and (model.volatility is not None or model.noise is not None)
+
+
+def layers_of(model: AR) -> Layers:
+    return Layers(model.innovations, model.volatility, model.noise)
+
+
+def is_sampled(model: AR) -> bool:
+    """Whether the law of the gaps is other than Gaussian, so that it takes draws."""
+    return model.innovations.has_latents or model.volatility is not None or isinstance(model.noise, StudentT)
 
 
 def every_lag(model: AR) -> Any:
@@ -186,7 +222,7 @@ def cast(tree: Tree, dtype: DTypeLike) -> Tree:
 
 @functools.singledispatch
 def flatten(model: Any) -> Float[Array, "*batch parameters"]:
-    """The intercept, phi, beta, and the family's parameters in the order of its fields."""
+    """The intercept, phi, beta, and the parameters of the innovations, volatility and noise, in their order."""
     batch = model.intercept.shape
     leaves = [leaf if leaf.ndim > len(batch) else leaf[..., None] for leaf in jax.tree.leaves(_in_order(model))]
     return (jnp if isinstance(model.intercept, jax.Array) else np).concatenate(leaves, axis=-1)  # pyright: ignore[reportReturnType]
@@ -198,11 +234,24 @@ def unflatten(values: Any, like: AR) -> AR:
     edges = np.cumsum([0, *(leaf.size for leaf in leaves)])
     parts = zip(leaves, edges, edges[1:], strict=False)
     ordered = structure.unflatten(values[..., a:b] if leaf.ndim else values[..., a][()] for leaf, a, b in parts)
-    return jax.tree.structure(like).unflatten(jax.tree.leaves((ordered[0], ordered[1], ordered[3], ordered[2])))
+    return jax.tree.structure(like).unflatten(jax.tree.leaves((*ordered[:2], ordered[3], ordered[2], *ordered[4:])))
 
 
 def _in_order(model: AR) -> tuple:
-    return model.intercept, model.phi, model.beta, model.innovations
+    return model.intercept, model.phi, model.beta, *layers_of(model)
+
+
+def _driving_variance(model: AR) -> Array:
+    """The variance of an innovation, over all volatilities."""
+    return model.innovations.variance() * (1 if model.volatility is None else jnp.exp(model.volatility.variance() / 2))
+
+
+def _noise_variance(model: AR) -> Array | float:
+    return 0 if model.noise is None else model.noise.variance()
+
+
+def _noise_ratio(model: AR) -> Array | float:
+    return 0 if model.noise is None else _noise_variance(model) / _driving_variance(model)
 
 
 def _unit_autocovariance(model: AR, lags: int) -> Array:

@@ -65,20 +65,25 @@ def simulate(
         rows = simulate_rows(key, model, length, initial).T
         check_beta(model.beta, columns := covariates(rows[0], exog, trend, seasons))
         return rows if columns is None else rows + product("ia,ta->it", model.beta, columns)
-    beta, model = model.beta, AR(model.intercept, every_lag(model), model.innovations)
-    for_past, for_series = jax.random.split(key)
+    beta, volatility, noise = model.beta, model.volatility, model.noise
+    model, (for_past, for_series) = AR(model.intercept, every_lag(model), model.innovations), jax.random.split(key)
+    # The burn-in shares its volatility with the series.
+    early = _BURN_IN + model.order
+    swell = jnp.ones(early + length, model.phi.dtype)
+    swell = swell if volatility is None else jnp.exp(volatility.sample(jax.random.fold_in(key, 2), len(swell)) / 2)
     if initial is None:
-        past = _stationary_past(for_past, model)
+        past = _stationary_past(for_past, model, swell[:early])
     elif jnp.asarray(initial).shape == (model.order,):
         past = jnp.asarray(initial, model.phi.dtype)[::-1]
     else:
         raise ValueError(f"initial needs the {model.order} values before the series, not {jnp.asarray(initial).shape}")
-    series = recurse(model.phi, model.intercept + model.innovations.sample(for_series, (length,)), past)
+    series = recurse(model.phi, model.intercept + swell[early:] * model.innovations.sample(for_series, (length,)), past)
+    series = series if noise is None else series + noise.sample(jax.random.fold_in(key, 3), (length,))
     check_beta(beta, columns := covariates(series, exog, trend, seasons))
     return series if columns is None or beta is None else series + (columns * beta).sum(1)
 
 
-def _stationary_past(key: PRNGKeyArray, model: AR) -> Float[Array, " order"]:
+def _stationary_past(key: PRNGKeyArray, model: AR, swell: Series) -> Float[Array, " order"]:
     """A stationary past, newest first: a Gaussian start settles slow modes, and a burn-in adds the family's tails."""
     if model.order == 0:
         return model.phi
@@ -90,7 +95,7 @@ def _stationary_past(key: PRNGKeyArray, model: AR) -> Float[Array, " order"]:
     root = jnp.nan_to_num(roots(covariances[jnp.abs(lags[:, None] - lags)])[0])
     start = (model.intercept + model.innovations.mean()) / (1 - phi.sum())
     start = start + (root * jax.random.normal(for_start, lags.shape, phi.dtype)).sum(1)
-    drive = model.intercept + model.innovations.sample(for_burn_in, (_BURN_IN + model.order,))
+    drive = model.intercept + swell * model.innovations.sample(for_burn_in, swell.shape)
     return jnp.where(stationary, recurse(phi, drive, start)[::-1][: model.order], 0)
 
 

@@ -1,6 +1,7 @@
 """How a fit ended."""
 
 import enum
+from typing import Any
 
 
 class Status(enum.IntEnum):
@@ -13,6 +14,9 @@ class Status(enum.IntEnum):
     NU_AT_BOUND = 1
     NOT_CONVERGED = 2
     COMPONENT_AT_BOUND = 3
+    VOLATILITY_AT_BOUND = 4
+    NOISE_AT_BOUND = 5
+    SIGNAL_AT_BOUND = 6
     ALL_MISSING = 10
     TOO_SHORT = 11
     CONSTANT = 12
@@ -40,6 +44,16 @@ class Status(enum.IntEnum):
 FIRST_FAILURE = Status.ALL_MISSING
 
 
+def has_converged(status: Any) -> Any:
+    """Whether each code says that the stopping rule was met, at a bound that does no harm or at none."""
+    return (status <= Status.NU_AT_BOUND) | ((status >= Status.VOLATILITY_AT_BOUND) & (status < FIRST_FAILURE))
+
+
+def can_compete(status: Any) -> Any:
+    """Whether each code is that of a fit whose likelihood may be compared with those of others."""
+    return (status < FIRST_FAILURE) & (status != Status.COMPONENT_AT_BOUND)
+
+
 class FitWarning(UserWarning):
     """Something about a fit that its numbers do not show."""
 
@@ -49,6 +63,11 @@ _MESSAGES = {
     Status.NU_AT_BOUND: "converged with nu at its bound; at the upper one, family 'gaussian' fits as well",
     Status.NOT_CONVERGED: "not settled at the iteration limit; allow more iterations or fit a simpler model",
     Status.COMPONENT_AT_BOUND: "a component is held at its least weight or scale; fit fewer components",
+    Status.VOLATILITY_AT_BOUND: "converged with the volatility at its bound: the data show no changing volatility",
+    Status.NOISE_AT_BOUND: (
+        "converged with noise.sigma2 at its bound: the data show no measurement noise, but for any rare spikes"
+    ),
+    Status.SIGNAL_AT_BOUND: "converged with sigma2 at its bound: the data show nothing random but measurement noise",
     Status.ALL_MISSING: "all values are missing",
     Status.TOO_SHORT: "too few observed values for this model; lower the order or supply more data",
     Status.CONSTANT: "all observed values are equal (a constant series), so there is nothing to fit",

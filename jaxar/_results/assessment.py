@@ -12,7 +12,7 @@ import pandas as pd
 from jaxar._data.data import Data
 from jaxar._data.extras import optional
 from jaxar._models.checks import tails
-from jaxar._models.status import Status
+from jaxar._models.status import Status, has_converged
 from jaxar._runtime.threads import side_by_side
 
 BORROWED = "The parameters and their standard errors come from the data that was fitted before."
@@ -23,7 +23,7 @@ _STATUS_NAMES = {int(code): code.name.lower() for code in Status}
 
 def limits(names: tuple[str, ...], values: np.ndarray, reaches: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Intervals that are symmetric on a scale that keeps each parameter in its range."""
-    kinds = np.array([name.partition("[")[0] for name in names])
+    kinds = np.array([name.partition("[")[0].rpartition(".")[2] for name in names])
 
     def limit(reach: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
@@ -32,6 +32,7 @@ def limits(names: tuple[str, ...], values: np.ndarray, reaches: np.ndarray) -> t
             by_kind = {
                 "sigma2": values * np.exp(reach / values),
                 "nu": 1 / np.expm1(tail),
+                "persistence": np.tanh(np.arctanh(values) + reach / (1 - values * values)),
                 "weights": 1 / (1 + (1 / values - 1) * np.exp(-reach / (values * (1 - values)))),
             }
         cases = np.broadcast_arrays(reach == 0, *(kinds == kind for kind in by_kind))
@@ -113,7 +114,7 @@ class Assessment(abc.ABC):
         if inference:
             columns["log_likelihood"] = self.likelihoods[:, 0]
             columns |= {name: self.criterion(name) for name in ("aic", "bic")}
-        columns |= counts | {"iterations": record.iterations, "converged": record.status <= Status.NU_AT_BOUND}
+        columns |= counts | {"iterations": record.iterations, "converged": has_converged(record.status)}
         return columns | {"status": pd.Series(record.status).map(_STATUS_NAMES).to_numpy()}
 
     def dataset(self, table: pd.DataFrame) -> Any:

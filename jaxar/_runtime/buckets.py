@@ -9,6 +9,8 @@ import numpy as np
 from jaxar._engines.choice import engine_for
 from jaxar._engines.common.layout import Census, Layout, WideLayout, round_up
 from jaxar._engines.common.observations import Observations, is_censored
+from jaxar._engines.layered.engine import LayeredEngine
+from jaxar._engines.layered.timeline import LayeredLayout
 from jaxar._engines.packed.engine import PackedEngine
 from jaxar._engines.stationary.schedule import Plan, choose_plan
 from jaxar._engines.wide.engine import WideEngine
@@ -131,14 +133,15 @@ def on_grids(
 
 def wide_grids(
     series: Sequence[np.ndarray],
-    lags: tuple[int, ...],
+    layout_of: Callable[[np.ndarray, np.ndarray | None], Any],
     *,
     ends: bool = False,
     all_limits: Sequence[np.ndarray] | None = None,
-) -> Iterator[tuple[np.ndarray, WideLayout, Any]]:
-    """Group series with covariates, skipped lags or limits by length, and give each group's places, layout and values.
+) -> Iterator[tuple[np.ndarray, Any, Any]]:
+    """Group series by length, and give each group's places, layout and values.
 
-    The wide engine's work runs over every time, so the lengths are finer than those of `on_grids`.
+    `layout_of` takes which values are missing and which censored. It is for engines whose work runs over every time,
+    so the lengths are finer than those of `on_grids`.
     """
     lengths = np.array([len(values) for values in series])
     ceilings = np.array([*map(_wide_length, lengths.tolist())])
@@ -148,7 +151,7 @@ def wide_grids(
         values = stack([series[member] for member in members.tolist()], length)
         missing = np.isnan(values) & (np.arange(length) < (lengths[members, None] if ends else length))
         limits: Any = all_limits and stack([all_limits[member] for member in members.tolist()], length, 0.0)
-        layout = WideLayout.of(missing, lags, ends, all_limits and np.asarray(is_censored(limits)))  # pyright: ignore[reportArgumentType]
+        layout = layout_of(missing, all_limits and np.asarray(is_censored(limits)))  # pyright: ignore[reportArgumentType]
         yield members, layout, Observations(values, limits=limits)  # pyright: ignore[reportArgumentType]
 
 
@@ -210,9 +213,14 @@ def grouped(
 
     `all_limits` has the limits of censored series. The other options are those of `on_grids`.
     """
+
+    def wide(missing: np.ndarray, censored: np.ndarray | None) -> WideLayout:
+        return WideLayout.of(missing, model.lags, ends, censored)
+
     groupings = {
         PackedEngine: lambda: on_grids(series, model.order, ends=ends, **options),
-        WideEngine: lambda: wide_grids(series, model.lags, ends=ends, all_limits=all_limits),
+        WideEngine: lambda: wide_grids(series, wide, ends=ends, all_limits=all_limits),
+        LayeredEngine: lambda: wide_grids(series, lambda missing, _: LayeredLayout.of(missing, ends), ends=ends),
     }
     kind: Any = engine_for(model, all_limits is not None)
     return ((places, kind(layout), seen) for places, layout, seen in groupings[kind]())

@@ -14,7 +14,7 @@ from jaxar._engines.stationary.engine import StationaryEngine
 from jaxar._estimators.exact import Exact
 from jaxar._estimators.likelihood import TOLERANCE, likelihood
 from jaxar._models.ar import cast, unflatten
-from jaxar._models.status import Status
+from jaxar._models.status import can_compete
 from jaxar._results.scalar.assessment import ERROR_FOR_CHOOSING
 from jaxar._runtime import solving
 from jaxar._runtime.workers import Batch, Purpose, Workers, key_data, spread
@@ -89,7 +89,7 @@ class Fitter:
         _, heights, statuses, _ = path = self._path(estimator, seen)
         criterion = estimator.penalty * np.array(orders) - 2 * heights[:, orders]
         # With no usable candidate the lowest is taken, and its status says what is wrong.
-        order = orders.start + np.where(statuses[:, orders] <= Status.NOT_CONVERGED, criterion, np.inf).argmin(1)
+        order = orders.start + np.where(can_compete(statuses[:, orders]), criterion, np.inf).argmin(1)
         parameters, height, status, iterations = (part[np.arange(len(order)), order] for part in path)
         columns = {"status": status, "iterations": iterations, "order": order}
         return columns | ({"log_likelihood": height} if "log_likelihood" in self.cell.measures else {}), parameters
@@ -101,6 +101,8 @@ class Fitter:
             spec.order,
             spec.family,
             spec.components,
+            spec.volatility,
+            spec.noise,
             estimator.censored,
             estimator.options,
             repr(estimator.regression),

@@ -10,6 +10,8 @@ from jaxtyping import Array
 
 from jaxar._engines.choice import engine_for
 from jaxar._engines.common.layout import Census, Layout, WideLayout, round_up
+from jaxar._engines.layered.engine import LayeredEngine
+from jaxar._engines.layered.timeline import LayeredLayout
 from jaxar._engines.packed.engine import PackedEngine
 from jaxar._engines.stationary.schedule import Plan, is_complete
 from jaxar._engines.wide.engine import WideEngine
@@ -31,6 +33,7 @@ def engine_on_grid(values: Array, censored: Array | None, spec: Spec, coarse: bo
     layouts = {
         PackedEngine: lambda: _packed_layout(values, spec, coarse, heeds_dense),
         WideEngine: lambda: WideLayout.of(np.isnan(values), spec.lags, censored=jax.device_get(censored)),
+        LayeredEngine: lambda: LayeredLayout.of(np.isnan(values)),
     }
     kind: Any = engine_for(spec.blank(), spec.censored)
     return kind(layouts[kind]())

@@ -6,7 +6,8 @@ and curvature at the current model, rather than as raw sums of squares, so the c
 The family's parameters take the same form, which makes their step Fisher scoring on the t likelihood.
 
 The *coordinates* are the intercept, the coefficients of y[t-1] and of the differences between
-successive lags, then beta, and then the family's own. Lags of a price are nearly collinear; their differences are not.
+successive lags, then beta, and then those of the `Layers`. Lags of a price are nearly collinear; their differences are
+not.
 """
 
 from dataclasses import replace
@@ -17,7 +18,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxar._engines.common.algebra import Matrix, Maximum, Quadratic, Selection, Statistics, Vector, invert, times
 from jaxar._engines.common.series import filtered
-from jaxar._models.ar import AR, linear
+from jaxar._models.ar import AR, layers_of, linear
 from jaxar._models.slopes import Loop, reversible, root
 
 Values = Float[Array, "..."]
@@ -46,8 +47,8 @@ def moved(model: AR, step: Vector) -> AR:
     in_lags = step[1 : model.order + 1]
     phi = model.phi + in_lags - jnp.pad(in_lags, (0, 1))[1:]
     beta = None if model.beta is None else model.beta + step[model.order + 1 : linear(model)]
-    family = model.innovations.moved(step[linear(model) :])
-    return replace(model, intercept=model.intercept + step[0], phi=phi, beta=beta, innovations=family)
+    layers = layers_of(model).moved(step[linear(model) :])._asdict()
+    return replace(model, intercept=model.intercept + step[0], phi=phi, beta=beta, **layers)
 
 
 def regression_statistics(window: list[Values], precision: Values, pull: Values) -> Quadratic:
@@ -68,7 +69,7 @@ def window_statistics(model: AR, window: list[Values], counted: Bool[Array, "...
 
 def bounds(model: AR, observations: Array) -> tuple[Vector, Vector]:
     """How far each coordinate may move down and up."""
-    down, up = model.innovations.bounds(observations.astype(model.phi.dtype), linear(model))
+    down, up = layers_of(model).bounds(observations.astype(model.phi.dtype), linear(model))
     before = (linear(model), 0)
     return jnp.pad(down, before, constant_values=-jnp.inf), jnp.pad(up, before, constant_values=jnp.inf)
 

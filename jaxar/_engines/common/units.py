@@ -128,7 +128,8 @@ class Units(NamedTuple):
             centre -= times(self.basis.mean, change)
         level = model.intercept - centre * (1 - model.phi.sum())
         intercept, innovations = model.innovations.scaled(1 / self.scale).absorb(level / self.scale)
-        return replace(model, intercept=intercept, innovations=innovations)
+        noise = model.noise and model.noise.scaled(1 / self.scale)
+        return replace(model, intercept=intercept, innovations=innovations, noise=noise)
 
     def restore(self, model: AR) -> AR:
         """The model in the user's units."""
@@ -138,4 +139,5 @@ class Units(NamedTuple):
             model, centre = replace(model, beta=self.basis.origin + change), centre - times(self.basis.mean, change)
         level = self.scale * model.intercept + centre * (1 - model.phi.sum())
         intercept, innovations = model.innovations.scaled(self.scale).absorb(level)
-        return replace(model, intercept=intercept, innovations=innovations)
+        noise = model.noise and model.noise.scaled(self.scale)
+        return replace(model, intercept=intercept, innovations=innovations, noise=noise)

@@ -11,12 +11,12 @@ Everything here is for one lane, and solves for the *change* to the fill at whic
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxar._engines.common.algebra import Flag, Scalar
 from jaxar._engines.common.passes import over_rows
@@ -25,6 +25,27 @@ from jaxar._engines.packed.gaps import PerRow, Rows
 from jaxar._models.slopes import root
 
 Lags = Float[Array, " lags"]
+
+
+class Marks(Protocol):
+    """What a pass needs to know of its rows."""
+
+    @property
+    def scored(self) -> Bool[Array, " rows"]:
+        """Whether the row follows the recursion."""
+        ...
+
+    @property
+    def missing(self) -> Bool[Array, " rows"]:
+        """Whether the row's value is unknown."""
+        ...
+
+
+class Anchors(NamedTuple):
+    """What is seen of each unknown value x directly: a cost of ½·precision·x² − pull·x."""
+
+    precision: PerRow
+    pull: PerRow
 
 
 class Message(NamedTuple):
@@ -90,16 +111,23 @@ def absorb(
     return earlier, Factor(gain, offset[0], variance, future), (added, variance * jnp.outer(pull, pull))
 
 
-def _backward(phi: Lags, rows: Rows, precision: PerRow, columns: Array, sums: Any, note: Callable) -> tuple[Any, Any]:
+def _backward(
+    phi: Lags, rows: Marks, precision: PerRow, columns: Array, sums: Any, note: Callable, anchors: Anchors | None = None
+) -> tuple[Any, Any]:
     """A pass that absorbs each row. From the sums so far and what that gives, `note` makes new sums and an output."""
 
-    def step(carry: tuple[Message, Any], row: tuple[Array, ...]) -> tuple[tuple[Message, Any], Any]:
-        scored, missing, weight, residuals = row
-        message, factor, (added, taken) = absorb(carry[0], scored * phi, missing, weight, residuals)
+    def step(carry: tuple[Message, Any], row: tuple[Any, ...]) -> tuple[tuple[Message, Any], Any]:
+        (scored, missing, weight, residuals, anchor), message = row, carry[0]
+        if anchor is not None:
+            newest = jnp.arange(len(phi)) == 0
+            held = message.precision + jnp.where(newest[:, None] & newest, anchor[0], 0)
+            message = Message(held, message.pull + jnp.where(newest[:, None], anchor[1], 0))
+        message, factor, (added, taken) = absorb(message, scored * phi, missing, weight, residuals)
         sums, output = note(carry[1], factor, added, taken)
         return (message, sums), output
 
-    start, inputs = (Message.blank(phi, columns.shape[1]), sums), (rows.scored, rows.missing, precision, columns)
+    start = Message.blank(phi, columns.shape[1]), sums
+    inputs = rows.scored, rows.missing, precision, columns, anchors
     return over_rows(step, start, inputs, lambda cut: Message(*reduction.messages(phi, *cut)), len(phi), reverse=True)
 
 
@@ -142,6 +170,17 @@ def eliminate(
     return factor, gram
 
 
+def anchored(
+    phi: Float[Array, " order"], rows: Marks, precision: PerRow, residuals: PerRow, anchors: Anchors | None
+) -> tuple[Factor, PerRow]:
+    """Factor a precision matrix to whose diagonal the anchors add. Also returns each row's part in the least cost."""
+
+    def note(_: None, factor: Factor, added: Array, taken: Array) -> tuple[None, tuple[Factor, Scalar]]:
+        return None, (factor, (added - taken)[0, 0] / 2)
+
+    return _backward(as_lags(phi), rows, precision, residuals[:, None], None, note, anchors)[1]
+
+
 def substitute(factor: Factor, drive: PerRow) -> PerRow:
     """The forward pass. Driven by `factor.offset` it gives the means."""
 
@@ -182,7 +221,7 @@ class Covariances(NamedTuple):
     """The covariance of each window with the values up to `reach` back, summed over the scored rows."""
 
 
-def covariances(phi: Float[Array, " order"], rows: Rows, factor: Factor, reach: int = 0) -> Covariances:
+def covariances(phi: Float[Array, " order"], rows: Marks, factor: Factor, reach: int = 0) -> Covariances:
     phi = as_lags(phi)
 
     def step(carry: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple[Array, Array], tuple[Array, ...]]:

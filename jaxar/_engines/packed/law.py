@@ -35,7 +35,7 @@ class PackedLaw(eqx.Module):
         """The law of the values from time 0 to `stop`."""
         units = Units.of(seen.values)
         model, (z, _, _, limits) = units.model(model), units.seen(seen)
-        return cls(units, model, find_gaps(z, model.order, layout, ends=_ends(model, z, stop), limits=limits))
+        return cls(units, model, find_gaps(z, model.order, layout, ends=ends_of(model, z, stop), limits=limits))
 
     @property
     def sampled(self) -> bool:
@@ -86,7 +86,7 @@ def _stationary(model: AR) -> tuple[Scalar, Scalar]:
     return (model.intercept + model.innovations.mean()) / (1 - model.phi.sum()), variance
 
 
-def _ends(model: AR, z: Series, stop: Stop) -> Ends:
+def ends_of(model: AR, z: Series, stop: Stop) -> Ends:
     """Before the data starts, a stationary model is at its mean. Any other could be anywhere."""
     first, found = jnp.isnan(z).argmin(), _stationary(lax.stop_gradient(model))
     anywhere = 1e4 * (first + 1) * (model.innovations.bulk_variance() + (first + 1) * jnp.square(model.intercept))

@@ -100,18 +100,23 @@ def messages(
     missing: Bool[Array, "blocks rows"],
     precision: Float[Array, "blocks rows"],
     residuals: Float[Array, "blocks rows columns"],
+    anchors: tuple[Float[Array, "blocks rows"], Float[Array, "blocks rows"]] | None = None,
 ) -> tuple[Square, Columns]:
     """What later rows say of each block's newest values, as a precision and a pull. Rows run from the last one back."""
     lags, place = len(phi), jnp.arange(missing.size).reshape(missing.shape)
     # Rows with nothing observed after them say exactly nothing. An explosive model would magnify their rounding.
-    heard = place >= jnp.where(scored & ~missing, place, place.size).min()
-    scored, missing, precision, residuals = (
-        part.reshape(len(part), -1, lags, *part.shape[2:]).swapaxes(0, 1)
-        for part in (scored, missing & heard, precision * heard, residuals)
+    telling = scored & ~missing if anchors is None else (scored & ~missing) | (anchors[0] != 0) | (anchors[1] != 0)
+    heard = place >= jnp.where(telling, place, place.size).min()
+    scored, missing, precision, residuals, anchors = jax.tree.map(
+        lambda part: part.reshape(len(part), -1, lags, *part.shape[2:]).swapaxes(0, 1),
+        (scored, missing & heard, precision * heard, residuals, anchors),
     )
     polynomials = jnp.stack([jnp.pad(phi, (row + 1, lags - row - 1)) for row in range(lags)])
     design = jnp.eye(lags, 2 * lags, dtype=phi.dtype) - scored[..., None] * polynomials
     form = _times((precision[..., None] * design).mT, jnp.concatenate([design, -residuals], -1))
+    if anchors is not None:
+        own = jnp.arange(lags)
+        form = form.at[..., own, own].add(anchors[0]).at[..., own, 2 * lags].add(anchors[1])
     first, rest = _Cost(form[0], missing[0]), _Cost(form[1:], missing[1:])
     blocks = lax.scan(lambda later, earlier: (_join(later, earlier), None), first, rest, unroll=lags == 1)[0]
     found = _entering(_integrated(*_from_start(_join, blocks)))

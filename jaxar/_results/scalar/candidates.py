@@ -12,7 +12,7 @@ from jaxar._estimators.exact import STARTS, Exact
 from jaxar._estimators.solver import offered
 from jaxar._models.ar import is_subset
 from jaxar._models.spec import Spec, family_named
-from jaxar._models.status import Status
+from jaxar._models.status import can_compete
 from jaxar._results.options import Options
 from jaxar._results.scalar.assessment import ERROR_FOR_CHOOSING, likelihoods
 from jaxar._results.scalar.estimation import estimate
@@ -83,7 +83,7 @@ class Contest:
             "observations": scored,
             "log_likelihood": value,
             "error": error,
-            "criterion": np.where(status <= Status.NOT_CONVERGED, penalty * parameters - 2 * value, np.nan),
+            "criterion": np.where(can_compete(status), penalty * parameters - 2 * value, np.nan),
             "status": status,
         }
         return pd.DataFrame(columns, members)

@@ -12,9 +12,9 @@ from jaxar._results.scalar.record import Cohort
 
 
 def degrees(cohort: Cohort, covariance: Float[np.ndarray, "members size size"]) -> Float[np.ndarray, "members size"]:
-    """The degrees of freedom of each estimate, which are finite only for the intercept, phi and beta of a t fit."""
+    """The degrees of freedom of each estimate, which are finite only for the intercept, phi and beta of a plain t fit."""
     spec, data, found = cohort.spec, cohort.data, np.full(covariance.shape[:2], np.inf)
-    if spec.law is not StudentT:
+    if spec.law is not StudentT or spec.layered:
         return found
     size, lags = 1 + spec.order + spec.terms, np.array((0, *spec.lags))
     for place, (member, parameters) in enumerate(zip(cohort.members, cohort.estimates.parameters, strict=True)):

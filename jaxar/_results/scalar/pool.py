@@ -36,6 +36,8 @@ class Pool:
             return None
         if spec.law.has_components:
             raise ValueError("pool takes the families 't' and 'gaussian', since a mixture's components have no order")
+        if spec.layered:
+            raise ValueError("pool takes no volatility or noise")
         if not solver.maximises or solver.name == "saem-paper":
             raise ValueError(f"pool cannot be used with method {solver.name!r}")
         free = [kind for kind in POOLED if (spec.free() & cls((kind,)).shared(spec)).any()]

@@ -182,7 +182,8 @@ class FitRecord:
         specs = [cohort.spec for cohort in self.cohorts]
         family = max(specs, key=lambda spec: len(spec.law.blank(1).coordinate_names())).family
         lags, components = max((spec.lags for spec in specs), key=len), max(spec.components for spec in specs)
-        return Spec.of(family=family, components=components, lags=lags).with_terms(specs[0].terms)
+        layers = {"volatility": specs[0].volatility, "noise": specs[0].noise}
+        return Spec.of(family=family, components=components, lags=lags, **layers).with_terms(specs[0].terms)
 
     @cached_property
     def names(self) -> tuple[str, ...]:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxar._data.data import Data
-from jaxar._models.status import FIRST_FAILURE, Status
+from jaxar._models.status import FIRST_FAILURE, Status, has_converged
 from jaxar._results.scalar.record import Cohort, FitRecord
 from jaxar._results.warning import warn
 from jaxar._runtime.buckets import count_in_each
@@ -48,7 +48,7 @@ def announce(record: FitRecord) -> FitRecord:
     lines = []
     if failed := int((status >= FIRST_FAILURE).sum()):
         lines.append(f"{failed:,} of {len(status):,} series could not be fitted, and have NaN parameters.")
-    for code in np.unique(status[status > Status.NU_AT_BOUND])[::-1]:
+    for code in np.unique(status[~has_converged(status)])[::-1]:
         members = np.flatnonzero(status == code)
         names = ", ".join(container.describe(member) for member in members[:_NAMED])
         more = f" and {len(members) - _NAMED:,} more" if len(members) > _NAMED else ""

@@ -1,0 +1,86 @@
+"""The E-step: the slopes of the log-likelihood, each as an expectation that one chain estimates without bias."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxar._engines.common.algebra import Scalar, Vector
+from jaxar._engines.common.coordinates import moved
+from jaxar._engines.common.series import Mask, Series, lagged
+from jaxar._engines.layered.kernel import Swept
+from jaxar._engines.layered.signal import damping, smoothed
+from jaxar._engines.layered.timeline import Timeline
+from jaxar._engines.layered.volatility import Guide
+from jaxar._models import cavity, student
+from jaxar._models.ar import AR, layers_of, linear
+from jaxar._models.family import Family
+from jaxar._models.innovations import StudentT
+
+
+class Slopes(NamedTuple):
+    """The slopes of the log-likelihood at one model, in all that it depends on."""
+
+    pull: Series
+    """The slope in each innovation at a fill of 0, with its sign changed."""
+    phi: Float[Array, " order"]
+    """What the fill adds to the slope in phi."""
+    layers: Vector
+    """The slope in each coordinate of the `Layers`."""
+
+    def plane(self, model: AR, timeline: Timeline) -> Scalar:
+        """A function with the log-likelihood's first derivatives, in the model and in the data, where these were taken."""
+        own = (self.phi * model.phi).sum() + (self.layers * layers_of(model).coordinates()).sum()
+        return own - (self.pull * timeline.innovations(model)).sum()
+
+    def score(self, centre: AR, step: Vector, timeline: Timeline) -> Vector:
+        """The score in the coordinates about `centre`, if the slopes were taken at this step from it."""
+        return jax.grad(lambda step: self.plane(moved(centre, step), timeline))(step)
+
+
+def origin_of(model: AR) -> Vector:
+    """A step of 0 in every coordinate."""
+    return jnp.zeros(linear(model) + len(layers_of(model).coordinate_names()), model.phi.dtype)
+
+
+def guide_for(model: AR, timeline: Timeline) -> Guide | None:
+    return model.volatility and Guide.of(model.volatility, model.innovations, timeline.informed)
+
+
+def _terms(family: Family, weights: Series, mean: Series, variance: Series, certain: Mask | None) -> list[Series]:
+    """For values with these moments given their weights: the pull, the precision, and the score in each coordinate.
+
+    A t value's own weight is integrated out, exactly where it is `certain`, which None means everywhere.
+    """
+    unit = lax.rsqrt(family.bulk_variance())
+    mean, variance = mean * unit, variance * unit * unit
+    if not isinstance(family, StudentT):
+        return [mean * unit, jnp.full_like(mean, unit * unit), (mean * mean + variance - 1) / 2]
+    expected = student.expected_weight(mean * mean, family.nu)
+    found = expected * mean, expected, *student.scores(mean * mean, family.nu)
+    if certain is not None:
+        pairs = zip(found, cavity.scores(weights, mean, variance, family.nu), strict=True)
+        found = [jnp.where(certain, *pair) for pair in pairs]
+    return [found[0] * unit, found[1] * unit * unit, *found[2:]]
+
+
+def slopes_of(model: AR, timeline: Timeline, swept: Swept, guide: Guide | None) -> Slopes:
+    (levels, weights, noise_weights), law = swept.scales, smoothed(model, timeline, swept.factor)
+    damped, certain = damping(model, levels), None if timeline.is_certain(model) else timeline.certain(model)
+    moments = timeline.innovations(model, law.fill) * damped, law.of_innovations * damped * damped
+    terms = _terms(model.innovations, weights, *moments, certain)
+    pull, precision, *own = (jnp.where(timeline.recursive, term, 0) for term in terms)
+    pull, precision, scores = pull * damped, precision * damped * damped, [term.sum() for term in own]
+    in_phi = jnp.array([(pull * older).sum() for older in lagged(law.fill, model.lags)[1:]], pull.dtype)
+    if model.volatility is not None and guide is not None:
+        # A shift of the levels moves the score in the tail coordinate twice as far as that in the scale.
+        control = guide.control(own[0], levels)
+        scores = [score - share * control for share, score in enumerate(scores, 1)]
+        innovations = timeline.innovations(model, swept.fill)
+        scores += [*guide.scores(model.volatility, model.innovations, innovations, timeline.informed, levels)]
+    if model.noise is not None:
+        terms = _terms(model.noise, noise_weights, -law.fill, law.variance, jnp.zeros_like(timeline.observed))
+        scores += [jnp.where(timeline.observed, term, 0).sum() for term in terms[2:]]
+    return Slopes(pull, in_phi + (precision[:, None] * law.with_innovation).sum(0), jnp.stack(scores))

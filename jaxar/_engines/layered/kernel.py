@@ -1,0 +1,120 @@
+"""The Gibbs kernel: the signal given the scales, then the volatility and the weights given the signal."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Integer
+
+from jaxar._engines.common.algebra import Scalar
+from jaxar._engines.common.chain import THINNING
+from jaxar._engines.common.series import Series, lagged
+from jaxar._engines.layered import moves, volatility
+from jaxar._engines.layered.signal import Scales, damping, drawn_fill, factored
+from jaxar._engines.layered.timeline import Timeline
+from jaxar._engines.packed.banded import Factor
+from jaxar._models.ar import AR, is_sampled
+from jaxar._models.family import Family, Latent
+from jaxar._models.noise import Noise
+
+FORCED = 6
+"""How many first sweeps of a chain accept every move of the volatility."""
+BURN_IN = 30
+
+
+class Hidden(NamedTuple):
+    """One draw of everything hidden."""
+
+    fill: Series
+    errors: Series
+    """The errors of measurement, in the gaps too."""
+    scales: Scales
+    sweeps: Integer[Array, ""]
+
+
+class Swept(NamedTuple):
+    """The scales that a sweep drew the signal under, the signal's law given those, and that draw."""
+
+    scales: Scales
+    factor: Factor
+    fill: Series
+
+
+def _expected_weights(family: Family | None, values: Series) -> Series:
+    return jnp.ones_like(values) if family is None else family.expected_weights(values)[0] * family.bulk_variance()
+
+
+def start_chain(model: AR, timeline: Timeline) -> Hidden:
+    """A chain at the mean volatility, which takes any lone spike for noise if the noise has heavy tails."""
+    values = timeline.remainder(model)
+    fill = zeros = jnp.zeros_like(values)
+    if model.noise is not None and model.noise.has_latents:
+        # The first value stands beside the third, and the last beside its own placeholder.
+        earlier, later = lagged(values, 1)[1].at[0].set(values[2 % len(values)]), jnp.append(values[1:], values[-1])
+        fill = jnp.clip(values, jnp.minimum(earlier, later), jnp.maximum(earlier, later)) - values
+    weights = _expected_weights(model.innovations, timeline.innovations(model, fill))
+    return Hidden(fill, -fill, Scales(zeros, weights, _expected_weights(model.noise, fill)), jnp.zeros((), jnp.int32))
+
+
+def _reweighed(noise: Noise, family: Family, weights: Series, before: Series, after: Series) -> Series:
+    """Weights that suit the values `after` a move in which they were integrated out.
+
+    A weight over its expectation is independent of the value. So it can be carried along, for `redraw` to fall back on.
+    """
+    carried = weights * _expected_weights(family, after) / _expected_weights(family, before)
+    return family.redraw(noise, after, Latent(carried)).weights
+
+
+def sweep(noise: Noise, model: AR, timeline: Timeline, chain: Hidden, swap: ArrayLike) -> tuple[Hidden, Swept, Scalar]:
+    """The next chain, what it was drawn from, and the share of the weights that changed places."""
+    for_turn, for_fill, for_errors, for_places, for_levels, *for_weights = noise.at(timeline.times).split(7)
+    family, scales, certain = model.innovations, chain.scales, timeline.is_certain(model)
+    if family.has_latents and not timeline.gapless:
+        rotated = lambda: moves.rotated_weights(for_turn, model, timeline, chain.scales, chain.fill)  # noqa: E731
+        scales = scales._replace(weights=lax.cond(swap, rotated, lambda: chain.scales.weights))
+    share = (scales.weights != chain.scales.weights).sum(dtype=chain.fill.dtype) / timeline.recursive.sum().clip(1)
+    (levels, weights, noise_weights), (precision, sharpness) = scales, scales.precisions(model)
+    factor, _ = factored(model, timeline, precision, sharpness)
+    fill = drawn = drawn_fill(model, timeline, factor, for_fill.normal())
+    errors = chain.errors
+
+    if model.noise is not None and sharpness is not None:
+        if family.has_latents or model.noise.has_latents:
+            relocated = lambda: moves.relocated_fill(for_places, model, timeline, scales.levels, drawn)  # noqa: E731
+            fill = lax.cond(swap, relocated, lambda: drawn)
+        unseen = for_errors.normal().astype(fill.dtype) * lax.rsqrt(sharpness)
+        before, errors = (jnp.where(timeline.observed, -part, unseen) for part in (drawn, fill))
+        noise_weights = _reweighed(for_weights[0], model.noise, noise_weights, before, errors)
+    innovations = timeline.innovations(model, fill)
+    if model.volatility is not None:
+        given = innovations, timeline.informed, levels, chain.sweeps < FORCED
+        levels = volatility.redrawn(for_levels, model.volatility, family, *given)
+    if not certain:
+        # An innovation after the last value was left out of the volatility's move, and keeps its standard size.
+        before = timeline.innovations(model, drawn) * damping(model, scales.levels)
+        after = innovations * damping(model, jnp.where(timeline.informed, levels, scales.levels))
+        weights = _reweighed(for_weights[1], family, weights, before, after)
+    moved = Hidden(fill, errors, Scales(levels, weights, noise_weights), chain.sweeps + 1)
+    return moved, Swept(scales, factor, drawn), share
+
+
+def unswept(model: AR, timeline: Timeline) -> Swept:
+    """What stands for the last sweep before there is one."""
+    unknown = jnp.full_like(timeline.filled, jnp.nan)
+    factor = jax.eval_shape(lambda: factored(model, timeline, *Scales.unit(timeline).precisions(model))[0])
+    return Swept(Scales.unit(timeline), jax.tree.map(lambda part: jnp.full_like(part, jnp.nan), factor), unknown)
+
+
+def walk(noise: Noise, model: AR, timeline: Timeline, count: int) -> tuple[Hidden, Swept]:
+    """A new chain, and what it was drawn from, at `count` moments after its burn-in, stacked."""
+
+    def moment(state: tuple[Hidden, Swept], sweeps: Array) -> tuple[tuple[Hidden, Swept], tuple[Hidden, Swept]]:
+        def one(_: Array, state: tuple[Hidden, Swept]) -> tuple[Hidden, Swept]:
+            return sweep(noise.fold(state[0].sweeps), model, timeline, state[0], True)[:2]
+
+        state = lax.fori_loop(0, sweeps, one, state)
+        return state, state
+
+    sweeps = jnp.where(jnp.arange(count) == 0, BURN_IN, THINNING) if is_sampled(model) else jnp.ones(count, int)
+    return lax.scan(moment, (start_chain(model, timeline), unswept(model, timeline)), sweeps)[1]
