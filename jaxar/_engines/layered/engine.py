@@ -167,7 +167,7 @@ def _shared(model: AR, timeline: Timeline) -> tuple:
 
 @jax.custom_jvp
 def _sampled(noise: Noise, model: AR, timeline: Timeline, tolerance: Scalar) -> tuple[Scalar, Scalar]:
-    return particles.log_likelihood(*lax.stop_gradient((noise, model, timeline, tolerance)))
+    return without_derivative(particles.log_likelihood, noise, model, timeline, tolerance)
 
 
 @_sampled.defjvp

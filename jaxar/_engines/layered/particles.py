@@ -15,99 +15,37 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import ndtr, ndtri
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxar._engines.common.algebra import Flag, Scalar
-from jaxar._engines.layered.kalman import Carried, Recent, Tick, coefficients
+from jaxar._engines.layered.kalman import Recent, Tick, coefficients
+from jaxar._engines.layered.proposals import Course, lattice, variances
 from jaxar._engines.layered.timeline import Timeline
 from jaxar._engines.packed.particles import PerParticle, Prediction
-from jaxar._models import student
 from jaxar._models.ar import AR
-from jaxar._models.family import Family
-from jaxar._models.innovations import StudentT
 from jaxar._models.logarithms import log
-from jaxar._models.noise import Noise, normal_quantile
+from jaxar._models.noise import Noise
 
-# The fractions of the golden ratio and of the roots of 2 and 3, out of 2³².
-_LATTICE = np.array([0x9E3779B9, 0x6A09E667, 0xBB67AE85], np.uint32)
 # This much of the chance of being resampled is spread evenly, to keep explanations that have yet to prove right.
 _EVEN = 0.1
-# Where no value is seen, this share of the particles tries log weights about -6, with a standard deviation of 5.
-_DARING, _DARING_CENTRE, _DARING_SLOPE = 0.2, -6.0, 0.35
 _ROOT_STEPS = 10
 _PARTICLES, _LEAST_FILTERS, _MOST_FILTERS = 512, 4, 24
 
 
 class _Cloud(NamedTuple):
     recent: Recent
-    levels: PerParticle
+    departures: PerParticle
+    """The levels of the volatility, less the centre of their course."""
     log_weights: PerParticle
 
 
 class _Row(NamedTuple):
     tick: Tick
+    course: Course | None
     time: Array
     certain: Flag
     unseen: Scalar
-    """How many rows in a row have been missing, with this one."""
-
-
-def _lattice(noise: Noise, count: int) -> Float[Array, "3 particles"]:
-    """Three uniform variates for each particle. Any one is independent of all earlier rows."""
-    shifts = (noise.at(jnp.arange(len(_LATTICE))).uniform() * 2.0**32).astype(jnp.uint32)
-    points = shifts[:, None] + _LATTICE[:, None] * jnp.arange(count, dtype=jnp.uint32)
-    return ((points >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23
-
-
-def _weights(family: Family | None, uniform: Array, square: PerParticle, chance: Array, seen: Array) -> tuple:
-    """Draws of a t law's weight, and their log prior over their log proposal.
-
-    The log weights come from logistic laws. One is near the prior. The other, which has this `chance`, is near the
-    posterior after a value of this standard `square` if one is `seen`, and else far out.
-    """
-    if not isinstance(family, StudentT):
-        return jnp.ones_like(square), jnp.zeros_like(square)
-    nu, square, chance = (lax.stop_gradient(part).astype(jnp.float32) for part in (family.nu, square, chance))
-    slopes = [jnp.minimum(0.45 * degrees, 1.15 * jnp.sqrt(degrees)) for degrees in (nu, nu + 1)]
-    centres = (
-        -0.9 / nu,
-        jnp.where(seen, jnp.log((nu + 1) / (nu + jnp.minimum(square, 1e30))) - 0.9 / (nu + 1), _DARING_CENTRE),
-    )
-    slopes[1], other = jnp.where(seen, slopes[1], _DARING_SLOPE), uniform < chance
-    odds = jnp.where(other, uniform, uniform - chance).clip(1e-9) / jnp.where(
-        other, chance - uniform, 1 - uniform
-    ).clip(1e-9)
-    drawn = jnp.where(other, centres[1], centres[0]) + jnp.log(odds) / jnp.where(other, slopes[1], slopes[0])
-
-    def density(centre: Array, slope: Array) -> Array:
-        decay = jnp.exp(-jnp.abs(slope * (drawn - centre)))
-        return slope * decay / jnp.square(1 + decay)
-
-    proposal = (1 - chance) * density(centres[0], slopes[0]) + chance * density(centres[1], slopes[1])
-    drawn, log_proposal = (part.astype(family.nu.dtype) for part in (drawn, jnp.log(proposal)))
-    drawn_within = drawn.clip(-60, 30)
-    return jnp.exp(drawn_within), student.log_weight_prior(jnp.minimum(drawn, 30), family.nu) - log_proposal
-
-
-def _variances(model: AR, uniforms: Array, carried: Carried, own: PerParticle, seen: Array, unseen: Scalar) -> tuple:
-    """The variances of each particle's innovation and noise, and their log prior over their log proposal."""
-    blur, square = 0 * own if model.noise is None else 0 * own + model.noise.sigma2, jnp.square(carried.mean)
-    total, heavy = (
-        carried.variance + own + blur,
-        sum(isinstance(law, StudentT) for law in (model.innovations, model.noise)),
-    )
-
-    def drawn(family: Family | None, uniform: Array, variance: PerParticle) -> tuple[PerParticle, PerParticle]:
-        blamed = 0.9 * jnp.maximum(square / (square + 4 * total) / max(heavy, 1), jnp.square(variance / total))
-        chance = jnp.where(seen, blamed, _DARING / jnp.maximum(unseen, 1))
-        weights, ratios = _weights(family, uniform, square / jnp.where(variance > 0, variance, 1), chance, seen)
-        return variance / weights, ratios
-
-    (drive, of_drive), (blur, of_blur) = (
-        drawn(model.innovations, uniforms[1], own),
-        drawn(model.noise, uniforms[2], blur),
-    )
-    return drive, blur, of_drive, of_blur
+    """How many successive rows have been missing, with this one."""
 
 
 def _quantiles(levels: Sequence[float], shares: PerParticle, means: PerParticle, scales: PerParticle) -> Array:
@@ -151,62 +89,59 @@ def _resampled(noise: Noise, cloud: _Cloud, keys: PerParticle, seen: Flag) -> _C
     return jax.tree.map(lambda part: part[..., parents], kept)
 
 
-def filtered(noise: Noise, model: AR, timeline: Timeline, count: int, levels: Sequence[float] = ()) -> tuple:
-    """The `Prediction` of each row, less its value or placeholder, and likewise its quantiles at these levels."""
-    phi, volatility, (for_moves, for_parents) = coefficients(model, timeline), model.volatility, noise.split(2)
+def filtered(
+    noise: Noise, model: AR, timeline: Timeline, count: int, levels: Sequence[float] = (), course: Course | None = None
+) -> tuple[Prediction, Array]:
+    """The `Prediction` of each row, less its value or placeholder, and likewise its quantiles at these levels.
+
+    Under a `course` that foresees the data, only the sum of the log densities has a meaning.
+    """
+    phi, family, (for_moves, for_parents) = coefficients(model, timeline), model.innovations, noise.split(2)
+    course = course or (model.volatility and Course.prior(model.volatility, timeline.filled))
 
     def step(cloud: _Cloud, row: _Row) -> tuple[_Cloud, tuple[Prediction, Array]]:
-        (recent, swell, before), tick, uniforms = cloud, row.tick, _lattice(for_moves.fold(row.time), count)
-        if volatility is not None:
-            spread = jnp.sqrt(jnp.where(row.time == 0, volatility.variance(), volatility.sigma2))
-            swell = volatility.persistence * swell + spread * normal_quantile(uniforms[0]).astype(phi.dtype)
-        carried, seen = jax.vmap(lambda one: one.carried(phi, tick), -1, -1)(recent), tick.recursive & tick.observed
-        own = model.innovations.bulk_variance() * jnp.exp(swell)
-        drive, blur, of_drive, of_blur = _variances(model, uniforms, carried, own, seen, row.unseen)
+        (recent, departures, before), tick, uniforms = cloud, row.tick, lattice(for_moves, row.time, count)
+        swell, seen = departures, tick.recursive & tick.observed
+        if row.course is not None:
+            departures, ratios = row.course.onward(departures, uniforms[0])
+            swell, before = row.course.centre + departures, before + ratios
+        carried, own = jax.vmap(lambda one: one.carried(phi, tick), -1, -1)(recent), family.bulk_variance() * jnp.exp(swell)
+        drive, blur, of_drive, of_blur = variances(model, uniforms, carried, own, seen, row.unseen)
         proposed, total = before + tick.recursive * of_drive + tick.observed * of_blur, carried.variance + drive + blur
-        after = before + tick.recursive * (
-            model.innovations.log_density(carried.mean * jnp.exp(-swell / 2)) - swell / 2
-        )
+        after = before + tick.recursive * (family.log_density(carried.mean * jnp.exp(-swell / 2)) - swell / 2)
         if not timeline.is_certain(model):
             mixed = proposed - jnp.where(seen, (log(2 * math.pi * total) + jnp.square(carried.mean) / total) / 2, 0)
             after = jnp.where(row.certain, after, mixed)
-            recent = jax.vmap(lambda *one: Recent.after(one[0], one[1], tick, *one[2:]), -1, -1)(
-                recent, carried, drive, blur
-            )
-        log_density, shares, scores = jax.nn.logsumexp(after), jax.nn.softmax(proposed), carried.mean * lax.rsqrt(total)
-        mean, found = (jax.nn.softmax(before) * carried.mean).sum(), jnp.zeros(0, phi.dtype)
+            recent = jax.vmap(Recent.after, (-1, -1, None, 0, 0), -1)(recent, carried, tick, drive, blur)
+
+        shares, scores = jax.nn.softmax(proposed), carried.mean * lax.rsqrt(total)
+        below, above = ((shares * ndtr(side * scores)).sum() for side in (-1, 1))
+        found = Prediction(jax.nn.logsumexp(after), (jax.nn.softmax(before) * carried.mean).sum(), below, above)
+        quantiles = zeros[:0]
         if levels:
-            drive, blur, *ratios = _variances(
-                model, uniforms, carried, own, jnp.array(False), jnp.ones_like(row.unseen)
-            )
-            found = _quantiles(
-                levels, jax.nn.softmax(before + sum(ratios)), carried.mean, jnp.sqrt(carried.variance + drive + blur)
-            )
-        cloud = _Cloud(recent, swell, after - log_density)
-        if count > 1:
-            keys = jnp.arcsinh(recent.mean[0] - recent.mean[0, count // 2]) if volatility is None else swell
-            cloud = _resampled(for_parents.at(row.time), cloud, keys, seen)
-        return cloud, (
-            Prediction(log_density, mean, (shares * ndtr(-scores)).sum(), (shares * ndtr(scores)).sum()),
-            found,
-        )
+            drive, blur, *ratios = variances(model, uniforms, carried, own, jnp.array(False), 0 * row.unseen)
+            shares, scales = jax.nn.softmax(before + sum(ratios)), jnp.sqrt(carried.variance + drive + blur)
+            quantiles = _quantiles(levels, shares, carried.mean, scales)
+        cloud = _Cloud(recent, departures, after - found.log_density)
+        keys = jnp.arcsinh(recent.mean[0] - recent.mean[0, count // 2]) if row.course is None else departures
+        return _resampled(for_parents.at(row.time), cloud, keys, seen) if count > 1 else cloud, (found, quantiles)
 
     def unless_padding(cloud: _Cloud, row: tuple[_Row, Flag]) -> tuple[_Cloud, tuple[Prediction, Array]]:
         nothing = Prediction(*[zeros[0]] * 4), jnp.zeros(len(levels), phi.dtype)
         return lax.cond(row[1], lambda: step(cloud, row[0]), lambda: (cloud, nothing))
 
     zeros, time = jnp.zeros(count, phi.dtype), timeline.times
-    cloud = _Cloud(
-        jax.tree.map(lambda part: part[..., None] + zeros, Recent.blank(phi)), zeros, zeros - math.log(count)
-    )
+    cloud = _Cloud(jax.tree.map(lambda part: part[..., None] + zeros, Recent.blank(phi)), zeros, zeros - math.log(count))
     unseen = (time - lax.cummax(jnp.where(timeline.missing, 0, time))).astype(phi.dtype)
-    rows = _Row(Tick.all_of(model, timeline), time, timeline.certain(model), unseen)
+    rows = _Row(Tick.all_of(model, timeline), course, time, timeline.certain(model), unseen)
     needed = lax.cummax((timeline.missing | timeline.observed).astype(jnp.int32), reverse=True) > 0
     return lax.scan(jax.checkpoint(unless_padding, prevent_cse=False), cloud, (rows, needed))[1]
 
 
 def log_likelihood(noise: Noise, model: AR, timeline: Timeline, tolerance: Scalar) -> tuple[Scalar, Scalar]:
     """The log-likelihood and its Monte Carlo error, from as many filters as the tolerance asks for, within a limit."""
+    known = timeline.innovations(model), timeline.certain(model)
+    course = None if model.volatility is None or model.noise else Course.towards(model.volatility, model.innovations, *known)
 
     def spread(found: Array) -> tuple[Scalar, Array]:
         return jnp.nanvar(found, ddof=1), (~jnp.isnan(found)).sum()
@@ -216,7 +151,7 @@ def log_likelihood(noise: Noise, model: AR, timeline: Timeline, tolerance: Scala
         return (state[0] < _LEAST_FILTERS) | ((state[0] < _MOST_FILTERS) & (variance > count * tolerance**2))
 
     def more(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        found = filtered(noise.fold(state[0]), model, timeline, _PARTICLES)[0].log_density.sum()
+        found = filtered(noise.fold(state[0]), model, timeline, _PARTICLES, (), course)[0].log_density.sum()
         return state[0] + 1, state[1].at[state[0]].set(found)
 
     _, found = lax.while_loop(going, more, (jnp.array(0), jnp.full(_MOST_FILTERS, jnp.nan, model.phi.dtype)))

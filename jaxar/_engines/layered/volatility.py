@@ -23,7 +23,7 @@ from jaxar._models.noise import Noise
 
 # The longest block is this many correlation lengths over the variance of a level, which measures the skewness.
 _BLOCK = 2.0
-_LONGEST_FORCED_STEP = 1.5
+_LONGEST_FORCED_STEP, _STEPS_TO_MODE = 1.5, 12
 
 
 def shocks(volatility: Volatility, levels: Series) -> tuple[Series, Series]:
@@ -32,11 +32,11 @@ def shocks(volatility: Volatility, levels: Series) -> tuple[Series, Series]:
     return levels - volatility.persistence * lagged(levels, 1)[1], 1 / variance
 
 
-def _factor(volatility: Volatility, levels: Series, free: Mask, anchors: Anchors) -> Factor:
-    """The normal law of the change to the `free` levels, if the log-likelihood is the anchors' quadratic."""
+def tilted(volatility: Volatility, levels: Series, free: Mask, anchors: Anchors) -> tuple[Factor, Series]:
+    """The normal law of the change to the `free` levels, and its costs, if the anchors are the log-likelihood."""
     residuals, precision = shocks(volatility, levels)
     kinds = RowKinds(jnp.arange(len(levels)) > 0, free)
-    return banded.anchored(volatility.persistence[None], kinds, precision, residuals, anchors)[0]
+    return banded.anchored(volatility.persistence[None], kinds, precision, residuals, anchors)
 
 
 def _quadratic(family: Family, innovations: Series, informed: Mask, levels: Series) -> Anchors:
@@ -48,6 +48,18 @@ def _quadratic(family: Family, innovations: Series, informed: Mask, levels: Seri
 
     pull, change = jax.jvp(slope, (levels,), (jnp.ones_like(levels),))
     return Anchors(jnp.maximum(-change, 0), pull)
+
+
+def mode(volatility: Volatility, family: Family, innovations: Series, informed: Mask) -> tuple[Series, Anchors]:
+    """The likeliest levels, and the log-likelihood's curvature and slope there."""
+
+    def newton(_: int, levels: Series) -> Series:
+        anchors = _quadratic(family, innovations, informed, levels)
+        factor = tilted(volatility, levels, jnp.ones_like(informed), anchors)[0]
+        return levels + banded.substitute(factor, factor.offset).clip(-_LONGEST_FORCED_STEP, _LONGEST_FORCED_STEP)
+
+    levels = lax.fori_loop(0, _STEPS_TO_MODE, newton, jnp.zeros_like(innovations))
+    return levels, _quadratic(family, innovations, informed, levels)
 
 
 def information(family: Family) -> Scalar:
@@ -87,7 +99,7 @@ def redrawn(
     stride, normals = stride.astype(levels.dtype), for_steps.normal().astype(levels.dtype)
 
     def at(levels: Series) -> tuple[Factor, Series]:
-        factor = _factor(volatility, levels, free, _quadratic(family, innovations, informed, levels))
+        factor, _ = tilted(volatility, levels, free, _quadratic(family, innovations, informed, levels))
         (new, precision), own = shocks(volatility, levels), family.log_density(innovations * jnp.exp(-levels / 2))
         proposal = factor._replace(offset=stride * factor.offset, variance=stride * (2 - stride) * factor.variance)
         return proposal, informed * (own - levels / 2) - precision * jnp.square(new) / 2
@@ -124,7 +136,7 @@ class Guide(NamedTuple):
 
         def volume_and_variances(step: Vector) -> tuple[tuple[Scalar, Series], Factor]:
             moved = volatility.moved(step)
-            factor = _factor(moved, zeros, everywhere, Anchors(precision, zeros))
+            factor, _ = tilted(moved, zeros, everywhere, Anchors(precision, zeros))
             volume = log(shocks(moved, zeros)[1] * factor.variance).sum() / 2
             spread = banded.covariances(moved.persistence[None], RowKinds(everywhere, everywhere), factor)
             return (volume, spread.variances), factor
