@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from jaxar._api.fit import fit
     from jaxar._api.forecast import Forecast
     from jaxar._api.loading import load
-    from jaxar._api.result import Fit, VarFit
+    from jaxar._api.result import Band, Fit, VarFit
     from jaxar._api.select import Choice, select
     from jaxar._api.var import VarChoice, fit_var, select_var
     from jaxar._data.censored import Censored
@@ -35,6 +35,7 @@ __all__ = [
     "AR",
     "VAR",
     "Auto",
+    "Band",
     "Censored",
     "Choice",
     "Fit",
@@ -88,7 +89,7 @@ _HOMES = {
     "_api.fit": ("fit",),
     "_api.forecast": ("Forecast",),
     "_results.outliers": ("Outliers",),
-    "_api.result": ("Fit", "VarFit"),
+    "_api.result": ("Band", "Fit", "VarFit"),
     "_api.loading": ("load",),
     "_api.auto": ("Auto", "auto", "fill"),
     "_api.select": ("Choice", "select"),

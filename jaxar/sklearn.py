@@ -43,6 +43,7 @@ class ARImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         scale: The transform to fit under, such as "log", which `jaxar.fit` calls `transform`.
         statistic: Whether a gap is filled with its "mean" or its "median", as in `Fit.impute`.
         causal: Whether a fill uses nothing after its own row.
+        volatility: As for `jaxar.fit`, and so is `noise`.
 
     Attributes:
         fit_: The `jaxar.Fit` or `jaxar.Auto` of the columns.
@@ -62,10 +63,12 @@ class ARImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         statistic: Any = "mean",
         seed: int = 0,
         causal: bool = False,
+        volatility: bool = False,
+        noise: str | None = None,
     ) -> None:
         self.order, self.family, self.lags, self.trend, self.seasons = order, family, lags, trend, seasons
         self.random_walk, self.scale, self.statistic, self.seed = random_walk, scale, statistic, seed
-        self.causal = causal
+        self.causal, self.volatility, self.noise = causal, volatility, noise
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -140,7 +140,7 @@ class BaseResult:
         return several.assign_coords(quantile=levels) if data.container.cube else several
 
     def diagnose(self, lags: int | None = None) -> Any:
-        """A table of three tests of each series' one-step normal scores: the `statistic`, `df` and `p_value`.
+        """A table of three tests of each series' one-step normal scores: `statistic`, `df`, `p_value`, `advice`.
 
         "autocorrelation" and "variance" are Ljung and Box's, of the scores and of their squares, over `lags` or about
         ten. "law" is Jarque and Bera's, or that of the skewness alone if nu was estimated. All allow for gaps.
@@ -203,7 +203,7 @@ class BaseResult:
 
         The kinds are "series" (with the options level, edges, max_gap, outliers, horizon, history, exog and
         parameter_uncertainty), "forecast" and "qq". A fit also has "decomposition", "trace", "density", "acf" (with
-        lags) and "spectrum".
+        lags) and "spectrum", and if its model has them "volatility" and "signal" (with level).
         """
         from jaxar._plots.fit import plot
 

@@ -1,11 +1,12 @@
 """The results of fitting."""
 
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from jaxar._api.base import BaseResult
+from jaxar._models.checks import tails
 from jaxar._models.status import Status, has_converged
 from jaxar._results.assessment import Assessment, limits
 from jaxar._results.scalar import estimation, summary
@@ -13,6 +14,14 @@ from jaxar._results.scalar.posterior import ScalarPosterior
 from jaxar._results.vector import influence
 from jaxar._results.vector import summary as vector_summary
 from jaxar._results.vector.posterior import VectorPosterior
+
+
+class Band(NamedTuple):
+    """Something hidden at every time, and the limits of a central interval. Each has the type and labels of the data."""
+
+    point: Any
+    lower: Any
+    upper: Any
 
 
 class BaseFit(BaseResult):
@@ -119,6 +128,21 @@ class Fit(BaseFit):
     def responsibilities(self) -> Any:
         """The chance that each innovation came from each component, with the components along a new first axis."""
         return self._container.wrap_draws(self._whole.responsibilities(), "component")
+
+    def volatility(self, level: float = 0.9) -> Band:
+        """The scale of the innovation at every time, given all the data, for a fit with `volatility=True`.
+
+        It is the root of sigma2·exp(h) on the fitted scale, and its `point` is the geometric mean.
+        """
+        return self._band("volatility", level)
+
+    def signal(self, level: float = 0.9) -> Band:
+        """The series without its noise at every time, given all the data, for a fit with `noise`."""
+        return self._band("signal", level)
+
+    def _band(self, layer: str, level: float) -> Band:
+        found = self._posterior.hidden(layer, tails(level))
+        return Band(*(self._container.wrap(list(part)) for part in zip(*found, strict=True)))
 
     def without_spikes(self, level: float = 0.01) -> "Fit":
         """The same models, fitted again with the spikes treated as missing."""

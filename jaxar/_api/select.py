@@ -96,6 +96,8 @@ def select(
     id: Any = None,
     time: Hashable = None,
     value: Any = None,
+    volatility: bool = False,
+    noise: str | None = None,
 ) -> Choice:
     """Choose a model for each series of `y` by -2·log-likelihood + penalty·parameters.
 
@@ -105,7 +107,7 @@ def select(
         y: As for `fit`, and so are the options from `intercept` on.
         max_order: The highest order to try. It is lowered, with a note, for a series too short or sparse for it.
         family: One family, or several to choose among.
-        min_order: The lowest order to try.
+        min_order: The lowest order to try. With `noise` it is at least 1.
         max_components: A mixture gains components, from 1 up to this, for as long as the criterion improves.
         criterion: By default "gic" for the Gaussian family alone, and otherwise "bic". GIC's penalty is
             Broersen's: 3 with under 25% missing, 5 with under 25% remaining, and 4 between.
@@ -119,13 +121,15 @@ def select(
     max_order = len(lags)
     min_order = count("min_order", min_order, 0, max_order)
     max_components = count("max_components", max_components, 1, MAX_COMPONENTS)
-    specs = [Spec.of(max_order, name, intercept=intercept) for name in families]
-    options = Options.of(seed=seed, transform=transform, progress=progress)
+    layers: dict[str, Any] = {"volatility": volatility, "noise": noise}
+    specs = [Spec.of(family=name, intercept=intercept, lags=lags, **layers) for name in families]
+    options, min_order = Options.of(seed=seed, transform=transform, progress=progress), max(min_order, int(bool(noise)))
+    options.solver(specs[0])
     strictest = max(specs, key=lambda spec: spec.centred)
     data = read(y, freq, times, keys=Keys(dim, id, time, value))
     data = with_terms(data, Transform.of(transform), strictest, exog, trend, seasons)
     fitted = Transform.of(transform).apply(data)
-    name = _criterion_name(criterion, penalty, by_exact_likelihood(families, lags, fitted))
+    name = _criterion_name(criterion, penalty, by_exact_likelihood(families, lags, fitted, layers))
 
     observed, remaining = _coverage(fitted)
     reached = np.searchsorted(lags, observed / np.maximum(remaining, 1e-9) / 2, "right")
@@ -133,7 +137,7 @@ def select(
     caps = np.clip(supported, min(max(min_order, 1), max_order), max_order).astype(int)
     broersen = np.select([remaining > 0.75, remaining < 0.25], [3.0, 5.0], 4.0)
     penalties = {"AIC": np.full(len(data), 2.0), "BIC": None, "GIC": broersen}.get(name, np.full(len(data), penalty))
-    contest = Contest(fitted, options, intercept, lags, min_order, caps, penalties)
+    contest = Contest(fitted, options, intercept, lags, min_order, caps, penalties, layers)
     table = contest.run(families, max_components)
 
     best = table.dropna(subset="criterion").sort_values("criterion", kind="stable")

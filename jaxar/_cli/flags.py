@@ -13,12 +13,14 @@ FAMILIES = "t, gaussian or t-mixture"
 METHODS = "saem or saem-paper; for gaussian, exact, em, ecm, scoring or ratio"
 KINDS = "auto, real, amount, count, cumulative, angle or category"
 PLOT_KINDS = ("series", "forecast", "decomposition", "trace", "qq", "density", "acf", "spectrum")
+PLOT_KINDS += ("volatility", "signal")
 
 LIMITS = ("rounded", "floor", "ceiling")
 READING = ("columns", "na", "freq", "time", "id", "dayfirst", "decimal", "encoding", "sheet")
 READING += ("member", "table", "across", "newest_first", "value_flags", "skip_rows", *LIMITS)
 TERMS = ("lags", "exog", "trend", "seasons")
-MODEL = ("order", "family", "components", "intercept", "random_walk", "fixed", "transform", "pool", *TERMS)
+LAYERS = ("volatility", "noise")
+MODEL = ("order", "family", "components", "intercept", "random_walk", "fixed", "transform", "pool", *TERMS, *LAYERS)
 ESTIMATOR = ("method", "chains", "iterations", "tolerance", "dtype")
 
 
@@ -181,6 +183,8 @@ def add_common_model(add: Callable[..., Any]) -> None:
     transforms = ("log", "sqrt", "diff", "log-return")
     add("--transform", choices=transforms, help="what to fit; filled values and forecasts are turned back")
     add_terms(add)
+    add("--volatility", action="store_const", const=True, help="let the scale of the innovations change over time")
+    add("--noise", choices=("gaussian", "t"), help="the law of an error of measurement on top of the autoregression")
     add_exog_and_seed(add)
     add("--joint", action="store_const", const=True, help="fit all the series together, as a vector autoregression")
     add("--shrinkage", type=number, metavar="ROWS", help="with --joint, a prior that is worth this many rows")
@@ -194,7 +198,7 @@ def add_model(parser: ArgumentParser, *, spikes: bool = True) -> None:
     add("--components", type=whole(1), metavar="K", help="the size of a t-mixture (default 2)")
     add_common_model(add)
     add("--random-walk", action="store_const", const=True, help="impose a unit root")
-    known = "a known intercept, phi, sigma2 or nu, as in nu=4; repeatable"
+    known = "a known parameter, as in nu=4, phi=0.5,0.2 or noise.sigma2=0.01; repeatable"
     add("--fix", dest="fixed", type=_assignment, action="append", metavar="NAME=VALUE", help=known)
     add("--pool", type=listed(str), action="extend", metavar="NAME,...", help="what all series share, as in phi,nu")
     add = parser.add_argument_group("the estimator").add_argument

@@ -127,6 +127,8 @@ def _simulate(parser: ArgumentParser) -> None:
     add("--nu", type=numbers, metavar="X,...", help="the degrees of freedom (default 4)")
     add("--loc", type=numbers, metavar="X,...", help="a mixture's locations (default 0)")
     add("--weights", type=numbers, metavar="X,...", help="a mixture's weights (default equal)")
+    add("--volatility", type=numbers, metavar="PERSISTENCE,SIGMA2", help="a changing scale, as in 0.97,0.02")
+    add("--noise", type=numbers, metavar="SIGMA2[,NU]", help="errors of measurement: Gaussian, or with NU a t law")
     add = parser.add_argument_group("the series").add_argument
     add("--length", type=whole(1), default=300, metavar="T", help="values in each series (default 300)")
     add("--series", type=whole(1), default=1, metavar="N", help="the number of series (default 1)")

@@ -21,7 +21,7 @@ from jaxar._files import Table, read_table
 from jaxar._files.cubes import holds_cube
 from jaxar._saved import archive
 
-_NOT_JOINT = ("components", "intercept", "random_walk", "method", "max_components", "penalty", "pool")
+_NOT_JOINT = ("components", "intercept", "random_walk", "method", "max_components", "penalty", "pool", *flags.LAYERS)
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
@@ -32,6 +33,8 @@ KINDS = {
     "density": _Kind(checks.draw_density, (5.5, 3.6), 2),
     "acf": _Kind(checks.draw_acf, (4.5, 3.0), 1, lambda *_: 2),
     "spectrum": _Kind(checks.draw_spectrum, (5.5, 3.4), 2),
+    "volatility": _Kind(partial(timeline.draw_hidden, "volatility"), timeline.SIZE, 1),
+    "signal": _Kind(partial(timeline.draw_hidden, "signal"), timeline.SIZE, 1),
 }
 
 
@@ -48,8 +51,8 @@ def plot(whole: Posterior, kind: str, ax: Any, series: Any = None, **options: An
     axes = canvas.panels(ax, each * len(positions), 1 if chosen.stacked else each * chosen.columns, chosen.size)
     if against_time:
         chosen.draw(axes, posterior, positions, **options)
-    # Only the plots against time are on the user's scale.
-    transform = None if against_time else whole.transform
+    # Only the plots of the values against time are on the user's scale.
+    transform = None if against_time or kind == "signal" else whole.transform
     for row, position in enumerate(positions):
         if not against_time:
             chosen.draw(axes[row * each : (row + 1) * each], posterior, position, **options)

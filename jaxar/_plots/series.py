@@ -46,6 +46,21 @@ def draw_series(
         _filled(ax, data, series, filled[series], level, forecast, history, marks)
 
 
+def draw_hidden(layer: str, axes: list[Axes], posterior: Posterior, series: int, *, level: float = 0.9) -> None:
+    """Draw the "signal" among the values, or the "volatility" by itself."""
+    (ax,), values = axes, posterior.data.dense(series)
+    point, lower, upper = posterior.only([series]).hidden(layer, tails(level))[series]
+    times = canvas.time_axis(ax, posterior.data.container.labels(series, len(values)))
+    ax.fill_between(times, lower, upper, color=MODEL, alpha=0.25, linewidth=0)
+    ax.plot(times, point, color=MODEL, linewidth=1.2, label=f"{layer}, {100 * level:g}% band")
+    if layer == "signal":
+        ax.plot(times, values, ".", color=DATA, markersize=2.5, label="observed")
+    else:
+        ax.set(ylim=(0, None), ylabel="scale of the innovations")
+    ax.margins(x=0.01)
+    canvas.legend(ax, loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0)
+
+
 def _filled(
     ax: Axes,
     data: Data,

@@ -20,10 +20,13 @@ TESTS = ("autocorrelation", "variance", "law")
 _LAGS, _SPARE_LAGS, _MOST_LAGS, _LEAST_SCORES, _LEAST_PAIRS = 10, 5, 20_000, 8, 3
 # A summary speaks of a test whose p-value is under this.
 _BADLY = 1e-6
-_ADVICE = {
-    "autocorrelation": "are correlated. Try a higher order, or seasons",
+# The table says what to try if a p-value is under this.
+_SUSPECT = 0.01
+_REMEDIES = {"autocorrelation": "try a higher order, or seasons", "law": "try another family, or a transform"}
+_FAULTS = {
+    "autocorrelation": "are correlated",
     "variance": "come in calm and wild spells, so intervals will be too wide in some and too narrow in others",
-    "law": "do not follow the fitted law. Try another family, or a transform",
+    "law": "do not follow the fitted law",
 }
 
 
@@ -74,14 +77,19 @@ def outcomes(scores: Scores, spent: Spent, lags: int | None = None) -> dict[str,
     return dict(zip(TESTS, found, strict=True))
 
 
+def _remedy(test: str, spent: Spent) -> str:
+    return _REMEDIES.get(test, "try volatility=True" * spent.steady)
+
+
 def table_of_tests(posterior: Posterior, lags: int | None) -> pd.DataFrame:
     lags, container = None if lags is None else count("lags", lags, 1, _MOST_LAGS), posterior.data.container
     spent, rows = posterior.spent(), []
     for series, scores in enumerate(posterior.residuals(True)):
-        found = outcomes(scores, spent.get(series, Spent()), lags)
-        rows += [(*outcome, outcome.p_value) for outcome in found.values()]
+        own = spent.get(series, Spent())
+        for test, outcome in outcomes(scores, own, lags).items():
+            rows.append((*outcome, outcome.p_value, _remedy(test, own) * (outcome.p_value < _SUSPECT)))
     table = pd.DataFrame(
-        rows, pd.Index(TESTS * len(posterior.data), name="test"), pd.Index(["statistic", "df", "p_value"])
+        rows, pd.Index(TESTS * len(posterior.data), name="test"), pd.Index(["statistic", "df", "p_value", "advice"])
     )
     return container.stacked([table.iloc[first : first + len(TESTS)] for first in range(0, len(table), len(TESTS))])
 
@@ -95,7 +103,8 @@ def complaints(posterior: Posterior, shown: range) -> Iterator[str]:
             failed[test] += [series] * (outcome.p_value < _BADLY)
     for test, series in ((test, series) for test, series in failed.items() if series):
         whose = f" of {data.container.describe(series[0])}" * (len(data) > 1) + " and others" * (len(series) > 1)
-        yield f"The innovations{whose} {_ADVICE[test]}. See diagnose()."
+        remedy = _remedy(test, spent[series[0]])
+        yield f"The innovations{whose} {_FAULTS[test]}. {f'{remedy[:1].upper()}{remedy[1:]}. ' * bool(remedy)}See diagnose()."
 
 
 def _normal_scores(innovations: Scores, family: Family) -> Scores:

@@ -38,6 +38,11 @@ class Options:
         return replace(given, **plain | {"seed": count("seed", given.seed, 0, MAX_SEED), "dtype": dtype})
 
     def solver(self, spec: Spec, method: str | None = None) -> Solver:
+        if spec.noise and Transform.of(self.transform).differenced:
+            raise ValueError(
+                f"noise does not go with transform {self.transform!r}, since it lies on the values and not on their "
+                "steps; use random_walk=True, with transform 'log' for returns"
+            )
         return choose(spec, method, chains=self.chains, iterations=self.iterations, tolerance=self.tolerance)
 
     def saem(self, spec: Any) -> SAEM:

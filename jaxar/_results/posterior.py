@@ -39,6 +39,8 @@ class Spent(NamedTuple):
     """The lags whose coefficients were estimated."""
     nu: float | None = None
     """The degrees of freedom, if they were estimated and lie within their bounds."""
+    steady: bool = False
+    """Whether the scale is constant, in a model that could have had a volatility."""
 
 
 class Posterior(abc.ABC):
@@ -186,6 +188,10 @@ class Posterior(abc.ABC):
         if (position := self.data.container.locate(series)) not in self.lags():
             raise ValueError(f"there is no model of {self.data.container.describe(position)}")
         return replace(self.record, chosen=position)
+
+    def hidden(self, layer: str, levels: Sequence[float]) -> list[np.ndarray]:
+        """For each series, the centre and these quantiles of its "signal" or its "volatility" at every time."""
+        raise ValueError(f"only jaxar.fit gives a {layer}, with its options volatility and noise")
 
     def parts(self, series: int) -> pd.DataFrame:
         """A series as the sum of its trend, seasons, covariates and the rest."""

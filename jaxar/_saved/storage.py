@@ -43,7 +43,7 @@ def content_of(fit: FitRecord) -> tuple[Document, int]:
         "notes": {"method": fit.notes, "cautions": fit.cautions},
         "models": [_write_cohort(cohort) for cohort in fit.cohorts],
         "basis": (basis := fit.cohorts[0].basis) and with_data(basis.data, {}),
-    }, 3 if fit.cohorts[0].pool else 1 if plain else 2
+    }, 3 if fit.cohorts[0].pool or fit.widest.layered else 1 if plain else 2
 
 
 def read_data(document: Document) -> Data:
@@ -176,6 +176,8 @@ def _write_cohort(cohort: Cohort) -> Document:
         "components": spec.components,
         "random_walk": spec.random_walk,
         "censored": spec.censored,
+        "volatility": spec.volatility,
+        "noise": spec.noise,
         "method": cohort.solver.name,
         "series": cohort.members,
         "seed_offset": cohort.offset,
@@ -199,7 +201,9 @@ def _write_pool(pool: Pool) -> Document:
 
 def _read_cohort(record: Document, fitted: Data, options: Options) -> Cohort:
     form = {name: record[name] for name in ("order", "family", "components", "random_walk")}
-    spec = Spec.of(**form, lags=record.get("lags"))
+    spec = Spec.of(
+        **form, lags=record.get("lags"), volatility=record.get("volatility", False), noise=record.get("noise")
+    )
     spec = replace(
         spec.with_terms(len(fitted.terms.names) if fitted.terms else 0),
         free_terms=fitted.terms and fitted.terms.free[record["series"]].astype(float),

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxar._models.ar import is_layered
 from jaxar._models.checks import MAX_HORIZON, count, tails
 from jaxar._runtime.workers import MAX_SEED
 from jaxar._sweep import inference
@@ -159,6 +160,11 @@ def _cells(name: str, grid: Entry) -> list[Cell]:
         )
     if {"model_error", "density_error"} & {*measures} and any(truth.function for truth in truths):
         raise ValueError("model_error and density_error need truths that are autoregressions")
+    models = [one.spec.blank() for one in estimators] + [truth.model for truth in truths] * (
+        "density_error" in measures
+    )
+    if {"prediction_error", "density_error"} & {*measures} and any(map(is_layered, models)):
+        raise ValueError("prediction_error and density_error take no volatility or noise; measure forecasts")
     if OF_PARAMETERS.keys() & measures and not all(estimator.solver.maximises for estimator in estimators):
         raise ValueError("standard_errors and intervals need estimators that maximise a likelihood")
     if "model_error" in measures and not all(truth.model.is_stationary() for truth in truths):

@@ -66,14 +66,22 @@ class Estimator:
             raise ValueError(f"{self.function.name} is given no covariates, so its model can have no beta")
         family: Any = result.innovations
         spec = Spec.of(
-            family=family.name, components=family.sigma2.size if family.has_components else None, lags=result.lags
+            family=family.name,
+            components=family.sigma2.size if family.has_components else None,
+            lags=result.lags,
+            volatility=result.volatility is not None,
+            noise=result.noise and result.noise.name,
         )
-        return replace(self, spec=spec, solver=self.options.solver(spec, None if family.has_latents else "em"))
+        return replace(
+            self, spec=spec, solver=self.options.solver(spec, None if family.has_latents or spec.layered else "em")
+        )
 
     def for_bounds(self) -> "Estimator":
         """The estimator as it runs in a scenario that censors: set up for bounds, unless it takes a shortcut."""
         if self.censored != "bounds" or self.function:
             return self
+        if self.spec.layered:
+            raise ValueError(f"with volatility or noise, estimator {self.name!r} needs censored = 'limit' or 'gap'")
         if self.orders is not None or not (self.solver.takes_bounds or self.by_default):
             raise ValueError(
                 f"estimator {self.name!r} takes no bounds; give it method 'saem', or censored = 'limit' or 'gap'"

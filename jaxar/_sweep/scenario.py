@@ -4,17 +4,19 @@ from dataclasses import dataclass, fields
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxar._data.limits import RULES
-from jaxar._models.ar import AR, flatten, is_plain
+from jaxar._models.ar import AR, flatten, is_layered, is_plain, layers_of
 from jaxar._models.checks import count
-from jaxar._models.innovations import Gaussian
+from jaxar._models.innovations import Gaussian, StudentT
+from jaxar._models.layers import Volatility
 from jaxar._models.spec import family_named
 from jaxar._models.terms import MAX_TERMS, by_steps
 from jaxar._models.var import VAR, Multivariate, VectorSpec, assembled
 from jaxar._sweep import variants
-from jaxar._sweep.entries import Entry, check_distinct, check_keys, choice, number, numbers
+from jaxar._sweep.entries import Entry, check_distinct, check_keys, choice, located, number, numbers
 from jaxar._sweep.functions import Function, flat
 
 MOST_TIME = 2**30
@@ -33,7 +35,7 @@ _GAP_KEYS = {
 def read_model(entry: Entry) -> AR:
     law = family_named(entry.get("family", "gaussian"))
     keys = [field.name for field in fields(law)]
-    check_keys(entry, ("family", "intercept", "phi", "reflection", "lags", "beta", *keys), keys)
+    check_keys(entry, ("family", "intercept", "phi", "reflection", "lags", "beta", "volatility", "noise", *keys), keys)
     if ("phi" in entry) == ("reflection" in entry):
         raise ValueError("give either phi or reflection; white noise is phi = []")
     read = numbers if law.has_components else number
@@ -46,7 +48,18 @@ def read_model(entry: Entry) -> AR:
     else:
         phi = AR.from_reflection_coefficients(intercept, numbers("reflection", entry["reflection"]), innovations).phi
     beta = numbers("beta", entry["beta"]) if entry.get("beta") else None
-    return AR(intercept, phi, innovations, beta=beta, lags=entry.get("lags"))
+    layers: dict[str, Any] = {name: _read_layer(name, entry[name]) for name in ("volatility", "noise") if name in entry}
+    return AR(intercept, phi, innovations, beta=beta, lags=entry.get("lags"), **layers)
+
+
+def _read_layer(name: str, entry: Any) -> Volatility | Gaussian | StudentT:
+    if not isinstance(entry, dict):
+        raise ValueError(f"a model's {name} is a table of its parameters, such as sigma2, and not {entry!r}")
+    kind = Volatility if name == "volatility" else StudentT if "nu" in entry else Gaussian
+    keys = [field.name for field in fields(kind)]
+    with located(name):
+        check_keys(entry, keys, keys)
+        return kind(*(number(key, entry[key]) for key in keys))
 
 
 def _read_system(entry: Entry) -> VAR:
@@ -115,6 +128,8 @@ class Truth(NamedTuple):
 
 def _variant(model: AR, entry: Entry) -> Function:
     ma, arch, garch = numbers("ma", entry.get("ma", [])), *(number(key, entry.get(key, 0)) for key in ("arch", "garch"))
+    if is_layered(model):
+        raise ValueError("ma, arch and garch do not go with volatility or noise")
     if min(arch, garch) < 0 or arch + garch >= 1 or (garch and not arch):
         raise ValueError("GARCH needs arch over 0, garch at least 0, and their sum under 1")
     if arch and not np.isfinite(model.innovations.variance()):
@@ -275,13 +290,14 @@ class Scenario:
         values = {f"phi[{place}]": at_lag.get(lag, 0.0) for place, lag in enumerate(like.lags)}
         if model.beta is not None and regression == self.truth.regression:
             values |= {f"beta[{place}]": beta for place, beta in enumerate(model.beta.tolist())}
-        if self.truth.function:
-            # The shocks of a moving average or of GARCH are not the innovations of any autoregression.
-            return values | (
-                {}
-                if fitted.has_components or model.innovations.has_components
-                else {"intercept": float(model.intercept)}
-            )
+        if self.truth.function or is_layered(model) or is_layered(like):
+            mixed, layers = fitted.has_components or model.innovations.has_components, layers_of(model)
+            values |= {} if mixed else {"intercept": float(model.intercept)}
+            # The shocks of a moving average or of GARCH are not the innovations of any autoregression, and the
+            # scales of a layered model mean the same only under the same laws.
+            if self.truth.function or [*map(type, layers)] != [*map(type, layers_of(like))]:
+                return values
+            return values | dict(zip(layers.coordinate_names(), map(float, jax.tree.leaves(layers)), strict=True))
         law, theirs = vars(model.innovations), vars(fitted)
         if "loc" not in law and "loc" not in theirs:
             # A t law holds the Gaussian as a limit, but a Gaussian's variance is not a t law's squared scale.

@@ -15,7 +15,7 @@ def run(args: Namespace) -> int:
     if is_saved(args):
         raise ValueError(f"{args.file} is a saved fit, whose model is already chosen. Name a table.")
     source = Source.read(args)
-    options = flags.model_options(args, (*_CANDIDATES, "intercept", "transform", *flags.TERMS))
+    options = flags.model_options(args, (*_CANDIDATES, "intercept", "transform", *flags.TERMS, *flags.LAYERS))
     if args.joint and args.family:
         options["family"], *others = args.family
         if others:

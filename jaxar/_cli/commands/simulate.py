@@ -2,6 +2,7 @@
 
 import dataclasses
 from argparse import Namespace
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,6 +16,8 @@ from jaxar._files.tables.tabulation import MAX_VALUES
 from jaxar._models.ar import AR
 from jaxar._models.checks import count
 from jaxar._models.family import Family
+from jaxar._models.innovations import Gaussian, StudentT
+from jaxar._models.layers import Volatility
 from jaxar._models.simulation import delete_at_random, delete_blocks, simulate
 from jaxar._models.spec import family_named
 from jaxar._models.var import VAR, Multivariate, VectorSpec
@@ -37,8 +40,12 @@ def run(args: Namespace) -> int:
     if (censored := flags.given(args, ("floor", "ceiling"))) and inner_suffix(args.output) == ".npy":
         raise ValueError("An npy file has no way to mark a censored value. Write CSV or Parquet.")
 
-    law = _innovations(args)
-    model = _system(law, args) if args.joint else AR(args.intercept, args.phi, law, beta=args.beta, lags=args.lags)
+    law, layers = _innovations(args), _layers(args)
+    model = (
+        _system(law, args)
+        if args.joint
+        else AR(args.intercept, args.phi, law, beta=args.beta, lags=args.lags, **layers)
+    )
     shown = values = _series(model, args).T
     if args.rounded is not None:
         shown = np.char.mod("%.15g", np.round(values / args.rounded) * args.rounded).astype(float) + 0.0
@@ -68,6 +75,16 @@ def _innovations(args: Namespace) -> Family:
         if len(values) not in (1, size):
             raise ValueError(f"--{name} needs one value, or one for each of the {size} components.")
     return law(**{name: np.resize(values, defaults[name].shape) for name, values in (defaults | given).items()})
+
+
+def _layers(args: Namespace) -> dict[str, Any]:
+    volatility, noise = args.volatility, args.noise
+    if args.joint and (volatility or noise):
+        raise ValueError("--volatility and --noise are not for a vector model.")
+    if (volatility and len(volatility) != 2) or (noise and len(noise) > 2):
+        raise ValueError("--volatility takes PERSISTENCE,SIGMA2, and --noise takes SIGMA2 or SIGMA2,NU.")
+    law = StudentT if len(noise or ()) == 2 else Gaussian
+    return {"volatility": volatility and Volatility(*volatility), "noise": noise and law(*noise)}
 
 
 def _system(law: Family, args: Namespace) -> VAR:

@@ -105,7 +105,10 @@ def filtered(
         if row.course is not None:
             departures, ratios = row.course.onward(departures, uniforms[0])
             swell, before = row.course.centre + departures, before + ratios
-        carried, own = jax.vmap(lambda one: one.carried(phi, tick), -1, -1)(recent), family.bulk_variance() * jnp.exp(swell)
+        carried, own = (
+            jax.vmap(lambda one: one.carried(phi, tick), -1, -1)(recent),
+            family.bulk_variance() * jnp.exp(swell),
+        )
         drive, blur, of_drive, of_blur = variances(model, uniforms, carried, own, seen, row.unseen)
         proposed, total = before + tick.recursive * of_drive + tick.observed * of_blur, carried.variance + drive + blur
         after = before + tick.recursive * (family.log_density(carried.mean * jnp.exp(-swell / 2)) - swell / 2)
@@ -131,7 +134,9 @@ def filtered(
         return lax.cond(row[1], lambda: step(cloud, row[0]), lambda: (cloud, nothing))
 
     zeros, time = jnp.zeros(count, phi.dtype), timeline.times
-    cloud = _Cloud(jax.tree.map(lambda part: part[..., None] + zeros, Recent.blank(phi)), zeros, zeros - math.log(count))
+    cloud = _Cloud(
+        jax.tree.map(lambda part: part[..., None] + zeros, Recent.blank(phi)), zeros, zeros - math.log(count)
+    )
     unseen = (time - lax.cummax(jnp.where(timeline.missing, 0, time))).astype(phi.dtype)
     rows = _Row(Tick.all_of(model, timeline), course, time, timeline.certain(model), unseen)
     needed = lax.cummax((timeline.missing | timeline.observed).astype(jnp.int32), reverse=True) > 0
@@ -141,7 +146,9 @@ def filtered(
 def log_likelihood(noise: Noise, model: AR, timeline: Timeline, tolerance: Scalar) -> tuple[Scalar, Scalar]:
     """The log-likelihood and its Monte Carlo error, from as many filters as the tolerance asks for, within a limit."""
     known = timeline.innovations(model), timeline.certain(model)
-    course = None if model.volatility is None or model.noise else Course.towards(model.volatility, model.innovations, *known)
+    course = (
+        None if model.volatility is None or model.noise else Course.towards(model.volatility, model.innovations, *known)
+    )
 
     def spread(found: Array) -> tuple[Scalar, Array]:
         return jnp.nanvar(found, ddof=1), (~jnp.isnan(found)).sum()

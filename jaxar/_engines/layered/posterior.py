@@ -86,7 +86,7 @@ def signal(*call: *Call) -> tuple[Array, PerDraw, PerDraw]:
     return _normal_laws(call, False)
 
 
-def log_scale(*call: *Call) -> tuple[Array, PerDraw, PerDraw]:
+def volatility(*call: *Call) -> tuple[Array, PerDraw, PerDraw]:
     """All the times, and normal laws whose mixture is that of the logarithm of each innovation's scale."""
 
     def note(model: AR, bundle: Bundle, chain: Hidden, _: Swept) -> tuple[Series, Series]:

@@ -38,18 +38,20 @@ class Contest:
     """Each series' highest order. The conditional likelihoods of all its candidates start after that lag."""
     penalties: np.ndarray | None
     """Each series' penalty for a parameter, or None for that of BIC."""
+    layers: dict[str, Any] = field(default_factory=dict)
+    """The options `volatility` and `noise`, which all candidates share."""
     peaks: np.ndarray | None = field(default=None, init=False)
     """The exact Gaussian phi of each series and order."""
 
     def _spec(self, order: int, family: str, components: int | None = None) -> Spec:
-        spec = Spec.of(1, family, components, self.intercept, lags=self.lags[:order])
+        spec = Spec.of(1, family, components, self.intercept, lags=self.lags[:order], **self.layers)
         return spec.with_terms(len(self.data.terms.names) if self.data.terms else 0)
 
     def run(self, families: list[Any], max_components: int) -> pd.DataFrame:
         """A row per candidate, indexed by series. The criterion is NaN where a candidate cannot be used."""
         everyone, tables = np.arange(len(self.data)), []
         with progress_bar(0, self.options.progress, "selecting", " fits") as bar:
-            if by_exact_likelihood(families, self.lags, self.data):
+            if by_exact_likelihood(families, self.lags, self.data, self.layers):
                 tables.append(self._stationary(families[0], bar))
             for family in families if not tables else ():
                 improving, best = everyone, np.full(len(everyone), np.inf)
@@ -137,8 +139,8 @@ class Contest:
             return pd.concat(side_by_side(scored, map(fitted, orders), 2))
 
 
-def by_exact_likelihood(families: list[Any], lags: tuple[int, ...], data: Data) -> bool:
+def by_exact_likelihood(families: list[Any], lags: tuple[int, ...], data: Data, layers: dict[str, Any]) -> bool:
     """Whether all the candidates have the exact likelihood, with which no other can be compared."""
-    if len(families) != 1 or is_subset(lags) or data.bounds:
+    if len(families) != 1 or is_subset(lags) or data.bounds or any(layers.values()):
         return False
     return next(iter(offered(Spec.of(family=families[0])).values())) is Exact

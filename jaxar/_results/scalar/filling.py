@@ -1,9 +1,10 @@
 """A fit's series with their gaps filled, on the user's scale. Every result has an array for each series."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from jaxar._data.containers import Container
-from jaxar._engines.scalar import ScalarEngine
 from jaxar._models.ar import every_lag
 from jaxar._models.innovations import Gaussian, StudentT
 from jaxar._results.ask import Ask, BySeries
@@ -13,12 +14,6 @@ from jaxar._results.scalar.gap_laws import GapLaws
 from jaxar._results.warning import warn
 from jaxar._runtime.buckets import extent
 from jaxar._runtime.workers import take
-
-
-def run_in(levels: np.ndarray, lags: tuple[int, ...]) -> np.ndarray:
-    """The series, after a run of unobserved steps if any of its first p values is missing."""
-    before = ScalarEngine.run_in(lags) * np.isnan(levels[: len(lags)]).any()
-    return np.concatenate([np.full(before, np.nan), levels]) if before else levels
 
 
 def check_covariates(laws: GapLaws, container: Container, needed: BySeries, purpose: str) -> None:
@@ -43,7 +38,7 @@ def fill(laws: GapLaws, ask: Ask, edges: bool) -> list[np.ndarray]:
         span = spans[member] = slice(*((0, len(levels)) if edges else extent(levels)))
         all_limits |= {member: laws.all_limits[member][span]} if member in laws.all_limits else {}
         if np.isnan(levels[span]).any() or member in all_limits:
-            wanted[member] = run_in(levels[span], lags)
+            wanted[member] = laws.opened(levels[span], lags)
         if laws.data.terms:
             design = laws.design(member)[span]
             designs |= {member: design} if ask.uncertain else {}
@@ -88,7 +83,32 @@ def causal(laws: GapLaws, median: bool) -> list[np.ndarray]:
             filled[member][gaps] = laws.transform.undo(found[:, 0] + laws.offset(member))[gaps]
             designs[member] = np.where(gaps[:, None], laws.design(member), 0)
     check_covariates(laws, data.container, designs, "fill")
+    # The host's filter knows no volatility or noise, and is left only the rows before a first prediction.
+    begun = {member: laws.levels(member)[extent(data.dense(member))[0] :] for member in laws.memories}
+    begun = {member: levels for member, levels in begun.items() if np.isnan(levels).any()}
+    found = (
+        laws.step_quantiles(begun, [0.5])
+        if median
+        else {key: [law.mean] for key, law in laws.one_step(begun, {}).items()}
+    )
+    for member, (centres,) in found.items():
+        rows = slice(-len(centres), None)
+        wanted = np.isnan(begun[member]) & ~np.isnan(centres)
+        np.copyto(filled[member][rows], laws.transform.undo(centres + laws.offset(member)[rows]), where=wanted)
     return filled
+
+
+def hidden(laws: GapLaws, layer: str, levels: Sequence[float]) -> list[np.ndarray]:
+    """For each series, the centre and these quantiles of its "signal" or its "volatility" at every time."""
+    if not getattr(laws.record.widest, "noise" if layer == "signal" else layer):
+        option = "noise='gaussian' or noise='t'" if layer == "signal" else "volatility=True"
+        raise ValueError(f"{layer}() is for a fit with {option}")
+    series = {member: laws.opened(laws.levels(member), lags) for member, lags in laws.lags().items()}
+    found = [np.full((1 + len(levels), len(laws.data.dense(one))), np.nan) for one in range(len(laws.data))]
+    for member, rows in laws.summarise(series, Ask(levels), {}, {}, of=layer).items():
+        rows = rows[:, -found[member].shape[1] :]
+        found[member] = laws.transform.undo(rows + laws.offset(member)) if layer == "signal" else np.exp(rows)
+    return found
 
 
 def checked(laws: GapLaws, filled: list[np.ndarray], statistic: str) -> list[np.ndarray]:

@@ -11,13 +11,13 @@ from jaxar._data.calendar import Freq
 from jaxar._data.data import Data
 from jaxar._data.reading import read_sequel
 from jaxar._engines.common import sums
-from jaxar._models.ar import AR, every_lag, is_subset, longest
+from jaxar._models.ar import AR, every_lag, is_layered, is_subset, longest
 from jaxar._models.checks import tails
 from jaxar._models.innovations import Gaussian, StudentT
 from jaxar._results.ahead import Ahead, later_exog, warn_if_explosive
 from jaxar._results.ask import Ask
 from jaxar._results.explosion import largest_roots
-from jaxar._results.scalar.filling import check_covariates, run_in
+from jaxar._results.scalar.filling import check_covariates
 from jaxar._results.scalar.gap_laws import GapLaws
 from jaxar._runtime.workers import take
 
@@ -26,19 +26,22 @@ _CHAINS = 256
 _USUAL_LEVELS = (0.5, *tails(0.95))
 # Where no p values in a row are observed, the past is cut after this many observations per lag.
 _MEMORY = 50
-# With skipped lags each chain runs over the whole of that past, which is also cut after this many of the longest lag.
+# With skipped lags, a volatility or noise, each chain runs over the whole of that past. With the first, it is also cut
+# after this many of the longest lag.
 _WIDE_CHAINS, _SPANS = 64, 3
 
 
 def _recent(laws: GapLaws, series: int, lags: tuple[int, ...]) -> np.ndarray:
-    """The end of a series' levels from its last p exact values in a row, which is all that the future depends on."""
-    return recent_of(laws.levels(series), laws.all_limits.get(series), lags)
+    """As much of the end of a series' levels as its future depends on."""
+    return recent_of(laws, series, laws.levels(series), laws.all_limits.get(series), lags)
 
 
-def recent_of(levels: np.ndarray, limits: np.ndarray | None, lags: tuple[int, ...]) -> np.ndarray:
-    """As much of the end of these levels, which may have limits, as their future depends on."""
-    span = max(lags, default=1)
-    if limits is None and len(levels) >= span and not np.isnan(levels[-span:]).any():
+def recent_of(
+    laws: GapLaws, series: int, levels: np.ndarray, limits: np.ndarray | None, lags: tuple[int, ...]
+) -> np.ndarray:
+    """These levels of a series from their last p exact values in a row, or as far back as a hidden layer remembers."""
+    span, remembered = max(lags, default=1), laws.memories.get(series)
+    if not remembered and limits is None and len(levels) >= span and not np.isnan(levels[-span:]).any():
         return levels[-span:]
     limits = np.zeros((1, 2)) if limits is None else limits
     observed, exact = (np.flatnonzero(~np.isnan(levels) & kept.all(1)) for kept in (np.isfinite(limits), limits == 0))
@@ -46,7 +49,8 @@ def recent_of(levels: np.ndarray, limits: np.ndarray | None, lags: tuple[int, ..
     unbroken = exact[: len(ends)][ends - exact[: len(ends)] == span - 1]
     memory = min(_MEMORY * span, _SPANS * span + 200) if is_subset(lags) else _MEMORY * span
     start = max(observed[-min(memory, len(observed))], unbroken[-1] if len(unbroken) else 0)
-    return run_in(levels[start:], lags)
+    start = min(start, observed[-min(remembered, len(observed))]) if remembered else start
+    return laws.opened(levels[start:], lags)
 
 
 def _later(laws: GapLaws, new: Data, exog: Any, between: Sequence[int]) -> dict[int, np.ndarray]:
@@ -85,7 +89,7 @@ class Outlook(Ahead):
         warn_if_explosive(laws.data.container, moduli, self.horizon, advice)
         self._series = {member: np.concatenate([_recent(laws, member, lags[member]), future]) for member in lags}
         self._limits = {member: np.pad(rows, ((0, self.horizon), (0, 0))) for member, rows in laws.all_limits.items()}
-        self._chains = _WIDE_CHAINS if any(map(is_subset, lags.values())) else _CHAINS
+        self._chains = _WIDE_CHAINS if any(map(is_subset, lags.values())) or laws.memories else _CHAINS
         self._usual: dict[int, np.ndarray] = {}
         self._designs, self._offsets = {}, dict.fromkeys(self._series, np.zeros(()))
         for member, later in _later(laws, self.blank, exog, [0] * len(laws.data)).items():
@@ -110,7 +114,7 @@ class Outlook(Ahead):
             last = np.stack([self._series[member][ends] for member in cohort.members.tolist()])
             for place in np.flatnonzero(np.isin(cohort.members, list(self._limits))):
                 last[place, self._limits[cohort.members[place]][ends].any(1)] = np.nan
-            found.append((cohort.members, model, last))
+            found.append((cohort.members, model, last if model.noise is None else np.nan * last))
         return found
 
     def _drawn(self, members: Sequence[int], levels: Sequence[float], uncertain: bool) -> dict[int, np.ndarray]:
@@ -138,13 +142,14 @@ class Outlook(Ahead):
             # That spares them the noise of drawing the future.
             paths = _continued(model, last, model.intercept + family.mean(), self.horizon)
             for member, path, exists in zip(members.tolist(), paths, central, strict=True):
-                points[member] = path[None] if exists else drawn[member][1:]
+                mean = path[None] if model.noise is None else drawn[member][:1]
+                points[member] = mean if exists else drawn[member][1:]
         return self._ahead(points, 1)
 
     def _without_draws(self, levels: Sequence[float]) -> Iterator[tuple[int, np.ndarray]]:
         """The quantiles of each series whose error is normal, or a sum of t innovations that `sums` can reach."""
         for members, model, last in self._cohorts:
-            if self.uncertain or not isinstance(family := model.innovations, Gaussian | StudentT):
+            if self.uncertain or is_layered(model) or not isinstance(family := model.innovations, Gaussian | StudentT):
                 continue
             known = np.flatnonzero(~np.isnan(last).any(1))
             impulse = np.broadcast_to(np.arange(last.shape[1]) == last.shape[1] - 1, last.shape)

@@ -1,7 +1,7 @@
 """Run the functions of an engine's `posterior` over some of a fit's series, on the scale of the levels."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -11,13 +11,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxar._data.transforms import Transform
+from jaxar._engines.choice import engine_for
 from jaxar._engines.common.chain import PARTICLES
 from jaxar._engines.common.observations import Observations
+from jaxar._engines.layered.timeline import memory
 from jaxar._engines.packed.particles import Prediction
 from jaxar._engines.packed.posterior import moments_for
 from jaxar._engines.protocol import Load
 from jaxar._engines.scalar import ScalarEngine
-from jaxar._models.ar import AR, unflatten
+from jaxar._models.ar import AR, is_sampled, layers_of, unflatten
 from jaxar._results.ask import Ask, BySeries, check_draws
 from jaxar._results.quantiles import Mixture, by_halving
 from jaxar._results.scalar.assessment import ScalarAssessment
@@ -42,6 +44,8 @@ class _Task(NamedTuple):
     seed: int | None = None
     levels: tuple[float, ...] | None = None
     """If the result is a mean and quantiles, their levels. An accelerator then finishes it, unless it is censored."""
+    options: tuple = ()
+    """The function's static arguments before those of a `Call`."""
 
 
 class GapLaws:
@@ -95,8 +99,28 @@ class GapLaws:
         (intercept, phi, beta, family), lags = np.split(stacked, edges, -1), self.transform.lags_of_levels(spec.lags)
         change = (beta - estimate[..., edges[1] : edges[2]])[..., : spec.terms * bool(drawn)]
         phi, beta = self.transform.phi_of_levels(phi, spec.lags), change[0, 0] if change.size else None
-        like = AR(0.0, np.zeros(len(lags)), spec.blank().innovations, beta=beta, lags=lags)
+        like = AR(0.0, np.zeros(len(lags)), beta=beta, lags=lags, **layers_of(spec.blank())._asdict())
         return unflatten(np.concatenate([intercept, phi, change, family], -1), like)
+
+    def opened(self, levels: np.ndarray, lags: tuple[int, ...]) -> np.ndarray:
+        """The levels, after a run of unobserved steps if any is missing within the longest lag."""
+        if not np.isnan(levels[: max(lags, default=0)]).any():
+            return levels
+        return np.concatenate([np.full(engine_for(self.record.widest.blank()).run_in(lags), np.nan), levels])
+
+    @cached_property
+    def memories(self) -> dict[int, int]:
+        """For each series with a volatility or noise, how many of its last observed values its future depends on."""
+        cohorts = [
+            (cohort, self.models(at, slice(None)))
+            for at, cohort in enumerate(self.record.usable)
+            if cohort.spec.layered
+        ]
+        return {
+            member: int(memory(take(models, (place, 0))))
+            for cohort, models in cohorts
+            for place, member in enumerate(cohort.members.tolist())
+        }
 
     def _run(self, task: _Task, series: BySeries, all_limits: BySeries, designs: BySeries) -> dict[int, Any]:
         """Each series' result. Its limits, and for drawn models its design, end at the row that it ends at."""
@@ -124,9 +148,15 @@ class GapLaws:
         return results
 
     def summarise(
-        self, series: BySeries, ask: Ask, designs: BySeries, all_limits: BySeries, chains: int = CHAINS
+        self,
+        series: BySeries,
+        ask: Ask,
+        designs: BySeries,
+        all_limits: BySeries,
+        chains: int = CHAINS,
+        of: str = "moments",
     ) -> dict:
-        """For each series, its mean in the first row and its quantiles in the others."""
+        """For each series, its mean in the first row and its quantiles in the others, or those `of` something hidden."""
 
         def plan(sampled: bool, length: int) -> tuple[int, int]:
             used = max(chains, _MODELS) if ask.uncertain else chains if sampled else 1
@@ -139,7 +169,7 @@ class GapLaws:
             law = Mixture(_at_gaps(y, times, means), _at_gaps(y, times, scales), bounds)
             return _placed(y, times, [law.mean(), *map(law.quantile, ask.levels)])
 
-        task = _Task("moments", Purpose.POSTERIOR, plan, finish, _MODELS * ask.uncertain, levels=tuple(ask.levels))
+        task = _Task(of, Purpose.POSTERIOR, plan, finish, _MODELS * ask.uncertain, levels=tuple(ask.levels))
         return self._run(task, series, all_limits, designs)
 
     def draw(self, series: BySeries, ask: Ask, designs: BySeries, all_limits: BySeries) -> dict[int, np.ndarray]:
@@ -164,10 +194,20 @@ class GapLaws:
         def finish(seen: Observations, *parts: Any) -> Prediction:
             return Prediction(*(part[0, : len(seen.values)] for part in parts))
 
-        def plan(sampled: bool, _: int) -> tuple[int, int]:
-            return 1, PARTICLES if sampled else 1
+        return self._run(_Task("one_step", Purpose.PREDICTION, _one_filter, finish), series, all_limits, {})
 
-        return self._run(_Task("one_step", Purpose.PREDICTION, plan, finish), series, all_limits, {})
+    def step_quantiles(self, series: BySeries, levels: Sequence[float]) -> dict[int, np.ndarray]:
+        """The quantiles (levels, time) of each value given the past, from an engine whose filter gives them."""
+
+        def finish(seen: Observations, found: np.ndarray) -> np.ndarray:
+            return found[0, :, : len(seen.values)]
+
+        task = _Task("step_quantiles", Purpose.PREDICTION, _one_filter, finish, options=(tuple(levels),))
+        return self._run(task, series, {}, {})
+
+
+def _one_filter(sampled: bool, _: int) -> tuple[int, int]:
+    return 1, PARTICLES if sampled else 1
 
 
 def _ending(table: np.ndarray, length: int) -> np.ndarray:
@@ -179,14 +219,14 @@ def _of_one_shape(task: _Task, workers: Any, engine: ScalarEngine, arguments: tu
     """Each series' finished result. Chains run a block at a time, so that one program serves any number of them."""
     (keys, models, (values, *_, limits), _), layout = arguments, engine.layout
     function, rows = getattr(engine.posterior, task.function), layout.lanes * layout.rows
-    chains, moments = task.plan(models.innovations.has_latents or limits is not None, values.shape[1])
+    chains, moments = task.plan(is_sampled(models) or limits is not None, values.shape[1])
     block = min(engine.most_chains(values.shape[1], models.order), 4 ** -(-(chains - 1).bit_length() // 2))
     width, numbers, work = engine.posterior_load(values.shape, models.order, block, moments)
     load = Load(width, numbers + 4 * chains * moments * rows, work * -(-chains // block))
     batch = Batch(workers, len(keys), load, "posterior" in engine.whole_passes)
 
     def of_chunk(chunk: tuple, count: int) -> list[Any]:
-        (*_, seen, stops), static = chunk, (layout, block, moments)
+        (*_, seen, stops), static = chunk, (*task.options, layout, block, moments)
         firsts = range(0, chains, block)
         if task.levels is not None and limits is None and not workers.on_cpu:
             blocks = [batch.program(function, static)(*chunk, 0 * stops + first) for first in firsts]

@@ -10,9 +10,10 @@ import pandas as pd
 from jaxar._data.calendar.grid import Freq
 from jaxar._data.data import Data
 from jaxar._data.gaps import leave_gaps
-from jaxar._models.ar import every_lag, longest
-from jaxar._models.innovations import StudentT
+from jaxar._models.ar import every_lag, is_layered, longest
+from jaxar._models.innovations import Gaussian, StudentT
 from jaxar._models.status import FIRST_FAILURE, Status
+from jaxar._models.theory import levinson_durbin
 from jaxar._results.ahead import Ahead
 from jaxar._results.ask import Ask
 from jaxar._results.decomposition import decomposed
@@ -24,6 +25,7 @@ from jaxar._results.scalar.gap_laws import GapLaws
 from jaxar._results.scalar.record import FitRecord
 from jaxar._results.steps import Steps
 from jaxar._runtime.buckets import extent
+from jaxar._runtime.workers import Workers
 
 
 class ScalarPosterior(Posterior):
@@ -43,12 +45,14 @@ class ScalarPosterior(Posterior):
         for cohort in self.record.usable:
             spec, estimates = cohort.spec, cohort.estimates
             own = {"phi", "nu"} - {*spec.known, *(cohort.pool.names if cohort.pool else ())} if not cohort.basis else ()
-            tails = estimates.parameters[:, -1] if "nu" in own and spec.law is StudentT else [None] * len(cohort)
+            heavy = "nu" in own and spec.law is StudentT
+            tails = estimates.parameters[:, spec.names.index("nu")] if heavy else [None] * len(cohort)
+            steady = not (spec.volatility or spec.censored)
             for member, free, status, nu in zip(
                 cohort.members.tolist(), spec.free_lags, estimates.status, tails, strict=True
             ):
                 lags = spec.lags[spec.random_walk : int(free)] * ("phi" in own)
-                found[member] = Spent(lags, None if status == Status.NU_AT_BOUND else nu)
+                found[member] = Spent(lags, None if status == Status.NU_AT_BOUND else nu, steady)
         return found
 
     def only(self, positions: Collection[int]) -> Posterior:
@@ -67,6 +71,9 @@ class ScalarPosterior(Posterior):
 
     def causal(self, median: bool) -> list[np.ndarray]:
         return filling.causal(self.laws, median)
+
+    def hidden(self, layer: str, levels: Sequence[float]) -> list[np.ndarray]:
+        return filling.hidden(self.laws, layer, levels)
 
     def ahead(self, horizon: int, uncertain: bool, exog: Any) -> Ahead:
         return forecast.Outlook(self.laws, horizon, uncertain, exog)
@@ -117,10 +124,15 @@ class ScalarPosterior(Posterior):
         window = [values[longest(model) - lag : len(values) - lag] for lag in (0, *model.lags)]
 
         def correlations(lags: int) -> Any:
-            return model.autocorrelation(lags)[1:], np.r_[model.reflection_coefficients(), np.zeros(lags)][:lags]
+            whole, partial_ones = model.autocorrelation(lags), np.r_[model.reflection_coefficients(), np.zeros(lags)]
+            with Workers.of().settings():
+                return whole[1:], partial_ones[:lags] if model.noise is None else np.asarray(levinson_durbin(whole)[1])
 
         stationary = largest_roots(every_lag(alone.cohorts[0].model()))[0] == 1 and model.phi.sum() < 1 - 1e-12
         theory: Any = (correlations, partial(model.spectrum, normalize=True)) if stationary else (None, None)
+        if is_layered(model):
+            # No innovation is seen as it is, so each value's normal score takes its place.
+            return Marginal(values, ScalarPosterior(alone).residuals(True)[0], Gaussian(1.0), *theory)
         return Marginal(values, np.r_[1, -model.phi] @ window - model.intercept, model.innovations, *theory)
 
     def traces(self, series: int) -> dict[str, np.ndarray]:

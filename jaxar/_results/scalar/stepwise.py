@@ -1,4 +1,7 @@
-"""One-step quantiles: the family's own after exact values, and after a gap those of a forecast from that row."""
+"""One-step quantiles: the family's own after exact values, and after a gap those of a forecast from that row.
+
+With a volatility or noise they all come from the engine's filter.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -38,22 +41,28 @@ def quantiles(laws: GapLaws, levels: Sequence[float], rows: list[int]) -> list[n
     """For so many last rows of each series, the quantiles (levels, rows) on the user's scale."""
     found, needed = [np.full((len(levels), count), np.nan) for count in rows], {}
     for number, cohort in enumerate(laws.record.usable):
-        models, unsure, pasts, all_limits = laws.models(number, slice(None)), [], {}, {}
+        models, unsure, pasts, all_limits, filtered = laws.models(number, slice(None)), [], {}, {}, {}
         for place, member in enumerate(cohort.members.tolist()):
             model, values, limits = take(models, (place, 0)), laws.levels(member), laws.all_limits.get(member)
             times = np.arange(len(values) - rows[member], len(values))
+            needed[member] = np.where(np.isnan(laws.data.values[member][times, None]), 0, laws.design(member)[times])
+            if cohort.spec.layered:
+                past = recent_of(laws, member, values[: len(values) - rows[member]], None, model.lags)
+                filtered[member] = np.r_[past, values[times]]
+                continue
             exact = values if limits is None else np.where(limits.any(1), np.nan, values)
             centres = model.intercept + exact[times[:, None] - np.array(model.lags, int)] @ model.phi
             found[member][:] = centres + _of_family(model.innovations, levels)[:, None]
             for column in np.flatnonzero(np.isnan(centres)):
                 earlier = slice(times[column])
-                past = recent_of(values[earlier], None if limits is None else limits[earlier], model.lags)
+                past = recent_of(laws, member, values[earlier], None if limits is None else limits[earlier], model.lags)
                 pasts[len(unsure)] = np.r_[past, np.nan]
                 all_limits |= (
                     {} if limits is None else {len(unsure): np.vstack([limits[earlier][-len(past) :], [0, 0]])}
                 )
                 unsure.append((place, member, column))
-            needed[member] = np.where(np.isnan(laws.data.values[member][times, None]), 0, laws.design(member)[times])
+        for member, answer in laws.step_quantiles(filtered, levels).items():
+            found[member] = answer[:, answer.shape[1] - rows[member] :]
         if unsure:
             # Each such row is a series of its own, under its member's model.
             each = replace(cohort.take(np.array(unsure)[:, 0]), members=np.arange(len(unsure)))

@@ -65,7 +65,9 @@ def _model(cohort: Cohort) -> str:
     spec = cohort.spec
     size, root = f" of {spec.components}" * spec.law.has_components, " with a unit root" * spec.random_walk
     lags = f" at lags {', '.join(map(str, spec.lags))}" if is_subset(spec.lags) else f"({spec.order})"
-    return f"{spec.law.title}{size} AR{lags}{root}{' with regression terms' * bool(spec.terms)}"
+    extras = ["regression terms"] * bool(spec.terms) + ["volatility"] * spec.volatility
+    extras += [f"{noise.title} noise"] if (noise := spec.blank().noise) else []
+    return f"{spec.law.title}{size} AR{lags}{root}{' with ' * bool(extras)}{' and '.join(extras)}"
 
 
 def _models(record: FitRecord) -> list[str]:
@@ -99,6 +101,12 @@ def _parameter_lines(assessment: ScalarAssessment, singular: bool) -> list[str]:
     return lines
 
 
+def _complaints(record: FitRecord) -> list[str]:
+    """What the series that are shown fail badly. Under a volatility or noise that takes a filter, and `diagnose`."""
+    shown = range(min(len(record.data), _SHOWN))
+    return [] if record.widest.layered else [*complaints(ScalarPosterior(record.only(shown)), shown)]
+
+
 def _one(assessment: ScalarAssessment) -> list[str]:
     """The lines that describe the fit of a lone series."""
     assessment.complete()
@@ -118,7 +126,7 @@ def _one(assessment: ScalarAssessment) -> list[str]:
         remarks.append(f"The model is explosive, so its forecasts grow without limit. {advice}")
     if singular := assessment.has_errors and bool(assessment.uncertainties[0].singular[0]):
         remarks.append(f"{SINGULAR} Try a simpler model.")
-    lines, remarks = _parameter_lines(assessment, singular), [*remarks, *complaints(ScalarPosterior(record), range(1))]
+    lines, remarks = _parameter_lines(assessment, singular), [*remarks, *_complaints(record)]
     return [*facts, "-" * len(lines[0]), *lines, "-" * len(lines[0]), *_wrapped(remarks, record)]
 
 
@@ -133,7 +141,7 @@ def _many(assessment: ScalarAssessment) -> list[str]:
     brackets = "Standard errors are in brackets; (-) is a parameter at its bound or singular information."
     remarks += [brackets] * assessment.has_errors
     remarks += [f"{count:,} series: {Status(code).message}." for code, count in sorted(Counter(record.status).items())]
-    remarks += complaints(ScalarPosterior(record.only(range(_SHOWN))), range(_SHOWN))
+    remarks += _complaints(record)
     return [*lines, "-" * _WIDTH, *_wrapped(remarks, record)]
 
 
@@ -161,7 +169,7 @@ def facts(assessment: ScalarAssessment) -> dict[str, Any]:
             row, spec = rows[member], cohort.spec
             found[member] = {
                 "name": record.data.container.name(member),
-                **{key: getattr(spec, key) for key in ("family", "order", "lags")},
+                **{key: getattr(spec, key) for key in ("family", "order", "lags", "volatility", "noise")},
                 "terms": record.data.terms.names if record.data.terms else (),
                 "components": spec.components,
                 "method": cohort.solver.name,
