@@ -168,6 +168,10 @@ class Engine:
         """The first model, and whether the likelihood may have a higher peak than the one beside it."""
         raise NotImplementedError
 
+    def after_start(self) -> "Engine":
+        """The engine without what only `start` heeds. Those that are then equal share the programs of their steps."""
+        return self
+
     def searcher(self, spec: Any) -> Callable[..., tuple[Any, Array]] | None:
         """The function that seeks a higher peak than the one beside the start, if this model has such a search."""
         return None

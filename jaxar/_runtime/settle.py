@@ -54,7 +54,7 @@ def settle(batch: Batch, solver: Solver, engine: Engine, arguments: tuple, bar: 
         return workers.batched(partial(_search, solver), one_by_one=workers.on_cpu)(*nested(leaves))
 
     # The start is no part of a state, so these two serve fits with and without one.
-    identity = repr((solver, jax.tree.structure(replace(arguments[2], init=None))))
+    identity = repr((solver, engine.after_start(), jax.tree.structure(replace(arguments[2], init=None))))
     run = workers.program(round_, f"round {identity}", count, batch.load, True)
     search_load = batch.load._replace(width=1, work=search_share * batch.load.work)
     search = workers.program(searched, f"search {identity}", count, search_load, True)

@@ -102,7 +102,8 @@ class LayeredEngine(ScalarEngine):
         return lax.stop_gradient(ascent.start(lax.stop_gradient(problem))), False
 
     def patience(self, spec: Spec) -> tuple[int, int]:
-        return _WARM + 3, _WARM + 12
+        # The start is near the peak, so the steps are already short when the first score comes.
+        return _WARM - 4, _WARM + 12
 
     def blank(self, problem: Problem, model: AR) -> tuple[None, Matrix, int]:
         return None, jnp.diag(origin_of(model)), 0

@@ -84,6 +84,9 @@ class PackedEngine(ScalarEngine):
         model = start.robust(noise, problem, self.layout.dense)
         return model, search.applies(problem.spec) and search.is_rugged(model, problem.gaps)
 
+    def after_start(self) -> "PackedEngine":
+        return PackedEngine(self.layout._replace(dense=False))
+
     def searcher(self, spec: Spec) -> Callable[..., tuple[AR, Array]] | None:
         return search.search if search.applies(spec) else None
 
