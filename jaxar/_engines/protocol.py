@@ -176,6 +176,11 @@ class Engine:
         """The function that seeks a higher peak than the one beside the start, if this model has such a search."""
         return None
 
+    @staticmethod
+    def coarseness(spec: Any) -> float:
+        """The multiple of SAEM's usual tolerance that is this model's default."""
+        return 1.0
+
     def patience(self, spec: Any) -> tuple[int, int]:
         """How many iterations the chains burn in for, and the fewest that a fit with a noisy score takes."""
         return 3, 7

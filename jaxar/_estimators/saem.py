@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Integer, PRNGKeyArray
 
+from jaxar._engines.choice import engine_for
 from jaxar._engines.common.algebra import Maximum, Scalar, Statistics
 from jaxar._engines.common.monitor import Monitor
 from jaxar._engines.common.observations import Observations
@@ -87,7 +88,8 @@ class SAEM(Solver):
             raise ValueError(f"tolerance must be positive, not {solver.tolerance}")
         # A Gaussian law has an exact score, and one chain that gives only the curvature.
         chains = count("chains", solver.chains, 1, MAX_CHAINS) if spec.sampled else 1
-        return replace(solver, chains=chains, tolerance=float(solver.tolerance))
+        usual = engine_for(spec.blank()).coarseness(spec) if settings.get("tolerance") is None else 1
+        return replace(solver, chains=chains, tolerance=float(solver.tolerance * usual))
 
     @property
     def width(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]

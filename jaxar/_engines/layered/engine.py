@@ -21,8 +21,9 @@ from jaxar._engines.layered.kernel import Hidden, Swept
 from jaxar._engines.layered.law import LayeredLaw
 from jaxar._engines.layered.problem import LayeredProblem
 from jaxar._engines.layered.signal import Scales, factored
-from jaxar._engines.layered.sketch import sketch
+from jaxar._engines.layered.sketch import breadth, sketch
 from jaxar._engines.layered.timeline import Timeline
+from jaxar._engines.layered.volatility import MOST_FORCED
 from jaxar._engines.protocol import Load, Summit
 from jaxar._engines.scalar import ScalarEngine
 from jaxar._models.ar import AR, is_sampled
@@ -30,7 +31,7 @@ from jaxar._models.noise import Noise
 from jaxar._models.spec import Spec
 
 # SAEM heeds no score until its chains have made this many sweeps.
-_WARM = kernel.FORCED + 2
+_WARM = MOST_FORCED + 2
 _RUN_IN = 64
 
 
@@ -101,6 +102,11 @@ class LayeredEngine(ScalarEngine):
     def start(self, noise: Noise, problem: Problem) -> tuple[AR, bool]:
         return lax.stop_gradient(ascent.start(lax.stop_gradient(problem))), False
 
+    @staticmethod
+    def coarseness(spec: Spec) -> float:
+        # The two layers together have ten times the Monte Carlo variance of either.
+        return 2.0 if spec.volatility and spec.noise else 1.0
+
     def patience(self, spec: Spec) -> tuple[int, int]:
         # The start is near the peak, so the steps are already short when the first score comes.
         return _WARM - 4, _WARM + 12
@@ -109,13 +115,18 @@ class LayeredEngine(ScalarEngine):
         return None, jnp.diag(origin_of(model)), 0
 
     def prepare(self, old: AR, new: AR, gaps: Timeline, chains: Hidden, memo: None, refresh: ArrayLike) -> tuple:
-        return chains, _shared(new, gaps), None
+        """The chains keep the squared scales that the data pin down, so their levels make up for a change of sigma2."""
+        _, guide = shared = _shared(new, gaps)
+        if guide is not None:
+            shift = jnp.log(breadth(new.innovations) / breadth(old.innovations))
+            chains = chains._replace(scales=chains.scales._replace(levels=chains.scales.levels - shift * guide.shares))
+        return chains, shared, None
 
     @staticmethod
     def expect(model: AR, gaps: Timeline, chain: Hidden, drawn: Swept, gram: Any, /) -> tuple[Statistics, Vector]:
         (curvature, guide), origin = gram if isinstance(gram, tuple) else _shared(model, gaps), origin_of(model)
         score = slopes_of(model, gaps, drawn, guide).score(model, origin, gaps)
-        score = jnp.where(chain.sweeps > _WARM * is_sampled(model), score, 0)
+        score = jnp.where(chain.passes > _WARM * kernel.passes_for(model) * is_sampled(model), score, 0)
         return Statistics(score, curvature, model, gaps.scored.sum(dtype=score.dtype)), origin[:0]
 
     carried, peak = staticmethod(ascent.carried), staticmethod(ascent.peak)

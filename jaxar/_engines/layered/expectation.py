@@ -1,5 +1,6 @@
 """The E-step: the slopes of the log-likelihood, each as an expectation that one chain estimates without bias."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -66,6 +67,16 @@ def _terms(family: Family, weights: Series, mean: Series, variance: Series, cert
     return [found[0] * unit, found[1] * unit * unit, *found[2:]]
 
 
+def _following(model: AR, timeline: Timeline, guide: Guide, levels: Series) -> list[Series]:
+    """About how each row's pull and scores follow its level. Any such guess leaves the slopes without bias."""
+    damped, usual = damping(model, levels), -guide.precision * levels
+    pull, _, in_scale, *in_tail = _terms(model.innovations, damped, timeline.innovations(model) * damped, 0 * damped, None)
+    # The less is known of a level, the less does the first order say.
+    trust = timeline.certain(model) / (1 + 4 * jnp.square(guide.variances))
+    # The score in the tail coordinate is twice that in the scale, and a rest that the level hardly moves on average.
+    return [trust * pull * damped, usual, *(2 * usual + trust * (term - 2 * in_scale) for term in in_tail)]
+
+
 def slopes_of(model: AR, timeline: Timeline, swept: Swept, guide: Guide | None) -> Slopes:
     (levels, weights, noise_weights), law = swept.scales, smoothed(model, timeline, swept.factor)
     damped, certain = damping(model, levels), None if timeline.is_certain(model) else timeline.certain(model)
@@ -73,14 +84,13 @@ def slopes_of(model: AR, timeline: Timeline, swept: Swept, guide: Guide | None) 
     terms = _terms(model.innovations, weights, *moments, certain)
     pull, precision, *own = (jnp.where(timeline.recursive, term, 0) for term in terms)
     pull, precision, scores = pull * damped, precision * damped * damped, [term.sum() for term in own]
-    in_phi = jnp.array([(pull * older).sum() for older in lagged(law.fill, model.lags)[1:]], pull.dtype)
     if model.volatility is not None and guide is not None:
-        # A shift of the levels moves the score in the tail coordinate twice as far as that in the scale.
-        control = guide.control(own[0], levels)
-        scores = [score - share * control for share, score in enumerate(scores, 1)]
+        of_pull, *of_scores = guide.controls(partial(_following, model, timeline, guide), levels, own[0])
+        pull, scores = pull + of_pull, [score + term.sum() for score, term in zip(scores, of_scores, strict=True)]
         innovations = timeline.innovations(model, swept.fill)
         scores += [*guide.scores(model.volatility, model.innovations, innovations, timeline.informed, levels)]
     if model.noise is not None:
         terms = _terms(model.noise, noise_weights, -law.fill, law.variance, jnp.zeros_like(timeline.observed))
         scores += [jnp.where(timeline.observed, term, 0).sum() for term in terms[2:]]
+    in_phi = jnp.array([(pull * older).sum() for older in lagged(law.fill, model.lags)[1:]], pull.dtype)
     return Slopes(pull, in_phi + (precision[:, None] * law.with_innovation).sum(0), jnp.stack(scores))

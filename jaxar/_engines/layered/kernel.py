@@ -18,9 +18,8 @@ from jaxar._models.ar import AR, is_sampled
 from jaxar._models.family import Family, Latent
 from jaxar._models.noise import Noise
 
-FORCED = 6
-"""How many first sweeps of a chain accept every move of the volatility."""
 BURN_IN = 30
+_PASSES_FOR_BOTH = 3
 
 
 class Hidden(NamedTuple):
@@ -30,7 +29,7 @@ class Hidden(NamedTuple):
     errors: Series
     """The errors of measurement, in the gaps too."""
     scales: Scales
-    sweeps: Integer[Array, ""]
+    passes: Integer[Array, ""]
 
 
 class Swept(NamedTuple):
@@ -66,8 +65,24 @@ def _reweighed(noise: Noise, family: Family, weights: Series, before: Series, af
     return family.redraw(noise, after, Latent(carried)).weights
 
 
+def passes_for(model: AR) -> int:
+    """How many passes make a sweep. Under noise the volatility and the signal hold each other back."""
+    return 1 if model.volatility is None or model.noise is None else _PASSES_FOR_BOTH
+
+
 def sweep(noise: Noise, model: AR, timeline: Timeline, chain: Hidden, swap: ArrayLike) -> tuple[Hidden, Swept, Scalar]:
     """The next chain, what it was drawn from, and the share of the weights that changed places."""
+    if (count := passes_for(model)) == 1:
+        return _pass(noise, model, timeline, chain, swap)
+
+    def one(number: Array, state: tuple[Hidden, Swept, Scalar]) -> tuple[Hidden, Swept, Scalar]:
+        *moved, share = _pass(noise.fold(number), model, timeline, state[0], swap & (number == 0))
+        return *moved, state[2] + share  # pyright: ignore[reportReturnType]
+
+    return lax.fori_loop(0, count, one, (chain, unswept(model, timeline), jnp.zeros((), chain.fill.dtype)))
+
+
+def _pass(noise: Noise, model: AR, timeline: Timeline, chain: Hidden, swap: ArrayLike) -> tuple[Hidden, Swept, Scalar]:
     for_turn, for_fill, for_errors, for_places, for_levels, *for_weights = noise.at(timeline.times).split(7)
     family, scales, certain = model.innovations, chain.scales, timeline.is_certain(model)
     if family.has_latents and not timeline.gapless:
@@ -88,14 +103,14 @@ def sweep(noise: Noise, model: AR, timeline: Timeline, chain: Hidden, swap: Arra
         noise_weights = _reweighed(for_weights[0], model.noise, noise_weights, before, errors)
     innovations = timeline.innovations(model, fill)
     if model.volatility is not None:
-        given = innovations, timeline.informed, levels, chain.sweeps < FORCED
+        given = innovations, timeline.informed, levels, chain.passes
         levels = volatility.redrawn(for_levels, model.volatility, family, *given)
     if not certain:
         # An innovation after the last value was left out of the volatility's move, and keeps its standard size.
         before = timeline.innovations(model, drawn) * damping(model, scales.levels)
         after = innovations * damping(model, jnp.where(timeline.informed, levels, scales.levels))
         weights = _reweighed(for_weights[1], family, weights, before, after)
-    moved = Hidden(fill, errors, Scales(levels, weights, noise_weights), chain.sweeps + 1)
+    moved = Hidden(fill, errors, Scales(levels, weights, noise_weights), chain.passes + 1)
     return moved, Swept(scales, factor, drawn), share
 
 
@@ -111,7 +126,7 @@ def walk(noise: Noise, model: AR, timeline: Timeline, count: int) -> tuple[Hidde
 
     def moment(state: tuple[Hidden, Swept], sweeps: Array) -> tuple[tuple[Hidden, Swept], tuple[Hidden, Swept]]:
         def one(_: Array, state: tuple[Hidden, Swept]) -> tuple[Hidden, Swept]:
-            return sweep(noise.fold(state[0].sweeps), model, timeline, state[0], True)[:2]
+            return sweep(noise.fold(state[0].passes), model, timeline, state[0], True)[:2]
 
         state = lax.fori_loop(0, sweeps, one, state)
         return state, state

@@ -33,19 +33,23 @@ class Sketch(NamedTuple):
     information: Matrix
 
 
-def _breadth(family: Family | None, like: Scalar) -> tuple[Scalar, Scalar, Scalar]:
-    """A law's tail coordinate, its variance as Fisher's information sees it, and the power of a share in its tail."""
+def breadth(family: Family) -> Scalar:
+    """A law's variance as Fisher's information sees it, which is what the data pin down whatever nu is."""
+    return family.bulk_variance() * (jnp.square(1 + 1 / family.nu) if isinstance(family, StudentT) else 1)
+
+
+def _traits(family: Family | None, like: Scalar) -> tuple[Scalar, Scalar, Scalar]:
+    """A law's tail coordinate, its breadth, and the power of its share of a variance that weighs its tail."""
     if not isinstance(family, StudentT):
-        return 0 * like, 0 * like if family is None else family.bulk_variance(), 0 * like + 2
-    tail = student.to_tail(family.nu)
-    return tail, family.sigma2 * jnp.exp(2 * tail), 2 * family.nu / (family.nu + 2)
+        return 0 * like, 0 * like if family is None else breadth(family), 0 * like + 2
+    return student.to_tail(family.nu), breadth(family), 2 * family.nu / (family.nu + 2)
 
 
 def _predictions(model: AR, timeline: Timeline) -> Float[Array, "3 time"]:
     """Each value's error of prediction, the log of that error's variance, and its tail coordinate."""
     phi, volatility, zero = coefficients(model, timeline), model.volatility, jnp.zeros_like(model.intercept)
     (own_tail, own, own_power), (noise_tail, blur, noise_power) = (
-        _breadth(law, zero) for law in (model.innovations, model.noise)
+        _traits(law, zero) for law in (model.innovations, model.noise)
     )
     persistence, novelty = (zero, zero) if volatility is None else (volatility.persistence, volatility.sigma2)
 

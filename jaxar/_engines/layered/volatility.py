@@ -4,6 +4,7 @@ The log density of its levels h is concave, and nearly that of an AR(1) seen thr
 from that approximation, and the scores subtract its noise. Both stay exact however poor it is.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxar._engines.common.algebra import Flag, Scalar, Vector
+from jaxar._engines.common.algebra import Scalar, Vector
 from jaxar._engines.common.series import Mask, Series, lagged
 from jaxar._engines.layered.timeline import RowKinds
 from jaxar._engines.packed import banded
@@ -22,8 +23,10 @@ from jaxar._models.logarithms import log
 from jaxar._models.noise import Noise
 
 # The longest block is this many correlation lengths over the variance of a level, which measures the skewness.
-_BLOCK = 2.0
+_BLOCK = 3.0
 _LONGEST_FORCED_STEP, _STEPS_TO_MODE = 1.5, 12
+# A new chain's moves are forced for longer while a level is so low that the slope there is this steep.
+_LEAST_FORCED, MOST_FORCED, _STEEP = 2, 8, 12.0
 
 
 def shocks(volatility: Volatility, levels: Series) -> tuple[Series, Series]:
@@ -85,15 +88,17 @@ def redrawn(
     innovations: Series,
     informed: Mask,
     levels: Series,
-    forced: Flag,
+    sweeps: Array,
 ) -> Series:
     """The levels after a Metropolis move in each block, whose last level is held (Shephard and Pitt, 1997).
 
-    The proposal is a step of Newton's method, or part of one, with the noise that suits it. A `forced` move has no
-    blocks and is always accepted: it leaves no law unchanged, but brings a new chain to where the others can work.
+    The proposal is a step of Newton's method, or part of one, with the noise that suits it. In a chain's first
+    `sweeps` it has no blocks and is always accepted. That leaves no law unchanged, but brings the chain near enough.
     """
     for_blocks, for_stride, for_steps, for_tests = noise.split(4)
     blocks = _blocks(for_blocks, *lax.stop_gradient((volatility, family)), informed)
+    steep = _quadratic(family, innovations, informed, levels).pull.max() > _STEEP
+    forced = sweeps < jnp.where(steep, MOST_FORCED, _LEAST_FORCED)
     free = forced | (blocks == jnp.append(blocks[1:], blocks[-1]))
     stride = jnp.where(forced, 1, jnp.minimum(4 * for_stride.at(jnp.zeros((), jnp.int32)).uniform(), 1))
     stride, normals = stride.astype(levels.dtype), for_steps.normal().astype(levels.dtype)
@@ -123,6 +128,7 @@ class Guide(NamedTuple):
 
     precision: Series
     factor: Factor
+    variances: Series
     shares: Series
     """How far each level follows a shift of what is seen of all of them."""
     of_volume: Vector
@@ -134,15 +140,15 @@ class Guide(NamedTuple):
         precision = informed * information(family)
         zeros, everywhere = jnp.zeros_like(precision), jnp.ones_like(informed)
 
-        def volume_and_variances(step: Vector) -> tuple[tuple[Scalar, Series], Factor]:
+        def volume_and_variances(step: Vector) -> tuple[tuple[Scalar, Series], tuple[Factor, Series]]:
             moved = volatility.moved(step)
             factor, _ = tilted(moved, zeros, everywhere, Anchors(precision, zeros))
             volume = log(shocks(moved, zeros)[1] * factor.variance).sum() / 2
             spread = banded.covariances(moved.persistence[None], RowKinds(everywhere, everywhere), factor)
-            return (volume, spread.variances), factor
+            return (volume, spread.variances), (factor, spread.variances)
 
-        slopes, factor = jax.jacfwd(volume_and_variances, has_aux=True)(jnp.zeros(2, zeros.dtype))
-        return cls(precision, factor, banded.solve(factor, precision), *slopes)
+        slopes, (factor, variances) = jax.jacfwd(volume_and_variances, has_aux=True)(jnp.zeros(2, zeros.dtype))
+        return cls(precision, factor, variances, banded.solve(factor, precision), *slopes)
 
     def scores(
         self, volatility: Volatility, family: Family, innovations: Series, informed: Mask, levels: Series
@@ -153,7 +159,7 @@ class Guide(NamedTuple):
         gives E[h·hᵀ] = E[m·mᵀ] + S + S·E[the guide's precision less the true curvature]·S.
         """
         curvature, pull = _quadratic(family, innovations, informed, levels)
-        centre = banded.solve(self.factor, self.precision * levels + pull)
+        centre = self.centre(levels, pull)
 
         def height(step: Vector) -> Scalar:
             new, precision = shocks(volatility.moved(step), centre)
@@ -162,6 +168,15 @@ class Guide(NamedTuple):
         excess = ((curvature - self.precision)[:, None] * self.of_variances).sum(0)
         return jax.grad(height)(jnp.zeros(2, levels.dtype)) + self.of_volume - excess / 2
 
-    def control(self, pull: Series, levels: Series) -> Scalar:
-        """A term of mean zero that has most of the noise of `pull.sum()`, the score in a shift of all the levels."""
-        return (self.shares * pull - self.precision * (1 - self.shares) * levels).sum()
+    def centre(self, levels: Series, pull: Series) -> Series:
+        """The levels after a step of Fisher scoring, given the log-likelihood's slope in each."""
+        return banded.solve(self.factor, self.precision * levels + pull)
+
+    def controls(self, terms: Callable[[Series], list[Series]], levels: Series, pull: Series) -> list[Series]:
+        """What cancels the noise of terms that each depend on one level, to first order. By Stein's identity its mean is 0."""
+
+        def slopes(levels: Series) -> list[Series]:
+            return jax.jvp(terms, (levels,), (jnp.ones_like(levels),))[1]
+
+        step, (firsts, seconds) = self.centre(levels, pull) - levels, jax.jvp(slopes, (levels,), (jnp.ones_like(levels),))
+        return [first * step + second * self.variances for first, second in zip(firsts, seconds, strict=True)]
