@@ -202,8 +202,7 @@ def layers_of(model: AR) -> Layers:
 
 
 def is_sampled(model: AR) -> bool:
-    """Whether the law of the gaps is other than Gaussian, so that it takes draws."""
-    return model.innovations.has_latents or model.volatility is not None or isinstance(model.noise, StudentT)
+    return layers_of(model).sampled
 
 
 def every_lag(model: AR) -> Any:

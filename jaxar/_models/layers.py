@@ -17,7 +17,7 @@ from jaxar._models.innovations import Gaussian, StudentT
 LEAST_VOLATILITY, MOST_VOLATILITY = 1e-6, 9.0
 _MOST_PERSISTENCE = 0.9999
 # The least squared scale of the noise relative to that of the innovations, and the other way round.
-_LEAST_NOISE, _LEAST_SIGNAL = 1e-4, 1e-6
+LEAST_NOISE, _LEAST_SIGNAL = 1e-4, 1e-6
 # Those two bounds move with the other scale, so a value whose logarithm is this near counts as on its bound.
 _NEAR = 0.3
 # Noise at its least scale still explains rare spikes if its nu is under this.
@@ -70,6 +70,11 @@ class Layers(NamedTuple):
     def _present(self) -> dict[str, Any]:
         return {name: law for name, law in self._asdict().items() if law is not None}
 
+    @property
+    def sampled(self) -> bool:
+        """Whether the law of the gaps is other than Gaussian, so that it takes draws."""
+        return self.innovations.has_latents or self.volatility is not None or isinstance(self.noise, StudentT)
+
     def coordinate_names(self) -> tuple[str, ...]:
         """The parameter that each coordinate belongs to, such as "nu" or "noise.nu"."""
         laws = self._present().items()
@@ -96,7 +101,8 @@ class Layers(NamedTuple):
     def bounds(self, observations: Values, regressors: int) -> tuple[Coordinates, Coordinates]:
         """How far each coordinate may move down and up. One that no longer matters is held.
 
-        A volatility at its least sigma2 stays there, since its persistence then says nothing of where to go.
+        A layer that has vanished stays so, since its persistence or its nu then says nothing of where to go. Only the
+        exact slopes of a Gaussian model can bring its noise back.
         """
         parts = [self.innovations.bounds(observations, regressors)]
         if (volatility := self.volatility) is not None:
@@ -106,9 +112,9 @@ class Layers(NamedTuple):
             parts.append((jnp.where(down[1] > -_NEAR, 0, down), jnp.where(down[1] > -_NEAR, 0, up)))
         if (noise := self.noise) is not None:
             ratio = jnp.log(noise.sigma2 / self.innovations.bulk_variance())
-            room = jnp.stack([math.log(_LEAST_SIGNAL) + ratio, math.log(_LEAST_NOISE) - ratio])
+            room = jnp.stack([math.log(_LEAST_SIGNAL) + ratio, math.log(LEAST_NOISE) - ratio])
             room, (down, up) = jnp.where(room > -_NEAR, 0, room), noise.bounds(observations, regressors)
-            idle = (room[1] == 0) & (getattr(noise, "nu", jnp.inf) > _SPIKY) & (jnp.arange(len(down)) > 0)
+            idle = (room[1] == 0) & (getattr(noise, "nu", jnp.inf) > _SPIKY) & self.sampled
             parts[0] = parts[0][0].at[0].set(room[0]), parts[0][1]
             parts.append((jnp.where(idle, 0, down.at[0].set(room[1])), jnp.where(idle, 0, up)))
         downs, ups = zip(*parts, strict=True)

@@ -115,7 +115,7 @@ def _moving_slopes_jvp(primals: tuple, tangents: tuple) -> tuple[Slopes, Slopes]
         )
 
     def filled_in(leaf: Any) -> Array:
-        return jnp.zeros(leaf.shape, leaf.dtype) if isinstance(leaf, SymbolicZero) else leaf
+        return jnp.zeros(leaf.shape, model.phi.dtype) if isinstance(leaf, SymbolicZero) else leaf
 
     step = jax.jvp(_coordinates, (model,), (jax.tree.map(filled_in, of_model),))[1]
     found = without_derivative(bends, noise, model, timeline, jnp.ones(len(step), bool))

@@ -15,7 +15,7 @@ from jaxar._engines.common.passes import without_derivative
 from jaxar._engines.common.problem import Problem
 from jaxar._engines.common.series import Series
 from jaxar._engines.common.units import Units
-from jaxar._engines.layered import ascent, derivatives, kernel, particles, posterior
+from jaxar._engines.layered import ascent, derivatives, kernel, particles, posterior, start
 from jaxar._engines.layered.expectation import guide_for, origin_of, slopes_of
 from jaxar._engines.layered.kernel import Hidden, Swept
 from jaxar._engines.layered.law import LayeredLaw
@@ -100,7 +100,7 @@ class LayeredEngine(ScalarEngine):
         return LayeredProblem.of(seen, spec, self.split)
 
     def start(self, noise: Noise, problem: Problem) -> tuple[AR, bool]:
-        return lax.stop_gradient(ascent.start(lax.stop_gradient(problem))), False
+        return lax.stop_gradient(start.start(lax.stop_gradient(problem))), False
 
     @staticmethod
     def coarseness(spec: Spec) -> float:

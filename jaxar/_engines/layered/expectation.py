@@ -70,7 +70,9 @@ def _terms(family: Family, weights: Series, mean: Series, variance: Series, cert
 def _following(model: AR, timeline: Timeline, guide: Guide, levels: Series) -> list[Series]:
     """About how each row's pull and scores follow its level. Any such guess leaves the slopes without bias."""
     damped, usual = damping(model, levels), -guide.precision * levels
-    pull, _, in_scale, *in_tail = _terms(model.innovations, damped, timeline.innovations(model) * damped, 0 * damped, None)
+    pull, _, in_scale, *in_tail = _terms(
+        model.innovations, damped, timeline.innovations(model) * damped, 0 * damped, None
+    )
     # The less is known of a level, the less does the first order say.
     trust = timeline.certain(model) / (1 + 4 * jnp.square(guide.variances))
     # The score in the tail coordinate is twice that in the scale, and a rest that the level hardly moves on average.

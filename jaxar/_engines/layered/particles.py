@@ -73,7 +73,7 @@ def _quantiles(levels: Sequence[float], shares: PerParticle, means: PerParticle,
 
     # An upper quantile is a lower one of the mirror image, where the chances are precise.
     sides, tails = np.where(np.array(levels) > 0.5, -1, 1), np.minimum(levels, 1 - np.array(levels))
-    return centre + unit * jax.vmap(one)(sides.astype(np.float32), ndtri(tails.astype(np.float32)))
+    return centre + unit * jax.vmap(one)(jnp.asarray(sides, jnp.float32), ndtri(tails.astype(np.float32)))
 
 
 def _resampled(noise: Noise, cloud: _Cloud, keys: PerParticle, seen: Flag) -> _Cloud:

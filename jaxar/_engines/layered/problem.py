@@ -1,7 +1,7 @@
 """The problem of fitting a layered model to one series."""
 
-import math
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +11,13 @@ from jaxtyping import Array
 from jaxar._engines.common.algebra import Flag, Maximum
 from jaxar._engines.common.coordinates import at_bound
 from jaxar._engines.common.problem import Code, Problem
-from jaxar._engines.layered.ascent import FIRST_VOLATILITIES
+from jaxar._engines.layered.start import SLOW
 from jaxar._models.ar import AR, cast, is_sampled
-from jaxar._models.layers import LEAST_VOLATILITY, MOST_VOLATILITY, Volatility
+from jaxar._models.layers import LEAST_NOISE, LEAST_VOLATILITY, MOST_VOLATILITY, Volatility
 from jaxar._models.spec import Spec
 from jaxar._models.status import FIRST_FAILURE, Status
 
+_LIFTED = 0.1
 _AT_BOUND = {
     "volatility.sigma2": Status.VOLATILITY_AT_BOUND,
     "noise.sigma2": Status.NOISE_AT_BOUND,
@@ -34,20 +35,22 @@ class LayeredProblem(Problem):
         return cases | {Status.NU_AT_BOUND: (bounded & np.char.endswith(names, "nu")).any()}
 
     def init(self, spec: Spec) -> AR:
-        """The user's start, with any volatility lifted off the bound that it could never leave."""
-        if (model := super().init(spec)).volatility is None:
-            return model
-        lifted, stuck = (
-            cast(Volatility(*FIRST_VOLATILITIES[0]), model.phi.dtype),
-            model.volatility.sigma2 < 2 * LEAST_VOLATILITY,
-        )
-        volatility = jax.tree.map(lambda new, old: jnp.where(stuck, new, old), lifted, model.volatility)
-        return self.constrain(replace(model, volatility=volatility))
+        """The user's start, with any layer that has vanished lifted off the bound that it could never leave."""
+        model = super().init(spec)
+        if (volatility := model.volatility) is not None:
+            lifted, stuck = cast(Volatility(*SLOW), model.phi.dtype), volatility.sigma2 < 2 * LEAST_VOLATILITY
+            model = replace(model, volatility=jax.tree.map(partial(jnp.where, stuck), lifted, volatility))
+        if (noise := model.noise) is not None:
+            ratio = noise.sigma2 / model.innovations.bulk_variance()
+            model = replace(model, noise=noise.scaled(jnp.sqrt(jnp.where(ratio < 2 * LEAST_NOISE, _LIFTED / ratio, 1))))
+        return self.constrain(model)
 
     def diagnose(self, model: AR, status: Code) -> Code:
-        """`status`, unless the model has broken down. Ties can drive the volatility down without limit where they lie."""
-        status = super().diagnose(model, status)
+        """`status`, unless the model has broken down. Ties can drive the volatility down without limit."""
+        # Innovations may vanish while there is noise.
+        total = 1 if model.noise is None else 1 + model.noise.sigma2 / model.innovations.bulk_variance()
+        status = super().diagnose(replace(model, innovations=model.innovations.scaled(jnp.sqrt(total))), status)
         if model.volatility is None or "volatility.sigma2" in self.spec.known:
             return status
-        runaway = jnp.log(model.volatility.sigma2) > math.log(MOST_VOLATILITY) - 1e-3
+        runaway = model.volatility.sigma2 > 0.999 * MOST_VOLATILITY
         return jnp.where(runaway & (status < FIRST_FAILURE), int(Status.TIES), status)

@@ -22,8 +22,8 @@ from jaxar._models.logarithms import log
 from jaxar._models.noise import Noise, normal_quantile
 
 # The fractions of square roots, out of 2³². Rows take turns with them, since a gap leaves the particles in their order.
-_GENERATORS = (np.sqrt([[1.25, 2, 3], [3.25, 7, 6], [1.25, 19, 11], [5.25, 13, 2], [3.25, 22, 7]]) + [0.5, 0, 0]) % 1
-_GENERATORS = (_GENERATORS * 2**32).astype(np.uint32)
+_ROOTS = np.sqrt([[1.25, 2, 3], [3.25, 7, 6], [1.25, 19, 11], [5.25, 13, 2], [3.25, 22, 7]]) + np.array([0.5, 0, 0])
+_GENERATORS = (_ROOTS % 1 * 2**32).astype(np.uint32)
 # Where no value is seen, this share of the particles tries log weights about -6, with a standard deviation of 5.
 _DARING, _DARING_CENTRE, _DARING_SLOPE = 0.2, -6.0, 0.35
 

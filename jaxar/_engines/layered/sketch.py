@@ -5,6 +5,7 @@ past. That law's tail comes from those of the innovation, the volatility and the
 Its Fisher information is known, and so the information on the parameters follows from the filter's derivatives.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from jaxar._engines.common.algebra import Matrix, Scalar, Vector, times
 from jaxar._engines.common.coordinates import moved
 from jaxar._engines.layered.expectation import origin_of
 from jaxar._engines.layered.kalman import Recent, Tick, coefficients
+from jaxar._engines.layered.kernel import start_chain
 from jaxar._engines.layered.timeline import Timeline
 from jaxar._models import student
 from jaxar._models.ar import AR
@@ -79,6 +81,10 @@ def _predictions(model: AR, timeline: Timeline) -> Float[Array, "3 time"]:
 
 def sketch(model: AR, timeline: Timeline) -> Sketch:
     """The approximate log-likelihood less a constant, and its score and information in the coordinates."""
+
+    # Nothing comes before the first values that could show one of them for a spike.
+    opening = jnp.where(timeline.recursive, 0, lax.stop_gradient(start_chain(model, timeline).fill))
+    timeline = replace(timeline, filled=timeline.filled + opening)
 
     def twice(step: Vector) -> tuple[Array, Array]:
         found = _predictions(moved(model, step), timeline)

@@ -178,5 +178,8 @@ class Guide(NamedTuple):
         def slopes(levels: Series) -> list[Series]:
             return jax.jvp(terms, (levels,), (jnp.ones_like(levels),))[1]
 
-        step, (firsts, seconds) = self.centre(levels, pull) - levels, jax.jvp(slopes, (levels,), (jnp.ones_like(levels),))
+        step, (firsts, seconds) = (
+            self.centre(levels, pull) - levels,
+            jax.jvp(slopes, (levels,), (jnp.ones_like(levels),)),
+        )
         return [first * step + second * self.variances for first, second in zip(firsts, seconds, strict=True)]

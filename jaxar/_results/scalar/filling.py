@@ -89,7 +89,7 @@ def causal(laws: GapLaws, median: bool) -> list[np.ndarray]:
     found = (
         laws.step_quantiles(begun, [0.5])
         if median
-        else {key: [law.mean] for key, law in laws.one_step(begun, {}).items()}
+        else {key: [np.asarray(law.mean)] for key, law in laws.one_step(begun, {}).items()}
     )
     for member, (centres,) in found.items():
         rows = slice(-len(centres), None)

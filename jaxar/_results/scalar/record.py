@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from jaxar._data.data import Data
+from jaxar._data.stale import without_stale
 from jaxar._engines.common.observations import Observations
 from jaxar._engines.packed.particles import LONGEST_LAG
 from jaxar._engines.scalar import ScalarEngine
@@ -91,13 +92,17 @@ class Cohort:
             groups = ((places, StationaryEngine(plan), seen) for places, plan, seen in plans)
         else:
             all_limits = [data.limits(member)[self._span(member)] for member in members] if spec.censored else None
-            series = buckets.trimmed([*map(data.dense, members)])
+            series = buckets.trimmed([*map(self.dense, members)])
             groups = buckets.grouped(spec.blank(), series, all_limits, **options)
         for places, engine, seen in groups:
             if data.terms is not None:
                 designs = [self._design(member) for member in self.members[places]]
                 seen = seen._replace(exog=buckets.stack(designs, seen.values.shape[1], 0.0))
             yield places, engine, seen
+
+    def dense(self, member: int) -> np.ndarray:
+        """A member's values on their grid, as its likelihood takes them."""
+        return without_stale(self.data.dense(member)) if self.spec.volatility else self.data.dense(member)
 
     def _design(self, member: int) -> np.ndarray:
         """A member's design matrix, at the rows that `shaped` keeps of its series."""
@@ -106,7 +111,7 @@ class Cohort:
         return self.data.dense_design(member)[self._span(member)]
 
     def _span(self, member: int) -> slice:
-        return slice(*buckets.extent(self.data.dense(member)))
+        return slice(*buckets.extent(self.dense(member)))
 
     @property
     def has_likelihood(self) -> bool:
@@ -115,7 +120,11 @@ class Cohort:
     def scored(self) -> np.ndarray:
         """How many observed values each series' likelihood counts."""
         presamples = self.spec.presample * (not self.solver.stationary)
-        pairs = zip((self.data.observed(member)[1] for member in self.members), presamples, strict=True)
+        each = (self.data.observed(member)[1] for member in self.members)
+        each = (
+            (np.flatnonzero(~np.isnan(self.dense(member))) for member in self.members) if self.spec.volatility else each
+        )
+        pairs = zip(each, presamples, strict=True)
         return np.array([(times - times[:1] >= presample).sum() for times, presample in pairs], int)
 
     def columns_in(self, widest: Spec) -> list[int]:
@@ -155,7 +164,22 @@ class FitRecord:
     @property
     def remarks(self) -> tuple[str, ...]:
         """What was assumed about the data or the method, and what calls for care."""
-        return (*self.data.notes, *self.notes, *self.cautions)
+        return (*self.data.notes, *self.notes, *self._stale_notes, *self.cautions)
+
+    @cached_property
+    def _stale_notes(self) -> tuple[str, ...]:
+        pairs = (
+            (cohort, member) for cohort in self.usable if cohort.spec.volatility for member in cohort.members.tolist()
+        )
+        counts = [
+            np.isnan(cohort.dense(member)).sum() - np.isnan(cohort.data.dense(member)).sum() for cohort, member in pairs
+        ]
+        whose = f" in {np.count_nonzero(counts):,} series" * bool(self.shape)
+        text = (
+            f"{sum(counts):,} zeros or repeats{whose} are more than rounding explains. The estimates and the likelihood "
+            "take them for gaps, so the criteria cannot be compared with those of a fit without volatility."
+        )
+        return (text,) * any(counts)
 
     def with_progress(self, progress: bool | None) -> "FitRecord":
         options = replace(self.options, progress=progress)
