@@ -1,6 +1,7 @@
 """Check and time whatever device JAX has, within eight minutes.
 
-python benchmarks/device.py [A] [B] [C] [D] [interval] [gradient] [vector] [sweep] [--series N ...] [--processes N]
+python benchmarks/device.py [A] [B] [C] [D] [interval] [gradient] [vector] [volatility] [sweep]
+                            [--series N ...] [--processes N]
 
 Compiling takes most of the time, so each row has a process of its own, and several make their first calls at once. They
 then make their warm calls in turn, with nothing else running. Times are those of whole calls, from host to host.
@@ -22,7 +23,7 @@ import jax
 import numpy as np
 import peers
 from scipy import stats
-from workloads import WORKLOADS
+from workloads import WORKLOADS, returns
 
 import jaxar
 from jaxar._models.ar import flatten
@@ -73,6 +74,12 @@ def systems(count: int, dtype: str) -> Call:
     return lambda: flatten(jaxar.fit_var(y, dtype=dtype).model)
 
 
+def volatilities(count: int, dtype: str) -> Call:
+    """A t AR(1) with volatility, of 500 daily returns."""
+    y = returns(count, 500)
+    return lambda: flatten(jaxar.fit(y, volatility=True, dtype=dtype).model)
+
+
 def sweep(count: int, dtype: str) -> Call:
     """Workload A, simulated on the device, then fitted and summarised."""
     phi, nu, length, missing = WORKLOADS["A"]
@@ -87,7 +94,7 @@ def sweep(count: int, dtype: str) -> Call:
 
 
 CASES = {name: partial(fits, name) for name in WORKLOADS}
-CASES |= {"interval": intervals, "gradient": gradients, "vector": systems, "sweep": sweep}
+CASES |= {"interval": intervals, "gradient": gradients, "vector": systems, "volatility": volatilities, "sweep": sweep}
 _prepared: list[Call] = []
 
 

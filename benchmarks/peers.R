@@ -22,12 +22,14 @@ peers <- list(
       p = order, show_se = FALSE, quiet = TRUE
     )$phi
   },
+  stochvol = function(y) mean(stochvol::para(stochvol::svtsample(y, quiet = TRUE))[, "phi"]),
   var = function(y) imputeFin::fit_VAR_t(matrix(y, ncol = 3), order, verbose = FALSE)$nu,
   draws = function(y) unlist(imputeFin::impute_AR1_t(y, n_samples = 100, n_thin = 5, verbose = FALSE))
 )
 
 set.seed(0)
-invisible(loadNamespace(switch(arguments[1], arima = "stats", censreg = , floored = "ARCensReg", "imputeFin")))
+package <- switch(arguments[1], arima = "stats", censreg = , floored = "ARCensReg", stochvol = "stochvol", "imputeFin")
+invisible(loadNamespace(package))
 series <- unname(as.matrix(read.csv(arguments[3], header = FALSE)))
 results <- t(apply(series, 1, function(y) {
   start <- Sys.time()

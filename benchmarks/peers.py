@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-_PACKAGES = {"arima": "stats", "censreg": "ARCensReg", "floored": "ARCensReg"}
+_PACKAGES = {"arima": "stats", "censreg": "ARCensReg", "floored": "ARCensReg", "stochvol": "stochvol"}
 
 
 class Outcome(NamedTuple):
