@@ -2,8 +2,8 @@
 
 speed  A batch of 64 series of 1,500 returns, beside stochvol's svtsample at its defaults on three of them.
 exact  Ten seeds on each series of FOLDER, beside the fits by filtering on a grid that its exact.json has.
-risk   The 1% value at risk of hang_seng.csv and dow_jones.csv in FOLDER: fitted on 2003 to 2006, and run through 2007 to
-       2012 without a refit. The peer is the AR(1)-GARCH(1, 1) with t innovations of the package arch.
+risk   The 1% value at risk of hang_seng.csv and dow_jones.csv in FOLDER: fitted on 2003 to 2006, and run through
+       2007 to 2012 without a refit. The peer is the AR(1)-GARCH(1, 1) with t innovations of the package arch.
 """
 
 import json

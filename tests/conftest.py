@@ -30,6 +30,7 @@ SLOW += ("censored/test_fits", "censored/test_kernel", "terms/test_algebra", "te
 SLOW += ("gaussian/test_exact", "gaussian/test_moments", "gaussian/test_stationary", "runtime/test_programs")
 SLOW += ("test_docs", "test_experiments", "test_first_answer", "test_platforms", "test_plots", "test_storage")
 SLOW += ("pipelines/test_fits", "results/test_vector", "sweep/test_series", "test_program_sizes", "derivatives")
+SLOW += ("layers/slow",)
 
 
 def pytest_itemcollected(item):

@@ -10,7 +10,7 @@ import jaxar
 
 LENGTH, HORIZON = 24, 2
 INGREDIENTS = ("phi", "level and scale", "tails", "data")
-KINDS = ("gaussian", "t", "mixture", "covariates", "lags", "t lags", "censored", "vector", "t vector")
+KINDS = ("gaussian", "t", "mixture", "covariates", "lags", "t lags", "censored", "vector", "t vector", "layers")
 EXACT = ("gaussian", "lags", "vector")
 
 
@@ -47,5 +47,11 @@ def case(kind, moves):
     if kind == "mixture":
         weights = jnp.array([0.7 + tails / 2, 0.3 - tails / 2])
         family = jaxar.StudentTMixture(weights, jnp.array([-0.3, 1 + level]), jnp.array([1 + level, 0.6]), [7.0, 9.0])
-    model = jaxar.AR(0.3 + level, jnp.array([0.5 + phi / 2, 0.2]), family, beta=beta, lags=lags)
+    layers = {
+        "volatility": jaxar.Volatility(0.7 + phi / 2, 0.2 + tails / 2),
+        "noise": jaxar.StudentT(0.5 + level, 7 + tails),
+    }
+    model = jaxar.AR(
+        0.3 + level, jnp.array([0.5 + phi / 2, 0.2]), family, beta=beta, lags=lags, **layers if kind == "layers" else {}
+    )
     return Case(model, y, complete, exog)

@@ -17,7 +17,7 @@ from jaxar._results.vector.posterior import VectorPosterior
 
 
 class Band(NamedTuple):
-    """Something hidden at every time, and the limits of a central interval. Each has the type and labels of the data."""
+    """Something hidden at every time, and the limits of a central interval, each in the form of the data."""
 
     point: Any
     lower: Any

@@ -14,7 +14,7 @@ from jaxar._engines.protocol import Engine
 from jaxar._engines.scalar import ScalarEngine
 from jaxar._engines.stationary.engine import StationaryEngine
 from jaxar._engines.stationary.schedule import ANY_SERIES
-from jaxar._models.ar import cast, longest
+from jaxar._models.ar import cast, is_layered, longest
 from jaxar._models.innovations import Gaussian
 from jaxar._models.terms import Seasons, explained
 
@@ -44,14 +44,15 @@ def log_likelihood(
 ) -> Any:
     """The log-likelihood of the observed values of one series or system, given its positions up to the longest lag.
 
-    It is exact without gaps, and for Gaussian innovations, unless `y` is `Censored`. Otherwise it is a Monte Carlo
-    estimate that aims at a standard error of `tolerance`; `return_error` also returns the one that it reached. It can
-    be differentiated twice, in the model and in `y`. With `stationary`, for a Gaussian model, the first values are
-    scored too, as `method="exact"` scores them.
+    It is exact if the model is Gaussian throughout, or if nothing is hidden: no gap, censored value, volatility or
+    noise. Otherwise it is a Monte Carlo estimate that aims at a standard error of `tolerance`; `return_error` also
+    returns the one that it reached. It can be differentiated twice, in the model and in `y`. With `stationary`, for a
+    Gaussian model, the first values are scored too, as `method="exact"` scores them.
     """
-    if stationary and (not isinstance(model.innovations, Gaussian) or isinstance(y, Bounds)):
+    if stationary and (not isinstance(model.innovations, Gaussian) or isinstance(y, Bounds) or is_layered(model)):
         raise ValueError(
-            "the stationary likelihood is known for Gaussian innovations only, of one series without censoring"
+            "the stationary likelihood is known for Gaussian innovations only, of one series without censoring, "
+            "volatility or noise"
         )
     seen, key = observed(model, y, exog, trend, seasons), jax.random.key(0) if key is None else key
     engine: Any = StationaryEngine(ANY_SERIES) if stationary else engine_holding(y, bare(model), layout)

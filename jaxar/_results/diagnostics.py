@@ -104,7 +104,8 @@ def complaints(posterior: Posterior, shown: range) -> Iterator[str]:
     for test, series in ((test, series) for test, series in failed.items() if series):
         whose = f" of {data.container.describe(series[0])}" * (len(data) > 1) + " and others" * (len(series) > 1)
         remedy = _remedy(test, spent[series[0]])
-        yield f"The innovations{whose} {_FAULTS[test]}. {f'{remedy[:1].upper()}{remedy[1:]}. ' * bool(remedy)}See diagnose()."
+        remedy = remedy and f"{remedy[0].upper()}{remedy[1:]}. "
+        yield f"The innovations{whose} {_FAULTS[test]}. {remedy}See diagnose()."
 
 
 def _normal_scores(innovations: Scores, family: Family) -> Scores:

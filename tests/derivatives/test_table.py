@@ -61,8 +61,8 @@ FUNCTIONS = {
 }
 # Random variates are single precision, and two programs may round them differently.
 SINGLE = 100 * np.finfo(np.float32).eps
-# A draw of a component's label has no path to follow.
-PATH_ONLY = {("simulate", "mixture"), ("gibbs.step", "mixture")}
+# A draw of a component's label has no path to follow, and nor has the choice to accept a volatility.
+PATH_ONLY = {("simulate", "mixture"), ("gibbs.step", "mixture"), ("gibbs.step", "layers")}
 
 
 def of_moves(name, kind):
@@ -103,6 +103,10 @@ def check(function, exact, unbiased=True, keys=8):
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_both_modes_match_differences(name, kind):
+    if (name, kind) == ("log_density", "layers"):
+        with pytest.raises(ValueError, match="hides something"):
+            of_moves(name, kind)(jnp.zeros(4), None)
+        return
     check(
         of_moves(name, kind),
         name == "log_density" or (kind in EXACT and name != "gibbs.step"),

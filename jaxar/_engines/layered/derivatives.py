@@ -28,13 +28,16 @@ from jaxar._models.dense import roots
 from jaxar._models.noise import Noise
 
 CHAINS, _SWEEPS = 8, 48
+# What two models have left of their start is nearly the same, and drops out of a difference.
+_SHORT_BURN_IN = 16
 # The models on either side lie this many standard errors away, and at most this share of the longest trusted step.
 _REACH, _SHARE = 0.4, 0.4
 
 
-def mean_slopes(noise: Noise, model: AR, timeline: Timeline, chains: int = CHAINS) -> Slopes:
+def mean_slopes(noise: Noise, model: AR, timeline: Timeline, chains: int, burn_in: int) -> Slopes:
     """The slopes, averaged over new chains after their burn-in."""
-    chains, burn_in, sweeps = (chains, kernel.BURN_IN, _SWEEPS) if is_sampled(model) else (1, 0, 1)
+    chains, burn_in, sweeps = (chains, kernel.enough(model, burn_in), kernel.enough(model, _SWEEPS))
+    chains, burn_in, sweeps = (chains, burn_in, sweeps) if is_sampled(model) else (1, 0, 1)
     guide, zeros = guide_for(model, timeline), origin_of(model)
     nothing = Slopes(jnp.zeros_like(timeline.filled), jnp.zeros_like(model.phi), zeros[linear(model) :])
 
@@ -77,7 +80,7 @@ def bends(noise: Noise, model: AR, timeline: Timeline, moving: Selection) -> Ben
     sizes = jnp.minimum((limits[:, None] / jnp.abs(axes)).min(0), reach)
 
     def at(step: Vector) -> tuple[Slopes, Vector]:
-        slopes = mean_slopes(noise, moved(model, step), timeline)
+        slopes = mean_slopes(noise, moved(model, step), timeline, CHAINS, _SHORT_BURN_IN)
         return slopes, slopes.score(model, step, timeline)
 
     def across(axis: tuple[Vector, Array]) -> tuple[Slopes, Vector]:
@@ -102,7 +105,7 @@ def _coordinates(model: AR) -> Vector:
 @jax.custom_jvp
 def moving_slopes(noise: Noise, model: AR, timeline: Timeline) -> Slopes:
     """The slopes at a model, which can be differentiated in that model."""
-    return without_derivative(partial(mean_slopes, chains=2 * CHAINS), noise, model, timeline)
+    return without_derivative(partial(mean_slopes, chains=2 * CHAINS, burn_in=kernel.BURN_IN), noise, model, timeline)
 
 
 @partial(moving_slopes.defjvp, symbolic_zeros=True)

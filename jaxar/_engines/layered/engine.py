@@ -144,7 +144,7 @@ class LayeredEngine(ScalarEngine):
         found = self._bends(chart, key, seen, spec)
 
         def height(step: Vector, seen: Observations, spec: Spec) -> Scalar:
-            """A function with the log-likelihood's mixed derivatives, in the step and in the data or the known values."""
+            """A function with the log-likelihood's mixed derivatives in the step and the data or known values."""
             slopes = jax.tree.map(jnp.add, found.slopes, found.along(step))
             return slopes.plane(
                 chart.standard(step, spec), self.split(chart.units.seen(seen), spec.lags, spec.presample)

@@ -32,7 +32,7 @@ class Slopes(NamedTuple):
     """The slope in each coordinate of the `Layers`."""
 
     def plane(self, model: AR, timeline: Timeline) -> Scalar:
-        """A function with the log-likelihood's first derivatives, in the model and in the data, where these were taken."""
+        """A function with the log-likelihood's first derivatives in the model and the data, where these were taken."""
         own = (self.phi * model.phi).sum() + (self.layers * layers_of(model).coordinates()).sum()
         return own - (self.pull * timeline.innovations(model)).sum()
 

@@ -70,6 +70,11 @@ def passes_for(model: AR) -> int:
     return 1 if model.volatility is None or model.noise is None else _PASSES_FOR_BOTH
 
 
+def enough(model: AR, sweeps: int) -> int:
+    """How many sweeps do the work of this many that have one pass each."""
+    return sweeps if passes_for(model) == 1 else sweeps // 2
+
+
 def sweep(noise: Noise, model: AR, timeline: Timeline, chain: Hidden, swap: ArrayLike) -> tuple[Hidden, Swept, Scalar]:
     """The next chain, what it was drawn from, and the share of the weights that changed places."""
     if (count := passes_for(model)) == 1:
@@ -131,5 +136,6 @@ def walk(noise: Noise, model: AR, timeline: Timeline, count: int) -> tuple[Hidde
         state = lax.fori_loop(0, sweeps, one, state)
         return state, state
 
-    sweeps = jnp.where(jnp.arange(count) == 0, BURN_IN, THINNING) if is_sampled(model) else jnp.ones(count, int)
+    sweeps = jnp.where(jnp.arange(count) == 0, enough(model, BURN_IN), enough(model, THINNING))
+    sweeps = sweeps if is_sampled(model) else jnp.ones_like(sweeps)
     return lax.scan(moment, (start_chain(model, timeline), unswept(model, timeline)), sweeps)[1]

@@ -39,8 +39,10 @@ def damping(model: AR, levels: Series) -> Series:
 
 
 def factored(model: AR, timeline: Timeline, precision: Series, sharpness: Series | None) -> tuple[Factor, Series]:
-    """The law of the fill under these precisions of innovations and of noise, and terms that sum to the log-likelihood."""
-    precision, residuals = jnp.where(timeline.recursive, precision, timeline.prior), timeline.innovations(model)
+    """The fill's law under these precisions of innovations and noise, and terms that sum to the log-likelihood."""
+    # A known value of the presample takes any precision but 0, whose reciprocal would reach the derivatives.
+    precision = jnp.where(timeline.recursive, precision, jnp.where(timeline.kinds(model).missing, timeline.prior, 1))
+    residuals = timeline.innovations(model)
     if timeline.is_certain(model):
         zeros = jnp.zeros_like(residuals)
         factor, costs = Factor(zeros[:, None], zeros, zeros, zeros), precision * jnp.square(residuals) / 2

@@ -173,7 +173,7 @@ class Guide(NamedTuple):
         return banded.solve(self.factor, self.precision * levels + pull)
 
     def controls(self, terms: Callable[[Series], list[Series]], levels: Series, pull: Series) -> list[Series]:
-        """What cancels the noise of terms that each depend on one level, to first order. By Stein's identity its mean is 0."""
+        """What cancels the first-order noise of terms that each follow one level. Stein's identity makes its mean 0."""
 
         def slopes(levels: Series) -> list[Series]:
             return jax.jvp(terms, (levels,), (jnp.ones_like(levels),))[1]

@@ -156,7 +156,7 @@ class GapLaws:
         chains: int = CHAINS,
         of: str = "moments",
     ) -> dict:
-        """For each series, its mean in the first row and its quantiles in the others, or those `of` something hidden."""
+        """For each series, the mean in the first row and then the quantiles, `of` its gaps or of a hidden layer."""
 
         def plan(sampled: bool, length: int) -> tuple[int, int]:
             used = max(chains, _MODELS) if ask.uncertain else chains if sampled else 1

@@ -12,7 +12,7 @@ from jaxar._results.scalar.record import Cohort
 
 
 def degrees(cohort: Cohort, covariance: Float[np.ndarray, "members size size"]) -> Float[np.ndarray, "members size"]:
-    """The degrees of freedom of each estimate, which are finite only for the intercept, phi and beta of a plain t fit."""
+    """Each estimate's degrees of freedom. They are finite only for the intercept, phi and beta of a plain t fit."""
     spec, data, found = cohort.spec, cohort.data, np.full(covariance.shape[:2], np.inf)
     if spec.law is not StudentT or spec.layered:
         return found

@@ -176,8 +176,8 @@ class FitRecord:
         ]
         whose = f" in {np.count_nonzero(counts):,} series" * bool(self.shape)
         text = (
-            f"{sum(counts):,} zeros or repeats{whose} are more than rounding explains. The estimates and the likelihood "
-            "take them for gaps, so the criteria cannot be compared with those of a fit without volatility."
+            f"{sum(counts):,} zeros or repeats{whose} are more than rounding explains. The estimates and the "
+            "likelihood take them for gaps, so the criteria cannot be compared with those of a fit without volatility."
         )
         return (text,) * any(counts)
 
