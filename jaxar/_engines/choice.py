@@ -12,7 +12,7 @@ from jaxar._engines.common.edged import edges_of, with_edges
 from jaxar._engines.common.layout import Census, Layout, WideLayout, edge_count
 from jaxar._engines.common.observations import Bounds, Observations, is_censored, is_traced, stand_ins
 from jaxar._engines.layered.engine import LayeredEngine
-from jaxar._engines.layered.timeline import LayeredLayout
+from jaxar._engines.layered.track import LayeredLayout
 from jaxar._engines.packed.engine import PackedEngine
 from jaxar._engines.protocol import Engine
 from jaxar._engines.vector.engine import VectorEngine

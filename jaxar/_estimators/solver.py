@@ -84,7 +84,7 @@ class Solver(abc.ABC):
         """The solver with these settings, which are checked against the model. A setting of None keeps its default."""
         if spec.censored and not cls.takes_bounds:
             raise ValueError(f"method {cls.name!r} takes no censored values; use 'saem'")
-        if spec.layered and not cls.takes_bounds:
+        if not cls.takes_bounds and spec.layered:
             raise ValueError(f"method {cls.name!r} takes no volatility or noise; use 'saem'")
         if not (cls.takes_terms or spec.plain):
             raise ValueError(f"method {cls.name!r} takes no exog, trend, seasons or skipped lags; use the default")

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from jaxar._engines.choice import engine_for
 from jaxar._engines.common.layout import Census, Layout, WideLayout, round_up
 from jaxar._engines.layered.engine import LayeredEngine
-from jaxar._engines.layered.timeline import LayeredLayout
+from jaxar._engines.layered.track import LayeredLayout
 from jaxar._engines.packed.engine import PackedEngine
 from jaxar._engines.stationary.schedule import Plan, is_complete
 from jaxar._engines.wide.engine import WideEngine

@@ -11,7 +11,7 @@ from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import jaxar
 from jaxar import posterior
-from jaxar._engines.layered.timeline import RowKinds
+from jaxar._engines.layered.track import RowKinds
 from jaxar._engines.packed import banded
 
 KEY, LENGTH = jax.random.key(0), 20

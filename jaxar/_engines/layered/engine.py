@@ -22,7 +22,7 @@ from jaxar._engines.layered.law import LayeredLaw
 from jaxar._engines.layered.problem import LayeredProblem
 from jaxar._engines.layered.signal import Scales, factored
 from jaxar._engines.layered.sketch import breadth, sketch
-from jaxar._engines.layered.timeline import Timeline
+from jaxar._engines.layered.track import Track
 from jaxar._engines.layered.volatility import MOST_FORCED
 from jaxar._engines.protocol import Load, Summit
 from jaxar._engines.scalar import ScalarEngine
@@ -58,8 +58,8 @@ class LayeredEngine(ScalarEngine):
     def run_in(lags: tuple[int, ...]) -> int:
         return _RUN_IN + max(lags) if lags else 0
 
-    def split(self, seen: Observations, lags: tuple[int, ...], presample: ArrayLike | None) -> Timeline:
-        return Timeline.of(seen, lags, self.layout, presample)
+    def split(self, seen: Observations, lags: tuple[int, ...], presample: ArrayLike | None) -> Track:
+        return Track.of(seen, lags, self.layout, presample)
 
     def law(self, model: AR, seen: Observations, stop: Array) -> LayeredLaw:
         return LayeredLaw.of(self.layout, model, seen, stop)
@@ -72,28 +72,28 @@ class LayeredEngine(ScalarEngine):
 
     def begin(self, noise: Noise, model: AR, seen: Observations, series: Array | None) -> tuple:
         """A chain after its burn-in, during which any values of `series` count as observed."""
-        timeline = given = self.split(seen, model.lags, None)
+        track = given = self.split(seen, model.lags, None)
         if series is not None:
-            given = self.split(seen._replace(values=jnp.where(timeline.missing, series, seen.values)), model.lags, None)
+            given = self.split(seen._replace(values=jnp.where(track.missing, series, seen.values)), model.lags, None)
         chain = jax.tree.map(lambda part: part[0], without_derivative(_settled, noise, model, given))
-        chain = chain._replace(fill=chain.fill + given.remainder(model) - timeline.remainder(model))
-        return timeline, chain, kernel.unswept(model, timeline)
+        chain = chain._replace(fill=chain.fill + given.remainder(model) - track.remainder(model))
+        return track, chain, kernel.unswept(model, track)
 
-    def new_chain(self, noise: Noise, model: AR, gaps: Timeline, precision: Array | None) -> Hidden:
+    def new_chain(self, noise: Noise, model: AR, gaps: Track, precision: Array | None) -> Hidden:
         return kernel.start_chain(model, gaps)
 
     def sweep(
-        self, noise: Noise, member: Array | None, model: AR, gaps: Timeline, chain: Hidden, swap: ArrayLike
+        self, noise: Noise, member: Array | None, model: AR, gaps: Track, chain: Hidden, swap: ArrayLike
     ) -> tuple[Hidden, Swept, Scalar]:
         return kernel.sweep(noise if member is None else noise.fold(member), model, gaps, chain, swap)
 
-    def completed(self, model: AR, gaps: Timeline, chain: Hidden, seen: Observations) -> Series:
+    def completed(self, model: AR, gaps: Track, chain: Hidden, seen: Observations) -> Series:
         explained = 0 if model.beta is None or seen.exog is None else times(seen.exog, model.beta)
         return jnp.where(
             gaps.missing & gaps.fits, gaps.remainder(model) + chain.fill + chain.errors + explained, seen.values
         )
 
-    def weights(self, model: AR, gaps: Timeline, chain: Hidden, drawn: Swept) -> Series:
+    def weights(self, model: AR, gaps: Track, chain: Hidden, drawn: Swept) -> Series:
         return jnp.where(gaps.recursive & ~gaps.certain(model), chain.scales.weights, jnp.nan)
 
     def problem(self, seen: Observations, spec: Spec) -> Problem:
@@ -114,7 +114,7 @@ class LayeredEngine(ScalarEngine):
     def blank(self, problem: Problem, model: AR) -> tuple[None, Matrix, int]:
         return None, jnp.diag(origin_of(model)), 0
 
-    def prepare(self, old: AR, new: AR, gaps: Timeline, chains: Hidden, memo: None, refresh: ArrayLike) -> tuple:
+    def prepare(self, old: AR, new: AR, gaps: Track, chains: Hidden, memo: None, refresh: ArrayLike) -> tuple:
         """The chains keep the squared scales that the data pin down, so their levels make up for a change of sigma2."""
         _, guide = shared = _shared(new, gaps)
         if guide is not None:
@@ -123,7 +123,7 @@ class LayeredEngine(ScalarEngine):
         return chains, shared, None
 
     @staticmethod
-    def expect(model: AR, gaps: Timeline, chain: Hidden, drawn: Swept, gram: Any, /) -> tuple[Statistics, Vector]:
+    def expect(model: AR, gaps: Track, chain: Hidden, drawn: Swept, gram: Any, /) -> tuple[Statistics, Vector]:
         (curvature, guide), origin = gram if isinstance(gram, tuple) else _shared(model, gaps), origin_of(model)
         score = slopes_of(model, gaps, drawn, guide).score(model, origin, gaps)
         score = jnp.where(chain.passes > _WARM * kernel.passes_for(model) * is_sampled(model), score, 0)
@@ -132,9 +132,9 @@ class LayeredEngine(ScalarEngine):
     carried, peak = staticmethod(ascent.carried), staticmethod(ascent.peak)
 
     def _bends(self, chart: Chart, key: PRNGKeyArray, seen: Observations, spec: Spec) -> derivatives.Bends:
-        timeline = self.split(chart.units.seen(seen), spec.lags, spec.presample)
+        track = self.split(chart.units.seen(seen), spec.lags, spec.presample)
         bounded = chart.inverse(jnp.eye(spec.size, dtype=seen.values.dtype), seen.values, spec)[1]
-        return without_derivative(derivatives.bends, Noise.of(key), chart.centre, timeline, spec.movable() & ~bounded)
+        return without_derivative(derivatives.bends, Noise.of(key), chart.centre, track, spec.movable() & ~bounded)
 
     def information(self, chart: Chart, key: PRNGKeyArray, seen: Observations, spec: Spec, latents: Any) -> Matrix:
         return self._bends(chart, key, seen, spec).information
@@ -158,28 +158,28 @@ class LayeredEngine(ScalarEngine):
         rest = seen.less(model.beta).values
         units, error = Units.of(rest), jnp.zeros((), rest.dtype)
         standard = units.seen(seen)._replace(exog=None if seen.exog is None else seen.exog / units.scale)
-        model, timeline = units.model(model), self.split(standard, model.lags, presample)
+        model, track = units.model(model), self.split(standard, model.lags, presample)
         if is_sampled(model):
-            value, error = _sampled(Noise.of(key), model, timeline, jnp.asarray(tolerance, rest.dtype))
+            value, error = _sampled(Noise.of(key), model, track, jnp.asarray(tolerance, rest.dtype))
         else:
-            value = factored(model, timeline, *Scales.unit(timeline).precisions(model))[1].sum()
+            value = factored(model, track, *Scales.unit(track).precisions(model))[1].sum()
         # A covariate that is missing beside a value must not pass for a gap.
-        sound = timeline.fits & (jnp.isnan(rest) == jnp.isnan(seen.values)).all()
-        return jnp.where(sound, value - timeline.scored.sum() * jnp.log(units.scale), jnp.nan), error
+        sound = track.fits & (jnp.isnan(rest) == jnp.isnan(seen.values)).all()
+        return jnp.where(sound, value - track.scored.sum() * jnp.log(units.scale), jnp.nan), error
 
 
-def _settled(noise: Noise, model: AR, timeline: Timeline) -> Hidden:
-    return kernel.walk(noise, model, timeline, 1)[0]
+def _settled(noise: Noise, model: AR, track: Track) -> Hidden:
+    return kernel.walk(noise, model, track, 1)[0]
 
 
-def _shared(model: AR, timeline: Timeline) -> tuple:
+def _shared(model: AR, track: Track) -> tuple:
     """What all chains share under one model: the approximate information, and the volatility's guide."""
-    return sketch(model, timeline).information, guide_for(model, timeline)
+    return sketch(model, track).information, guide_for(model, track)
 
 
 @jax.custom_jvp
-def _sampled(noise: Noise, model: AR, timeline: Timeline, tolerance: Scalar) -> tuple[Scalar, Scalar]:
-    return without_derivative(particles.log_likelihood, noise, model, timeline, tolerance)
+def _sampled(noise: Noise, model: AR, track: Track, tolerance: Scalar) -> tuple[Scalar, Scalar]:
+    return without_derivative(particles.log_likelihood, noise, model, track, tolerance)
 
 
 @_sampled.defjvp

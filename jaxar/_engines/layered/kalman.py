@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxar._engines.common.algebra import Flag, Scalar
-from jaxar._engines.layered.timeline import Timeline
+from jaxar._engines.layered.track import Track
 from jaxar._engines.packed.banded import Lags, as_lags, push
 from jaxar._models.ar import AR, every_lag
 
 
 class Tick(NamedTuple):
-    """One row of a timeline."""
+    """One row of a track."""
 
     recursive: Flag
     observed: Flag
@@ -21,13 +21,13 @@ class Tick(NamedTuple):
     """The innovation at a fill of 0."""
 
     @classmethod
-    def all_of(cls, model: AR, timeline: Timeline) -> "Tick":
-        return cls(timeline.recursive, timeline.observed, timeline.prior, timeline.innovations(model))
+    def all_of(cls, model: AR, track: Track) -> "Tick":
+        return cls(track.recursive, track.observed, track.prior, track.innovations(model))
 
 
-def coefficients(model: AR, timeline: Timeline) -> Lags:
+def coefficients(model: AR, track: Track) -> Lags:
     """The coefficients that carry the state on. There is nothing to carry if every innovation is known."""
-    return as_lags(model.phi[:0] if timeline.is_certain(model) else every_lag(model))
+    return as_lags(model.phi[:0] if track.is_certain(model) else every_lag(model))
 
 
 class Carried(NamedTuple):

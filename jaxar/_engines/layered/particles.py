@@ -20,7 +20,7 @@ from jaxtyping import Array
 from jaxar._engines.common.algebra import Flag, Scalar
 from jaxar._engines.layered.kalman import Recent, Tick, coefficients
 from jaxar._engines.layered.proposals import Course, lattice, variances
-from jaxar._engines.layered.timeline import Timeline
+from jaxar._engines.layered.track import Track
 from jaxar._engines.packed.particles import PerParticle, Prediction
 from jaxar._models.ar import AR
 from jaxar._models.logarithms import log
@@ -90,14 +90,14 @@ def _resampled(noise: Noise, cloud: _Cloud, keys: PerParticle, seen: Flag) -> _C
 
 
 def filtered(
-    noise: Noise, model: AR, timeline: Timeline, count: int, levels: Sequence[float] = (), course: Course | None = None
+    noise: Noise, model: AR, track: Track, count: int, levels: Sequence[float] = (), course: Course | None = None
 ) -> tuple[Prediction, Array]:
     """The `Prediction` of each row, less its value or placeholder, and likewise its quantiles at these levels.
 
     Under a `course` that foresees the data, only the sum of the log densities has a meaning.
     """
-    phi, family, (for_moves, for_parents) = coefficients(model, timeline), model.innovations, noise.split(2)
-    course = course or (model.volatility and Course.prior(model.volatility, timeline.filled))
+    phi, family, (for_moves, for_parents) = coefficients(model, track), model.innovations, noise.split(2)
+    course = course or (model.volatility and Course.prior(model.volatility, track.filled))
 
     def step(cloud: _Cloud, row: _Row) -> tuple[_Cloud, tuple[Prediction, Array]]:
         (recent, departures, before), tick, uniforms = cloud, row.tick, lattice(for_moves, row.time, count)
@@ -112,7 +112,7 @@ def filtered(
         drive, blur, of_drive, of_blur = variances(model, uniforms, carried, own, seen, row.unseen)
         proposed, total = before + tick.recursive * of_drive + tick.observed * of_blur, carried.variance + drive + blur
         after = before + tick.recursive * (family.log_density(carried.mean * jnp.exp(-swell / 2)) - swell / 2)
-        if not timeline.is_certain(model):
+        if not track.is_certain(model):
             mixed = proposed - jnp.where(seen, (log(2 * math.pi * total) + jnp.square(carried.mean) / total) / 2, 0)
             after = jnp.where(row.certain, after, mixed)
             recent = jax.vmap(Recent.after, (-1, -1, None, 0, 0), -1)(recent, carried, tick, drive, blur)
@@ -133,19 +133,19 @@ def filtered(
         nothing = Prediction(*[zeros[0]] * 4), jnp.zeros(len(levels), phi.dtype)
         return lax.cond(row[1], lambda: step(cloud, row[0]), lambda: (cloud, nothing))
 
-    zeros, time = jnp.zeros(count, phi.dtype), timeline.times
+    zeros, time = jnp.zeros(count, phi.dtype), track.times
     cloud = _Cloud(
         jax.tree.map(lambda part: part[..., None] + zeros, Recent.blank(phi)), zeros, zeros - math.log(count)
     )
-    unseen = (time - lax.cummax(jnp.where(timeline.missing, 0, time))).astype(phi.dtype)
-    rows = _Row(Tick.all_of(model, timeline), course, time, timeline.certain(model), unseen)
-    needed = lax.cummax((timeline.missing | timeline.observed).astype(jnp.int32), reverse=True) > 0
+    unseen = (time - lax.cummax(jnp.where(track.missing, 0, time))).astype(phi.dtype)
+    rows = _Row(Tick.all_of(model, track), course, time, track.certain(model), unseen)
+    needed = lax.cummax((track.missing | track.observed).astype(jnp.int32), reverse=True) > 0
     return lax.scan(jax.checkpoint(unless_padding, prevent_cse=False), cloud, (rows, needed))[1]
 
 
-def log_likelihood(noise: Noise, model: AR, timeline: Timeline, tolerance: Scalar) -> tuple[Scalar, Scalar]:
+def log_likelihood(noise: Noise, model: AR, track: Track, tolerance: Scalar) -> tuple[Scalar, Scalar]:
     """The log-likelihood and its Monte Carlo error, from as many filters as the tolerance asks for, within a limit."""
-    known = timeline.innovations(model), timeline.certain(model)
+    known = track.innovations(model), track.certain(model)
     course = (
         None if model.volatility is None or model.noise else Course.towards(model.volatility, model.innovations, *known)
     )
@@ -158,7 +158,7 @@ def log_likelihood(noise: Noise, model: AR, timeline: Timeline, tolerance: Scala
         return (state[0] < _LEAST_FILTERS) | ((state[0] < _MOST_FILTERS) & (variance > count * tolerance**2))
 
     def more(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        found = filtered(noise.fold(state[0]), model, timeline, _PARTICLES, (), course)[0].log_density.sum()
+        found = filtered(noise.fold(state[0]), model, track, _PARTICLES, (), course)[0].log_density.sum()
         return state[0] + 1, state[1].at[state[0]].set(found)
 
     _, found = lax.while_loop(going, more, (jnp.array(0), jnp.full(_MOST_FILTERS, jnp.nan, model.phi.dtype)))

@@ -30,7 +30,7 @@ def _bundle(*call: *Call) -> Bundle:
     layout, chains, count, key, models, seen, stop, first = call
     law = LayeredLaw.of(layout, jax.tree.map(lambda leaf: leaf[0], models), seen, stop)
     return Bundle(
-        law.units, mapped(law.units.model)(models), law.timeline, Noise.of(key), first + jnp.arange(chains), count
+        law.units, mapped(law.units.model)(models), law.track, Noise.of(key), first + jnp.arange(chains), count
     )
 
 
@@ -100,8 +100,8 @@ def volatility(*call: *Call) -> tuple[Array, PerDraw, PerDraw]:
 
 
 def responsibilities(*call: *Call) -> Float[Array, "1 time"]:
-    timeline = _bundle(*call).gaps
-    return jnp.where(timeline.recursive, jnp.ones_like(timeline.filled), jnp.nan)[None]
+    track = _bundle(*call).gaps
+    return jnp.where(track.recursive, jnp.ones_like(track.filled), jnp.nan)[None]
 
 
 def one_step(*call: *Call) -> Prediction:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxar._engines.common.series import Series
-from jaxar._engines.layered.timeline import Timeline
+from jaxar._engines.layered.track import Track
 from jaxar._engines.packed import banded
 from jaxar._engines.packed.banded import Anchors, Factor
 from jaxar._models.ar import AR, every_lag
@@ -23,8 +23,8 @@ class Scales(NamedTuple):
     noise_weights: Series
 
     @classmethod
-    def unit(cls, timeline: Timeline) -> "Scales":
-        zeros = jnp.zeros_like(timeline.filled)
+    def unit(cls, track: Track) -> "Scales":
+        zeros = jnp.zeros_like(track.filled)
         return cls(zeros, zeros + 1, zeros + 1)
 
     def precisions(self, model: AR) -> tuple[Series, Series | None]:
@@ -38,20 +38,20 @@ def damping(model: AR, levels: Series) -> Series:
     return jnp.ones_like(levels) if model.volatility is None else jnp.exp(-levels / 2)
 
 
-def factored(model: AR, timeline: Timeline, precision: Series, sharpness: Series | None) -> tuple[Factor, Series]:
+def factored(model: AR, track: Track, precision: Series, sharpness: Series | None) -> tuple[Factor, Series]:
     """The fill's law under these precisions of innovations and noise, and terms that sum to the log-likelihood."""
     # A known value of the presample takes any precision but 0, whose reciprocal would reach the derivatives.
-    precision = jnp.where(timeline.recursive, precision, jnp.where(timeline.kinds(model).missing, timeline.prior, 1))
-    residuals = timeline.innovations(model)
-    if timeline.is_certain(model):
+    precision = jnp.where(track.recursive, precision, jnp.where(track.kinds(model).missing, track.prior, 1))
+    residuals = track.innovations(model)
+    if track.is_certain(model):
         zeros = jnp.zeros_like(residuals)
         factor, costs = Factor(zeros[:, None], zeros, zeros, zeros), precision * jnp.square(residuals) / 2
     else:
-        anchors = None if sharpness is None else Anchors(timeline.observed * sharpness, jnp.zeros_like(sharpness))
-        factor, costs = banded.anchored(every_lag(model), timeline.kinds(model), precision, residuals, anchors)
-    volume = jnp.where(timeline.recursive | timeline.missing, precision / (2 * math.pi), 1)
-    volume *= jnp.where(timeline.kinds(model).missing, 2 * math.pi * factor.variance, 1)
-    volume *= 1 if sharpness is None else jnp.where(timeline.observed, sharpness / (2 * math.pi), 1)
+        anchors = None if sharpness is None else Anchors(track.observed * sharpness, jnp.zeros_like(sharpness))
+        factor, costs = banded.anchored(every_lag(model), track.kinds(model), precision, residuals, anchors)
+    volume = jnp.where(track.recursive | track.missing, precision / (2 * math.pi), 1)
+    volume *= jnp.where(track.kinds(model).missing, 2 * math.pi * factor.variance, 1)
+    volume *= 1 if sharpness is None else jnp.where(track.observed, sharpness / (2 * math.pi), 1)
     return factor, log(volume) / 2 - costs
 
 
@@ -65,14 +65,14 @@ class Smoothed(NamedTuple):
     """The covariance of each innovation with the signal at each of the model's lags."""
 
 
-def smoothed(model: AR, timeline: Timeline, factor: Factor) -> Smoothed:
-    if timeline.is_certain(model):
-        zeros = jnp.zeros_like(timeline.filled)
+def smoothed(model: AR, track: Track, factor: Factor) -> Smoothed:
+    if track.is_certain(model):
+        zeros = jnp.zeros_like(track.filled)
         return Smoothed(zeros, zeros, zeros, jnp.zeros((len(zeros), model.order), zeros.dtype))
-    variance, of_innovations, joint, _ = banded.covariances(every_lag(model), timeline.kinds(model), factor)
+    variance, of_innovations, joint, _ = banded.covariances(every_lag(model), track.kinds(model), factor)
     joint = joint[:, jnp.array(model.lags, int) - 1]
-    return Smoothed(banded.substitute(factor, factor.offset), variance, timeline.recursive * of_innovations, joint)
+    return Smoothed(banded.substitute(factor, factor.offset), variance, track.recursive * of_innovations, joint)
 
 
-def drawn_fill(model: AR, timeline: Timeline, factor: Factor, normals: Series) -> Series:
-    return factor.offset if timeline.is_certain(model) else banded.draw(factor, normals.astype(factor.offset.dtype))
+def drawn_fill(model: AR, track: Track, factor: Factor, normals: Series) -> Series:
+    return factor.offset if track.is_certain(model) else banded.draw(factor, normals.astype(factor.offset.dtype))

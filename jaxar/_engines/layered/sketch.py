@@ -18,7 +18,7 @@ from jaxar._engines.common.coordinates import moved
 from jaxar._engines.layered.expectation import origin_of
 from jaxar._engines.layered.kalman import Recent, Tick, coefficients
 from jaxar._engines.layered.kernel import start_chain
-from jaxar._engines.layered.timeline import Timeline
+from jaxar._engines.layered.track import Track
 from jaxar._models import student
 from jaxar._models.ar import AR
 from jaxar._models.family import Family
@@ -47,9 +47,9 @@ def _traits(family: Family | None, like: Scalar) -> tuple[Scalar, Scalar, Scalar
     return student.to_tail(family.nu), breadth(family), 2 * family.nu / (family.nu + 2)
 
 
-def _predictions(model: AR, timeline: Timeline) -> Float[Array, "3 time"]:
+def _predictions(model: AR, track: Track) -> Float[Array, "3 time"]:
     """Each value's error of prediction, the log of that error's variance, and its tail coordinate."""
-    phi, volatility, zero = coefficients(model, timeline), model.volatility, jnp.zeros_like(model.intercept)
+    phi, volatility, zero = coefficients(model, track), model.volatility, jnp.zeros_like(model.intercept)
     (own_tail, own, own_power), (noise_tail, blur, noise_power) = (
         _traits(law, zero) for law in (model.innovations, model.noise)
     )
@@ -75,19 +75,19 @@ def _predictions(model: AR, timeline: Timeline) -> Float[Array, "3 time"]:
         return state, jnp.stack([carried.mean, total, tail])
 
     start = Recent.blank(phi), zero, zero if volatility is None else volatility.variance()
-    errors, totals, tails = lax.scan(step, start, Tick.all_of(model, timeline))[1].T
+    errors, totals, tails = lax.scan(step, start, Tick.all_of(model, track))[1].T
     return jnp.stack([errors, log(totals), tails])
 
 
-def sketch(model: AR, timeline: Timeline) -> Sketch:
+def sketch(model: AR, track: Track) -> Sketch:
     """The approximate log-likelihood less a constant, and its score and information in the coordinates."""
 
     # Nothing comes before the first values that could show one of them for a spike.
-    opening = jnp.where(timeline.recursive, 0, lax.stop_gradient(start_chain(model, timeline).fill))
-    timeline = replace(timeline, filled=timeline.filled + opening)
+    opening = jnp.where(track.recursive, 0, lax.stop_gradient(start_chain(model, track).fill))
+    track = replace(track, filled=track.filled + opening)
 
     def twice(step: Vector) -> tuple[Array, Array]:
-        found = _predictions(moved(model, step), timeline)
+        found = _predictions(moved(model, step), track)
         return found, found
 
     def height(predictions: Array) -> Scalar:
@@ -98,12 +98,12 @@ def sketch(model: AR, timeline: Timeline) -> Sketch:
             + log_scales
             + (nu + 1) * log1p(errors**2 * jnp.exp(-log_scales) / nu)
         )
-        return -jnp.where(timeline.scored, terms, 0).sum() / 2
+        return -jnp.where(track.scored, terms, 0).sum() / 2
 
     slopes, predictions = jax.jacfwd(twice, has_aux=True)(origin_of(model))
     (value, pulls), nu = jax.value_and_grad(height)(predictions), student.from_tail(predictions[2])
     in_scale, across, in_tail = student.information(nu)
     in_mean = (nu + 1) / (nu + 3) * jnp.exp(2 * predictions[2] - predictions[1])
-    weights = timeline.scored * jnp.stack([in_mean, in_scale, in_tail - 2 * across])
-    slopes = jnp.where(timeline.scored[:, None], slopes, 0).reshape(weights.size, -1)
+    weights = track.scored * jnp.stack([in_mean, in_scale, in_tail - 2 * across])
+    slopes = jnp.where(track.scored[:, None], slopes, 0).reshape(weights.size, -1)
     return Sketch(value, times(pulls.ravel(), slopes), times(slopes.T * weights.ravel(), slopes))

@@ -26,8 +26,8 @@ _LOUD, _FAINT, _SILENT = (0.3, 1.0), (1.5, 0.15), (1.5, 1.5 * LEAST_NOISE)
 
 def _guesses(problem: Problem) -> list[tuple[AR, int]]:
     """Models to climb from, each with the number of parameters that it spares by having a layer vanish."""
-    spec, timeline = problem.spec, problem.gaps
-    correlation = jnp.clip(1 - 0.5 / jnp.square(typical(timeline.filled, timeline.scored)), -0.9, 0.99)
+    spec, track = problem.spec, problem.gaps
+    correlation = jnp.clip(1 - 0.5 / jnp.square(typical(track.filled, track.scored)), -0.9, 0.99)
 
     def spared(layer: str) -> int:
         free = [name for name in spec.names if name.startswith(layer) and name not in spec.known]

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxar._engines.common.algebra import Scalar, Vector
 from jaxar._engines.common.series import Mask, Series, lagged
-from jaxar._engines.layered.timeline import RowKinds
+from jaxar._engines.layered.track import RowKinds
 from jaxar._engines.packed import banded
 from jaxar._engines.packed.banded import Anchors, Factor
 from jaxar._models.family import Family

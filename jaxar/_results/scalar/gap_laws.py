@@ -14,7 +14,7 @@ from jaxar._data.transforms import Transform
 from jaxar._engines.choice import engine_for
 from jaxar._engines.common.chain import PARTICLES
 from jaxar._engines.common.observations import Observations
-from jaxar._engines.layered.timeline import memory
+from jaxar._engines.layered.track import memory
 from jaxar._engines.packed.particles import Prediction
 from jaxar._engines.packed.posterior import moments_for
 from jaxar._engines.protocol import Load

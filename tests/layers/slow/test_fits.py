@@ -125,7 +125,7 @@ def test_the_derivatives_of_the_likelihood_and_of_a_forecast():
     bends, scores, of_forecast = zip(*map(all_of, keys), strict=True)
     assert within_error(scores, grids.slopes(height, at, steps) / 1e-4)
     assert within_error(of_forecast, grids.slopes(variance, at, steps) / 1e-4)
-    # Differences over 0.4 standard errors leave an error of about 0.4² / 6 of the curvature.
+    # Differences over 0.6 standard errors leave an error of about 0.6² / 12 of the curvature.
     hessian = grids.hessian(height, at)
     assert within_error(bends, hessian, 0.03 * np.sqrt(np.abs(np.outer(np.diag(hessian), np.diag(hessian)))))
     with pytest.raises(NotImplementedError, match="must be taken in the model"):

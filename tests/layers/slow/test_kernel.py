@@ -10,7 +10,7 @@ import jaxar
 from jaxar._engines.common.observations import Observations
 from jaxar._engines.layered import kernel
 from jaxar._engines.layered.signal import Scales
-from jaxar._engines.layered.timeline import LayeredLayout, Timeline
+from jaxar._engines.layered.track import LayeredLayout, Track
 from jaxar._engines.packed.law import Ends
 from jaxar._models.ar import cast
 from jaxar._models.noise import Noise
@@ -55,14 +55,14 @@ def test_sweeps_from_a_joint_draw_give_a_joint_draw(name):
     model, (y, signal, errors, scales) = cast(MODELS[name], float), joint_draws(MODELS[name], np.random.default_rng(0))
 
     def swept(key, y, signal, errors, scales):
-        timeline = Timeline.of(Observations(y), model.lags, LayeredLayout(LENGTH), ends=Ends(0.0, 1.0, LENGTH))
-        chain = kernel.Hidden(signal - timeline.filled, errors, scales, jnp.int32(100))
+        track = Track.of(Observations(y), model.lags, LayeredLayout(LENGTH), ends=Ends(0.0, 1.0, LENGTH))
+        chain = kernel.Hidden(signal - track.filled, errors, scales, jnp.int32(100))
 
         def step(number, chain):
-            return kernel.sweep(Noise.of(key).fold(number), model, timeline, chain, True)[0]
+            return kernel.sweep(Noise.of(key).fold(number), model, track, chain, True)[0]
 
         chain = jax.lax.fori_loop(0, 4, step, chain)
-        return timeline.filled + chain.fill, chain.errors, chain.scales
+        return track.filled + chain.fill, chain.errors, chain.scales
 
     after = jax.jit(jax.vmap(swept))(jax.random.split(jax.random.key(0), COPIES), y, signal, errors, scales)
     assert np.mean(after[2].levels != scales.levels) > 0.8

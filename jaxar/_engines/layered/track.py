@@ -46,7 +46,7 @@ class RowKinds(NamedTuple):
     missing: Mask
 
 
-class Timeline(eqx.Module):
+class Track(eqx.Module):
     filled: Series
     """The values, and in each gap the one before it."""
     exog: Float[Array, "time terms"] | None
@@ -72,7 +72,7 @@ class Timeline(eqx.Module):
         layout: LayeredLayout,
         presample: ArrayLike | None = None,
         ends: Ends | None = None,
-    ) -> "Timeline":
+    ) -> "Track":
         """The rows from the first value to the last, or with `ends` from time 0 to its stop."""
         time, observed, (filled, source) = (
             jnp.arange(len(seen.values)),
