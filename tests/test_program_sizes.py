@@ -30,7 +30,7 @@ CALLS = {
     "seasons": (5, 40_800, lambda: use(jaxar.fit(Y, lags=[1, 7], trend=1, seasons={7: 1}))),
     "censored": (5, 42_400, lambda: use(jaxar.fit(LOW))),
     "censored fill": (5, 38_200, lambda: jaxar.fill(LOW)),
-    "volatility": (5, 99_000, lambda: use(jaxar.fit(Y, volatility=True))),
+    "volatility": (5, 36_500, lambda: use(jaxar.fit(Y, volatility=True))),
     "vector": (6, 38_000, lambda: use(jaxar.fit_var(np.stack([Y, Z])))),
     "select": (7, 40_000, lambda: use(jaxar.select(Y).fit)),
     "sweep": (4, 22_400, lambda: jaxar.sweep(STUDY)),

@@ -44,7 +44,12 @@ _POWERS = chebyshev.cheb2poly(chebyshev.chebinterpolate(np.vectorize(_quantile_o
 
 
 def normal_quantile(level: Float[Array, "..."]) -> Float[Array, "..."]:
-    """The standard normal quantile at levels from `uniform`, to single precision, in under half `lax.erf_inv`'s time.
+    """The standard normal quantile at levels from `uniform`, to single precision."""
+    return lax.platform_dependent(level, cpu=_by_polynomial, default=lambda at: math.sqrt(2) * lax.erf_inv(2 * at - 1))
+
+
+def _by_polynomial(level: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The normal quantile, which on a CPU takes under half of `lax.erf_inv`'s time this way.
 
     Over 2·level - 1, the quantile is so smooth in the root of 1 - log(4·level·(1 - level)) that one polynomial serves.
     """
