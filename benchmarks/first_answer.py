@@ -32,8 +32,9 @@ KINDS = {
     "lags 1 and 7, a trend and a season": "report(jaxar.fit(first, lags=[1, 7], trend=1, seasons={7: 1}))",
     "a fifth censored": "report(jaxar.fit(floored))",
     "`fill` of that series": "jaxar.fill(floored)",
-    "a t AR(1) with volatility": "report(jaxar.fit(first, transform='log', volatility=True))",
-    "a t AR(1) with t noise": "report(jaxar.fit(first, transform='log', noise='t'))",
+    "a t AR(1) with volatility": "report(jaxar.fit(first, volatility=True))",
+    "a t AR(1) with t noise": "report(jaxar.fit(first, noise='t'))",
+    "with both": "report(jaxar.fit(first, volatility=True, noise='t'))",
     "a t VAR(1) of two series": "report(jaxar.fit_var(np.stack([first, second])))",
     "`select` up to order 10": "report(jaxar.select(first).fit)",
     "a sweep of 200 fits": "jaxar.sweep({'replications': 200, 'lengths': [200], 'estimators': {'order': 2}, "

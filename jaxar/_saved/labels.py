@@ -1,4 +1,4 @@
-"""The labels of a saved fit, as JSON and arrays. docs/saved.md describes the records."""
+"""The labels of a saved fit, as JSON and arrays. docs/saved-format.md describes the records."""
 
 import datetime as dt
 import math

@@ -1,4 +1,4 @@
-"""The cube or the long table that a saved fit's series came in. docs/saved.md describes the records."""
+"""The cube or the long table that a saved fit's series came in. docs/saved-format.md describes the records."""
 
 import io
 from typing import Any

@@ -1,4 +1,4 @@
-"""Save a fit, and load it. Every later release must open what this one writes: see docs/saved.md."""
+"""Save a fit, and load it. Every later release must open what this one writes: see docs/saved-format.md."""
 
 import math
 from dataclasses import replace
