@@ -61,7 +61,7 @@ def test_the_summary_names_what_fails_badly():
 def test_every_result_has_tests_and_one_step_quantiles(kind):
     result, new = MAKERS[kind](Y), NEW.mask(np.arange(12)[:, None] == [3, 3, 7])
     assert result.diagnose().p_value.between(0, 1).all()
-    np.testing.assert_allclose(result["b"].diagnose(), result.diagnose().loc["b"])
+    pd.testing.assert_frame_equal(result["b"].diagnose(), result.diagnose().loc["b"], rtol=1e-7, atol=0)
     lower, middle, upper = result.predict(new, quantiles=[0.1, 0.5, 0.9])
     assert ((lower < middle) & (middle < upper)).all().all()
     assert (abs(middle - result.predict(new)) < (upper - lower) / 20).all().all()
