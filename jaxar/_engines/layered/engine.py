@@ -32,7 +32,6 @@ from jaxar._models.spec import Spec
 
 # SAEM heeds no score until its chains have made this many sweeps.
 _WARM = MOST_FORCED + 2
-_RUN_IN = 64
 
 
 class LayeredEngine(ScalarEngine):
@@ -56,7 +55,7 @@ class LayeredEngine(ScalarEngine):
 
     @staticmethod
     def run_in(lags: tuple[int, ...]) -> int:
-        return _RUN_IN + max(lags) if lags else 0
+        return ScalarEngine.run_in(tuple(range(1, max(lags, default=0) + 1)))
 
     def split(self, seen: Observations, lags: tuple[int, ...], presample: ArrayLike | None) -> Track:
         return Track.of(seen, lags, self.layout, presample)

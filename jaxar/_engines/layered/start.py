@@ -12,7 +12,8 @@ from jaxar._engines.common.series import typical
 from jaxar._engines.layered.ascent import peak
 from jaxar._engines.layered.sketch import Sketch, sketch
 from jaxar._models.ar import AR, cast
-from jaxar._models.innovations import StudentT
+from jaxar._models.family import Family
+from jaxar._models.innovations import Gaussian, StudentT
 from jaxar._models.layers import LEAST_NOISE, LEAST_VOLATILITY, Volatility
 from jaxar._models.student import NU_MAX
 
@@ -33,8 +34,8 @@ def _guesses(problem: Problem) -> list[tuple[AR, int]]:
         free = [name for name in spec.names if name.startswith(layer) and name not in spec.known]
         return len(free) * (f"{layer}.sigma2" in free and spec.sampled)
 
-    def law(blank: object, sigma2: float, nu: float) -> object:
-        return blank and (StudentT(sigma2, nu) if isinstance(blank, StudentT) else replace(blank, sigma2=sigma2))  # pyright: ignore[reportArgumentType]
+    def law(blank: Family | None, sigma2: float, nu: float) -> Family | None:
+        return blank and (StudentT(sigma2, nu) if isinstance(blank, StudentT) else Gaussian(sigma2))
 
     def guess(scales: tuple[float, float], volatility: tuple[float, float]) -> tuple[AR, int]:
         blank, phi = spec.blank(), jnp.maximum(correlation, 0.9) if scales is _LOUD else correlation

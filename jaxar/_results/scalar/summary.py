@@ -169,7 +169,8 @@ def facts(assessment: ScalarAssessment) -> dict[str, Any]:
             row, spec = rows[member], cohort.spec
             found[member] = {
                 "name": record.data.container.name(member),
-                **{key: getattr(spec, key) for key in ("family", "order", "lags", "volatility", "noise")},
+                **{key: getattr(spec, key) for key in ("family", "order", "lags")},
+                **({"volatility": spec.volatility, "noise": spec.noise} if spec.layered else {}),
                 "terms": record.data.terms.names if record.data.terms else (),
                 "components": spec.components,
                 "method": cohort.solver.name,
