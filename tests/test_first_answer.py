@@ -12,7 +12,7 @@ import oracles
 
 import jaxar
 
-FILL, EXAMPLE = re.findall(r"```python\n(.*?)```", (Path(__file__).parents[1] / "README.md").read_text(), re.DOTALL)
+FILL, EXAMPLE, _ = re.findall(r"```python\n(.*?)```", (Path(__file__).parents[1] / "README.md").read_text(), re.DOTALL)
 WATCH = """
 import json, sys, jax
 compiled, sizes, compile_ = [], [], jax.stages.Lowered.compile
