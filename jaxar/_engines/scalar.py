@@ -18,7 +18,7 @@ from jaxar._engines.common.problem import Problem
 from jaxar._engines.common.series import Series, filtered
 from jaxar._engines.common.units import Units
 from jaxar._engines.protocol import Engine, Load, Summit
-from jaxar._models.ar import AR, is_subset, linear, longest
+from jaxar._models.ar import AR, is_sampled, is_subset, linear, longest
 from jaxar._models.noise import Noise
 from jaxar._models.spec import Spec
 
@@ -84,7 +84,7 @@ class ScalarEngine(Engine):
         return 0 if is_subset(lags) or not lags else _RUN_IN + len(lags)
 
     def one_step(self, key: PRNGKeyArray, model: AR, seen: Observations, stop: Array) -> tuple[Any, Flag]:
-        particles = PARTICLES if model.innovations.has_latents or seen.limits is not None else 1
+        particles = PARTICLES if is_sampled(model) or seen.limits is not None else 1
         models = jax.tree.map(lambda leaf: leaf[None], model)
         found = self.posterior.one_step(self.layout, 1, particles, key, models, seen, stop, 0 * stop)
         return found, self.law(model, seen, stop).fits

@@ -119,6 +119,10 @@ class Units(NamedTuple):
         limits = None if seen.limits is None else scaled(seen.limits, 1 / self.scale)
         return seen._replace(values=self.series(seen.values), limits=limits)
 
+    def keeping_beta(self, seen: Observations) -> Observations:
+        """The observations in units that have no basis, with the covariates scaled so that beta stays as it is."""
+        return self.seen(seen)._replace(exog=None if seen.exog is None else seen.exog / self.scale)
+
     def model(self, model: AR) -> AR:
         """The model in standard units."""
         model, centre = cast(model, self.scale.dtype), self.centre

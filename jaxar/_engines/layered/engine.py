@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxar._engines.common.algebra import Flag, Matrix, Scalar, Statistics, Vector, times
-from jaxar._engines.common.chain import PARTICLES
+from jaxar._engines.common.algebra import Matrix, Scalar, Statistics, Vector, times
 from jaxar._engines.common.chart import Chart
 from jaxar._engines.common.observations import Observations
 from jaxar._engines.common.passes import without_derivative
@@ -62,12 +61,6 @@ class LayeredEngine(ScalarEngine):
 
     def law(self, model: AR, seen: Observations, stop: Array) -> LayeredLaw:
         return LayeredLaw.of(self.layout, model, seen, stop)
-
-    def one_step(self, key: PRNGKeyArray, model: AR, seen: Observations, stop: Array) -> tuple[Any, Flag]:
-        models, count = jax.tree.map(lambda leaf: leaf[None], model), PARTICLES if is_sampled(model) else 1
-        return posterior.one_step(self.layout, 1, count, key, models, seen, stop, 0 * stop), self.law(
-            model, seen, stop
-        ).fits
 
     def begin(self, noise: Noise, model: AR, seen: Observations, series: Array | None) -> tuple:
         """A chain after its burn-in, during which any values of `series` count as observed."""
@@ -156,7 +149,7 @@ class LayeredEngine(ScalarEngine):
     ) -> tuple[Scalar, Scalar]:
         rest = seen.less(model.beta).values
         units, error = Units.of(rest), jnp.zeros((), rest.dtype)
-        standard = units.seen(seen)._replace(exog=None if seen.exog is None else seen.exog / units.scale)
+        standard = units.keeping_beta(seen)
         model, track = units.model(model), self.split(standard, model.lags, presample)
         if is_sampled(model):
             value, error = _sampled(Noise.of(key), model, track, jnp.asarray(tolerance, rest.dtype))

@@ -53,7 +53,7 @@ class LayeredLaw(eqx.Module):
         """The law of the values from time 0 to `stop`."""
         units = Units.of(seen.values)
         model = units.model(model)
-        seen = units.seen(seen)._replace(exog=None if seen.exog is None else seen.exog / units.scale)
+        seen = units.keeping_beta(seen)
         swell = 1 if model.volatility is None else jnp.exp(model.volatility.variance() / 4)
         bare = AR(model.intercept, every_lag(model), model.innovations.scaled(swell))  # pyright: ignore[reportArgumentType]
         return cls(units, model, Track.of(seen, model.lags, layout, ends=ends_of(bare, seen.values, stop)))

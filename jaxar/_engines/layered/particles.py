@@ -21,7 +21,7 @@ from jaxar._engines.common.algebra import Flag, Scalar
 from jaxar._engines.layered.kalman import Recent, Tick, coefficients
 from jaxar._engines.layered.proposals import Course, lattice, variances
 from jaxar._engines.layered.track import Track
-from jaxar._engines.packed.particles import PerParticle, Prediction
+from jaxar._engines.packed.particles import PerParticle, Prediction, parents_by
 from jaxar._models.ar import AR
 from jaxar._models.logarithms import log
 from jaxar._models.noise import Noise
@@ -83,8 +83,7 @@ def _resampled(noise: Noise, cloud: _Cloud, keys: PerParticle, seen: Flag) -> _C
     ranks = ((keys - keys.min()) / (jnp.ptp(keys) + 1e-30) * (2**30 // count - 1)).astype(jnp.int32)
     order = lax.sort(ranks * count + jnp.arange(count, dtype=jnp.int32), is_stable=False) % count
     chances = jnp.where(seen, (1 - _EVEN) * jnp.exp(lax.stop_gradient(cloud.log_weights)) + _EVEN / count, 1 / count)
-    taken = jnp.ceil(count * jnp.cumsum(chances[order][:-1]) - noise.uniform()).astype(jnp.int32)
-    parents = order[jnp.cumsum(jnp.zeros(count, jnp.int32).at[taken].add(1, mode="drop"))]
+    parents = order[parents_by(noise, chances[order])]
     kept = cloud._replace(log_weights=cloud.log_weights - log(count * chances))
     return jax.tree.map(lambda part: part[..., parents], kept)
 

@@ -27,11 +27,9 @@ _KEPT = 0.9
 
 
 def _bundle(*call: *Call) -> Bundle:
-    layout, chains, count, key, models, seen, stop, first = call
+    layout, _, _, _, models, seen, stop, _ = call
     law = LayeredLaw.of(layout, jax.tree.map(lambda leaf: leaf[0], models), seen, stop)
-    return Bundle(
-        law.units, mapped(law.units.model)(models), law.track, Noise.of(key), first + jnp.arange(chains), count
-    )
+    return Bundle.of(law.units, law.track, call)
 
 
 def _over_draws(call: tuple, note: Callable[[AR, Bundle, Hidden, Swept], tuple[Series, Series]]) -> tuple:

@@ -144,14 +144,19 @@ def _step(noise: Noise, model: AR, cloud: _Cloud, row: _Row) -> tuple[_Cloud, Pr
     return _Cloud(means, covariances, after - log_density), Prediction(log_density, centre, below, above)
 
 
+def parents_by(noise: Noise, chances: PerParticle) -> Array:
+    """The parent of each new particle, by systematic resampling with these chances."""
+    # How many of the evenly spaced marks each particle and those before it take.
+    taken = jnp.ceil(len(chances) * jnp.cumsum(chances[:-1]) - noise.uniform()).astype(jnp.int32)
+    return jnp.cumsum(jnp.zeros(len(chances), jnp.int32).at[taken].add(1, mode="drop"))
+
+
 def _resample(noise: Noise, cloud: _Cloud, allowed: Bool[Array, ""]) -> _Cloud:
     """Systematic resampling, once the weights have degenerated."""
     weights, count = jnp.exp(lax.stop_gradient(cloud.log_weights)), len(cloud.log_weights)
     # Part of the chance is spread evenly, to keep particles whose outlier has yet to show in the data.
     chances = 0.75 * weights + 0.25 / count
-    # How many of the evenly spaced marks each particle and those before it take.
-    taken = jnp.ceil(count * jnp.cumsum(chances[:-1]) - noise.uniform()).astype(jnp.int32)
-    parents = jnp.cumsum(jnp.zeros(count, jnp.int32).at[taken].add(1, mode="drop"))
+    parents = parents_by(noise, chances)
     kept = cloud._replace(log_weights=cloud.log_weights - jnp.log(chances) - math.log(count))
     kept = jax.tree.map(lambda part: part[..., parents], kept)
     wanted = allowed & (jnp.square(weights).sum() * count > 2)

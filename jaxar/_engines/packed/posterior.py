@@ -42,6 +42,12 @@ class Bundle(NamedTuple):
     chains: Integer[Array, " chains"]
     moments: int
 
+    @classmethod
+    def of(cls, units: Units, gaps: Any, call: Call) -> "Bundle":
+        """The block of chains that a call asks for, over gaps in these units."""
+        _, chains, count, key, models, _, _, first = call
+        return cls(units, mapped(units.model)(models), gaps, Noise.of(key), first + jnp.arange(chains), count)
+
     def model(self, chain: Array | int) -> AR:
         return jax.tree.map(lambda leaf: leaf[chain % len(leaf)], self.models)
 
@@ -63,11 +69,9 @@ def moments_for(length: int) -> int:
 
 
 def _bundle(*call: *Call) -> Bundle:
-    layout, chains, count, key, models, seen, stop, first = call
+    layout, _, _, _, models, seen, stop, _ = call
     law = PackedLaw.of(layout, jax.tree.map(lambda leaf: leaf[0], models), seen, stop)
-    return Bundle(
-        law.units, mapped(law.units.model)(models), law.gaps, Noise.of(key), first + jnp.arange(chains), count
-    )
+    return Bundle.of(law.units, law.gaps, call)
 
 
 def _at_gaps(bundle: Bundle, fill: PerRow) -> tuple[Array, PerRow]:

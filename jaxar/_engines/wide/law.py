@@ -27,7 +27,7 @@ from jaxar._models.noise import Noise
 def covered(layout: WideLayout, lags: tuple[int, ...], seen: Observations, stop: Stop) -> tuple[Units, Windows]:
     """A series' standard units, and its windows in them from time 0 to `stop`."""
     units = Units.of(seen.values)
-    scaled = units.seen(seen)._replace(exog=None if seen.exog is None else seen.exog / units.scale)
+    scaled = units.keeping_beta(seen)
     return units, find_windows(scaled, lags, layout, stop=stop)
 
 

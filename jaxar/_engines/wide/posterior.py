@@ -18,14 +18,12 @@ from jaxar._engines.wide.law import covered
 from jaxar._engines.wide.windows import Windows
 from jaxar._models.ar import AR, longest
 from jaxar._models.family import Latent
-from jaxar._models.mapping import mapped
 from jaxar._models.noise import Noise
 
 
 def _bundle(*call: *Call) -> Bundle:
-    layout, chains, count, key, models, seen, stop, first = call
-    units, windows = covered(layout, models.lags, seen, stop)
-    return Bundle(units, mapped(units.model)(models), windows, Noise.of(key), first + jnp.arange(chains), count)
+    layout, _, _, _, models, seen, stop, _ = call
+    return Bundle.of(*covered(layout, models.lags, seen, stop), call)
 
 
 def _at_gaps(bundle: Bundle, fills: Float[Array, "*draws blocks band"]) -> tuple[Array, Array]:
