@@ -15,7 +15,7 @@ from jaxar._auto.periods import Series
 from jaxar._auto.posterior import AutoPosterior
 from jaxar._auto.record import AutoRecord, covariates_in
 from jaxar._auto.rehearsal import rehearse
-from jaxar._auto.rivals import profile_of
+from jaxar._auto.rivals import fitter_of
 from jaxar._auto.smoother import straight
 from jaxar._auto.spikes import without_spikes
 from jaxar._data.gaps import runs_of
@@ -146,7 +146,7 @@ def _rivals(
         for period in setting.whole_seasons[:1]:
             found["season"] = pd.Series(own).groupby(np.arange(len(own)) % period).ffill().to_numpy()
         if setting.waves and "line" in found:
-            found["profile"] = profile_of(own, setting.design[1 : 2 + len(setting.waves)])
+            found["profile"] = fitter_of(setting.design[1 : 2 + len(setting.waves)], ~np.isnan(own))(own)
         if (others := near.get(series)) and "line" in found:
             columns = neighbours.at_rows(
                 {other: straight(values[other][None])[0] for other in others}, rows, rows[series]

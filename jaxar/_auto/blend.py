@@ -4,13 +4,15 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
-from jaxar._auto import equations
-from jaxar._auto.equations import Factor, PerTime
+from jaxar._auto import bands
+from jaxar._auto.bands import Bands
+from jaxar._auto.equations import PerTime
 from jaxar._auto.errors import Field, Score, Tail
 from jaxar._auto.periods import Series
 from jaxar._auto.setting import Setting
-from jaxar._auto.smoother import Coefficients, Smoother, straight
+from jaxar._auto.smoother import Coefficients, Smoother, Stack, straight
 from jaxar._auto.trials import LINE, Candidate
 
 
@@ -41,28 +43,35 @@ class Blend:
         return replace(self, members=tuple(member._replace(share=member.share / total) for member in kept))
 
 
-def both_ways(setting: Setting, candidate: Candidate, values: Series | None = None) -> Smoother:
-    levels = setting.scale(candidate.transform).apply(setting.values if values is None else values)
-    return Smoother(setting.mirrored._replace(values=np.stack([levels, levels[::-1]])), candidate.lags)
+def mirrored(setting: Setting, transform: str | None) -> Stack:
+    """The setting's series forwards and backwards, in standard units."""
+    levels = setting.scale(transform).apply(setting.values)
+    return setting.mirrored._replace(values=np.stack([levels, levels[::-1]]))
 
 
-def forward_share(smoother: Smoother) -> Series:
-    """How much the forward model counts at each time. Each is blind until it has its lags, and then fades in."""
-    span = smoother.lags[-1]
-    sight = (np.cumsum(smoother.equations.counted, axis=1) / span).clip(1e-9, 1)
-    return sight[0] / (sight[0] + sight[1, ::-1])
+def both_ways(setting: Setting, candidate: Candidate) -> Smoother:
+    return Smoother(mirrored(setting, candidate.transform), candidate.lags)
 
 
-def joined(smoother: Smoother, values: PerTime) -> Series:
-    share = forward_share(smoother)
-    return share * values[0] + (1 - share) * values[1, ::-1]
+def forward_share(gaps: Bool[np.ndarray, " time"], candidate: Candidate) -> Series:
+    """How much the forward model counts at each of the gaps. Each is blind until it has its lags, and then fades in."""
+    span, times = candidate.lags[-1], np.flatnonzero(gaps)
+    seen = times - gaps.argmin(), len(gaps) - 1 - times - gaps[::-1].argmin()
+    forwards, backwards = ((np.array(seen) + 1 - span) / span).clip(1e-9, 1)
+    return forwards / (forwards + backwards)
 
 
-def spreads(smoother: Smoother, model: Coefficients, fill: PerTime) -> tuple[PerTime, Factor]:
+def joined(gaps: Bool[np.ndarray, " time"], candidate: Candidate, values: PerTime) -> Float[np.ndarray, " gaps"]:
+    """The average at each gap of what the forward and the backward model give."""
+    share = forward_share(gaps, candidate)
+    return share * values[0, gaps] + (1 - share) * values[1, ::-1][gaps]
+
+
+def spreads(smoother: Smoother, model: Coefficients, fill: PerTime) -> tuple[PerTime, Bands]:
     """The standard deviation of each missing value under the local scales, and the factor that draws them."""
     factor = smoother.factor(model, smoother.scales(model, fill) ** -2)
     found = np.zeros(fill.shape)
-    found.ravel()[smoother.equations.places] = np.sqrt(equations.variances(factor))
+    found.ravel()[smoother.equations.places] = np.sqrt(bands.variances(factor))
     return found, factor
 
 
@@ -74,24 +83,33 @@ def field_of(blend: Blend, setting: Setting, filled: Series) -> Field:
     spread, factor = spreads(smoother, model, np.stack([levels, levels[::-1]]))
 
     def normal(count: int, rng: np.random.Generator) -> np.ndarray:
-        drawn = equations.deviations(factor, rng.standard_normal((count, factor.shape[1])).T).T
+        drawn = bands.deviations(factor, rng.standard_normal((count, factor.size)).T).T
         forwards, backwards = np.split(drawn / spread.ravel()[smoother.equations.places], 2, axis=1)
-        share = forward_share(smoother)[gaps]
+        share = forward_share(gaps, candidate)
         return np.sqrt(share) * forwards + np.sqrt(1 - share) * backwards[:, ::-1]
 
-    return Field(scale, gaps, joined(smoother, spread)[gaps], normal)
+    return Field(scale, gaps, joined(gaps, candidate, spread), normal)
 
 
-def refilled(blend: Blend, setting: Setting, values: Series) -> Series:
-    """`values`, which may have more gaps than the setting's, filled by the members without being fitted again."""
-    total = np.zeros(len(values))
-    for candidate, share, model in blend.members:
-        smoother = both_ways(setting, candidate, values)
-        fill = straight(smoother.stack.values)
+def refilled(blend: Blend, setting: Setting, copies: PerTime) -> PerTime:
+    """Copies of the setting's series, which may have more gaps, filled by the members without being fitted again."""
+    gaps, times = np.isnan(copies), np.arange(copies.shape[1])
+    both = np.stack([copies, copies[:, ::-1]], 1).reshape(-1, len(times))
+    stack = (
+        setting.mirrored if len(copies) == 1 else setting.stack(both, np.tile([times, times[::-1]], (len(copies), 1)))
+    )
+    total, smoothers = np.where(gaps, 0, copies), {}
+    for candidate, share, model in sorted(blend.members, key=lambda member: member.candidate.lags):
+        if candidate.lags not in smoothers:
+            smoothers = {candidate.lags: Smoother(stack._replace(values=both), candidate.lags, 2)}
+        smoother, scale = smoothers[candidate.lags], setting.scale(candidate.transform)
+        model = Coefficients(*(np.concatenate([part] * len(copies)) for part in model))
+        fill = straight(scale.apply(both))
         for heavy in () if candidate == LINE else (False, True)[: 1 + candidate.heavy]:
             weights = smoother.weights(model, fill) if heavy else np.ones_like(fill)
             fill = smoother.centred(model, fill, weights, smoother.factor(model, weights))
-        total += share * setting.within(setting.scale(candidate.transform).undo(joined(smoother, fill)))
+        for row, missing, pair in zip(total, gaps, fill.reshape(len(copies), 2, -1), strict=True):
+            row[missing] += share * setting.within(scale.undo(joined(missing, candidate, pair)))
     return total
 
 

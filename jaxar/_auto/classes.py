@@ -57,8 +57,9 @@ class Reach(NamedTuple):
 
 def _covered(starts: np.ndarray, lengths: np.ndarray, total: int) -> Mask:
     """The times within these runs, which wrap round at the end."""
-    changes = np.bincount(starts, minlength=2 * total + 1) - np.bincount(starts + lengths, minlength=2 * total + 1)
-    return changes.cumsum()[:-1].reshape(2, total).sum(0) > 0
+    covered = np.zeros(total, bool)
+    covered.put(np.arange(lengths.sum()) + (starts + lengths - lengths.cumsum()).repeat(lengths), True, "wrap")
+    return covered
 
 
 def _classes_of_runs(missing: Mask) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

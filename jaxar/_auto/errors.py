@@ -1,7 +1,7 @@
 """What the hidden values say: which guesses to average, and how far off a fill will be."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -10,9 +10,12 @@ from scipy import special
 from jaxar._auto.setting import Scale
 
 Hidden = Float[np.ndarray, " hidden"]
+Key = TypeVar("Key")
 
 LEAST_HIDDEN = 5
 _PICKS = 6
+# Guesses that differ by less than this share of their error are alike.
+_ALIKE = 0.1
 _TAILS = np.array([2.0, 2.5, 3, 4, 5, 7, 10, 20, 50])
 # The share of the hidden values that the tail is made to hold exactly.
 _MATCHED = 0.9
@@ -29,6 +32,13 @@ class Score(NamedTuple):
 
 def error_of(guesses: Float[np.ndarray, "*candidates hidden"], truth: Hidden) -> np.ndarray:
     return np.nan_to_num(np.abs(guesses - truth).mean(-1), nan=np.inf)
+
+
+def distinct(guesses: Mapping[Key, Hidden], truth: Hidden) -> list[Key]:
+    """The two best candidates, or the best alone if the other's guesses are so like its own as to add nothing."""
+    errors = {candidate: float(error_of(own, truth)) for candidate, own in guesses.items()}
+    best, *others = sorted(errors, key=errors.__getitem__)[:2]
+    return [best, *(other for other in others if error_of(guesses[other], guesses[best]) > _ALIKE * errors[best])]
 
 
 def shares_of(

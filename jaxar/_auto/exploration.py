@@ -1,7 +1,7 @@
 """From a batch to its record: read each series, search its models, join it to its neighbours, and rehearse."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 import numpy as np
 
@@ -15,8 +15,12 @@ from jaxar._auto.search import prepare, search
 from jaxar._auto.setting import Setting
 from jaxar._data.data import Data
 from jaxar._data.limits import is_bounded
+from jaxar._runtime import cores
 from jaxar._runtime.blas import small_algebra
 from jaxar._runtime.workers import progress_bar
+
+# The series that go through the search together have about this many values.
+_VALUES_IN_A_PACK = 2**16
 
 
 def _natural(data: Data, series: int) -> tuple[float, float] | None:
@@ -45,6 +49,23 @@ def _quantity(data: Data, series: int, wishes: Wishes) -> Quantity:
 def _prepared(data: Data, series: int, values: np.ndarray, wishes: Wishes, kind: str) -> Setting:
     bounds = modelled_bounds(kind, wishes.bounds) or _natural(data, series)
     return prepare(values, data.container.one(series).index, covariates_in(data, series), wishes.seasons, bounds)
+
+
+def _choose(record: AutoRecord, wishes: dict[int, Wishes], searched: Container[int], with_tails: bool) -> None:
+    """Record the reading of each series that has wishes, and the blends of the `searched` among those."""
+
+    def read(series: int) -> Setting:
+        values, kind = record.values(series), record.kind(series)
+        setting = _prepared(record.data, series, values, wishes[series], kind)
+        spikes = np.flatnonzero(np.isnan(setting.values) & ~np.isnan(values))
+        given = wishes[series].bounds is not None or kind in RESHAPED
+        record.readings[series] = Reading(setting.seasons, setting.bounds, spikes, given=given)
+        return setting
+
+    size = sum(len(record.data.values[series]) for series in wishes)
+    settings = zip(wishes, cores.each(read, list(wishes), size // 2), strict=True)
+    kept = {series: setting for series, setting in settings if series in searched}
+    record.blends.update(zip(kept, search(list(kept.values()), record.seed, with_tails), strict=True))
 
 
 def explore(
@@ -76,17 +97,15 @@ def explore(
         raise ValueError(f"there is no number in {'any series' if data.container.shape else 'the series'} to fill from")
     gappy = {series for series in numbered if np.isnan(data.exact(series)).any()}
     with small_algebra():
-        with progress_bar(len(numbered), progress, "choosing") as bar:
-            for series in numbered:
-                if every or series in gappy or (joint and gappy):
-                    values, kind = record.values(series), record.kind(series)
-                    setting = _prepared(data, series, values, wishes[series], kind)
-                    spikes = np.flatnonzero(np.isnan(setting.values) & ~np.isnan(values))
-                    given = wishes[series].bounds is not None or kind in RESHAPED
-                    record.readings[series] = Reading(setting.seasons, setting.bounds, spikes, given=given)
-                    if every or series in gappy:
-                        record.blends[series] = search(setting, seed)
-                bar.update()
+        read = [series for series in numbered if every or series in gappy or (joint and gappy)]
+        with_tails = every or with_margins or any(record.kind(series) == "cumulative" for series in numbered)
+        lengths = {series: len(data.values[series]) for series in read}
+        with progress_bar(len(read), progress, "choosing") as bar:
+            for pack in cores.packs(sorted(read, key=lengths.__getitem__), lengths.__getitem__, _VALUES_IN_A_PACK):
+                _choose(record, {series: wishes[series] for series in pack}, lengths if every else gappy, with_tails)
+                bar.update(len(pack))
+        for found in record.readings, record.blends:
+            found.update({series: found.pop(series) for series in sorted(found)})
         for members in _on_same_rows(record) if joint else ():
             needy = [series for series in members if series in gappy and np.isnan(record.values(series)).any()]
             spare = _join(record, members, needy, every, progress)

@@ -1,23 +1,29 @@
 """Fills that lean on the other series of a table, where that lowers the error on hidden values."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+import itertools
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
 
+from jaxar._auto import tasks
 from jaxar._auto.blend import Blend, refilled
-from jaxar._auto.errors import Score, Tail, error_of, shares_of
+from jaxar._auto.errors import Score, Tail, distinct, error_of, shares_of
+from jaxar._auto.neighbours import largest
 from jaxar._auto.network import Network, VectorCandidate, VectorTrial
 from jaxar._auto.periods import Series
 from jaxar._auto.search import can_be_modelled
 from jaxar._auto.setting import Scale, Setting
 from jaxar._auto.smoother import Smoother
-from jaxar._auto.trials import FIRST_LAGS, fit_from_lines
-from jaxar._auto.vector import VectorCoefficients
+from jaxar._auto.tasks import Task
+from jaxar._auto.trials import FIRST_LAGS
+from jaxar._auto.vector import Rows, VectorCoefficients
+from jaxar._runtime import cores
 
 Mask = Bool[np.ndarray, "time series"]
+Trials = dict[VectorCandidate, list[VectorTrial]]
 
 _MOST_SERIES, _ROWS_PER_SERIES, _BLOCK = 40, 12, 512
 _LEAST_CORRELATION, _MARGIN, _LEAST_HIDDEN = 0.05, 0.02, 12
@@ -27,6 +33,7 @@ _SPARSE = 0.6
 _SHAPES = ((3, 0), (2, 4), (1, 6))
 # The folds together have about this many values, and a group at most this many pairs of gaps that share a window.
 _VALUES, _PAIRS = 40_000, 4e7
+_VALUES_IN_A_PACK = 2**17
 
 
 @dataclass(frozen=True)
@@ -50,16 +57,22 @@ class Joint(NamedTuple):
     fill: np.ndarray
 
 
-def _surprises(setting: Setting) -> Series:
-    """The innovations of a short model, clipped, and 0 where a gap hides them. Seasons alone make no neighbours."""
-    if np.isnan(setting.values).mean() > _SPARSE:
-        return _sparse_surprises(setting)
-    times = np.arange(len(setting.values))[None]
-    smoother = Smoother(setting.stack(Scale.of(None, setting.values).apply(setting.values)[None], times), FIRST_LAGS)
-    innovations = np.nan_to_num(smoother.innovations(*fit_from_lines(smoother, np.random.default_rng(0)))[0])
-    seen = smoother.scored[0]
-    sizes = np.abs(innovations[seen])
-    return seen * np.clip(innovations / ((np.quantile(sizes, 0.9) if len(sizes) else 0) or 1), -1.5, 1.5)
+def _surprises(settings: Sequence[Setting]) -> list[Series]:
+    """The innovations of short models, clipped, and 0 where a gap hides them. Seasons alone make no neighbours."""
+    wanted = {
+        place: Task(
+            one.stack(one.scale(None).apply(one.values)[None], np.arange(one.length)[None]), FIRST_LAGS, 3, False
+        )
+        for place, one in enumerate(settings)
+        if np.isnan(one.values).mean() <= _SPARSE
+    }
+    found = {}
+    for place, (fit,) in tasks.run(wanted, 0).items():
+        smoother = Smoother(wanted[place].stack, FIRST_LAGS)
+        innovations, seen = np.nan_to_num(smoother.innovations(*fit)[0]), smoother.scored[0]
+        sizes = np.abs(innovations[seen])
+        found[place] = seen * np.clip(innovations / ((np.quantile(sizes, 0.9) if len(sizes) else 0) or 1), -1.5, 1.5)
+    return [found[place] if place in found else _sparse_surprises(one) for place, one in enumerate(settings)]
 
 
 def _sparse_surprises(setting: Setting) -> Series:
@@ -72,9 +85,13 @@ def _sparse_surprises(setting: Setting) -> Series:
 
 
 def _neighbours(settings: Mapping[int, Setting], wanted: Sequence[int]) -> dict[int, list[int]]:
-    """For each wanted series, those whose innovations go with its own more than chance allows, the closest first."""
+    """For each wanted series, the closest of those whose innovations go with its own more than chance allows.
+
+    The series that have the most such come first.
+    """
     names, found = np.array(list(settings)), {}
-    surprises = np.stack([_surprises(setting) for setting in settings.values()])
+    packs = cores.packs(settings.values(), lambda setting: setting.length, _VALUES_IN_A_PACK)
+    surprises = np.vstack([_surprises([replace(setting) for setting in pack]) for pack in packs])
     squares, seen = np.square(surprises), (surprises != 0).astype(float)
     # A sparse series gives little evidence, and has much to gain. The hidden values will judge its neighbours.
     doubts = np.array([[2 * (np.isnan(setting.values).mean() <= _SPARSE)] for setting in settings.values()])
@@ -84,10 +101,8 @@ def _neighbours(settings: Mapping[int, Setting], wanted: Sequence[int]) -> dict[
         sure = products > (np.sqrt(2 * np.log(len(names))) + doubts[block]) * np.sqrt(squares[block] @ squares.T)
         sizes *= sure & (sizes > _LEAST_CORRELATION) & (names != names[block, None])
         for place, closeness in zip(block, sizes, strict=True):
-            found[int(names[place])] = names[
-                np.argsort(-closeness, kind="stable")[: np.count_nonzero(closeness)]
-            ].tolist()
-    return found
+            found[int(names[place])] = np.count_nonzero(closeness), names[largest(closeness, _MOST_SERIES)].tolist()
+    return {series: found[series][1] for series in sorted(found, key=lambda series: -found[series][0])}
 
 
 def find_groups(settings: Mapping[int, Setting], wanted: Sequence[int]) -> Iterator[tuple[list[int], list[int]]]:
@@ -99,7 +114,7 @@ def find_groups(settings: Mapping[int, Setting], wanted: Sequence[int]) -> Itera
     neighbours = {series: closest for series, closest in _neighbours(settings, wanted).items() if closest}
     gaps = {series: np.count_nonzero(np.isnan(setting.values)) for series, setting in settings.items()}
     while neighbours:
-        first = max(neighbours, key=lambda series: len(neighbours[series]))
+        first = next(iter(neighbours))
         size = np.clip(settings[first].length // _ROWS_PER_SERIES, 2, _MOST_SERIES)
         further = (other for neighbour in neighbours[first][:size] for other in neighbours.get(neighbour, [])[:size])
         group = list(dict.fromkeys([first, *neighbours[first], *further]))[:size]
@@ -110,7 +125,8 @@ def find_groups(settings: Mapping[int, Setting], wanted: Sequence[int]) -> Itera
             for member in group
             if member == first or (member in neighbours and {*neighbours[member][:3]} <= {*group})
         ]
-        neighbours = {series: closest for series, closest in neighbours.items() if series not in served}
+        for series in served:
+            del neighbours[series]
         yield group, served
 
 
@@ -132,30 +148,51 @@ def hide(missing: Mask, served: Bool[np.ndarray, " series"], rng: np.random.Gene
     return hidden & np.roll(np.roll(hidden, -start, 0).cumsum(0) <= counts // 4, start, 0)
 
 
+def _fitted(
+    network: Network, copies: Sequence[Rows], candidates: Iterable[VectorCandidate], seed: int, known: Trials
+) -> Trials:
+    """The known trials, and these candidates' on each copy. Any other shape starts from the fill of order 1."""
+    found, candidates = dict(known), list(candidates)
+
+    def fit(wanted: tuple[VectorCandidate, int]) -> VectorTrial:
+        candidate, copy = wanted
+        before = found.get(VectorCandidate(candidate.transform, 1))
+        rng = np.random.default_rng([seed, copy, candidate.order, candidate.parts])
+        return network.fit(candidate, copies[copy], before[copy].fill if before else None, rng)
+
+    for stage in [VectorCandidate(candidate.transform, 1) for candidate in candidates], candidates:
+        new = [candidate for candidate in dict.fromkeys(stage) if candidate not in found]
+        wanted = list(itertools.product(new, range(len(copies))))
+        trials = iter(cores.each(fit, wanted, len(wanted) * network.values.size))
+        found |= {candidate: [next(trials) for _ in copies] for candidate in new}
+    return found
+
+
 class _Contest:
     """The vector candidates of one group, on copies of it with values hidden."""
 
-    def __init__(self, network: Network, blends: Mapping[int, Blend], rng: np.random.Generator) -> None:
-        self.network, self.rng, values = network, rng, network.values
+    def __init__(self, network: Network, blends: Mapping[int, Blend], seed: int) -> None:
+        self.network, self.seed, values, rng = network, seed, network.values, np.random.default_rng(seed)
         served = np.isin(np.arange(values.shape[1]), list(blends))
         size = values.size if np.isnan(values).mean() <= _SPARSE else np.count_nonzero(~np.isnan(values))
         self.hidden = np.stack([hide(np.isnan(values), served, rng) for _ in range(np.clip(_VALUES // size, 1, 4))])
         self.folds, self.places = np.where(self.hidden, np.nan, values), np.nonzero(self.hidden)[2]
         self.truth, alone = np.broadcast_to(values, self.hidden.shape)[self.hidden], self.folds.copy()
-        for place, blend in blends.items():
-            alone[..., place] = [refilled(blend, network.settings[place], fold[:, place]) for fold in self.folds]
-        self.alone, self.trials = alone[self.hidden], dict[VectorCandidate, list[VectorTrial]]()
+
+        def fill_alone(place: int) -> None:
+            alone[..., place] = refilled(blends[place], network.settings[place], self.folds[..., place])
+
+        cores.each(fill_alone, list(blends), 2 * len(blends) * self.folds[..., 0].size)
+        self.alone, self.trials = alone[self.hidden], Trials()
         # Each series counts alike, whatever its units.
         sizes = np.bincount(self.places, np.abs(self.alone - self.truth)) / np.bincount(self.places)
         self.units = np.where(sizes > 0, sizes, np.inf)[self.places]
 
+    def _try(self, candidates: list[VectorCandidate]) -> list[VectorCandidate]:
+        self.trials = _fitted(self.network, list(self.folds), candidates, self.seed, self.trials)
+        return candidates
+
     def guesses(self, candidate: VectorCandidate) -> np.ndarray:
-        if candidate not in self.trials:
-            before = self.trials.get(VectorCandidate(candidate.transform, 1), [None] * len(self.folds))
-            pairs = zip(self.folds, before, strict=True)
-            self.trials[candidate] = [
-                self.network.fit(candidate, fold, trial and trial.fill, self.rng) for fold, trial in pairs
-            ]
         return np.stack([trial.fill for trial in self.trials[candidate]])[self.hidden]
 
     def error(self, candidate: VectorCandidate) -> float:
@@ -164,12 +201,12 @@ class _Contest:
     def shares(self) -> dict[VectorCandidate, float]:
         """The candidates' shares of the fill. Every transform is tried at order 1, and the best two in other shapes."""
         (length, size), positive = self.folds.shape[1:], (np.nanmin(self.network.values, 0) >= 0).any()
-        firsts = sorted(
-            (VectorCandidate(transform, 1) for transform in ((None, "sqrt", "log") if positive else (None,))),
-            key=self.error,
-        )
+        transforms = (None, "sqrt", "log") if positive else (None,)
+        firsts = sorted(self._try([VectorCandidate(transform, 1) for transform in transforms]), key=self.error)
         shapes = [shape for shape in _SHAPES if length > _ROWS_PER_SERIES * size * shape[1]]
-        candidates = [*firsts, *(VectorCandidate(first.transform, *shape) for first in firsts[:2] for shape in shapes)]
+        leading = distinct({first: self.guesses(first) / self.units for first in firsts}, self.truth / self.units)
+        others = [VectorCandidate(first.transform, *shape) for first in leading for shape in shapes]
+        candidates = self._try(firsts + others)
         shares, _ = shares_of(
             np.stack([self.guesses(candidate) for candidate in candidates]) / self.units,
             self.truth / self.units,
@@ -179,9 +216,13 @@ class _Contest:
 
     def spread(self, candidate: VectorCandidate) -> np.ndarray:
         found = np.zeros(self.folds.shape)
-        for rows, fold, trial in zip(found, self.folds, self.trials[candidate], strict=True):
-            for place, field in enumerate(self.network.fields(candidate.transform, trial, fold)):
-                rows[field.gaps, place] = field.spread
+
+        def of_copy(copy: int) -> None:
+            fields = self.network.fields(candidate.transform, self.trials[candidate][copy], self.folds[copy])
+            for place, field in enumerate(fields):
+                found[copy, field.gaps, place] = field.spread
+
+        cores.each(of_copy, range(len(found)), found.size)
         return found[self.hidden]
 
 
@@ -199,8 +240,8 @@ def search_group(
     series: list[int], network: Network, blends: Mapping[int, Blend], number: int, seed: int, always: bool
 ) -> tuple[Group, dict[int, Joint]] | None:
     """The group and its part in each series of `blends` that it helps, or if it helps none and not `always`, None."""
-    rng, values = np.random.default_rng(seed), network.values
-    contest = _Contest(network, {series.index(member): blend for member, blend in blends.items()}, rng)
+    values = network.values
+    contest = _Contest(network, {series.index(member): blend for member, blend in blends.items()}, seed)
     if not len(judged := np.flatnonzero(np.bincount(contest.places) >= _LEAST_HIDDEN)):
         return None
     shares, masks = contest.shares(), {int(place): contest.places == place for place in judged}
@@ -208,10 +249,8 @@ def search_group(
     parts = {place: _part(contest.alone[mask], together[mask], contest.truth[mask]) for place, mask in masks.items()}
     if not (parts := {place: part for place, part in parts.items() if part[0]}) and not always:
         return None
-    lead, final = min((candidate for candidate in contest.trials if not candidate.parts), key=contest.error), {}
-    for needed in [*(VectorCandidate(chosen.transform, 1) for chosen in (lead, *shares)), lead, *shares]:
-        before = final.get(VectorCandidate(needed.transform, 1))
-        final[needed] = final.get(needed) or network.fit(needed, values, before and before.fill, rng)
+    lead = min((candidate for candidate in contest.trials if not candidate.parts), key=contest.error)
+    final = {candidate: trial for candidate, (trial,) in _fitted(network, [values], [lead, *shares], seed, {}).items()}
     fill, spread, joints = (
         np.add.reduce([share * final[candidate].fill for candidate, share in shares.items()]),
         contest.spread(lead),

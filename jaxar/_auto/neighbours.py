@@ -36,18 +36,26 @@ def rows_in_common(data: Data, members: Collection[int]) -> Rows:
     return {series: times.get_indexer(index) for series, index in indexes.items()}
 
 
-def at_rows(values: Mapping[int, Series], rows: Rows, wanted: np.ndarray | slice) -> Columns:
+def at_rows(values: Mapping[int, Series], rows: Rows, wanted: np.ndarray) -> Columns:
     """These series at the wanted positions among the times of all."""
-    columns = np.full((len(values), 1 + max(own.max() for own in rows.values())), np.nan)
+    columns = np.full((len(values), 1 + max(wanted.max(), *(rows[series].max() for series in values))), np.nan)
     for column, (series, own) in zip(columns, values.items(), strict=True):
         column[rows[series]] = own
     return columns[:, wanted]
 
 
+def largest(sizes: Float[np.ndarray, " series"], most: int) -> Integer[np.ndarray, " picked"]:
+    """The places of at most so many of the largest sizes that are not 0, the largest first."""
+    places = np.flatnonzero(sizes)
+    if len(places) > most:
+        places = places[sizes[places] >= np.partition(sizes[places], -most)[-most]]
+    return places[np.argsort(-sizes[places], kind="stable")[:most]]
+
+
 def closest(departures: Mapping[int, Series], rows: Rows, wanted: Sequence[int]) -> dict[int, list[int]]:
     """For each wanted series, those whose changes go with its own more than chance allows, the closest first."""
     names = np.array(list(departures))
-    columns = at_rows(departures, rows, slice(None))
+    columns = np.ascontiguousarray(at_rows(departures, rows, np.arange(1 + max(own.max() for own in rows.values()))))
     places, closeness = np.flatnonzero(np.isin(names, wanted)), []
     steps = {lag: _tamed(columns[:, lag::lag] - columns[:, :-lag:lag]) for lag in (1, 8)}
     for block in np.array_split(places, -(-len(places) // _BLOCK)):
@@ -57,10 +65,8 @@ def closest(departures: Mapping[int, Series], rows: Rows, wanted: Sequence[int])
             sure = products > (np.sqrt(2 * np.log(len(names))) + 2.5) * np.sqrt(squares[block] @ squares.T)
             sizes += sure * products / np.sqrt((squares[block] @ seen.T) * (seen[block] @ squares.T) + 1e-300)
         sizes *= names != names[block, None]
-        closeness += [names[np.argsort(-row, kind="stable")[: np.count_nonzero(row)]] for row in sizes]
-    return {
-        int(names[place]): found[:_MOST_NEIGHBOURS].tolist() for place, found in zip(places, closeness, strict=True)
-    }
+        closeness += [names[largest(row, _MOST_NEIGHBOURS)].tolist() for row in sizes]
+    return dict(zip(names[places].tolist(), closeness, strict=True))
 
 
 def _tamed(changes: Columns) -> Columns:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxar._auto import equations
+from jaxar._auto import bands
 from jaxar._auto.errors import Field
 from jaxar._auto.setting import Scale, Setting
 from jaxar._auto.smoother import straight
@@ -104,7 +104,7 @@ class Network:
             def normal(count: int, rng: np.random.Generator) -> Float[np.ndarray, "draws gaps"]:
                 if (key := (count, rng.integers(2**63))) not in last:
                     last.clear()
-                    last[key] = equations.deviations(factor, rng.standard_normal((count, factor.shape[1])).T).T
+                    last[key] = bands.deviations(factor, rng.standard_normal((count, factor.size)).T).T
                 return last[key][:, smoother.series == place] / spread[gaps, place]
 
             return Field(scale, gaps, spread[gaps, place], normal)

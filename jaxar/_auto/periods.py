@@ -1,6 +1,8 @@
 """The seasons of a series: those of the clock and calendar that it shows, and the peaks of its spectrum."""
 
 import contextlib
+from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -18,6 +20,19 @@ _MOST, _HARMONICS, _PADDING = 3, 12, 4
 _COST = 1.3
 # A whole number of rows is likelier than any one fraction, so its evidence counts this many times.
 _WHOLE = 1.6
+
+
+@dataclass(frozen=True)
+class Labels:
+    """A series' index as the key of a cache, which the columns of one table so share."""
+
+    index: pd.Index | None
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Labels) and self.index is other.index
+
+    def __hash__(self) -> int:
+        return id(self.index)
 
 
 def rows_in(period: Period, length: int, index: pd.Index | None) -> float:
@@ -78,15 +93,23 @@ class _Spectrum:
         return float(f"{rows[scores.argmax()]:.7g}") if scores.max() > 1 else None
 
 
-def find_periods(values: Series, index: pd.Index | None) -> dict[Period, float]:
-    """Each season with its number of rows, shortest first."""
-    known = np.flatnonzero(~np.isnan(values))
-    spectrum, dated, found = _Spectrum(values[known[0] : known[-1] + 1]), {}, {}
+@lru_cache(2)
+def _dated(length: int, labels: Labels) -> dict[Period, float]:
+    """The seasons of the clock and calendar that rows with these labels could show, each with its number of rows."""
+    found = {}
     for period in _DURATIONS:
         # The rows may have no dates, or be too far apart for this season.
         with contextlib.suppress(ValueError):
-            if 6 * (period == "1h") <= (rows := rows_in(period, len(values), index)) <= spectrum.length / 2:
-                dated[period] = rows
+            if 6 * (period == "1h") <= (rows := rows_in(period, length, labels.index)):
+                found[period] = rows
+    return found
+
+
+def find_periods(values: Series, index: pd.Index | None) -> dict[Period, float]:
+    """Each season with its number of rows, shortest first."""
+    known = np.flatnonzero(~np.isnan(values))
+    spectrum, found = _Spectrum(values[known[0] : known[-1] + 1]), {}
+    dated = {period: rows for period, rows in _dated(len(values), Labels(index)).items() if rows <= spectrum.length / 2}
     for period, rows in dated.items():
         exact = 365.25 if (period, rows) == ("1Y", 365) else 365.25 / 7 if (period, rows) == ("1Y", 52) else rows
         if (len(dated) == 1 and period != "1h") or spectrum.evidence(np.array([exact]))[0] > 1.5:

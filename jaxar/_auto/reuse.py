@@ -141,7 +141,7 @@ def _alone(record: AutoRecord, series: int, blend: Blend) -> Blend:
         before = _guess(setting, transform, span, int(np.clip(span, _LEAST_RUN_IN, _MOST_RUN_IN)), True)
         record.readings[series] = record.readings[series]._replace(before=before)
         setting = record.setting(series)
-    filled = refilled(blend, setting, setting.values).clip(*setting.bounds)
+    filled = refilled(blend, setting, setting.values[None])[0].clip(*setting.bounds)
     if not stop and (learned := setting.learned):
         # With no value at all, the fill is as far off as the learned series was from its profile.
         errors = learned.scale(transform).apply(learned.values) - learned.profile(transform)

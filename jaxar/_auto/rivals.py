@@ -1,6 +1,7 @@
 """Simple fills that compete with the models for each class of gap, since an autoregression soon forgets."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +9,11 @@ import scipy  # Its parts load on first use.
 from jaxtyping import Float, Integer
 from scipy import special
 
-from jaxar._auto.habits import at_same_phase, faded, running_median
+from jaxar._auto.classes import Mask
+from jaxar._auto.habits import at_same_phase, fader_of, running_median
 from jaxar._auto.neighbours import Columns, regressed
 from jaxar._auto.periods import Series
-from jaxar._auto.setting import Setting
+from jaxar._auto.setting import Scale, Setting
 from jaxar._auto.smoother import straight
 
 PRIOR = {"models": 6.0, "line": 0.5, "trend": 0.5, "profile": 0.3, "habit": 0.5, "recent": 1.5, "cycle": 1.0}
@@ -43,42 +45,66 @@ class NormalScores(NamedTuple):
         return np.interp(scores, self.scores, self.values)
 
 
-def profile_of(levels: Series, design: Float[np.ndarray, "columns time"]) -> Series:
-    """The least-squares fit of a design to a series with gaps."""
-    known = ~np.isnan(levels)
-    rows, centre = design[:, known], levels[known].mean()
-    means = rows.mean(1)
-    rows -= means[:, None]
-    slopes = np.linalg.solve(rows @ rows.T + np.eye(len(rows)), rows @ (levels[known] - centre))
-    return centre + slopes @ design - slopes @ means
+def fitter_of(design: Float[np.ndarray, "columns time"], known: Mask) -> Callable[[Series], Series]:
+    """A function that gives the least-squares fit of a design to any series, from its values at the known times."""
+    rows = design.compress(known, 1)
+    rows -= (means := rows.mean(1))[:, None]
+    gram = rows @ rows.T + np.eye(len(rows))
+
+    def fitted(levels: Series) -> Series:
+        centre = levels[known].mean()
+        slopes = np.linalg.solve(gram, rows @ (levels[known] - centre))
+        return centre + slopes @ design - slopes @ means
+
+    return fitted
+
+
+def _best_scale(values: Series) -> str | None:
+    """The transform under which the steps are the likeliest, if they have a Laplace law of one size."""
+    known = values[~np.isnan(values)]
+    if known.min() < 0:
+        return None
+
+    def cost(name: str | None) -> float:
+        levels, moved = Scale.of(name, known).apply(known), np.diff(known) != 0
+        steps = np.abs(np.diff(levels))[moved]
+        return np.log(steps.mean()) - np.log(steps / np.abs(np.diff(known))[moved] + 1e-300).mean()
+
+    return min((None, "sqrt", "log"), key=cost)
 
 
 class Rivals:
-    """The rivals of one series. They work under this transform, and on any copy of the series with more gaps."""
+    """The rivals of one series. They work on any copy of the series with more gaps."""
 
-    def __init__(self, setting: Setting, transform: str | None) -> None:
-        self.setting, self.scale = setting, setting.scale(transform)
+    def __init__(self, setting: Setting) -> None:
+        self.setting = setting
         self._cycles = [rows for rows in setting.whole_seasons if 5 * rows < len(setting.values)]
 
-    def _profile(self, levels: Series) -> Series:
-        return profile_of(levels, self.setting.design[2:])
+    @cached_property
+    def scale(self) -> Scale:
+        return self.setting.scale(_best_scale(self.setting.values))
+
+    def _profile(self, values: Series) -> Callable[[Series], Series]:
+        """The fit of the seasons and covariates to series with the gaps of these values."""
+        return fitter_of(self.setting.design[2:], ~np.isnan(values))
 
     def departures(self, values: Series) -> Series:
         """What the seasons and covariates leave of these values."""
-        return (levels := self.scale.apply(values)) - self._profile(levels)
+        return (levels := self.scale.apply(values)) - self._profile(values)(levels)
 
     def alone(self, values: Series) -> dict[str, Series]:
         """The fills that need no other series."""
+        faded = fader_of(~np.isnan(values))
 
         def about(usual: Series, levels: Series) -> Series:
             return usual + faded(levels - usual)
 
         levels, normal, cycles = self.scale.apply(values), NormalScores.of(values), self._cycles
-        trend, scores = profile_of(levels, self.setting.design[1:]), normal.apply(values)
+        trend, scores = fitter_of(self.setting.design[1:], ~np.isnan(values))(levels), normal.apply(values)
         found = {
             "line": straight(values[None])[0],
             "trend": self.scale.undo(trend + straight((levels - trend)[None])[0]),
-            "profile": normal.undo(about(self._profile(scores), scores)),
+            "profile": normal.undo(about(self._profile(values)(scores), scores)),
             "habit": about(at_same_phase(values, cycles[0], 10) if cycles else running_median(values, 2501), values),
             "recent": about(at_same_phase(values, cycles[-1], 5) if cycles else running_median(values, 145), values),
         }
@@ -88,11 +114,12 @@ class Rivals:
 
     def beside(self, values: Series, others: Columns) -> dict[str, Series]:
         """The fills that lean on neighbours' departures, as those go together over short, longer and long spans."""
-        levels, departures, length, found = self.scale.apply(values), self.departures(values), len(values), {}
-        low, high = np.nanmin(levels), np.nanmax(levels)
+        levels, profile, length, found = self.scale.apply(values), self._profile(values), len(values), {}
+        low, high, departures = np.nanmin(levels), np.nanmax(levels), levels - profile(levels)
+        faded = fader_of(~np.isnan(values))
         for name, lags in ("steps", (1, 4)), ("swings", (8, 32)), ("levels", (length // 30 + 1, length // 7 + 1)):
             # The profile is fitted again, since the first took up some of what the neighbours share.
-            usual = (predicted := regressed(departures, others, lags)) + self._profile(levels - predicted)
+            usual = (predicted := regressed(departures, others, lags)) + profile(levels - predicted)
             fill = (usual + faded(levels - usual)).clip(2 * low - high, 2 * high - low)
             found[f"neighbours' {name}"] = self.scale.undo(fill).clip(*self.setting.bounds)
         return found

@@ -1,17 +1,21 @@
-"""From one series to its blend: find the seasons, try the candidates, average the best, and measure their errors."""
+"""From each series to its blend: find the seasons, try the candidates, average the best, and measure their errors."""
+
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
 
-from jaxar._auto.blend import Blend, Member, both_ways, joined, spreads
-from jaxar._auto.equations import PerTime
+from jaxar._auto import tasks
+from jaxar._auto.blend import Blend, Member, joined, mirrored, spreads
 from jaxar._auto.errors import LEAST_HIDDEN, Score, Tail, error_of, shares_of
 from jaxar._auto.periods import Series, find_periods, rows_in
-from jaxar._auto.setting import MOST_HARMONICS, Scale, Season, Setting, natural_bounds
-from jaxar._auto.smoother import Coefficients, Smoother, straight
+from jaxar._auto.setting import MOST_HARMONICS, Season, Setting, natural_bounds
+from jaxar._auto.smoother import Coefficients, Smoother
 from jaxar._auto.spikes import without_spikes
-from jaxar._auto.trials import FIRST_LAGS, LINE, Candidate, Folds, Lags, fit_from_lines, lag_sets
+from jaxar._auto.tasks import Fitted, Task
+from jaxar._auto.trials import FIRST_LAGS, LINE, Candidate, Folds, Trial, line_of, try_candidates
 from jaxar._models.terms import Period
+from jaxar._runtime import cores
 
 LEAST_VALUES = 16
 _MARGIN = 0.01
@@ -28,47 +32,42 @@ def _seasons(values: Series, index: pd.Index | None, asked: dict[Period, int | N
     return tuple(Season(period, rows, asked.get(period) or min(int(rows // 2), most)) for period, rows in found.items())
 
 
-def _line(smoother: Smoother) -> tuple[Coefficients, PerTime]:
-    """A random walk with the variance that the steps between observed values have, and its fill of straight lines."""
-    fill, design = straight(smoother.stack.values), smoother.stack.design
-    sigma2 = np.square(np.diff(fill)).sum(1) / np.maximum((~smoother.missing).sum(1) - 1, 1)
-    return Coefficients(np.ones((len(fill), 1)), np.zeros(design.shape[:2]), np.maximum(sigma2, 1e-24)), fill
-
-
-def _judged(folds: Folds, sets: list[Lags]) -> tuple[dict[Candidate, float], Score, Tail]:
+def _judged(
+    folds: Folds, trials: dict[Candidate, Trial], with_tail: bool
+) -> tuple[dict[Candidate, float], Score, Tail]:
     """The members' shares, the largest first, and their average's score and tail on the hidden values."""
-    trials = {LINE: folds.trial(None, *_line(folds.smoother([None], LINE.lags))), **folds.run(sets)}
-    guesses = np.stack([tried.guesses for tried in trials.values()])
+    guesses, candidates = np.stack([trial.guesses for trial in trials.values()]), list(trials)
     shares, score = shares_of(guesses, folds.truth, _MARGIN)
     ranked = np.lexsort((error_of(guesses, folds.truth), -shares))[: np.count_nonzero(shares)]
-    first, trial = list(trials.items())[ranked[0]]
-    scale = Scale.of(first.transform, folds.setting.values)
-    spread, _ = spreads(folds.smoother([first.transform], first.lags), trial.model, trial.fill)
-    errors = scale.apply(folds.truth) - scale.apply(shares[ranked] @ guesses[ranked])
-    return (
-        {list(trials)[place]: float(shares[place]) for place in ranked},
-        score,
-        Tail.of(errors / spread[folds.hidden]),
-    )
+    first, tail = candidates[ranked[0]], Tail(scale=np.nan)
+    if with_tail:
+        scale, (_, model, fill) = folds.setting.scale(first.transform), trials[first]
+        spread, _ = spreads(Smoother(folds.stack(first.transform), first.lags), model, fill)
+        errors = scale.apply(folds.truth) - scale.apply(shares[ranked] @ guesses[ranked])
+        tail = Tail.of(errors / spread[folds.hidden])
+    return {candidates[place]: float(shares[place]) for place in ranked}, score, tail
+
+
+def _untried(setting: Setting) -> tuple[dict[Candidate, float], Score, Tail]:
+    """What stands for `_judged` where too few values can be hidden."""
+    known = setting.values[~np.isnan(setting.values)]
+    return {LINE: 1.0}, Score(), Tail(scale=np.inf if len(known) == 1 else float(np.ptp(known) > 0))
 
 
 def _refitted(
-    setting: Setting, shares: dict[Candidate, float], rng: np.random.Generator
-) -> tuple[list[Member], Series]:
-    """The members fitted to the whole series, and their fill."""
-    members, total, starts = [], 0.0, {}
-    for candidate, share in shares.items():
-        smoother, name = both_ways(setting, candidate), candidate.transform
-        if candidate == LINE:
-            model, fill = _line(smoother)
-        else:
-            if name not in starts:
-                starts[name] = fit_from_lines(Smoother(smoother.stack, FIRST_LAGS), rng)[1]
-            model, fill = smoother.fit(starts[name], 2 if candidate.heavy else 3, rng)
-            model, fill = smoother.fit(fill, 2, rng, model) if candidate.heavy else (model, fill)
-        members.append(Member(candidate, share, Coefficients(*map(np.ascontiguousarray, model))))
-        total += share * setting.within(setting.scale(name).undo(joined(smoother, fill)))
-    return members, np.clip(total, *setting.bounds)
+    settings: Sequence[Setting], members: Collection[tuple[int, Candidate]], seed: int
+) -> dict[tuple[int, Candidate], Fitted]:
+    """These candidates of these series, fitted to the whole series forwards and backwards."""
+    scaled = {(series, candidate.transform) for series, candidate in members}
+    stacks = {(series, name): mirrored(settings[series], name) for series, name in scaled}
+    modelled = {(series, one): (series, one.transform) for series, one in members if one != LINE}
+    starts = tasks.run({key: Task(stacks[key], FIRST_LAGS, 3, False) for key in modelled.values()}, seed)
+    wanted = {
+        (series, one): Task(stacks[key], one.lags, 2 if one.heavy else 3, one.heavy, starts[key][0].fill)
+        for (series, one), key in modelled.items()
+    }
+    lines = {(series, one): line_of(stacks[series, None]) for series, one in members if one == LINE}
+    return lines | {member: fits[-1] for member, fits in tasks.run(wanted, seed).items()}
 
 
 def prepare(
@@ -88,13 +87,30 @@ def can_be_modelled(values: Series) -> bool:
     return bool(np.count_nonzero(~np.isnan(values)) >= LEAST_VALUES and np.nanmin(values) < np.nanmax(values))
 
 
-def search(setting: Setting, seed: int) -> Blend:
-    rng, known = np.random.default_rng(seed), setting.values[~np.isnan(setting.values)]
-    shares, score, tail = {LINE: 1.0}, Score(), Tail(scale=np.inf if len(known) == 1 else float(np.ptp(known) > 0))
-    if can_be_modelled(setting.values):
-        sets = lag_sets(setting)
-        folds = Folds(setting, max(lags[-1] for lags in sets), rng)
-        if len(folds.truth) >= LEAST_HIDDEN:
-            shares, score, tail = _judged(folds, sets)
-    members, fill = _refitted(setting, shares, rng)
-    return Blend(tuple(members), score, tail, fill[np.isnan(setting.values)])
+def search(settings: Sequence[Setting], seed: int, with_tails: bool) -> list[Blend]:
+    """Each series' blend, which is the same as it would be alone. Without tails it serves only for the fill itself."""
+    folds = {
+        series: Folds(setting, np.random.default_rng(seed))
+        for series, setting in enumerate(settings)
+        if can_be_modelled(setting.values)
+    }
+    trials = try_candidates({series: own for series, own in folds.items() if len(own.truth) >= LEAST_HIDDEN}, seed)
+
+    def verdict(series: int) -> tuple[dict[Candidate, float], Score, Tail]:
+        return (
+            _judged(folds.pop(series), trials.pop(series), with_tails)
+            if series in trials
+            else _untried(settings[series])
+        )
+
+    verdicts = cores.each(verdict, range(len(settings)), sum(own.values.size for own in folds.values()) // 2)
+    chosen = [(series, candidate) for series, (shares, _, _) in enumerate(verdicts) for candidate in shares]
+    fits, blends = _refitted(settings, chosen, seed), []
+    for series, (setting, (shares, score, tail)) in enumerate(zip(settings, verdicts, strict=True)):
+        members, total, gaps = [], 0.0, np.isnan(setting.values)
+        for candidate, share in shares.items():
+            model, fill = fits[series, candidate]
+            members.append(Member(candidate, share, Coefficients(*(part.copy() for part in model))))
+            total += share * setting.within(setting.scale(candidate.transform).undo(joined(gaps, candidate, fill)))
+        blends.append(Blend(tuple(members), score, tail, np.clip(total, *setting.bounds)))
+    return blends

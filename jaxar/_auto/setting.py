@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Integer
 
-from jaxar._auto.periods import Series
+from jaxar._auto.periods import Labels, Series
 from jaxar._auto.smoother import Stack, straight
 from jaxar._data import seasons
 from jaxar._data.transforms import Transform
@@ -61,8 +61,12 @@ def _waves(kept: tuple[Wave, ...], cycles: bytes) -> Float[np.ndarray, "waves ti
     return np.reshape([wave.at(times) for wave in kept], (len(kept), len(times)))
 
 
-# The columns of a table and the copies of a series have the same waves.
-_kept_waves = lru_cache(16)(_waves)
+def _cycles(period: Period, positions: range, labels: Labels, grid: Labels) -> Series:
+    return seasons.cycles(period, np.arange(positions.start, positions.stop), labels.index, grid.index)
+
+
+# The columns of a table and the copies of a series have the same cycles and waves.
+_kept_cycles, _kept_waves = lru_cache(16)(_cycles), lru_cache(16)(_waves)
 
 
 def natural_bounds(values: Series) -> tuple[float, float]:
@@ -105,18 +109,18 @@ class Setting:
         )
 
     def scale(self, transform: str | None) -> Scale:
-        if self.learned is None:
-            return Scale.of(transform, self.values)
-        if ("scale", transform) not in (kept := self.learned.kept):
-            scale = Scale.of(transform, self.learned.values)
-            # Other data may have zeros where the learned had none.
-            floor = (np.nanmin(self.learned.values) + scale.shift) / 10 if scale.transform.logged else scale.floor
-            kept["scale", transform] = scale._replace(floor=floor)
-        return kept["scale", transform]
+        learned, key = self.learned or self, ("scale", transform, self.learned is None)
+        if key not in learned.kept:
+            scale = Scale.of(transform, learned.values)
+            if self.learned and scale.transform.logged:
+                # Other data may have zeros where the learned had none.
+                scale = scale._replace(floor=(np.nanmin(learned.values) + scale.shift) / 10)
+            learned.kept[key] = scale
+        return learned.kept[key]
 
     @cached_property
     def kept(self) -> dict[tuple, Any]:
-        """What has been worked out of this series for others that take its models."""
+        """What has been worked out of this series, for itself and for others that take its models."""
         return {}
 
     @cached_property
@@ -131,11 +135,13 @@ class Setting:
 
     @cached_property
     def _cycles(self) -> dict[Period, Series]:
-        positions, grid = self.start + np.arange(self.lead, len(self.values)), (self.learned or self).index
-        found = {season: seasons.cycles(season.period, positions, self.index, grid) for season in self.seasons}
-        earlier = np.arange(-self.lead, 0)
+        positions = range(self.start + self.lead, self.start + len(self.values))
+        labels, earlier = (Labels(self.index), Labels((self.learned or self).index)), np.arange(-self.lead, 0)
+        at = _kept_cycles if len(positions) <= _KEPT_ROWS else _cycles
+        found = {season: at(season.period, positions, *labels) for season in self.seasons}
         return {
-            season.period: np.r_[(cycles[0] + earlier / season.rows) % 1, cycles] for season, cycles in found.items()
+            season.period: np.concatenate([(cycles[0] + earlier / season.rows) % 1, cycles])
+            for season, cycles in found.items()
         }
 
     @cached_property
@@ -156,7 +162,8 @@ class Setting:
     @cached_property
     def groups(self) -> Integer[np.ndarray, " columns"]:
         names = ["level", "trend", *(wave[:2] for wave in self.waves), *np.arange(self.exog.shape[1]).repeat(3)]
-        return pd.factorize(pd.Index(names, tupleize_cols=False))[0]
+        numbers = {name: number for number, name in enumerate(dict.fromkeys(names))}
+        return np.array([numbers[name] for name in names])
 
     @cached_property
     def phases(self) -> Integer[np.ndarray, " time"]:

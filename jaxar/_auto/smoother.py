@@ -5,17 +5,18 @@ model of `jaxar.fit` in other coordinates. Each group of columns has a ridge of 
 which takes out the harmonics, lags and covariates that do not help.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Integer
 
-from jaxar._auto import equations
-from jaxar._auto.equations import Equations, Factor, PerTime
+from jaxar._auto import bands
+from jaxar._auto.bands import Bands
+from jaxar._auto.equations import Equations, PerTime, stretches
 
 NU = 4.0
-_CHUNK = 16_384
-_LEAST_RIDGE, _MOST_RIDGE = 1e-10, 1e9
+_LEAST_RIDGE, _FIRST_RIDGE, _MOST_RIDGE = 1e-10, 1e-3, 1e9
 _LEAST_VARIANCE = 1e-12
 # The half-widths of the stretches that judge the local scale, and how many values' worth the overall scale counts.
 _STRETCHES, _OVERALL = (6, 24, 96), 4.0
@@ -42,21 +43,27 @@ class Coefficients(NamedTuple):
 
 def straight(values: PerTime) -> PerTime:
     """The series with straight lines across their gaps, and level ones at their ends."""
-    time = np.arange(values.shape[1])
-    return np.stack([np.interp(time, time[~np.isnan(row)], row[~np.isnan(row)]) for row in values])
+    fill, missing = np.array(values, float, order="C"), np.isnan(values)
+    # With their ends in place, the rows can be taken for one.
+    for end, step in (0, 1), (-1, -1):
+        fill[:, end] = values[:, ::step][np.arange(len(fill)), missing[:, ::step].argmin(1)]
+    gaps, known = np.flatnonzero(np.isnan(fill)), np.flatnonzero(~np.isnan(fill))
+    fill.ravel()[gaps] = np.interp(gaps, known, fill.ravel()[known])
+    return fill
 
 
 def _nearby(values: PerTime) -> PerTime:
     """Sums over the stretches about each time, with a wider one's values counting for less."""
     most, length = _STRETCHES[-1], values.shape[1]
     totals = np.zeros((len(values), length + 2 * most + 1))
-    totals[:, most + 1 : most + 1 + length] = values
-    totals = totals.cumsum(1)
-    sums = (
-        (totals[:, most + reach + 1 :][:, :length] - totals[:, most - reach :][:, :length]) / reach
-        for reach in _STRETCHES
+    values.cumsum(1, out=totals[:, most + 1 : most + 1 + length])
+    totals[:, most + 1 + length :] = totals[:, most + length, None]
+    narrowest, *wider = (
+        totals[:, most + reach + 1 :][:, :length] - totals[:, most - reach :][:, :length] for reach in _STRETCHES
     )
-    return _STRETCHES[0] * np.add.reduce(list(sums))
+    for sums, reach in zip(wider, _STRETCHES[1:], strict=True):
+        narrowest += _STRETCHES[0] / reach * sums
+    return narrowest
 
 
 def local_mean(sizes: PerTime, known: PerTime) -> PerTime:
@@ -64,16 +71,23 @@ def local_mean(sizes: PerTime, known: PerTime) -> PerTime:
     return (_nearby(known * sizes) + _OVERALL) / (_nearby(known) + _OVERALL)
 
 
+@lru_cache(64)
+def _together(lags: tuple[int, ...], groups: tuple[int, ...]) -> Float[np.ndarray, "columns columns"]:
+    """Which columns share a ridge. Each short lag is a group, and so is each run of long ones."""
+    runs = np.cumsum((np.diff(lags, prepend=-1) > 1) | (np.array(lags) == np.arange(1, len(lags) + 1)))
+    numbers = np.r_[runs, len(lags) + 1 + np.array(groups)]
+    return (numbers[:, None] == numbers).astype(float)
+
+
 class Smoother:
-    def __init__(self, stack: Stack, lags: tuple[int, ...]) -> None:
+    """Fits to copies of one series, or to `copies` rows for each of several that do not affect each other."""
+
+    def __init__(self, stack: Stack, lags: tuple[int, ...], copies: int | None = None) -> None:
         self.stack, self.lags, self.missing = stack, lags, np.isnan(stack.values)
-        self.equations = Equations(self.missing, lags)
+        self.copies = copies or len(stack.values)
+        self.equations = Equations(self.missing, lags, self.copies)
         self.scored = self.equations.counted & ~self.missing
-        # Each short lag is a group, and so is each run of long ones.
-        runs = np.cumsum((np.diff(lags, prepend=-1) > 1) | (np.array(lags) == np.arange(1, len(lags) + 1)))
-        groups = np.r_[runs, len(lags) + 1 + stack.groups]
-        self._together = (groups[:, None] == groups).astype(float)
-        self._ridge = np.full((len(stack.values), len(groups)), 1e-3)
+        self._ridge: np.ndarray | None = None
 
     def innovations(self, model: Coefficients, fill: PerTime) -> PerTime:
         return self.equations.filtered(model.polynomial, fill) - (model.gamma[:, None] @ self.stack.design)[:, 0]
@@ -81,85 +95,108 @@ class Smoother:
     def _unknown(self, model: Coefficients) -> PerTime:
         """About how much of each innovation's variance the gaps hide."""
         squares = np.square(model.polynomial)
-        return np.where(self.missing, 1, self.equations.filtered(squares, self.missing * 1.0) / squares.sum(1)[:, None])
+        return np.maximum(self.missing, self.equations.filtered(squares / squares.sum(1)[:, None], self.missing))
 
-    def scales(self, model: Coefficients, fill: PerTime) -> PerTime:
-        """How large the innovations are about each time and at its part of the season, over their overall size."""
-        known = self.scored * (1 - self._unknown(model)) ** 2
-        sizes = np.minimum(np.abs(self.innovations(model, fill)) / np.sqrt(model.sigma2)[:, None], 8) + 0.01
+    def _sizes(self, model: Coefficients, fill: PerTime) -> PerTime:
+        return np.abs(self.innovations(model, fill)) / np.sqrt(model.sigma2)[:, None]
+
+    def _scales(self, sizes: PerTime, unknown: PerTime) -> PerTime:
+        known, sizes = self.scored * (1 - unknown) ** 2, np.minimum(sizes, 8) + 0.01
         sizes /= ((known * sizes).sum(1, keepdims=True) + 1e-9) / (known.sum(1, keepdims=True) + 1e-9)
-        cells = self.stack.phases + np.arange(len(fill))[:, None] * (self.stack.phases.max() + 1)
+        cells = self.stack.phases + np.arange(len(sizes))[:, None] * (self.stack.phases.max() + 1)
         total, count = (np.bincount(cells.ravel(), summed.ravel()) + 4 * _OVERALL for summed in (known * sizes, known))
         seasonal = (total / count)[cells]
         return seasonal * local_mean(sizes / seasonal, known)
 
+    def scales(self, model: Coefficients, fill: PerTime) -> PerTime:
+        """How large the innovations are about each time and at its part of the season, over their overall size."""
+        return self._scales(self._sizes(model, fill), self._unknown(model))
+
     def weights(self, model: Coefficients, fill: PerTime) -> PerTime:
         """The weights of t innovations whose scale changes, relative to the overall precision."""
-        variances = np.square(self.scales(model, fill))
-        squares = np.square(self.innovations(model, fill)) / model.sigma2[:, None] / variances
-        return (NU + 1) / (NU + squares + self._unknown(model)) / variances
+        sizes, unknown = self._sizes(model, fill), self._unknown(model)
+        return (NU + 1) / ((NU + unknown) * np.square(self._scales(sizes, unknown)) + np.square(sizes))
 
-    def factor(self, model: Coefficients, weights: PerTime) -> Factor:
+    def factor(self, model: Coefficients, weights: PerTime) -> Bands:
         places = self.equations.places
         precision = weights / model.sigma2[:, None]
         # A value before the longest lag stays about where it is, give or take a few innovations.
         return self.equations.factor(model.polynomial, precision, precision.ravel()[places] / 10)
 
-    def centred(self, model: Coefficients, fill: PerTime, weights: PerTime, factor: Factor) -> PerTime:
+    def centred(self, model: Coefficients, fill: PerTime, weights: PerTime, factor: Bands) -> PerTime:
         """The series with each gap at its conditional mean."""
-        pull = self.equations.transposed(
-            model.polynomial, weights * self.innovations(model, fill) / model.sigma2[:, None]
-        )
-        return self._moved(fill, -equations.solve(factor, pull))
+        slopes = model.polynomial / -model.sigma2[:, None]
+        pull = self.equations.transposed(slopes, weights * self.innovations(model, fill))
+        return self._moved(fill, bands.solve(factor, pull))
 
     def _moved(self, fill: PerTime, change: np.ndarray) -> PerTime:
         moved = fill.copy()
         moved.ravel()[self.equations.places] += np.where(np.isnan(change), 0, change).clip(-1e3, 1e3)
         return moved
 
-    def _gram(self, fill: PerTime, weights: PerTime) -> Float[np.ndarray, "stack columns columns"]:
-        """The cross products of the value, its lags and the design, over the windows whose newest value is observed."""
-        lags, roots, gram = self.equations.lags, np.sqrt(weights * self.scored), 0
-        for start in range(lags[-1], fill.shape[1], _CHUNK):
-            stop = min(start + _CHUNK, fill.shape[1])
-            lagged = [fill[:, None, start - lag : stop - lag] for lag in lags]
-            columns = np.concatenate([*lagged, self.stack.design[..., start:stop]], 1)
-            columns *= roots[:, None, start:stop]
+    def _design_gram(self, weights: PerTime) -> Float[np.ndarray, "stack columns columns"]:
+        """The design's cross products, over the windows whose newest value is observed."""
+        roots, gram = np.sqrt(weights * self.scored)[:, None], 0
+        for times in stretches(weights.shape[1]):
+            columns = self.stack.design[..., times] * roots[..., times]
             gram += columns @ columns.swapaxes(1, 2)
         return np.asarray(gram)
 
-    def _regress(self, fill: PerTime, weights: PerTime) -> Coefficients:
-        gram, count = self._gram(fill, weights), self.scored.sum(1)
-        total, cross, gram = gram[:, 0, 0], gram[:, 1:, 0], gram[:, 1:, 1:]
+    def _gram(self, fill: PerTime, weights: PerTime, of_design: np.ndarray) -> Float[np.ndarray, "stack all all"]:
+        """The cross products of the value, its lags and the design, given the design's own."""
+        first, weights = len(self.lags) + 1, (weights * self.scored)[:, None]
+        gram = np.zeros((len(fill), *[first + of_design.shape[1]] * 2))
+        for times, lagged in self.equations.lagged(fill):
+            weighted = lagged * weights[..., times]
+            gram[:, :first, :first] += weighted @ lagged.swapaxes(1, 2)
+            gram[:, :first, first:] += weighted @ self.stack.design[..., times].swapaxes(1, 2)
+        gram[:, first:, :first], gram[:, first:, first:] = gram[:, :first, first:].swapaxes(1, 2), of_design
+        return gram
 
-        def ridged() -> Coefficients:
-            inverse = np.linalg.inv(gram + self._ridge[:, None] * np.eye(len(self._together)))
-            found = (inverse @ cross[..., None])[..., 0]
-            used = (1 - self._ridge * np.diagonal(inverse, axis1=1, axis2=2)).clip(0, 1)
-            squares = total - (found * (cross + self._ridge * found)).sum(1)
-            sigma2 = np.maximum(squares / np.maximum(count - used.sum(1), 1), _LEAST_VARIANCE)
-            ridge = sigma2[:, None] * (used @ self._together + 1e-9) / (np.square(found) @ self._together + 1e-30)
-            self._ridge = ridge.clip(_LEAST_RIDGE * np.maximum(count, 1)[:, None], _MOST_RIDGE)
-            return Coefficients(found[:, : len(self.lags)], found[:, len(self.lags) :], sigma2)
+    def _group_sums(self, values: Float[np.ndarray, "stack columns"]) -> Float[np.ndarray, "stack columns"]:
+        """For each column, the sum over its group."""
+        together = _together(self.lags, tuple(self.stack.groups.tolist()))
+        return (values.reshape(-1, self.copies, len(together)) @ together).reshape(values.shape)
 
-        # The first pass only brings the ridges up to date.
-        ridged()
-        return ridged()
+    def _ridged(
+        self, gram: Float[np.ndarray, "stack columns columns"], ridge: np.ndarray
+    ) -> tuple[Coefficients, np.ndarray]:
+        """The regression under these ridges, and better ridges for the next."""
+        total, cross, matrix, count = gram[:, 0, 0], gram[:, 1:, 0], gram[:, 1:, 1:].copy(), self.scored.sum(1)
+        np.einsum("scc->sc", matrix)[:] += ridge
+        inverse = np.linalg.inv(matrix)
+        found = (inverse @ cross[..., None])[..., 0]
+        used = (1 - ridge * np.diagonal(inverse, axis1=1, axis2=2)).clip(0, 1)
+        squares = total - (found * (cross + ridge * found)).sum(1)
+        sigma2 = np.maximum(squares / np.maximum(count - used.sum(1), 1), _LEAST_VARIANCE)
+        ridge = sigma2[:, None] * (self._group_sums(used) + 1e-9) / (self._group_sums(np.square(found)) + 1e-30)
+        ridge = ridge.clip(_LEAST_RIDGE * np.maximum(count, 1)[:, None], _MOST_RIDGE)
+        return Coefficients(found[:, : len(self.lags)], found[:, len(self.lags) :], sigma2), ridge
+
+    def _regress(self, gram: Float[np.ndarray, "stack all all"]) -> Coefficients:
+        if self._ridge is None:
+            self._ridge = self._ridged(gram, np.full((len(gram), gram.shape[1] - 1), _FIRST_RIDGE))[1]
+        model, self._ridge = self._ridged(gram, self._ridge)
+        return model
 
     def fit(
-        self, fill: PerTime, steps: int, rng: np.random.Generator, heavy: Coefficients | None = None
+        self, fill: PerTime, steps: int, seed: int, heavy: Coefficients | None = None
     ) -> tuple[Coefficients, PerTime]:
         """The model and its mean fill. The innovations are Gaussian, or else `heavy` is the model to start from."""
         model, weights, drawn = heavy, np.ones_like(fill), fill
+        of_design = None
         for step in range(steps):
             if heavy is not None and model is not None:
-                weights = self.weights(model, fill)
-            model = self._regress(drawn, weights)
+                weights, of_design = self.weights(model, fill), None
+            of_design = self._design_gram(weights) if of_design is None else of_design
+            model = self._regress(self._gram(drawn, weights, of_design))
             factor = self.factor(model, weights)
             fill = self.centred(model, fill, weights, factor)
             if step < steps - 1:
-                # A mean is smoother than the series, and would bias the next regression.
-                drawn = self._moved(fill, equations.deviations(factor, rng.standard_normal(factor.shape[1])))
+                # A mean is smoother than the series, and would bias the next regression. Draws ignore the batch.
+                rng = np.random.default_rng([seed, step, heavy is None, *self.lags])
+                normal = rng.standard_normal(self.equations.block_sizes.max())[self.equations.ranks]
+                drawn = self._moved(fill, bands.deviations(factor, normal))
             del factor
         assert model is not None
         return model, fill

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxar._auto import equations
-from jaxar._auto.equations import Factor
+from jaxar._auto import bands
+from jaxar._auto.bands import Bands
 from jaxar._auto.smoother import NU, local_mean
 
 Rows = Float[np.ndarray, "time series"]
@@ -35,10 +35,14 @@ class VectorSmoother:
             (self.times[other] - self.times[self._row]) * size + self.series[self._row]
         ) * size + self.series[other]
         self._counted = np.arange(len(values)) >= order
-        self._ridge = 1.0
+        self._ridge, self._latest = 1.0, (np.empty(0), np.empty(0))
 
     def _columns(self, fill: Rows) -> np.ndarray:
-        return np.hstack([*(np.roll(fill, lag, 0) for lag in range(1, self.order + 1)), self.design])
+        """The lags and the design. The latest are kept, since each fill is used several times and never changed."""
+        if fill is not self._latest[0]:
+            lags = (np.roll(fill, lag, 0) for lag in range(1, self.order + 1))
+            self._latest = fill, np.hstack([*lags, self.design])
+        return self._latest[1]
 
     def innovations(self, model: VectorCoefficients, fill: Rows) -> Rows:
         return fill - self._columns(fill) @ np.hstack([*model.phi, model.gamma]).T
@@ -50,18 +54,21 @@ class VectorSmoother:
         return squares * self._counted, (~self.missing & ~np.roll(self.missing, 1, 0)).sum(1) * self._counted
 
     def scales(self, model: VectorCoefficients, fill: Rows) -> PerRow:
-        squares, counts = self._squares(model, fill)
-        sizes, known = np.sqrt(squares / np.maximum(counts, 1)) + 0.01, counts / fill.shape[1]
+        return self._scales(*self._squares(model, fill))
+
+    def _scales(self, squares: PerRow, counts: PerRow) -> PerRow:
+        sizes, known = np.sqrt(squares / np.maximum(counts, 1)) + 0.01, counts / self.missing.shape[1]
         return local_mean(sizes[None] / (np.average(sizes, weights=known) if known.any() else 1), known[None])[0]
 
     def weights(self, model: VectorCoefficients, fill: Rows) -> PerRow:
-        (squares, counts), variances = self._squares(model, fill), np.square(self.scales(model, fill))
+        squares, counts = self._squares(model, fill)
+        variances = np.square(self._scales(squares, counts))
         if not counts.any():
             return np.ones(len(fill))
         squares /= np.sum(squares / variances) / counts.sum() + 1e-300
         return (NU + fill.shape[1]) / ((NU + fill.shape[1] - counts) * variances + squares)
 
-    def factor(self, model: VectorCoefficients, weights: PerRow) -> Factor:
+    def factor(self, model: VectorCoefficients, weights: PerRow) -> Bands:
         polynomial, inverse = np.stack([np.eye(len(model.scatter)), *-model.phi]), np.linalg.inv(model.scatter)
         entries, padded = np.zeros(len(self._row)), np.pad(weights * self._counted, (0, self.order))
         for lag in range(self.order + 1):
@@ -72,7 +79,7 @@ class VectorSmoother:
         matrix = np.zeros((len(self.times), self._depth))
         matrix.ravel()[self._cells] = entries
         matrix[:, 0] += ~self._counted[self.times]
-        return equations.cholesky(matrix.T)
+        return bands.cholesky(Bands(matrix.ravel(), *np.array(matrix.shape)[:, None]))
 
     def moved(self, fill: Rows, change: np.ndarray) -> Rows:
         moved = fill.copy()
@@ -84,8 +91,8 @@ class VectorSmoother:
         pull = (weights * self._counted)[:, None] * self.innovations(model, fill) @ np.linalg.inv(model.scatter)
         return pull - sum(np.roll(pull, -lag, 0) @ matrix for lag, matrix in enumerate(model.phi, 1))
 
-    def centred(self, model: VectorCoefficients, fill: Rows, weights: PerRow, factor: Factor) -> Rows:
-        return self.moved(fill, -equations.solve(factor, self._pull(model, fill, weights)[self.missing]))
+    def centred(self, model: VectorCoefficients, fill: Rows, weights: PerRow, factor: Bands) -> Rows:
+        return self.moved(fill, -bands.solve(factor, self._pull(model, fill, weights)[self.missing]))
 
     def _tamed(self, model: VectorCoefficients, fill: Rows, weights: PerRow) -> Rows:
         """The fill, with each observed value that stands far from what all the others say of it moved towards that.
@@ -108,11 +115,10 @@ class VectorSmoother:
         columns, targets, count = roots * self._columns(fill), roots * fill, np.count_nonzero(roots)
         gram, cross = columns.T @ columns, columns.T @ targets
         found = np.zeros_like(cross)
-        for series in range(size):
-            kept = np.r_[series : size * self.order : size, size * self.order : len(gram)]
-            found[kept, series] = np.linalg.solve(
-                gram[np.ix_(kept, kept)] + 1e-6 * np.eye(len(kept)), cross[kept, series]
-            )
+        series, own = np.arange(size)[:, None], np.r_[0 : size * self.order : size, size * self.order : len(gram)]
+        kept = own + series * (own < size * self.order)
+        grams = gram[kept[:, :, None], kept[:, None]] + 1e-6 * np.eye(len(own))
+        found[kept, series] = np.linalg.solve(grams, cross[kept, series, None])[..., 0]
         values, vectors = np.linalg.eigh(gram)
         rest, variance = vectors.T @ (cross - gram @ found), np.square(targets - columns @ found).sum() / count
         for _ in range(8):
@@ -138,7 +144,7 @@ class VectorSmoother:
             if not (steps := steps - 1):
                 tamed = self.centred(model, self._tamed(model, fill, weights), weights, factor)
                 return model, np.where(self.missing, tamed, fill)
-            drawn = self.moved(fill, equations.deviations(factor, rng.standard_normal(factor.shape[1])))
+            drawn = self.moved(fill, bands.deviations(factor, rng.standard_normal(factor.size)))
 
     def refilled(self, model: VectorCoefficients, fill: Rows) -> Rows:
         """The mean fill under a fixed model: first with equal weights, and then with those that this fill gives."""
@@ -149,8 +155,8 @@ class VectorSmoother:
         weights = self.weights(model, fill)
         return self.centred(model, fill, weights, self.factor(model, weights))
 
-    def spreads(self, model: VectorCoefficients, fill: Rows) -> tuple[Rows, Factor]:
+    def spreads(self, model: VectorCoefficients, fill: Rows) -> tuple[Rows, Bands]:
         factor = self.factor(model, self.scales(model, fill) ** -2)
         found = np.zeros(fill.shape)
-        found[self.missing] = np.sqrt(equations.variances(factor))
+        found[self.missing] = np.sqrt(bands.variances(factor))
         return found, factor

@@ -9,6 +9,7 @@ import functools
 import sys
 import threading
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -20,14 +21,43 @@ def _libraries(modules: int) -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def single_threaded() -> contextlib.AbstractContextManager:
-    """Limit BLAS to one thread, if this is the main thread.
-
-    The limit is the whole process's, so callers in other threads would overlap, and leave it in place for good.
-    """
-    if threading.current_thread() is not threading.main_thread():
-        return contextlib.nullcontext()
+def _limit() -> contextlib.AbstractContextManager:
     return _libraries(len(sys.modules)).limit(limits=1, user_api="blas")
+
+
+class _SharedLimit:
+    """A limit that lasts from the first caller's arrival to the last one's leaving.
+
+    Most builds of BLAS have one limit for the process, which only the thread that set it may lift. So a thread is kept
+    for that alone.
+    """
+
+    def __init__(self) -> None:
+        self.lock, self.callers = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.callers:
+                self.keeper, self.limit = ThreadPoolExecutor(1), contextlib.ExitStack()
+                self.keeper.submit(lambda: self.limit.enter_context(_limit())).result()
+            self.callers += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self.lock:
+            self.callers -= 1
+            if not self.callers:
+                self.keeper.submit(self.limit.close)
+                self.keeper.shutdown()
+
+
+_shared = _SharedLimit()
+
+
+@contextlib.contextmanager
+def single_threaded() -> Iterator[None]:
+    """Limit BLAS to one thread, from any thread, whether its limit is the process's or each thread's own."""
+    with _shared, _limit():
+        yield
 
 
 @contextlib.contextmanager

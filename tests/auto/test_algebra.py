@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal
 
-from jaxar._auto import equations
+from jaxar._auto import bands
 from jaxar._auto.smoother import Coefficients, Smoother, Stack, straight
 from jaxar._auto.vector import VectorCoefficients, VectorSmoother
 
@@ -46,10 +46,8 @@ def test_a_stack_matches_dense_conditioning(lags, seed, share):
     np.testing.assert_allclose(
         (smoother.centred(model, start, weights, factor) - start)[np.isnan(values)], means, atol=1e-6
     )
-    np.testing.assert_allclose(equations.variances(factor), covariances, rtol=1e-6)
-    np.testing.assert_allclose(
-        np.square(equations.deviations(factor, np.eye(len(means)))).sum(1), covariances, rtol=1e-6
-    )
+    np.testing.assert_allclose(bands.variances(factor), covariances, rtol=1e-6)
+    np.testing.assert_allclose(np.square(bands.deviations(factor, np.eye(len(means)))).sum(1), covariances, rtol=1e-6)
 
 
 @pytest.mark.parametrize("order", [1, 3])
@@ -68,14 +66,14 @@ def test_a_vector_model_matches_dense_conditioning(order, seed, share):
     change, covariance = conditional(whiten @ matrix, residuals, np.isnan(values).ravel())
     factor = smoother.factor(model, weights)
     np.testing.assert_allclose(smoother.centred(model, start, weights, factor)[np.isnan(values)], change, atol=1e-6)
-    np.testing.assert_allclose(equations.variances(factor), np.diag(covariance), rtol=1e-6)
+    np.testing.assert_allclose(bands.variances(factor), np.diag(covariance), rtol=1e-6)
 
 
 def test_the_quick_fit_is_near_least_squares_on_the_whole_series_and_drops_what_does_not_help():
     rng, length = np.random.default_rng(0), 4000
     full = signal.lfilter([1], [1, -0.7], rng.normal(size=(2, length)) + 1)
     values = np.where(rng.random(full.shape) < 0.25, np.nan, full)
-    model, _ = Smoother(stack(values), (1, 2)).fit(straight(values), 6, rng)
+    model, _ = Smoother(stack(values), (1, 2)).fit(straight(values), 6, 0)
     # A quarter missing leaves over half of the information.
     error = np.sqrt(2 / length)
     np.testing.assert_allclose(model.phi, [[np.polyfit(own[:-1], own[1:], 1)[0], 0] for own in full], atol=3 * error)

@@ -10,7 +10,7 @@ from scipy import optimize, signal, special
 
 import jaxar
 from jaxar._auto.classes import SEEN, GapClass, classes_of, hidden_like
-from jaxar._auto.habits import faded
+from jaxar._auto.habits import fader_of
 from jaxar._auto.neighbours import regressed
 from jaxar._auto.rivals import weighed
 from jaxar._cli.main import main
@@ -47,7 +47,9 @@ def test_a_departure_fades_as_that_of_an_autoregression_does():
     y[[999, 1008]], y[1000:1008] = (3, -2), np.nan
     lags = 0.8 ** np.abs(np.arange(10)[:, None] - [0, 9])
     # Clipping lowers the correlations by about a hundredth, which is 0.03 at these values.
-    np.testing.assert_allclose(faded(y)[999:1009], lags @ np.linalg.solve(lags[[0, -1]], [3, -2]), atol=0.08)
+    np.testing.assert_allclose(
+        fader_of(~np.isnan(y))(y)[999:1009], lags @ np.linalg.solve(lags[[0, -1]], [3, -2]), atol=0.08
+    )
 
 
 def test_a_regression_on_neighbours_takes_those_that_each_row_has():

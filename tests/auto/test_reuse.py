@@ -108,8 +108,9 @@ def test_an_applied_fill_keeps_its_place_when_it_is_applied_or_appended_to_again
 def test_a_bound_that_was_only_found_gives_way():
     y = np.sin(np.arange(200) / 9) + np.random.default_rng(0).random(200) / 100
     capped, later = np.minimum(y, 0.8), np.where(np.arange(50) == 14, np.nan, y[:50])
-    assert jaxar.auto(capped).apply(later).impute()[14] > 0.8
-    assert jaxar.auto(capped, bounds=(-2, 0.8)).apply(later).impute()[14] == 0.8
+    # With a season, the fill would follow the capped cycle before, and not the values beside it, which are near 1.
+    assert jaxar.auto(capped, seasons=None).apply(later).impute()[14] > 0.9
+    assert jaxar.auto(capped, seasons=None, bounds=(-2, 0.8)).apply(later).impute()[14] == 0.8
 
 
 def test_models_of_logarithms_bear_a_zero_and_refuse_a_negative_series():
@@ -177,7 +178,7 @@ def test_whole_columns_keep_their_type_and_digits_when_saved(tmp_path):
 
 def test_a_given_bound_holds_even_if_it_would_have_been_found(tmp_path):
     y = np.minimum(np.sin(np.arange(200) / 9) + np.random.default_rng(0).random(200) / 100, 0.8)
-    jaxar.auto(y, bounds=(None, 0.8)).save(tmp_path / "best.jaxar")
+    jaxar.auto(y, seasons=None, bounds=(None, 0.8)).save(tmp_path / "best.jaxar")
     later = np.where(np.arange(50) == 14, np.nan, np.sin(np.arange(50) / 9))
     assert [jaxar.load(tmp_path / "best.jaxar").apply(later, refit=on).impute()[14] for on in (False, True)] == [
         0.8

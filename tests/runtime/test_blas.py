@@ -26,3 +26,16 @@ def test_the_users_limit_returns_after_fills_in_any_thread():
     with ThreadPoolExecutor(3) as pool:
         list(pool.map(jaxar.fill, y))
     assert threads() == before
+
+
+@pytest.mark.skipif(threads() <= {1}, reason="this BLAS has one thread already")
+def test_the_limit_lasts_until_the_last_of_several_threads_is_done():
+    before = threads()
+    with ThreadPoolExecutor(1) as first, ThreadPoolExecutor(1) as second:
+        limits = [(pool, single_threaded()) for pool in (first, second)]
+        for pool, limit in limits:
+            pool.submit(limit.__enter__).result()
+        for pool, limit in limits:
+            assert pool.submit(threads).result() == {1}
+            pool.submit(limit.__exit__, None, None, None).result()
+    assert threads() == before
