@@ -6,7 +6,8 @@ from collections.abc import Container, Sequence
 import numpy as np
 
 from jaxar._auto.censored import uncensor
-from jaxar._auto.joint import Group, find_groups, search_group
+from jaxar._auto.grouping import find_groups
+from jaxar._auto.joint import Group, search_group
 from jaxar._auto.kinds import RESHAPED, check_kind, found_kind, modelled_bounds
 from jaxar._auto.neighbours import rows_in_common
 from jaxar._auto.record import AutoRecord, Quantity, Reading, Wishes, check_limits, covariates_in

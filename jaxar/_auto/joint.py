@@ -1,39 +1,28 @@
 """Fills that lean on the other series of a table, where that lowers the error on hidden values."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
 
-from jaxar._auto import tasks
 from jaxar._auto.blend import Blend, refilled
 from jaxar._auto.errors import Score, Tail, distinct, error_of, shares_of
-from jaxar._auto.neighbours import largest
+from jaxar._auto.grouping import HIGHEST_ORDER, ROWS_PER_SERIES, SPARSE
 from jaxar._auto.network import Network, VectorCandidate, VectorTrial
-from jaxar._auto.periods import Series
-from jaxar._auto.search import can_be_modelled
-from jaxar._auto.setting import Scale, Setting
-from jaxar._auto.smoother import Smoother
-from jaxar._auto.tasks import Task
-from jaxar._auto.trials import FIRST_LAGS
 from jaxar._auto.vector import Rows, VectorCoefficients
 from jaxar._runtime import cores
 
 Mask = Bool[np.ndarray, "time series"]
 Trials = dict[VectorCandidate, list[VectorTrial]]
 
-_MOST_SERIES, _ROWS_PER_SERIES, _BLOCK = 40, 12, 512
-_LEAST_CORRELATION, _MARGIN, _LEAST_HIDDEN = 0.05, 0.02, 12
-# With over this share missing, a series has too few innovations that its values alone decide.
-_SPARSE = 0.6
+_MARGIN, _LEAST_HIDDEN = 0.02, 12
 # The order and the parts of each candidate after the first.
-_SHAPES = ((3, 0), (2, 4), (1, 6))
-# The folds together have about this many values, and a group at most this many pairs of gaps that share a window.
-_VALUES, _PAIRS = 40_000, 4e7
-_VALUES_IN_A_PACK = 2**17
+_SHAPES = ((HIGHEST_ORDER, 0), (2, 4), (1, 6))
+# The folds together have about this many values.
+_VALUES = 40_000
 
 
 @dataclass(frozen=True)
@@ -55,79 +44,6 @@ class Joint(NamedTuple):
     score: Score
     tail: Tail
     fill: np.ndarray
-
-
-def _surprises(settings: Sequence[Setting]) -> list[Series]:
-    """The innovations of short models, clipped, and 0 where a gap hides them. Seasons alone make no neighbours."""
-    wanted = {
-        place: Task(
-            one.stack(one.scale(None).apply(one.values)[None], np.arange(one.length)[None]), FIRST_LAGS, 3, False
-        )
-        for place, one in enumerate(settings)
-        if np.isnan(one.values).mean() <= _SPARSE
-    }
-    found = {}
-    for place, (fit,) in tasks.run(wanted, 0).items():
-        smoother = Smoother(wanted[place].stack, FIRST_LAGS)
-        innovations, seen = np.nan_to_num(smoother.innovations(*fit)[0]), smoother.scored[0]
-        sizes = np.abs(innovations[seen])
-        found[place] = seen * np.clip(innovations / ((np.quantile(sizes, 0.9) if len(sizes) else 0) or 1), -1.5, 1.5)
-    return [found[place] if place in found else _sparse_surprises(one) for place, one in enumerate(settings)]
-
-
-def _sparse_surprises(setting: Setting) -> Series:
-    """How far each value stands from those on either side of it. Few share a row, so it counts for those beside."""
-    departures = Scale.of(None, setting.values).apply(setting.values) - setting.profile(None)
-    known, found = departures[times := np.flatnonzero(~np.isnan(departures))], np.zeros(len(departures))
-    errors = known - np.convolve(np.pad(known, 1, "reflect"), [0.5, 0, 0.5], "valid")
-    found[times] = np.clip(errors / (np.quantile(np.abs(errors), 0.9) or 1), -1.5, 1.5)
-    return np.convolve(found, [0.5, 1, 0.5], "same")
-
-
-def _neighbours(settings: Mapping[int, Setting], wanted: Sequence[int]) -> dict[int, list[int]]:
-    """For each wanted series, the closest of those whose innovations go with its own more than chance allows.
-
-    The series that have the most such come first.
-    """
-    names, found = np.array(list(settings)), {}
-    packs = cores.packs(settings.values(), lambda setting: setting.length, _VALUES_IN_A_PACK)
-    surprises = np.vstack([_surprises([replace(setting) for setting in pack]) for pack in packs])
-    squares, seen = np.square(surprises), (surprises != 0).astype(float)
-    # A sparse series gives little evidence, and has much to gain. The hidden values will judge its neighbours.
-    doubts = np.array([[2 * (np.isnan(setting.values).mean() <= _SPARSE)] for setting in settings.values()])
-    for block in np.array_split(np.flatnonzero(np.isin(names, wanted)), -(-len(wanted) // _BLOCK)):
-        products = np.abs(surprises[block] @ surprises.T)
-        sizes = products / np.sqrt((squares[block] @ seen.T) * (seen[block] @ squares.T) + 1e-300)
-        sure = products > (np.sqrt(2 * np.log(len(names))) + doubts[block]) * np.sqrt(squares[block] @ squares.T)
-        sizes *= sure & (sizes > _LEAST_CORRELATION) & (names != names[block, None])
-        for place, closeness in zip(block, sizes, strict=True):
-            found[int(names[place])] = np.count_nonzero(closeness), names[largest(closeness, _MOST_SERIES)].tolist()
-    return {series: found[series][1] for series in sorted(found, key=lambda series: -found[series][0])}
-
-
-def find_groups(settings: Mapping[int, Setting], wanted: Sequence[int]) -> Iterator[tuple[list[int], list[int]]]:
-    """Each group, and those of its series that it is to fill: the ones whose closest neighbours it has."""
-    settings = {series: setting for series, setting in settings.items() if can_be_modelled(setting.values)}
-    wanted = [series for series in wanted if series in settings]
-    if len(settings) < 2 or not wanted:
-        return
-    neighbours = {series: closest for series, closest in _neighbours(settings, wanted).items() if closest}
-    gaps = {series: np.count_nonzero(np.isnan(setting.values)) for series, setting in settings.items()}
-    while neighbours:
-        first = next(iter(neighbours))
-        size = np.clip(settings[first].length // _ROWS_PER_SERIES, 2, _MOST_SERIES)
-        further = (other for neighbour in neighbours[first][:size] for other in neighbours.get(neighbour, [])[:size])
-        group = list(dict.fromkeys([first, *neighbours[first], *further]))[:size]
-        while len(group) > 2 and sum(gaps[member] for member in group) * len(group) * _SHAPES[0][0] > _PAIRS:
-            group.pop()
-        served = [
-            member
-            for member in group
-            if member == first or (member in neighbours and {*neighbours[member][:3]} <= {*group})
-        ]
-        for series in served:
-            del neighbours[series]
-        yield group, served
 
 
 def hide(missing: Mask, served: Bool[np.ndarray, " series"], rng: np.random.Generator) -> Mask:
@@ -174,7 +90,7 @@ class _Contest:
     def __init__(self, network: Network, blends: Mapping[int, Blend], seed: int) -> None:
         self.network, self.seed, values, rng = network, seed, network.values, np.random.default_rng(seed)
         served = np.isin(np.arange(values.shape[1]), list(blends))
-        size = values.size if np.isnan(values).mean() <= _SPARSE else np.count_nonzero(~np.isnan(values))
+        size = values.size if np.isnan(values).mean() <= SPARSE else np.count_nonzero(~np.isnan(values))
         self.hidden = np.stack([hide(np.isnan(values), served, rng) for _ in range(np.clip(_VALUES // size, 1, 4))])
         self.folds, self.places = np.where(self.hidden, np.nan, values), np.nonzero(self.hidden)[2]
         self.truth, alone = np.broadcast_to(values, self.hidden.shape)[self.hidden], self.folds.copy()
@@ -203,7 +119,7 @@ class _Contest:
         (length, size), positive = self.folds.shape[1:], (np.nanmin(self.network.values, 0) >= 0).any()
         transforms = (None, "sqrt", "log") if positive else (None,)
         firsts = sorted(self._try([VectorCandidate(transform, 1) for transform in transforms]), key=self.error)
-        shapes = [shape for shape in _SHAPES if length > _ROWS_PER_SERIES * size * shape[1]]
+        shapes = [shape for shape in _SHAPES if length > ROWS_PER_SERIES * size * shape[1]]
         leading = distinct({first: self.guesses(first) / self.units for first in firsts}, self.truth / self.units)
         others = [VectorCandidate(first.transform, *shape) for first in leading for shape in shapes]
         candidates = self._try(firsts + others)

@@ -14,7 +14,7 @@ from jaxar._auto.setting import Scale, Setting
 from jaxar._auto.smoother import straight
 from jaxar._auto.vector import Rows, VectorCoefficients, VectorSmoother
 
-_STEPS, _MOST_STEPS, _HARMONICS = 3, 20, 4
+_STEPS, _MOST_STEPS, _HARMONICS = 5, 20, 4
 
 
 class VectorCandidate(NamedTuple):

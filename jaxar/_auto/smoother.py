@@ -18,6 +18,8 @@ from jaxar._auto.equations import Equations, PerTime, stretches
 NU = 4.0
 _LEAST_RIDGE, _FIRST_RIDGE, _MOST_RIDGE = 1e-10, 1e-3, 1e9
 _LEAST_VARIANCE = 1e-12
+# From this length on, the ridges are brought up to date before every regression, beside which that costs little.
+_LONG = 400
 # The half-widths of the stretches that judge the local scale, and how many values' worth the overall scale counts.
 _STRETCHES, _OVERALL = (6, 24, 96), 4.0
 
@@ -174,9 +176,10 @@ class Smoother:
         return Coefficients(found[:, : len(self.lags)], found[:, len(self.lags) :], sigma2), ridge
 
     def _regress(self, gram: Float[np.ndarray, "stack all all"]) -> Coefficients:
-        if self._ridge is None:
-            self._ridge = self._ridged(gram, np.full((len(gram), gram.shape[1] - 1), _FIRST_RIDGE))[1]
-        model, self._ridge = self._ridged(gram, self._ridge)
+        ridge = np.full((len(gram), gram.shape[1] - 1), _FIRST_RIDGE) if self._ridge is None else self._ridge
+        if self._ridge is None or self.missing.shape[1] >= _LONG:
+            ridge = self._ridged(gram, ridge)[1]
+        model, self._ridge = self._ridged(gram, ridge)
         return model
 
     def fit(
