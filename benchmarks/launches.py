@@ -1,4 +1,4 @@
-"""How many kernels one SAEM iteration launches in sequence on an NVIDIA A100. It needs no GPU, and times nothing.
+"""The kernels that SAEM and the exact filter launch in sequence on an NVIDIA A100. It needs no GPU, and times nothing.
 
 pip install nvidia-cuda-nvcc jax-cuda13-plugin jax-cuda13-pjrt    # the last two at JAX's version
 JAX_PLATFORMS=cpu python benchmarks/launches.py
@@ -13,6 +13,8 @@ from workloads import WORKLOADS, Workload
 
 import jaxar
 from jaxar._engines.common import passes
+from jaxar._engines.stationary import stationary
+from jaxar._engines.stationary.schedule import Plan
 
 BATCH = 4096
 PATHS = ("parallel", "unrolled", "serial")
@@ -72,6 +74,16 @@ def count(workload: Workload) -> int:
     return depth(jax.jit(jax.vmap(jaxar.saem.step)).lower(*shapes).compile().as_text())
 
 
+def of_filter(workload: Workload) -> int:
+    """The launches of the exact Gaussian likelihood with its gradient."""
+    times, plan = jax.numpy.arange(workload.length), Plan(steps=workload.length)
+    slopes = jax.vmap(jax.grad(lambda phi, y: stationary.log_likelihood(0.0, phi, 1.0, y, times, plan)))
+    shapes = (
+        jax.ShapeDtypeStruct((BATCH, size), "float32", sharding=a100()) for size in (len(workload.phi), len(times))
+    )
+    return depth(jax.jit(slopes).lower(*shapes).compile().as_text())
+
+
 if __name__ == "__main__":
     workloads = {name: WORKLOADS[name] for name in "ABC"} | {
         "A, ten times as long": WORKLOADS["A"]._replace(length=3000)
@@ -79,3 +91,5 @@ if __name__ == "__main__":
     peers.header("workload", *PATHS)
     for name, workload in workloads.items():
         peers.row(name, *(f"{passes.taking(path)(count)(workload):,}" for path in PATHS))
+    for name, workload in {"D": WORKLOADS["D"], "D, ten times as long": WORKLOADS["D"]._replace(length=5000)}.items():
+        peers.row(name, *(f"{passes.taking(path)(of_filter)(workload):,}" for path in PATHS))

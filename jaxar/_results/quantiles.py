@@ -14,13 +14,18 @@ import scipy  # Its parts load on first use: they are slow to import, and a fit 
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Float
 
+from jaxar._models import truncated
+
 PerDraw = Float[np.ndarray, "draws values"]
 PerValue = Float[np.ndarray, " values"]
+Draws, Ends = Float[Array, "draws values"], Float[Array, "2 values"]
 
 # A last secant step follows a miss of this many standard deviations, and leaves far less.
 _CLOSE = 1e-4
 _SECANTS, _MOST_STEPS = 6, 60
 _HALVINGS = 52
+# A truncated normal law has nothing this many scales from its mode.
+_WIDEST = 9
 
 
 @dataclass(frozen=True)
@@ -83,17 +88,35 @@ class Mixture:
 
 
 def by_halving(
-    means: Float[Array, "draws values"], scales: Float[Array, "draws values"], level: Float[Array, ""]
+    means: Draws, scales: Draws, level: Float[Array, ""], bounds: Ends | None = None
 ) -> Float[Array, " values"]:
-    """Return `Mixture(means, scales).quantile(level)`, as a pure function that takes the same steps for every value."""
+    """Return `Mixture.quantile`, as a pure function that takes the same steps for every value."""
+    if bounds is None:
+        lows = highs = means + ndtri(level) * scales
+    else:
+        whole, modes = truncated.log_mass(means, scales, *bounds), jnp.clip(means, *bounds)
+        lows, highs = ((modes + reach * scales).clip(*bounds) for reach in (-_WIDEST, _WIDEST))
+
+    def cdf(values: Array) -> Draws:
+        if bounds is None:
+            return ndtr((values - means) / jnp.maximum(scales, 1e-300))
+        return jnp.exp(truncated.log_mass(means, scales, bounds[0], values) - whole)
 
     def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (bracket[0] + bracket[1]) / 2
-        short = ndtr((middle - means) / jnp.maximum(scales, 1e-300)).mean(0) < level
+        short = cdf(middle := (bracket[0] + bracket[1]) / 2).mean(0) < level
         return jnp.where(short, middle, bracket[0]), jnp.where(short, bracket[1], middle)
 
-    components = means + ndtri(level) * scales
-    return jax.lax.fori_loop(0, _HALVINGS, halve, (components.min(0), components.max(0)))[1]
+    return jax.lax.fori_loop(0, _HALVINGS, halve, (lows.min(0), highs.max(0)))[1]
+
+
+def mean_and_quantiles(
+    means: Draws, scales: Draws, levels: Float[Array, " levels"], bounds: Ends | None = None
+) -> Float[Array, "1+levels values"]:
+    """Return a `Mixture`'s mean and then its quantiles, as a pure function."""
+    centres = means
+    if bounds is not None:
+        centres = jax.lax.map(lambda law: truncated.moments(*law, *bounds)[0], (means, scales), batch_size=16)
+    return jnp.vstack([centres.mean(0), jax.lax.map(lambda level: by_halving(means, scales, level, bounds), levels)])
 
 
 def _roots(

@@ -208,12 +208,15 @@ class Batch:
 
         def cut(leaf: Any) -> Any:
             if isinstance(leaf, np.ndarray) and start + self.size <= len(leaf):
-                part = leaf[start : start + self.size]
-            else:
-                part = leaf[np.arange(start, start + self.size).clip(max=len(leaf) - 1)]
-            return part.astype(self.workers.dtype, copy=False) if part.dtype.kind == "f" else part
+                return leaf[start : start + self.size]
+            return leaf[np.arange(start, start + self.size).clip(max=len(leaf) - 1)]
 
-        return jax.tree.map(cut, arguments)
+        return self.cast(jax.tree.map(cut, arguments))
+
+    def cast(self, arguments: Any) -> Any:
+        """The arguments with their floats in the workers' precision."""
+        dtype = self.workers.dtype
+        return jax.tree.map(lambda leaf: leaf.astype(dtype, copy=False) if leaf.dtype.kind == "f" else leaf, arguments)
 
     def run(self, function: Callable[..., Any], static: tuple, chunk: tuple, count: int) -> tuple:
         """The results for the first `count` series of a chunk, on the host."""

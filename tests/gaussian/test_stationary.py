@@ -5,12 +5,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+from jaxar._engines.common.passes import taking
 from jaxar._engines.stationary import stationary
 from jaxar._engines.stationary.schedule import Plan, choose_plan
 
 PHI = np.array([0.75, 0.25, -0.19])
 WALK, JUMP = Plan(steps=512), Plan()
 log_likelihood = jax.jit(stationary.log_likelihood, static_argnums=5)
+_in_blocks, _in_turn = (
+    jax.jit(jax.value_and_grad(stationary.log_likelihood, (0, 1, 2)), static_argnums=5) for _ in range(2)
+)
 both_ways = pytest.mark.parametrize("plan", [WALK, JUMP], ids=["walk", "jump"])
 
 
@@ -90,3 +94,14 @@ def test_huge_gaps_near_a_unit_root_match_the_closed_form(dtype, nearness):
     assert value.dtype == dtype
     # The powers of a pole this near to 1 keep only half of their digits.
     assert float(value) == pytest.approx(expected, abs=float(np.finfo(dtype).eps) ** 0.5)
+
+
+@both_ways
+@pytest.mark.parametrize("phi", [PHI[:1], PHI, np.poly([0.999, 0.99, -0.9])[1:] * -1], ids=["1", "3", "near-unit"])
+def test_the_filter_in_logarithmic_depth_has_the_same_value_and_slopes(oracle, plan, phi):
+    arguments = 0.3, phi, 2.0, *series_with([1, 2, 1, 1, 11, 3, 1, 1, 1, 40] * 3 + [1, 2, 1])
+    with taking("parallel"):
+        value, slopes = _in_blocks(*arguments, plan)
+    assert value == pytest.approx(oracle.dense(*arguments), rel=1e-7)
+    wanted = _in_turn(*arguments, plan)[1]
+    np.testing.assert_allclose(np.hstack(slopes), np.hstack(wanted), rtol=1e-6)

@@ -24,7 +24,7 @@ Path = Literal["serial", "parallel", "unrolled"]
 """A CPU takes the first path. The other two are an accelerator's, and give the same draws to rounding."""
 
 VARIABLE = "JAXAR_PASSES"
-_WINDOWS_IN_A_BLOCK = 4
+_WINDOWS_IN_A_BLOCK, _LEAST_BLOCK = 2, 4
 _ROWS_UNROLLED = 8
 
 
@@ -84,6 +84,11 @@ def without_derivative(function: Callable[..., Output], *arguments: Any) -> Outp
     return deferred.by_lowering(partial(on_path, "serial"), partial(on_path, "parallel"), leaves)
 
 
+def unrolling(steps: int) -> int:
+    """How many of a short loop's steps share kernels on the parallel path. More would lengthen the compile."""
+    return steps if steps <= 6 else 2
+
+
 def over_rows(
     step: Callable[[tuple[Any, Carry], Any], tuple[tuple[Any, Carry], Output]],
     start: tuple[Any, Carry],
@@ -97,34 +102,47 @@ def over_rows(
 
     `entering` takes the inputs as (blocks, rows, ...), in the order of the pass, and gives each block's first state.
     """
-    block = _WINDOWS_IN_A_BLOCK * lags
 
     def serial() -> tuple[Carry, Output]:
         (_, sums), outputs = in_sequence(step, start, inputs, reverse=reverse)
         return sums, outputs
+
+    return by_depth(serial, partial(in_blocks, step, start[1], inputs, entering, lags, reverse))
+
+
+def by_depth(serial: Callable[[], Output], in_log_depth: Callable[[], Output]) -> Output:
+    """Call the form of a pass that suits the device and the width of the batch."""
+    return serial() if _path.get() == "unrolled" else by_platform(serial, in_log_depth)
+
+
+def in_blocks(
+    step: Callable[[tuple[Any, Carry], Any], tuple[tuple[Any, Carry], Output]],
+    zeros: Carry,
+    inputs: Any,
+    entering: Callable[[Any], Any],
+    lags: int,
+    reverse: bool = False,
+) -> tuple[Carry, Output]:
+    """`over_rows` in logarithmic depth, with sums that start at `zeros`."""
+    block, count = max(_WINDOWS_IN_A_BLOCK * lags, _LEAST_BLOCK), len(jax.tree.leaves(inputs)[0])
+    order = slice(None, None, -1 if reverse else 1)
 
     def guarded(carry: tuple[Any, Carry], row: tuple[Any, jax.Array]) -> tuple[tuple[Any, Carry], Output]:
         (state, sums), outputs = step(carry, row[0])
         return (state, jax.tree.map(lambda new, old: jnp.where(row[1], new, old), sums, carry[1])), outputs
 
     def within(state: Any, rows: Any) -> tuple[Carry, Output]:
-        (_, sums), outputs = lax.scan(guarded, (state, start[1]), rows, unroll=2)
+        (_, sums), outputs = lax.scan(guarded, (state, zeros), rows, unroll=unrolling(block))
         return sums, outputs
 
-    def parallel() -> tuple[Carry, Output]:
-        count, order = len(jax.tree.leaves(inputs)[0]), slice(None, None, -1 if reverse else 1)
+    def cut(leaf: jax.Array) -> jax.Array:
+        padded = jnp.concatenate([leaf[order], leaf[order][-1:].repeat(-count % block, 0)])
+        return padded.reshape(len(padded) // block, block, *leaf.shape[1:])
 
-        def cut(leaf: jax.Array) -> jax.Array:
-            padded = jnp.concatenate([leaf[order], leaf[order][-1:].repeat(-count % block, 0)])
-            return padded.reshape(len(padded) // block, block, *leaf.shape[1:])
-
-        blocks = jax.tree.map(cut, inputs)
-        real = jnp.arange(count + -count % block).reshape(-1, block) < count
-        sums, outputs = jax.vmap(within)(entering(blocks), (blocks, real))
-        outputs = jax.tree.map(lambda leaf: leaf.reshape(real.size, *leaf.shape[2:])[:count][order], outputs)
-        return jax.tree.map(lambda leaf: leaf.sum(0), sums), outputs
-
-    return serial() if _path.get() == "unrolled" else by_platform(serial, parallel)
+    blocks, real = jax.tree.map(cut, inputs), jnp.arange(count + -count % block).reshape(-1, block) < count
+    sums, outputs = jax.vmap(within)(entering(blocks), (blocks, real))
+    outputs = jax.tree.map(lambda leaf: leaf.reshape(real.size, *leaf.shape[2:])[:count][order], outputs)
+    return jax.tree.map(lambda leaf: leaf.sum(0), sums), outputs
 
 
 def in_sequence(

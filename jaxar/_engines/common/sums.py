@@ -1,4 +1,4 @@
-"""NumPy finds the law of a weighted sum of standard t variates by inverting its characteristic function.
+"""The law of a weighted sum of standard t variates, from its characteristic function, in NumPy or JAX's float64.
 
 A forecast's error is such a sum, and at order 1 so is the surprise after a gap. A t variate is normal given its
 variance, so its characteristic function is a sum over a grid of log variances, and that of a sum is a product. The
@@ -10,13 +10,16 @@ Quantiles are read by inverse interpolation, as SciPy's `elementwise.find_root` 
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Complex, Float, Integer
 from numpy.linalg import matrix_power
 
-Values = Float[np.ndarray, "..."]
+Values = Any
+"""A NumPy or a JAX array of any shape."""
 Transform = Complex[np.ndarray, "... frequencies"]
 
 _VARIANCE_SPACING, _FREQUENCY_SPACING = 0.07, 0.125
@@ -67,8 +70,15 @@ def _matrices(frequencies: int) -> _Matrices:
     )
 
 
+def library_of(values: Values) -> Any:
+    """NumPy for the host's arrays, which compiles nothing and can skip work, and else `jax.numpy`."""
+    return np if isinstance(values, np.ndarray | np.generic) else jnp
+
+
 def log_gamma(values: Values) -> Values:
     """Return the log gamma function of each value, without SciPy, which is slow to import."""
+    if library_of(values) is jnp:
+        return lax.lgamma(values)
     return np.fromiter(map(math.lgamma, values.ravel().tolist()), float).reshape(values.shape)
 
 
@@ -89,16 +99,20 @@ def _needed(half: Values, square: Values) -> slice:
 def transform(weight: Values, nu: Values, reach: float = math.inf) -> Transform:
     """Return the characteristic function of `weight` times a t variate, for sums that lie and spread in `reach`."""
     forward = _matrices(next(count for size, count in _FREQUENCIES.items() if reach <= size)).forward
-    half = np.where((nu >= _NU[0]) & (nu <= _NU[1]), nu / 2, np.nan)
-    square = np.where(np.abs(weight) < 1e4, np.maximum(weight * weight, 1e-30), np.nan)
-    grid, rate = _LOG_VARIANCES[needed := _needed(half, square)], half * square
-    step = needed.step * _VARIANCE_SPACING
-    terms = np.stack(np.broadcast_arrays(half * np.log(rate) - log_gamma(half) + math.log(step), -half, -rate), -1)
+    xp = library_of(nu)
+    half = xp.where((nu >= _NU[0]) & (nu <= _NU[1]), nu / 2, np.nan)
+    square = xp.where(xp.abs(weight) < 1e4, xp.maximum(weight * weight, 1e-30), np.nan)
+    needed = _needed(half, square) if xp is np else slice(None, None, 1)
+    grid, rate, step = _LOG_VARIANCES[needed], half * square, needed.step * _VARIANCE_SPACING
+    terms = xp.stack(xp.broadcast_arrays(half * xp.log(rate) - log_gamma(half) + math.log(step), -half, -rate), -1)
     masses = _times(terms, np.stack([np.ones_like(grid), grid, np.exp(-grid)]))
+    # The last point takes all the mass beyond it.
+    share = -xp.expm1(-half * step)
+    if xp is jnp:
+        return _times(jnp.exp(masses).at[..., -1].divide(share), forward).view(complex) + 1
     # The floor keeps subnormal numbers, which are slow, out of the product.
     np.exp(np.maximum(masses, -200, out=masses), out=masses)
-    # The last point takes all the mass beyond it.
-    masses[..., -1] /= -np.expm1(-half * step)
+    masses[..., -1] /= share
     found = _times(masses, forward[needed]).view(complex)
     found += 1
     return found
@@ -119,17 +133,18 @@ def log_density(
     laws: Complex[np.ndarray, "laws series frequencies"], series_of: Integer[np.ndarray, " values"], sums: Values
 ) -> Float[np.ndarray, "3 laws values"]:
     """Return the log density of each sum under each law of its series, with two derivatives in the sum."""
-    place, matrices = np.arcsinh(np.abs(sums)) / _SPACING, _matrices(laws.shape[-1])
-    place = np.where(place < _LENGTH - _POINTS, place, np.nan)
-    length = (cell := np.nan_to_num(place).astype(int)).max() + _POINTS
+    xp, matrices = library_of(sums), _matrices(laws.shape[-1])
+    place = xp.arcsinh(xp.abs(sums)) / _SPACING
+    place = xp.where(place < _LENGTH - _POINTS, place, np.nan)
+    cell = xp.nan_to_num(place).astype(int)
+    length = cell.max() + _POINTS if xp is np else _LENGTH
     tables = _table(laws, *(part[..., :length] for part in matrices.density)).reshape(len(laws), -1)
     near = tables.take(series_of * length + cell + np.arange(_POINTS)[:, None], 1)
-    trusted = near[0].min(0) * (1 + np.abs(sums)) > _LEAST_TRUSTED
-    weights = matrices.interpolation @ np.vander(place - cell, _POINTS).T
-    pace = np.copysign(1 / _SPACING, sums) / np.hypot(1, sums)
-    weights[1] *= pace
-    weights[2] = weights[2] * pace**2 - weights[1] * sums / (1 + sums * sums)
-    return np.einsum("dpv,lpv->dlv", weights, np.log(np.where(trusted, near, np.nan)))
+    trusted = near[0].min(0) * (1 + xp.abs(sums)) > _LEAST_TRUSTED
+    value, slope, bend = matrices.interpolation @ xp.vander(place - cell, _POINTS).T
+    pace = xp.copysign(1 / _SPACING, sums) / xp.hypot(1, sums)
+    weights = xp.stack([value, slope * pace, bend * pace**2 - slope * pace * sums / (1 + sums * sums)])
+    return xp.einsum("dpv,lpv->dlv", weights, xp.log(xp.where(trusted, near, np.nan)))
 
 
 def running_quantiles(
@@ -140,18 +155,19 @@ def running_quantiles(
     with np.errstate(all="ignore"):
         for start in range(0, len(weights), size):
             block = slice(start, start + size)
-            laws = np.cumprod(transform(weights[block], nu[block, None]), 1)
-            found[:, block] = _quantiles(_table(laws, *_matrices(laws.shape[-1]).survival), levels)
+            found[:, block] = quantiles_so_far(weights[block], nu[block, None], levels)
     return found
 
 
-def _quantiles(tables: Values, levels: Sequence[float]) -> Values:
-    found = []
+def quantiles_so_far(weights: Values, nu: Values, levels: Sequence[float] | Values) -> Values:
+    """`running_quantiles` in one piece, on the host or as a pure function. `nu` must broadcast against the weights."""
+    xp, laws, found = library_of(nu), transform(weights, nu).cumprod(-2), []
+    tables = _table(laws, *_matrices(laws.shape[-1]).survival)
     for level in levels:
-        tail = min(level, 1 - level)
-        cell = np.clip((tables > tail).sum(-1, keepdims=True) - _POINTS // 2, 0, _LENGTH - _POINTS)
-        near = np.moveaxis(np.take_along_axis(tables, cell + np.arange(_POINTS), -1), -1, 0)
-        heights = np.log(np.where((near[-1] > _LEAST_TRUSTED / 10) & (near[-1] < tail), near, np.nan))
-        place = cell[..., 0] + _through(heights, _STENCIL.reshape(-1, *[1] * (near.ndim - 1)), math.log(tail))
-        found.append(np.sign(level - 0.5) * np.sinh(_SPACING * place))
-    return np.reshape(found, (len(levels), *tables.shape[:-1]))
+        tail = xp.minimum(level, 1 - level)
+        cell = xp.clip((tables > tail).sum(-1, keepdims=True) - _POINTS // 2, 0, _LENGTH - _POINTS)
+        near = xp.moveaxis(xp.take_along_axis(tables, cell + np.arange(_POINTS), -1), -1, 0)
+        heights = xp.log(xp.where((near[-1] > _LEAST_TRUSTED / 10) & (near[-1] < tail), near, np.nan))
+        place = cell[..., 0] + _through(heights, _STENCIL.reshape(-1, *[1] * (near.ndim - 1)), xp.log(tail))
+        found.append(xp.sign(level - 0.5) * xp.sinh(_SPACING * place))
+    return xp.asarray(found).reshape(len(levels), *tables.shape[:-1])

@@ -19,7 +19,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxar._engines.common.algebra import Flag, Scalar
-from jaxar._engines.common.passes import over_rows
+from jaxar._engines.common.passes import over_rows, unrolling
 from jaxar._engines.packed import reduction
 from jaxar._engines.packed.gaps import PerRow, Rows
 from jaxar._models.slopes import root
@@ -137,7 +137,8 @@ def _forward(lags: Lags, gain: Lags, drive: Scalar | float) -> Lags:
 
 def _over_blocks(advance: Callable[[Any, Any], Any], start: Any, blocks: Any) -> Any:
     """The state that leaves each block, if all begin with `start`."""
-    through = partial(lax.scan, lambda state, row: (advance(state, row), None), start, unroll=2)
+    unroll = unrolling(blocks[0].shape[1])
+    through = partial(lax.scan, lambda state, row: (advance(state, row), None), start, unroll=unroll)
     return jax.vmap(through)(blocks)[0]
 
 

@@ -2,14 +2,18 @@
 
 Each observed value depends only on the one before it, however long the gap between them, and its surprise is a
 weighted sum of t variates. A series with a surprise beyond the reach of `sums` gets NaN, and is left to Monte Carlo.
-The tail is the coordinate log(1 + 1/nu).
+The tail is the coordinate log(1 + 1/nu). NumPy takes a batch, and only the pairs of values that each step needs. An
+accelerator takes `measured`, which has the same shapes for every series.
 """
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Integer
+from jax import lax
+from jaxtyping import Array, Float, Integer, PRNGKeyArray
 
 from jaxar._engines.common import sums
 
@@ -20,7 +24,8 @@ PerPair = Float[np.ndarray, " pairs"]
 Model = Float[np.ndarray, "3 series"]
 """The intercept, phi and nu, where sigma2 is 1."""
 
-_LONGEST_GAP = 1000
+# A chunk on an accelerator takes as many steps as its longest gap, so it leaves the long ones to the host.
+_LONGEST_GAP, _LONGEST_ON_DEVICE = 1000, 64
 # Laws are differenced over these moves in phi and the tail. The first three hold all the moves in the tail.
 _MOVES = np.array([[0, 0], [0, 1], [0, -1], [1, 0], [-1, 0], [1, 1], [-1, -1]])
 _STEP = 1e-3
@@ -59,18 +64,18 @@ def _standard(y: Batch, parameters: Parameters) -> tuple[Pairs, Pairs, Model, Pe
 
 def _moved(nu: PerSeries, moves: Integer[np.ndarray, " moves"]) -> Float[np.ndarray, "moves series"]:
     """Each series' nu after each move in the tail."""
-    return 1 / np.expm1(np.log1p(1 / nu) + _STEP * moves[:, None])
+    xp = sums.library_of(nu)
+    return 1 / xp.expm1(xp.log1p(1 / nu) + _STEP * moves[:, None])
 
 
 def _at_zero(nu: sums.Values) -> sums.Values:
     """The log density of a standard t variate at 0."""
-    return sums.log_gamma((nu + 1) / 2) - sums.log_gamma(nu / 2) - np.log(np.pi * nu) / 2
+    return sums.log_gamma((nu + 1) / 2) - sums.log_gamma(nu / 2) - sums.library_of(nu).log(np.pi * nu) / 2
 
 
 class _Span(NamedTuple):
     """Pairs that are equally far apart."""
 
-    pairs: Pairs
     surprises: PerPair
     leans: tuple[PerPair, PerPair, PerPair, PerPair]
     """Derivatives of the prediction: in the intercept, in phi, in both, and twice in phi."""
@@ -78,7 +83,7 @@ class _Span(NamedTuple):
     """The log density of each surprise under each law, with its slope and its bend."""
 
 
-def _spans(pairs: Pairs, model: Model, moves: np.ndarray, stride: PerSeries) -> Iterator[_Span]:
+def _spans(pairs: Pairs, model: Model, moves: np.ndarray, stride: PerSeries) -> Iterator[tuple[Pairs, _Span]]:
     """The pairs with a gap, by their distance, with their densities under each move. A move in phi is one `stride`."""
     (intercept, phi, nu), longest = model, _longest(pairs, model)
     live = np.flatnonzero((longest > 0) & (longest <= _LONGEST_GAP))
@@ -99,7 +104,7 @@ def _spans(pairs: Pairs, model: Model, moves: np.ndarray, stride: PerSeries) -> 
             decay, drift = powers[..., series].swapaxes(0, 1)
             prediction, lean, bend = decay * before + drift * intercept[series]
             densities = sums.log_density(law, np.searchsorted(live, series), after - prediction)
-            yield _Span(spanned, after - prediction, (drift[0], lean, drift[1], bend), densities)
+            yield spanned, _Span(after - prediction, (drift[0], lean, drift[1], bend), densities)
 
 
 def _reach(pairs: Pairs, model: Model) -> float:
@@ -123,8 +128,8 @@ def log_likelihood(y: Batch, parameters: Parameters) -> PerSeries:
         logs = np.log1p(np.square(after - intercept[series] - phi[series] * before) / nu[series])
         total = np.bincount(series, minlength=len(y)) * _at_zero(nu)
         total -= (nu + 1) / 2 * adjacent.totals(len(y), logs)[0]
-        for span in _spans(apart, model, _MOVES[:1], 0 * phi):
-            total += span.pairs.totals(len(y), span.densities[0, 0])[0]
+        for pairs, span in _spans(apart, model, _MOVES[:1], 0 * phi):
+            total += pairs.totals(len(y), span.densities[0, 0])[0]
         units = ((~np.isnan(y)).sum(1) - 1) * np.log(parameters[:, 2]) / 2
         return np.where(_longest(apart, model) > _LONGEST_GAP, np.nan, total - units)
 
@@ -179,8 +184,48 @@ def curvature(y: Batch, parameters: Parameters) -> tuple[Float[np.ndarray, "seri
         longest, upper = _longest(apart, model), np.array(_adjacent(adjacent, model))
         # The law after a gap changes with phi as fast as the series' memory is long.
         stride = _STEP / np.minimum(longest, 1 / (1 - np.abs(model[1])).clip(0)).clip(1)
-        for span in _spans(apart, model, _MOVES, stride):
-            upper += span.pairs.totals(len(y), *_apart(span, stride[span.pairs.series]))
+        for pairs, span in _spans(apart, model, _MOVES, stride):
+            upper += pairs.totals(len(y), *_apart(span, stride[pairs.series]))
     found, (rows, columns) = np.empty((len(y), 4, 4)), np.triu_indices(4)
     found[:, rows, columns] = found[:, columns, rows] = np.where(longest > _LONGEST_GAP, np.nan, -upper).T
     return found, centre
+
+
+def measured(curved: bool, _: PRNGKeyArray, y: Float[Array, " time"], parameters: Float[Array, " 4"]) -> tuple:
+    """As a pure function of one series in float64: its `log_likelihood` alone, or if `curved` its `curvature`."""
+    (intercept, phi, sigma2, nu), seen, time = parameters, ~jnp.isnan(y), jnp.arange(len(y))
+    some = jnp.searchsorted(
+        seen.cumsum(), jnp.linspace(0, seen.sum() - 1, 9).astype(int), "right", method="compare_all"
+    )
+    centre, scale, earlier = jnp.sort(y[some])[4], jnp.sqrt(sigma2), lax.cummax(jnp.where(seen, time, -1))[:-1]
+    values, intercept = jnp.where(seen, y - centre, 0) / scale, (intercept - centre * (1 - phi)) / scale
+    before, after, distances = values[earlier], values[1:], (time[1:] - earlier) * (seen[1:] & (earlier >= 0))
+
+    def adjacent(coordinates: Float[Array, " 4"]) -> Float[Array, ""]:
+        (intercept, phi, log_sigma2, _), nu = coordinates, 1 / jnp.expm1(coordinates[3])
+        logs = jnp.log1p(jnp.square(after - intercept - phi * before) / (nu * jnp.exp(log_sigma2)))
+        return jnp.where(distances == 1, _at_zero(nu) - (nu + 1) / 2 * logs - log_sigma2 / 2, 0).sum()
+
+    longest, moves = distances.max(initial=1), _MOVES if curved else _MOVES[:1]
+    stride = _STEP / jnp.minimum(longest, 1 / (1 - jnp.abs(phi)).clip(0))
+    phis, nus = phi + stride * moves[:, :1], _moved(nu[None], moves[:, 1])
+
+    def further(steps: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        law, powers, total = carry
+        law *= sums.transform(phis ** (steps - 1), nus)
+        powers = (powers * phi + np.arange(3)[:, None] * powers[np.array([0, 0, 1])]).at[0, 1].add(1)
+        decay, drift = powers.T[..., None]
+        prediction, lean, bend = decay * before + drift * intercept
+        densities = sums.log_density(law, 0 * distances, surprises := after - prediction)
+        terms = (
+            _apart(_Span(surprises, (drift[0], lean, drift[1], bend), densities), stride) if curved else densities[0]
+        )
+        return law, powers, total + jnp.where(distances == steps, jnp.asarray(terms), 0).sum(1)
+
+    reached, at = longest <= _LONGEST_ON_DEVICE, jnp.stack([intercept, phi, 0, jnp.log1p(1 / nu)])
+    start = sums.transform(np.ones(1), nus), jnp.array([[phi, 1], [1, 0], [0, 0]]), jnp.zeros(10 if curved else 1)
+    apart = jnp.where(reached, lax.fori_loop(2, reached * longest + 1, further, start)[2], jnp.nan)
+    if not curved:
+        return (adjacent(at) + apart[0] - (seen.sum() - 1) * jnp.log(scale),)
+    upper = jnp.zeros((4, 4)).at[np.triu_indices(4)].set(apart)
+    return -(jax.hessian(adjacent)(at) + upper + jnp.triu(upper, 1).T), centre

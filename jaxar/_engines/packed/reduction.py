@@ -18,7 +18,7 @@ Square = Float[Array, "blocks lags lags"]
 Columns = Float[Array, "blocks lags columns"]
 
 
-def _from_start(join: Callable[[Stretch, Stretch], Stretch], stretches: Stretch) -> Stretch:
+def from_start(join: Callable[[Stretch, Stretch], Stretch], stretches: Stretch) -> Stretch:
     """For a stack of successive stretches, those from the start to the end of each."""
     place = jnp.arange(len(jax.tree.leaves(stretches)[0]))
 
@@ -26,10 +26,12 @@ def _from_start(join: Callable[[Stretch, Stretch], Stretch], stretches: Stretch)
         joined = join(jax.tree.map(lambda leaf: leaf[jnp.maximum(place - reach, 0)], stretches), stretches)
         return jax.tree.map(lambda new, old: jnp.where(place >= reach, new.T, old.T).T, joined, stretches), None
 
-    return lax.scan(double, stretches, 2 ** jnp.arange((len(place) - 1).bit_length()), unroll=2)[0]
+    levels = (len(place) - 1).bit_length()
+    return lax.scan(double, stretches, 2 ** jnp.arange(levels), unroll=3)[0]
 
 
-def _entering(leaving: Array) -> Array:
+def entering(leaving: Array) -> Array:
+    """The state that enters each block, from those that leave them. The first is zero."""
     return jnp.concatenate([jnp.zeros_like(leaving[:1]), leaving[:-1]])
 
 
@@ -44,7 +46,7 @@ def linear(transitions: Square, shifts: Float[Array, "blocks lags"]) -> Float[Ar
     def join(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
         return _times(second[0], first[0]), _times(second[0], first[1]) + second[1]
 
-    return _entering(_from_start(join, (transitions, shifts[..., None]))[1])[..., 0]
+    return entering(from_start(join, (transitions, shifts[..., None]))[1])[..., 0]
 
 
 def spread(transitions: Square, noises: Square) -> Square:
@@ -53,7 +55,7 @@ def spread(transitions: Square, noises: Square) -> Square:
     def join(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
         return _times(second[0], first[0]), _times(_times(second[0], first[1]), second[0].mT) + second[1]
 
-    return _entering(_from_start(join, (transitions, noises))[1])
+    return entering(from_start(join, (transitions, noises))[1])
 
 
 class _Cost(NamedTuple):
@@ -118,6 +120,6 @@ def messages(
         own = jnp.arange(lags)
         form = form.at[..., own, own].add(anchors[0]).at[..., own, 2 * lags].add(anchors[1])
     first, rest = _Cost(form[0], missing[0]), _Cost(form[1:], missing[1:])
-    blocks = lax.scan(lambda later, earlier: (_join(later, earlier), None), first, rest, unroll=lags == 1)[0]
-    found = _entering(_integrated(*_from_start(_join, blocks)))
+    blocks = lax.scan(lambda later, earlier: (_join(later, earlier), None), first, rest, unroll=True)[0]
+    found = entering(_integrated(*from_start(_join, blocks)))
     return found[..., :lags], found[..., lags:]

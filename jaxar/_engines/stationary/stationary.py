@@ -2,7 +2,8 @@
 
 The filter's state holds what the past contributes to each of the next p values, and its variances are in
 units of sigma2. In this form a step is a shift and two outer products, and its gradient needs only O(p)
-stored numbers. See `schedule` for how a series is given and for the static `Plan`.
+stored numbers. An accelerator takes blocks of steps side by side.
+See `schedule` for how a series is given and for the static `Plan`.
 """
 
 from collections.abc import Callable
@@ -15,8 +16,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxar._engines.common.observations import Observations
-from jaxar._engines.common.passes import with_gradient
+from jaxar._engines.common.passes import by_depth, in_blocks, with_gradient
 from jaxar._engines.packed.banded import older
+from jaxar._engines.stationary import stretches
 from jaxar._engines.stationary.schedule import ANY_SERIES, Jumps, Plan, Walk, arrange
 from jaxar._models.ar import AR, every_lag
 from jaxar._models.logarithms import log
@@ -155,8 +157,32 @@ def whiten(reflection: Float[Array, " p"], schedule: Walk | Jumps, plan: Plan) -
 def _forecasts(step: Callable[[_Belief, Any], tuple[_Belief, Array]], values: Array, order: int, inputs: Any) -> Array:
     """Each step's forecast. Before the first position there is no past to contribute anything."""
     start = _Belief(jnp.zeros((order, len(values)), values.dtype), jnp.zeros((order, order), values.dtype))
-    # A marked pass keeps every belief for its gradient, and can call no library, so it suits only low orders.
-    return with_gradient(step, start, inputs) if order <= _SMALL else jax.lax.scan(step, start, inputs)[1]
+
+    def serial() -> Array:
+        # A marked pass keeps every belief for its gradient, and can call no library, so it suits only low orders.
+        return with_gradient(step, start, inputs) if order <= _SMALL else jax.lax.scan(step, start, inputs)[1]
+
+    def without_sums(carry: tuple[_Belief, None], row: Any) -> tuple[tuple[_Belief, None], Array]:
+        belief, forecast = step(carry[0], row)
+        return (belief, None), forecast
+
+    def entering(blocks: Any) -> _Belief:
+        return _Belief(*stretches.entering(jax.vmap(partial(_stretch, step, start))(blocks)))
+
+    return by_depth(serial, lambda: in_blocks(without_sums, None, inputs, entering, order)[1])
+
+
+def _stretch(step: Callable[[_Belief, Any], tuple[_Belief, Array]], zero: _Belief, block: Any) -> stretches.Stretch:
+    """What a block does to any state. The filter finds that from a further column for each axis of the state."""
+    (order, columns), steps = zero.mean.shape, block if isinstance(block, _Step) else block[1]
+    wider = steps._replace(values=jnp.pad(steps.values, ((0, 0), (0, order))))
+    start = zero._replace(mean=jnp.eye(order, columns + order, columns, dtype=zero.mean.dtype))
+    (mean, covariance), forecasts = jax.lax.scan(step, start, wider if block is steps else (block[0], wider))
+    errors, precisions = wider.values - forecasts[:, :-1], steps.observed / (forecasts[:, -1] + steps.noise)
+    products = _matmul(errors[:, columns:].T * precisions, errors)
+    return stretches.Stretch(
+        mean[:, columns:], mean[:, :columns], covariance, products[:, columns:], -products[:, :columns]
+    )
 
 
 def _advance(belief: _Belief, step: _Step) -> tuple[_Belief, Float[Array, " columns+1"]]:

@@ -23,7 +23,7 @@ from jaxar._results.scalar import leverage
 from jaxar._results.scalar.pool import Pool, Profile, free_in, inverse_on
 from jaxar._results.scalar.record import Cohort, FitRecord
 from jaxar._runtime import buckets
-from jaxar._runtime.workers import Batch, Purpose, joined, progress_bar, take
+from jaxar._runtime.workers import Batch, Purpose, Workers, joined, progress_bar, take
 
 _Compute = Callable[[Cohort, np.ndarray, ScalarEngine, Observations], tuple]
 
@@ -38,12 +38,32 @@ def _by_shape(cohort: Cohort, compute: _Compute) -> tuple:
     return take(results, np.argsort(np.concatenate([group[0] for group in groups])))
 
 
+def _quadrature_load(y: np.ndarray, numbers_per_value: int) -> Load:
+    # The laws take as much memory for a short series as for a long one.
+    return Load(2, 2**14 + min(numbers_per_value * y.shape[1], 2**30), 8 * y.shape[1])
+
+
 def _for_quadrature(cohort: Cohort, seen: Observations) -> tuple[Batch, np.ndarray, np.ndarray]:
     """A batch, with the values and the parameters in double precision whatever the fit's is."""
     y = np.asarray(seen.values)
-    # The laws take as much memory for a short series as for a long one.
-    load = Load(2, 2**14 + 32 * y.shape[1], 8 * y.shape[1])
-    return Batch(cohort.options.workers(), len(y), load), y, cohort.estimates.parameters
+    return Batch(cohort.options.workers(), len(y), _quadrature_load(y, 32)), y, cohort.estimates.parameters
+
+
+def _by_quadrature(quadrature: Any, curved: bool, y: np.ndarray, parameters: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The log-likelihoods, or the curvatures and centres: on an accelerator, and on the host where that gives none."""
+
+    def on_host(places: Any) -> tuple[np.ndarray, ...]:
+        arguments = y[places], parameters[places]
+        return quadrature.curvature(*arguments) if curved else (quadrature.log_likelihood(*arguments),)
+
+    if (workers := Workers.of(np.float64)).on_cpu:
+        return on_host(slice(None))
+    batch, keys = Batch(workers, len(y), _quadrature_load(y, 256)), np.zeros((len(y), 2), np.uint32)
+    found = batch.apply(quadrature.measured, (curved,), (keys, y, parameters))
+    if (lacking := np.isnan(found[0].reshape(len(y), -1)).any(1)).any():
+        for part, more in zip(found, on_host(lacking), strict=True):
+            part[lacking] = more
+    return found
 
 
 def _exactly_or_by(
@@ -76,8 +96,10 @@ def likelihoods(cohort: Cohort, tolerance: float, bar: tqdm | None = None) -> np
         return batch.apply(likelihood, (engine,), arguments, bar)
 
     def exactly(quadrature: Any, _: Cohort, batch: Batch, y: np.ndarray, parameters: np.ndarray) -> tuple:
-        places, log_likelihood = np.arange(len(y)), quadrature.log_likelihood
-        found = joined(batch.each(lambda at, real: log_likelihood(y[at[:real]], parameters[at[:real]]), places))
+        def of_chunk(places: np.ndarray, count: int) -> tuple:
+            return _by_quadrature(quadrature, False, y[places[:count]], parameters[places[:count]])
+
+        (found,) = joined(batch.each(of_chunk, np.arange(len(y))))
         return (found, 0 * found), np.isnan(found)
 
     return np.stack(_exactly_or_by(cohort, exactly, compute, bar), 1)
@@ -107,7 +129,7 @@ def _uncertainties(cohort: Cohort, bar: tqdm) -> Uncertainty:
     def exactly(quadrature: Any, group: Cohort, batch: Batch, y: np.ndarray, parameters: np.ndarray) -> tuple:
         def of_chunk(chunk: tuple, count: int) -> tuple:
             *arguments, places = chunk
-            curvature = quadrature.curvature(y[places[:count]], parameters[places[:count]])
+            curvature = _by_quadrature(quadrature, True, y[places[:count]], parameters[places[:count]])
             found = batch.run(from_curvature, (), (*arguments, *batch.chunk(curvature, 0)), count)
             return found, np.isnan(curvature[0]).any((1, 2))
 

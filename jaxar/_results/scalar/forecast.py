@@ -11,6 +11,7 @@ from jaxar._data.calendar import Freq
 from jaxar._data.data import Data
 from jaxar._data.reading import read_sequel
 from jaxar._engines.common import sums
+from jaxar._engines.protocol import Load
 from jaxar._models.ar import AR, every_lag, is_layered, is_subset, longest
 from jaxar._models.checks import tails
 from jaxar._models.innovations import Gaussian, StudentT
@@ -19,9 +20,9 @@ from jaxar._results.ask import Ask
 from jaxar._results.explosion import largest_roots
 from jaxar._results.scalar.filling import check_covariates
 from jaxar._results.scalar.gap_laws import GapLaws
-from jaxar._runtime.workers import take
+from jaxar._runtime.workers import Batch, Workers, spread, take
 
-_CHAINS = 256
+_CHAINS, _NUMBERS_PER_STEP = 256, 2048
 # The point and the default interval, which are mostly wanted together.
 _USUAL_LEVELS = (0.5, *tails(0.95))
 # Where no p values in a row are observed, the past is cut after this many observations per lag.
@@ -75,6 +76,19 @@ def _continued(model: AR, last: np.ndarray, level: Any, steps: int) -> np.ndarra
     for time in range(last.shape[1], path.shape[1]):
         path[:, time] = level + (model.phi * path[:, time - lags]).sum(1)
     return path[:, last.shape[1] :]
+
+
+def _of_sums(_: Any, weights: Any, nu: Any, levels: Any) -> tuple:
+    return (sums.quantiles_so_far(weights, nu, levels),)
+
+
+def _summed_quantiles(weights: np.ndarray, nu: np.ndarray, levels: Sequence[float]) -> np.ndarray:
+    """`sums.running_quantiles`, on an accelerator if there is one that has float64."""
+    if (workers := Workers.of(np.float64)).on_cpu or not len(nu):
+        return sums.running_quantiles(weights, nu, levels)
+    numbers, keys = _NUMBERS_PER_STEP * weights.shape[1], np.zeros((len(nu), 2), np.uint32)
+    arguments = keys, weights, nu, spread(np.array(levels), len(nu))
+    return Batch(workers, len(nu), Load(2, numbers, numbers)).apply(_of_sums, (), arguments)[0].swapaxes(0, 1)
 
 
 class Outlook(Ahead):
@@ -155,7 +169,7 @@ class Outlook(Ahead):
             impulse = np.broadcast_to(np.arange(last.shape[1]) == last.shape[1] - 1, last.shape)
             weights = np.pad(_continued(model, 1.0 * impulse, 0, self.horizon - 1), ((0, 0), (1, 0)), constant_values=1)
             if isinstance(family, StudentT):
-                errors = sums.running_quantiles(weights[known], np.asarray(family.nu)[known], levels)
+                errors = _summed_quantiles(weights[known], np.asarray(family.nu)[known], levels)
             else:
                 normal = np.array([NormalDist().inv_cdf(level) for level in levels])
                 errors = np.multiply.outer(normal, np.sqrt(np.square(weights[known]).cumsum(1)))

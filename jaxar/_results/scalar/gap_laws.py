@@ -2,10 +2,9 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -21,7 +20,7 @@ from jaxar._engines.protocol import Load
 from jaxar._engines.scalar import ScalarEngine
 from jaxar._models.ar import AR, is_sampled, layers_of, unflatten
 from jaxar._results.ask import Ask, BySeries, check_draws
-from jaxar._results.quantiles import Mixture, by_halving
+from jaxar._results.quantiles import Mixture, mean_and_quantiles
 from jaxar._results.scalar.assessment import ScalarAssessment
 from jaxar._runtime import buckets
 from jaxar._runtime.recall import Recall
@@ -43,7 +42,7 @@ class _Task(NamedTuple):
     """How many models to draw about the estimate, if it is not to be taken as known."""
     seed: int | None = None
     levels: tuple[float, ...] | None = None
-    """If the result is a mean and quantiles, their levels. An accelerator then finishes it, unless it is censored."""
+    """If the result is a mean and quantiles, their levels. An accelerator then finishes it."""
     options: tuple = ()
     """The function's static arguments before those of a `Call`."""
 
@@ -228,10 +227,15 @@ def _of_one_shape(task: _Task, workers: Any, engine: ScalarEngine, arguments: tu
     def of_chunk(chunk: tuple, count: int) -> list[Any]:
         (*_, seen, stops), static = chunk, (*task.options, layout, block, moments)
         firsts = range(0, chains, block)
-        if task.levels is not None and limits is None and not workers.on_cpu:
+        if task.levels is not None and not workers.on_cpu:
             blocks = [batch.program(function, static)(*chunk, 0 * stops + first) for first in firsts]
             levels = spread(np.array(task.levels), len(stops))
-            parts = zip(*batch.run(_summary, (), (chunk[0], levels, blocks), count), seen.values, stops, strict=False)
+            parts = zip(
+                *batch.run(_summary, (), (chunk[0], levels, seen.values, seen.limits, blocks), count),
+                seen.values,
+                stops,
+                strict=False,
+            )
             return [_placed(y[:stop], times, _at_gaps(y[:stop], times, rows)) for times, rows, y, stop in parts]
         blocks = batch.blocks(
             lambda first: recall.run(batch, function, static, (*chunk, 0 * stops + first), count), firsts
@@ -242,11 +246,14 @@ def _of_one_shape(task: _Task, workers: Any, engine: ScalarEngine, arguments: tu
     return [result for results in batch.each(of_chunk, arguments, bar) for result in results]
 
 
-def _summary(key: Array, levels: Float[Array, " levels"], blocks: list[tuple[Array, ...]]) -> tuple[Array, Array]:
+def _summary(
+    key: Array, levels: Float[Array, " levels"], y: Array, limits: Array | None, blocks: list[tuple[Array, ...]]
+) -> tuple[Array, Array]:
     """The times of a series' rows, and the mean and the quantiles at each, from the moments of its blocks of chains."""
     times, means, scales, *_ = (jnp.stack(part) for part in zip(*blocks, strict=True))
     means, scales = (part.reshape(-1, times[0].size) for part in (means, scales))
-    return times[:1], jnp.vstack([means.mean(0), jax.lax.map(partial(by_halving, means, scales), levels)])
+    bounds = None if limits is None else jnp.where(jnp.isnan(y), np.array([[-np.inf], [np.inf]], y.dtype), y + limits.T)
+    return times[:1], mean_and_quantiles(means, scales, levels, None if bounds is None else bounds[:, times[0].ravel()])
 
 
 def _at_gaps(y: np.ndarray, times: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -1,9 +1,11 @@
 """Run the vector engine's chains over the usable systems of a fit, on the scale of the levels."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from jaxar._data.transforms import Transform
 from jaxar._engines.packed.particles import Prediction
@@ -13,12 +15,12 @@ from jaxar._engines.vector.law import components
 from jaxar._engines.vector.system import VectorLayout
 from jaxar._models.var import VAR, VectorSpec, assembled
 from jaxar._results.ask import Ask
-from jaxar._results.quantiles import Mixture
+from jaxar._results.quantiles import Mixture, mean_and_quantiles
 from jaxar._results.vector.assessment import VectorAssessment
 from jaxar._results.vector.record import VarRecord
 from jaxar._runtime import buckets
 from jaxar._runtime.recall import Recall
-from jaxar._runtime.workers import Batch, Purpose, joined, take
+from jaxar._runtime.workers import Batch, Purpose, joined, spread, take
 
 # About this many values of all the draws are held at once.
 _HELD = 2**23
@@ -86,6 +88,14 @@ def _in_units(model: VAR, centre: np.ndarray, scale: np.ndarray) -> VAR:
     return assembled(model, intercept, phi, None, scatter, model.innovations.nu)
 
 
+def _summary(key: Array, levels: Float[Array, " levels"], blocks: list[tuple[Array, ...]]) -> tuple[Array, ...]:
+    """A system's cells, and the mean and the quantiles at each, from the laws of its blocks of chains."""
+    times, series, *_ = blocks[0]
+    means = jnp.concatenate([means + shift[series, times] for _, _, means, _, shift in blocks]).reshape(-1, times.size)
+    scales = jnp.concatenate([block[3] for block in blocks]).reshape(means.shape)
+    return times, series, mean_and_quantiles(means, scales, levels).reshape(-1, *times.shape)
+
+
 def infer(assessment: VectorAssessment, remainders: Remainders, ask: Ask, recall: Recall) -> list[np.ndarray]:
     """For each series, a copy for each row that is asked for with that row in all its gaps, on the user's scale."""
     record, (rests, offsets, design) = assessment.record, remainders
@@ -109,25 +119,42 @@ def infer(assessment: VectorAssessment, remainders: Remainders, ask: Ask, recall
     batch = Batch(record.options.workers(), count, load._replace(numbers=load.numbers + 3 * chains * moments * cells))
     keys = record.keys(Purpose.SAMPLE if ask.draws else Purpose.POSTERIOR, record.usable, ask.seed)
 
-    def run(places: np.ndarray, real: int, first: int) -> tuple:
+    static, firsts = (layout, block, moments), range(0, chains, block)
+
+    def of_block(places: np.ndarray, first: int) -> tuple[tuple, np.ndarray]:
+        """The arguments of a block of chains, and what its models' regression adds to the estimate's."""
         which, zeros = (places, first * ask.uncertain), np.zeros(len(places), np.int32)
         shift = changes[which] @ design[places]
-        arguments = keys[places], take(models, which), y[places] - shift, zeros + before + length, zeros + first
-        static = layout, block, moments
+        return (keys[places], take(models, which), y[places] - shift, zeros + before + length, zeros + first), shift
+
+    def run(places: np.ndarray, real: int, first: int) -> tuple:
+        arguments, shift = of_block(places, first)
         times, series, means, scales, values = recall.run(batch, components, static, arguments, real)
         at_cells = shift[np.arange(real)[:, None, None], series.clip(max=size - 1), times.clip(max=y.shape[2] - 1)]
         return times, series, means + at_cells[:, None], scales, values + at_cells[:, None]
 
-    def of_chunk(places: np.ndarray, real: int) -> np.ndarray:
-        runs = batch.blocks(lambda first: run(places, real, first), range(0, chains, block))
-        found = y[places[:real], None].repeat(ask.rows, 1)
-        for place, rows in enumerate(found):
+    def on_host(places: np.ndarray, real: int) -> Iterator[tuple]:
+        runs = batch.blocks(lambda first: run(places, real, first), firsts)
+        for place in range(real):
             (times, *_), (series, *_), *laws = zip(*take(runs, place), strict=True)
-            if (missing := times < y.shape[2]).any():
-                means, scales, values = (np.concatenate(part)[:, missing] for part in laws)
-                quantiles = map(Mixture(means, scales).quantile, ask.levels)
-                answers = values[: ask.draws] if ask.draws else [means.mean(0), *quantiles]
-                rows[:, series[missing], times[missing]] = answers
+            means, scales, values = (np.concatenate(part)[:, times < y.shape[2]] for part in laws)
+            quantiles = map(Mixture(means, scales).quantile, ask.levels)
+            yield times, series, values[: ask.draws] if ask.draws else [means.mean(0), *quantiles]
+
+    def on_device(places: np.ndarray, real: int) -> Iterator[tuple]:
+        calls = (batch.cast(of_block(places, first)) for first in firsts)
+        blocks = [(*batch.program(components, static)(*arguments)[:4], shift) for arguments, shift in calls]
+        arguments = batch.cast((keys[places], spread(np.array(ask.levels), len(places))))
+        for times, series, rows in zip(*batch.run(_summary, (), (*arguments, blocks), real), strict=True):
+            yield times, series, rows[:, times < y.shape[2]]
+
+    def of_chunk(places: np.ndarray, real: int) -> np.ndarray:
+        found, finish = (
+            y[places[:real], None].repeat(ask.rows, 1),
+            on_host if ask.draws or batch.workers.on_cpu else on_device,
+        )
+        for rows, (times, series, answers) in zip(found, finish(places, real), strict=True):
+            rows[:, series[times < y.shape[2]], times[times < y.shape[2]]] = answers
         return found[..., before : before + length]
 
     found = centre[:, None, :, None] + scale[:, None, :, None] * joined(batch.each(of_chunk, np.arange(count)))
