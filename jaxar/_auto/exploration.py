@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Container, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -105,8 +106,9 @@ def explore(
             for pack in cores.packs(sorted(read, key=lengths.__getitem__), lengths.__getitem__, _VALUES_IN_A_PACK):
                 _choose(record, {series: wishes[series] for series in pack}, lengths if every else gappy, with_tails)
                 bar.update(len(pack))
-        for found in record.readings, record.blends:
-            found.update({series: found.pop(series) for series in sorted(found)})
+        record = replace(
+            record, readings=dict(sorted(record.readings.items())), blends=dict(sorted(record.blends.items()))
+        )
         for members in _on_same_rows(record) if joint else ():
             needy = [series for series in members if series in gappy and np.isnan(record.values(series)).any()]
             spare = _join(record, members, needy, every, progress)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Integer
@@ -18,7 +18,7 @@ from jaxar._data.gaps import runs_of
 
 Lags = tuple[int, ...]
 
-FIRST_LAGS = (1, 2)
+FIRST_LAGS: Lags = (1, 2)
 _SHARES = 8
 # All the folds together have about this many rows. A longer series is judged on stretches of it.
 _ROWS, _LONGEST = 16_000, 20_000
@@ -150,7 +150,7 @@ def try_candidates(folds: Mapping[int, Folds], seed: int) -> dict[int, dict[Cand
         line = line_of(own.stack(None))
         trials[series] = {LINE: Trial(own.guesses(None, line.fill), *line)}
 
-    def run(wanted: dict[tuple[int, str | None, Lags], Task]) -> None:
+    def run(wanted: Mapping[Any, Task]) -> None:
         for (series, name, lags), fits in tasks.run(wanted, seed).items():
             for heavy, fit in enumerate(fits):
                 trials[series][Candidate(name, lags, bool(heavy))] = Trial(folds[series].guesses(name, fit.fill), *fit)

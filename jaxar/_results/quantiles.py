@@ -18,7 +18,8 @@ from jaxar._models import truncated
 
 PerDraw = Float[np.ndarray, "draws values"]
 PerValue = Float[np.ndarray, " values"]
-Draws, Ends = Float[Array, "draws values"], Float[Array, "2 values"]
+Draws = Float[Array, "draws values"]
+Ends = Float[Array, "2 values"]
 
 # A last secant step follows a miss of this many standard deviations, and leaves far less.
 _CLOSE = 1e-4
@@ -92,7 +93,7 @@ def by_halving(
 ) -> Float[Array, " values"]:
     """Return `Mixture.quantile`, as a pure function that takes the same steps for every value."""
     if bounds is None:
-        lows = highs = means + ndtri(level) * scales
+        whole, lows, highs = 0, *[means + ndtri(level) * scales] * 2
     else:
         whole, modes = truncated.log_mass(means, scales, *bounds), jnp.clip(means, *bounds)
         lows, highs = ((modes + reach * scales).clip(*bounds) for reach in (-_WIDEST, _WIDEST))

@@ -130,8 +130,8 @@ def _through(nodes: Values, values: Values, at: Values | float) -> Values:
 
 
 def log_density(
-    laws: Complex[np.ndarray, "laws series frequencies"], series_of: Integer[np.ndarray, " values"], sums: Values
-) -> Float[np.ndarray, "3 laws values"]:
+    laws: Complex[Values, "laws series frequencies"], series_of: Integer[Values, " values"], sums: Values
+) -> Float[Values, "3 laws values"]:
     """Return the log density of each sum under each law of its series, with two derivatives in the sum."""
     xp, matrices = library_of(sums), _matrices(laws.shape[-1])
     place = xp.arcsinh(xp.abs(sums)) / _SPACING

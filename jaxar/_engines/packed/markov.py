@@ -156,7 +156,7 @@ def _adjacent(pairs: Pairs, model: Model) -> list[PerSeries]:
     return [*bends[:2], of_scale[0], of_tail[0], bends[2], of_scale[1], of_tail[1], scale, across, tail]
 
 
-def _apart(span: _Span, stride: PerPair) -> list[PerPair]:
+def _apart(span: _Span, stride: sums.Values) -> list[PerPair]:
     """The upper triangle of the Hessian for each pair with a gap, by the chain rule."""
     z, (level, lean, across, curve), (heights, slopes, bends) = span.surprises, span.leans, span.densities
     slope, bend = slopes[0], bends[0]

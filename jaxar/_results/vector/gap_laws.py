@@ -124,7 +124,7 @@ def infer(assessment: VectorAssessment, remainders: Remainders, ask: Ask, recall
     def of_block(places: np.ndarray, first: int) -> tuple[tuple, np.ndarray]:
         """The arguments of a block of chains, and what its models' regression adds to the estimate's."""
         which, zeros = (places, first * ask.uncertain), np.zeros(len(places), np.int32)
-        shift = changes[which] @ design[places]
+        shift = np.asarray(changes[which] @ design[places])
         return (keys[places], take(models, which), y[places] - shift, zeros + before + length, zeros + first), shift
 
     def run(places: np.ndarray, real: int, first: int) -> tuple:
