@@ -1,7 +1,7 @@
 """A Kalman filter's belief on entering each block, in a depth that grows with the logarithm of their number.
 
-A stretch of steps is summarised as by Särkkä and García-Fernández (2021): by the law of the state that leaves it, given
-the one that enters, and by what its observations say of the one that enters.
+A stretch of steps is summarised by the law of the state that leaves it, given the one that enters, and by what its
+observations say of the one that enters. Two such summaries join into one.
 """
 
 from typing import NamedTuple
