@@ -75,7 +75,7 @@ def main(options: dict[str, str]) -> None:
         peers.header("work", "time", "the other release", "ratio", "error", "its error")
         jobs = {"`fill` of 1,000 monthly series": ("monthly", "1000")}
         if folder := options.get("tables"):
-            jobs |= {"`fill` of the tables": ("tables", folder), "`auto` of the tables": ("tables", folder, "margins")}
+            jobs["`auto` and `impute` of the tables"] = "tables", folder, "margins"
         for title, job in jobs.items():
             (ours, error, _), (theirs, other, _) = (measured(one, *job) for one in (sys.executable, options["beside"]))
             peers.row(title, f"{ours:.1f} s", f"{theirs:.1f} s", f"{ours / theirs:.2f}", f"{error:.4f}", f"{other:.4f}")

@@ -9,7 +9,6 @@ import functools
 import sys
 import threading
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -25,6 +24,15 @@ def _limit() -> contextlib.AbstractContextManager:
     return _libraries(len(sys.modules)).limit(limits=1, user_api="blas")
 
 
+def _keep(begun: threading.Event, ended: threading.Event) -> None:
+    try:
+        with _limit():
+            begun.set()
+            ended.wait()
+    finally:
+        begun.set()
+
+
 class _SharedLimit:
     """A limit that lasts from the first caller's arrival to the last one's leaving.
 
@@ -38,16 +46,22 @@ class _SharedLimit:
     def __enter__(self) -> None:
         with self.lock:
             if not self.callers:
-                self.keeper, self.limit = ThreadPoolExecutor(1), contextlib.ExitStack()
-                self.keeper.submit(lambda: self.limit.enter_context(_limit())).result()
+                begun, self.ended = threading.Event(), threading.Event()
+                self.keeper = threading.Thread(target=_keep, args=(begun, self.ended), daemon=True)
+                try:
+                    self.keeper.start()
+                    begun.wait()
+                except BaseException:
+                    self.ended.set()
+                    raise
             self.callers += 1
 
     def __exit__(self, *_: object) -> None:
         with self.lock:
             self.callers -= 1
             if not self.callers:
-                self.keeper.submit(self.limit.close)
-                self.keeper.shutdown()
+                self.ended.set()
+                self.keeper.join()
 
 
 _shared = _SharedLimit()
