@@ -31,7 +31,7 @@ class Score(NamedTuple):
 
 
 def error_of(guesses: Float[np.ndarray, "*candidates hidden"], truth: Hidden) -> np.ndarray:
-    return np.nan_to_num(np.abs(guesses - truth).mean(-1), nan=np.inf)
+    return np.fmin(np.abs(guesses - truth).mean(-1), np.inf)
 
 
 def distinct(guesses: Mapping[Key, Hidden], truth: Hidden) -> list[Key]:

@@ -84,7 +84,8 @@ def prepare(
 
 
 def can_be_modelled(values: Series) -> bool:
-    return bool(np.count_nonzero(~np.isnan(values)) >= LEAST_VALUES and np.nanmin(values) < np.nanmax(values))
+    known = values[~np.isnan(values)]
+    return bool(len(known) >= LEAST_VALUES and known.min() < known.max())
 
 
 def search(settings: Sequence[Setting], seed: int, with_tails: bool) -> list[Blend]:
