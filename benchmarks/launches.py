@@ -7,6 +7,7 @@ JAX_PLATFORMS=cpu python benchmarks/launches.py
 import re
 
 import jax
+import numpy as np
 import peers
 from jax.experimental import topologies
 from workloads import WORKLOADS, Workload
@@ -76,10 +77,10 @@ def count(workload: Workload) -> int:
 
 def of_filter(workload: Workload) -> int:
     """The launches of the exact Gaussian likelihood with its gradient."""
-    times, plan = jax.numpy.arange(workload.length), Plan(steps=workload.length)
+    times, plan, place = np.arange(workload.length), Plan(steps=workload.length), a100()
     slopes = jax.vmap(jax.grad(lambda phi, y: stationary.log_likelihood(0.0, phi, 1.0, y, times, plan)))
     shapes = (
-        jax.ShapeDtypeStruct((BATCH, size), "float32", sharding=a100()) for size in (len(workload.phi), len(times))
+        jax.ShapeDtypeStruct((BATCH, size), "float32", sharding=place) for size in (len(workload.phi), len(times))
     )
     return depth(jax.jit(slopes).lower(*shapes).compile().as_text())
 
