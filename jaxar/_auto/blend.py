@@ -98,11 +98,11 @@ def refilled(blend: Blend, setting: Setting, copies: PerTime) -> PerTime:
     stack = (
         setting.mirrored if len(copies) == 1 else setting.stack(both, np.tile([times, times[::-1]], (len(copies), 1)))
     )
-    total, smoothers = np.where(gaps, 0, copies), {}
+    total, smoother = np.where(gaps, 0, copies), None
     for candidate, share, model in sorted(blend.members, key=lambda member: member.candidate.lags):
-        if candidate.lags not in smoothers:
-            smoothers = {candidate.lags: Smoother(stack._replace(values=both), candidate.lags, 2)}
-        smoother, scale = smoothers[candidate.lags], setting.scale(candidate.transform)
+        if smoother is None or smoother.lags != candidate.lags:
+            smoother = Smoother(stack._replace(values=both), candidate.lags, 2)
+        scale = setting.scale(candidate.transform)
         model = Coefficients(*(np.concatenate([part] * len(copies)) for part in model))
         fill = straight(scale.apply(both))
         for heavy in () if candidate == LINE else (False, True)[: 1 + candidate.heavy]:

@@ -10,7 +10,7 @@ from jaxar._auto import tasks
 from jaxar._auto.neighbours import largest
 from jaxar._auto.periods import Series
 from jaxar._auto.search import can_be_modelled
-from jaxar._auto.setting import Scale, Setting
+from jaxar._auto.setting import Setting
 from jaxar._auto.smoother import Smoother
 from jaxar._auto.tasks import Task
 from jaxar._auto.trials import FIRST_LAGS
@@ -48,7 +48,7 @@ def _surprises(settings: Sequence[Setting]) -> list[Series]:
 
 def _sparse_surprises(setting: Setting) -> Series:
     """How far each value stands from those on either side of it. Few share a row, so it counts for those beside."""
-    departures = Scale.of(None, setting.values).apply(setting.values) - setting.profile(None)
+    departures = setting.scale(None).apply(setting.values) - setting.profile(None)
     known, found = departures[times := np.flatnonzero(~np.isnan(departures))], np.zeros(len(departures))
     errors = known - np.convolve(np.pad(known, 1, "reflect"), [0.5, 0, 0.5], "valid")
     found[times] = np.clip(errors / (np.quantile(np.abs(errors), 0.9) or 1), -1.5, 1.5)

@@ -115,7 +115,7 @@ class _Contest:
         return float(error_of(self.guesses(candidate) / self.units, self.truth / self.units))
 
     def shares(self) -> dict[VectorCandidate, float]:
-        """The candidates' shares of the fill. Every transform is tried at order 1, and the best two in other shapes."""
+        """The candidates' shares of the fill. Every transform is tried at order 1, and the leaders in other shapes."""
         (length, size), positive = self.folds.shape[1:], (np.nanmin(self.network.values, 0) >= 0).any()
         transforms = (None, "sqrt", "log") if positive else (None,)
         firsts = sorted(self._try([VectorCandidate(transform, 1) for transform in transforms]), key=self.error)

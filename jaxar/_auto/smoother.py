@@ -187,11 +187,11 @@ class Smoother:
     ) -> tuple[Coefficients, PerTime]:
         """The model and its mean fill. The innovations are Gaussian, or else `heavy` is the model to start from."""
         model, weights, drawn = heavy, np.ones_like(fill), fill
-        of_design = None
+        of_design = self._design_gram(weights) if heavy is None else np.empty(0)
         for step in range(steps):
             if heavy is not None and model is not None:
-                weights, of_design = self.weights(model, fill), None
-            of_design = self._design_gram(weights) if of_design is None else of_design
+                weights = self.weights(model, fill)
+                of_design = self._design_gram(weights)
             model = self._regress(self._gram(drawn, weights, of_design))
             factor = self.factor(model, weights)
             fill = self.centred(model, fill, weights, factor)

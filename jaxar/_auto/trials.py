@@ -177,5 +177,7 @@ def try_candidates(folds: Mapping[int, Folds], seed: int) -> dict[int, dict[Cand
         )
 
     run_sets({series: own.sets[1:] for series, own in folds.items()})
-    run_sets({series: own.further for series, own in folds.items() if _helped(trials[series], own.truth)})
+    run_sets(
+        {series: own.further for series, own in folds.items() if own.further and _helped(trials[series], own.truth)}
+    )
     return trials

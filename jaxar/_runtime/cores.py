@@ -5,7 +5,6 @@ A call of NumPy for each series costs microseconds, which add up while the devic
 
 import os
 from collections.abc import Callable, Collection, Sequence
-from contextvars import ContextVar
 from typing import TypeVar
 
 from jaxar._runtime.blas import single_threaded
@@ -21,8 +20,6 @@ _MOST_THREADS = 8
 _LEAST_FOR_THREADS = 1500
 # The items in hand have at most this many values together, or there is only one, which bounds the memory.
 _MOST_IN_HAND = 2**21
-
-_share: ContextVar[int | None] = ContextVar("share", default=None)
 
 
 def available() -> int:
@@ -54,17 +51,15 @@ def packs(items: Collection[Item], size: Callable[[Item], int], most: int) -> li
 
 
 def each(function: Callable[[Item], Output], items: Sequence[Item], values: int) -> list[Output]:
-    """The function's result for each item, from all cores if the items have enough `values` in all to gain by that.
-
-    A call from within another uses only that one's spare cores.
-    """
-    share = _share.get() or min(available(), _MOST_THREADS)
+    """The function's result for each item, from all cores if the items have enough `values` in all to gain."""
     size = values // max(len(items), 1)
-    if size < _LEAST_FOR_THREADS or (threads := min(share, len(items), _MOST_IN_HAND // size)) <= 1:
+    if (
+        size < _LEAST_FOR_THREADS
+        or (threads := min(available(), _MOST_THREADS, len(items), _MOST_IN_HAND // size)) <= 1
+    ):
         return [function(item) for item in items]
 
     def in_thread(item: Item) -> Output:
-        _share.set(share // threads)
         with single_threaded():
             return function(item)
 
