@@ -48,6 +48,16 @@ def test_links_lead_somewhere():
     assert [(page.name, link) for page, link in links if not (page.parent / link).exists()] == []
 
 
+def test_links_to_a_section_name_one_of_its_page():
+    def sections(page):
+        titles = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+        return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
+
+    links = [(page, *link) for page in PAGES for link in re.findall(r"\]\(([^)#:]*)#([^)]+)\)", page.read_text())]
+    assert len(links) > 50
+    assert [link for link in links if link[2] not in sections(link[0].parent / (link[1] or link[0].name))] == []
+
+
 def test_the_reference_covers_every_public_name():
     text = (ROOT / "docs/python.md").read_text()
     names = [*jaxar.__all__, *(name for name in dir(jaxar.Fit) if name[0] != "_"), *jaxar.Status.__members__]
