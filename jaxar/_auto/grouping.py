@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxar._auto import tasks
-from jaxar._auto.neighbours import largest
+from jaxar._auto.neighbours import Correlations, largest
 from jaxar._auto.periods import Series
 from jaxar._auto.search import can_be_modelled
 from jaxar._auto.setting import Setting
@@ -61,20 +61,15 @@ class _Likeness:
     def __init__(self, settings: Sequence[Setting]) -> None:
         packs = cores.packs(settings, lambda setting: setting.length, _VALUES_IN_A_PACK)
         # Copies take their designs with them.
-        self.surprises = np.vstack([_surprises([replace(setting) for setting in pack]) for pack in packs])
-        self.squares, self.seen = np.square(self.surprises), (self.surprises != 0).astype(float)
+        self.correlations = Correlations(np.vstack([_surprises([replace(one) for one in pack]) for pack in packs]))
         # A sparse series gives little evidence, and has much to gain. The hidden values will judge its neighbours.
         doubts = np.array([2 * (np.isnan(setting.values).mean() <= SPARSE) for setting in settings])
         self.thresholds = np.sqrt(2 * np.log(len(settings))) + doubts
 
     def __call__(self, own: list[int], others: list[int] | slice = slice(None)) -> Float[np.ndarray, "own others"]:
         """Fisher's z of the size of each correlation that is more than chance allows, and else 0."""
-        surprises, squares, seen = self.surprises, self.squares, self.seen
-        products = np.abs(surprises[own] @ surprises[others].T)
-        sizes = products / np.sqrt((squares[own] @ seen[others].T) * (seen[own] @ squares[others].T) + 1e-300)
-        sure = products > self.thresholds[own, None] * np.sqrt(squares[own] @ squares[others].T)
-        sure &= (sizes > _LEAST_CORRELATION) & (np.arange(len(seen))[others] != np.array(own)[:, None])
-        return np.arctanh(sizes.clip(max=1 - 1e-12)) * sure
+        sizes = self.correlations.beyond(self.thresholds[own, None], own, others)
+        return np.arctanh(sizes.clip(max=1 - 1e-12)) * (sizes > _LEAST_CORRELATION)
 
 
 def _best(closeness: Float[np.ndarray, "*own others"]) -> Float[np.ndarray, "*own"]:

@@ -13,6 +13,7 @@ from jaxar._auto.smoother import straight
 from jaxar._data.data import Data
 
 Columns = Float[np.ndarray, "series time"]
+Places = list[int] | Integer[np.ndarray, " places"]
 Rows = Mapping[int, Integer[np.ndarray, " time"]]
 """The position of each row of some series among the times of them all."""
 
@@ -52,19 +53,31 @@ def largest(sizes: Float[np.ndarray, " series"], most: int) -> Integer[np.ndarra
     return places[np.argsort(-sizes[places], kind="stable")[:most]]
 
 
+class Correlations:
+    """The correlations among some series of changes about 0, in which an exact 0 is unknown."""
+
+    def __init__(self, changes: Columns) -> None:
+        self.changes, self.squares, self.seen = changes, np.square(changes), (changes != 0).astype(float)
+
+    def beyond(
+        self, errors: float | Float[np.ndarray, "own 1"], own: Places, others: Places | slice = slice(None)
+    ) -> Float[np.ndarray, "own others"]:
+        """The size of each correlation of two different series that is over this many standard errors, and else 0."""
+        changes, squares, seen = self.changes, self.squares, self.seen
+        products = np.abs(changes[own] @ changes[others].T)
+        sure = products > errors * np.sqrt(squares[own] @ squares[others].T)
+        sure &= np.arange(len(seen))[others] != np.array(own)[:, None]
+        return sure * products / np.sqrt((squares[own] @ seen[others].T) * (seen[own] @ squares[others].T) + 1e-300)
+
+
 def closest(departures: Mapping[int, Series], rows: Rows, wanted: Sequence[int]) -> dict[int, list[int]]:
     """For each wanted series, those whose changes go with its own more than chance allows, the closest first."""
     names = np.array(list(departures))
     columns = np.ascontiguousarray(at_rows(departures, rows, np.arange(1 + max(own.max() for own in rows.values()))))
     places, closeness = np.flatnonzero(np.isin(names, wanted)), []
-    steps = {lag: _tamed(columns[:, lag::lag] - columns[:, :-lag:lag]) for lag in (1, 8)}
+    steps = [Correlations(_tamed(columns[:, lag::lag] - columns[:, :-lag:lag])) for lag in (1, 8)]
     for block in np.array_split(places, -(-len(places) // _BLOCK)):
-        sizes = np.zeros((len(block), len(names)))
-        for changes in steps.values():
-            squares, seen, products = np.square(changes), 1.0 * (changes != 0), np.abs(changes[block] @ changes.T)
-            sure = products > (np.sqrt(2 * np.log(len(names))) + 2.5) * np.sqrt(squares[block] @ squares.T)
-            sizes += sure * products / np.sqrt((squares[block] @ seen.T) * (seen[block] @ squares.T) + 1e-300)
-        sizes *= names != names[block, None]
+        sizes = np.add(*(step.beyond(np.sqrt(2 * np.log(len(names))) + 2.5, block) for step in steps))
         closeness += [names[largest(row, _MOST_NEIGHBOURS)].tolist() for row in sizes]
     return dict(zip(names[places].tolist(), closeness, strict=True))
 
