@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxar._engines.common.algebra import invert, times
 from jaxar._engines.common.observations import Observations
 from jaxar._engines.common.units import Basis
-from jaxar._engines.stationary.schedule import Jumps, Plan, Walk, arrange
+from jaxar._engines.stationary.schedule import Jumps, Plan, Walk, arrange, condensed
 from jaxar._engines.stationary.stationary import log_density, whiten
 from jaxar._models.ar import AR, cast
 from jaxar._models.innovations import Gaussian
@@ -55,7 +55,7 @@ class ProfileLikelihood(NamedTuple):
         scale = jnp.sum(jnp.abs(centred)) / count
         columns = jnp.stack([centred / scale, jnp.ones_like(values)])
         columns = columns if seen.exog is None else jnp.vstack([columns, seen.exog.T])
-        schedule = arrange(columns, observed, places, order, plan)
+        schedule = condensed(arrange(columns, observed, places, order, plan))
         return cls(columns[0], observed, places, count, centre, scale, intercept, sigma2, schedule, plan, basis, free)
 
     def evaluate(self, reflection: Float[Array, " p"]) -> tuple[Float[Array, ""], Float[Array, " record"]]:

@@ -143,8 +143,8 @@ def gamma(noise: Noise, shape: Float[Array, "..."]) -> Float[Array, "..."]:
         proposal, accepted = propose_gamma(noise.fold(attempt), single)
         return attempt + 1, jnp.where(done, values, proposal), done | accepted
 
-    size, single = noise.positions.shape, lax.stop_gradient(shape).astype(jnp.float32)
+    size, single = noise.positions.shape, stored(lax.stop_gradient(shape).astype(jnp.float32))
     # A NaN shape never accepts, so it starts as done.
-    start = jnp.zeros((), jnp.int32), jnp.broadcast_to(single, size), jnp.broadcast_to(~(shape > 0), size)
+    start = jnp.zeros((), jnp.int32), jnp.broadcast_to(single, size), jnp.broadcast_to(~(single > 0), size)
     values = lax.while_loop(lambda carry: ~carry[2].all() & (carry[0] < 64), retry, start)[1].astype(shape.dtype)
     return with_slope_of(_at_its_quantile, values, values, shape)

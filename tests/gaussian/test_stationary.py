@@ -7,7 +7,7 @@ from scipy import stats
 
 from jaxar._engines.common.passes import taking
 from jaxar._engines.stationary import stationary
-from jaxar._engines.stationary.schedule import Plan, choose_plan
+from jaxar._engines.stationary.schedule import Plan, arrange, choose_plan, condensed
 
 PHI = np.array([0.75, 0.25, -0.19])
 WALK, JUMP = Plan(steps=512), Plan()
@@ -41,6 +41,22 @@ def test_the_chosen_plan_holds_the_series(oracle, order, missing):
     plan = choose_plan(*arguments[3:], order)
     assert (plan.steps is None) == (missing > 0.9)
     assert log_likelihood(*arguments, plan) == pytest.approx(oracle.dense(*arguments), rel=1e-10)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("noise", [1, 1e-4, 0])
+def test_condensed_windows_keep_the_size_of_even_a_tiny_error(noise, dtype):
+    rng, times = np.random.default_rng(0), np.delete(np.arange(204), [50, 51, 90, 160])
+    columns = np.stack([np.cos(times * np.pi / 3) + noise * rng.normal(size=200), np.ones(200)]).astype(dtype)
+    whole = arrange(columns, np.ones(200, bool), times, 3, Plan(steps=32))
+    short = condensed(whole)
+    assert short.values.shape == (2, 4, 32 + 8)
+    np.testing.assert_array_equal(short.values[..., :32], whole.values[..., :32])
+    # The first filter leaves only the noise of this wave.
+    for weights in [[1, -1, 1, 0], [0, 0, 0, 0]], *rng.normal(size=(3, 2, 4)):
+        sizes = [np.linalg.norm(np.tensordot(weights, np.float64(one.values[..., 32:]))) for one in (short, whole)]
+        rounding = 16 * np.finfo(dtype).eps * np.linalg.norm(whole.values) * np.linalg.norm(weights)
+        assert sizes[0] == pytest.approx(sizes[1], abs=rounding)
 
 
 def test_similar_batches_share_a_plan(oracle):

@@ -91,8 +91,9 @@ def _propose(noise: Noise, family: Family, phi: Array, cloud: _Cloud, row: _Row)
     surprise = jnp.square(jump) / (jnp.square(jump) + 4 * spread)
     chance = jnp.where(row.missing, 0.6 * share * surprise, 0.95 * jnp.maximum(surprise, alone / spread))
 
-    guess = jump + family.mean()
-    mean, precision = family.given(latent := family.draw(for_latent, guess, for_choice.uniform() < chance))
+    # XLA would work the chance out again in each kernel of the draw.
+    guess, chance = stored((jump + family.mean(), chance))
+    mean, precision = family.given(latent := family.draw(for_latent, guess, stored(for_choice.uniform() < chance)))
     # XLA takes exponentials one at a time, and would do so with whatever else shared their loop.
     exponent = stored(-precision * jnp.square(guess - mean) / 2 - family.log_density(guess))
     informed = jnp.sqrt(precision / (2 * math.pi)) * jnp.exp(jnp.minimum(exponent, 80 * (phi.itemsize / 4) ** 3))
@@ -132,9 +133,9 @@ def _step(noise: Noise, model: AR, cloud: _Cloud, row: _Row) -> tuple[_Cloud, Pr
         seen, value = seen | censored, jnp.where(censored, truncated.draw(uniform, *law), value)
     log_density = jax.nn.logsumexp(after)
 
-    gain = jnp.where(seen, across[:-1] / spread, 0)
-    edge = jnp.where(row.unbounded, jnp.concatenate([spread[None], across[:-1]]), 0)
-    older = cloud.covariance[:-1, :-1] - gain * across[:-1, None]
+    gain = stored(jnp.where(seen, across[:-1] / spread, 0))
+    edge = stored(jnp.where(row.unbounded, jnp.concatenate([spread[None], across[:-1]]), 0))
+    older = stored(cloud.covariance[:-1, :-1] - gain * across[:-1, None])
     means = jnp.concatenate([value[None], cloud.mean[:-1] + gain * (value - expected)])
     covariances = jnp.concatenate([edge[None], jnp.concatenate([edge[1:, None], older], axis=1)])
     weights, (low, high) = jax.nn.softmax(before - log(excess)), (0, 0) if row.limits is None else row.limits

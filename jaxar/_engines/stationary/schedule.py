@@ -12,10 +12,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxar._engines.common.layout import round_up
 from jaxar._engines.common.series import Columns, Mask, Times, lagged
+
+# With more columns times lags, condensing costs more than it saves a search.
+_MOST_CONDENSED = 16
 
 
 class Plan(NamedTuple):
@@ -98,6 +102,29 @@ def delayed(series: Array, lag: int) -> Array:
 def is_complete(observed: Bool[Array, " capacity"], times: Int[Array, " capacity"], order: int) -> Array:
     """Whether each observation directly follows `order` others."""
     return observed & (jnp.arange(observed.size) >= order) & (times - delayed(times, order) == order)
+
+
+def condensed(schedule: Walk | Jumps) -> Walk | Jumps:
+    """The schedule with a few windows in the place of the complete ones, whose errors have the same sums of products.
+
+    They are the rows of a triangular factor, by modified Gram-Schmidt, which keeps the digits that the products of the
+    windows themselves would lose. It repays a search, and has no derivative in the values.
+    """
+    if isinstance(schedule, Jumps):
+        return schedule
+    walked, complete = jnp.split(schedule.values, [schedule.observed.size], axis=-1)
+    columns, lags, count = complete.shape
+    if columns * lags > min(_MOST_CONDENSED, count):
+        return schedule
+
+    def step(rest: Array, place: Array) -> tuple[Array, Array]:
+        products = (rest * rest[place]).sum(1)
+        # Of a column that the others explain, only rounding is left, whose squares may underflow.
+        shares = products / jnp.where(products[place] > jnp.finfo(rest.dtype).eps ** 4, products[place], jnp.inf)
+        return rest - shares[:, None] * rest[place], shares * jnp.sqrt(products[place])
+
+    _, factor = lax.scan(step, complete.reshape(-1, count), jnp.arange(columns * lags))
+    return schedule._replace(values=jnp.concatenate([walked, factor.T.reshape(columns, lags, -1)], axis=-1))
 
 
 def _arrange_walk(columns: Array, observed: Array, times: Array, order: int, steps: int) -> Walk:
