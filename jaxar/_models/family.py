@@ -123,6 +123,13 @@ class Family(eqx.Module):
     def draw(self, noise: Noise, innovations: Values, informed: Mask) -> Latent:
         """Draw the latents exactly: given the innovation where `informed`, and from the prior elsewhere."""
 
+    def draw_at(self, noise: Noise, levels: Values, innovations: Values, chance: Values) -> tuple[Latent, Values]:
+        """Latents that are informed with this chance, and each one's density over that which `draw` would give it.
+
+        `levels` are uniform. As far as the latents follow from them, even levels give averages with less noise.
+        """
+        return self.draw(noise, innovations, levels < chance), jnp.ones_like(innovations)
+
     @abc.abstractmethod
     def redraw(self, noise: Noise, innovations: Values, latent: Latent) -> Latent:
         """A loop-free move that leaves the law of the latents given the innovations unchanged."""

@@ -12,7 +12,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxar._models import cavity, student
 from jaxar._models.family import Belief, Coordinates, Family, Latent, Mask, Values, as_parameter, check_positive
-from jaxar._models.mapping import totals
+from jaxar._models.mapping import stored, totals
+from jaxar._models.near_gamma import NearGamma
 from jaxar._models.noise import Noise, gamma, propose_gamma
 
 # The distance beyond a limit grows more slowly than an innovation does. Any share leaves the means as they are.
@@ -140,6 +141,15 @@ class StudentT(Family):
     def draw(self, noise: Noise, innovations: Values, informed: Mask) -> Latent:
         rate = (self.nu + jnp.where(informed, self._z2(innovations), 0)) / 2
         return Latent(gamma(noise, (self.nu + informed) / 2) / rate)
+
+    def draw_at(self, noise: Noise, levels: Values, innovations: Values, chance: Values) -> tuple[Latent, Values]:
+        informed = levels < (chance := chance.astype(levels.dtype))
+        # On either side of the choice the level is uniform again. The two sides meet in their largest weights.
+        levels = jnp.where(informed, levels, 1 - levels) / jnp.where(informed, chance, 1 - chance)
+        both = NearGamma.of(jnp.stack([self.nu + 1, self.nu]) / 2)
+        value, log_ratio = stored(NearGamma(*(jnp.where(informed, *pair) for pair in both)).at(stored(levels)))
+        rate = (self.nu + jnp.where(informed, self._z2(innovations), 0)) / 2
+        return Latent(value.astype(rate.dtype) / rate), jnp.exp(-log_ratio).astype(rate.dtype)
 
     def redraw(self, noise: Noise, innovations: Values, latent: Latent) -> Latent:
         # Lemma 1. The chance of acceptance depends on nu alone, so keeping the old weight on

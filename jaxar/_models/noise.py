@@ -35,6 +35,10 @@ def _mix(x: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
     return x ^ (x >> 16)
 
 
+def _as_uniform(bits: UInt32[Array, "..."]) -> Float[Array, "..."]:
+    return ((bits >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23
+
+
 def _quantile_over_offset(place: float) -> float:
     offset = math.sqrt(-math.expm1(1 - (_MIDDLE + _HALF * place) ** 2))
     return NormalDist().inv_cdf((1 + offset) / 2) / offset
@@ -84,7 +88,12 @@ class Noise(NamedTuple):
         """A uniform variate for each position, strictly inside (0, 1)."""
         counter, seed = self.positions.astype(jnp.uint32) * np.uint32(_GOLDEN), stored(self.seed)
         bits = _mix(_mix(counter + seed[0]) ^ seed[1])
-        return ((bits >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23
+        return _as_uniform(bits)
+
+    def lattice(self, steps: UInt32[Array, " axes"], count: int) -> Float[Array, "axes count"]:
+        """Points that are these steps apart, out of 2³². A random shift makes each of them uniform."""
+        shifts = (self.at(jnp.arange(len(steps))).uniform() * 2.0**32).astype(jnp.uint32)
+        return _as_uniform(shifts[:, None] + steps[:, None] * jnp.arange(count, dtype=jnp.uint32))
 
     @jax.jit
     def normal(self) -> Float[Array, "..."]:

@@ -61,6 +61,15 @@ def test_one_long_group_is_resampled_without_bias():
     )
 
 
+def test_the_reported_error_is_the_true_one():
+    model = jaxar.AR(0.3, [0.02, 0.3, 0.6], jaxar.StudentT(0.5, 1.0))
+    y, keys = lone_gaps(model), jax.random.split(jax.random.key(0), 200)
+    values, errors = jax.lax.map(lambda key: jaxar.log_likelihood(model, y, key=key, return_error=True), keys)
+    misses = np.asarray(values - oracles.lone_gap_likelihood(model, y))
+    oracles.assert_mean(misses, 0)
+    oracles.assert_mean(misses**2 - np.square(errors), 0)
+
+
 def test_it_is_exact_without_gaps():
     model = jaxar.AR(0.0, [0.6], MIXTURE)
     y = np.array(jaxar.simulate(KEYS[0], model, 60))

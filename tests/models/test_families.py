@@ -87,6 +87,22 @@ def test_information_is_close_to_fishers(nu):
     assert student.information(nu)[2] == pytest.approx(exact, rel=0.02)
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("nu", [0.3, 1, 2.5, 4.9, 5.1, 6, 100, 1e6, 1e15])
+def test_weights_at_even_levels_have_the_laws_of_the_prior_and_the_posterior(nu, dtype):
+    family, levels = cast(jaxar.StudentT(0.7, nu), dtype), (np.arange(2**17, dtype=np.float32) + 0.5) / 2**17
+    innovations, chance = np.full(len(levels), 3, dtype), np.full(len(levels), 0.25, dtype)
+    latent, excess = jax.jit(jaxar.StudentT.draw_at)(family, Noise.of(jax.random.key(0)), levels, innovations, chance)
+    for side, shape, rate in (levels < 0.25, (nu + 1) / 2, (nu + 9 / 0.7) / 2), (levels > 0.25, nu / 2, nu / 2):
+        weights, ratios = np.float64(latent.weights)[side], 1 / np.float64(excess)[side]
+        # Midpoints miss about the mass of one cell in each tail, where the ratio is under 5.
+        assert ratios.mean() == pytest.approx(1, abs=1 / side.sum())
+        assert ratios.var() < 0.02
+        for level in (0.01, 0.5, 0.99) if nu < 1e9 else ():
+            below = weights < stats.gamma.ppf(level, shape) / rate
+            assert (ratios * below).mean() == pytest.approx(level, abs=5 / side.sum() + 1e-7 * nu**0.5)
+
+
 def test_loop_free_redraw_keeps_the_labels_of_a_mixture_in_proportion():
     # Its gamma proposals are accepted 95% of the time in one component and 99.8% in the other.
     family, values = cast(MIXTURE, float), jnp.full(200_000, -0.3)

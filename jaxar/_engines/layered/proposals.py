@@ -30,10 +30,7 @@ _DARING, _DARING_CENTRE, _DARING_SLOPE = 0.2, -6.0, 0.35
 
 def lattice(noise: Noise, time: Array, count: int) -> Float[Array, "3 particles"]:
     """Three uniform variates for each particle. Any one is independent of all earlier rows."""
-    shifts = (noise.fold(time).at(jnp.arange(3)).uniform() * 2.0**32).astype(jnp.uint32)
-    steps = jnp.asarray(_GENERATORS)[time % len(_GENERATORS)]
-    points = shifts[:, None] + steps[:, None] * jnp.arange(count, dtype=jnp.uint32)
-    return ((points >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23
+    return noise.fold(time).lattice(jnp.asarray(_GENERATORS)[time % len(_GENERATORS)], count)
 
 
 class Course(NamedTuple):

@@ -5,6 +5,9 @@ tiny weight that explains it. So each row looks ahead, through the Gaussian fact
 that would best explain what follows. Where that is a surprise, some particles draw their latent as if
 they had seen it. The rest still draw from the prior, which bounds every importance ratio.
 
+The particles are the points of Korobov's lattice, with an axis for each row and a random shift along it. Each alone is
+random, so the estimates keep their means, and together they cover the weights of nearby rows evenly.
+
 A censored value weighs each particle by the chance of its limits, and is then drawn within them and taken as seen.
 
 Under differentiation the proposals and the resampling stay as they are, and the particles' weights move instead.
@@ -16,6 +19,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float
@@ -35,6 +39,8 @@ PerParticle = Float[Array, " particles"]
 
 _RESAMPLING_PERIOD = 8
 LONGEST_LAG = 100
+# Of the odd numbers under 1,024, this one's powers spread 128 to 2,048 points best over twelve successive axes.
+_STEPS = np.array([pow(963, power, 2**32) for power in range(64)], np.uint32)
 
 
 class Prediction(NamedTuple):
@@ -75,7 +81,7 @@ class _Row(NamedTuple):
 
 def _propose(noise: Noise, family: Family, phi: Array, cloud: _Cloud, row: _Row) -> tuple[Latent, tuple]:
     """Each particle's latent, its innovation's mean and variance, and its proposal density over the prior."""
-    for_choice, for_latent = noise.split(2)
+    for_levels, for_latent = noise.split(2)
     # `share` is this innovation's part in the variance of what is seen next.
     share = jnp.maximum(jnp.where(row.missing, row.guide.future * row.guide.variance, 1), 1e-6)
     lean = (row.guide.gain - phi)[:, None]
@@ -93,11 +99,13 @@ def _propose(noise: Noise, family: Family, phi: Array, cloud: _Cloud, row: _Row)
 
     # XLA would work the chance out again in each kernel of the draw.
     guess, chance = stored((jump + family.mean(), chance))
-    mean, precision = family.given(latent := family.draw(for_latent, guess, stored(for_choice.uniform() < chance)))
+    steps = jnp.asarray(_STEPS * np.uint32(2**32 // len(chance) % 2**32))[row.time % len(_STEPS)]
+    latent, excess = family.draw_at(for_latent, for_levels.lattice(steps[None], len(chance))[0], guess, chance)
+    mean, precision = family.given(latent)
     # XLA takes exponentials one at a time, and would do so with whatever else shared their loop.
     exponent = stored(-precision * jnp.square(guess - mean) / 2 - family.log_density(guess))
     informed = jnp.sqrt(precision / (2 * math.pi)) * jnp.exp(jnp.minimum(exponent, 80 * (phi.itemsize / 4) ** 3))
-    return latent, (mean, 1 / precision, 1 + chance * (informed - 1))
+    return latent, (mean, 1 / precision, excess * (1 + chance * (informed - 1)))
 
 
 def _followed(family: Family, latent: Latent, excess: PerParticle) -> tuple[PerParticle, ...]:
