@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Integer, PRNGKeyArray
 
+from jaxar._models.mapping import stored
 from jaxar._models.noise import Noise
 
 Values = Float[Array, "..."]
@@ -126,9 +127,10 @@ class Family(eqx.Module):
     def draw_at(self, noise: Noise, levels: Values, innovations: Values, chance: Values) -> tuple[Latent, Values]:
         """Latents that are informed with this chance, and each one's density over that which `draw` would give it.
 
-        `levels` are uniform. As far as the latents follow from them, even levels give averages with less noise.
+        A family may make them from the uniform `levels` in place of `noise`. Even levels give averages with less noise.
         """
-        return self.draw(noise, innovations, levels < chance), jnp.ones_like(innovations)
+        for_choice, for_latent = noise.split(2)
+        return self.draw(for_latent, innovations, stored(for_choice.uniform() < chance)), jnp.ones_like(innovations)
 
     @abc.abstractmethod
     def redraw(self, noise: Noise, innovations: Values, latent: Latent) -> Latent:

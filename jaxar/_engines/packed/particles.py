@@ -5,8 +5,8 @@ tiny weight that explains it. So each row looks ahead, through the Gaussian fact
 that would best explain what follows. Where that is a surprise, some particles draw their latent as if
 they had seen it. The rest still draw from the prior, which bounds every importance ratio.
 
-The particles are the points of Korobov's lattice, with an axis for each row and a random shift along it. Each alone is
-random, so the estimates keep their means, and together they cover the weights of nearby rows evenly.
+The particles of a t model are the points of Korobov's lattice, with an axis for each row and a random shift along it.
+Each alone is random, so the estimates keep their means, and together they cover the weights of nearby rows evenly.
 
 A censored value weighs each particle by the chance of its limits, and is then drawn within them and taken as seen.
 
@@ -81,7 +81,6 @@ class _Row(NamedTuple):
 
 def _propose(noise: Noise, family: Family, phi: Array, cloud: _Cloud, row: _Row) -> tuple[Latent, tuple]:
     """Each particle's latent, its innovation's mean and variance, and its proposal density over the prior."""
-    for_levels, for_latent = noise.split(2)
     # `share` is this innovation's part in the variance of what is seen next.
     share = jnp.maximum(jnp.where(row.missing, row.guide.future * row.guide.variance, 1), 1e-6)
     lean = (row.guide.gain - phi)[:, None]
@@ -100,7 +99,7 @@ def _propose(noise: Noise, family: Family, phi: Array, cloud: _Cloud, row: _Row)
     # XLA would work the chance out again in each kernel of the draw.
     guess, chance = stored((jump + family.mean(), chance))
     steps = jnp.asarray(_STEPS * np.uint32(2**32 // len(chance) % 2**32))[row.time % len(_STEPS)]
-    latent, excess = family.draw_at(for_latent, for_levels.lattice(steps[None], len(chance))[0], guess, chance)
+    latent, excess = family.draw_at(noise, noise.split(2)[0].lattice(steps[None], len(chance))[0], guess, chance)
     mean, precision = family.given(latent)
     # XLA takes exponentials one at a time, and would do so with whatever else shared their loop.
     exponent = stored(-precision * jnp.square(guess - mean) / 2 - family.log_density(guess))
