@@ -23,6 +23,13 @@ def timed(y: object, seed: int = 0) -> tuple[jaxar.VarFit, float]:
     return jaxar.fit_var(y, 2, seed=seed), time.perf_counter() - start
 
 
+def scatter(y: pd.DataFrame) -> list[str]:
+    """How much the standard errors vary among ten seeds: for the median parameter, and for the worst."""
+    errors = np.array([flatten(timed(y, seed)[0].standard_errors()) for seed in range(10)])
+    shares = errors.std(0, ddof=1) / errors.mean(0)
+    return [f"{share:.1%}" for share in (np.median(shares), shares.max())]
+
+
 if __name__ == "__main__":
     os.environ["JAXAR_NO_CACHE"] = "1"
     print(peers.machine())
@@ -43,3 +50,7 @@ if __name__ == "__main__":
     peers.row(*times, f"{peer / warm:,.0f}", f"{peer / each:,.0f}", f"{miss:.2f} standard errors")
     peers.header(*(f"{name}, over the fit" for name in USES))
     peers.row(*over_fit(lambda: timed(table)[0]))
+    peers.header("missing", "scatter of a standard error: median", "worst")
+    for share in 0, 0.25:
+        thinned = table.mask(np.random.default_rng(0).random(table.shape) < share)
+        peers.row(f"{thinned.isna().to_numpy().mean():.0%}", *scatter(thinned))
