@@ -38,8 +38,8 @@ COMPARED = 32
 ALLOWED = 0.15
 # A process takes about this much of the device's memory for each thousand series, and at most half of it all.
 BYTES_FOR_A_THOUSAND = 5 * 2**30
-# The gradient of one estimate takes about 20 MB.
-GRADIENTS_AT_ONCE = 1000
+# A thousand gradients of estimates take 20 to 27 GB. A CPU, or a device with less than this, takes a hundred at once.
+BYTES_FOR_GRADIENTS = 50 * 2**30
 
 
 def fits(name: str, count: int, dtype: str) -> Call:
@@ -56,7 +56,8 @@ def intervals(count: int, dtype: str) -> Call:
 def gradients(count: int, dtype: str) -> Call:
     """The derivative of the estimate of phi in every value of a series of workload A."""
     jax.config.update("jax_enable_x64", dtype == "float64")
-    y, size = WORKLOADS["A"].series(count).astype(dtype), min(count, GRADIENTS_AT_ONCE)
+    roomy = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 0) >= BYTES_FOR_GRADIENTS
+    y, size = WORKLOADS["A"].series(count).astype(dtype), 1000 if roomy else 100
     keys, layout = jax.random.split(jax.random.key(0), count), jaxar.layout_of(y)
     slopes = jax.jit(jax.vmap(jax.grad(lambda y, key: jaxar.saem.run(key, y, layout=layout).model.phi[0])))
     return lambda: np.vstack(

@@ -41,7 +41,9 @@ def returns(count: int, length: int = 1500, seed: int = 0) -> np.ndarray:
     """Daily returns in per cent, with nu 8 and a volatility of persistence 0.98 and sigma2 0.02."""
     rng, size = np.random.default_rng(seed), (count, length + 500)
     levels = signal.lfilter([1], [1, -0.98], np.sqrt(0.02) * rng.standard_normal(size))
-    return (0.03 + np.exp(levels / 2) * rng.standard_t(8, size))[:, 500:]
+    # With a generator of their own, the first series are the same for any count.
+    shocks = np.random.default_rng([seed, 1]).standard_t(8, size)
+    return (0.03 + np.exp(levels / 2) * shocks)[:, 500:]
 
 
 WORKLOADS = {
