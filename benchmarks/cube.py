@@ -36,9 +36,7 @@ if __name__ == "__main__":
             target = Path(folder, f"{command}.zarr")
             process = subprocess.Popen([sys.executable, "-m", "jaxar", command, source, "--output", target])
             _, status, usage = os.wait4(process.pid, 0)
-            seconds, filled = (
-                usage.ru_utime + usage.ru_stime,
-                xr.load_dataset(target, engine="zarr", consolidated=False).anomaly,
-            )
+            seconds = usage.ru_utime + usage.ru_stime
+            filled = xr.load_dataset(target, engine="zarr", consolidated=False).anomaly
             left = int((filled.isnull() & filled.notnull().any("time")).sum()) if status == 0 else "failed"
             peers.row(command, f"{seconds:.0f} s", f"{usage.ru_maxrss / 2**20:.2f} GiB", left)
